@@ -1,0 +1,6 @@
+#include "shim.h"
+
+void shim_init_codec(napi_env env, napi_value exports) {
+  (void)env;
+  (void)exports;
+}

@@ -1,0 +1,52 @@
+// Everything that holds bytes is a Disk: sources, formats and views alike.
+
+/** A stretch of a disk whose bytes all come from one place. */
+export interface Extent {
+  offset: number;
+  length: number;
+  /** `zero`: a layer says that it is zeros. `hole`: no layer holds it, so it reads as zeros too. */
+  kind: 'data' | 'zero' | 'hole';
+  /** How many parents down the answer was found. */
+  depth: number;
+  /** Where the bytes lie in that layer's file, if they are stored plainly. */
+  at?: number;
+}
+
+export interface Disk {
+  readonly size: number;
+  /**
+   * Fills `into` completely, or throws. The range lies within `size`. The caller owns the buffer:
+   * nothing touches it once the promise has settled, even in failure.
+   */
+  read(into: Buffer, offset: number): Promise<void>;
+  /** Covers the range in order and without gaps, lazily. `data` is always a safe answer. */
+  extents(offset: number, length: number): AsyncIterable<Extent>;
+  close(): Promise<void>;
+}
+
+export interface WritableDisk extends Disk {
+  /** `data` is left unchanged, and is not used once the promise has settled. */
+  write(data: Buffer, offset: number): Promise<void>;
+  /** Makes the range read as zeros, giving space back where it can. */
+  zero(offset: number, length: number): Promise<void>;
+  /** Makes every write that has been acknowledged durable. */
+  flush(): Promise<void>;
+}
+
+/** A writable disk whose length can change. Growth reads as zeros. */
+export interface ResizableDisk extends WritableDisk {
+  resize(size: number): Promise<void>;
+}
+
+export function isWritable(disk: Disk): disk is WritableDisk {
+  return 'write' in disk;
+}
+
+export function isResizable(disk: Disk): disk is ResizableDisk {
+  return 'resize' in disk;
+}
+
+/** `extents` for a disk that knows of no holes. */
+export async function* allData(offset: number, length: number): AsyncIterable<Extent> {
+  if (length > 0) yield { offset, length, kind: 'data', depth: 0, at: offset };
+}

@@ -1,0 +1,76 @@
+import { constants } from 'node:os';
+import { getSystemErrorMap } from 'node:util';
+
+export type ErrorCode = keyof typeof constants.errno;
+
+export interface ErrorPlace {
+  /** The image, as shown to people: never with credentials. */
+  image?: string;
+  offset?: number;
+  cause?: unknown;
+}
+
+/** The one error that vdmount throws on purpose. Its message is fit to show to a person. */
+export class VdmountError extends Error {
+  override readonly name = 'VdmountError';
+  readonly image?: string;
+  readonly offset?: number;
+
+  constructor(
+    readonly code: ErrorCode,
+    /** The cause alone, without the image and offset. */
+    readonly reason: string,
+    { image, offset, cause }: ErrorPlace = {},
+  ) {
+    super(`${image ? `${image}: ` : ''}${reason}${offset === undefined ? '' : ` (at byte ${offset})`}`, {
+      cause,
+    });
+    this.image = image;
+    this.offset = offset;
+  }
+
+  get errno(): number {
+    return constants.errno[this.code];
+  }
+}
+
+/** The image's own bytes make no sense. */
+export function damaged(reason: string, place?: ErrorPlace): VdmountError {
+  return new VdmountError('EIO', reason, place);
+}
+
+/** The image may be sound, but uses something that vdmount does not do. */
+export function unsupported(reason: string, place?: ErrorPlace): VdmountError {
+  return new VdmountError('ENOTSUP', reason, place);
+}
+
+/** The caller asked for something that cannot be meant. The command line exits 2 on it. */
+export function misuse(reason: string): VdmountError {
+  return new VdmountError('EINVAL', reason, { cause: misuse });
+}
+
+export function isMisuse(error: unknown): boolean {
+  return error instanceof VdmountError && error.cause === misuse;
+}
+
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return codes.includes((error as NodeJS.ErrnoException | undefined)?.code ?? '');
+}
+
+/** Turns anything thrown into a VdmountError, adding the place where it names none yet. */
+export function explain(error: unknown, place: ErrorPlace = {}): VdmountError {
+  if (error instanceof VdmountError) {
+    if (error.image || !place.image || isMisuse(error)) return error;
+    const offset = error.offset ?? place.offset;
+    return new VdmountError(error.code, error.reason, { image: place.image, offset, cause: error.cause });
+  }
+  const { code = '', errno = 0, message = String(error) } = (error ?? {}) as NodeJS.ErrnoException;
+  const reason = getSystemErrorMap().get(errno)?.[1] ?? message;
+  const known = code in constants.errno ? (code as ErrorCode) : 'EIO';
+  return new VdmountError(known, reason, { ...place, cause: error });
+}
+
+/** The error for a system call's -errno. */
+export function fromErrno(errno: number, place?: ErrorPlace): VdmountError {
+  return explain({ errno, code: getSystemErrorMap().get(errno)?.[0], message: `error ${-errno}` }, place);
+}

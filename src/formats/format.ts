@@ -1,0 +1,104 @@
+// What a format is given, and what it gives back.
+import type { Disk } from '../disk/disk.js';
+import type { Log } from '../disk/report.js';
+
+/** A disk as one format reads it, and what the format knows about it. */
+export interface Image {
+  readonly disk: Disk;
+  readonly parent?: Layer;
+  /** The kind within the format, for people: `monolithicSparse`, `differencing`. */
+  readonly variant?: string;
+  /** The guest's sector size, if it is recorded. */
+  readonly sectorSize?: number;
+  /** The unit in which the format allocates. */
+  readonly blockSize?: number;
+  /** Names and values for people, unescaped, in the order to show them. */
+  readonly facts?: [name: string, value: string][];
+  /** What children know this image by, such as a UUID or CID. The keys are the format's own. */
+  readonly ids?: Record<string, string>;
+  /** The parent as this image records it. */
+  readonly backing?: { name: string; format?: string };
+  /** Set if QEMU cannot read this image, or would read other bytes from it than vdmount does. */
+  readonly beyondQemu?: boolean;
+  /** Set by forensic formats, which vdmount never changes. */
+  readonly evidence?: Evidence;
+}
+
+export interface Evidence {
+  /** The digests of the whole disk that were stored at acquisition, in lower-case hex. */
+  hashes: Partial<Record<'md5' | 'sha1' | 'sha256', string>>;
+  /** Byte ranges that the acquiring tool could not read. */
+  acquisitionErrors: { offset: number; length: number }[];
+}
+
+/** An image in a chain. */
+export interface Layer extends Image {
+  /** The format's name in the table of formats. */
+  readonly format: string;
+  /** Where it is, as shown to people. */
+  readonly label: string;
+  /** Its file name. */
+  readonly name: string;
+}
+
+export interface ParentRequest {
+  /** Where the parent may be, best first: locations, or paths relative to the image. */
+  names: string[];
+  /** Its format, if the image records or implies it. */
+  format?: string;
+  /** Why this is not the right parent, or nothing if it is. Then the next name is tried. */
+  mismatch?(candidate: Layer): string | undefined;
+  /** The parent for a message that it is missing, if the names do not say enough. */
+  described?: string;
+}
+
+export interface FormatOptions {
+  /** `zero` reads damaged blocks as zeros, and logs each range with the event `substitution`. */
+  onCorrupt?: 'error' | 'zero';
+  /** An internal snapshot to show instead of the current state. Set for the top image only. */
+  snapshot?: string;
+}
+
+/**
+ * The image's file and its surroundings. Everything that is opened through it passes the reference
+ * policy, and is closed with the image or when opening fails: a format closes no file.
+ */
+export interface Opener {
+  readonly file: Disk;
+  /** The file's name, without folder or query. */
+  readonly name: string;
+  readonly label: string;
+  readonly options: FormatOptions;
+  readonly log: Log;
+  /**
+   * A file in or below the image's folder, by a relative path with forward slashes. Fails with ENOENT
+   * if there is none. Thousands may be open: they share a few descriptors.
+   */
+  sibling(path: string): Promise<Disk>;
+  /** The names in a folder, relative to the image's. Nothing where the source cannot list (HTTP). */
+  list(folder?: string): Promise<string[] | undefined>;
+  /** The first bytes of a file that might be the parent, or nothing if it cannot or may not be read. */
+  peek(name: string, length: number): Promise<Buffer | undefined>;
+  /** Opens the parent and its chain, or throws an error that names what is missing or wrong. */
+  parent(request: ParentRequest): Promise<Layer>;
+}
+
+/** What each format's `index.ts` exports. */
+export interface Format {
+  open(opener: Opener): Promise<Image>;
+}
+
+/** What a format is recognised by. */
+export interface Sample {
+  /** The first 4 KiB, padded with zeros. */
+  head: Buffer;
+  /** The last 512 bytes, padded with zeros in front. */
+  tail: Buffer;
+  size: number;
+  name: string;
+}
+
+/** Whether `bytes` holds `text`, a byte a character, at `offset`. */
+export function hasMagic(bytes: Buffer, text: string, offset = 0): boolean {
+  return bytes.toString('latin1', offset, offset + text.length) === text;
+}

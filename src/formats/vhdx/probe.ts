@@ -1,0 +1,5 @@
+import { hasMagic, type Sample } from '../format.js';
+
+export function probeVhdx({ head }: Sample): boolean {
+  return hasMagic(head, 'vhdxfile');
+}

@@ -1,0 +1,5 @@
+import { hasMagic, type Sample } from '../format.js';
+
+export function probeVmdk({ head }: Sample): boolean {
+  return hasMagic(head, 'KDMV');
+}

@@ -1,0 +1,5 @@
+// The public API. Everything else is private.
+export type { Disk, Extent } from './disk/disk.js';
+export { VdmountError } from './disk/error.js';
+export { openImage, type OpenImage } from './stack/image.js';
+export type { OpenOptions } from './stack/session.js';

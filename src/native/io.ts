@@ -1,0 +1,22 @@
+import { shim } from './shim.js';
+
+export const SEEK_DATA = 3;
+export const SEEK_HOLE = 4;
+/** fallocate mode: FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE. */
+export const PUNCH_HOLE = 3;
+
+/** The calls of native-shim/io.c. A negative result is -errno. */
+interface NativeIo {
+  /** Reads as much as the page cache holds, without blocking. */
+  readCached(fd: number, into: Buffer, offset: number): number;
+  seek(fd: number, offset: number, whence: number): number;
+  /** Takes an OFD read lock on one byte. */
+  lockByte(fd: number, byte: number): number;
+  /** 1 if another open file description has a lock on the byte. */
+  probeByte(fd: number, byte: number): number;
+  /** 1 if flock(2) would be refused. */
+  probeFlock(fd: number, exclusive: 0 | 1): number;
+  fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
+}
+
+export const nativeIo = shim as NativeIo | undefined;

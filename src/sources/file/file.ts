@@ -1,0 +1,126 @@
+// Local files and block devices, for reading.
+import { constants, read, type Stats } from 'node:fs';
+import { open, readFile, stat, type FileHandle } from 'node:fs/promises';
+import { constants as os } from 'node:os';
+import type { Disk, Extent } from '../../disk/disk.js';
+import { damaged, explain, hasCode, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { SECTOR } from '../../disk/units.js';
+import { nativeIo, SEEK_DATA, SEEK_HOLE } from '../../native/io.js';
+import { lockImage } from './lock.js';
+
+export interface FileOptions {
+  /** Accept a block device too. */
+  devices?: boolean;
+  /** Take QEMU's locks. On by default. */
+  lock?: boolean;
+}
+
+export class FileDisk implements Disk {
+  protected readonly label: string;
+  #tryCached = nativeIo !== undefined;
+
+  constructor(
+    protected readonly handle: FileHandle,
+    path: string,
+    public size: number,
+    /** As they were when the file was opened. */
+    readonly stats: Stats,
+  ) {
+    this.label = printable(path);
+  }
+
+  /** Cached data is read on this thread, since a hand-off to the pool costs more than the copy. */
+  read(into: Buffer, offset: number): Promise<void> {
+    const done = this.#tryCached ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
+    if (done === into.length) return Promise.resolve();
+    if (done === -os.errno.EOPNOTSUPP) this.#tryCached = false;
+    return new Promise((resolve, reject) => this.#readRest(into, offset, Math.max(0, done), resolve, reject));
+  }
+
+  async *extents(offset: number, length: number): AsyncIterable<Extent> {
+    for (const end = offset + length; offset < end;) {
+      const { kind, until } = this.#nextBoundary(offset);
+      const next = Math.min(until, end);
+      yield { offset, length: next - offset, kind, depth: 0, at: offset };
+      offset = next;
+    }
+  }
+
+  close(): Promise<void> {
+    return this.handle.close();
+  }
+
+  #nextBoundary(offset: number): { kind: Extent['kind']; until: number } {
+    const unknown = { kind: 'data', until: Infinity } as const;
+    if (!nativeIo) return unknown;
+    // Asked first because it fails past the end: a file that shrank must not pass for zeros.
+    const hole = nativeIo.seek(this.handle.fd, offset, SEEK_HOLE);
+    if (hole !== offset) return hole > offset ? { kind: 'data', until: hole } : unknown;
+    let data = nativeIo.seek(this.handle.fd, offset, SEEK_DATA);
+    if (data === -os.errno.ENXIO) data = nativeIo.seek(this.handle.fd, 0, SEEK_END);
+    return data > offset ? { kind: 'zero', until: data } : unknown;
+  }
+
+  #readRest(
+    into: Buffer,
+    offset: number,
+    done: number,
+    resolve: () => void,
+    reject: (e: Error) => void,
+  ): void {
+    read(this.handle.fd, into, done, into.length - done, offset + done, (error, count) => {
+      const place = { image: this.label, offset: offset + done };
+      if (error) reject(explain(error, place));
+      else if (count === 0) reject(damaged('the file ends too soon', place));
+      else if (done + count < into.length) this.#readRest(into, offset, done + count, resolve, reject);
+      else resolve();
+    });
+  }
+}
+
+const SEEK_END = 2;
+
+function checkKind(stats: Stats, devices: boolean): void {
+  if (stats.isFile() || (devices && stats.isBlockDevice())) return;
+  if (stats.isDirectory()) throw new VdmountError('EISDIR', 'this is a folder, not an image');
+  throw new VdmountError('EINVAL', `this is not a regular file${devices ? ' or a block device' : ''}`);
+}
+
+async function deviceSize({ rdev }: Stats): Promise<number> {
+  const major = (rdev >>> 8) & 0xfff;
+  const minor = (rdev & 0xff) | ((rdev >>> 12) & 0xfff00);
+  return Number(await readFile(`/sys/dev/block/${major}:${minor}/size`, 'utf8')) * SECTOR;
+}
+
+/** Opens, checks and locks. Only the owner and root may ask that the access time be left alone. */
+export async function openHandle(
+  path: string,
+  writable: boolean,
+  { devices = false, lock = true }: FileOptions,
+): Promise<[handle: FileHandle, path: string, size: number, stats: Stats]> {
+  let handle: FileHandle | undefined;
+  try {
+    // Checked before opening, which alone can set a device going, and after, in case of a swap.
+    const seen = await stat(path);
+    checkKind(seen, devices);
+    // O_EXCL on a block device fails if it is mounted.
+    const access = writable ? constants.O_RDWR | (seen.isBlockDevice() ? constants.O_EXCL : 0) : 0;
+    const flags = access | constants.O_NONBLOCK | constants.O_NOCTTY;
+    handle = await open(path, flags | constants.O_NOATIME).catch((error: unknown) => {
+      if (!hasCode(error, 'EPERM')) throw error;
+      return open(path, flags);
+    });
+    if (lock) await lockImage(handle, writable);
+    const stats = await handle.stat();
+    checkKind(stats, devices);
+    return [handle, path, stats.isFile() ? stats.size : await deviceSize(stats), stats];
+  } catch (error) {
+    await handle?.close();
+    throw explain(error, { image: printable(path) });
+  }
+}
+
+export async function openFile(path: string, options: FileOptions = {}): Promise<FileDisk> {
+  return new FileDisk(...(await openHandle(path, false, options)));
+}

@@ -1,0 +1,80 @@
+// Image locks that QEMU sees and we see QEMU's. They last as long as the open file, so a killed
+// process leaves none behind.
+//
+// With the shim these are QEMU's own one-byte OFD locks. Without it, flock(1) locks our descriptor
+// for us, and QEMU's locks are looked up in /proc/locks. Each way also looks for the other.
+import { spawnSync } from 'node:child_process';
+import { readdir, readFile, type FileHandle } from 'node:fs/promises';
+import { VdmountError } from '../../disk/error.js';
+import { nativeIo } from '../../native/io.js';
+
+const USES = { read: 100, write: 101, resize: 103 };
+const FORBIDS = { read: 200, write: 201, resize: 203 };
+
+const READER = {
+  holds: [USES.read, FORBIDS.write, FORBIDS.resize],
+  needsFree: [USES.write, USES.resize, FORBIDS.read],
+};
+const WRITER = {
+  holds: [...READER.holds, USES.write, USES.resize],
+  needsFree: [...READER.needsFree, FORBIDS.write, FORBIDS.resize],
+};
+
+const FLOCK_REFUSED = 75;
+
+/** A file system that has no locks answers with an error, and then nobody else holds one either. */
+function takeWithShim(io: NonNullable<typeof nativeIo>, fd: number, writable: boolean): boolean {
+  const { holds, needsFree } = writable ? WRITER : READER;
+  if (io.probeFlock(fd, writable ? 1 : 0) === 1) return false;
+  for (const byte of holds) io.lockByte(fd, byte);
+  return needsFree.every((byte) => io.probeByte(fd, byte) !== 1);
+}
+
+async function takeWithFlock(handle: FileHandle, writable: boolean): Promise<boolean> {
+  const mode = writable ? '--exclusive' : '--shared';
+  const { status, error } = spawnSync(
+    'flock',
+    [mode, '--nonblock', `--conflict-exit-code=${FLOCK_REFUSED}`, '3'],
+    {
+      stdio: ['ignore', 'ignore', 'ignore', handle.fd],
+    },
+  );
+  if (error && writable) {
+    throw new VdmountError('ENOLCK', 'locking it needs the native shim, or flock from util-linux');
+  }
+  if (status === FLOCK_REFUSED) return false;
+  const { needsFree } = writable ? WRITER : READER;
+  const table = await readFile('/proc/locks', 'utf8').catch(() => '');
+  const locks = table.matchAll(new RegExp(`OFDLCK .* ${await lockKey(handle)} (\\d+) (\\d+)$`, 'gm'));
+  return ![...locks].some(([, first, last]) => needsFree.some((byte) => byte >= +first! && byte <= +last!));
+}
+
+/** How /proc names the file in a line about a lock. */
+async function lockKey(handle: FileHandle): Promise<string> {
+  const { dev, ino } = await handle.stat({ bigint: true });
+  const hex = (value: bigint): string => value.toString(16).padStart(2, '0');
+  return `${hex((dev >> 8n) & 0xfffn)}:${hex((dev & 0xffn) | ((dev >> 12n) & 0xfff00n))}:${ino}`;
+}
+
+/** Who else has a lock on the file, as far as we may see. A mount's process title names its mountpoint. */
+async function holderOf(handle: FileHandle): Promise<string> {
+  const key = ` ${await lockKey(handle)} `;
+  const text = (path: string): Promise<string> => readFile(path, 'utf8').catch(() => '');
+  for (const pid of await readdir('/proc').catch(() => [])) {
+    if (!/^\d+$/.test(pid)) continue;
+    for (const fd of await readdir(`/proc/${pid}/fdinfo`).catch(() => [])) {
+      if (+pid === process.pid && +fd === handle.fd) continue;
+      if (!(await text(`/proc/${pid}/fdinfo/${fd}`)).includes(key)) continue;
+      const title = (await text(`/proc/${pid}/cmdline`)).split('\0')[0]!;
+      const name = title.startsWith('vdmount ') ? title : (await text(`/proc/${pid}/comm`)).trim();
+      return `${name} (process ${pid})`;
+    }
+  }
+  return 'another process';
+}
+
+export async function lockImage(handle: FileHandle, writable: boolean): Promise<void> {
+  if (nativeIo ? takeWithShim(nativeIo, handle.fd, writable) : await takeWithFlock(handle, writable)) return;
+  const use = writable ? 'is in use' : 'is being written';
+  throw new VdmountError('EBUSY', `the image is locked: it ${use} by ${await holderOf(handle)}`);
+}

@@ -1,0 +1,81 @@
+// Local files and block devices, for writing.
+import { write, writeSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import { Barrier } from '../../disk/barrier.js';
+import type { ResizableDisk } from '../../disk/disk.js';
+import { explain, fromErrno, hasCode, VdmountError } from '../../disk/error.js';
+import { writeZeros } from '../../disk/io.js';
+import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
+import { FileDisk, openHandle, type FileOptions } from './file.js';
+
+const writeInPool = promisify(write);
+
+/** A write that takes this long was made to wait by the kernel, and so will the next ones be. */
+const SLOW_WRITE_MS = 50;
+const POOL_SPELL_MS = 500;
+
+export class WritableFile extends FileDisk implements ResizableDisk {
+  #usePoolUntil = 0;
+  readonly #barrier = new Barrier(() => this.#attempt(this.handle.datasync()));
+
+  /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
+  async write(data: Buffer, offset: number): Promise<void> {
+    const { fd } = this.handle;
+    const started = performance.now();
+    const inline = started >= this.#usePoolUntil;
+    try {
+      for (let done = 0; done < data.length;) {
+        if (inline) done += writeSync(fd, data, done, data.length - done, offset + done);
+        else done += (await writeInPool(fd, data, done, data.length - done, offset + done)).bytesWritten;
+      }
+    } catch (error) {
+      throw explain(error, { image: this.label, offset });
+    } finally {
+      this.#barrier.touch();
+    }
+    const now = performance.now();
+    if (now - started > SLOW_WRITE_MS) this.#usePoolUntil = now + POOL_SPELL_MS;
+    this.size = Math.max(this.size, offset + data.length);
+  }
+
+  async zero(offset: number, length: number): Promise<void> {
+    if (length === 0) return;
+    const result = await nativeIo?.fallocate(this.handle.fd, PUNCH_HOLE, offset, length);
+    this.#barrier.touch();
+    if (result === 0) return;
+    const error = result && fromErrno(result, { image: this.label, offset });
+    // A device refuses ranges that are not whole sectors; some file systems punch no holes at all.
+    if (error && !hasCode(error, 'ENOTSUP', 'EINVAL', 'ENOSYS')) throw error;
+    await writeZeros(this, offset, length);
+  }
+
+  flush(): Promise<void> {
+    return this.#barrier.wait();
+  }
+
+  /** A device keeps its size: it cannot grow, and shrinking it is not needed. */
+  async resize(size: number): Promise<void> {
+    if (this.stats.isFile()) {
+      await this.#attempt(this.handle.truncate(size));
+      this.size = size;
+      this.#barrier.touch();
+    } else if (size > this.size) {
+      throw new VdmountError('ENOSPC', 'the device is full', { image: this.label });
+    }
+  }
+
+  #attempt(call: Promise<void>): Promise<void> {
+    return call.catch((error: unknown) => Promise.reject(explain(error, { image: this.label })));
+  }
+}
+
+export async function openWritableFile(path: string, options: FileOptions = {}): Promise<WritableFile> {
+  return new WritableFile(...(await openHandle(path, true, options)));
+}
+
+/** Makes a folder's entries durable, after a file was created in it or renamed. */
+export async function syncFolder(path: string): Promise<void> {
+  const folder = await open(path, 'r');
+  await folder.sync().finally(() => folder.close());
+}

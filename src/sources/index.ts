@@ -1,0 +1,38 @@
+// Location -> Disk. A protocol's code loads only when a location needs it.
+import type { Disk } from '../disk/disk.js';
+import { explain } from '../disk/error.js';
+import { openFile } from './file/file.js';
+import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
+import type { RemoteObject } from './remote/object.js';
+import type { SourceContext } from './source.js';
+
+async function connect(
+  location: HttpLocation | S3Location | NbdLocation,
+  context: SourceContext,
+): Promise<RemoteObject> {
+  switch (location.kind) {
+    case 'http':
+      return (await import('./http/index.js')).connectHttp(location, context);
+    case 's3':
+      return (await import('./s3/index.js')).connectS3(location, context);
+    case 'nbd':
+      return (await import('./nbd/index.js')).connectNbd(location, context);
+  }
+}
+
+/** Opens the bytes at a location, read-only. The caller closes them. */
+export async function openSource(
+  location: Location,
+  context: SourceContext,
+  { devices = false, lock = true } = {},
+): Promise<Disk> {
+  try {
+    if (location.kind === 'file') return await openFile(location.path, { devices, lock });
+    if (location.kind === 'qemu')
+      return await (await import('./bridge/index.js')).openBridge(location, context);
+    const { openRemote } = await import('./remote/index.js');
+    return await openRemote(location, context, () => connect(location, context));
+  } catch (error) {
+    throw explain(error, { image: describe(location) });
+  }
+}

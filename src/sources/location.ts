@@ -1,0 +1,161 @@
+// Where an image is, parsed once from any of the ways that people and QEMU spell it.
+import { posix } from 'node:path';
+import { VdmountError } from '../disk/error.js';
+import { printable } from '../disk/text.js';
+
+export type NbdServer = { host: string; port: number } | { socket: string };
+export type NbdLocation = { kind: 'nbd'; server: NbdServer; exportName: string; tls: boolean };
+export type HttpLocation = { kind: 'http'; url: string };
+export type S3Location = { kind: 's3'; bucket: string; key: string };
+/** Anything that only the QEMU bridge opens, as it was typed. */
+export type QemuLocation = { kind: 'qemu'; spec: string };
+export type FileLocation = { kind: 'file'; path: string };
+export type Location = FileLocation | HttpLocation | S3Location | NbdLocation | QemuLocation;
+
+export const NBD_PORT = 10809;
+
+const QEMU_SCHEMES = /^((ssh|iscsi|iser|gluster(\+\w+)?|ftps?|nfs|nvme):\/\/|(rbd|fat|json):)/;
+
+const PARSERS: [RegExp, (text: string) => Location][] = [
+  [/^https?:\/\//i, (text) => ({ kind: 'http', url: parseUrl(text).href })],
+  [/^s3:\/\//i, parseS3],
+  [/^nbds?(\+tcp|\+unix)?:\/\//i, parseNbdUrl],
+  [/^nbd:/, parseOldNbd],
+  [QEMU_SCHEMES, (spec) => ({ kind: 'qemu', spec })],
+];
+
+function malformed(text: string, why: string): VdmountError {
+  return new VdmountError('EINVAL', why, { image: redact(text) });
+}
+
+/** The text without what may be secret in it: a password, a query, the body of a `json:` graph. */
+export function redact(text: string): string {
+  if (text.startsWith('json:')) return 'json:{…}';
+  if (text.startsWith('rbd:')) return printable(text.replace(/:(?=[\w-]+=).*/s, ''));
+  if (!text.includes('://')) return printable(text);
+  return printable(text.replace(/\?.*/s, '').replace(/\/\/[^/]*@/, '//'));
+}
+
+function parseUrl(text: string): URL {
+  if (!URL.canParse(text)) throw malformed(text, 'this is no valid URL');
+  return new URL(text);
+}
+
+function decoded(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+function parseS3(text: string): Location {
+  const [, bucket, key] = /^s3:\/\/([\w.-]+)\/(.+)$/is.exec(text) ?? [];
+  if (!bucket || !key) throw malformed(text, 'expected s3://BUCKET/KEY');
+  return { kind: 's3', bucket, key };
+}
+
+function parseNbdUrl(text: string): Location {
+  const url = parseUrl(text);
+  const common = {
+    kind: 'nbd',
+    exportName: decoded(url.pathname.slice(1)),
+    tls: url.protocol.startsWith('nbds'),
+  } as const;
+  if (!url.protocol.endsWith('+unix:')) {
+    const host = url.hostname.replace(/^\[|\]$/g, '') || 'localhost';
+    return { ...common, server: { host, port: Number(url.port || NBD_PORT) } };
+  }
+  // Not searchParams, which would read a plus in the path as a space.
+  const socket = /[?&]socket=([^&]+)/.exec(url.search)?.[1];
+  if (!socket) throw malformed(text, 'expected nbd+unix:///EXPORT?socket=PATH');
+  return { ...common, server: { socket: posix.resolve(decoded(socket)) } };
+}
+
+function parseOldNbd(text: string): Location {
+  const [, address = '', exportName = ''] = /^nbd:(.*?)(?::exportname=(.*))?$/s.exec(text) ?? [];
+  const common = { kind: 'nbd', exportName, tls: false } as const;
+  if (address.startsWith('unix:')) return { ...common, server: { socket: posix.resolve(address.slice(5)) } };
+  const [, host, port] = /^\[?(.+?)\]?:(\d{1,5})$/.exec(address) ?? [];
+  if (!host) throw malformed(text, 'expected nbd:HOST:PORT or nbd:unix:PATH');
+  return { ...common, server: { host, port: Number(port) } };
+}
+
+function sibling(path: string, relative: string): string {
+  return posix.join('/', path.slice(0, path.lastIndexOf('/') + 1), relative).slice(1);
+}
+
+/** `path` as seen from the folder of the image at `base`. An absolute path is a local file. */
+export function resolvePath(path: string, base?: Location): Location {
+  if (!base || posix.isAbsolute(path)) return { kind: 'file', path: posix.resolve(path) };
+  switch (base.kind) {
+    case 'file':
+      // Not normalised: `..` after a symbolic link means what the kernel says it means.
+      return { kind: 'file', path: posix.dirname(base.path).replace(/\/?$/, '/') + path };
+    case 'http':
+      return { kind: 'http', url: new URL(path.split('/').map(encodeURIComponent).join('/'), base.url).href };
+    case 's3':
+      return { ...base, key: sibling(base.key, path) };
+    case 'nbd':
+      return { ...base, exportName: sibling(base.exportName, path) };
+    case 'qemu':
+      return { kind: 'qemu', spec: base.spec.slice(0, base.spec.lastIndexOf('/') + 1) + path };
+  }
+}
+
+/** Parses what a user typed, or what the image at `base` records. */
+export function parseLocation(text: string, base?: Location): Location {
+  if (!text || text.includes('\0')) throw malformed(text, 'this is no valid name for an image');
+  const parser = PARSERS.find(([pattern]) => pattern.test(text))?.[1];
+  if (parser) return parser(text);
+  if (text.startsWith('file://')) return resolvePath(decoded(parseUrl(text).pathname));
+  if (text.startsWith('file:')) return resolvePath(text.slice('file:'.length), base);
+  const scheme = /^([a-z][a-z0-9+]+):\/\//i.exec(text)?.[1];
+  if (scheme) throw malformed(text, `vdmount knows no ${scheme}:// locations`);
+  return resolvePath(text, base);
+}
+
+/** The spelling to store: `parseLocation` reads it back, and so does QEMU where it can. May hold secrets. */
+export function spell(location: Location): string {
+  switch (location.kind) {
+    case 'file':
+      return location.path;
+    case 'http':
+      return location.url;
+    case 's3':
+      return `s3://${location.bucket}/${location.key}`;
+    case 'qemu':
+      return location.spec;
+    case 'nbd': {
+      const { server, exportName, tls } = location;
+      const escaped = (path: string): string => path.split('/').map(encodeURIComponent).join('/');
+      const scheme = tls ? 'nbds' : 'nbd';
+      if ('socket' in server)
+        return `${scheme}+unix:///${escaped(exportName)}?socket=${escaped(server.socket)}`;
+      const host = server.host.includes(':') ? `[${server.host}]` : server.host;
+      return `${scheme}://${host}:${server.port}/${escaped(exportName)}`;
+    }
+  }
+}
+
+/** The spelling to show and to log. */
+export function describe(location: Location): string {
+  if (location.kind === 'file') return printable(location.path);
+  return location.kind === 'nbd' || location.kind === 's3'
+    ? printable(spell(location))
+    : redact(spell(location));
+}
+
+/** The last part of the location's path, fit to be a file name. */
+export function fileNameOf(location: Location): string {
+  const { kind } = location;
+  const path = kind === 'nbd' ? location.exportName : kind === 'file' ? location.path : describe(location);
+  const name = posix.basename(kind === 'http' ? decoded(new URL(path).pathname) : path).replaceAll('\0', '');
+  return ['', '.', '..'].includes(name) || name === 'json:{…}' ? 'disk' : name;
+}
+
+/** What two remote locations share if they are on one server. */
+export function originOf(location: HttpLocation | S3Location | NbdLocation): string {
+  if (location.kind === 'http') return new URL(location.url).origin;
+  return location.kind === 's3' ? `s3://${location.bucket}` : spell({ ...location, exportName: '' });
+}

@@ -1,0 +1,30 @@
+// What HTTP, S3 and NBD each provide. Retries, read-ahead and caching are one layer above them all.
+import type { Extent } from '../../disk/disk.js';
+import { VdmountError, type ErrorCode, type ErrorPlace } from '../../disk/error.js';
+
+/** A failure that may pass, such as a reset, a stall or a 503. Any other error is final. */
+export class TransientError extends VdmountError {
+  constructor(
+    code: ErrorCode,
+    reason: string,
+    place?: ErrorPlace,
+    /** How long the server asked us to wait. */
+    readonly retryAfterMs?: number,
+  ) {
+    super(code, reason, place);
+  }
+}
+
+/**
+ * Each call is one attempt. It connects again if it has to, and fails for good if the object is no
+ * longer the one that was opened. An aborted call rejects promptly, and then leaves `into` alone.
+ */
+export interface RemoteObject {
+  readonly size: number;
+  /** The server's validator for this content, if it has one. NBD has none. */
+  readonly version?: string;
+  fetch(into: Buffer, offset: number, signal: AbortSignal): Promise<void>;
+  /** At least one extent, in order from `offset`, not past `length`. Absent if the server cannot tell. */
+  status?(offset: number, length: number, signal: AbortSignal): Promise<Extent[]>;
+  close(): Promise<void>;
+}

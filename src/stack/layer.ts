@@ -1,0 +1,198 @@
+// Location -> Layer: open the source, tell the format, and let it open the rest under the policy.
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Disk } from '../disk/disk.js';
+import { explain, hasCode, misuse, unsupported, VdmountError } from '../disk/error.js';
+import { readBytes } from '../disk/io.js';
+import { printable } from '../disk/text.js';
+import { BRIDGED } from '../formats/foreign.js';
+import type { Image, Layer, Opener, ParentRequest } from '../formats/format.js';
+import { formatNamed, FORMATS } from '../formats/table.js';
+import { openSource } from '../sources/index.js';
+import { parseName } from '../sources/json-name.js';
+import { describe, fileNameOf, originOf, resolvePath, spell, type Location } from '../sources/location.js';
+import { PartPool } from './parts.js';
+import { checkReference, type Reference } from './policy.js';
+import { probe } from './probe.js';
+import type { Session } from './session.js';
+
+const MAX_CHAIN = 1000;
+
+export interface OpenLayer extends Layer {
+  readonly parent?: OpenLayer;
+  readonly location: Location;
+  /** The bytes that the format reads. */
+  readonly file: Disk;
+}
+
+/** An image to open, and how we came to it. */
+export interface Target {
+  location: Location;
+  format?: string;
+  /** Whether the user named it, by typing it or by --allow-ref. */
+  trusted: boolean;
+  /** The images above it, top first. */
+  children: Location[];
+}
+
+/** The layers of a chain, top first. */
+export function chainOf(top: OpenLayer): OpenLayer[] {
+  const chain = [];
+  for (let layer: OpenLayer | undefined = top; layer; layer = layer.parent) chain.push(layer);
+  return chain;
+}
+
+/** The target for a name that the user typed. */
+export function typed(session: Session, name: string, format?: string): Target {
+  const { location, format: spelled } = parseName(name);
+  if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
+  if (format && !formatNamed(format) && !BRIDGED.some((entry) => entry.name === format)) {
+    const known = [...FORMATS, ...BRIDGED].map((entry) => entry.name);
+    throw misuse(`unknown format ${printable(format)}; known are ${[...new Set(known)].join(', ')}`);
+  }
+  return { location, format: spelled ?? format, trusted: true, children: [] };
+}
+
+async function openBytes(session: Session, location: Location, devices: boolean): Promise<Disk> {
+  const file = await openSource(location, session, { devices, lock: !session.options.forceShare });
+  const path = location.kind === 'file' ? location.path : undefined;
+  session.sources.set(describe(location), { size: file.size, path });
+  return file;
+}
+
+/** An AFD set is a folder, and stands for the first of its files. */
+async function enterFolder(location: Location): Promise<Location> {
+  if (location.kind !== 'file' || !/\.afd$/i.test(location.path)) return location;
+  if (!(await stat(location.path).catch(() => undefined))?.isDirectory()) return location;
+  const first = (await readdir(location.path)).sort().find((name) => /\.aff$/i.test(name));
+  return first ? { kind: 'file', path: join(location.path, first) } : location;
+}
+
+async function openParent(
+  session: Session,
+  child: Target,
+  guessed: boolean,
+  request: ParentRequest,
+): Promise<OpenLayer> {
+  const from = child.location;
+  const children = [...child.children, from];
+  if (children.length >= MAX_CHAIN) throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
+  const moved = session.options.parent?.[child.children.length];
+  let failure: unknown;
+  for (const name of moved ? [moved] : request.names) {
+    try {
+      const { location, format } = moved ? typed(session, name) : parseName(name, from);
+      const reference = { from, to: location, role: 'parent', guessed } as const;
+      const trusted = moved !== undefined || (await checkReference(reference, session.options));
+      if (children.some((other) => spell(other) === spell(location))) {
+        throw new VdmountError('ELOOP', 'the chain of parents is a loop');
+      }
+      const parent = await openLayer(session, {
+        location,
+        format: format ?? request.format,
+        trusted,
+        children,
+      });
+      const mismatch = request.mismatch?.(parent);
+      if (!mismatch) return parent;
+      throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT') || (error as VdmountError).reason.includes('--parent')) failure ??= error;
+      else if (moved) throw error;
+    }
+  }
+  const wanted =
+    request.described ?? request.names.map((name) => describe(parseName(name, from).location))[0];
+  throw (
+    failure ?? new VdmountError('ENOENT', `its parent ${wanted} is missing; if it has moved, pass --parent`)
+  );
+}
+
+/** The surroundings of the image `target`, whose bytes are `file`. */
+export function openerFor(session: Session, target: Target, file: Disk): Opener {
+  const { location: from, children } = target;
+  const guessed = !target.format && children.length > 0 && !target.trusted;
+  const check = (to: Location, role: Reference['role']): Promise<boolean> =>
+    checkReference({ from, to, role, guessed }, session.options);
+  const parts = new PartPool();
+  session.defer(() => parts.close());
+  const { onCorrupt, snapshot } = session.options;
+  return {
+    file,
+    name: fileNameOf(from),
+    label: describe(from),
+    options: { onCorrupt, snapshot: children.length === 0 ? snapshot : undefined },
+    log: session.log,
+    async sibling(path) {
+      const to = resolvePath(path, from);
+      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part')));
+    },
+    async list(folder = '.') {
+      const place = resolvePath(folder, from);
+      return from.kind === 'file' && place.kind === 'file'
+        ? readdir(place.path).catch(() => undefined)
+        : undefined;
+    },
+    async peek(name, length) {
+      let other: Disk | undefined;
+      try {
+        const { location } = parseName(name, from);
+        await check(location, 'parent');
+        other = await openSource(location, session, { lock: false });
+        return await readBytes(other, 0, Math.min(length, other.size), 'the start');
+      } catch {
+        return undefined;
+      } finally {
+        await other?.close();
+      }
+    },
+    parent: (request) => openParent(session, target, guessed, request),
+  };
+}
+
+/** The layer that `image`, read from `opener`, makes. The session closes it. */
+export function layerOf(
+  session: Session,
+  target: Target,
+  opener: Opener,
+  format: string,
+  image: Image,
+): OpenLayer {
+  session.own(image.disk);
+  const { file, name, label } = opener;
+  return {
+    ...image,
+    parent: image.parent as OpenLayer,
+    format,
+    name,
+    label,
+    location: target.location,
+    file,
+  };
+}
+
+/** Opens an image and its chain, read-only. */
+export async function openLayer(session: Session, asked: Target): Promise<OpenLayer> {
+  const target = { ...asked, location: await enterFolder(asked.location) };
+  const { location } = target;
+  try {
+    const file = session.own(await openBytes(session, location, target.trusted));
+    const opener = openerFor(session, target, file);
+    let format = target.format ?? (await probe(file, opener.name));
+    // An encrypted qcow2 is still recorded as qcow2, and only its header tells that it needs the bridge.
+    if (target.format === 'qcow2' && (await probe(file, opener.name)) === 'qcow2-encrypted') {
+      format = 'qcow2-encrypted';
+    }
+    if (opener.options.snapshot !== undefined && format !== 'qcow2') {
+      throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
+    }
+    const entry = formatNamed(format);
+    if (entry) return layerOf(session, target, opener, entry.name, await (await entry.load()).open(opener));
+    if (!BRIDGED.some(({ name }) => name === format))
+      throw unsupported(`unknown format ${printable(format)}`);
+    const { openBridged } = await import('./bridged.js');
+    return layerOf(session, target, opener, format, await openBridged(session, format, location, opener));
+  } catch (error) {
+    throw explain(error, { image: describe(location) });
+  }
+}

@@ -1,0 +1,84 @@
+// What the layers of one open image share, and the list of what closing it must do.
+import { setMaxListeners } from 'node:events';
+import type { Disk } from '../disk/disk.js';
+import { VdmountError } from '../disk/error.js';
+import { newCounters, silentLog, type Counters, type Log } from '../disk/report.js';
+import type { FormatOptions } from '../formats/format.js';
+import type { SourceContext, SourceOptions } from '../sources/source.js';
+import type { PolicyOptions } from './policy.js';
+
+export interface OpenOptions extends SourceOptions, FormatOptions, PolicyOptions {
+  /** The top image's format. Probed by default. */
+  format?: string;
+  /** Where parents that have moved are now, nearest first. */
+  parent?: string[];
+  /** Read images even while another process writes them, at the risk of seeing a mix. */
+  forceShare?: boolean;
+  log?: Log;
+}
+
+export class Session implements SourceContext {
+  readonly log: Log;
+  readonly counters: Counters = newCounters();
+  readonly typedOrigins = new Set<string>();
+  /** Everything that has been opened, by location, with what tells one state of it from another. */
+  readonly sources = new Map<string, { size: number; path?: string }>();
+  readonly #abort = new AbortController();
+  readonly signal: AbortSignal = this.#abort.signal;
+  readonly #cleanUps: (() => void | Promise<void>)[] = [];
+
+  constructor(readonly options: OpenOptions) {
+    this.log = options.log ?? silentLog;
+    setMaxListeners(0, this.signal);
+  }
+
+  defer(cleanUp: () => void | Promise<void>): void {
+    this.#cleanUps.push(cleanUp);
+  }
+
+  /** Has `disk` closed with the session. */
+  own<D extends Disk>(disk: D): D {
+    this.defer(() => disk.close());
+    return disk;
+  }
+
+  /** Makes whatever waits for a server fail now. */
+  stopWaiting(): void {
+    this.#abort.abort(new VdmountError('EIO', 'the image is being closed'));
+  }
+
+  /** Runs every clean-up, last first, and throws the first failure. */
+  async close(): Promise<void> {
+    this.stopWaiting();
+    const failures: unknown[] = [];
+    for (let cleanUp; (cleanUp = this.#cleanUps.pop());) {
+      try {
+        await cleanUp();
+      } catch (error) {
+        failures.push(error);
+      }
+    }
+    if (failures.length > 0) throw failures[0];
+  }
+
+  /** Runs `open`, and closes the session if it fails. */
+  async guard<T>(open: () => Promise<T>): Promise<T> {
+    try {
+      return await open();
+    } catch (error) {
+      await this.close().catch(() => {});
+      throw error;
+    }
+  }
+}
+
+/** Runs `use` in a session that ends with it. */
+export async function withSession<T>(
+  options: OpenOptions,
+  use: (session: Session) => Promise<T>,
+): Promise<T> {
+  const session = new Session(options);
+  const result = await session.guard(() => use(session));
+  await session.close();
+  return result;
+}

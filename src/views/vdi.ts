@@ -1,0 +1,1 @@
+export { rawView as vdiView } from './raw.js';

@@ -1,0 +1,1 @@
+export { rawView as vhdView } from './raw.js';

@@ -1,0 +1,42 @@
+// A view shows a disk as the files that one kind of consumer wants.
+import type { Disk } from '../disk/disk.js';
+import type { Log } from '../disk/report.js';
+import type { TreeEntry } from '../disk/tree.js';
+
+/**
+ * What a hypervisor changed in a view's header, footer or descriptor. It lives in the overlay's
+ * header, so keep it small: what differs from the computed container, under the view's own key.
+ */
+export interface ContainerStore {
+  get(key: string): Buffer | undefined;
+  /** Once this resolves, the value survives a kill and a remount. */
+  set(key: string, value: Buffer): Promise<void>;
+}
+
+export interface ViewContext {
+  /** A WritableDisk if the mount takes writes, and then the view's files do too. */
+  disk: Disk;
+  /** The main file's whole name. Other files take theirs from it. */
+  name: string;
+  /** The disk's identity, in the canonical text form. */
+  uuid: string;
+  store: ContainerStore;
+  log: Log;
+}
+
+export interface ViewFiles {
+  /** The main file first. */
+  entries: TreeEntry[];
+  /** Where the guest's bytes begin. */
+  data: { of: string; offset: number };
+  /** Whether consumers make lock folders and files beside the disk, which the mount keeps in memory. */
+  scratch?: boolean;
+}
+
+/** Throws if the format cannot hold the disk or its name. */
+export type View = (context: ViewContext) => ViewFiles;
+
+/** A file name less its last extension. */
+export function stemOf(name: string): string {
+  return name.replace(/(?<=.)\.[^.]*$/s, '');
+}

@@ -1,0 +1,1 @@
+export { rawView as ideVmdkView, rawView as scsiVmdkView } from './raw.js';

@@ -1,0 +1,12 @@
+import { defineConfig } from 'vitest/config';
+
+export default defineConfig({
+  test: {
+    include: ['test/**/*.test.ts'],
+    exclude: ['test/long/**'],
+    testTimeout: 120_000,
+    hookTimeout: 120_000,
+    // Most tests wait on child processes, so a few more workers than a small machine has cores pay off.
+    maxWorkers: 3,
+  },
+});
