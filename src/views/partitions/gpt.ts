@@ -1,0 +1,90 @@
+// The GUID partition table. A copy counts only if both its checksums hold.
+import { crc32 } from 'node:zlib';
+import { isZero } from '../../disk/buffers.js';
+import type { Disk } from '../../disk/disk.js';
+import { damaged, explain } from '../../disk/error.js';
+import { readBytes } from '../../disk/io.js';
+import type { RecordOf } from '../../disk/struct.js';
+import { printable } from '../../disk/text.js';
+import {
+  GPT_ENTRY,
+  GPT_HEADER,
+  GPT_MAGIC,
+  GPT_TYPES,
+  MAX_GPT_TABLE,
+  MAX_PARTITIONS,
+  type Entry,
+  type Table,
+} from './layout.js';
+
+type Header = RecordOf<typeof GPT_HEADER>;
+
+function guidText(bytes: Buffer): string {
+  const swapped = (start: number, end: number): string =>
+    Buffer.from(bytes.subarray(start, end)).reverse().toString('hex');
+  const rest = [bytes.toString('hex', 8, 10), bytes.toString('hex', 10)];
+  return [swapped(0, 4), swapped(4, 6), swapped(6, 8), ...rest].join('-');
+}
+
+/** Nothing if there is no header at all; throws if there is a damaged one. */
+async function readHeader(disk: Disk, sector: number, sectorSize: number): Promise<Header | undefined> {
+  if (sector < 1 || (sector + 1) * sectorSize > disk.size) return undefined;
+  const bytes = await readBytes(disk, sector * sectorSize, sectorSize, 'its header');
+  const header = GPT_HEADER.read(bytes);
+  if (header.magic.toString('latin1') !== GPT_MAGIC) return undefined;
+  const sized = header.headerSize >= GPT_HEADER.size && header.headerSize <= sectorSize;
+  const summed = GPT_HEADER.write(bytes, { headerCrc: 0 }).subarray(0, header.headerSize);
+  if (!sized || crc32(summed) !== header.headerCrc) throw damaged('its header fails its checksum');
+  // Otherwise it belongs to an image that is stored on this disk, or counts in another unit.
+  return header.ownSector === BigInt(sector) ? header : undefined;
+}
+
+async function readEntries(disk: Disk, header: Header, sectorSize: number): Promise<Entry[]> {
+  const { entryCount, entrySize } = header;
+  if (entrySize < GPT_ENTRY.size || entryCount * entrySize > MAX_GPT_TABLE) {
+    throw damaged(`it claims ${entryCount} entries of ${entrySize} bytes`);
+  }
+  const at = Number(header.tableSector) * sectorSize;
+  const table = await readBytes(disk, at, entryCount * entrySize, 'its table');
+  if (crc32(table) !== header.tableCrc) throw damaged('its entries fail their checksum');
+  const entries: Entry[] = [];
+  for (let index = 0; index < entryCount; index++) {
+    const { type, first, last, name } = GPT_ENTRY.read(table, index * entrySize);
+    if (isZero(type)) continue;
+    if (entries.length === MAX_PARTITIONS) throw damaged(`it has more than ${MAX_PARTITIONS} partitions`);
+    const guid = guidText(type);
+    const label = printable(name.toString('utf16le').split('\0')[0]!);
+    const description = (GPT_TYPES[guid] ?? `type ${guid}`) + (label && `, "${label}"`);
+    entries.push({
+      number: index + 1,
+      start: Number(first),
+      sectors: Number(last - first + 1n),
+      description,
+    });
+  }
+  return entries;
+}
+
+/** `lastSector` is where the protective MBR says that the disk ends: an image may have been padded since. */
+export async function readGpt(
+  disk: Disk,
+  sectorSize: number,
+  lastSector: number | undefined,
+  warn: (message: string) => void,
+): Promise<Table | undefined> {
+  // A sound header adds its twin's place, and iterating a Set visits what is added meanwhile.
+  const places = new Set([1, Math.floor(disk.size / sectorSize) - 1, lastSector ?? 1]);
+  for (const sector of places) {
+    try {
+      const header = await readHeader(disk, sector, sectorSize);
+      if (!header) continue;
+      if (sector === 1) places.add(Number(header.otherSector));
+      const entries = await readEntries(disk, header, sectorSize);
+      if (sector !== 1) warn(`the primary GPT is unusable; using the backup at sector ${sector}`);
+      return { sectorSize, entries };
+    } catch (error) {
+      warn(`the GPT at sector ${sector} is damaged: ${explain(error).reason}`);
+    }
+  }
+  return undefined;
+}
