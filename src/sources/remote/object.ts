@@ -15,6 +15,19 @@ export class TransientError extends VdmountError {
   }
 }
 
+/** The object is no longer the one that was opened. Every later read of it fails too. */
+export class ChangedError extends VdmountError {
+  constructor(how: string) {
+    super('EIO', `it changed on the server while it was in use (${how})`);
+  }
+}
+
+/**
+ * Tells that the server is still sending, so that a slow transfer is not taken for a stall.
+ * The first `filled` bytes of the buffer are final, and a retry starts after them.
+ */
+export type Heartbeat = (filled: number) => void;
+
 /**
  * Each call is one attempt. It connects again if it has to, and fails for good if the object is no
  * longer the one that was opened. An aborted call rejects promptly, and then leaves `into` alone.
@@ -23,7 +36,9 @@ export interface RemoteObject {
   readonly size: number;
   /** The server's validator for this content, if it has one. NBD has none. */
   readonly version?: string;
-  fetch(into: Buffer, offset: number, signal: AbortSignal): Promise<void>;
+  /** Where a redirect led. A validator means something only beside it. */
+  readonly target?: string;
+  fetch(into: Buffer, offset: number, signal: AbortSignal, heartbeat?: Heartbeat): Promise<void>;
   /** At least one extent, in order from `offset`, not past `length`. Absent if the server cannot tell. */
   status?(offset: number, length: number, signal: AbortSignal): Promise<Extent[]>;
   close(): Promise<void>;

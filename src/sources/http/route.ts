@@ -1,0 +1,92 @@
+// From a URL to the server that holds its bytes. Redirects are followed once, and again when their
+// target stops working.
+import { VdmountError } from '../../disk/error.js';
+import { unlessAborted } from '../remote/shared.js';
+import type { SourceContext } from '../source.js';
+import { get, type Headers, type Reply, type Request } from './client.js';
+
+const MAX_REDIRECTS = 10;
+const REDIRECTS = [301, 302, 303, 307, 308];
+/** How servers say that a signed URL has run out. */
+const EXPIRED = [400, 401, 403, 404, 410];
+
+/** How plain HTTP and S3 each get a request to an object. */
+export interface Route {
+  send(request: Request): Promise<Reply>;
+  /** The error for a reply that carries no data. */
+  refusal(reply: Reply): VdmountError;
+  /** Where the last redirect led. */
+  target?(): string | undefined;
+}
+
+export interface RedirectRules {
+  headersFor(url: URL): Headers;
+  /** Throws if a redirect may not lead there. */
+  admit(url: URL): void;
+}
+
+function nextHop(from: URL, location: string): URL {
+  // Header fields arrive as Latin-1, and servers put raw UTF-8 in this one.
+  const escaped = location.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
+  const to = URL.canParse(escaped, from.href) ? new URL(escaped, from) : undefined;
+  if (!to || !['http:', 'https:'].includes(to.protocol)) {
+    throw new VdmountError('EPERM', 'refused a redirect to something other than an http or https URL');
+  }
+  if (from.protocol === 'https:' && to.protocol === 'http:') {
+    throw new VdmountError('EPERM', `refused a redirect from https to ${to.origin}, which is not encrypted`);
+  }
+  return to;
+}
+
+export function redirecting(
+  context: SourceContext,
+  start: URL,
+  rules: RedirectRules,
+): Omit<Route, 'refusal'> {
+  let target = start;
+  /** Set while one request finds a new target, which the others then share. */
+  let resolving: Promise<unknown> | undefined;
+
+  async function follow(url: URL, request: Request): Promise<Reply> {
+    for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
+      const headers = { ...rules.headersFor(url), ...request.headers };
+      const reply = await get(context, url, { ...request, headers });
+      if (!REDIRECTS.includes(reply.status) || !reply.headers.location) {
+        if (hops > 0 && reply.status < 300) target = url;
+        return reply;
+      }
+      url = nextHop(url, reply.headers.location);
+      rules.admit(url);
+    }
+    throw new VdmountError('ELOOP', `the server redirects more than ${MAX_REDIRECTS} times`);
+  }
+
+  async function resolveAgain(request: Request): Promise<Reply> {
+    if (resolving) await unlessAborted(resolving, request.signal);
+    if (target !== start) {
+      const reply = await follow(target, request);
+      if (!EXPIRED.includes(reply.status)) return reply;
+    }
+    const reply = follow(start, request);
+    resolving = reply.catch(() => {}).then(() => (resolving = undefined));
+    return reply;
+  }
+
+  async function send(request: Request): Promise<Reply> {
+    if (resolving) return resolveAgain(request);
+    const tried = target;
+    if (tried === start) return follow(start, request);
+    const forget = (): void => void (target === tried && (target = start));
+    const reply = await follow(tried, request).catch((error: unknown) => {
+      // The next attempt asks the first server, which may know of a mirror that works.
+      forget();
+      throw error;
+    });
+    if (reply.status >= 500) forget();
+    if (!EXPIRED.includes(reply.status)) return reply;
+    forget();
+    return resolveAgain(request);
+  }
+
+  return { send, target: () => (target === start ? undefined : target.href) };
+}
