@@ -1,9 +1,24 @@
-import { unsupported } from '../../disk/error.js';
+// An NBD export as a remote object.
 import type { NbdLocation } from '../location.js';
-import type { SourceContext } from '../source.js';
 import type { RemoteObject } from '../remote/object.js';
+import type { SourceContext } from '../source.js';
+import { openLink } from './link.js';
+import { read, status } from './queries.js';
 
-export async function connectNbd(location: NbdLocation, context: SourceContext): Promise<RemoteObject> {
-  void context;
-  throw unsupported(`vdmount cannot open ${location.kind} locations`);
+export async function connectNbd(
+  location: NbdLocation,
+  context: SourceContext,
+  stallMs?: number,
+): Promise<RemoteObject> {
+  const link = await openLink(location, context, stallMs);
+  const object: RemoteObject = {
+    size: link.terms.size,
+    fetch: async (into, offset, signal) => read(await link.connection(signal), into, offset, signal),
+    close: async () => link.close(),
+  };
+  if (link.terms.contexts.size > 0) {
+    object.status = async (offset, length, signal) =>
+      status(await link.connection(signal), offset, length, signal);
+  }
+  return object;
 }

@@ -1,0 +1,199 @@
+// From the server's greeting to an export that is ready for requests.
+import type { ConnectionOptions } from 'node:tls';
+import { unsupported, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { alignDown, KiB, MiB, SECTOR } from '../../disk/units.js';
+import { TransientError } from '../remote/object.js';
+import {
+  BLOCK_SIZES,
+  counted,
+  EXPORT,
+  EXPORT_FLAG,
+  EXPORT_PADDING,
+  GREETING,
+  HANDSHAKE_FLAG,
+  INFO,
+  MAGIC,
+  MAX_MINIMUM_BLOCK,
+  MAX_STRING,
+  OLDSTYLE_EXPORT,
+  OPTION,
+  OPTION_HEADER,
+  OPTION_REPLY,
+  readCounted,
+  REFUSAL,
+  REPLY,
+  REPLY_ERROR,
+  uint,
+} from './layout.js';
+import { violation, type Wire } from './wire.js';
+
+const MAX_REPLY_LENGTH = 16 * KiB;
+const MAX_REPLIES = 1024;
+const MAX_NAMES_SHOWN = 20;
+/** Every server takes 32 MiB unless it says otherwise. Smaller requests keep a connection responsive. */
+const MAX_PAYLOAD = 4 * MiB;
+
+export interface Wanted {
+  exportName: string;
+  /** Metadata contexts to ask for. */
+  contexts: string[];
+  /** Set to insist on TLS. */
+  tls?: ConnectionOptions;
+}
+
+/** What was agreed. */
+export interface Terms {
+  size: number;
+  flags: number;
+  structured: boolean;
+  /** The metadata contexts granted, by their number on this connection. */
+  contexts: Map<number, string>;
+  /** Requests start and end on multiples of this. */
+  minimum: number;
+  /** The most to read or write in one request. */
+  maximum: number;
+}
+
+interface Answer {
+  /** The replies before the final one. */
+  replies: { type: number; data: Buffer }[];
+  refusal?: { type: number; message: string };
+}
+
+function optionMessage(option: number, ...parts: Buffer[]): Buffer {
+  const data = Buffer.concat(parts);
+  const header = { magic: MAGIC.option, option, length: data.length };
+  return Buffer.concat([OPTION_HEADER.write(Buffer.alloc(OPTION_HEADER.size), header), data]);
+}
+
+/** Ends the handshake politely, so that the server logs no fault. */
+function giveUp(wire: Wire, error: VdmountError): VdmountError {
+  wire.close(error, optionMessage(OPTION.abort));
+  return error;
+}
+
+async function ask(wire: Wire, option: number, ...parts: Buffer[]): Promise<Answer> {
+  wire.send(optionMessage(option, ...parts));
+  const replies: Answer['replies'] = [];
+  while (replies.length < MAX_REPLIES) {
+    const { magic, type, length, ...header } = OPTION_REPLY.read(await wire.read(OPTION_REPLY.size));
+    if (magic !== MAGIC.optionReply || header.option !== option) throw violation('a reply fits no option');
+    if (length > MAX_REPLY_LENGTH) throw violation(`it answers an option with ${length} bytes`);
+    const data = Buffer.from(await wire.read(length));
+    if (type === REPLY.ack) return { replies };
+    if (type === REFUSAL.shutdown) {
+      throw giveUp(wire, new TransientError('ECONNRESET', 'the NBD server is shutting down'));
+    }
+    if (type === REFUSAL.tlsRequired) {
+      throw giveUp(wire, new VdmountError('EACCES', 'the NBD server requires TLS: use nbds://'));
+    }
+    if (type >= REPLY_ERROR) return { replies, refusal: { type, message: printable(data.toString()) } };
+    replies.push({ type, data });
+  }
+  if (option === OPTION.list) return { replies };
+  throw violation('its replies to an option do not end');
+}
+
+async function refusedExport(
+  wire: Wire,
+  name: string,
+  { type, message }: NonNullable<Answer['refusal']>,
+): Promise<VdmountError> {
+  const wanted = name ? `export "${printable(name)}"` : 'default export';
+  const said = message && ` (${message})`;
+  if (type !== REFUSAL.unknownExport) {
+    const code = type === REFUSAL.policy ? 'EACCES' : 'EIO';
+    return new VdmountError(code, `the NBD server refuses its ${wanted}${said}`);
+  }
+  const { replies } = await ask(wire, OPTION.list).catch((): Answer => ({ replies: [] }));
+  const names = replies
+    .filter((reply) => reply.type === REPLY.server)
+    .map(({ data }) => `"${printable(readCounted(data))}"`);
+  if (names.length > MAX_NAMES_SHOWN) names.splice(MAX_NAMES_SHOWN, Infinity, 'and more');
+  const offer = names.length > 0 ? `; it offers ${names.join(', ')}` : said;
+  return new VdmountError('ENOENT', `the NBD server has no ${wanted}${offer}`);
+}
+
+function blockSizes(bytes: Buffer): Pick<Terms, 'minimum' | 'maximum'> {
+  const { minimum, maximum } = BLOCK_SIZES.read(bytes);
+  if (
+    !Number.isInteger(Math.log2(minimum)) ||
+    minimum > MAX_MINIMUM_BLOCK ||
+    maximum < Math.max(minimum, SECTOR)
+  ) {
+    throw violation(`it asks for blocks of ${minimum} to ${maximum} bytes`);
+  }
+  return { minimum, maximum: alignDown(Math.min(maximum, MAX_PAYLOAD), minimum) };
+}
+
+/** Fills in `terms`. False if the server is too old to know the option. */
+async function go(wire: Wire, name: string, terms: Terms): Promise<boolean> {
+  const { replies, refusal } = await ask(wire, OPTION.go, counted(name), uint(1, 2), uint(INFO.blockSize, 2));
+  if (refusal?.type === REFUSAL.unsupported) return false;
+  if (refusal) throw giveUp(wire, await refusedExport(wire, name, refusal));
+  for (const { type, data } of replies) {
+    if (type !== REPLY.info || data.length < 2) throw violation('its description of the export is malformed');
+    const info = data.readUInt16BE(0);
+    if (info === INFO.export) Object.assign(terms, EXPORT.read(data, 2));
+    if (info === INFO.blockSize) Object.assign(terms, blockSizes(data.subarray(2)));
+  }
+  if (terms.size < 0) throw violation('it does not tell the size of the export');
+  return true;
+}
+
+async function chooseContexts(wire: Wire, { exportName, contexts }: Wanted, terms: Terms): Promise<void> {
+  const queries = [uint(contexts.length, 4), ...contexts.map(counted)];
+  const { replies, refusal } = await ask(wire, OPTION.setContext, counted(exportName), ...queries);
+  for (const { type, data } of refusal ? [] : replies) {
+    if (type !== REPLY.context || data.length < 4) throw violation('a metadata context is malformed');
+    terms.contexts.set(data.readUInt32BE(0), data.toString('utf8', 4));
+  }
+}
+
+async function newstyle(wire: Wire, wanted: Wanted, terms: Terms): Promise<void> {
+  const { exportName, tls } = wanted;
+  const known = HANDSHAKE_FLAG.fixedNewstyle | HANDSHAKE_FLAG.noZeroes;
+  const flags = (await wire.read(2)).readUInt16BE(0) & known;
+  const fixed = flags & HANDSHAKE_FLAG.fixedNewstyle;
+  wire.send(uint(flags, 4));
+  if (tls) {
+    if (!fixed || (await ask(wire, OPTION.startTls)).refusal) {
+      throw giveUp(wire, unsupported('the NBD server does not offer TLS'));
+    }
+    await wire.startTls(tls);
+  }
+  if (fixed) {
+    terms.structured = !(await ask(wire, OPTION.structured)).refusal;
+    if (terms.structured && wanted.contexts.length > 0) await chooseContexts(wire, wanted, terms);
+    if (await go(wire, exportName, terms)) return;
+  }
+  wire.send(optionMessage(OPTION.exportName, Buffer.from(exportName)));
+  const padding = flags & HANDSHAKE_FLAG.noZeroes ? 0 : EXPORT_PADDING;
+  const reply = await wire.read(EXPORT.size + padding).catch((error: VdmountError) => {
+    // Hanging up is the only way that such a server has to refuse.
+    throw new TransientError('EIO', `${error.reason}; it may have no export "${printable(exportName)}"`);
+  });
+  Object.assign(terms, EXPORT.read(reply));
+}
+
+export async function handshake(wire: Wire, wanted: Wanted): Promise<Terms> {
+  if (Buffer.byteLength(wanted.exportName) > MAX_STRING || wanted.exportName.includes('\0')) {
+    throw new VdmountError('EINVAL', `an NBD export name has at most ${MAX_STRING} bytes, and no NUL`);
+  }
+  const contexts = new Map<number, string>();
+  const terms: Terms = { size: -1, flags: 0, structured: false, contexts, minimum: 1, maximum: MAX_PAYLOAD };
+  const { magic, style } = GREETING.read(await wire.read(GREETING.size));
+  if (magic !== MAGIC.greeting || (style !== MAGIC.option && style !== MAGIC.oldstyle)) {
+    throw new VdmountError('EPROTO', 'the server does not speak NBD');
+  }
+  if (style === MAGIC.option) {
+    await newstyle(wire, wanted, terms);
+  } else if (wanted.tls || wanted.exportName) {
+    throw unsupported('the NBD server has the oldstyle handshake, which knows neither TLS nor export names');
+  } else {
+    Object.assign(terms, OLDSTYLE_EXPORT.read(await wire.read(OLDSTYLE_EXPORT.size + EXPORT_PADDING)));
+  }
+  if (!(terms.flags & EXPORT_FLAG.hasFlags)) terms.flags = 0;
+  return terms;
+}
