@@ -4,6 +4,8 @@ import type { Disk, Extent } from './disk.js';
 import { damaged, explain } from './error.js';
 import { joinAll, readPadded } from './io.js';
 import { PackedReader, type PackedBlock, type PackedRead } from './packed.js';
+import type { Salvage } from './salvage.js';
+import { Streams } from './streams.js';
 
 /** Where `length` bytes come from. `parent` reads as zeros where there is none, or past its end. */
 export type Run =
@@ -11,22 +13,35 @@ export type Run =
   | { kind: 'packed'; length: number; block: PackedBlock; skip: number }
   | { kind: 'zero' | 'parent'; length: number };
 
+/** `length` bytes that the image's own tables fail to place. Reading them fails, or is salvaged. */
+export interface LostRun {
+  kind: 'lost';
+  length: number;
+  reason: string;
+}
+
+type AnyRun = Run | LostRun;
+
 export interface BlockMap {
   /** The image, for errors. */
   readonly label: string;
   readonly size: number;
   readonly parent?: Disk;
+  /** If set, damage reads as zeros: packed blocks that do not decode, lost runs, data past a file's end. */
+  readonly salvage?: Salvage;
   /**
    * The run that starts at `offset`. It may be shorter or longer than the `length` wanted, but not
    * empty. Answer without a promise where the table is at hand, and with long runs where nothing is mapped.
+   * It is also asked about what lies ahead of a sequential reader, at any time until `close`.
    */
-  locate(offset: number, length: number): Run | Promise<Run>;
+  locate(offset: number, length: number): AnyRun | Promise<AnyRun>;
   /** Drops the format's caches. The files and the parent belong to whoever opened them. */
   close?(): void;
 }
 
-function continues(run: Run, next: Run): boolean {
-  if (run.kind !== 'stored') return run.kind === next.kind && run.kind !== 'packed';
+function continues(run: AnyRun, next: AnyRun): boolean {
+  if (run.kind === 'packed' || run.kind === 'lost') return false;
+  if (run.kind !== 'stored') return run.kind === next.kind;
   return next.kind === 'stored' && next.file === run.file && next.at === run.at + run.length;
 }
 
@@ -34,20 +49,35 @@ function continues(run: Run, next: Run): boolean {
 const RUNS_PER_STEP = 512;
 
 export class MappedDisk implements Disk {
-  readonly #packed = new PackedReader();
+  readonly #packed: PackedReader;
+  readonly #streams = new Streams();
+  readonly #lookingAhead = new Set<Promise<void>>();
+  /** The size of the last packed block read. Until there is one, nothing is worth decoding ahead. */
+  #packedSize = 0;
+  #closed = false;
 
-  constructor(private readonly map: BlockMap) {}
+  constructor(private readonly map: BlockMap) {
+    const { salvage } = map;
+    // The last block may reach past the end of the disk.
+    this.#packed = new PackedReader(
+      salvage && ((offset, length, reason) => salvage(offset, Math.min(length, map.size - offset), reason)),
+    );
+  }
 
   get size(): number {
     return this.map.size;
   }
 
   async read(into: Buffer, offset: number): Promise<void> {
+    if (into.length === 0) return;
     try {
       const first = this.map.locate(offset, into.length);
       const whole = !(first instanceof Promise) && first.length >= into.length && first.kind !== 'packed';
-      if (whole) await this.#readPlain(first, into, offset);
-      else await this.#readRuns(await this.#runs(first, offset, into.length, Infinity), into, offset);
+      const reading = whole
+        ? this.#readPlain(first, into, offset)
+        : this.#readRuns(await this.#runs(first, offset, into.length, Infinity), into, offset);
+      if (this.#packedSize > 0) this.#follow(offset, into.length);
+      await reading;
     } catch (error) {
       throw explain(error, { image: this.map.label, offset });
     }
@@ -72,13 +102,37 @@ export class MappedDisk implements Disk {
   }
 
   async close(): Promise<void> {
-    this.#packed.close();
+    this.#closed = true;
+    await Promise.all(this.#lookingAhead);
+    await this.#packed.close();
     this.map.close?.();
   }
 
+  #follow(offset: number, length: number): void {
+    const ahead = this.#streams.follow(offset, length, this.#packedSize);
+    if (!ahead || this.#closed) return;
+    const looking = this.#decodeAhead(ahead.offset, Math.min(this.size, ahead.offset + ahead.length))
+      // Whoever reads there will meet the failure themselves.
+      .catch(() => {})
+      .finally(() => this.#lookingAhead.delete(looking));
+    this.#lookingAhead.add(looking);
+  }
+
+  async #decodeAhead(offset: number, end: number): Promise<void> {
+    if (offset >= end) return;
+    const runs = await this.#runs(this.map.locate(offset, end - offset), offset, end - offset, Infinity);
+    if (!this.#closed)
+      this.#packed.readAhead(runs.flatMap((run) => (run.kind === 'packed' ? run.block : [])));
+  }
+
   /** The merged runs from `first` on, after at most `steps` answers. */
-  async #runs(first: Run | Promise<Run>, offset: number, length: number, steps: number): Promise<Run[]> {
-    const runs: Run[] = [];
+  async #runs(
+    first: AnyRun | Promise<AnyRun>,
+    offset: number,
+    length: number,
+    steps: number,
+  ): Promise<AnyRun[]> {
+    const runs: AnyRun[] = [];
     for (let answer = first, done = 0; ; answer = this.map.locate(offset + done, length - done)) {
       const found = answer instanceof Promise ? await answer : answer;
       if (!(found.length > 0)) throw damaged('the block map is damaged', { offset: offset + done });
@@ -91,30 +145,46 @@ export class MappedDisk implements Disk {
     }
   }
 
-  #readRuns(runs: Run[], into: Buffer, offset: number): Promise<void> {
+  #readRuns(runs: AnyRun[], into: Buffer, offset: number): Promise<void> {
     const work: Promise<void>[] = [];
     const packed: PackedRead[] = [];
     let done = 0;
     for (const run of runs) {
       const part = into.subarray(done, done + run.length);
-      if (run.kind === 'packed') packed.push({ ...run, into: part, offset: offset + done });
+      if (run.kind === 'packed')
+        packed.push({ block: run.block, skip: run.skip, into: part, offset: offset + done });
       else work.push(this.#readPlain(run, part, offset + done));
       done += run.length;
     }
-    if (packed.length > 0) work.push(this.#packed.read(packed));
+    if (packed.length > 0) {
+      this.#packedSize = packed[0]!.block.size;
+      work.push(this.#packed.read(packed));
+    }
     return joinAll(work);
   }
 
-  #readPlain(run: Run, into: Buffer, offset: number): Promise<void> {
+  #readPlain(run: AnyRun, into: Buffer, offset: number): Promise<void> {
     if (run.kind === 'stored') {
       if (run.at + into.length <= run.file.size) return run.file.read(into, run.at);
-      return Promise.reject(
-        damaged('data lies past the end of the file, which may be truncated', { offset }),
-      );
+      return this.#readTruncated(run.file, run.at, into, offset);
     }
+    if (run.kind === 'lost') return this.#readLost(into, offset, run.reason);
     if (run.kind === 'parent' && this.map.parent) return readPadded(this.map.parent, into, offset);
     into.fill(0);
     return Promise.resolve();
+  }
+
+  async #readTruncated(file: Disk, at: number, into: Buffer, offset: number): Promise<void> {
+    const present = Math.max(0, file.size - at);
+    const reason = 'data lies past the end of the file, which may be truncated';
+    await this.#readLost(into.subarray(present), offset + present, reason);
+    if (present > 0) await file.read(into.subarray(0, present), at);
+  }
+
+  async #readLost(into: Buffer, offset: number, reason: string): Promise<void> {
+    if (!this.map.salvage) throw damaged(reason, { offset });
+    this.map.salvage(offset, into.length, reason);
+    into.fill(0);
   }
 
   async *#parentExtents(offset: number, length: number): AsyncIterable<Extent> {

@@ -1,0 +1,23 @@
+import { shim } from './shim.js';
+
+/** In the order of METHODS in native-shim/codec.c. */
+export const METHOD = {
+  decodeDeflate: 0,
+  decodeZlib: 1,
+  decodeZstd: 2,
+  decodeChecksummed: 3,
+  encodeDeflate: 4,
+  encodeZstd: 5,
+} as const;
+
+export type Method = (typeof METHOD)[keyof typeof METHOD];
+
+/** The calls of native-shim/codec.c. A result is the length made, or -errno: EOVERFLOW if it did not fit. */
+interface NativeCodec {
+  transcode(method: Method, input: Buffer, output: Buffer): number;
+  /** Runs on one thread of the shim's pool. `steps` is method, input, output, method, … and must not change. */
+  transcodeBatch(steps: (Method | Buffer)[]): Promise<number[]>;
+  adler32(bytes: Buffer): number;
+}
+
+export const nativeCodec = shim as NativeCodec | undefined;
