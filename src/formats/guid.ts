@@ -1,0 +1,20 @@
+// UUIDs as Microsoft and VirtualBox store them: the first three groups are little-endian.
+
+export const NULL_GUID = '00000000-0000-0000-0000-000000000000';
+
+function swapped(bytes: Buffer): Buffer {
+  const copy = Buffer.from(bytes);
+  copy.subarray(0, 4).swap32();
+  copy.subarray(4, 8).swap16();
+  return copy;
+}
+
+export function guidBytes(text: string): Buffer {
+  return swapped(Buffer.from(text.replaceAll('-', ''), 'hex'));
+}
+
+export function guidText(bytes: Buffer): string {
+  return swapped(bytes)
+    .toString('hex')
+    .replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+}

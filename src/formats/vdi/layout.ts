@@ -1,0 +1,88 @@
+// VirtualBox's disk image: a header, a map with one entry a block, then the blocks.
+import { unsupported } from '../../disk/error.js';
+import { struct } from '../../disk/struct.js';
+import { alignUp, formatSize, MiB, SECTOR } from '../../disk/units.js';
+import { guidBytes } from '../guid.js';
+
+export const SIGNATURE = 0xbeda107f;
+
+export const HEADER = struct('LE', {
+  banner: [0, 64],
+  signature: [64, 'u32'],
+  minorVersion: [68, 'u16'],
+  majorVersion: [70, 'u16'],
+  /** Counted from this field on. */
+  headerSize: [72, 'u32'],
+  type: [76, 'u32'],
+  flags: [80, 'u32'],
+  comment: [84, 256],
+  mapOffset: [340, 'u32'],
+  dataOffset: [344, 'u32'],
+  /** Cylinders, heads and sectors. Zeros leave them to the hypervisor. */
+  geometry: [348, 12],
+  sectorSize: [360, 'u32'],
+  size: [368, 'u64'],
+  blockSize: [376, 'u32'],
+  /** Bytes in front of each stored block. */
+  blockPrefix: [380, 'u32'],
+  blocks: [384, 'u32'],
+  storedBlocks: [388, 'u32'],
+  uuid: [392, 16],
+  modificationUuid: [408, 16],
+  parentUuid: [424, 16],
+  parentModificationUuid: [440, 16],
+  biosGeometry: [456, 12],
+  biosSectorSize: [468, 'u32'],
+});
+
+export const TYPE = { dynamic: 1, fixed: 2, undo: 3, differencing: 4 };
+
+export const ENTRY_SIZE = 4;
+/** Map entries that are not the index of a stored block. */
+export const ABSENT = 0xffffffff;
+export const ZEROED = 0xfffffffe;
+
+/** The only block size that QEMU reads. */
+export const BLOCK_SIZE = MiB;
+/** The most blocks that QEMU reads. */
+const MAX_NEW_BLOCKS = 0x1fffff80;
+
+/** Where the parts of an image that vdmount makes lie. */
+export interface Plan {
+  /** The disk's size, in whole sectors. */
+  size: number;
+  blocks: number;
+  mapOffset: number;
+  dataOffset: number;
+}
+
+export function planFor(diskSize: number): Plan {
+  const blocks = Math.ceil(diskSize / BLOCK_SIZE);
+  if (blocks > MAX_NEW_BLOCKS) {
+    const limit = formatSize(MAX_NEW_BLOCKS * BLOCK_SIZE);
+    throw unsupported(`a VDI holds less than ${limit}, and this disk has ${formatSize(diskSize)}`);
+  }
+  const dataOffset = alignUp(SECTOR + blocks * ENTRY_SIZE, BLOCK_SIZE);
+  return { size: alignUp(diskSize, SECTOR), blocks, mapOffset: SECTOR, dataOffset };
+}
+
+/** The first sector of an image with no parent. */
+export function newHeader(
+  plan: Plan,
+  image: { type: number; storedBlocks: number; uuid: string; modificationUuid: string },
+): Buffer {
+  return HEADER.write(Buffer.alloc(SECTOR), {
+    ...plan,
+    ...image,
+    banner: Buffer.from('<<< Oracle VM VirtualBox Disk Image >>>\n'),
+    signature: SIGNATURE,
+    majorVersion: 1,
+    minorVersion: 1,
+    headerSize: HEADER.size - HEADER.offsetOf('headerSize'),
+    sectorSize: SECTOR,
+    biosSectorSize: SECTOR,
+    blockSize: BLOCK_SIZE,
+    uuid: guidBytes(image.uuid),
+    modificationUuid: guidBytes(image.modificationUuid),
+  });
+}

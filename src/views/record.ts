@@ -1,0 +1,101 @@
+// A header or footer that is computed from the disk, but in which a hypervisor may change some fields.
+// Only the fields that differ are stored, each with a tag of the size or UUID that it was meant for.
+import { createHash } from 'node:crypto';
+import { fromBytes } from '../disk/compose.js';
+import { VdmountError } from '../disk/error.js';
+import { struct } from '../disk/struct.js';
+import type { Part } from './frame.js';
+import type { ViewContext } from './view.js';
+
+const STORED_VERSION = 1;
+/** After the version byte come these, each followed by the field's value less its trailing zeros. */
+const CHANGE = struct('BE', { start: [0, 'u16'], length: [2, 'u16'], tag: [4, 4] });
+
+export interface EditableField {
+  start: number;
+  end: number;
+  /** A change lapses when this is no longer what it was. `mount`: it is not stored at all. */
+  lasts?: 'size' | 'uuid' | 'mount';
+}
+
+export interface RecordSpec {
+  /** The key in the store. */
+  key: string;
+  /** The record's name in messages. */
+  what: string;
+  computed: Buffer;
+  editable: EditableField[];
+  /** Mends the record once stored changes have been put in. */
+  seal?(bytes: Buffer): void;
+  /** Sees the record as a write would leave it, and may throw an error of its own. */
+  inspect?(bytes: Buffer): void;
+}
+
+export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: RecordSpec): Part {
+  const { key, what, computed, editable } = spec;
+  const tagOf = ({ lasts }: EditableField): Buffer =>
+    createHash('sha256')
+      .update(lasts === 'size' ? String(disk.size) : lasts === 'uuid' ? uuid : '')
+      .digest()
+      .subarray(0, 4);
+
+  function encode(bytes: Buffer): Buffer {
+    const changes = editable.flatMap((field) => {
+      const { start, end, lasts } = field;
+      const value = bytes.subarray(start, end);
+      if (lasts === 'mount' || value.equals(computed.subarray(start, end))) return [];
+      const length = value.findLastIndex((byte) => byte !== 0) + 1;
+      const change = CHANGE.write(Buffer.alloc(CHANGE.size), { start, length, tag: tagOf(field) });
+      return [change, value.subarray(0, length)];
+    });
+    return Buffer.concat([Buffer.of(STORED_VERSION), ...changes]);
+  }
+
+  function decode(stored: Buffer): Buffer | undefined {
+    if (stored[0] !== STORED_VERSION) return undefined;
+    const bytes = Buffer.from(computed);
+    for (let at = 1; at < stored.length;) {
+      if (at + CHANGE.size > stored.length) return undefined;
+      const { start, length, tag } = CHANGE.read(stored, at);
+      const value = stored.subarray(at + CHANGE.size, (at += CHANGE.size + length));
+      const field = editable.find((candidate) => candidate.start === start);
+      if (!field || value.length < length || start + length > field.end) return undefined;
+      if (tag.equals(tagOf(field))) value.copy(bytes.fill(0, start, field.end), start);
+    }
+    spec.seal?.(bytes);
+    return bytes;
+  }
+
+  const restored = decode(store.get(key) ?? encode(computed));
+  if (!restored) log.warn({}, `the stored changes to the ${what} cannot be read, and are ignored`);
+  const current = restored ?? Buffer.from(computed);
+
+  function patched(data: Buffer, offset: number): Buffer {
+    const bytes = Buffer.from(current);
+    data.copy(bytes, offset);
+    return bytes;
+  }
+
+  let lastWrite: Promise<unknown> = Promise.resolve();
+  return {
+    bytes: fromBytes(current),
+    check(data, offset) {
+      const bytes = patched(data, offset);
+      spec.inspect?.(bytes);
+      for (const { start, end } of editable) computed.copy(bytes, start, start, end);
+      if (bytes.equals(computed)) return;
+      throw new VdmountError('EPERM', `refused a write that changes the size, type or layout in the ${what}`);
+    },
+    apply(data, offset) {
+      // One at a time, and shown only once stored: a failed write leaves the record as it was.
+      const write = lastWrite.then(async () => {
+        const bytes = patched(data, offset);
+        const stored = encode(bytes);
+        if (!stored.equals(encode(current))) await store.set(key, stored);
+        bytes.copy(current);
+      });
+      lastWrite = write.catch(() => {});
+      return write;
+    },
+  };
+}
