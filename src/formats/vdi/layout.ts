@@ -1,6 +1,6 @@
 // VirtualBox's disk image: a header, a map with one entry a block, then the blocks.
 import { unsupported } from '../../disk/error.js';
-import { struct } from '../../disk/struct.js';
+import { struct, type RecordOf } from '../../disk/struct.js';
 import { alignUp, formatSize, MiB, SECTOR } from '../../disk/units.js';
 import { guidBytes } from '../guid.js';
 
@@ -35,6 +35,8 @@ export const HEADER = struct('LE', {
   biosSectorSize: [468, 'u32'],
 });
 
+export type Header = RecordOf<typeof HEADER>;
+
 export const TYPE = { dynamic: 1, fixed: 2, undo: 3, differencing: 4 };
 
 export const ENTRY_SIZE = 4;
@@ -44,8 +46,7 @@ export const ZEROED = 0xfffffffe;
 
 /** The only block size that QEMU reads. */
 export const BLOCK_SIZE = MiB;
-/** The most blocks that QEMU reads. */
-const MAX_NEW_BLOCKS = 0x1fffff80;
+export const MAX_QEMU_BLOCKS = 0x1fffff80;
 
 /** Where the parts of an image that vdmount makes lie. */
 export interface Plan {
@@ -58,8 +59,8 @@ export interface Plan {
 
 export function planFor(diskSize: number): Plan {
   const blocks = Math.ceil(diskSize / BLOCK_SIZE);
-  if (blocks > MAX_NEW_BLOCKS) {
-    const limit = formatSize(MAX_NEW_BLOCKS * BLOCK_SIZE);
+  if (blocks > MAX_QEMU_BLOCKS) {
+    const limit = formatSize(MAX_QEMU_BLOCKS * BLOCK_SIZE);
     throw unsupported(`a VDI holds less than ${limit}, and this disk has ${formatSize(diskSize)}`);
   }
   const dataOffset = alignUp(SECTOR + blocks * ENTRY_SIZE, BLOCK_SIZE);

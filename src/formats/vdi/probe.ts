@@ -1,5 +1,6 @@
-import { hasMagic, type Sample } from '../format.js';
+import type { Sample } from '../format.js';
+import { HEADER, SIGNATURE } from './layout.js';
 
-export function probeVdi({ head }: Sample): boolean {
-  return hasMagic(head, '\x7f\x10\xda\xbe', 64);
+export function probeVdi({ head }: Pick<Sample, 'head'>): boolean {
+  return head.readUInt32LE(HEADER.offsetOf('signature')) === SIGNATURE;
 }

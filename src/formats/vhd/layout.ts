@@ -1,7 +1,7 @@
 // Microsoft's Virtual Hard Disk. A fixed one is the disk's bytes and a footer. The others start with a
 // copy of the footer and a header, and keep each block behind a bitmap of the sectors that it holds.
 import { unsupported } from '../../disk/error.js';
-import { struct } from '../../disk/struct.js';
+import { struct, type RecordOf } from '../../disk/struct.js';
 import { alignUp, formatSize, GiB, SECTOR } from '../../disk/units.js';
 import { guidBytes } from '../guid.js';
 
@@ -49,6 +49,9 @@ export const HEADER = struct('BE', {
 
 export const LOCATOR = struct('BE', { platform: [0, 4], length: [8, 'u32'], offset: [16, 'big'] });
 
+export type Footer = RecordOf<typeof FOOTER>;
+export type Header = RecordOf<typeof HEADER>;
+
 export const TYPE = { fixed: 2, dynamic: 3, differencing: 4 };
 export const EPOCH_MS = Date.UTC(2000, 0, 1);
 
@@ -58,7 +61,7 @@ export const ABSENT = 0xffffffff;
 
 /** The most that Windows and QEMU open. */
 export const MAX_SIZE = 2040 * GiB;
-export const MAX_GEOMETRY = { cylinders: 65535, heads: 16, sectors: 255 };
+const MAX_GEOMETRY = { cylinders: 65535, heads: 16, sectors: 255 };
 
 /** The one feature bit that is always set. */
 const FEATURES = 2;
@@ -72,19 +75,28 @@ export function bitmapSize(blockSize: number): number {
   return alignUp(blockSize / SECTOR / 8, SECTOR);
 }
 
-export function capacityOf({ cylinders, heads, sectors }: Geometry): number {
+function capacityOf({ cylinders, heads, sectors }: Geometry): number {
   return cylinders * heads * sectors * SECTOR;
 }
 
-export function checksumOf(record: Summed, bytes: Buffer): number {
+function checksumOf(record: Summed, bytes: Buffer): number {
   const sum = (part: Buffer): number => part.reduce((total, byte) => total + byte, 0);
   const at = record.offsetOf('checksum');
   return ~(sum(bytes) - sum(bytes.subarray(at, at + 4))) >>> 0;
 }
 
+export function isSealed(record: Summed, bytes: Buffer): boolean {
+  return bytes.readUInt32BE(record.offsetOf('checksum')) === checksumOf(record, bytes);
+}
+
 /** Sets the checksum, and returns `bytes`. */
 export function seal(record: Summed, bytes: Buffer): Buffer {
   return record.write(bytes, { checksum: checksumOf(record, bytes) });
+}
+
+/** The size that a footer's geometry gives, unless the disk is too large for any geometry. */
+export function sizeByGeometry(footer: Footer): number | undefined {
+  return capacityOf(footer) === capacityOf(MAX_GEOMETRY) ? undefined : capacityOf(footer);
 }
 
 /** The geometry that the specification derives from a size. It may cover a little less. */

@@ -1,6 +1,54 @@
-import { unsupported } from '../../disk/error.js';
-import type { Image } from '../format.js';
+import { MappedDisk } from '../../disk/block-map.js';
+import { isZero } from '../../disk/buffers.js';
+import { damaged } from '../../disk/error.js';
+import { readBytes } from '../../disk/io.js';
+import { SECTOR } from '../../disk/units.js';
+import type { Image, Opener } from '../format.js';
+import { guidText } from '../guid.js';
+import { blocksOf } from './blocks.js';
+import { IDENTIFIER } from './layout.js';
+import { replayLog } from './log.js';
+import { readHeader, readMetadata, readRegions } from './metadata.js';
+import { openParent } from './parent.js';
+import { probeVhdx } from './probe.js';
 
-export async function open(): Promise<Image> {
-  throw unsupported('vdmount cannot read vhdx images');
+export async function open(opener: Opener): Promise<Image> {
+  const { label, log } = opener;
+  const warn = (text: string): void => log.warn({ image: label }, `${label}: ${text}`);
+  const head = await readBytes(opener.file, 0, IDENTIFIER.size, 'the VHDX identifier');
+  if (!probeVhdx({ head })) throw damaged('this is not a VHDX image');
+  const header = await readHeader(opener.file);
+
+  // The log may change any structure but the headers, so nothing else is read before it.
+  const dirty = !isZero(header.logGuid);
+  const { file, entries } = dirty ? await replayLog(opener.file, header) : { file: opener.file, entries: 0 };
+  const logState = entries > 0 ? `${entries} replayed in memory` : 'none';
+  if (dirty) warn(`it was not closed cleanly (pending log entries: ${logState}); the file is left as it is`);
+
+  const regions = await readRegions(file, header);
+  if (regions.copyDamaged) warn('one copy of the region table is damaged; reading the other');
+  const metadata = await readMetadata(file, regions.metadata);
+  const { size, blockSize, sectorSize, locator } = metadata;
+  const blocks = blocksOf(file, regions.blocks, metadata);
+  const { parent, backing } = locator ? await openParent(opener, locator, sectorSize) : {};
+
+  const ids = { diskId: metadata.diskId, dataWriteGuid: guidText(header.dataWriteGuid) };
+  const facts: Image['facts'] = [
+    ['Disk ID', ids.diskId],
+    ['Data write GUID', ids.dataWriteGuid],
+    ['Creator', IDENTIFIER.read(head).creator.toString('utf16le').split('\0')[0]!],
+    ['Physical sector size', `${metadata.physicalSectorSize} bytes`],
+    ['Pending log entries', dirty ? logState : ''],
+  ];
+  return {
+    disk: new MappedDisk({ label, size, parent: parent?.disk, ...blocks }),
+    parent,
+    backing,
+    variant: parent ? 'differencing' : metadata.fixed ? 'fixed' : 'dynamic',
+    blockSize,
+    sectorSize,
+    ids,
+    facts: facts.filter(([, value]) => value),
+    beyondQemu: parent !== undefined || entries > 0 || sectorSize !== SECTOR || regions.copyDamaged,
+  };
 }

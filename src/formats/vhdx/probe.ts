@@ -1,5 +1,5 @@
 import { hasMagic, type Sample } from '../format.js';
 
-export function probeVhdx({ head }: Sample): boolean {
+export function probeVhdx({ head }: Pick<Sample, 'head'>): boolean {
   return hasMagic(head, 'vhdxfile');
 }

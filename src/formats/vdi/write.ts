@@ -1,0 +1,42 @@
+// A new VDI. The blocks are stored in the order that they come, so each `put` is one write.
+import { randomUUID } from 'node:crypto';
+import { misuse } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { tableWriter } from '../table-writer.js';
+import type { CreateWriter } from '../writer.js';
+import { BLOCK_SIZE, ENTRY_SIZE, newHeader, planFor, TYPE } from './layout.js';
+
+function isStatic(options: Record<string, string>): boolean {
+  for (const [key, value] of Object.entries(options)) {
+    if (key === 'static' && /^(on|off|yes|no|true|false)$/.test(value)) continue;
+    throw misuse(`vdi takes only the option static=on|off, not ${printable(`${key}=${value}`)}`);
+  }
+  return /^(on|yes|true)$/.test(options.static ?? '');
+}
+
+export const createWriter: CreateWriter = async ({ file, size, options }) => {
+  const fixed = isStatic(options);
+  const plan = planFor(size);
+  const map = tableWriter(file, plan.mapOffset, plan.blocks * ENTRY_SIZE, 'LE');
+  let storedBlocks = 0;
+  if (fixed) for (; storedBlocks < plan.blocks; storedBlocks++) await map.set(storedBlocks, storedBlocks);
+
+  return {
+    blockSize: BLOCK_SIZE,
+    async put(data, offset) {
+      await file.write(data, plan.dataOffset + (fixed ? offset : storedBlocks * BLOCK_SIZE));
+      for (let done = 0; !fixed && done < data.length; done += BLOCK_SIZE) {
+        await map.set((offset + done) / BLOCK_SIZE, storedBlocks++);
+      }
+    },
+    async finish() {
+      await map.finish();
+      await file.resize(plan.dataOffset + storedBlocks * BLOCK_SIZE);
+      const type = fixed ? TYPE.fixed : TYPE.dynamic;
+      await file.write(
+        newHeader(plan, { type, storedBlocks, uuid: randomUUID(), modificationUuid: randomUUID() }),
+        0,
+      );
+    },
+  };
+};

@@ -1,0 +1,59 @@
+// A differencing VHD names its parent in its header and in up to eight locators, and knows it by UUID.
+import type { Disk } from '../../disk/disk.js';
+import { readBytes } from '../../disk/io.js';
+import { printable } from '../../disk/text.js';
+import { KiB } from '../../disk/units.js';
+import type { Image, Opener } from '../format.js';
+import { guidText } from '../guid.js';
+import { parentPaths } from '../parent-paths.js';
+import { LOCATOR, type Header } from './layout.js';
+
+/** Windows' longest path, in UTF-16. */
+const MAX_LOCATOR_BYTES = 64 * KiB;
+
+/** Writers disagree on the byte order. Any path has ASCII in it, and its zero bytes tell. */
+function utf16(bytes: Buffer): string {
+  const lean = bytes.reduce((sum, byte, index) => (byte ? sum : sum + (index % 2 ? 1 : -1)), 0);
+  return new TextDecoder(lean < 0 ? 'utf-16be' : 'utf-16le').decode(bytes);
+}
+
+function fileUrl(bytes: Buffer): string {
+  const path = bytes.toString().replace(/^file:\/\/(localhost)?/, '');
+  return path.replace(/(%[0-9a-f]{2})+/gi, (run) => Buffer.from(run.replaceAll('%', ''), 'hex').toString());
+}
+
+/** By platform code, relative ones first. */
+const DECODERS: Record<string, (bytes: Buffer) => string> = {
+  W2ru: utf16,
+  Wi2r: (bytes) => bytes.toString('latin1'),
+  MacX: fileUrl,
+  W2ku: utf16,
+  Wi2k: (bytes) => bytes.toString('latin1'),
+};
+
+async function recordedPaths(file: Disk, header: Header): Promise<string[]> {
+  const paths = [];
+  for (const [code, decode] of Object.entries(DECODERS)) {
+    for (let at = 0; at < header.locators.length; at += LOCATOR.size) {
+      const { platform, length, offset } = LOCATOR.read(header.locators, at);
+      // A damaged locator is passed over: the UUID decides, whichever name leads to the parent.
+      const sound = length <= MAX_LOCATOR_BYTES && Number(offset) + length <= file.size;
+      if (platform.toString('latin1') !== code || !sound) continue;
+      paths.push(decode(await readBytes(file, Number(offset), length, 'a parent locator')));
+    }
+  }
+  return [...paths, utf16(header.parentName)].map((path) => path.split('\0')[0]!).filter(Boolean);
+}
+
+export async function openParent(opener: Opener, header: Header): Promise<Pick<Image, 'parent' | 'backing'>> {
+  const uuid = guidText(header.parentUuid);
+  const recorded = await recordedPaths(opener.file, header);
+  const name = recorded[0] ?? `{${uuid}}`;
+  const parent = await opener.parent({
+    names: await parentPaths(opener, recorded),
+    format: 'vhd',
+    described: printable(name),
+    mismatch: ({ ids }) => (ids?.uuid === uuid ? undefined : `its UUID is ${ids?.uuid}, not ${uuid}`),
+  });
+  return { parent, backing: { name, format: 'vhd' } };
+}
