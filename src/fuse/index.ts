@@ -1,7 +1,17 @@
 // Serves a tree of files through FUSE. Knows no image format.
-import { unsupported } from '../disk/error.js';
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { unsupported, VdmountError } from '../disk/error.js';
 import type { Counters, Log } from '../disk/report.js';
 import type { TreeEntry } from '../disk/tree.js';
+import { shimProblem } from '../native/shim.js';
+import { cannotMount, checkMountpoint, checkSystem } from './checks.js';
+import { Faults } from './faults.js';
+import { Files } from './files.js';
+import { detach, listMounts, mountAt, runProgram } from './mounts.js';
+import { parseOptions, type Settings } from './options.js';
+import { atMost, type Connection, type Served, type Transport } from './transport.js';
+import { Tree } from './tree.js';
 
 export type TransportName = 'native-shim' | 'fuse-native';
 
@@ -36,14 +46,94 @@ export interface FuseMount {
   unmount(how: 'normal' | 'lazy' | 'force'): Promise<void>;
 }
 
-/** Resolves once the files can be read. If it fails, nothing is mounted. */
-export async function mountFuse(options: FuseOptions): Promise<FuseMount> {
-  throw unsupported(`cannot mount on ${options.mountpoint}`);
+type Request = Pick<FuseOptions, 'mountpoint' | 'transport' | 'mountOptions'>;
+
+const READ_AHEAD_KIB = 1024;
+/** How long a forced unmount waits for changed pages, which a dead server may never let through. */
+const WRITE_BACK_MS = 20_000;
+
+async function loadTransport(name: TransportName): Promise<Transport> {
+  if (name === 'fuse-native') throw unsupported('the fuse-native transport is missing');
+  if (shimProblem) throw unsupported(`the native-shim transport is not available: ${shimProblem}`);
+  return (await import('./shim/index.js')).transport;
+}
+
+async function prepare(
+  request: Request,
+): Promise<{ name: TransportName; transport: Transport; settings: Settings }> {
+  const settings = parseOptions(request.mountOptions);
+  const name = request.transport ?? (shimProblem ? 'fuse-native' : 'native-shim');
+  const transport = await loadTransport(name);
+  await checkMountpoint(request.mountpoint, settings);
+  await checkSystem(request.mountpoint, settings, transport.helper);
+  return { name, transport, settings };
 }
 
 /** Throws what `mountFuse` would for bad options, a bad mountpoint or no FUSE device, and changes nothing. */
-export async function checkMountable(
-  options: Pick<FuseOptions, 'mountpoint' | 'transport' | 'mountOptions'>,
-): Promise<void> {
-  void options;
+export async function checkMountable(options: Request): Promise<void> {
+  await prepare(options);
+}
+
+/** Resolves once the files can be read. If it fails, nothing is mounted. */
+export async function mountFuse(options: FuseOptions): Promise<FuseMount> {
+  const { mountpoint, entries, counters, scratch = false } = options;
+  const { name, transport, settings } = await prepare(options);
+  settings.readOnly ||= options.readOnly;
+  settings.source ??= options.source;
+  const tree = new Tree(entries, { owner: settings.owner, readOnly: settings.readOnly, scratch });
+  const files = new Files(tree, new Faults(options.log, counters), counters);
+  const served = { mountpoint, settings, entries, tree, files };
+  const connection = await transport.connect(served);
+
+  const device = mountAt(mountpoint)?.device;
+  if (!device) {
+    connection.cutOff();
+    throw cannotMount(mountpoint, 'EIO', 'it was unmounted at once');
+  }
+  // The kernel's own limit is 128 KiB, and only root may raise it.
+  await writeFile(`/sys/class/bdi/${device}/read_ahead_kb`, `${READ_AHEAD_KIB}`).catch(() => {});
+  return {
+    transport: name,
+    detached: connection.ended,
+    drained: connection.ended.then(() => files.drain()),
+    unmount: unmounter(served, connection, device),
+  };
+}
+
+function unmounter(
+  { mountpoint, files }: Served,
+  connection: Connection,
+  device: string,
+): FuseMount['unmount'] {
+  let ended = false;
+  void connection.ended.then(() => (ended = true));
+  // Once we are unmounted, the folder and even the device number can be someone else's.
+  const isVisible = (): boolean => !ended && mountAt(mountpoint)?.device === device;
+
+  async function writeBack(): Promise<void> {
+    const open = files.openForWriting();
+    if (open.length === 0) return;
+    // Another process has to do it: this one must stay free to answer.
+    if (isVisible()) await runProgram('sync', ['--', ...open.map(({ name }) => join(mountpoint, name))]);
+    else await Promise.all(open.map(async (file) => connection.writeBack?.(file)));
+  }
+
+  async function release(how: { lazy: boolean; abort?: boolean }): Promise<void> {
+    if (isVisible()) {
+      // It is no failure if someone else was quicker.
+      await detach(mountpoint, how).catch((error) => (isVisible() ? Promise.reject(error) : undefined));
+    } else if (
+      !ended &&
+      listMounts().some((entry) => entry.device === device && entry.mountpoint === mountpoint)
+    ) {
+      throw new VdmountError('EBUSY', `cannot unmount ${mountpoint}: another mount covers it`);
+    }
+  }
+
+  return async (how) => {
+    if (how !== 'force') return release({ lazy: how === 'lazy' });
+    await atMost(WRITE_BACK_MS, writeBack());
+    await release({ lazy: true, abort: true }).finally(() => connection.cutOff());
+    await connection.ended;
+  };
 }
