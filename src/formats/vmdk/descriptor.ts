@@ -1,0 +1,156 @@
+// The text that says which files make up a disk.
+import { damaged } from '../../disk/error.js';
+import { decodeText, printable } from '../../disk/text.js';
+import { SECTOR } from '../../disk/units.js';
+import { MAX_DISK_SIZE, MAX_EXTENTS, MAX_LINE_LENGTH, MAX_LINES, NO_PARENT_CID } from './layout.js';
+
+export interface ExtentLine {
+  /** As it stands in the descriptor. */
+  line: string;
+  /** In upper case, as `type` is. */
+  access: string;
+  size: number;
+  type: string;
+  name?: string;
+  /** Where a flat extent's bytes begin in its file. */
+  start: number;
+}
+
+export interface Descriptor {
+  text: string;
+  /** By key in lower case. Of two lines with one key the first counts, as in VirtualBox and QEMU. */
+  entries: Map<string, { key: string; value: string }>;
+  extents: ExtentLine[];
+  /** Lines that are no comment, entry or extent. */
+  strays: string[];
+}
+
+const ENTRY = /^([\w.:-]+)\s*=\s*(?:"([^"]*)"|([^"#]*))\s*(?:#.*)?$/s;
+const EXTENT =
+  /^(RW|RDONLY|NOACCESS)\s+(\d+)\s+(\w+)(?:\s*"([^"]+)"(?:\s*(\d+))?(?:\s+\w.*)?)?\s*(?:#.*)?$/is;
+/** Skipping such a line would move all later data, or lose the parent. */
+const VITAL = /^(RW\b|RDONLY|NOACCESS|parent)|\d\s+(FLAT|SPARSE|ZERO|VMFS|SESPARSE)/i;
+
+/** VMware's names for encodings, where TextDecoder has others. */
+const ENCODINGS: Record<string, string> = {
+  'windows-932': 'shift_jis',
+  'windows-936': 'gbk',
+  'windows-936-2000': 'gbk',
+  'windows-949-2000': 'euc-kr',
+  'windows-950': 'big5',
+  'windows-950-2000': 'big5',
+};
+
+function decode(bytes: Buffer): string {
+  if (/^(fffe|feff|efbbbf)/.test(bytes.toString('hex', 0, 3))) return decodeText(bytes).split('\0', 1)[0]!;
+  const end = bytes.indexOf(0);
+  const used = end < 0 ? bytes : bytes.subarray(0, end);
+  const declared = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(used.toString('latin1'))?.[1];
+  for (const label of [declared?.toLowerCase() ?? 'utf-8', 'utf-8']) {
+    try {
+      return new TextDecoder(ENCODINGS[label] ?? label, { fatal: true }).decode(used);
+    } catch {
+      // Editors save in another encoding and leave the declaration as it was.
+    }
+  }
+  return new TextDecoder('windows-1252').decode(used);
+}
+
+function bytesIn(sectors: string, line: string): number {
+  const bytes = Number(sectors) * SECTOR;
+  if (bytes > MAX_DISK_SIZE) throw damaged(`an extent is impossibly large: ${printable(line)}`);
+  return bytes;
+}
+
+/** Reads up to the first NUL. Throws only if the list of extents or the parent cannot be trusted. */
+export function parseDescriptor(bytes: Buffer): Descriptor {
+  const text = decode(bytes);
+  const descriptor: Descriptor = { text, entries: new Map(), extents: [], strays: [] };
+  const lines = text.split(/[\r\n]+/, MAX_LINES + 1);
+  if (lines.length > MAX_LINES) throw damaged(`the descriptor has more than ${MAX_LINES} lines`);
+  for (const untrimmed of lines) {
+    // Single spaces outside quotes keep the patterns from backtracking.
+    const line = untrimmed.trim().replace(/("[^"]*")|\s+/g, (_, quoted?: string) => quoted ?? ' ');
+    if (!line || line.startsWith('#')) continue;
+    if (line.length > MAX_LINE_LENGTH) {
+      throw damaged(`a line of the descriptor is longer than ${MAX_LINE_LENGTH} characters`);
+    }
+    const [, key, quoted, bare = ''] = ENTRY.exec(line) ?? [];
+    const [, access, sectors = '', type = '', name, start = '0'] = EXTENT.exec(line) ?? [];
+    if (key) {
+      const folded = key.toLowerCase();
+      if (!descriptor.entries.has(folded))
+        descriptor.entries.set(folded, { key, value: quoted ?? bare.trim() });
+    } else if (access) {
+      const place = { size: bytesIn(sectors, line), start: bytesIn(start, line) };
+      descriptor.extents.push({
+        line,
+        access: access.toUpperCase(),
+        type: type.toUpperCase(),
+        name,
+        ...place,
+      });
+    } else if (VITAL.test(line)) {
+      throw damaged(`this line of the descriptor makes no sense: ${printable(line.slice(0, 200))}`);
+    } else descriptor.strays.push(line);
+  }
+  if (descriptor.extents.length > MAX_EXTENTS) throw damaged(`the disk has more than ${MAX_EXTENTS} extents`);
+  return descriptor;
+}
+
+export function valueOf({ entries }: Descriptor, key: string): string | undefined {
+  return entries.get(key.toLowerCase())?.value;
+}
+
+/** A content ID as eight hex digits, or nothing if the text is none. QEMU drops leading zeros. */
+export function normalCid(text = ''): string | undefined {
+  return /^(?:0x)?([0-9a-f]{1,8})$/i.exec(text)?.[1]?.toLowerCase().padStart(8, '0');
+}
+
+/** `name` without what would end a quoted name, or mean a folder, an escape or a parent to some reader. */
+export function quotable(name: string): string {
+  return name.replace(/["\\|\p{Cc}]|(?<=parentFileName)H(?=int)/gu, '_');
+}
+
+/** The disk database's geometry entries. No count is zero, which VirtualBox takes for unset. */
+export function geometry(size: number, heads: number, mostCylinders: number): Record<string, string> {
+  const sectors = 63;
+  const cylinders = Math.max(1, Math.min(mostCylinders, Math.floor(size / SECTOR / heads / sectors)));
+  return {
+    'ddb.geometry.cylinders': String(cylinders),
+    'ddb.geometry.heads': String(heads),
+    'ddb.geometry.sectors': String(sectors),
+  };
+}
+
+export interface NewDescriptor {
+  cid: string;
+  kind: 'monolithicFlat' | 'monolithicSparse';
+  /** Whole sectors. */
+  size: number;
+  /** The one extent's file, already `quotable`. */
+  extent: string;
+  database: Record<string, string>;
+}
+
+/** VirtualBox insists on this first line and this order; QEMU drops whatever lies between the two CIDs. */
+export function formatDescriptor({ cid, kind, size, extent, database }: NewDescriptor): Buffer {
+  const place = kind === 'monolithicFlat' ? `FLAT "${extent}" 0` : `SPARSE "${extent}"`;
+  const lines = [
+    '# Disk DescriptorFile',
+    'version=1',
+    'encoding="UTF-8"',
+    `CID=${cid}`,
+    `parentCID=${NO_PARENT_CID}`,
+    `createType="${kind}"`,
+    '',
+    '# Extent description',
+    `RW ${size / SECTOR} ${place}`,
+    '',
+    '# The Disk Data Base',
+    '#DDB',
+    '',
+    ...Object.entries(database).map(([key, value]) => `${key} = "${value}"`),
+  ];
+  return Buffer.from(`${lines.join('\n')}\n`);
+}
