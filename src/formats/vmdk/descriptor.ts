@@ -17,7 +17,6 @@ export interface ExtentLine {
 }
 
 export interface Descriptor {
-  text: string;
   /** By key in lower case. Of two lines with one key the first counts, as in VirtualBox and QEMU. */
   entries: Map<string, { key: string; value: string }>;
   extents: ExtentLine[];
@@ -41,6 +40,12 @@ const ENCODINGS: Record<string, string> = {
   'windows-950-2000': 'big5',
 };
 
+function decodeAs(encoding: string, bytes: Buffer): string {
+  const decoder = new TextDecoder(encoding, { fatal: true });
+  // Unless it streams, Node 20 takes windows-1252 for Latin-1.
+  return decoder.decode(bytes, { stream: true }) + decoder.decode();
+}
+
 function decode(bytes: Buffer): string {
   if (/^(fffe|feff|efbbbf)/.test(bytes.toString('hex', 0, 3))) return decodeText(bytes).split('\0', 1)[0]!;
   const end = bytes.indexOf(0);
@@ -48,12 +53,12 @@ function decode(bytes: Buffer): string {
   const declared = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(used.toString('latin1'))?.[1];
   for (const label of [declared?.toLowerCase() ?? 'utf-8', 'utf-8']) {
     try {
-      return new TextDecoder(ENCODINGS[label] ?? label, { fatal: true }).decode(used);
+      return decodeAs(ENCODINGS[label] ?? label, used);
     } catch {
       // Editors save in another encoding and leave the declaration as it was.
     }
   }
-  return new TextDecoder('windows-1252').decode(used);
+  return decodeAs('windows-1252', used);
 }
 
 function bytesIn(sectors: string, line: string): number {
@@ -64,9 +69,8 @@ function bytesIn(sectors: string, line: string): number {
 
 /** Reads up to the first NUL. Throws only if the list of extents or the parent cannot be trusted. */
 export function parseDescriptor(bytes: Buffer): Descriptor {
-  const text = decode(bytes);
-  const descriptor: Descriptor = { text, entries: new Map(), extents: [], strays: [] };
-  const lines = text.split(/[\r\n]+/, MAX_LINES + 1);
+  const descriptor: Descriptor = { entries: new Map(), extents: [], strays: [] };
+  const lines = decode(bytes).split(/[\r\n]+/, MAX_LINES + 1);
   if (lines.length > MAX_LINES) throw damaged(`the descriptor has more than ${MAX_LINES} lines`);
   for (const untrimmed of lines) {
     // Single spaces outside quotes keep the patterns from backtracking.

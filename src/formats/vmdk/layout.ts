@@ -37,7 +37,6 @@ export const HOSTED_HEADER = struct('LE', {
   spareDirectoryAt: [48, 'big'],
   directoryAt: [56, 'big'],
   grainsAt: [64, 'big'],
-  unclean: [72, 'u8'],
   lineEnds: [73, 4],
   compression: [77, 'u16'],
 });

@@ -1,0 +1,156 @@
+// A disk is its extents, end to end.
+import { MappedDisk } from '../../disk/block-map.js';
+import type { Disk, Extent } from '../../disk/disk.js';
+import { damaged, explain, unsupported, VdmountError } from '../../disk/error.js';
+import { readBytes } from '../../disk/io.js';
+import { salvageFor } from '../../disk/salvage.js';
+import { printable } from '../../disk/text.js';
+import { SECTOR } from '../../disk/units.js';
+import { hasMagic, type Opener } from '../format.js';
+import type { ExtentLine } from './descriptor.js';
+import { isRooted, type Surroundings } from './files.js';
+import { GrainMap, type Answer } from './grain-map.js';
+import { openHosted } from './hosted.js';
+import { COWD_MAGIC, HOSTED_MAGIC, MAX_DISK_SIZE, SE_MAGIC } from './layout.js';
+import { openCowd, openSeSparse } from './vmfs.js';
+
+const OPENED_AT_ONCE = 16;
+
+/** An opened extent. With neither `flat` nor `map` it is zeros, unless it is `barred`. */
+export interface Piece {
+  size: number;
+  flat?: { file: Disk; start: number };
+  map?: GrainMap;
+  barred?: boolean;
+  beyondQemu?: boolean;
+}
+
+const SPARSE_KINDS = [
+  { magic: HOSTED_MAGIC, open: openHosted },
+  { magic: COWD_MAGIC, open: openCowd },
+  { magic: SE_MAGIC, open: openSeSparse },
+];
+
+export async function openSparse(file: Disk): Promise<GrainMap> {
+  const head = await readBytes(file, 0, SECTOR, 'the header');
+  const kind = SPARSE_KINDS.find(({ magic }) => hasMagic(head, magic));
+  if (!kind) throw damaged('it is no sparse extent');
+  return new GrainMap(file, await kind.open(file, head));
+}
+
+export function sparsePiece(map: GrainMap, size: number): Piece {
+  const { capacity, beyondQemu } = map.sparse;
+  if (size > capacity) throw damaged(`it holds ${capacity} bytes, but the descriptor says ${size}`);
+  // QEMU goes by the header, which VirtualBox rounds up to whole grains.
+  return { size, map, beyondQemu: beyondQemu || size !== capacity };
+}
+
+/** Calls `make` once for each key. */
+function once<K, V>(make: (key: K) => V): (key: K) => V {
+  const made = new Map<K, V>();
+  return (key) => made.get(key) ?? made.set(key, make(key)).get(key)!;
+}
+
+export async function openPieces(lines: ExtentLine[], around: Surroundings): Promise<Piece[]> {
+  const { log, label } = around.opener;
+  const mapOf = once(openSparse);
+  const fileOf = once(async (name: string) => {
+    const found = await around.extent(name);
+    if (isRooted(name) && found.path !== name) {
+      log.warn({}, `${label}: reading ${printable(found.path)} in place of ${printable(name)}`);
+    }
+    return found;
+  });
+
+  async function openPiece({ access, type, name, size, start, line }: ExtentLine): Promise<Piece> {
+    if (type === 'ZERO' || access === 'NOACCESS') return { size, barred: type !== 'ZERO' };
+    if (!/^(FLAT|VMFS|(VMFS|SE)?SPARSE)$/.test(type)) {
+      const why = /^VMFSR(DM|AW)/.test(type) ? ': its data is on a device, which you can mount instead' : '';
+      throw unsupported(`vdmount cannot read an extent of type ${type}${why}`);
+    }
+    if (!name) throw damaged(`an extent names no file: ${printable(line)}`);
+    const { file, path } = await fileOf(name);
+    try {
+      const piece = type.endsWith('SPARSE')
+        ? sparsePiece(await mapOf(file), size)
+        : { size, flat: { file, start } };
+      const short = piece.flat !== undefined && start + size > file.size;
+      if (short)
+        log.warn(
+          { event: 'damage' },
+          `${label}: the extent ${printable(name)} is too short; reading its end will fail`,
+        );
+      return { ...piece, beyondQemu: piece.beyondQemu || short || path !== name };
+    } catch (error) {
+      const { code, reason, offset } = explain(error);
+      throw new VdmountError(code, `extent ${printable(name)}: ${reason}`, { offset, cause: error });
+    }
+  }
+
+  const pieces: Piece[] = [];
+  for (let at = 0; at < lines.length; at += OPENED_AT_ONCE) {
+    // No file may still be opening when a failure closes the image.
+    for (const result of await Promise.allSettled(lines.slice(at, at + OPENED_AT_ONCE).map(openPiece))) {
+      if (result.status === 'rejected') throw result.reason;
+      pieces.push(result.value);
+    }
+  }
+  return pieces;
+}
+
+function locateIn(
+  { size, flat, map, barred }: Piece,
+  offset: number,
+  wanted: number,
+): Answer | Promise<Answer> {
+  const length = size - offset;
+  if (barred) return { kind: 'lost', length, reason: 'the descriptor marks this part of the disk NOACCESS' };
+  if (flat) return { kind: 'stored', length, file: flat.file, at: flat.start + offset };
+  if (!map) return { kind: 'zero', length };
+  const clip = (run: Answer): Answer => (run.length > length ? { ...run, length } : run);
+  const run = map.locate(offset, Math.min(wanted, length));
+  return run instanceof Promise ? run.then(clip) : clip(run);
+}
+
+export function joinPieces(opener: Opener, pieces: Piece[], parent?: Disk): Disk {
+  let size = 0;
+  const ends = pieces.map((piece) => (size += piece.size));
+  if (size > MAX_DISK_SIZE) throw damaged(`the disk is impossibly large (${size} bytes)`);
+
+  /** The piece that holds a byte, and the byte's place in it. */
+  function find(offset: number): [Piece, number] {
+    let low = 0;
+    for (let high = ends.length - 1; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (ends[middle]! > offset) high = middle;
+      else low = middle + 1;
+    }
+    return [pieces[low]!, offset - ends[low]! + pieces[low]!.size];
+  }
+
+  const mapped = new MappedDisk({
+    label: opener.label,
+    salvage: salvageFor(opener),
+    size,
+    parent,
+    locate: (offset, length) => locateIn(...find(offset), length),
+    close: () => pieces.forEach(({ map }) => map?.close()),
+  });
+
+  /** A flat extent is often a sparse file, whose holes need not be read. */
+  async function* extents(offset: number, length: number): AsyncIterable<Extent> {
+    for (const end = offset + length; offset < end;) {
+      const [{ size, flat }, skip] = find(offset);
+      const take = Math.min(size - skip, end - offset);
+      if (flat && flat.start + skip + take <= flat.file.size) {
+        for await (const { kind, ...extent } of flat.file.extents(flat.start + skip, take)) {
+          const place = { offset: extent.offset - flat.start - skip + offset, depth: 0 };
+          yield { ...extent, ...place, kind: kind === 'data' ? kind : 'zero' };
+        }
+      } else yield* mapped.extents(offset, take);
+      offset += take;
+    }
+  }
+
+  return { size, read: (into, offset) => mapped.read(into, offset), extents, close: () => mapped.close() };
+}

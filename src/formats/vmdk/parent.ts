@@ -1,0 +1,61 @@
+// A delta's parent. VMware names it and records its content ID; VirtualBox records only its UUID.
+import { posix } from 'node:path';
+import { damaged } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import type { Layer } from '../format.js';
+import { normalCid, valueOf, type Descriptor } from './descriptor.js';
+import { asPath, isRooted, isWindowsRoot, lastPart, withSlashes, type Surroundings } from './files.js';
+import { NIL_UUID, NO_PARENT_CID } from './layout.js';
+
+export interface Link {
+  hint?: string;
+  cid?: string;
+  uuid?: string;
+}
+
+export function uuidOf(descriptor: Descriptor, key: string): string | undefined {
+  const uuid = valueOf(descriptor, `ddb.uuid.${key}`)?.replace(/[{}]/g, '').toLowerCase();
+  return uuid && uuid !== NIL_UUID ? uuid : undefined;
+}
+
+/** What the descriptor says of its parent, or nothing if it has none. */
+export function linkOf(descriptor: Descriptor): Link | undefined {
+  const written = valueOf(descriptor, 'parentCID') ?? NO_PARENT_CID;
+  const cid = normalCid(written);
+  if (!cid) throw damaged(`the parentCID is invalid: ${printable(written)}`);
+  const hint = valueOf(descriptor, 'parentFileNameHint') || undefined;
+  // VMware copies the whole disk database into a delta, so there VirtualBox's keys prove nothing.
+  if (cid !== NO_PARENT_CID) return { hint, cid };
+  const uuid = uuidOf(descriptor, 'parent');
+  return uuid ? { hint, uuid } : hint ? { hint, cid } : undefined;
+}
+
+/** A machine that has been copied finds its parent beside it; a linked clone, in a folder beside its own. */
+async function placesFor(hint: string, around: Surroundings): Promise<string[]> {
+  const path = withSlashes(hint);
+  const folder = posix.basename(posix.dirname(path));
+  const moved = isRooted(hint)
+    ? [lastPart(hint), posix.join('..', folder, lastPart(hint))]
+    : [path, lastPart(hint)];
+  const places = isWindowsRoot(hint) ? [] : [hint];
+  for (const place of moved) places.push(...[place, ...(await around.respell(place))].map(asPath));
+  // A linked clone's disk often has the very name of its parent.
+  return [...new Set(places)].filter((place) => place === hint || place !== asPath(around.opener.name));
+}
+
+export async function openParent({ hint, cid, uuid }: Link, around: Surroundings): Promise<Layer> {
+  const names = hint ? await placesFor(hint, around) : [];
+  const found = uuid && (await around.search(['.', '..'], (other) => uuidOf(other, 'image') === uuid));
+  if (found) names.push(asPath(found));
+  return around.opener.parent({
+    names,
+    format: 'vmdk',
+    described: printable(hint ?? (uuid ? `with the UUID ${uuid}` : `with the CID ${cid}`)),
+    mismatch({ ids = {} }) {
+      if (uuid)
+        return ids.uuid === uuid ? undefined : printable(`its UUID is ${ids.uuid ?? 'unset'}, not ${uuid}`);
+      if (ids.cid === cid) return undefined;
+      return `its CID is ${ids.cid ?? 'unset'}, not ${cid}: it is another disk, or has changed since the snapshot`;
+    },
+  });
+}
