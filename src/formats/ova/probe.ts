@@ -1,5 +1,16 @@
 import { hasMagic, type Sample } from '../format.js';
+import { BLOCK, TAR_HEADER, TAR_MAGIC, TYPE } from './layout.js';
 
-export function probeOva({ head }: Sample): boolean {
-  return hasMagic(head, 'ustar', 257);
+/** A tar that leads with an OVF descriptor, as the standard asks, or that is at least named as an OVA. */
+export function probeOva({ head, name }: Sample): boolean {
+  const isHeader = (at: number): boolean => hasMagic(head, TAR_MAGIC, at + TAR_HEADER.offsetOf('magic'));
+  if (!isHeader(0)) return false;
+  for (let at = 0; at < head.length; at += BLOCK) {
+    if (!isHeader(at)) continue;
+    const header = TAR_HEADER.read(head, at);
+    const extended = [TYPE.pax, TYPE.gnuLongName].includes(header.type.toString());
+    const text = extended ? head.subarray(at + BLOCK, at + 2 * BLOCK) : header.name;
+    if (/\.ovf(\0|\n|$)/i.test(text.toString('latin1'))) return true;
+  }
+  return /\.ova$/i.test(name);
 }
