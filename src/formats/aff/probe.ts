@@ -1,5 +1,13 @@
 import { hasMagic, type Sample } from '../format.js';
+import { ENCRYPTED_SUFFIX, HEAD, HEAD_MAGIC, MAX_NAME, SIGNATURE } from './layout.js';
+
+/** AFFLIB 3.7.20 leaves the signature out when it encrypts, and starts with a segment. */
+export function startsEncrypted(head: Buffer): boolean {
+  return (
+    hasMagic(head, HEAD_MAGIC) && head.subarray(HEAD.size, HEAD.size + MAX_NAME).includes(ENCRYPTED_SUFFIX)
+  );
+}
 
 export function probeAff({ head }: Sample): boolean {
-  return hasMagic(head, 'AFF10');
+  return hasMagic(head, SIGNATURE) || startsEncrypted(head);
 }
