@@ -1,0 +1,111 @@
+// Writing an xmount cache in place. A block's first write appends the whole block, and then:
+//
+//   1. the entry's offset, which nothing reads yet;
+//   2. a sync;
+//   3. the entry's flag, four aligned bytes that a power cut cannot tear.
+//
+// So a crash leaks a block at worst, and an acknowledged write is in the file with its mapping.
+import { Semaphore } from 'async-mutex';
+import { withBuffer } from '../../disk/buffers.js';
+import type { Disk, WritableDisk } from '../../disk/disk.js';
+import { joinAll, knownZero, readPadded } from '../../disk/io.js';
+import { alignUp, KiB } from '../../disk/units.js';
+import { entryOffset, type Cache } from './index.js';
+import { ASSIGNED, BLOCK_SIZE, ENTRY } from './layout.js';
+
+/** Each holds a block in memory. */
+const MOST_COPIES = 8;
+
+/** Hands out room at the end of the file, where xmount appends too. */
+export type Reserve = (length: number) => number;
+
+export function reserver(file: Disk): Reserve {
+  let end = alignUp(file.size, 4 * KiB);
+  return (length) => (end += length) - length;
+}
+
+export async function writableCache(
+  cache: Cache,
+  file: WritableDisk,
+  base: Disk,
+  reserve: Reserve,
+): Promise<WritableDisk> {
+  // An entry that points past the end would come to share its place with a new block.
+  await cache.checkIndex();
+  const { disk } = cache;
+  const copies = new Semaphore(MOST_COPIES);
+  /** Blocks that a writer is looking up or appending. Never rejects. */
+  const busy = new Map<number, Promise<unknown>>();
+  /** Room that a failed append left unused, so that a full disk is not made worse by retries. */
+  const spare: number[] = [];
+
+  async function append(block: number, skip: number, length: number, data?: Buffer): Promise<void> {
+    const start = block * BLOCK_SIZE;
+    const at = spare.pop() ?? reserve(BLOCK_SIZE);
+    const entry = ENTRY.write(Buffer.alloc(ENTRY.size), { assigned: ASSIGNED, at: BigInt(at) });
+    const split = ENTRY.offsetOf('at');
+    try {
+      await copies.runExclusive(() =>
+        withBuffer(BLOCK_SIZE, async (bytes) => {
+          // Around the write, not under it: the base may be damaged just there.
+          if (skip > 0) await base.read(bytes.subarray(0, skip), start);
+          if (skip + length < BLOCK_SIZE)
+            await readPadded(base, bytes.subarray(skip + length), start + skip + length);
+          if (data) data.copy(bytes, skip);
+          else bytes.fill(0, skip, skip + length);
+          await file.write(bytes, at);
+        }),
+      );
+    } catch (error) {
+      spare.push(at);
+      throw error;
+    }
+    await file.write(entry.subarray(split), entryOffset(block) + split);
+    await file.flush();
+    await file.write(entry.subarray(0, split), entryOffset(block));
+    await cache.placed(block, at);
+  }
+
+  /** Returns the block's place if it has one. Otherwise makes the change itself. */
+  async function claim(block: number, skip: number, length: number, data?: Buffer): Promise<number> {
+    const at = await cache.placeOf(block);
+    if (at || (!data && (await knownZero(base, block * BLOCK_SIZE + skip, length)))) return at;
+    await append(block, skip, length, data);
+    return 0;
+  }
+
+  async function changeBlock(block: number, skip: number, length: number, data?: Buffer): Promise<void> {
+    while (busy.has(block)) await busy.get(block);
+    const claiming = claim(block, skip, length, data).finally(() => busy.delete(block));
+    busy.set(
+      block,
+      claiming.catch(() => {}),
+    );
+    const at = await claiming;
+    if (at) await (data ? file.write(data, at + skip) : file.zero(at + skip, length));
+  }
+
+  async function change(offset: number, length: number, data?: Buffer): Promise<void> {
+    let work = [];
+    for (let done = 0; done < length;) {
+      const block = Math.floor((offset + done) / BLOCK_SIZE);
+      const skip = offset + done - block * BLOCK_SIZE;
+      const take = Math.min(BLOCK_SIZE - skip, length - done);
+      work.push(changeBlock(block, skip, take, data?.subarray(done, done + take)));
+      done += take;
+      if (done < length && work.length < MOST_COPIES) continue;
+      await joinAll(work);
+      work = [];
+    }
+  }
+
+  return {
+    size: disk.size,
+    read: (into, offset) => disk.read(into, offset),
+    extents: (offset, length) => disk.extents(offset, length),
+    write: (data, offset) => change(offset, data.length, data),
+    zero: (offset, length) => change(offset, length),
+    flush: () => file.flush(),
+    close: () => file.flush().finally(() => disk.close()),
+  };
+}
