@@ -3,6 +3,7 @@ import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
+import { salvageFor } from '../../disk/salvage.js';
 import { SECTOR } from '../../disk/units.js';
 import type { Image, Opener } from '../format.js';
 import { guidText } from '../guid.js';
@@ -78,7 +79,14 @@ export async function open(opener: Opener): Promise<Image> {
     ['Comment', header.comment.toString().split('\0')[0]!],
   ];
   return {
-    disk: new MappedDisk({ label, size, parent: parent?.disk, locate, close: map.clear }),
+    disk: new MappedDisk({
+      label,
+      size,
+      parent: parent?.disk,
+      salvage: salvageFor(opener),
+      locate,
+      close: map.clear,
+    }),
     parent,
     variant,
     blockSize,

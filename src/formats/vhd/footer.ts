@@ -49,7 +49,7 @@ export async function readFooter({ file, label, log }: Opener): Promise<Describe
   const end = endFooter(ends);
   // The first sector of a fixed image is the guest's, whatever it looks like.
   const copy = hasMagic(head, FOOTER_MAGIC) && !isFixed(ends) ? head : undefined;
-  // So is the last of a truncated one: two sound footers must agree on the UUID for the end's to count.
+  // So is the last sector of a truncated one, so a footer there must have the UUID of a sound copy.
   const foreign =
     copy && end && isSealed(FOOTER, copy) && !FOOTER.read(copy).uuid.equals(FOOTER.read(end.bytes).uuid);
   const found = [foreign ? undefined : end?.bytes, copy].filter((bytes) => bytes !== undefined);
@@ -65,7 +65,7 @@ export async function readFooter({ file, label, log }: Opener): Promise<Describe
   if (fixed && (bytes === copy || size > end!.at)) {
     throw damaged('the file is shorter than the fixed disk that its footer describes');
   }
-  const warn = (text: string): void => log.warn({ image: label }, `${label}: ${text}`);
+  const warn = (text: string): void => log.warn({ event: 'damage', image: label }, `${label}: ${text}`);
   if (!isSealed(FOOTER, bytes)) warn("the VHD footer's checksum is wrong; reading it all the same");
   if (bytes === copy)
     warn('the VHD footer is missing or damaged; reading its copy. The file may be truncated');

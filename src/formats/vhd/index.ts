@@ -1,8 +1,9 @@
-import { MappedDisk, type BlockMap, type Run } from '../../disk/block-map.js';
+import { MappedDisk, type BlockMap, type LostRun, type Run } from '../../disk/block-map.js';
 import { readOnly, slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
+import { salvageFor } from '../../disk/salvage.js';
 import { TableCache } from '../../disk/table-cache.js';
 import { MiB, SECTOR } from '../../disk/units.js';
 import { hasMagic, type Image, type Opener } from '../format.js';
@@ -29,7 +30,10 @@ async function readHeader({ file, label, log }: Opener, footer: Footer, size: nu
   const bytes = await readBytes(file, Number(footer.headerOffset), HEADER.size, 'the VHD header');
   if (!hasMagic(bytes, HEADER_MAGIC)) throw damaged('the VHD header is not where the footer says');
   if (!isSealed(HEADER, bytes)) {
-    log.warn({ image: label }, `${label}: the VHD header's checksum is wrong; reading it all the same`);
+    log.warn(
+      { event: 'damage', image: label },
+      `${label}: the VHD header's checksum is wrong; reading it all the same`,
+    );
   }
   const header = HEADER.read(bytes);
   const { blocks, blockSize } = header;
@@ -43,19 +47,28 @@ async function readHeader({ file, label, log }: Opener, footer: Footer, size: nu
 /** Bitmaps count in dynamic images too: Xen leaves stale bytes in the sectors that they do not mark. */
 function blocksOf(file: Disk, header: Header, size: number): Pick<BlockMap, 'locate' | 'close'> {
   const { blockSize, tableOffset } = header;
-  const table = pagedTable(file, tableOffset, Math.ceil(size / blockSize) * ENTRY_SIZE, 'the block table');
+  const tableSize = Math.ceil(size / blockSize) * ENTRY_SIZE;
+  const table = pagedTable(file, tableOffset, tableSize, 'the block table');
   const bitmapBytes = bitmapSize(blockSize);
   const bitmaps = new TableCache((sector) => readBytes(file, sector * SECTOR, bitmapBytes, 'a block'));
 
-  function locate(offset: number, length: number): Run | Promise<Run> {
+  function faultAt(start: number): string | undefined {
+    if (start + bitmapBytes > file.size)
+      return 'a block lies past the end of the file, which may be truncated';
+    const onTable = start < tableOffset + tableSize && start + bitmapBytes + blockSize > tableOffset;
+    return start === 0 || onTable ? "a block overlaps the image's own structures" : undefined;
+  }
+
+  function locate(offset: number, length: number): ReturnType<BlockMap['locate']> {
     const skip = offset % blockSize;
-    return table.with<Run>(Math.floor(offset / blockSize) * ENTRY_SIZE, (page, place) => {
+    return table.with<Run | LostRun>(Math.floor(offset / blockSize) * ENTRY_SIZE, (page, place) => {
       const entry = page.readUInt32BE(place);
       if (entry === ABSENT) {
         const blocks = equalEntries(page, place, ENTRY_SIZE, Math.ceil((skip + length) / blockSize));
         return { kind: 'parent', length: blocks * blockSize - skip };
       }
-      if (entry === 0) throw damaged('the block table points at the start of the file');
+      const reason = faultAt(entry * SECTOR);
+      if (reason) return { kind: 'lost', length: blockSize - skip, reason };
       return bitmaps.with(entry, (bitmap): Run => {
         const first = Math.floor(skip / SECTOR);
         const wanted = Math.ceil(Math.min(blockSize, skip + length) / SECTOR) - first;
@@ -100,6 +113,6 @@ export async function open(opener: Opener): Promise<Image> {
   const header = await readHeader(opener, footer, size);
   const blocks = blocksOf(file, header, size);
   const { parent, backing } = footer.type === TYPE.differencing ? await openParent(opener, header) : {};
-  const disk = new MappedDisk({ label, size, parent: parent?.disk, ...blocks });
+  const disk = new MappedDisk({ label, size, parent: parent?.disk, salvage: salvageFor(opener), ...blocks });
   return { ...common, disk, parent, backing, blockSize: header.blockSize };
 }

@@ -1,10 +1,10 @@
 // The block table, and the sector bitmaps of blocks that a differencing image holds only in part.
-import type { BlockMap, Run } from '../../disk/block-map.js';
+import type { BlockMap, LostRun, Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../disk/error.js';
 import { equalBits, equalEntries, pagedTable } from '../paged-table.js';
 import { ALIGNMENT, BITMAP_SIZE, ENTRY_SIZE, STATE } from './layout.js';
-import type { Metadata, Region } from './metadata.js';
+import type { Metadata, Regions } from './metadata.js';
 
 /** A block that the guest has discarded may read as anything. Zeros show no stale data. */
 const UNSTORED: Record<number, 'zero' | 'parent' | undefined> = {
@@ -20,32 +20,47 @@ function stateAt(page: Buffer, place: number): number {
 }
 
 function offsetAt(page: Buffer, place: number): number {
-  const offset = page.readUInt32LE(place + 4) * 2 ** 32 + (page.readUInt32LE(place) >>> 20) * ALIGNMENT;
-  if (offset === 0) throw damaged('the block table points at the start of the file');
-  return offset;
+  return page.readUInt32LE(place + 4) * 2 ** 32 + (page.readUInt32LE(place) >>> 20) * ALIGNMENT;
 }
 
-export function blocksOf(file: Disk, region: Region, metadata: Metadata): Pick<BlockMap, 'locate' | 'close'> {
+function lost(length: number, reason: string): LostRun {
+  return { kind: 'lost', length, reason };
+}
+
+export function blocksOf(
+  file: Disk,
+  regions: Regions,
+  metadata: Metadata,
+): Pick<BlockMap, 'locate' | 'close'> {
   const { size, blockSize, sectorSize, locator } = metadata;
   const chunkSize = BITMAP_SIZE * 8 * sectorSize;
   const perChunk = chunkSize / blockSize;
   const blocks = Math.ceil(size / blockSize);
   const chunks = Math.ceil(blocks / perChunk);
   const entries = locator ? chunks * (perChunk + 1) : blocks + Math.max(0, chunks - 1);
-  if (entries * ENTRY_SIZE > region.length)
+  if (entries * ENTRY_SIZE > regions.blocks.length)
     throw damaged('the block table is too short for the size of the disk');
-  const table = pagedTable(file, region.offset, entries * ENTRY_SIZE, 'the block table');
+  const table = pagedTable(file, regions.blocks.offset, entries * ENTRY_SIZE, 'the block table');
   const bitmaps = pagedTable(file, 0, file.size, 'a sector bitmap');
 
+  const isTaken = (start: number, length: number): boolean =>
+    regions.taken.some(
+      (region) =>
+        region.length > 0 && start < region.offset + region.length && start + length > region.offset,
+    );
+
   /** The run at `offset` of a partial block, where it would be stored at `at`. `length` ends within the block. */
-  function bySector(offset: number, length: number, at: number): Run | Promise<Run> {
+  function bySector(offset: number, length: number, at: number): ReturnType<BlockMap['locate']> {
     const chunk = Math.floor(offset / chunkSize);
-    return table.with((chunk * (perChunk + 1) + perChunk) * ENTRY_SIZE, (page, place) => {
-      if (stateAt(page, place) !== STATE.present) throw damaged('a partly stored block has no sector bitmap');
+    return table.with<Run | LostRun>((chunk * (perChunk + 1) + perChunk) * ENTRY_SIZE, (page, place) => {
+      if (stateAt(page, place) !== STATE.present)
+        return lost(length, 'a partly stored block has no sector bitmap');
       const start = offsetAt(page, place);
       if (start + BITMAP_SIZE > file.size) {
-        throw damaged('a sector bitmap lies past the end of the file, which may be truncated');
+        return lost(length, 'a sector bitmap lies past the end of the file, which may be truncated');
       }
+      if (isTaken(start, BITMAP_SIZE))
+        return lost(length, "a sector bitmap overlaps the image's own structures");
       const sector = Math.floor((offset % chunkSize) / sectorSize);
       const skip = offset % sectorSize;
       return bitmaps.with(start + (sector >>> 3), (bitmap, byte): Run => {
@@ -57,10 +72,10 @@ export function blocksOf(file: Disk, region: Region, metadata: Metadata): Pick<B
     });
   }
 
-  function locate(offset: number, length: number): Run | Promise<Run> {
+  function locate(offset: number, length: number): ReturnType<BlockMap['locate']> {
     const block = Math.floor(offset / blockSize);
     const skip = offset % blockSize;
-    return table.with<Run>((block + Math.floor(block / perChunk)) * ENTRY_SIZE, (page, place) => {
+    return table.with<Run | LostRun>((block + Math.floor(block / perChunk)) * ENTRY_SIZE, (page, place) => {
       const state = stateAt(page, place);
       const kind = UNSTORED[state];
       if (kind) {
@@ -68,9 +83,11 @@ export function blocksOf(file: Disk, region: Region, metadata: Metadata): Pick<B
         return { kind, length: equalEntries(page, place, ENTRY_SIZE, wanted) * blockSize - skip };
       }
       if (state !== STATE.present && !(state === STATE.partial && locator)) {
-        throw damaged(`a block has the state ${state}, which is not valid here`);
+        return lost(blockSize - skip, `a block has the state ${state}, which is not valid here`);
       }
       const at = offsetAt(page, place) + skip;
+      if (isTaken(at - skip, Math.min(blockSize, size - block * blockSize)))
+        return lost(blockSize - skip, "a block overlaps the image's own structures");
       if (state === STATE.partial) return bySector(offset, Math.min(length, blockSize - skip), at);
       return { kind: 'stored', length: blockSize - skip, file, at };
     });

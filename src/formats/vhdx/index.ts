@@ -2,6 +2,7 @@ import { MappedDisk } from '../../disk/block-map.js';
 import { isZero } from '../../disk/buffers.js';
 import { damaged } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
+import { salvageFor } from '../../disk/salvage.js';
 import { SECTOR } from '../../disk/units.js';
 import type { Image, Opener } from '../format.js';
 import { guidText } from '../guid.js';
@@ -14,7 +15,7 @@ import { probeVhdx } from './probe.js';
 
 export async function open(opener: Opener): Promise<Image> {
   const { label, log } = opener;
-  const warn = (text: string): void => log.warn({ image: label }, `${label}: ${text}`);
+  const warn = (text: string, event?: string): void => log.warn({ event, image: label }, `${label}: ${text}`);
   const head = await readBytes(opener.file, 0, IDENTIFIER.size, 'the VHDX identifier');
   if (!probeVhdx({ head })) throw damaged('this is not a VHDX image');
   const header = await readHeader(opener.file);
@@ -26,10 +27,10 @@ export async function open(opener: Opener): Promise<Image> {
   if (dirty) warn(`it was not closed cleanly (pending log entries: ${logState}); the file is left as it is`);
 
   const regions = await readRegions(file, header);
-  if (regions.copyDamaged) warn('one copy of the region table is damaged; reading the other');
+  if (regions.copyDamaged) warn('one copy of the region table is damaged; reading the other', 'damage');
   const metadata = await readMetadata(file, regions.metadata);
   const { size, blockSize, sectorSize, locator } = metadata;
-  const blocks = blocksOf(file, regions.blocks, metadata);
+  const blocks = blocksOf(file, regions, metadata);
   const { parent, backing } = locator ? await openParent(opener, locator, sectorSize) : {};
 
   const ids = { diskId: metadata.diskId, dataWriteGuid: guidText(header.dataWriteGuid) };
@@ -41,7 +42,7 @@ export async function open(opener: Opener): Promise<Image> {
     ['Pending log entries', dirty ? logState : ''],
   ];
   return {
-    disk: new MappedDisk({ label, size, parent: parent?.disk, ...blocks }),
+    disk: new MappedDisk({ label, size, parent: parent?.disk, salvage: salvageFor(opener), ...blocks }),
     parent,
     backing,
     variant: parent ? 'differencing' : metadata.fixed ? 'fixed' : 'dynamic',

@@ -57,10 +57,12 @@ function isWhole(entry: Entry): boolean {
   return isSound(entry.bytes, 'loge');
 }
 
-/** The valid entries of the ring, by their place in it. */
-function entriesOf(log: Buffer, guid: Buffer): Map<number, Entry> {
+/** The valid entries of the ring, by their place in it. Nothing if none was even begun. */
+function entriesOf(log: Buffer, guid: Buffer): Map<number, Entry> | undefined {
   const starts = [];
   for (let at = 0; at < log.length; at += LOG_SECTOR) if (hasMagic(log, 'loge', at)) starts.push(at);
+  // A writer sets the log's GUID before it writes the first entry, and may have stopped in between.
+  if (!starts.some((at) => LOG_ENTRY.read(log, at).logGuid.equals(guid))) return undefined;
   const entries = new Map<number, Entry>();
   for (const [index, at] of starts.entries()) {
     const head = LOG_ENTRY.read(log, at);
@@ -129,8 +131,7 @@ export async function replayLog(file: Disk, header: Header): Promise<{ file: Dis
     throw unsupported(`the log needs replaying, and is larger than ${formatSize(MAX_LOG_SIZE)}`);
   }
   const entries = entriesOf(await readBytes(file, logOffset, logLength, 'the log'), logGuid);
-  // A writer sets the log's GUID before it writes the first entry, and may have stopped in between.
-  if (entries.size === 0) return { file, entries: 0 };
+  if (!entries) return { file, entries: 0 };
 
   const active = activeSequence(entries, logLength);
   const head = active.at(-1)!;

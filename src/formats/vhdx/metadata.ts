@@ -9,14 +9,16 @@ import * as layout from './layout.js';
 
 type ItemName = keyof typeof layout.ITEMS;
 
-export interface Region {
+interface Region {
   offset: number;
   length: number;
 }
 
-interface Regions {
+export interface Regions {
   blocks: Region;
   metadata: Region;
+  /** Everything that is not a block. */
+  taken: Region[];
   /** Whether one of the table's two copies is damaged. */
   copyDamaged: boolean;
 }
@@ -92,14 +94,14 @@ export async function readRegions(file: Disk, header: layout.Header): Promise<Re
     if (offset % ALIGNMENT !== 0 || length % ALIGNMENT !== 0) throw damaged('a region is not aligned');
   }
   const log = { offset: header.logOffset, length: header.logLength };
-  if (overlap([{ offset: 0, length: ALIGNMENT }, log, ...regions]))
-    throw damaged('regions of the file overlap');
+  const taken = [{ offset: 0, length: ALIGNMENT }, log, ...regions];
+  if (overlap(taken)) throw damaged('regions of the file overlap');
   const find = (name: keyof typeof REGIONS): Region => {
     const found = regions.filter(({ guid }) => guidText(guid) === REGIONS[name]);
     if (found.length !== 1) throw damaged(`the region table lists ${found.length} regions for the ${name}`);
     return found[0]!;
   };
-  return { blocks: find('blocks'), metadata: find('metadata'), copyDamaged: tables.length === 1 };
+  return { blocks: find('blocks'), metadata: find('metadata'), taken, copyDamaged: tables.length === 1 };
 }
 
 /** Reads the metadata table, and returns a function that reads one item. */

@@ -2,15 +2,15 @@
 import { damaged, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Image, Opener } from '../format.js';
-import { guidText } from '../guid.js';
+import { guidText, NULL_GUID } from '../guid.js';
 import { parentPaths } from '../parent-paths.js';
 import { LOCATOR, LOCATOR_ENTRY, LOCATOR_TYPE } from './layout.js';
 
 /** Five keys are defined. */
 const MAX_KEYS = 64;
 
-const PATH_KEYS = ['relative_path', 'absolute_win32_path', 'volume_path'];
-/** The second is set while a merge gives the parent a new GUID. Either may match. */
+const PATH_KEYS = ['relative_path', 'volume_path', 'absolute_win32_path'];
+/** The second is null except while a merge gives the parent a new GUID. Either may match. */
 const LINK_KEYS = ['parent_linkage', 'parent_linkage2'];
 
 function valuesOf(locator: Buffer): Map<string, string> {
@@ -37,7 +37,9 @@ export async function openParent(
 ): Promise<Pick<Image, 'parent' | 'backing'>> {
   const values = valuesOf(locator);
   const pick = (keys: string[]): string[] => keys.flatMap((key) => values.get(key) || []);
-  const links = pick(LINK_KEYS).map((guid) => guid.replace(/[{}]/g, '').toLowerCase());
+  const links = pick(LINK_KEYS)
+    .map((guid) => guid.replace(/[{}]/g, '').toLowerCase())
+    .filter((guid) => guid !== NULL_GUID);
   if (links.length === 0) throw damaged("the parent locator lacks the parent's GUID");
   const recorded = pick(PATH_KEYS);
   const name = recorded[0] ?? `{${links[0]}}`;
