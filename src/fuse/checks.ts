@@ -2,10 +2,9 @@
 import { constants } from 'node:fs';
 import { open, opendir, readFile, stat } from 'node:fs/promises';
 import { explain, hasCode, VdmountError, type ErrorCode } from '../disk/error.js';
-import { canAccess, findProgram, isRoot, mountAt } from './mounts.js';
+import { canAccess, DEVICE, findProgram, isRoot, mountAt } from './mounts.js';
 import type { Settings } from './options.js';
 
-const DEVICE = '/dev/fuse';
 const CONFIGURATION = '/etc/fuse.conf';
 
 export function cannotMount(mountpoint: string, code: ErrorCode, reason: string): VdmountError {

@@ -53,7 +53,7 @@ const READ_AHEAD_KIB = 1024;
 const WRITE_BACK_MS = 20_000;
 
 async function loadTransport(name: TransportName): Promise<Transport> {
-  if (name === 'fuse-native') throw unsupported('the fuse-native transport is missing');
+  if (name === 'fuse-native') return (await import('./portable/index.js')).transport;
   if (shimProblem) throw unsupported(`the native-shim transport is not available: ${shimProblem}`);
   return (await import('./shim/index.js')).transport;
 }

@@ -1,8 +1,8 @@
 // The kernel's list of mounts, and unmounting. Nothing here looks inside a mount, which may be dead.
-import { execFile } from 'node:child_process';
-import { accessSync, constants, readFileSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { accessSync, constants, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { delimiter, isAbsolute, join } from 'node:path';
-import { VdmountError, type ErrorCode } from '../disk/error.js';
+import { explain, VdmountError, type ErrorCode } from '../disk/error.js';
 
 export interface MountEntry {
   mountpoint: string;
@@ -13,7 +13,9 @@ export interface MountEntry {
 }
 
 export const MOUNT_TYPE = 'fuse.vdmount';
+export const DEVICE = '/dev/fuse';
 
+const STDERR = 2;
 const SYSTEM_FOLDERS = ['/usr/bin', '/bin'];
 
 /** What the unmounting programs say in the C locale. */
@@ -63,13 +65,33 @@ export function findProgram(name: string): string | undefined {
     .find((path) => canAccess(path, constants.X_OK));
 }
 
+export function isDevice(descriptor: number): boolean {
+  try {
+    return readlinkSync(`/proc/self/fd/${descriptor}`) === DEVICE;
+  } catch {
+    return false;
+  }
+}
+
+/** This process's descriptors of the FUSE device. */
+export function deviceDescriptors(): number[] {
+  return readdirSync('/proc/self/fd').map(Number).filter(isDevice);
+}
+
 /** Resolves to the program's complaint if it fails. */
 export function runProgram(name: string, args: string[]): Promise<string | undefined> {
+  // fuse-native's descriptor survives exec. A child that held it would keep a dead mount hanging.
+  const devices = deviceDescriptors();
+  const stdio = Array.from({ length: Math.max(STDERR, ...devices) + 1 }, (_, descriptor) =>
+    descriptor === STDERR || devices.includes(descriptor) ? 'pipe' : 'ignore',
+  );
+  const env = { PATH: process.env.PATH, LC_ALL: 'C' };
+  const child = spawn(findProgram(name) ?? name, args, { cwd: '/', env, stdio });
+  let said = '';
+  child.stderr?.setEncoding('utf8').on('data', (text: string) => (said += text));
   return new Promise((resolve) => {
-    const options = { cwd: '/', env: { PATH: process.env.PATH, LC_ALL: 'C' } };
-    execFile(findProgram(name) ?? name, args, options, (error, _, stderr) =>
-      resolve(error ? stderr.trim() || error.message : undefined),
-    );
+    child.on('error', (error) => resolve(`cannot run ${name}: ${explain(error).reason}`));
+    child.on('close', (code) => resolve(code === 0 ? undefined : said.trim() || `${name} failed`));
   });
 }
 
