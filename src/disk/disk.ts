@@ -29,7 +29,7 @@ export interface WritableDisk extends Disk {
   write(data: Buffer, offset: number): Promise<void>;
   /** Makes the range read as zeros, giving space back where it can. */
   zero(offset: number, length: number): Promise<void>;
-  /** Makes every write that has been acknowledged durable. */
+  /** Makes every acknowledged write durable. Once a sync has failed, this fails for good. */
   flush(): Promise<void>;
 }
 

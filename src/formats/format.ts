@@ -22,6 +22,20 @@ export interface Image {
   readonly beyondQemu?: boolean;
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
+  readonly state?: OverlayState;
+}
+
+/** What vdmount keeps in an overlay's header. Stored as JSON, so a key never changes its meaning. */
+export interface OverlayState {
+  uuid?: string;
+  /** The disk's exact size, where it is not whole sectors. */
+  size?: number;
+  /** What hypervisors changed in each view's container, in base64. */
+  containers?: Record<string, string>;
+  /** What the base was like when it was recorded. `for` is a digest of the backing name that this speaks of. */
+  base?: { for: string; content: string; version?: string };
+  /** The inputs of a base that is combined from several. */
+  inputs?: object;
 }
 
 export interface Evidence {
@@ -50,6 +64,8 @@ export interface ParentRequest {
   mismatch?(candidate: Layer): string | undefined;
   /** The parent for a message that it is missing, if the names do not say enough. */
   described?: string;
+  /** What an overlay of ours remembers. */
+  state?: OverlayState;
 }
 
 export interface FormatOptions {

@@ -1,6 +1,73 @@
-import { unsupported } from '../../disk/error.js';
-import type { Image } from '../format.js';
+import type { Disk } from '../../disk/disk.js';
+import { hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { alignUp, SECTOR } from '../../disk/units.js';
+import type { Image, Opener } from '../format.js';
+import { backingOf, extensionOf, geometryOf, hasFeature, readHeader, type Header } from './header.js';
+import { EXTENSION } from './layout.js';
+import { mapClusters } from './map.js';
+import { readSnapshots, type Snapshot } from './snapshots.js';
+import { stateOf } from './state.js';
+import { Tables } from './tables.js';
 
-export async function open(): Promise<Image> {
-  throw unsupported('vdmount cannot read qcow2 images');
+/** Opens the external data file, if there is one. */
+export async function openDataFile<D extends Disk>(
+  header: Header,
+  open: (path: string) => Promise<D>,
+): Promise<D | undefined> {
+  if (!hasFeature(header, 'dataFile')) return undefined;
+  const path = extensionOf(header, EXTENSION.dataFile)?.toString();
+  if (!path) throw unsupported('the image needs a data file, and does not name it');
+  // QEMU records the path as it was typed, which need not be relative to the image.
+  return open(path).catch((error: unknown) => {
+    if (!hasCode(error, 'ENOENT') || !path.includes('/')) throw error;
+    return open(path.slice(path.lastIndexOf('/') + 1));
+  });
+}
+
+/** All of an image but its disk. `size` is what a guest sees. */
+export async function describeImage(
+  opener: Opener,
+  header: Header,
+): Promise<Omit<Image, 'disk'> & { size: number }> {
+  const backing = backingOf(header);
+  const state = stateOf(header);
+  // A qcow2 is whole sectors long, so an overlay on a base that is not notes the exact size.
+  const exact =
+    state.size !== undefined && Number.isInteger(state.size) && alignUp(state.size, SECTOR) === header.size;
+  return {
+    size: exact ? state.size! : header.size,
+    parent: backing && (await opener.parent({ names: [backing.name], format: backing.format, state })),
+    backing,
+    state,
+    variant: `version ${header.version}`,
+    blockSize: 1 << header.clusterBits,
+  };
+}
+
+async function findSnapshot(file: Disk, header: Header, wanted: string): Promise<Snapshot> {
+  const { snapshots } = await readSnapshots(file, header);
+  const found = snapshots.find(({ name }) => name === wanted) ?? snapshots.find(({ id }) => id === wanted);
+  if (found) return found;
+  const names = snapshots.slice(0, 20).map(({ name }) => name);
+  throw new VdmountError(
+    'EINVAL',
+    printable(`there is no snapshot ${wanted}; it has ${names.join(', ') || 'none'}`),
+  );
+}
+
+export async function open(opener: Opener): Promise<Image> {
+  const { file, label, options } = opener;
+  const { header } = await readHeader(file);
+  if (hasFeature(header, 'corrupt')) opener.log.warn({ image: label }, `${label} is marked as corrupt`);
+  const snapshot =
+    options.snapshot === undefined ? undefined : await findSnapshot(file, header, options.snapshot);
+  const tables = new Tables(file, geometryOf(header), snapshot ?? header);
+  const data = (await openDataFile(header, (path) => opener.sibling(path))) ?? file;
+  const image = await describeImage(opener, header);
+  const size = snapshot && snapshot.size !== header.size ? snapshot.size : image.size;
+  const disk = mapClusters({ label, size, header, tables, data, parent: image.parent?.disk });
+  return snapshot
+    ? { ...image, disk, state: undefined, facts: [['Snapshot', snapshot.name]] }
+    : { ...image, disk };
 }

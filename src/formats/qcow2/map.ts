@@ -1,0 +1,61 @@
+// Where each guest byte comes from.
+import { MappedDisk, type Run } from '../../disk/block-map.js';
+import { deflate, zstd } from '../../disk/codecs.js';
+import type { Disk } from '../../disk/disk.js';
+import { damaged } from '../../disk/error.js';
+import type { Entry } from './entry.js';
+import { compressionOf, type Header } from './header.js';
+import type { Tables } from './tables.js';
+
+export interface Mapping {
+  label: string;
+  size: number;
+  header: Header;
+  tables: Tables;
+  /** Where stored clusters lie: the image file, or its data file. */
+  data: Disk;
+  parent?: Disk;
+}
+
+export function mapClusters({ label, size, header, tables, data, parent }: Mapping): Disk {
+  const { clusterSize, subclusters, perTable, external } = tables.geometry;
+  const unit = clusterSize / subclusters;
+  const codec = compressionOf(header) === 'zstd' ? zstd : deflate;
+
+  function runOf({ host, packed, stored, zero }: Entry, offset: number, skip: number): Run {
+    if (packed) {
+      // The length is rounded up to sectors, and may reach past the last byte of the file.
+      const storedLength = Math.min(packed, data.size - host);
+      if (storedLength <= 0) throw damaged('a compressed cluster lies past the end of the file', { offset });
+      const block = { file: data, at: host, storedLength, size: clusterSize, codec };
+      return { kind: 'packed', length: clusterSize - skip, block, skip };
+    }
+    const first = Math.floor(skip / unit);
+    const isStored = (stored >>> first) & 1;
+    const isZero = (zero >>> first) & 1;
+    let end = first + 1;
+    while (end < subclusters && ((stored >>> end) & 1) === isStored && ((zero >>> end) & 1) === isZero) end++;
+    const length = end * unit - skip;
+    if (!isStored) return { kind: isZero ? 'zero' : 'parent', length };
+    if (external && host + skip !== offset)
+      throw damaged('a cluster is misplaced in the data file', { offset });
+    return { kind: 'stored', length, file: data, at: host + skip };
+  }
+
+  function locate(offset: number): Run | Promise<Run> {
+    const cluster = Math.floor(offset / clusterSize);
+    const table = tables.table(cluster);
+    if (table instanceof Promise) return table.then(() => locate(offset));
+    if (table.host === 0) {
+      const span = perTable * clusterSize;
+      return { kind: 'parent', length: span - (offset % span) };
+    }
+    const skip = offset - cluster * clusterSize;
+    const entry = tables.entry(cluster, table);
+    return entry instanceof Promise
+      ? entry.then((found) => runOf(found, offset, skip))
+      : runOf(entry, offset, skip);
+  }
+
+  return new MappedDisk({ label, size, parent, locate, close: () => tables.close() });
+}

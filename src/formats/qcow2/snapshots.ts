@@ -1,0 +1,55 @@
+// The table of internal snapshots.
+import type { Disk } from '../../disk/disk.js';
+import { damaged } from '../../disk/error.js';
+import { readBytes } from '../../disk/io.js';
+import type { RecordOf } from '../../disk/struct.js';
+import { alignUp } from '../../disk/units.js';
+import { checkTable, type Header } from './header.js';
+import { LIMITS, POINTER_SIZE, SNAPSHOT, SNAPSHOT_EXTRA } from './layout.js';
+
+export interface Snapshot extends RecordOf<typeof SNAPSHOT> {
+  id: string;
+  name: string;
+  /** The disk's size when it was taken. */
+  size: number;
+  extra: Buffer;
+}
+
+/** The snapshots, and how many bytes their table takes. */
+export async function readSnapshots(
+  file: Disk,
+  header: Header,
+): Promise<{ snapshots: Snapshot[]; length: number }> {
+  const { snapshotCount, snapshotsOffset } = header;
+  const clusterSize = 1 << header.clusterBits;
+  const what = 'the snapshot table';
+  checkTable(
+    what,
+    snapshotsOffset,
+    snapshotCount * SNAPSHOT.size,
+    LIMITS.snapshots * SNAPSHOT.size,
+    clusterSize,
+  );
+  const snapshots: Snapshot[] = [];
+  let length = 0;
+  while (snapshots.length < snapshotCount) {
+    const at = snapshotsOffset + alignUp(length, 8);
+    const record = SNAPSHOT.read(await readBytes(file, at, SNAPSHOT.size, what));
+    const { extraLength, idLength, nameLength, l1Offset, l1Entries } = record;
+    const restLength = extraLength + idLength + nameLength;
+    length = alignUp(length, 8) + SNAPSHOT.size + restLength;
+    if (extraLength > LIMITS.snapshotExtra || length > LIMITS.snapshotTableBytes)
+      throw damaged(`${what} is too large`);
+    checkTable("a snapshot's L1 table", l1Offset, l1Entries * POINTER_SIZE, LIMITS.l1Bytes, clusterSize);
+    const rest = await readBytes(file, at + SNAPSHOT.size, restLength, what);
+    const extra = rest.subarray(0, extraLength);
+    snapshots.push({
+      ...record,
+      extra,
+      id: rest.toString('utf8', extraLength, extraLength + idLength),
+      name: rest.toString('utf8', extraLength + idLength),
+      size: extraLength >= SNAPSHOT_EXTRA.size ? SNAPSHOT_EXTRA.read(extra).size : header.size,
+    });
+  }
+  return { snapshots, length };
+}

@@ -1,0 +1,48 @@
+// Every piece of metadata in an image, found by walking from the header.
+import type { Disk } from '../../disk/disk.js';
+import { readBytes } from '../../disk/io.js';
+import { readPointer } from './entry.js';
+import type { Header } from './header.js';
+import { POINTER_SIZE } from './layout.js';
+import type { RefTable } from './refcount-layout.js';
+import { readSnapshots } from './snapshots.js';
+import type { L1 } from './tables.js';
+
+export interface Structure {
+  what: 'header' | 'L1 table' | 'L2 table' | 'snapshot table' | 'refcount table' | 'refcount block';
+  offset: number;
+  length: number;
+}
+
+async function* mappingTables(
+  file: Disk,
+  { l1Offset, l1Entries }: L1,
+  clusterSize: number,
+): AsyncIterable<Structure> {
+  const length = l1Entries * POINTER_SIZE;
+  if (length === 0) return;
+  yield { what: 'L1 table', offset: l1Offset, length };
+  const table = await readBytes(file, l1Offset, length, 'an L1 table');
+  for (let at = 0; at < length; at += POINTER_SIZE) {
+    const { host } = readPointer(table, at);
+    if (host !== 0) yield { what: 'L2 table', offset: host, length: clusterSize };
+  }
+}
+
+/** All but the refcounts. An L2 table comes once for each L1 table that points to it. */
+export async function* structuresOf(file: Disk, header: Header): AsyncIterable<Structure> {
+  const clusterSize = 1 << header.clusterBits;
+  yield { what: 'header', offset: 0, length: 1 };
+  const { snapshots, length } = await readSnapshots(file, header);
+  if (length > 0) yield { what: 'snapshot table', offset: header.snapshotsOffset, length };
+  for (const l1 of [header, ...snapshots]) yield* mappingTables(file, l1, clusterSize);
+}
+
+export function refcountStructures(table: RefTable, clusterSize: number): Structure[] {
+  return [
+    { what: 'refcount table', offset: table.refTableOffset, length: table.refTableClusters * clusterSize },
+    ...table.blocks
+      .filter(Boolean)
+      .map((offset) => ({ what: 'refcount block', offset, length: clusterSize }) as const),
+  ];
+}
