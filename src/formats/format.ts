@@ -73,6 +73,8 @@ export interface FormatOptions {
   onCorrupt?: 'error' | 'zero';
   /** An internal snapshot to show instead of the current state. Set for the top image only. */
   snapshot?: string;
+  /** Which disk of an OVA: a number from 1, or a member's name. Set for the top image only. */
+  disk?: string;
 }
 
 /**

@@ -1,5 +1,6 @@
 import type { Disk } from '../disk/disk.js';
-import { chainOf, openLayer, typed } from './layer.js';
+import { chainOf } from './chain.js';
+import { openLayer, typed } from './layer.js';
 import { Session, type OpenOptions } from './session.js';
 
 /** An image with its chain, as one disk. */

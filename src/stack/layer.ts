@@ -6,11 +6,13 @@ import { explain, hasCode, misuse, unsupported, VdmountError } from '../disk/err
 import { readBytes } from '../disk/io.js';
 import { printable } from '../disk/text.js';
 import { BRIDGED } from '../formats/foreign.js';
-import type { Image, Layer, Opener, ParentRequest } from '../formats/format.js';
+import type { Image, Opener, ParentRequest } from '../formats/format.js';
 import { formatNamed, FORMATS } from '../formats/table.js';
 import { openSource } from '../sources/index.js';
 import { parseName } from '../sources/json-name.js';
 import { describe, fileNameOf, originOf, resolvePath, spell, type Location } from '../sources/location.js';
+import { checkBase, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from './base.js';
+import type { OpenLayer } from './chain.js';
 import { PartPool } from './parts.js';
 import { checkReference, type Reference } from './policy.js';
 import { probe } from './probe.js';
@@ -18,12 +20,7 @@ import type { Session } from './session.js';
 
 const MAX_CHAIN = 1000;
 
-export interface OpenLayer extends Layer {
-  readonly parent?: OpenLayer;
-  readonly location: Location;
-  /** The bytes that the format reads. */
-  readonly file: Disk;
-}
+export type { OpenLayer };
 
 /** An image to open, and how we came to it. */
 export interface Target {
@@ -33,13 +30,6 @@ export interface Target {
   trusted: boolean;
   /** The images above it, top first. */
   children: Location[];
-}
-
-/** The layers of a chain, top first. */
-export function chainOf(top: OpenLayer): OpenLayer[] {
-  const chain = [];
-  for (let layer: OpenLayer | undefined = top; layer; layer = layer.parent) chain.push(layer);
-  return chain;
 }
 
 /** The target for a name that the user typed. */
@@ -68,60 +58,84 @@ async function enterFolder(location: Location): Promise<Location> {
   return first ? { kind: 'file', path: join(location.path, first) } : location;
 }
 
-async function openParent(
-  session: Session,
-  child: Target,
-  guessed: boolean,
-  request: ParentRequest,
-): Promise<OpenLayer> {
+/** Opens what the image `child` names as its parent, if the policy lets it. */
+async function follow(session: Session, child: Target, name: string, recorded?: string): Promise<OpenLayer> {
   const from = child.location;
   const children = [...child.children, from];
-  if (children.length >= MAX_CHAIN) throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
+  const { location, format = recorded } = parseName(name, from);
+  const trusted = await checkReference(
+    { from, to: location, role: 'parent', guessed: isGuessed(child) },
+    session.options,
+  );
+  if (children.some((other) => spell(other) === spell(location))) {
+    throw new VdmountError('ELOOP', 'the chain of parents is a loop');
+  }
+  return openLayer(session, { location, format, trusted, children });
+}
+
+/** Whether the image is a parent whose format nobody vouches for. */
+function isGuessed({ format, children, trusted }: Target): boolean {
+  return !format && children.length > 0 && !trusted;
+}
+
+/** Whether the error says that there is no file at the location, and not that the file lacks something. */
+function isAbsent(error: unknown, location: Location): boolean {
+  if (!(error instanceof VdmountError) || !hasCode(error, 'ENOENT')) return false;
+  return location.kind === 'file' && error.image === describe(location) && hasCode(error.cause, 'ENOENT');
+}
+
+/** Tries the names in turn. A wrong parent says more than a missing one, so that is what gets reported. */
+async function findParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
+  const format = request.format?.replace(OWN_FORMAT_PREFIX, '');
+  if (format === STACK_FORMAT) {
+    const { openInputs } = await import('./inputs.js');
+    return openInputs(session, storedInputs(request.state), (name, format) =>
+      follow(session, child, name, format),
+    );
+  }
   const moved = session.options.parent?.[child.children.length];
+  const children = [...child.children, child.location];
   let failure: unknown;
   for (const name of moved ? [moved] : request.names) {
     try {
-      const { location, format } = moved ? typed(session, name) : parseName(name, from);
-      const reference = { from, to: location, role: 'parent', guessed } as const;
-      const trusted = moved !== undefined || (await checkReference(reference, session.options));
-      if (children.some((other) => spell(other) === spell(location))) {
-        throw new VdmountError('ELOOP', 'the chain of parents is a loop');
-      }
-      const parent = await openLayer(session, {
-        location,
-        format: format ?? request.format,
-        trusted,
-        children,
-      });
+      const parent = await (moved
+        ? openLayer(session, { ...typed(session, name, format), children })
+        : follow(session, child, name, format));
       const mismatch = request.mismatch?.(parent);
       if (!mismatch) return parent;
       throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
     } catch (error) {
-      if (!hasCode(error, 'ENOENT') || (error as VdmountError).reason.includes('--parent')) failure ??= error;
-      else if (moved) throw error;
+      if (moved || !isAbsent(error, parseName(name, child.location).location)) failure ??= error;
     }
   }
-  const wanted =
-    request.described ?? request.names.map((name) => describe(parseName(name, from).location))[0];
-  throw (
-    failure ?? new VdmountError('ENOENT', `its parent ${wanted} is missing; if it has moved, pass --parent`)
-  );
+  if (failure) throw failure;
+  const [first = ''] = request.names;
+  const wanted = request.described ?? (first && describe(parseName(first, child.location).location));
+  throw new VdmountError('ENOENT', `its parent ${wanted} is missing; if it has moved, pass --parent`);
+}
+
+async function openParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
+  if (child.children.length + 1 >= MAX_CHAIN)
+    throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
+  const parent = await findParent(session, child, request);
+  await checkBase(session, parent, request.state, request.names[0] ?? '');
+  return parent;
 }
 
 /** The surroundings of the image `target`, whose bytes are `file`. */
 export function openerFor(session: Session, target: Target, file: Disk): Opener {
   const { location: from, children } = target;
-  const guessed = !target.format && children.length > 0 && !target.trusted;
+  const guessed = isGuessed(target);
   const check = (to: Location, role: Reference['role']): Promise<boolean> =>
     checkReference({ from, to, role, guessed }, session.options);
   const parts = new PartPool();
   session.defer(() => parts.close());
-  const { onCorrupt, snapshot } = session.options;
+  const { onCorrupt, snapshot, disk } = session.options;
   return {
     file,
     name: fileNameOf(from),
     label: describe(from),
-    options: { onCorrupt, snapshot: children.length === 0 ? snapshot : undefined },
+    options: children.length === 0 ? { onCorrupt, snapshot, disk } : { onCorrupt },
     log: session.log,
     async sibling(path) {
       const to = resolvePath(path, from);
@@ -146,7 +160,7 @@ export function openerFor(session: Session, target: Target, file: Disk): Opener 
         await other?.close();
       }
     },
-    parent: (request) => openParent(session, target, guessed, request),
+    parent: (request) => openParent(session, target, request),
   };
 }
 

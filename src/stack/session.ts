@@ -14,6 +14,8 @@ export interface OpenOptions extends SourceOptions, FormatOptions, PolicyOptions
   parent?: string[];
   /** Read images even while another process writes them, at the risk of seeing a mix. */
   forceShare?: boolean;
+  /** Use a base though it is not the one that the overlay remembers. */
+  acceptBase?: boolean;
   log?: Log;
 }
 
@@ -21,7 +23,7 @@ export class Session implements SourceContext {
   readonly log: Log;
   readonly counters: Counters = newCounters();
   readonly typedOrigins = new Set<string>();
-  /** Everything that has been opened, by location, with what tells one state of it from another. */
+  /** Everything that has been opened, by its label. */
   readonly sources = new Map<string, { size: number; path?: string }>();
   readonly #abort = new AbortController();
   readonly signal: AbortSignal = this.#abort.signal;

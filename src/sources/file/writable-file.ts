@@ -6,8 +6,10 @@ import { Barrier } from '../../disk/barrier.js';
 import type { ResizableDisk } from '../../disk/disk.js';
 import { explain, fromErrno, hasCode, VdmountError } from '../../disk/error.js';
 import { writeZeros } from '../../disk/io.js';
+import { printable } from '../../disk/text.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
+import { lockImage } from './lock.js';
 
 const writeInPool = promisify(write);
 
@@ -78,4 +80,15 @@ export async function openWritableFile(path: string, options: FileOptions = {}):
 export async function syncFolder(path: string): Promise<void> {
   const folder = await open(path, 'r');
   await folder.sync().finally(() => folder.close());
+}
+
+/** Makes a file that must not exist yet. Errors call it `shownAs`. */
+export async function createFile(path: string, shownAs = path): Promise<WritableFile> {
+  try {
+    const handle = await open(path, 'wx+');
+    await lockImage(handle, true);
+    return new WritableFile(handle, shownAs, 0, await handle.stat());
+  } catch (error) {
+    throw explain(error, { image: printable(shownAs) });
+  }
 }

@@ -1,0 +1,73 @@
+// The command line as a whole. Only the command that is asked for gets loaded.
+import { readFileSync } from 'node:fs';
+import { Command, CommanderError } from 'commander';
+import { misuse } from '../disk/error.js';
+
+/** Each is a file in commands/ that exports `command()`. In the order of the help. */
+const COMMANDS = [
+  ...['mount', 'unmount', 'status', 'verify', 'create', 'info', 'map', 'measure', 'check', 'compare'],
+  ...['convert', 'commit', 'rebase', 'resize', 'amend', 'snapshot', 'bitmap', 'backup', 'doctor', 'system'],
+];
+
+const EXAMPLES = `Examples:
+  vdmount evidence.E01 mnt
+      Show evidence as mnt/evidence.dd, read-only.
+  vdmount --out vdi --overlay changes.qcow2 https://archive.example/win98.raw mnt
+      Boot a remote disk in VirtualBox from mnt/win98.vdi. Writes go to changes.qcow2.
+  vdmount unmount mnt
+      Unmount, and wait until everything is written.
+`;
+
+interface CommandModule {
+  command(): Command;
+  /** Takes out of the arguments what commander cannot parse, and gives it to the command. */
+  prepare?(args: string[], command: Command): string[];
+}
+
+function load(name: string): Promise<CommandModule> {
+  return import(`./commands/${name}.js`) as Promise<CommandModule>;
+}
+
+export function version(): string {
+  return (
+    JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as { version: string }
+  ).version;
+}
+
+function programOf(commands: Command[]): Command {
+  const program = new Command('vdmount')
+    .usage('[mount] [options] IMAGE MOUNTPOINT\n       vdmount COMMAND [options] ...')
+    .description('Mount a disk image, local or remote, as a VDI, VMDK, VHD or raw file.')
+    .enablePositionalOptions()
+    .exitOverride()
+    .configureOutput({ outputError: () => {} })
+    .addHelpText('before', EXAMPLES);
+  for (const command of commands) program.addCommand(command.copyInheritedSettings(program));
+  return program;
+}
+
+/** Every command, for the help, the manual page and the completions. */
+export async function wholeProgram(): Promise<Command> {
+  return programOf(await Promise.all(COMMANDS.map(async (name) => (await load(name)).command())));
+}
+
+export async function run(args: string[]): Promise<void> {
+  const [first = 'help', ...rest] = args;
+  try {
+    if (['help', '-h', '--help'].includes(first)) {
+      await (await wholeProgram()).parseAsync([first, ...rest], { from: 'user' });
+      return;
+    }
+    const name = COMMANDS.includes(first) ? first : 'mount';
+    const module = await load(name);
+    const command = module.command();
+    const own = name === first ? rest : args;
+    await programOf([command]).parseAsync([name, ...(module.prepare?.(own, command) ?? own)], {
+      from: 'user',
+    });
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error;
+    if (error.exitCode !== 0) throw misuse(error.message.replace(/^error: /, '').replace('\n', ' '));
+    if (args.length === 0) process.exitCode = 2;
+  }
+}

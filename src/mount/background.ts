@@ -1,0 +1,63 @@
+// Starts the process that serves a mount, and waits until its files can be read.
+import { fork } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+import { misuse, VdmountError, type ErrorCode } from '../disk/error.js';
+import { silentLog, type Log, type LogFields } from '../disk/report.js';
+import type { OpenOptions } from '../stack/session.js';
+import type { MountFacts } from './mount.js';
+import type { MountRequest } from './options.js';
+
+export type ToDaemon =
+  { type: 'mount'; request: MountRequest; canAsk: boolean } | { type: 'key'; key: string };
+
+export type FromDaemon =
+  | { type: 'log'; level: keyof Log; fields: LogFields; message: string }
+  | { type: 'key'; image: string }
+  | { type: 'ready'; facts: MountFacts }
+  | { type: 'failed'; code: ErrorCode; reason: string; image?: string; offset?: number; misuse: boolean };
+
+/** Until the mount is ready, what it logs goes to `log`, and `askKey` answers for it. */
+export function mountInBackground(
+  request: MountRequest,
+  { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'> = {},
+): Promise<MountFacts> {
+  // From src/ too, what runs is the built file.
+  const daemon = fileURLToPath(new URL('../../dist/mount/daemon.js', import.meta.url));
+  const child = fork(daemon, [], {
+    detached: true,
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    execArgv: [],
+  });
+  const send = (message: ToDaemon): void => void child.send(message, () => {});
+  send({ type: 'mount', request, canAsk: askKey !== undefined });
+  return new Promise((resolve, reject) => {
+    let failure: unknown;
+    child.on('error', reject);
+    // Only then are the image's locks free again.
+    child.on('close', (code, signal) => {
+      reject(
+        failure ?? new VdmountError('EIO', `the mount's process ended early (${signal ?? `exit ${code}`})`),
+      );
+    });
+    child.on('message', (message: FromDaemon) => {
+      if (message.type === 'log') log[message.level](message.fields, message.message);
+      else if (message.type === 'failed') {
+        failure = message.misuse
+          ? misuse(message.reason)
+          : new VdmountError(message.code, message.reason, message);
+      } else if (message.type === 'key') {
+        askKey!(message.image).then(
+          (key) => send({ type: 'key', key }),
+          (error: unknown) => {
+            failure = error;
+            child.kill();
+          },
+        );
+      } else {
+        child.disconnect();
+        child.unref();
+        resolve(message.facts);
+      }
+    });
+  });
+}

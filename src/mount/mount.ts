@@ -1,0 +1,114 @@
+// A mount's life within the process that serves it.
+import { explain } from '../disk/error.js';
+import type { Counters, Log } from '../disk/report.js';
+import { checkMountable, mountFuse, type FuseMount } from '../fuse/index.js';
+import { chainOf } from '../stack/chain.js';
+import { Session, type OpenOptions } from '../stack/session.js';
+import { openMountedDisk } from './disk.js';
+import { filesOf } from './files.js';
+import { checkOptions, takesWrites, type MountRequest } from './options.js';
+import { mountState } from './state.js';
+
+/** What a mount is, for whoever asks. */
+export interface MountFacts {
+  mountpoint: string;
+  pid: number;
+  view: string;
+  transport: string;
+  uuid: string;
+  writable: boolean;
+  /** The names in the mountpoint, the main file first. */
+  files: string[];
+  /** Top first. */
+  chain: { location: string; format: string; size: number }[];
+}
+
+export interface LiveMount {
+  readonly facts: MountFacts;
+  readonly counters: Counters;
+  readonly fuse: FuseMount;
+  /** Settles once the mount is gone, and all is flushed and closed. Rejects if that failed. */
+  readonly closed: Promise<void>;
+  /** Fails whatever waits for a server, now and from now on. */
+  stopWaiting(): void;
+}
+
+/** Mounts, or throws with nothing mounted and nothing changed. `request.mountpoint` has no links in it. */
+export async function startMount(
+  request: MountRequest,
+  baseLog: Log,
+  askKey?: OpenOptions['askKey'],
+): Promise<LiveMount> {
+  const { mountpoint, options } = request;
+  const { transport, mountOptions = [], out: view = 'raw' } = options;
+  checkOptions(options);
+  const audit =
+    options.audit === undefined ? undefined : new (await import('./audit.js')).Audit(options.audit, request);
+  const log = audit?.tap(baseLog) ?? baseLog;
+  const session = new Session({ ...options, log, askKey });
+  const { counters } = session;
+
+  async function start(): Promise<{ fuse: FuseMount; facts: MountFacts }> {
+    await checkMountable({ mountpoint, transport, mountOptions });
+    const disk = await openMountedDisk(session, request);
+    const state = mountState(disk.layer, request, log);
+    const { entries, scratch } = await filesOf(disk, state, options, log);
+    audit?.open(session);
+    const writable = takesWrites(options);
+    const source = disk.image.label;
+    const fuse = await mountFuse({
+      mountpoint,
+      entries,
+      scratch,
+      readOnly: !writable,
+      transport,
+      source,
+      mountOptions,
+      log,
+      counters,
+    });
+    const { uuid } = state;
+    try {
+      await state.save();
+      await disk.confirm?.();
+      audit?.record({
+        event: 'mount',
+        ...audit.attempt(),
+        writable,
+        uuid,
+        ...audit.identities(session, disk.layer),
+      });
+    } catch (error) {
+      await fuse.unmount('force');
+      await fuse.drained;
+      throw error;
+    }
+    const chain = chainOf(disk.layer).map(({ label, format, disk }) => ({
+      location: label,
+      format,
+      size: disk.size,
+    }));
+    const files = entries.map(({ name }) => name);
+    return {
+      fuse,
+      facts: { mountpoint, pid: process.pid, view, transport: fuse.transport, uuid, writable, files, chain },
+    };
+  }
+
+  async function finish(fuse: FuseMount): Promise<void> {
+    await fuse.detached;
+    session.stopWaiting();
+    await fuse.drained;
+    const failure = await session.close().catch(explain);
+    audit?.record({ event: 'unmount', ...counters, failure: failure?.message });
+    audit?.close();
+    if (failure) throw failure;
+  }
+
+  const { fuse, facts } = await session.guard(start).catch((error: unknown) => {
+    audit?.refused(session, error);
+    audit?.close();
+    throw error;
+  });
+  return { facts, counters, fuse, closed: finish(fuse), stopWaiting: () => session.stopWaiting() };
+}

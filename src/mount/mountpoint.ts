@@ -1,0 +1,18 @@
+import { readlinkSync, realpathSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+
+const MOST_LINKS = 40;
+
+/** The path as the kernel lists it. Found without asking the mount itself, which may be dead or stuck. */
+export function canonicalMountpoint(name: string): string {
+  let path = resolve(name);
+  try {
+    for (let links = 0; links < MOST_LINKS; links++) {
+      path = join(realpathSync(dirname(path)), basename(path));
+      path = resolve(dirname(path), readlinkSync(path));
+    }
+  } catch {
+    // It is no link, or is not there, which whoever uses it will report.
+  }
+  return path;
+}

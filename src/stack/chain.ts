@@ -1,0 +1,17 @@
+import type { Disk } from '../disk/disk.js';
+import type { Layer } from '../formats/format.js';
+import type { Location } from '../sources/location.js';
+
+export interface OpenLayer extends Layer {
+  readonly parent?: OpenLayer;
+  readonly location: Location;
+  /** The bytes that the format reads. */
+  readonly file: Disk;
+}
+
+/** The layers of a chain, top first. */
+export function chainOf(top: OpenLayer): OpenLayer[] {
+  const chain = [];
+  for (let layer: OpenLayer | undefined = top; layer; layer = layer.parent) chain.push(layer);
+  return chain;
+}

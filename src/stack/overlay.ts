@@ -1,0 +1,171 @@
+// An overlay that the user names beside the image, or a temporary one.
+import { stat } from 'node:fs/promises';
+import { basename, resolve } from 'node:path';
+import type { Disk } from '../disk/disk.js';
+import { explain, hasCode, misuse, VdmountError } from '../disk/error.js';
+import { printable } from '../disk/text.js';
+import type { Opener, ParentRequest } from '../formats/format.js';
+import { createQcow2 } from '../formats/qcow2/create.js';
+import { readHeader, withBacking } from '../formats/qcow2/header.js';
+import { open as openQcow2 } from '../formats/qcow2/index.js';
+import { withState } from '../formats/qcow2/state.js';
+import { openFile, type FileDisk } from '../sources/file/file.js';
+import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
+import { parseName } from '../sources/json-name.js';
+import { describe, fileNameOf, type Location } from '../sources/location.js';
+import { backingFormatOf, checkBase, isRememberedBase, otherBase, recordBase, STACK_FORMAT } from './base.js';
+import type { OpenLayer } from './chain.js';
+import type { InputStack } from './inputs.js';
+import { layerOf, openerFor, type Target } from './layer.js';
+import { newFile } from './new-file.js';
+import { probe } from './probe.js';
+import type { Session } from './session.js';
+import { openQcow2Layer } from './writable.js';
+import { isXmountCache, openXmountCache } from './xmount-cache.js';
+
+export interface OverlayRequest {
+  path: string;
+  base: OpenLayer;
+  /** How the base was put together, if it was named by inputs. */
+  stack?: InputStack;
+  view: string;
+  /** `replace` starts afresh even if there is an overlay; `read` only shows what it holds. */
+  use: 'write' | 'replace' | 'read';
+  writeback?: boolean;
+}
+
+export interface Opened {
+  layer: OpenLayer;
+  /** Makes the changes to files that opening has held back, so that a mount that fails changes nothing. */
+  confirm?: () => Promise<void>;
+}
+
+function targetOf(path: string): Target {
+  return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [] };
+}
+
+async function sameFile(a: string, b: string): Promise<boolean> {
+  const [first, second] = await Promise.all(
+    [a, b].map((path) => stat(path, { bigint: true }).catch(() => undefined)),
+  );
+  return first !== undefined && first.dev === second?.dev && first.ino === second.ino;
+}
+
+/** A presigned URL is the same place whatever its signature. */
+async function samePlace(a: Location, b: Location): Promise<boolean> {
+  return a.kind === 'file' && b.kind === 'file' ? sameFile(a.path, b.path) : describe(a) === describe(b);
+}
+
+/** Throws unless `base` is what the overlay was made on. Tells whether the overlay's record of it is out of date. */
+async function vetBase(
+  session: Session,
+  { path, base, stack }: OverlayRequest,
+  request: ParentRequest,
+): Promise<boolean> {
+  if (session.options.acceptBase) return true;
+  const [name = ''] = request.names;
+  const recorded = parseName(name, { kind: 'file', path }).location;
+  const wasStack = request.format?.endsWith(STACK_FORMAT) ?? false;
+  if (wasStack || base.format === STACK_FORMAT) {
+    // The files' names may differ, and the fingerprint speaks for those.
+    const shape = (inputs?: object): string =>
+      JSON.stringify(inputs, (key, value) => (key === 'files' ? undefined : value));
+    if (wasStack !== (base.format === STACK_FORMAT) || shape(request.state?.inputs) !== shape(stack)) {
+      throw otherBase('it was made on other inputs, or with other --morph, --offset or --sizelimit');
+    }
+  }
+  if (await samePlace(recorded, base.location)) {
+    if (request.format === 'raw' && backingFormatOf(base) !== 'raw') {
+      throw otherBase(`it was made on ${base.label} as a raw disk, not as ${base.format}: pass --in raw`);
+    }
+    await checkBase(session, base, request.state, name);
+    return recorded.kind === 'http' && base.location.kind === 'http' && recorded.url !== base.location.url;
+  }
+  // Samples cannot tell a disk from a close relative, so a base that has moved must have kept its name.
+  const plausible = base.evidence !== undefined || fileNameOf(recorded) === base.name;
+  if (plausible && (await isRememberedBase(base, request.state, name))) return true;
+  throw otherBase(`it was made on ${describe(recorded)}, not on ${base.label}`);
+}
+
+async function create(session: Session, request: OverlayRequest, replace: boolean): Promise<Opened> {
+  const { path, base, stack, writeback } = request;
+  const { file, publish } = await newFile(session, path, { replace });
+  await createQcow2(file, { size: base.disk.size, ...(await recordBase(path, base, { stack })) });
+  const layer = await openQcow2Layer(session, targetOf(path), file, { writeback, parent: async () => base });
+  return { layer, confirm: publish };
+}
+
+async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
+  const { path, base, stack, writeback } = request;
+  const target = targetOf(path);
+  let outdated = false;
+  const parent: Opener['parent'] = async (asked) => {
+    outdated = await vetBase(session, request, asked);
+    return base;
+  };
+  if (request.use === 'read') {
+    const opener = { ...openerFor(session, target, file), options: {}, parent };
+    return { layer: layerOf(session, target, opener, 'qcow2', await openQcow2(opener)) };
+  }
+  const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
+  async function confirm(): Promise<void> {
+    const { backing, state } = await recordBase(path, base, { stack });
+    await layer.disk.store.update((header) => withState(withBacking(header, backing), state));
+  }
+  return { layer, confirm: outdated ? confirm : undefined };
+}
+
+async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {
+  if (file.size === 0) return 'empty';
+  if (await isXmountCache(file)) return 'xmount';
+  const format = await probe(file, path).catch(() => undefined);
+  if (format === 'qcow2' && (await readHeader(file)).header.backing.length > 0) return 'qcow2';
+  const what = format === 'qcow2' ? 'a qcow2 with no base' : 'neither a qcow2 overlay nor an xmount cache';
+  throw new VdmountError('EINVAL', `this is ${what}, so it is left alone`);
+}
+
+export async function openOverlay(session: Session, asked: OverlayRequest): Promise<Opened> {
+  const request = { ...asked, path: resolve(asked.path) };
+  const { path, base, use } = request;
+  try {
+    for (const source of session.sources.values()) {
+      if (source.path && (await sameFile(source.path, path))) {
+        throw misuse(`${printable(path)} is part of the input, so it cannot be the overlay too`);
+      }
+    }
+    const file = await (use === 'read' ? openFile : openWritableFile)(path).catch((error: unknown) => {
+      if (use === 'read' || !hasCode(error, 'ENOENT')) throw error;
+    });
+    if (!file) return await create(session, request, false);
+    const kind = await kindOf(session.own(file), path);
+    if (use === 'read' && kind === 'empty') return { layer: base };
+    if (use === 'replace' || kind === 'empty') return await create(session, request, true);
+    if (kind === 'qcow2') return await reopen(session, request, file);
+    const target = targetOf(path);
+    const image = { ...(await openXmountCache(file, base, request.view)), parent: base };
+    return { layer: layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image) };
+  } catch (error) {
+    throw explain(error, { image: printable(path) });
+  }
+}
+
+/** The file loses its name at once, so nothing is left however the process ends; nor is it worth syncing. */
+export async function openEphemeral(session: Session, base: OpenLayer): Promise<OpenLayer> {
+  // Not /tmp, which is often memory.
+  const tmpdir = process.env.TMPDIR || '/var/tmp';
+  const { fileSync } = (await import('tmp')).default;
+  try {
+    const { name, removeCallback } = fileSync({ tmpdir, prefix: 'vdmount', discardDescriptor: true });
+    const file = session.own(await openWritableFile(name, { lock: false }).finally(removeCallback));
+    file.flush = async () => {};
+    const { size } = base.disk;
+    await createQcow2(file, { size, backing: { name: basename(name) }, state: { ...base.state, size } });
+    const layer = await openQcow2Layer(session, targetOf(name), file, {
+      writeback: true,
+      parent: async () => base,
+    });
+    return { ...layer, label: `a temporary overlay in ${printable(tmpdir)}` };
+  } catch (error) {
+    throw explain(error, { image: printable(tmpdir) });
+  }
+}
