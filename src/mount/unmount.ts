@@ -1,6 +1,6 @@
 import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { detach, listMounts } from '../fuse/mounts.js';
+import { detach, MOUNT_TYPE, mountAt } from '../fuse/mounts.js';
 import { ask, socketsFor } from './control.js';
 import { canonicalMountpoint } from './mountpoint.js';
 import type { Outcome } from './serve.js';
@@ -9,8 +9,8 @@ import type { Outcome } from './serve.js';
 export async function unmount(name: string): Promise<void> {
   const mountpoint = canonicalMountpoint(name);
   const image = printable(mountpoint);
-  const mounted = (await listMounts()).findLast((mount) => mount.mountpoint === mountpoint);
-  if (mounted && mounted.type !== 'fuse.vdmount') {
+  const mounted = mountAt(mountpoint);
+  if (mounted && mounted.type !== MOUNT_TYPE) {
     throw new VdmountError('EINVAL', `this is a mount of type ${mounted.type}, not one of vdmount`, {
       image,
     });

@@ -72,8 +72,10 @@ function nameFrom(overlayPath: string, location: Location): string {
 
 /** The name of the base's format as an overlay records it. */
 export function backingFormatOf(base: OpenLayer): string {
-  const entry = formatNamed(base.format) ?? BRIDGED.find(({ name }) => name === base.format);
-  const qemu = entry && ('qemu' in entry ? entry.qemu : 'load' in entry ? undefined : entry.name);
+  const bridged: { name: string; qemu?: string } | undefined = BRIDGED.find(
+    ({ name }) => name === base.format,
+  );
+  const qemu = bridged ? (bridged.qemu ?? bridged.name) : formatNamed(base.format)?.qemu;
   return qemu && !chainOf(base).some((layer) => layer.beyondQemu) ? qemu : OWN_FORMAT_PREFIX + base.format;
 }
 

@@ -1,5 +1,6 @@
 import type { Disk } from '../../disk/disk.js';
 import { hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { salvageFor } from '../../disk/salvage.js';
 import { printable } from '../../disk/text.js';
 import { alignUp, SECTOR } from '../../disk/units.js';
 import type { Image, Opener } from '../format.js';
@@ -66,7 +67,15 @@ export async function open(opener: Opener): Promise<Image> {
   const data = (await openDataFile(header, (path) => opener.sibling(path))) ?? file;
   const image = await describeImage(opener, header);
   const size = snapshot && snapshot.size !== header.size ? snapshot.size : image.size;
-  const disk = mapClusters({ label, size, header, tables, data, parent: image.parent?.disk });
+  const disk = mapClusters({
+    label,
+    size,
+    header,
+    tables,
+    data,
+    parent: image.parent?.disk,
+    salvage: salvageFor(opener),
+  });
   return snapshot
     ? { ...image, disk, state: undefined, facts: [['Snapshot', snapshot.name]] }
     : { ...image, disk };

@@ -3,6 +3,7 @@ import { MappedDisk, type Run } from '../../disk/block-map.js';
 import { deflate, zstd } from '../../disk/codecs.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../disk/error.js';
+import type { Salvage } from '../../disk/salvage.js';
 import type { Entry } from './entry.js';
 import { compressionOf, type Header } from './header.js';
 import type { Tables } from './tables.js';
@@ -15,9 +16,10 @@ export interface Mapping {
   /** Where stored clusters lie: the image file, or its data file. */
   data: Disk;
   parent?: Disk;
+  salvage?: Salvage;
 }
 
-export function mapClusters({ label, size, header, tables, data, parent }: Mapping): Disk {
+export function mapClusters({ label, size, header, tables, data, parent, salvage }: Mapping): Disk {
   const { clusterSize, subclusters, perTable, external } = tables.geometry;
   const unit = clusterSize / subclusters;
   const codec = compressionOf(header) === 'zstd' ? zstd : deflate;
@@ -25,9 +27,7 @@ export function mapClusters({ label, size, header, tables, data, parent }: Mappi
   function runOf({ host, packed, stored, zero }: Entry, offset: number, skip: number): Run {
     if (packed) {
       // The length is rounded up to sectors, and may reach past the last byte of the file.
-      const storedLength = Math.min(packed, data.size - host);
-      if (storedLength <= 0) throw damaged('a compressed cluster lies past the end of the file', { offset });
-      const block = { file: data, at: host, storedLength, size: clusterSize, codec };
+      const block = { file: data, at: host, storedLength: packed, size: clusterSize, codec };
       return { kind: 'packed', length: clusterSize - skip, block, skip };
     }
     const first = Math.floor(skip / unit);
@@ -57,5 +57,5 @@ export function mapClusters({ label, size, header, tables, data, parent }: Mappi
       : runOf(entry, offset, skip);
   }
 
-  return new MappedDisk({ label, size, parent, locate, close: () => tables.close() });
+  return new MappedDisk({ label, size, parent, salvage, locate, close: () => tables.close() });
 }
