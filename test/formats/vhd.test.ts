@@ -127,7 +127,7 @@ test('a chain on a base from qemu-img reads as libvhdi reads it', async () => {
   edit(await converted(at('0.vhd'), model, 'vpc', 'force_size'), (bytes) => {
     for (const footer of [bytes.subarray(0, 512), bytes.subarray(-512)]) sum(footer.fill(1, 68, 84), 64);
   });
-  // libvhdi 20210425 misreads a bitmap byte that has both set and clear bits, so these are whole.
+  // libvhdi 20210425 takes every bit after the first set one in a byte as set, so these bytes are whole.
   const pages = (seed, from) =>
     [...scribble(model, seed, { from, sector: 4096 })].flatMap((page) =>
       Array.from({ length: 8 }, (_, index) => page * 8 + index),
@@ -225,7 +225,6 @@ test.each(['dynamic', 'fixed'])(
     const layer = await layerAt(path);
     expect(layer).toMatchObject({ variant: subformat, beyondQemu: false, warnings: [] });
     await expectDisk(layer.disk, padded.fill(5, 5 * MiB, 5 * MiB + 4096));
-    
   },
 );
 
