@@ -4,7 +4,7 @@ import type { Disk, Extent } from './disk.js';
 import { damaged, explain } from './error.js';
 import { joinAll, readPadded } from './io.js';
 import { PackedReader, type PackedBlock, type PackedRead } from './packed.js';
-import type { Salvage } from './salvage.js';
+import type { Range, Salvage } from './salvage.js';
 import { Streams } from './streams.js';
 
 /** Where `length` bytes come from. `parent` reads as zeros where there is none, or past its end. */
@@ -18,6 +18,8 @@ export interface LostRun {
   kind: 'lost';
   length: number;
   reason: string;
+  /** All that is lost with it, if known, so that it is logged as one range. */
+  whole?: Range;
 }
 
 type AnyRun = Run | LostRun;
@@ -168,7 +170,7 @@ export class MappedDisk implements Disk {
       if (run.at + into.length <= run.file.size) return run.file.read(into, run.at);
       return this.#readTruncated(run.file, run.at, into, offset);
     }
-    if (run.kind === 'lost') return this.#readLost(into, offset, run.reason);
+    if (run.kind === 'lost') return this.#readLost(into, offset, run.reason, run.whole);
     if (run.kind === 'parent' && this.map.parent) return readPadded(this.map.parent, into, offset);
     into.fill(0);
     return Promise.resolve();
@@ -181,9 +183,9 @@ export class MappedDisk implements Disk {
     if (present > 0) await file.read(into.subarray(0, present), at);
   }
 
-  async #readLost(into: Buffer, offset: number, reason: string): Promise<void> {
+  async #readLost(into: Buffer, offset: number, reason: string, whole?: Range): Promise<void> {
     if (!this.map.salvage) throw damaged(reason, { offset });
-    this.map.salvage(offset, into.length, reason);
+    this.map.salvage(whole?.offset ?? offset, whole?.length ?? into.length, reason);
     into.fill(0);
   }
 

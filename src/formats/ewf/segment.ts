@@ -1,0 +1,100 @@
+// What the two versions of EWF have in common. Damage is returned or noted and never thrown where
+// reading can go on, so that it cannot be mistaken for a source's failure.
+import type { Codec } from '../../disk/codecs.js';
+import type { Disk } from '../../disk/disk.js';
+import { damaged, unsupported } from '../../disk/error.js';
+import { formatSize } from '../../disk/units.js';
+import type { Evidence } from '../format.js';
+import { MAX_CHUNK_SIZE } from './layout.js';
+
+export interface Segment {
+  /** Its file name, fit for a message. */
+  name: string;
+  file: Disk;
+  /** Its first bytes. */
+  header: Buffer;
+  /** Tells of damage to this segment that does not stop the image from opening. */
+  note(damage: string): void;
+}
+
+/** How a segment fits into a set. */
+export interface Membership {
+  /** Nothing if the segment's end is damaged. */
+  ending?: 'next' | 'done';
+  /** What must be as in the first segment. A value that a later segment leaves out is not compared. */
+  identity: Record<string, string | number | undefined>;
+}
+
+export interface Geometry {
+  size: number;
+  sectorSize: number;
+  chunkSize: number;
+  /** How many the tables list. */
+  chunks: number;
+}
+
+export interface Media extends Geometry {
+  variant: string;
+  facts: [name: string, value: string][];
+  evidence: Evidence;
+}
+
+/** A table that has been found but not read. There are many, so this is plain data. */
+export interface Table {
+  segment: Segment;
+  /** The number of its first chunk. Version 1 does not record it. */
+  first?: number;
+  count: number;
+  /** Where its section starts and ends. */
+  at: number;
+  end: number;
+  base: number;
+  /** Where the section with its second copy starts. */
+  mirror?: number;
+}
+
+/** Finds a segment's next tables. It can be called again if the source fails. */
+export type TableSearch = () => Promise<{ tables: Table[]; more?: TableSearch; broken?: string }>;
+
+export type Chunk = { at: number; storedLength: number; codec: Codec } | 'zero';
+
+export interface Entries {
+  byteLength: number;
+  /** Nothing if the table is damaged. */
+  chunk?: (index: number) => Chunk;
+}
+
+export interface Version {
+  segmentNumber(header: Buffer): number;
+  inspect(segment: Segment): Promise<Membership>;
+  describe(first: Segment, last: Segment): Promise<Media>;
+  searchTables(segment: Segment): TableSearch;
+  loadTable(table: Table, geometry: Geometry): Promise<Entries>;
+}
+
+/** The most that a chunk takes up when compressing it has made it larger. */
+export function mostStored(chunkSize: number): number {
+  return chunkSize + Math.ceil(chunkSize / 4) + 1024;
+}
+
+export function geometryOf(recorded: {
+  sectors: number;
+  sectorSize: number;
+  sectorsPerChunk: number;
+  chunks: number;
+  mediaType?: string;
+}): Geometry {
+  const { sectors, sectorSize, sectorsPerChunk, chunks } = recorded;
+  if (recorded.mediaType === 'logical') throw unsupported('this is logical evidence: it holds files, not a disk');
+  const [size, chunkSize] = [sectors * sectorSize, sectorsPerChunk * sectorSize];
+  if (!(chunkSize > 0)) throw damaged('its sector size or chunk size is missing');
+  if (chunkSize > MAX_CHUNK_SIZE) {
+    throw unsupported(`its chunks of ${formatSize(chunkSize)} are over the limit of ${formatSize(MAX_CHUNK_SIZE)}`);
+  }
+  if (!Number.isSafeInteger(size)) throw damaged(`its size is impossibly large (${sectors} sectors)`);
+  if (size === 0) throw damaged('it records no size: the acquisition may not have finished');
+  if (!(Number.isSafeInteger(chunks) && chunks * chunkSize >= size)) {
+    throw damaged(`its ${chunks} chunks cannot hold its ${sectors} sectors`);
+  }
+  return { size, sectorSize, chunkSize, chunks };
+}
