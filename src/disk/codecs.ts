@@ -13,6 +13,8 @@ export interface Codec {
   decode(stored: Buffer, into: Buffer): void | Promise<void>;
   /** How the shim decodes it on other threads. Where that fails, `decode` has the last word. */
   readonly method?: Method;
+  /** The part of `stored` that `method` decodes. Never throws: an empty answer leaves the block to `decode`. */
+  streamIn?(stored: Buffer): Buffer;
 }
 
 /** Blocks up to this size decode in less time than it takes to hand them to another thread and back. */

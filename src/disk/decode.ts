@@ -35,7 +35,8 @@ async function decodeHere(decoding: Decoding): Promise<void> {
 
 async function decodeOnPool(batch: Decoding[]): Promise<void> {
   const steps: (Method | Buffer)[] = [];
-  for (const { codec, stored, into } of batch) steps.push(codec.method!, stored, into);
+  for (const { codec, stored, into } of batch)
+    steps.push(codec.method!, codec.streamIn?.(stored) ?? stored, into);
   const made = await nativeCodec!.transcodeBatch(steps);
   for (const [index, decoding] of batch.entries()) {
     if (made[index] !== decoding.into.length) await decodeHere(decoding);

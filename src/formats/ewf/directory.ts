@@ -42,7 +42,12 @@ export class Directory {
     segments: Segment[],
     private readonly chunks: number,
   ) {
-    this.#searches = segments.map((segment) => ({ segment, more: version.searchTables(segment), tables: [], chunks: 0 }));
+    this.#searches = segments.map((segment) => ({
+      segment,
+      more: version.searchTables(segment),
+      tables: [],
+      chunks: 0,
+    }));
   }
 
   /** The index for `at` of the stretch that holds a chunk. */
@@ -55,7 +60,7 @@ export class Directory {
       return this.#extending.then(() => this.find(chunk));
     }
     let low = 0;
-    for (let high = this.#stretches.length - 1; low < high; ) {
+    for (let high = this.#stretches.length - 1; low < high;) {
       const middle = (low + high + 1) >>> 1;
       if (this.#stretches[middle]!.first <= chunk) low = middle;
       else high = middle - 1;
@@ -71,7 +76,10 @@ export class Directory {
   async #extend(chunk: number): Promise<void> {
     const wanted = this.#placed < this.chunks ? chunk - this.#placed + 1 : Infinity;
     const width = Math.ceil(wanted / (this.chunks / this.#searches.length));
-    await this.#searchAll(this.#searches.slice(this.#current, this.#current + Math.min(width, MOST_AT_ONCE)), wanted);
+    await this.#searchAll(
+      this.#searches.slice(this.#current, this.#current + Math.min(width, MOST_AT_ONCE)),
+      wanted,
+    );
     for (let search; (search = this.#searches[this.#current]); this.#current++) {
       for (const table of search.tables.splice(0)) this.#place(table, table.first ?? this.#placed);
       search.chunks = 0;
@@ -128,7 +136,8 @@ export class Directory {
   #place(table: Table, first: number): void {
     if (table.count === 0) return;
     if (first < this.#placed || first + table.count > this.chunks) this.#miscounted('more');
-    if (first > this.#placed && !this.#broken && !this.#searches[this.#current]!.broken) this.#miscounted('fewer');
+    if (first > this.#placed && !this.#broken && !this.#searches[this.#current]!.broken)
+      this.#miscounted('fewer');
     this.#skipTo(first);
     this.#stretches.push(Object.assign(table, { first }));
     this.#placed += table.count;
@@ -143,6 +152,8 @@ export class Directory {
 
   #miscounted(listed: string): never {
     const advice = this.#searches.length > 1 ? ': a segment may be from another set' : '';
-    throw (this.#fault = damaged(`it should have ${this.chunks} chunks, but its tables list ${listed}${advice}`));
+    throw (this.#fault = damaged(
+      `it should have ${this.chunks} chunks, but its tables list ${listed}${advice}`,
+    ));
   }
 }

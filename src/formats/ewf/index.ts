@@ -14,7 +14,12 @@ const MOST_CHUNKS_CHECKED_AT_OPEN = 2 ** 20;
 const MOST_NOTES = 1000;
 const MOST_NOTES_SHOWN = 10;
 
-async function diskOf(opener: Opener, version: Version, segments: Segment[], geometry: Geometry): Promise<MappedDisk> {
+async function diskOf(
+  opener: Opener,
+  version: Version,
+  segments: Segment[],
+  geometry: Geometry,
+): Promise<MappedDisk> {
   const { size, chunkSize, chunks } = geometry;
   const directory = new Directory(version, segments, chunks);
   if (chunks <= MOST_CHUNKS_CHECKED_AT_OPEN) await directory.find(chunks - 1);
@@ -50,7 +55,9 @@ async function diskOf(opener: Opener, version: Version, segments: Segment[], geo
     salvage: salvageFor(opener),
     locate(offset) {
       const index = directory.find(Math.floor(offset / chunkSize));
-      return index instanceof Promise ? index.then((found) => locateIn(found, offset)) : locateIn(index, offset);
+      return index instanceof Promise
+        ? index.then((found) => locateIn(found, offset))
+        : locateIn(index, offset);
     },
     close: () => tables.clear(),
   });

@@ -1,6 +1,6 @@
 // Segment names: E01 to E99, then EAA to ZZZ. Ex01 goes on with ExAA to EzZZ, and s01 with saa to zzz.
 
-const NAME = /^(.*\.)([a-z]x|[a-z])(\d\d|[a-z]{2})$/is;
+const NAME = /^(.*\.)([a-z]{1,2})(\d\d|[a-z]{2})$/is;
 const LAST_NUMBERED = 99;
 const ALPHABET = 'abcdefghijklmnopqrstuvwxyz';
 

@@ -119,7 +119,9 @@ export async function readAcquisitionErrors(
   const count = (await readChecked(body, headerChecked))?.readUInt32LE(0) ?? -1;
   if (count === 0) return [];
   if (count > MAX_ACQUISITION_ERRORS) {
-    body.segment.note(`it lists ${count} acquisition errors, more than the ${MAX_ACQUISITION_ERRORS} that are read`);
+    body.segment.note(
+      `it lists ${count} acquisition errors, more than the ${MAX_ACQUISITION_ERRORS} that are read`,
+    );
     return [];
   }
   const list = { ...body, at: body.at + entriesAt, length: body.length - entriesAt };

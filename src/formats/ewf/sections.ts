@@ -41,7 +41,9 @@ function parse({ file }: Segment, bytes: Buffer, start: number, index = 0): Sect
   const [end, size] = [Number(record.next), Number(record.size)];
   // Were the two allowed to differ, one file could show different disks to different readers.
   const consistent = size === 0 || at + size === end;
-  return consistent && end >= at + SECTION_SIZE && end <= file.size ? { ...(section as Section), end } : undefined;
+  return consistent && end >= at + SECTION_SIZE && end <= file.size
+    ? { ...(section as Section), end }
+    : undefined;
 }
 
 export async function sectionAt(segment: Segment, at: number): Promise<Section | undefined> {
@@ -77,7 +79,7 @@ export async function sectionAfter(segment: Segment, previous?: Section): Promis
 /** The sections before the first chunk, up to the one that describes the media. */
 export async function openingSections(segment: Segment): Promise<Section[]> {
   const sections: Section[] = [];
-  for (let section; (section = await sectionAfter(segment, section)); ) {
+  for (let section; (section = await sectionAfter(segment, section));) {
     sections.push(section);
     if (/^(volume|disk|data|sectors|table|next|done)$/.test(section.type)) break;
   }
@@ -109,7 +111,7 @@ export async function closingSections(segment: Segment): Promise<Section[]> {
   const quick = await closingFromEnd(segment);
   if (quick) return quick;
   const sections: Section[] = [];
-  for (let section, tables = 0; tables <= MAX_TABLES && (section = await sectionAfter(segment, section)); ) {
+  for (let section, tables = 0; tables <= MAX_TABLES && (section = await sectionAfter(segment, section));) {
     if (section.type === 'table') [sections.length, tables] = [0, tables + 1];
     else sections.push(section);
     if (isEnding(section)) break;

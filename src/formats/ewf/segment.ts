@@ -85,11 +85,14 @@ export function geometryOf(recorded: {
   mediaType?: string;
 }): Geometry {
   const { sectors, sectorSize, sectorsPerChunk, chunks } = recorded;
-  if (recorded.mediaType === 'logical') throw unsupported('this is logical evidence: it holds files, not a disk');
+  if (recorded.mediaType === 'logical')
+    throw unsupported('this is logical evidence: it holds files, not a disk');
   const [size, chunkSize] = [sectors * sectorSize, sectorsPerChunk * sectorSize];
   if (!(chunkSize > 0)) throw damaged('its sector size or chunk size is missing');
   if (chunkSize > MAX_CHUNK_SIZE) {
-    throw unsupported(`its chunks of ${formatSize(chunkSize)} are over the limit of ${formatSize(MAX_CHUNK_SIZE)}`);
+    throw unsupported(
+      `its chunks of ${formatSize(chunkSize)} are over the limit of ${formatSize(MAX_CHUNK_SIZE)}`,
+    );
   }
   if (!Number.isSafeInteger(size)) throw damaged(`its size is impossibly large (${sectors} sectors)`);
   if (size === 0) throw damaged('it records no size: the acquisition may not have finished');

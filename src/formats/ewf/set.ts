@@ -70,13 +70,17 @@ async function openLater(
 
   const version = versionOf(first)!;
   const [segment, twin] = found.filter((candidate) => versionOf(candidate) === version);
-  if (!segment) throw damaged(`${found[0].name} should be segment ${number}, but is no segment of this format`);
-  if (twin) throw damaged(`segment ${number} has a duplicate: there are both ${segment.name} and ${twin.name}`);
+  if (!segment)
+    throw damaged(`${found[0].name} should be segment ${number}, but is no segment of this format`);
+  if (twin)
+    throw damaged(`segment ${number} has a duplicate: there are both ${segment.name} and ${twin.name}`);
   const membership = await version.inspect(segment);
   for (const [what, value] of Object.entries(membership.identity)) {
     // If the first's volume section is damaged there is nothing to compare with.
     if (value === undefined || !(what in first.identity) || value === first.identity[what]) continue;
-    throw damaged(`${segment.name} is from another set: its ${what} is ${value}, not ${first.identity[what] ?? 'unset'}`);
+    throw damaged(
+      `${segment.name} is from another set: its ${what} is ${value}, not ${first.identity[what] ?? 'unset'}`,
+    );
   }
   const claimed = version.segmentNumber(segment.header);
   if (claimed === number) return { ...segment, ...membership };
@@ -99,7 +103,10 @@ async function openFirst(opener: Opener, note: Note): Promise<Member> {
   return { ...first, ...(await version.inspect(first)) };
 }
 
-export async function openSet(opener: Opener, note: Note): Promise<{ version: Version; segments: Segment[] }> {
+export async function openSet(
+  opener: Opener,
+  note: Note,
+): Promise<{ version: Version; segments: Segment[] }> {
   const first = await openFirst(opener, note);
   const segments = [first];
   const set = { version: versionOf(first)!, segments };

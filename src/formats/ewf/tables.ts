@@ -15,16 +15,28 @@ import {
 } from './layout.js';
 import { readChecked } from './records.js';
 import { bodyOf, isEnding, sectionAfter, type Section } from './sections.js';
-import { mostStored, type Chunk, type Entries, type Geometry, type Segment, type Table, type TableSearch } from './segment.js';
+import {
+  mostStored,
+  type Chunk,
+  type Entries,
+  type Geometry,
+  type Segment,
+  type Table,
+  type TableSearch,
+} from './segment.js';
 
 /** From a table section's start to its entries. */
 const ENTRIES_AT = SECTION_SIZE + TABLE_SIZE;
 
-async function readHeader(segment: Segment, section: Section): Promise<{ count: number; base: number } | undefined> {
+async function readHeader(
+  segment: Segment,
+  section: Section,
+): Promise<{ count: number; base: number } | undefined> {
   const bytes = await readChecked(bodyOf(segment, section), TABLE_CHECKED);
   if (!bytes) return undefined;
   const { count, base } = TABLE.read(bytes);
-  if (section.at + ENTRIES_AT + count * ENTRY_SIZE > section.end || base > segment.file.size) return undefined;
+  if (section.at + ENTRIES_AT + count * ENTRY_SIZE > section.end || base > segment.file.size)
+    return undefined;
   if (count * ENTRY_SIZE > MAX_TABLE_BYTES) {
     throw unsupported(`${segment.name} has a chunk table over the limit of ${formatSize(MAX_TABLE_BYTES)}`);
   }
@@ -48,7 +60,14 @@ export function searchTables(segment: Segment, after?: Section): TableSearch {
       segment.note(`the table at byte ${section.at} has a damaged header; its second copy is used`);
     }
     if (!header) return { tables: [], broken: `the table at byte ${section.at} has a damaged header` };
-    const table = { segment, first: undefined, ...header, at: section.at, end: section.end, mirror: copy?.at };
+    const table = {
+      segment,
+      first: undefined,
+      ...header,
+      at: section.at,
+      end: section.end,
+      mirror: copy?.at,
+    };
     return { tables: [table], more: searchTables(segment, copy ?? section) };
   };
 }

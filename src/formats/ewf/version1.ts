@@ -108,10 +108,12 @@ async function readEvidence(segment: Segment, sections: Section[], sectorSize: n
     if (!reader) continue;
     const hashes = await reader(bodyOf(segment, section));
     if (!hashes) segment.note(`its ${section.type} section is damaged`);
-    for (const [digest, bytes] of Object.entries(hashes ?? {})) keepHash(evidence, segment, digest as Digest, bytes);
+    for (const [digest, bytes] of Object.entries(hashes ?? {}))
+      keepHash(evidence, segment, digest as Digest, bytes);
   }
   const errors = sections.findLast(({ type }) => type === 'error2');
-  if (errors) evidence.acquisitionErrors = await readAcquisitionErrors(bodyOf(segment, errors), ERRORS, sectorSize);
+  if (errors)
+    evidence.acquisitionErrors = await readAcquisitionErrors(bodyOf(segment, errors), ERRORS, sectorSize);
   return evidence;
 }
 
