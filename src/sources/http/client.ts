@@ -9,6 +9,7 @@ import { TransientError } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';
 import { readSmallFile } from '../remote/small-file.js';
 import type { SourceContext } from '../source.js';
+import { doneWith, onread } from './inbox.js';
 
 export type Headers = Record<string, string>;
 
@@ -23,7 +24,10 @@ export interface Reply extends Head {
   text: string;
 }
 
-/** Looks at a reply's head, and returns what takes its body, if anything does. Either may throw. */
+/**
+ * Looks at a reply's head, and returns what takes its body, if anything does. Either may throw.
+ * A chunk is valid only during the call.
+ */
 export type Receiver = (head: Head) => ((chunk: Buffer) => void) | undefined;
 
 const KEEP_ALIVE_MS = 30_000;
@@ -70,7 +74,7 @@ const dispatcherOf = perSession(async (context): Promise<Dispatcher> => {
         // Most proxies let CONNECT reach port 443 only, so plain HTTP is sent as plain requests.
         proxyTunnel: false,
       })
-    : new (loadUndici<typeof Agent>('agent'))(settings);
+    : new (loadUndici<typeof Agent>('agent'))({ ...settings, connect: { ...connect, onread } });
   context.defer(() => dispatcher.destroy());
   return dispatcher;
 });
@@ -189,6 +193,7 @@ export async function get(context: SourceContext, url: URL, request: Request): P
           }),
         onResponseData: (_, chunk) =>
           guarded(() => {
+            doneWith(chunk);
             if (sink) return sink(chunk);
             reply.text += chunk.toString('latin1', 0, MOST_DRAINED);
             if (reply.text.length >= MOST_DRAINED) hangUp();

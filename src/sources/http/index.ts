@@ -73,7 +73,7 @@ export async function download(
   const keep = (chunk: Buffer): void => {
     size += chunk.length;
     if (size > limit) throw new VdmountError('EFBIG', `it is larger than ${formatSize(limit)}`);
-    chunks.push(chunk);
+    chunks.push(Buffer.from(chunk));
   };
   const reply = await route.send({
     headers: {},

@@ -24,12 +24,12 @@ export async function readSmallFile(name: string, limit = MiB): Promise<string> 
   }
 }
 
-/** The lines that say something, trimmed, each with its number. */
-export function* linesOf(text: string): Iterable<[line: string, number: number]> {
+/** The lines that say something, trimmed, each with its number and indentation. */
+export function* linesOf(text: string): Iterable<[line: string, number: number, indent: number]> {
   let number = 0;
   for (const [whole] of text.matchAll(/[^\r\n]*(?:\r\n?|\n|$)/g)) {
     const line = whole.trim();
     number++;
-    if (line && !line.startsWith('#')) yield [line, number];
+    if (line && !line.startsWith('#')) yield [line, number, whole.search(/\S/)];
   }
 }

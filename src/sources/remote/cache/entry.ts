@@ -1,0 +1,122 @@
+// The cached blocks of one version of one object. Trouble here is a miss, never an error.
+import { constants } from 'node:fs';
+import { mkdir, open, type FileHandle } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { crc32 } from 'node:zlib';
+import { hasCode, VdmountError } from '../../../disk/error.js';
+import { joinAll } from '../../../disk/io.js';
+import {
+  BLOCK,
+  CHUNK,
+  DATA_OFFSET,
+  LATEST,
+  LATEST_RECORD,
+  PRIVATE_FILE,
+  PRIVATE_FOLDER,
+  SEAL,
+} from './layout.js';
+
+const READ = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+const WRITE = READ | constants.O_WRONLY | constants.O_CREAT;
+
+export interface Version {
+  /** 16 bytes. */
+  version: Buffer;
+  size: number;
+}
+
+async function withFile<T>(path: string, flags: number, use: (file: FileHandle) => Promise<T>): Promise<T> {
+  const file = await open(path, flags, PRIVATE_FILE);
+  return use(file).finally(() => file.close());
+}
+
+async function writeAll(file: FileHandle, bytes: Buffer, at: number): Promise<void> {
+  const { bytesWritten } = await file.write(bytes, 0, bytes.length, at);
+  if (bytesWritten < bytes.length) throw new VdmountError('ENOSPC', 'no space left on device');
+}
+
+function latestChecksum(folder: string, record: Buffer): number {
+  return crc32(record.subarray(0, LATEST_RECORD.offsetOf('checksum')), crc32(basename(folder)));
+}
+
+/** The version that was last opened, if that is on record. */
+export function readLatest(folder: string): Promise<Version | undefined> {
+  return withFile(join(folder, LATEST), READ, async (file) => {
+    const { buffer } = await file.read(Buffer.alloc(LATEST_RECORD.size));
+    const record = LATEST_RECORD.read(buffer);
+    return record.checksum === latestChecksum(folder, buffer) ? record : undefined;
+  }).catch(() => undefined);
+}
+
+/** Ranges start at a block, end at one or at the object's end, and lie within one chunk. */
+export class CacheEntry {
+  readonly #name: string;
+
+  constructor(
+    private readonly folder: string,
+    private readonly version: Version,
+  ) {
+    this.#name = version.version.toString('hex');
+  }
+
+  /** Puts this version on record as the latest. */
+  async announce(): Promise<void> {
+    await mkdir(this.folder, { recursive: true, mode: PRIVATE_FOLDER });
+    const record = LATEST_RECORD.write(Buffer.alloc(LATEST_RECORD.size), this.version);
+    LATEST_RECORD.write(record, { checksum: latestChecksum(this.folder, record) });
+    await withFile(join(this.folder, LATEST), WRITE, (file) => writeAll(file, record, 0));
+  }
+
+  /** Fills what it can, and tells for each block whether it did. */
+  async read(into: Buffer, offset: number): Promise<boolean[]> {
+    const found = Array<boolean>(Math.ceil(into.length / BLOCK)).fill(false);
+    const { path, sealsAt, dataAt } = this.#placeOf(offset);
+    await withFile(path, READ, async (file) => {
+      const seals = Buffer.alloc(found.length * SEAL.size);
+      await file.read(seals, 0, seals.length, sealsAt);
+      if (!seals.some(Boolean)) return;
+      const now = new Date();
+      await joinAll([file.read(into, 0, into.length, dataAt), file.utimes(now, now).catch(() => {})]);
+      for (const index of found.keys()) {
+        const stored = SEAL.read(seals, index * SEAL.size);
+        const { place, content } = this.#seal(into, offset, index);
+        found[index] = stored.place === place && stored.content === content;
+      }
+    }).catch(() => {});
+    return found;
+  }
+
+  async write(data: Buffer, offset: number): Promise<void> {
+    const { path, sealsAt, dataAt } = this.#placeOf(offset);
+    const seals = Buffer.alloc(Math.ceil(data.length / BLOCK) * SEAL.size);
+    for (let index = 0; index * BLOCK < data.length; index++) {
+      SEAL.write(seals, this.#seal(data, offset, index), index * SEAL.size);
+    }
+    const store = (): Promise<void> =>
+      withFile(path, WRITE, async (file) => {
+        await writeAll(file, data, dataAt);
+        await writeAll(file, seals, sealsAt);
+      });
+    await store().catch(async (error: unknown) => {
+      // A sweep, or a person, took the folder away.
+      if (!hasCode(error, 'ENOENT')) throw error;
+      await this.announce();
+      await store();
+    });
+  }
+
+  #placeOf(offset: number): { path: string; sealsAt: number; dataAt: number } {
+    const within = offset % CHUNK;
+    return {
+      path: join(this.folder, `${this.#name}.${Math.floor(offset / CHUNK)}`),
+      sealsAt: (within / BLOCK) * SEAL.size,
+      dataAt: DATA_OFFSET + within,
+    };
+  }
+
+  #seal(data: Buffer, offset: number, index: number): { place: number; content: number } {
+    const start = index * BLOCK;
+    const place = crc32(`${basename(this.folder)} ${this.#name} ${offset + start}`);
+    return { place, content: crc32(data.subarray(start, start + BLOCK), place) };
+  }
+}

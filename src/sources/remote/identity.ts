@@ -1,0 +1,45 @@
+// What names a remote object from one mount to the next.
+import { fileNameOf, spell, type HttpLocation, type NbdLocation, type S3Location } from '../location.js';
+
+export type RemoteLocation = HttpLocation | S3Location | NbdLocation;
+
+/**
+ * Schemes of signed URLs: the parameters that give one away, and those that it adds. Anything else
+ * in a query may select the object, so it stays.
+ */
+const SIGNATURES: [marks: string[], parameters: RegExp][] = [
+  [
+    ['X-Amz-Signature'],
+    /^X-Amz-(Algorithm|Credential|Date|Expires|SignedHeaders|Signature|Security-Token)$/i,
+  ],
+  [['X-Goog-Signature'], /^X-Goog-(Algorithm|Credential|Date|Expires|SignedHeaders|Signature)$/i],
+  [['Signature', 'AWSAccessKeyId'], /^(Signature|AWSAccessKeyId|Expires|x-amz-security-token)$/],
+  [['Signature', 'GoogleAccessId'], /^(Signature|GoogleAccessId|Expires)$/],
+  [['Signature', 'Key-Pair-Id'], /^(Signature|Key-Pair-Id|Expires|Policy)$/],
+  [['sig', 'sv'], /^(sig|sv|ss|srt|sr|sp|st|se|si|sip|spr|sk(oid|tid|t|e|s|v))$/],
+  [['temp_url_sig'], /^temp_url_(sig|expires|prefix|ip_range)$/],
+];
+
+/** The URL without its user, fragment and signature. The rest of its query may still be secret. */
+export function unsigned(href: string): string {
+  const { origin, pathname, search, searchParams } = new URL(href);
+  const added = SIGNATURES.find(([marks]) => marks.every((mark) => searchParams.has(mark)))?.[1];
+  const kept = search
+    .slice(1)
+    .split('&')
+    .filter((pair) => !added?.test(pair.split('=')[0]!));
+  return `${origin}${pathname}?${kept.join('&')}`;
+}
+
+export async function identityOf(location: RemoteLocation): Promise<string> {
+  if (location.kind === 'http') return unsigned(location.url);
+  if (location.kind === 'nbd') return spell(location);
+  // Two stores may each have a bucket of this name.
+  const { endpoint } = await (await import('../s3/settings.js')).readSettings();
+  return `${endpoint?.href ?? ''} ${spell(location)}`;
+}
+
+/** Loose on purpose: mistaking one file for another costs a profile only some fetches. */
+export function profileKey(location: RemoteLocation, size: number): string {
+  return `${size} ${encodeURIComponent(Buffer.from(fileNameOf(location)).toString())}`;
+}

@@ -1,0 +1,109 @@
+// A remote object made dependable: retried, resumed, and held to the version that was first seen.
+import type { Extent } from '../../disk/disk.js';
+import { describe, originOf } from '../location.js';
+import type { SourceContext } from '../source.js';
+import type { RemoteLocation } from './identity.js';
+import { ChangedError, type RemoteObject } from './object.js';
+import { retrying, serverAt, type Job, type Server } from './retry.js';
+import { unlessAborted } from './shared.js';
+
+/** What a session remembers of an object, even while it is closed. */
+export interface Seen extends Pick<RemoteObject, 'size' | 'version' | 'target'> {
+  changed?: ChangedError;
+}
+
+type Urgency = Pick<Job<unknown>, 'since' | 'once'>;
+
+export class Link {
+  readonly server: Server;
+  #object?: RemoteObject;
+  #connecting?: Promise<RemoteObject>;
+
+  constructor(
+    private readonly context: SourceContext,
+    private readonly location: RemoteLocation,
+    private readonly connect: () => Promise<RemoteObject>,
+    private readonly signal: AbortSignal,
+    private seen?: Seen,
+  ) {
+    this.server = serverAt(context, originOf(location));
+  }
+
+  /** Connects now. Otherwise the first read does. */
+  open(): Promise<Seen> {
+    return this.#run({}, async () => this.seen!);
+  }
+
+  fetch(into: Buffer, offset: number, urgency: Urgency): Promise<void> {
+    let done = 0;
+    const reach = (filled: number): void => {
+      this.context.counters.bytesFetched += filled - done;
+      done = filled;
+    };
+    return this.#run(urgency, async (object, signal, alive) => {
+      const from = done;
+      if (from === into.length) return;
+      await object.fetch(into.subarray(from), offset + from, signal, (filled) => {
+        const gained = from + filled > done;
+        if (gained) reach(from + filled);
+        alive(gained);
+      });
+      reach(into.length);
+    });
+  }
+
+  /** Nothing if the server cannot tell. */
+  status(offset: number, length: number): Promise<Extent[] | undefined> {
+    return this.#run({}, async (object, signal) => object.status?.(offset, length, signal));
+  }
+
+  /** The signal has been aborted, so a connection that is still being made closes when it arrives. */
+  async close(): Promise<void> {
+    await this.#object?.close();
+  }
+
+  async #run<T>(
+    urgency: Urgency,
+    use: (object: RemoteObject, ...rest: Parameters<Job<T>['attempt']>) => Promise<T>,
+  ): Promise<T> {
+    try {
+      return await retrying(this.context, {
+        ...urgency,
+        server: this.server,
+        signal: this.signal,
+        attempt: async (signal, alive) => {
+          if (this.seen?.changed) throw this.seen.changed;
+          return use(this.#object ?? (await this.#connected(signal)), signal, alive);
+        },
+      });
+    } catch (error) {
+      if (error instanceof ChangedError && this.seen && !this.seen.changed) {
+        this.seen.changed = error;
+        const image = describe(this.location);
+        this.context.log.error({ event: 'source-changed', image }, `${image}: ${error.reason}`);
+      }
+      throw error;
+    }
+  }
+
+  async #connected(signal: AbortSignal): Promise<RemoteObject> {
+    const pending = (this.#connecting ??= this.connect().then((object) => this.#adopt(object)));
+    try {
+      return await unlessAborted(pending, signal);
+    } finally {
+      // One that stalls is not waited for again, though it is still adopted if it wins.
+      if (this.#connecting === pending) this.#connecting = undefined;
+    }
+  }
+
+  async #adopt(object: RemoteObject): Promise<RemoteObject> {
+    const { size, version, target } = object;
+    const seen = (this.seen ??= { size, version, target });
+    const same = size === seen.size && (!seen.version || version === seen.version);
+    if (same && !this.#object && !this.signal.aborted) return (this.#object = object);
+    await object.close();
+    this.signal.throwIfAborted();
+    if (!same) throw new ChangedError('its size or validator differs');
+    return this.#object!;
+  }
+}

@@ -1,0 +1,131 @@
+// Profiles: what a session read from each remote file, in order. They are only ever a hint.
+//
+//     vdmount-profile 1
+//     file SIZE NAME
+//     OFFSET LENGTH
+//
+// A file is known by its size and the last part of its name, so a profile holds no secret and
+// serves for every mirror.
+import { randomUUID } from 'node:crypto';
+import { access, constants, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { explain, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { MiB } from '../../disk/units.js';
+import type { SourceContext } from '../source.js';
+import { BLOCK } from './cache/layout.js';
+import { linesOf, readSmallFile } from './small-file.js';
+
+const TITLE = 'vdmount-profile';
+const VERSION = 1;
+export const MAX_PROFILE_BYTES = 8 * MiB;
+const MAX_LINES = 200_000;
+/** Blocks that one mask of the recorder covers. */
+const MASK_BITS = 30;
+
+/** For each file's key: start, end, start, end... */
+export type Profile = Map<string, number[]>;
+
+export function parseProfile(text: string): Profile {
+  const profile: Profile = new Map();
+  let ranges: number[] | undefined;
+  let count = 0;
+  for (const [line, number] of linesOf(text)) {
+    const [first = '', second = '', third, ...rest] = line.split(/\s+/, 4);
+    const wrong = (why: string): VdmountError => new VdmountError('EINVAL', `line ${number}: ${why}`);
+    const numeric = (word: string): boolean => /^\d{1,16}$/.test(word);
+    if (count++ === 0) {
+      if (first !== TITLE || !numeric(second)) throw wrong('this is no vdmount profile');
+      if (Number(second) !== VERSION) throw wrong(`it is of version ${second}, and only ${VERSION} is known`);
+    } else if (count > MAX_LINES + 1) {
+      throw wrong(`it has more than ${MAX_LINES} lines`);
+    } else if (first === 'file' && numeric(second) && third && rest.length === 0) {
+      const key = `${Number(second)} ${third}`;
+      profile.set(key, (ranges = profile.get(key) ?? []));
+    } else if (ranges && numeric(first) && numeric(second) && !third) {
+      ranges.push(Number(first), Number(first) + Number(second));
+    } else {
+      throw wrong('expected "file SIZE NAME" or "OFFSET LENGTH"');
+    }
+  }
+  if (count === 0) throw new VdmountError('EINVAL', 'it is empty');
+  return profile;
+}
+
+function formatProfile(profile: Profile): string {
+  const lines = [`${TITLE} ${VERSION}`];
+  for (const [key, ranges] of profile) {
+    lines.push(`file ${key}`);
+    for (let at = 0; at < ranges.length; at += 2)
+      lines.push(`${ranges[at]} ${ranges[at + 1]! - ranges[at]!}`);
+  }
+  return `${lines.join('\n')}\n`;
+}
+
+/** Whole or not at all, since another mount may be reading it. */
+async function save(path: string, profile: Profile): Promise<void> {
+  const draft = `${path}.${randomUUID()}`;
+  try {
+    await writeFile(draft, formatProfile(profile), { flag: 'wx' });
+    await rename(draft, path);
+  } finally {
+    await rm(draft, { force: true });
+  }
+}
+
+/** Saving replaces the file, so a slip of the hand must not cost an image. */
+async function checkReplaceable(path: string): Promise<void> {
+  await access(dirname(path), constants.W_OK);
+  const stats = await stat(path).catch(() => undefined);
+  if (!stats || (stats.isFile() && stats.size === 0)) return;
+  const text =
+    stats.isFile() && stats.size <= MAX_PROFILE_BYTES ? await readSmallFile(path, MAX_PROFILE_BYTES) : '';
+  if (!text.includes(TITLE)) throw new Error('it exists and is no profile');
+}
+
+export type Recorder = (key: string, offset: number, length: number) => void;
+
+/** Notes the first read of each block, and saves the profile when the session closes. */
+export async function startRecording(context: SourceContext, name: string): Promise<Recorder> {
+  const path = resolve(name);
+  const problem = (error: unknown): string =>
+    `cannot write the profile ${printable(name)}: ${explain(error).reason}`;
+  await checkReplaceable(path).catch((error: unknown) => {
+    throw new VdmountError('EINVAL', problem(error));
+  });
+  const profile: Profile = new Map();
+  const masksOf = new Map<string, Map<number, number>>();
+  /** Lines and masks, which bound the file and our memory. */
+  let used = 0;
+  context.defer(async () => {
+    // An image that failed to open leaves the last profile alone.
+    if (used > 0) await save(path, profile).catch((error: unknown) => context.log.warn({}, problem(error)));
+  });
+
+  return (key, offset, length) => {
+    if (used + 3 > MAX_LINES) return;
+    if (!profile.has(key)) {
+      profile.set(key, []);
+      masksOf.set(key, new Map());
+      used++;
+    }
+    const [ranges, masks] = [profile.get(key)!, masksOf.get(key)!];
+    for (
+      let block = Math.floor(offset / BLOCK);
+      block * BLOCK < offset + length && used + 2 <= MAX_LINES;
+      block++
+    ) {
+      const [group, bit] = [Math.floor(block / MASK_BITS), 1 << (block % MASK_BITS)];
+      const mask = masks.get(group) ?? 0;
+      if (mask & bit) continue;
+      if (mask === 0) used++;
+      masks.set(group, mask | bit);
+      if (ranges.at(-1) === block * BLOCK) {
+        ranges[ranges.length - 1]! += BLOCK;
+      } else {
+        ranges.push(block * BLOCK, (block + 1) * BLOCK);
+        used++;
+      }
+    }
+  };
+}

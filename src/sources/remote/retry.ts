@@ -1,0 +1,145 @@
+// Attempts: how long one may be silent, and when the next is made.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode, VdmountError } from '../../disk/error.js';
+import type { SourceContext } from '../source.js';
+import { TransientError } from './object.js';
+import { perSession } from './shared.js';
+
+const DEFAULT_RETRY_SECONDS = 60;
+/** Someone is waiting at a terminal for the first contact with a server. */
+const FIRST_CONTACT_MS = 10_000;
+const UNREACHABLE = ['ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'ENOENT'];
+const BACKOFF_MS = { least: 50, most: 2000 };
+const SILENCE_MS = { least: 1000, usual: 10_000, most: 120_000 };
+const LONGEST_RETRY_AFTER_MS = 600_000;
+
+/** What all requests to one origin know of it. Times are `performance.now()`. */
+export interface Server {
+  readonly origin: string;
+  /** When it last answered well. Zero if it never has. */
+  answeredAt: number;
+  /** From Retry-After, which holds for every request. */
+  notBefore: number;
+  /** Whether the latest attempt failed. */
+  failing: boolean;
+  /** Whether an outage has been logged, and its end not yet. */
+  down: boolean;
+}
+
+const servers = perSession(() => new Map<string, Server>());
+
+export function serverAt(context: SourceContext, origin: string): Server {
+  const known = servers(context);
+  if (!known.has(origin))
+    known.set(origin, { origin, answeredAt: 0, notBefore: 0, failing: false, down: false });
+  return known.get(origin)!;
+}
+
+export interface Job<T> {
+  server: Server;
+  /** Ends the job at once. */
+  signal: AbortSignal;
+  /** When the caller began to wait, if that was before now. */
+  since?: number;
+  /** For what nobody waits for. */
+  once?: boolean;
+  /** `alive` puts off the stall alarm. If work was gained for good, the time for retries starts anew too. */
+  attempt(signal: AbortSignal, alive: (gained: boolean) => void): Promise<T>;
+}
+
+async function watched<T>(job: Job<T>, silenceMs: number, onGain: () => void): Promise<T> {
+  job.signal.throwIfAborted();
+  const controller = new AbortController();
+  const stop = (): void => controller.abort(job.signal.reason);
+  const alarm = setTimeout(() => {
+    const seconds = Math.round(silenceMs / 1000);
+    controller.abort(new TransientError('ETIMEDOUT', `the server sent nothing for ${seconds} s`));
+  }, silenceMs);
+  job.signal.addEventListener('abort', stop);
+  try {
+    return await job.attempt(controller.signal, (gained) => {
+      alarm.refresh();
+      if (gained) onGain();
+    });
+  } catch (error) {
+    throw controller.signal.aborted ? controller.signal.reason : error;
+  } finally {
+    clearTimeout(alarm);
+    job.signal.removeEventListener('abort', stop);
+  }
+}
+
+async function waitUntil(time: number, signal: AbortSignal): Promise<void> {
+  while (performance.now() < time) {
+    await sleep(Math.min(time - performance.now() + 1, LONGEST_RETRY_AFTER_MS), undefined, { signal }).catch(
+      () => signal.throwIfAborted(),
+    );
+  }
+}
+
+function noteAnswer({ log }: SourceContext, server: Server): void {
+  if (server.down)
+    log.info({ event: 'server-back', server: server.origin }, `${server.origin} answers again`);
+  server.answeredAt = performance.now();
+  server.failing = server.down = false;
+}
+
+function noteOutage({ log }: SourceContext, server: Server, { reason }: VdmountError): void {
+  if (server.down || !server.answeredAt) return;
+  server.down = true;
+  log.warn({ event: 'server-down', server: server.origin, reason }, `${server.origin} is failing: ${reason}`);
+}
+
+/** Runs the job until it succeeds, fails for good, or has failed for as long as the user allows. */
+export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<T> {
+  const { server, signal } = job;
+  const firstContact = server.answeredAt === 0;
+  const retryMs = (context.options.retryFor ?? DEFAULT_RETRY_SECONDS) * 1000;
+  const allowedMs = firstContact ? Math.min(retryMs, FIRST_CONTACT_MS) : retryMs;
+  // Time spent queueing counts only if the server was failing meanwhile.
+  let deadline = Math.max(job.since ?? performance.now(), server.answeredAt) + allowedMs;
+  // A short --retry-for still leaves time for a second attempt after a stall.
+  let silenceMs = Math.min(SILENCE_MS.usual, retryMs > 0 ? retryMs / 3 : Infinity);
+  let failures = 0;
+  const onGain = (): void => {
+    deadline = performance.now() + allowedMs;
+    failures = 0;
+  };
+  for (let failure: VdmountError | undefined; ;) {
+    while (performance.now() < server.notBefore) {
+      await waitUntil(Math.min(server.notBefore, job.once ? 0 : deadline), signal);
+      if (job.once || server.notBefore > deadline) {
+        throw new VdmountError(
+          'EIO',
+          `${failure?.reason ?? 'the server is busy'}, and asks us to wait longer`,
+        );
+      }
+    }
+    try {
+      const patience = retryMs > 0 ? Math.min(silenceMs, deadline - performance.now()) : silenceMs;
+      const result = await watched(job, Math.max(SILENCE_MS.least, patience), onGain);
+      noteAnswer(context, server);
+      return result;
+    } catch (error) {
+      if (!(error instanceof TransientError)) throw error;
+      failure = error;
+      const now = performance.now();
+      server.failing = true;
+      server.notBefore = Math.max(
+        server.notBefore,
+        now + Math.min(error.retryAfterMs ?? 0, LONGEST_RETRY_AFTER_MS),
+      );
+      if (job.once || (firstContact && hasCode(error, ...UNREACHABLE))) throw error;
+      if (++failures > 2 || now >= deadline) noteOutage(context, server, error);
+      if (now >= deadline)
+        throw new VdmountError('EIO', `${error.reason}; gave up after ${allowedMs / 1000} s`);
+      // Cold storage can be slow to its first byte, so each stall earns the server more time.
+      if (error.code === 'ETIMEDOUT') silenceMs = Math.min(SILENCE_MS.most, silenceMs * 2);
+      // Jitter keeps many mounts from coming back in step.
+      const backoff =
+        Math.min(BACKOFF_MS.most, BACKOFF_MS.least * 2 ** (failures - 1)) * (1 - Math.random() / 2);
+      context.counters.retries++;
+      await waitUntil(Math.min(deadline, now + backoff), signal);
+    }
+  }
+}

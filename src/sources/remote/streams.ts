@@ -1,0 +1,97 @@
+// Read-ahead. Two adjoining reads make a stream, whose window grows with the distance that it has come.
+import { alignDown, KiB, MiB } from '../../disk/units.js';
+import { BLOCK } from './cache/layout.js';
+import { claim, LARGEST_PIECE, pieceAt, type Piece, type RemoteFile } from './piece.js';
+
+/** Shared by the streams that are moving. */
+export const MOST_AHEAD = 16 * MiB;
+const MOST_STREAMS = 16;
+const MOST_LONE_READS = 32;
+const IDLE_MS = 1000;
+/** How far a read may be from where a stream stands: queues reorder reads, and formats skip their tables. */
+const SLACK = { lone: 64 * KiB, most: 2 * MiB };
+
+interface Stream {
+  file: RemoteFile;
+  /** The latest read's start. */
+  last: number;
+  /** The furthest end of a read. */
+  next: number;
+  /** How much has been read. */
+  run: number;
+  /** Up to here, reading ahead has been started. */
+  ahead: number;
+  usedAt: number;
+}
+
+export class Streams {
+  /** Most recent last. Lone reads have their own list so that they push out no stream. */
+  #streams: Stream[] = [];
+  #lone: Stream[] = [];
+
+  note(file: RemoteFile, offset: number, length: number): void {
+    const end = offset + length;
+    const usedAt = performance.now();
+    const take = (list: Stream[], slack: (stream: Stream) => number): Stream | undefined => {
+      const index = list.findLastIndex(
+        (other) =>
+          other.file === file && offset <= other.next + slack(other) && end >= other.last - slack(other),
+      );
+      return index < 0 ? undefined : list.splice(index, 1)[0];
+    };
+    const stream =
+      take(this.#streams, ({ run }) => Math.min(run / 2, SLACK.most)) ??
+      take(this.#lone, () => Math.min(length, SLACK.lone));
+    if (!stream) {
+      this.#lone.push({ file, last: offset, next: end, run: length, ahead: end, usedAt });
+      if (this.#lone.length > MOST_LONE_READS) this.#lone.shift();
+      return;
+    }
+    // Only new ground counts, so reading one place over and over, or backwards, starts nothing.
+    const gained = Math.min(2 * length, end - stream.next);
+    if (gained > 0) {
+      stream.run += gained;
+      stream.next = end;
+      stream.ahead = Math.max(stream.ahead, end);
+      stream.usedAt = usedAt;
+    }
+    stream.last = offset;
+    const list = stream.run > length ? this.#streams : this.#lone;
+    list.push(stream);
+    if (this.#streams.length > MOST_STREAMS) this.#streams.shift();
+  }
+
+  /** A reader had to fetch here itself, so what was read ahead has failed or been evicted. */
+  rewind(file: RemoteFile, offset: number): void {
+    for (const stream of this.#streams) {
+      if (stream.file === file && Math.abs(stream.next - offset) <= SLACK.most) stream.ahead = stream.next;
+    }
+  }
+
+  /** The next piece for the stream that is least far ahead. */
+  next(): Piece | undefined {
+    const now = performance.now();
+    const moving = this.#streams.filter(({ usedAt }) => now - usedAt < IDLE_MS);
+    moving.sort((a, b) => a.ahead - a.next - (b.ahead - b.next));
+    for (const stream of moving) {
+      const { file } = stream;
+      if (file.link?.server.failing) continue;
+      const window = Math.min(2 * stream.run, MOST_AHEAD / moving.length);
+      // Whole strides only, so that small reads do not make small requests.
+      const stride = Math.max(BLOCK, Math.min(LARGEST_PIECE, 2 ** Math.floor(Math.log2(window / 2))));
+      const limit = Math.min(file.size, alignDown(stream.next + window, stride));
+      while (stream.ahead < limit) {
+        const present = pieceAt(file, stream.ahead);
+        const piece = present ?? claim(file, stream.ahead, limit, 'stream');
+        stream.ahead = piece.end;
+        if (!present) return piece;
+      }
+    }
+    return undefined;
+  }
+
+  forget(file: RemoteFile): void {
+    this.#streams = this.#streams.filter((stream) => stream.file !== file);
+    this.#lone = this.#lone.filter((stream) => stream.file !== file);
+  }
+}

@@ -1,0 +1,26 @@
+import { onTestFinished } from 'vitest';
+import { openSource } from '../../src/sources/index.js';
+import { typed } from '../../src/stack/layer.js';
+import { Session } from '../../src/stack/session.js';
+
+/** A session that ends with the test. `said` collects its log. */
+export function newSession(options = {}) {
+  const said = [];
+  const note = (fields, message) => said.push(`${message} ${JSON.stringify(fields)}`);
+  const session = new Session({ ...options, log: { debug: note, info: note, warn: note, error: note } });
+  onTestFinished(() => session.close());
+  const open = async (name) => session.own(await openSource(typed(session, name).location, session));
+  return { session, said, open, counters: session.counters, close: () => session.close() };
+}
+
+/** The bytes at a typed location, with no probing reads. */
+export async function openBytes(name, options = {}) {
+  const opened = newSession(options);
+  return { ...opened, disk: await opened.open(name) };
+}
+
+export const failureOf = (promise) =>
+  promise.then(
+    () => Promise.reject(new Error('it should have failed')),
+    (error) => error,
+  );
