@@ -16,6 +16,8 @@ export interface EditableField {
   end: number;
   /** A change lapses when this is no longer what it was. `mount`: it is not stored at all. */
   lasts?: 'size' | 'uuid' | 'mount';
+  /** Never taken over from a record that another program kept. */
+  own?: boolean;
 }
 
 export interface RecordSpec {
@@ -66,7 +68,16 @@ export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: Re
     return bytes;
   }
 
-  const restored = decode(store.get(key) ?? encode(computed));
+  /** An xmount cache holds the whole record, as the hypervisor left it. */
+  function inherited(): Buffer {
+    const bytes = Buffer.from(computed);
+    const whole = store.get(`${key}.whole`);
+    if (!whole || whole.length < computed.length) return bytes;
+    for (const { start, end, own } of editable) if (!own) whole.copy(bytes, start, start, end);
+    return bytes;
+  }
+
+  const restored = decode(store.get(key) ?? encode(inherited()));
   if (!restored) log.warn({}, `the stored changes to the ${what} cannot be read, and are ignored`);
   const current = restored ?? Buffer.from(computed);
 

@@ -17,10 +17,10 @@ import type { ViewContext, ViewFiles } from './view.js';
 const at = HEADER.offsetOf;
 
 const EDITABLE: EditableField[] = [
-  { start: at('banner'), end: at('signature') },
+  { start: at('banner'), end: at('signature'), own: true },
   { start: at('flags'), end: at('mapOffset') },
   { start: at('geometry'), end: at('sectorSize'), lasts: 'size' },
-  { start: at('uuid'), end: at('modificationUuid'), lasts: 'uuid' },
+  { start: at('uuid'), end: at('modificationUuid'), lasts: 'uuid', own: true },
   { start: at('modificationUuid'), end: at('parentUuid'), lasts: 'uuid' },
   { start: at('parentUuid'), end: at('biosGeometry'), lasts: 'uuid' },
   { start: at('biosGeometry'), end: at('biosSectorSize'), lasts: 'size' },

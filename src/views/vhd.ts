@@ -9,10 +9,10 @@ const at = FOOTER.offsetOf;
 
 const EDITABLE: EditableField[] = [
   { start: at('features'), end: at('version') },
-  { start: at('created'), end: at('originalSize') },
+  { start: at('created'), end: at('originalSize'), own: true },
   { start: at('cylinders'), end: at('type'), lasts: 'size' },
   { start: at('checksum'), end: at('uuid'), lasts: 'mount' },
-  { start: at('uuid'), end: at('savedState'), lasts: 'uuid' },
+  { start: at('uuid'), end: at('savedState'), lasts: 'uuid', own: true },
   { start: at('savedState'), end: FOOTER.size },
 ];
 

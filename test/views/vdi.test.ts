@@ -109,6 +109,19 @@ test.each(['', '02', '0100', '01017000010000000009', '01019800ff00000000'])(
   },
 );
 
+test("a whole header from xmount's cache gives its changes, but not its layout or identity", async () => {
+  const whole = noise(512);
+  const expected = await readRange(show(vdiView, zeros(MiB)).file, 0, 512);
+  for (const [from, to] of [
+    [80, 340],
+    [348, 360],
+    [408, 468],
+  ])
+    whole.copy(expected, from, from, to);
+  const { file } = show(vdiView, zeros(MiB), { stored: new Map([['vdi.whole', whole]]) });
+  expect(await readRange(file, 0, 512)).toEqual(expected);
+});
+
 test('a refused write changes nothing, and later ones work', async () => {
   const disk = new MemoryDisk(noise(1000));
   const { file, start, stored } = show(vdiView, disk);
