@@ -57,6 +57,7 @@ test('what qemu-img writes, chunks, a descriptor with its extent and a raw disk 
     { 'd.vmdk.000000000': DISK.subarray(0, 10_000), 'd.vmdk.000000001': DISK.subarray(10_000) },
     { 'd-flat.vmdk': BYTES, 'd.vmdk': flat },
     { 'd.img': BYTES },
+    { 'floppy.img': noise(4096), 'd.vmdk': DISK },
   ]) {
     await expectImage(await pack({ ...OVF, ...files }), BYTES);
   }
@@ -84,6 +85,8 @@ test('of several disks the first is shown, with a warning that lists them', asyn
   const path = await pack({ ...OVF, 'z.vmdk': DISK, 'a.vmdk': stream(noise(4096)) });
   await expectImage(path, BYTES, { log });
   expect(log.warn.mock.calls[0][1]).toContain('1 (z.vmdk), 2 (a.vmdk)');
+  for (const disk of ['2', 'a.vmdk']) await expectImage(path, noise(4096), { disk });
+  await expect(openImage(path, { disk: '3' })).rejects.toThrow('has no disk 3');
 });
 
 test('a tar that is no OVA is a raw disk', async () => {

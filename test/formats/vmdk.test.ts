@@ -223,6 +223,12 @@ describe('descriptors as they are saved', () => {
     ],
     ['an undeclared code page', true, Buffer.from(flat('Größe.bin'), 'latin1'), 'Größe.bin'],
     ['Shift_JIS', true, Buffer.from(declaring('Shift_JIS', '\x95\x5c.bin'), 'latin1'), '表.bin'],
+    [
+      'a line in another encoding',
+      false,
+      Buffer.concat([Buffer.from(flat('ö')), Buffer.from('# \xe9\n', 'latin1')]),
+      'ö',
+    ],
     ['decomposed letters', true, flat('e\u0301.bin'), 'é.bin'],
   ])('%s', async (_, beyondQemu, text, name = 'f.bin') => {
     await expectVmdk(folder({ d: text, [name]: SMALL })('d'), SMALL, { beyondQemu });

@@ -1,4 +1,5 @@
-import { writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { fromBytes, zeros } from '../../src/disk/compose.js';
 import { isWritable } from '../../src/disk/disk.js';
@@ -7,7 +8,8 @@ import { MiB, TiB } from '../../src/disk/units.js';
 import { ideVmdkView, scsiVmdkView } from '../../src/views/vmdk.js';
 import { diskLike, expectBytes, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
-import { qemuImg, run } from '../support/run.js';
+import { mount } from '../support/mount.js';
+import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
 const UUID = '01234567-89ab-4cde-8f01-23456789abcd';
@@ -205,4 +207,63 @@ describe('changes to the descriptor', () => {
       expect(log.warn).toHaveBeenCalledOnce();
     },
   );
+});
+
+describe('through a mount', () => {
+  test('QEMU, VirtualBox and VMware write, and a remount shows it', async () => {
+    const at = scratch();
+    const bytes = diskLike(2 * MiB);
+    writeFileSync(at('a.raw'), bytes);
+    const args = ['--out', 'vmdks', '--overlay', at('a.qcow2'), '--name', 'a.vmdk', at('a.raw')];
+    const first = await mount(args, at('mnt'));
+    const path = first.path('a.vmdk');
+    const values = () => asVirtualBox(readFileSync(path, 'utf8'));
+    const fresh = values();
+
+    mkdirSync(`${path}.lck`);
+    writeFileSync(`${path}.lck/E1.lck`, 'owner');
+    renameSync(`${path}.lck/E1.lck`, `${path}.lck/M1.lck`);
+    expect(readFileSync(`${path}.lck/M1.lck`, 'utf8')).toBe('owner');
+    rmSync(`${path}.lck`, { recursive: true });
+
+    const text = afterUse(readFileSync(path, 'utf8')).replace('c0ffee', fresh.CID);
+    const handle = await open(path, 'r+');
+    await handle.write(text, 0);
+    await handle.truncate(Buffer.byteLength(text));
+    await handle.close();
+    await qemuIo(path, 'vmdk', 'write -P 7 1M 4k');
+    const written = values();
+    expect(written.CID).not.toBe(fresh.CID);
+    await first.unmount();
+
+    writeFileSync(at('expected'), bytes.fill(7, MiB, MiB + 4096));
+    await qemuImg('check', at('a.qcow2'));
+    await qemuImg('compare', '-F', 'raw', at('a.qcow2'), at('expected'));
+    await mount(args, at('mnt'));
+    expect(values()).toEqual({ ...written, CID: written.CID.padStart(8, '0') });
+    expect(values()).toMatchObject({ 'ddb.uuid.image': fresh['ddb.uuid.image'], 'ddb.comment': 'größe' });
+    await qemuImg('compare', '-F', 'raw', path, at('expected'));
+    expect(await run('vmdkinfo', [path])).toContain(`(${2 * MiB} bytes)`);
+  });
+
+  test('the end of 8 TiB takes a write', async () => {
+    const at = scratch();
+    await qemuImg('create', '-f', 'qcow2', at('a.qcow2'), '8T');
+    const { path, unmount } = await mount(['--out', 'vmdk', '--writable', at('a.qcow2')], at('mnt'));
+    expect(await run('vmdkinfo', [path('a.vmdk')])).toContain(`(${8 * TiB} bytes)`);
+    await qemuIo(path('a.vmdk'), 'vmdk', `write -P 3 ${8 * TiB - 512} 512`);
+    await unmount();
+    await qemuIo(at('a.qcow2'), 'qcow2', `read -P 3 ${8 * TiB - 512} 512`);
+  });
+
+  test("the names and the extent's line are xmount's", async () => {
+    const at = scratch();
+    writeFileSync(at('a.b.raw'), noise(MiB));
+    mkdirSync(at('theirs'));
+    await run('xmount', ['--in', 'raw', at('a.b.raw'), '--out', 'vmdk', at('theirs')]);
+    const { path } = await mount(['--out', 'vmdk', at('a.b.raw')], at('ours'));
+    const extentIn = (file) => /^RW .*/m.exec(readFileSync(file, 'utf8'))[0];
+    expect(extentIn(path('a.b.vmdk'))).toBe(extentIn(at('theirs', 'a.b.vmdk')));
+    await qemuImg('compare', path('a.b.vmdk'), at('theirs', 'a.b.vmdk'));
+  });
 });

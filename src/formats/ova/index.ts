@@ -85,7 +85,7 @@ function withoutPlaces(disk: Disk): Disk {
 function choose(disks: Packed[], { options, log, label }: Opener): Packed {
   if (!disks[0]) throw unsupported('this OVA holds no disk. To see its bytes as they are, use --in raw');
   const list = printable(disks.map(({ name }, index) => `${index + 1} (${name})`).join(', '));
-  const { disk: wanted } = options as { disk?: string };
+  const { disk: wanted } = options;
   if (wanted === undefined) {
     if (disks.length > 1)
       log.warn({}, `${label}: showing the first of the disks ${list}; --disk chooses another`);
@@ -103,11 +103,13 @@ export async function open(opener: Opener): Promise<Image> {
     const disk = await identify(name, file);
     if (disk) disks.push(disk);
   }
+  // A raw image beside other disks is most likely a floppy.
+  disks.sort((one, other) => Number(RAW_NAME.test(one.name)) - Number(RAW_NAME.test(other.name)));
   const chosen = choose(disks, opener);
   const shown = printable(chosen.name);
   if ('what' in chosen) {
     throw unsupported(
-      `its disk ${shown} is ${chosen.what}, which cannot be read in place: unpack it with tar first`,
+      `its disk ${shown} is ${chosen.what}, which cannot be read in place: take it out with tar and unpack it`,
     );
   }
   const reader = await chosen.format.load();

@@ -1,4 +1,6 @@
 // The text that says which files make up a disk.
+import { isUtf8 } from 'node:buffer';
+import { TextDecoder } from 'node:util';
 import { damaged } from '../../disk/error.js';
 import { decodeText, printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
@@ -40,25 +42,27 @@ const ENCODINGS: Record<string, string> = {
   'windows-950-2000': 'big5',
 };
 
-function decodeAs(encoding: string, bytes: Buffer): string {
-  const decoder = new TextDecoder(encoding, { fatal: true });
+function decodeAs(decoder: TextDecoder, bytes: Buffer): string {
   // Unless it streams, Node 20 takes windows-1252 for Latin-1.
   return decoder.decode(bytes, { stream: true }) + decoder.decode();
 }
 
-function decode(bytes: Buffer): string {
-  if (/^(fffe|feff|efbbbf)/.test(bytes.toString('hex', 0, 3))) return decodeText(bytes).split('\0', 1)[0]!;
+function linesIn(bytes: Buffer): string[] {
+  const split = (text: string): string[] => text.split('\0', 1)[0]!.split(/[\r\n]+/, MAX_LINES + 1);
+  if (/^(fffe|feff|efbbbf)/.test(bytes.toString('hex', 0, 3))) return split(decodeText(bytes));
   const end = bytes.indexOf(0);
   const used = end < 0 ? bytes : bytes.subarray(0, end);
-  const declared = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(used.toString('latin1'))?.[1];
-  for (const label of [declared?.toLowerCase() ?? 'utf-8', 'utf-8']) {
-    try {
-      return decodeAs(ENCODINGS[label] ?? label, used);
-    } catch {
-      // Editors save in another encoding and leave the declaration as it was.
-    }
+  const raw = used.toString('latin1');
+  const label = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(raw)?.[1]?.toLowerCase() ?? 'utf-8';
+  try {
+    return split(decodeAs(new TextDecoder(ENCODINGS[label] ?? label, { fatal: true }), used));
+  } catch {
+    // Editors save in another encoding, or add a line in one, and leave the declaration as it was.
+    const western = new TextDecoder('windows-1252');
+    return split(raw)
+      .map((line) => Buffer.from(line, 'latin1'))
+      .map((line) => (isUtf8(line) ? line.toString() : decodeAs(western, line)));
   }
-  return decodeAs('windows-1252', used);
 }
 
 function bytesIn(sectors: string, line: string): number {
@@ -70,7 +74,7 @@ function bytesIn(sectors: string, line: string): number {
 /** Reads up to the first NUL. Throws only if the list of extents or the parent cannot be trusted. */
 export function parseDescriptor(bytes: Buffer): Descriptor {
   const descriptor: Descriptor = { entries: new Map(), extents: [], strays: [] };
-  const lines = decode(bytes).split(/[\r\n]+/, MAX_LINES + 1);
+  const lines = linesIn(bytes);
   if (lines.length > MAX_LINES) throw damaged(`the descriptor has more than ${MAX_LINES} lines`);
   for (const untrimmed of lines) {
     // Single spaces outside quotes keep the patterns from backtracking.

@@ -9,6 +9,8 @@ import { KiB } from '../../disk/units.js';
 import { MAX_DISK_SIZE, MAX_GRAIN_BYTES, MAX_TABLE_ENTRIES } from './layout.js';
 
 const DIRECTORY_PAGE = 16 * KiB;
+/** How much of a table is searched for the grain that follows a compressed one. */
+const LOOK_AHEAD = 2 * KiB;
 
 /** What an entry says: a byte offset in the file, that nothing is stored, or nonsense. */
 export type Place = number | 'zero' | 'parent' | 'lost';
@@ -50,40 +52,35 @@ function checkedDirectoryBytes(file: Disk, sparse: Sparse): number {
 }
 
 export class GrainMap {
-  readonly #directory: TableCache;
-  /** By their place in the file. */
-  readonly #tables: TableCache;
+  readonly #directoryBytes: number;
   /** How much of the disk one table maps. */
   readonly #span: number;
+  /** Made on first use: a disk can have tens of thousands of extents. Tables go by their place in the file. */
+  #caches?: { directory: TableCache; tables: TableCache };
 
   constructor(
     private readonly file: Disk,
     readonly sparse: Sparse,
   ) {
-    const directoryBytes = checkedDirectoryBytes(file, sparse);
+    this.#directoryBytes = checkedDirectoryBytes(file, sparse);
     this.#span = sparse.grainSize * sparse.tableEntries;
-    this.#directory = new TableCache((start) => {
-      const length = Math.min(DIRECTORY_PAGE, directoryBytes - start);
-      return readBytes(file, sparse.directoryAt + start, length, 'the grain directory');
-    });
-    const tableBytes = sparse.tableEntries * sparse.entryBytes;
-    this.#tables = new TableCache((at) => readBytes(file, at, tableBytes, 'a grain table'));
   }
 
   /** `offset` counts from the extent's start. The run may reach past the extent's end. */
   locate(offset: number, length: number): Answer | Promise<Answer> {
     const { sparse } = this;
+    const { directory, tables } = (this.#caches ??= this.#newCaches());
     const entry = Math.floor(offset / this.#span) * sparse.entryBytes;
     const skip = offset % this.#span;
     let at = entry % DIRECTORY_PAGE;
-    return this.#directory.with(entry - at, (page) => {
+    return directory.with(entry - at, (page) => {
       const place = sparse.table(page, at);
       let covered = this.#span - skip;
       if (place === 'lost')
         return { kind: place, length: covered, reason: 'an entry of the grain directory is invalid' };
       if (typeof place === 'number') {
         if (place + sparse.tableEntries * sparse.entryBytes <= this.file.size) {
-          return this.#tables.with(place, (table) => this.#inTable(table, offset, length));
+          return tables.with(place, (table) => this.#inTable(table, offset, length));
         }
         const reason = 'a grain table lies past the end of the file, which may be truncated';
         return { kind: 'lost', length: covered, reason };
@@ -100,8 +97,21 @@ export class GrainMap {
   }
 
   close(): void {
-    this.#directory.clear();
-    this.#tables.clear();
+    this.#caches?.directory.clear();
+    this.#caches?.tables.clear();
+  }
+
+  #newCaches(): { directory: TableCache; tables: TableCache } {
+    const { file, sparse } = this;
+    return {
+      directory: new TableCache((start) => {
+        const length = Math.min(DIRECTORY_PAGE, this.#directoryBytes - start);
+        return readBytes(file, sparse.directoryAt + start, length, 'the grain directory');
+      }),
+      tables: new TableCache((at) =>
+        readBytes(file, at, sparse.tableEntries * sparse.entryBytes, 'a grain table'),
+      ),
+    };
   }
 
   #inTable(table: Buffer, offset: number, length: number): Answer {
@@ -126,7 +136,8 @@ export class GrainMap {
   }
 
   #storedAfter(table: Buffer, at: number, place: number): number | undefined {
-    while ((at += this.sparse.entryBytes) < table.length) {
+    const end = Math.min(table.length, at + LOOK_AHEAD);
+    while ((at += this.sparse.entryBytes) < end) {
       const next = this.sparse.grain(table, at);
       if (typeof next === 'number' && next > place) return next;
     }

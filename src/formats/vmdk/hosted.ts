@@ -58,14 +58,17 @@ async function readFooter(file: Disk): Promise<{ header: Header; padded: boolean
 
 /** Decodes the grain at `offset`, which must say so itself if it has a marker. */
 function grainCodec(offset: number, grainSize: number, marked: boolean): Codec {
-  function streamIn(stored: Buffer): Buffer {
-    if (!marked) return stored;
+  function faultIn(stored: Buffer): string | undefined {
+    if (!marked) return undefined;
+    if (stored.length < GRAIN_MARKER.size) return 'it is cut short';
     const { sector, bytes } = GRAIN_MARKER.read(stored);
     if (Number(sector) !== offset / SECTOR)
-      throw damaged(`its marker is for sector ${sector}, not ${offset / SECTOR}`);
-    if (GRAIN_MARKER.size + bytes > stored.length) throw damaged('it is cut short');
-    return stored.subarray(GRAIN_MARKER.size, GRAIN_MARKER.size + bytes);
+      return `its marker is for sector ${sector}, not ${offset / SECTOR}`;
+    return GRAIN_MARKER.size + bytes > stored.length ? 'it is cut short' : undefined;
   }
+
+  const streamIn = (stored: Buffer): Buffer =>
+    stored.subarray(faultIn(stored) ? stored.length : marked ? GRAIN_MARKER.size : 0);
 
   // Where the disk ends within a grain, some writers store the part and some the whole.
   async function decodeLast(stream: Buffer, into: Buffer): Promise<void> {
@@ -81,8 +84,13 @@ function grainCodec(offset: number, grainSize: number, marked: boolean): Codec {
 
   return {
     name: zlib.name,
-    decode: (stored, into) =>
-      into.length < grainSize ? decodeLast(streamIn(stored), into) : zlib.decode(streamIn(stored), into),
+    method: zlib.method,
+    streamIn,
+    decode(stored, into) {
+      const fault = faultIn(stored);
+      if (fault) throw damaged(fault);
+      return (into.length < grainSize ? decodeLast : zlib.decode)(streamIn(stored), into);
+    },
   };
 }
 
