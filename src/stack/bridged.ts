@@ -1,27 +1,79 @@
-// Formats that QEMU reads and writes for us.
-import type { WritableDisk } from '../disk/disk.js';
-import { unsupported } from '../disk/error.js';
-import type { Image, Opener } from '../formats/format.js';
+// Formats that QEMU reads for us. It is fed our own disks, and opens no file: the policy stays with us.
+import { concat, fromBytes, slice } from '../disk/compose.js';
+import type { Disk } from '../disk/disk.js';
+import { damaged } from '../disk/error.js';
+import { readBytes } from '../disk/io.js';
+import { SECTOR } from '../disk/units.js';
+import { BRIDGED } from '../formats/foreign.js';
+import type { Image, Layer, Opener } from '../formats/format.js';
+import { formatNamed } from '../formats/table.js';
+import { checkCodecs, unusualCodecs } from '../sources/bridge/dmg.js';
+import { readHeader, type Header } from '../sources/bridge/header.js';
+import { KEY_ID, keyOptions, launchWithKey } from '../sources/bridge/key.js';
+import type { Launch } from '../sources/bridge/launch.js';
+import { layered } from '../sources/bridge/layered.js';
 import type { Location } from '../sources/location.js';
-import type { OpenLayer } from './layer.js';
+import { exportDisk } from '../sources/nbd/disk.js';
 import type { Session } from './session.js';
 
-/** Reads `opener.file`, which is at `location`, with the QEMU driver that BRIDGED names. */
-export async function openBridged(
-  session: Session,
-  driver: string,
-  location: Location,
-  opener: Opener,
-): Promise<Image> {
-  void [session, location, opener];
-  throw unsupported(`vdmount cannot read ${driver} images`);
+export { openBridgedWritable } from './bridged-writable.js';
+
+/** The drivers that tell what an image does not hold. */
+const SPARSE = ['qcow', 'qcow2', 'qed', 'parallels'];
+const CIPHERS = { aes: 'AES-CBC', luks: 'LUKS' };
+
+/** The file with its header fixed, so that a server cannot show QEMU another than it showed us. */
+async function pinHeader(file: Disk): Promise<Disk> {
+  const head = await readBytes(file, 0, Math.min(SECTOR, file.size), 'the header');
+  return concat([fromBytes(head), slice(file, head.length, file.size - head.length)]);
 }
 
-/** Opens an image for writing in place, in a format or at a location that we do not write ourselves. */
-export async function openBridgedWritable(
+/** Whether QEMU, left to follow the header, would find what we found. */
+function qemuFinds(session: Session, parent: Layer, { backing }: Header): boolean {
+  const native = formatNamed(parent.format);
+  // QEMU's probe takes a fixed VHD for a raw disk.
+  const misprobed = !backing?.format && parent.format === 'vhd' && parent.variant === 'fixed';
+  return !parent.beyondQemu && !misprobed && !session.options.parent?.length && !(native && !native.qemu);
+}
+
+/** Reads `opener.file` in a format that BRIDGED names. */
+export async function openBridged(
   session: Session,
-  name: string,
-): Promise<OpenLayer & { disk: WritableDisk }> {
-  void session;
-  throw unsupported(`vdmount cannot write ${name}`);
+  format: string,
+  _location: Location,
+  opener: Opener,
+): Promise<Image> {
+  const { label } = opener;
+  const driver = BRIDGED.find(({ name }) => name === format)?.qemu ?? format;
+  const file = await pinHeader(opener.file);
+  const header = await readHeader(file, driver);
+  const { backing, cipher, dataFile } = header;
+  if (dataFile === '') throw damaged('it needs a data file, but names none');
+  const data = dataFile && (await opener.sibling(dataFile));
+  const parent = backing && (await opener.parent({ names: [backing.name], format: backing.format }));
+  const codecs = driver === 'dmg' ? await unusualCodecs(file) : new Map<string, number>();
+
+  const target: Launch['target'] = (feed) => ({
+    driver,
+    file: feed(file),
+    backing: null,
+    ...(data && { 'data-file': feed(data) }),
+    ...keyOptions(driver, header),
+  });
+  const how = { target, label, holes: SPARSE.includes(driver) };
+  const own = session.own(exportDisk(await launchWithKey(how, cipher && KEY_ID, session), label));
+  await checkCodecs(own, codecs);
+  if (cipher === 'aes') {
+    session.log.warn(
+      {},
+      `${label}: its cipher cannot check the passphrase; with a wrong one it reads as noise`,
+    );
+  }
+  return {
+    disk: parent ? layered(own, parent.disk, label) : own,
+    parent,
+    backing,
+    facts: [['Read by', 'QEMU'], ...(cipher ? [['Encryption', CIPHERS[cipher]] as [string, string]] : [])],
+    beyondQemu: cipher !== undefined || (parent !== undefined && !qemuFinds(session, parent, header)),
+  };
 }

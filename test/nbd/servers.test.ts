@@ -1,6 +1,6 @@
 import { copyFileSync, mkdirSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { TransientError } from '../../src/sources/remote/object.js';
+import { ChangedError, TransientError } from '../../src/sources/remote/object.js';
 import { diskLike, expectBytes, expectDisk, expectImage, readRange } from '../support/data.js';
 import { nbdkit, nbdObject, qemuNbd } from '../support/nbd.js';
 import { qemuImg, qemuIo, run } from '../support/run.js';
@@ -107,8 +107,7 @@ test('a restart passes, but not one that changes the size', async () => {
   truncateSync(path, 2 * MiB);
   server = await nbdkit(['file', path], server.port);
   const error = await readRange(disk).catch((thrown) => thrown);
-  expect(error.message).toContain('the export changed');
-  expect(error).not.toBeInstanceOf(TransientError);
+  expect(error).toBeInstanceOf(ChangedError);
 });
 
 test('TLS is verified, required where asked for, and never dropped', async () => {

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 import { parseLocation } from '../../src/sources/location.js';
 import { connectNbd } from '../../src/sources/nbd/index.js';
@@ -15,8 +15,12 @@ export async function nbdkit(args, port?) {
 }
 
 /** qemu-nbd on a unix socket: `qemuNbd(socket, ['-r', '-f', 'raw', path])`. */
-export function qemuNbd(socket, args) {
-  return startServer('qemu-nbd', ['--persistent', '--shared=8', '-k', socket, ...args], socket);
+export async function qemuNbd(socket, args) {
+  const server = await startServer('qemu-nbd', ['--persistent', '--shared=8', '-k', socket, ...args], socket);
+  // It listens before it has opened the image, and greets only after.
+  const client = connect(socket);
+  await once(client, 'data').finally(() => client.destroy());
+  return server;
 }
 
 /** The NBD client alone, without the retries and caches above it. It closes with the test. */

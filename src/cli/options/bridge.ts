@@ -1,6 +1,6 @@
-import type { Option } from 'commander';
+import { Option } from 'commander';
 
 /** Each flag's camel-cased name is a field of BridgeOptions. */
 export function bridgeFlags(): Option[] {
-  return [];
+  return [new Option('--key-file <file>', 'read the passphrase of an encrypted image from this file')];
 }

@@ -42,6 +42,8 @@ function stalled(ms: number): VdmountError {
 
 export class Connection {
   readonly #pending = new Map<number, Waiting>();
+  /** Told whenever bytes arrive. Replies share one stream, so each is progress for all. */
+  readonly heartbeats = new Set<() => void>();
   #lastCookie = 0;
   /** Checks since the last sign of life. */
   #quiet = 0;
@@ -58,6 +60,7 @@ export class Connection {
     });
     const onData = (bytes: Buffer): void => {
       this.#quiet = 0;
+      for (const beat of this.heartbeats) beat();
       try {
         feed(bytes);
       } catch (error) {

@@ -13,7 +13,13 @@ export async function connectNbd(
   const link = await openLink(location, context, stallMs);
   const object: RemoteObject = {
     size: link.terms.size,
-    fetch: async (into, offset, signal) => read(await link.connection(signal), into, offset, signal),
+    async fetch(into, offset, signal, heartbeat) {
+      const connection = await link.connection(signal);
+      // No part is final before the whole reply is: an error may follow the data.
+      const beat = (): void => heartbeat?.(0);
+      connection.heartbeats.add(beat);
+      await read(connection, into, offset, signal).finally(() => connection.heartbeats.delete(beat));
+    },
     close: async () => link.close(),
   };
   if (link.terms.contexts.size > 0) {

@@ -4,7 +4,7 @@ import type { ConnectionOptions } from 'node:tls';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { NbdLocation } from '../location.js';
-import { TransientError } from '../remote/object.js';
+import { ChangedError, TransientError } from '../remote/object.js';
 import type { SourceContext } from '../source.js';
 import { openConnection, type Connection } from './connection.js';
 import { ALLOCATION_CONTEXT } from './layout.js';
@@ -16,11 +16,13 @@ export interface Link {
   readonly terms: Connection['terms'];
   /** The connection to use. It may have ended, if no other can take its place. */
   connection(signal?: AbortSignal): Connection | Promise<Connection>;
+  /** A better account of the latest failure than the connection can give. */
+  cause?(): unknown;
   close(): void | Promise<void>;
 }
 
 async function tlsOptions({ options }: SourceContext): Promise<ConnectionOptions> {
-  const { caFile, insecure } = options as { caFile?: string; insecure?: boolean };
+  const { caFile, insecure } = options;
   const ca =
     caFile &&
     (await readFile(caFile).catch((error: unknown) => {
@@ -59,8 +61,7 @@ export async function openLink(
     if (fresh.terms.size === terms.size && !closing.signal.aborted) return (current = fresh);
     fresh.close();
     closing.signal.throwIfAborted();
-    const change = `it had ${terms.size} bytes, and now has ${fresh.terms.size}`;
-    throw new VdmountError('EIO', `the export changed while it was in use: ${change}`);
+    throw new ChangedError(`it had ${terms.size} bytes, and now has ${fresh.terms.size}`);
   }
 
   return {

@@ -1,5 +1,5 @@
 // The byte stream under an NBD connection: awaited piece by piece in the handshake, pushed afterwards.
-import { connect, isIP, type Socket } from 'node:net';
+import { connect, isIP, Socket } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { KiB, MiB } from '../../disk/units.js';
@@ -38,7 +38,7 @@ export class Wire {
   #onChange = (): void => {};
 
   constructor(private readonly peer: NbdServer | Socket) {
-    if ('pipe' in peer) {
+    if (peer instanceof Socket) {
       this.#socket = peer.on('data', (bytes: Buffer) => this.#onData(bytes));
     } else {
       const buffer = (received ??= Buffer.allocUnsafeSlow(RECEIVE_BUFFER));

@@ -1,0 +1,68 @@
+// Passphrases. They reach QEMU through a pipe, and go nowhere else.
+import { createReadStream } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
+import { explain, VdmountError } from '../../disk/error.js';
+import { decodeText, printable } from '../../disk/text.js';
+import { KiB } from '../../disk/units.js';
+import type { Link } from '../nbd/link.js';
+import type { SourceContext } from '../source.js';
+import type { Header } from './header.js';
+import { launch, type BlockNode, type Launch } from './launch.js';
+import type { BridgeOptions } from './options.js';
+
+export const KEY_ID = 'key';
+const MAX_KEY = 64 * KiB;
+
+/** A key file may be a pipe, and nobody wants to be asked twice. */
+const known = new WeakMap<BridgeOptions, Map<string, Promise<Buffer[]>>>();
+
+/** The file as an editor meant it, with no byte-order mark or final line break; then as it is. */
+async function readKeyFile(path: string): Promise<Buffer[]> {
+  const problem = (why: string): VdmountError =>
+    new VdmountError('EINVAL', `cannot use the key file ${printable(path)}: ${why}`);
+  const exact = await buffer(createReadStream(path, { end: MAX_KEY })).catch((error: unknown) => {
+    throw problem(explain(error).reason);
+  });
+  if (exact.length > MAX_KEY) throw problem(`it is longer than ${MAX_KEY} bytes`);
+  const text = decodeText(exact);
+  if (/[\0\ufffd]/.test(text)) throw problem('QEMU takes only passphrases that are UTF-8 text');
+  const line = Buffer.from(text.replace(/\r?\n$/, ''));
+  return line.equals(exact) || exact.includes(0) ? [line] : [line, exact];
+}
+
+async function ask({ askKey }: BridgeOptions, label: string): Promise<Buffer[]> {
+  if (!askKey) throw new VdmountError('EACCES', 'it is encrypted: pass the passphrase with --key-file');
+  return [Buffer.from(await askKey(label))];
+}
+
+function candidates(options: BridgeOptions, label: string): Promise<Buffer[]> {
+  const keys = known.get(options) ?? new Map<string, Promise<Buffer[]>>();
+  known.set(options, keys);
+  const { keyFile } = options;
+  const source = keyFile ?? label;
+  if (!keys.has(source)) keys.set(source, keyFile ? readKeyFile(keyFile) : ask(options, label));
+  return keys.get(source)!;
+}
+
+/** Launches with the user's passphrase as the secret `id`, if the target needs one. */
+export async function launchWithKey(
+  how: Launch,
+  id: string | undefined,
+  context: SourceContext,
+): Promise<Link> {
+  if (id === undefined) return launch(how, context);
+  for (const value of await candidates(context.options, how.label)) {
+    try {
+      return await launch({ ...how, secret: { id, value } }, context);
+    } catch (error) {
+      if (!/Invalid password/.test(explain(error).reason)) throw error;
+    }
+  }
+  known.get(context.options)?.delete(how.label);
+  throw new VdmountError('EACCES', 'the passphrase is wrong');
+}
+
+/** What a node needs to find the secret KEY_ID. */
+export function keyOptions(driver: string, { cipher }: Header): BlockNode {
+  return cipher ? { [driver === 'luks' ? 'key-secret' : 'encrypt.key-secret']: KEY_ID } : {};
+}

@@ -1,0 +1,55 @@
+// The few fields that the bridge reads itself, of formats that QEMU reads for it.
+import { struct } from '../../disk/struct.js';
+
+export const MAGIC = {
+  qcow: 'QFI\xfb',
+  qed: 'QED\0',
+  vmdk: 'KDMV',
+  cowd: 'COWD',
+  dmg: 'koly',
+  dmgBlocks: 'mish',
+};
+
+/** What every version of qcow starts with. */
+export const QCOW = struct('BE', { version: [4, 'u32'], backingAt: [8, 'u64'], backingLength: [16, 'u32'] });
+export const QCOW1 = struct('BE', { cipher: [36, 'u32'] });
+export const QCOW2 = struct('BE', { clusterBits: [20, 'u32'], cipher: [32, 'u32'] });
+export const QCOW3 = struct('BE', { incompatible: [72, 'big'], headerLength: [100, 'u32'] });
+export const QCOW2_HEADER_LENGTH = 72;
+export const QCOW_CIPHER = { none: 0, aes: 1 };
+export const QCOW_HAS_DATA_FILE = 4n;
+export const QCOW_EXTENSION = struct('BE', { type: [0, 'u32'], length: [4, 'u32'] });
+export const QCOW_EXTENSION_TYPE = { end: 0, backingFormat: 0xe2792aca, dataFile: 0x44415441 };
+
+export const QED = struct('LE', {
+  features: [16, 'u32'],
+  backingAt: [56, 'u32'],
+  backingLength: [60, 'u32'],
+});
+export const QED_FEATURE = { backing: 1, rawBacking: 4 };
+
+export const VMDK_SPARSE = struct('LE', { capacity: [12, 'big'], descriptorSector: [28, 'u64'] });
+
+export const DMG_TRAILER = struct('BE', {
+  dataAt: [24, 'u64'],
+  resourcesAt: [40, 'u64'],
+  resourcesLength: [48, 'u64'],
+  segments: [60, 'u32'],
+  listAt: [216, 'u64'],
+  listLength: [224, 'u64'],
+});
+export const DMG_BLOCKS = struct('BE', { firstSector: [8, 'u64'], chunkCount: [200, 'u32'] });
+export const DMG_CHUNK = struct('BE', {
+  type: [0, 'u32'],
+  sector: [8, 'u64'],
+  sectors: [16, 'u64'],
+  end: [32, 8],
+});
+/** Zeros, plain data, unused space, zlib, a comment and the end mark: what every QEMU reads. */
+export const DMG_PLAIN_TYPES = [0, 1, 2, 0x80000005, 0x7ffffffe, 0xffffffff];
+export const DMG_CODECS: Record<number, string> = {
+  0x80000004: 'ADC',
+  0x80000006: 'bzip2',
+  0x80000007: 'LZFSE',
+  0x80000008: 'LZMA',
+};

@@ -1,0 +1,148 @@
+// Images in the formats that QEMU only reads, and helpers that the bridge's tests share.
+import { execFileSync } from 'node:child_process';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { deflateSync } from 'node:zlib';
+import { pack } from '../support/nbd.js';
+import { qemuImg, run } from '../support/run.js';
+
+export const MiB = 2 ** 20;
+export const PASSPHRASE = 'corréct horse';
+
+function blocksOf(bytes, size) {
+  return Array.from({ length: bytes.length / size }, (_, index) =>
+    bytes.subarray(index * size).subarray(0, size),
+  );
+}
+
+const isZero = (block) => block.every((byte) => byte === 0);
+
+export function cloop(bytes) {
+  const head = Buffer.alloc(128);
+  head.write('#!/bin/sh\n#V2.0 Format\nmodprobe cloop file=$0 && mount -r -t iso9660 /dev/cloop $1\n');
+  const blocks = blocksOf(bytes, 65_536).map((block) => deflateSync(block));
+  let at = 136 + 8 * (blocks.length + 1);
+  const offsets = [[8, at], ...blocks.map((block) => [8, (at += block.length)])];
+  return pack(head, [4, 65_536], [4, blocks.length], ...offsets, ...blocks);
+}
+
+export function bochs(bytes) {
+  const extents = blocksOf(bytes, 32_768);
+  const head = Buffer.alloc(512 + 4 * 512, 0xff).fill(0, 0, 512);
+  head.write('Bochs Virtual HD Image');
+  head.write('Redolog', 32);
+  head.write('Growing', 48);
+  [0x20000, 512, 512, 8, 32_768, 0, bytes.length].forEach((value, index) =>
+    head.writeUInt32LE(value, 64 + 4 * index),
+  );
+  const stored = [];
+  extents.forEach((extent, index) => {
+    if (isZero(extent)) return;
+    head.writeUInt32LE(stored.length, 512 + 4 * index);
+    stored.push(pack(Buffer.alloc(512, 0xff), extent));
+  });
+  return pack(head, ...stored);
+}
+
+const DMG_CODECS = {
+  plain: [1, (block) => block],
+  zlib: [0x80000005, deflateSync],
+  bzip2: [0x80000006, (input) => execFileSync('bzip2', { input })],
+  // Only the type matters for a codec that no QEMU has.
+  lzma: [0x80000008, deflateSync],
+};
+
+/** `codecs` take turns. The tables go into a property list, or else a resource fork. */
+export function dmg(bytes, codecs = ['zlib', 'plain'], resourceFork = false) {
+  const data = [];
+  let length = 0;
+  const chunks = blocksOf(bytes, 65_536).map((block, index) => {
+    const [type, encode] = isZero(block)
+      ? [2, () => Buffer.alloc(0)]
+      : DMG_CODECS[codecs[index % codecs.length]];
+    const [at, packed] = [length, encode(block)];
+    data.push(packed);
+    length += packed.length;
+    return pack([4, type], [4, 0], [8, index * 128], [8, 128], [8, at], [8, packed.length]);
+  });
+  const sectors = bytes.length / 512;
+  const table = pack(
+    Buffer.from('mish'),
+    [4, 1],
+    [8, 0],
+    [8, sectors],
+    Buffer.alloc(176),
+    [4, chunks.length],
+    ...chunks,
+  );
+  const lines = table.toString('base64').replace(/.{52}/g, '$&\n\t\t');
+  const tables = resourceFork
+    ? pack([4, 256], [4, 0], [4, 4 + table.length], Buffer.alloc(244), [4, table.length], table)
+    : Buffer.from(`<plist><dict><key>blkx</key><array><data>\n${lines}</data></array></dict></plist>`);
+  const trailer = Buffer.alloc(512);
+  pack(Buffer.from('koly'), [4, 4], [4, 512]).copy(trailer);
+  pack([8, length]).copy(trailer, 32);
+  pack([8, length], [8, tables.length]).copy(trailer, resourceFork ? 40 : 216);
+  pack([8, sectors]).copy(trailer, 492);
+  return pack(...data, tables, trailer);
+}
+
+export const secret = (passphrase = PASSPHRASE) => ['--object', `secret,id=key,data=${passphrase}`];
+
+/** qemu-img's driver and options for each kind of image. */
+export const KINDS = {
+  'qcow2 with LUKS': ['qcow2', 'encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10'],
+  'qcow2 with AES': ['qcow2', 'encrypt.format=aes,encrypt.key-secret=key'],
+  'qcow with AES': ['qcow', 'encrypt.format=aes,encrypt.key-secret=key'],
+};
+
+/** Writes `bytes` as the image `name`, and the passphrase as `key`. Returns options to open it with. */
+export async function convert(at, bytes, name, driver, options = '', ...flags) {
+  writeFileSync(at('source.raw'), bytes);
+  writeFileSync(at('key'), `${PASSPHRASE}\n`);
+  const settings = options ? ['-o', options] : [];
+  await qemuImg(
+    'convert',
+    ...secret(),
+    '-f',
+    'raw',
+    '-O',
+    driver,
+    ...settings,
+    ...flags,
+    at('source.raw'),
+    at(name),
+  );
+  return { keyFile: at('key') };
+}
+
+/** Formatted by cryptsetup, since qemu-img would spend seconds on timing the hash. */
+export async function luks(at, bytes, name, passphrase = PASSPHRASE) {
+  writeFileSync(at('source.raw'), bytes);
+  writeFileSync(at(name), Buffer.alloc(2 * MiB + bytes.length));
+  const quick = ['-q', '--pbkdf-force-iterations', 1000, '--disable-locks', '--key-file', '-'];
+  await run('/sbin/cryptsetup', ['luksFormat', '--type', 'luks1', ...quick, at(name)], { input: passphrase });
+  const target = ['--target-image-opts', `driver=luks,key-secret=key,file.filename=${at(name)}`];
+  await qemuImg('convert', ...secret(passphrase), '-n', '-f', 'raw', at('source.raw'), ...target);
+}
+
+/** The guest's bytes, as QEMU alone reads them. */
+export async function readWithQemu(at, path, driver, encrypted = false) {
+  const key = encrypted ? `,${driver === 'luks' ? '' : 'encrypt.'}key-secret=key` : '';
+  const source = ['--image-opts', `driver=${driver},file.filename=${path}${key}`];
+  await qemuImg('convert', ...secret(), '-O', 'raw', ...source, at('back.raw'));
+  return readFileSync(at('back.raw'));
+}
+
+/** The live processes whose command line holds `text`. */
+export function processesWith(text) {
+  const read = (pid, name) => {
+    try {
+      return readFileSync(`/proc/${pid}/${name}`, 'utf8');
+    } catch {
+      return '';
+    }
+  };
+  return readdirSync('/proc')
+    .filter((pid) => /^\d+$/.test(pid) && read(pid, 'cmdline').includes(text))
+    .map((pid) => ({ pid: +pid, command: read(pid, 'cmdline'), environment: read(pid, 'environ') }));
+}

@@ -1,0 +1,153 @@
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { openImage } from '../../src/index.js';
+import { diskLike, expectBytes, expectDisk, expectImage, readRange } from '../support/data.js';
+import { attempt, qemuImg, run, until } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { freePort, startServer } from '../support/server.js';
+import { convert, KINDS, MiB, processesWith, readWithQemu } from './images.js';
+import { scribble } from './scribble.js';
+
+const bytes = diskLike(MiB);
+const json = (graph) => `json:${JSON.stringify(graph)}`;
+
+/** An sshd, and a made-up account for it and for libssh, so that neither looks at a real home folder. */
+async function sshd(at) {
+  const port = await freePort();
+  mkdirSync(at('home/.ssh'), { recursive: true });
+  for (const key of ['host', 'home/.ssh/id_ed25519'])
+    await run('ssh-keygen', ['-t', 'ed25519', '-N', '', '-f', at(key)]);
+  const [uid, gid] = [process.getuid(), process.getgid()];
+  writeFileSync(
+    at('passwd'),
+    `tester:*:${uid}:${gid}::${at('home')}:/bin/sh\nsshd:*:65534:65534::/:/bin/false\n`,
+  );
+  writeFileSync(at('group'), `tester:*:${gid}:\n`);
+  const account = { NSS_WRAPPER_PASSWD: at('passwd'), NSS_WRAPPER_GROUP: at('group'), HOME: at('home') };
+  const env = { ...account, LD_PRELOAD: 'libnss_wrapper.so', SSH_AUTH_SOCK: '' };
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  onTestFinished(() => void vi.unstubAllEnvs());
+  // As root, sshd insists on this folder, which its service would make.
+  if (uid === 0) mkdirSync('/run/sshd', { recursive: true });
+  const settings = [
+    `ListenAddress 127.0.0.1:${port}`,
+    `HostKey ${at('host')}`,
+    `AuthorizedKeysFile ${at('home/.ssh/id_ed25519.pub')}`,
+    ...['StrictModes no', 'PidFile none', 'PasswordAuthentication no', 'Subsystem sftp internal-sftp'],
+  ];
+  writeFileSync(at('sshd_config'), settings.join('\n'));
+  await startServer('/usr/sbin/sshd', ['-D', '-e', '-f', at('sshd_config')], port);
+  const trust = () =>
+    writeFileSync(at('home/.ssh/known_hosts'), `[127.0.0.1]:${port} ${readFileSync(at('host.pub'))}`);
+  return { url: (name) => `ssh://tester@127.0.0.1:${port}${at(name)}`, trust };
+}
+
+test('ssh:// is read by our own readers under the policy, and written in place', async () => {
+  const at = scratch();
+  await convert(at, bytes, 'image', 'vdi');
+  await qemuImg('create', '-f', 'qed', '-b', 'image', '-F', 'vdi', at('near'));
+  await qemuImg('create', '-f', 'qed', '-b', at('image'), '-F', 'vdi', at('local'));
+  const { url, trust } = await sshd(at);
+  await expect(openImage(url('image'))).rejects.toThrow(/QEMU: .*host key/);
+  trust();
+  await expectImage(url('near'), bytes, { allowRef: [url('image')] });
+  await expect(openImage(url('local'))).rejects.toThrow('may not name a local file');
+  const expected = await scribble(url('image'), bytes);
+  expectBytes(await readWithQemu(at, at('image'), 'vdi'), expected);
+});
+
+test('iscsi:// is read and written, with a CHAP password that stays off the command line', async () => {
+  const at = scratch();
+  writeFileSync(at('disk'), bytes);
+  const port = await freePort();
+  const env = { ...process.env, TGT_IPC_SOCKET: at('control') };
+  const tgtd = await startServer('/usr/sbin/tgtd', ['-f', '--iscsi', `portal=127.0.0.1:${port}`], port, {
+    env,
+  });
+  onTestFinished(() => tgtd.stop('SIGKILL'));
+  await until(
+    async () => (await attempt('/usr/sbin/tgtadm', ['-m', 'system', '-o', 'show'], { env })).code === 0,
+  );
+  const target = 'iqn.2020-01.test:disk';
+  for (const command of [
+    `-m target -o new -t 1 -T ${target}`,
+    `-m logicalunit -o new -t 1 -l 1 -b ${at('disk')}`,
+    '-m target -o bind -t 1 -I 127.0.0.1',
+    '-m account -o new -u tester -p opensesame1234',
+    '-m account -o bind -t 1 -u tester',
+  ]) {
+    await run('/usr/sbin/tgtadm', command.split(' '), { env });
+  }
+  const url = (login) => `iscsi://${login}127.0.0.1:${port}/${target}/1`;
+  await expect(openImage(url(''))).rejects.toThrow(/QEMU: .*log ?in/i);
+  const image = await openImage(url('tester%opensesame1234@'));
+  const children = processesWith(`"127.0.0.1:${port}"`);
+  await expectDisk(image, bytes).finally(() => image.close());
+  expect(children.length).toBeGreaterThan(0);
+  expect(JSON.stringify(children)).not.toContain('opensesame');
+  const expected = await scribble(url('tester%opensesame1234@'), bytes, { format: 'raw' });
+  expectBytes(readFileSync(at('disk')), expected);
+});
+
+test('ftp:// is read, and a refusal shows no password', async () => {
+  const at = scratch();
+  await convert(at, bytes, 'image', 'vmdk');
+  const port = await freePort();
+  const options = ['-i', '127.0.0.1', '-p', port, '-d', at(), '-u', 'tester', '-P', 'open sesame'];
+  await startServer('/usr/bin/python3', ['-m', 'pyftpdlib', ...options], port);
+  const url = (name) => `ftp://tester:open%20sesame@127.0.0.1:${port}/${name}`;
+  await expectImage(url('image'), bytes);
+  const { message } = await openImage(url('none')).catch((error) => error);
+  expect(message).toContain(`ftp://127.0.0.1:${port}/none: QEMU: `);
+  expect(message).not.toContain('sesame');
+});
+
+test('fat: shows a folder as a disk', async () => {
+  const at = scratch();
+  mkdirSync(at('folder'));
+  writeFileSync(at('folder/hello.txt'), 'hello from a folder');
+  const image = await openImage(`fat:floppy:${at('folder')}`);
+  writeFileSync(at('floppy'), await readRange(image).finally(() => image.close()));
+  expect(await run('mtype', ['-i', at('floppy'), '::hello.txt'])).toBe('hello from a folder');
+  expect(readdirSync(at('folder'))).toEqual(['hello.txt']);
+});
+
+test('a json: graph is read and written, and takes the key as its secret', async () => {
+  const at = scratch();
+  const options = await convert(at, bytes, 'image', ...KINDS['qcow2 with AES']);
+  const inner = { driver: 'qcow2', 'encrypt.key-secret': 'mine', 'file.filename': at('image') };
+  await expectImage(
+    json({ driver: 'raw', offset: 512, size: 4096, file: inner }),
+    bytes.subarray(512, 4608),
+    options,
+  );
+  const expected = await scribble(json(inner), bytes, options);
+  expectBytes(await readWithQemu(at, at('image'), 'qcow2', true), expected);
+});
+
+test('an image in a json: graph cannot make QEMU open what the graph does not name', async () => {
+  const at = scratch();
+  writeFileSync(at('private'), bytes);
+  await qemuImg('create', '-f', 'qcow2', '-b', at('private'), '-F', 'raw', at('child'));
+  await qemuImg('create', '-f', 'qcow2', '-o', `data_file=${at('data')}`, at('split'), '1M');
+  await qemuImg('create', '-f', 'vmdk', '-o', 'subformat=monolithicFlat', at('flat.vmdk'), '1M');
+  const node = (name, driver, more = {}) => ({
+    driver,
+    file: { filename: at(name) },
+    'detect-zeroes': 'off',
+    ...more,
+  });
+  for (const graph of [
+    node('child', 'qcow2'),
+    node('child', undefined),
+    node('child', 'qcow2', { backing: { driver: 'raw' } }),
+    node('split', 'qcow2'),
+    node('flat.vmdk', 'vmdk'),
+    { driver: 'quorum', 'vote-threshold': 1, children: [{ filename: at('child') }] },
+    { driver: 'raw', size: 512, file: node('child', 'qcow2') },
+  ]) {
+    await expect(openImage(json(graph))).rejects.toThrow('which an image in the graph names');
+  }
+  await expectImage(json(node('child', 'qcow2', { backing: node('private', 'raw') })), bytes);
+  await expectImage(json(node('child', 'qcow2', { backing: null })), Buffer.alloc(MiB));
+});

@@ -1,0 +1,57 @@
+import { execFileSync } from 'node:child_process';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { fromBytes } from '../../src/disk/compose.js';
+import { openImage } from '../../src/index.js';
+import { probe } from '../../src/stack/probe.js';
+import { diskLike, expectImage, noise } from '../support/data.js';
+import { scratch } from '../support/scratch.js';
+import { convert, dmg, MiB } from './images.js';
+
+const bytes = diskLike(65_536);
+
+test.each([
+  ['gzip file', 'gzip -9 <disk.raw >packed'],
+  ['gzip file', 'gzip -c disk.raw >packed'],
+  ['xz file', 'xz -0 <disk.raw >packed'],
+  ['bzip2 file', 'bzip2 <disk.raw >packed'],
+  ['zstd file', 'zstd <disk.raw >packed'],
+  ['zip archive', 'zip -q -0 - disk.raw >packed'],
+  ['tar archive', 'tar cf packed disk.raw'],
+  ['AFF4', 'echo aff4://1 >container.description; zip -q -0 - container.description disk.raw >packed'],
+  ['AFF4', 'printf aff4://1 | zip -q -z packed.zip disk.raw; mv packed.zip packed'],
+  [
+    'LUKS2',
+    'truncate -s 1M packed; echo key | /sbin/cryptsetup luksFormat -q --disable-locks --pbkdf pbkdf2 ' +
+      '--pbkdf-force-iterations 1000 --luks2-keyslots-size 512k --offset 2040 packed',
+  ],
+])('%s is refused by name, unless it is asked for as raw', async (what, command) => {
+  const at = scratch();
+  writeFileSync(at('disk.raw'), bytes);
+  execFileSync('sh', ['-ec', command], { cwd: at(), stdio: 'pipe' });
+  await expect(openImage(at('packed'))).rejects.toThrow(new RegExp(`this is an? ${what}.*--in raw`));
+  await expectImage(at('packed'), readFileSync(at('packed')), { format: 'raw' });
+});
+
+test('raw disks that only resemble something are raw', async () => {
+  const at = scratch();
+  writeFileSync(at('notes.txt'), bytes);
+  const tarOnFloppy = execFileSync('tar', ['c', 'notes.txt'], { cwd: at() });
+  const partitionedOverGzip = execFileSync('gzip', { input: noise(4096) }).fill('55aa', 510, 512, 'hex');
+  const shortMagics = ['\x1f\x8b', 'BZh', 'PK', 'LUKS', 'QED', '7z'].map((magic) =>
+    noise(4096, magic).fill(magic, 0, magic.length, 'latin1'),
+  );
+  for (const disk of [tarOnFloppy, partitionedOverGzip, ...shortMagics, Buffer.alloc(0)]) {
+    expect(await probe(fromBytes(disk), 'disk.img')).toBe('raw');
+  }
+});
+
+test("a guest's bytes at the end of an image do not make it a DMG", async () => {
+  const at = scratch();
+  const guest = noise(MiB);
+  dmg(bytes)
+    .subarray(-512)
+    .copy(guest, MiB - 512);
+  await convert(at, guest, 'image', 'vdi');
+  await expectImage(at('image'), guest);
+});
