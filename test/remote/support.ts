@@ -1,7 +1,8 @@
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 import { openSource } from '../../src/sources/index.js';
 import { typed } from '../../src/stack/layer.js';
 import { Session } from '../../src/stack/session.js';
+import { scratch } from '../support/scratch.js';
 
 /** A session that ends with the test. `said` collects its log. */
 export function newSession(options = {}) {
@@ -24,3 +25,13 @@ export const failureOf = (promise) =>
     () => Promise.reject(new Error('it should have failed')),
     (error) => error,
   );
+
+/** Hides the machine's AWS settings and sets the endpoint. Returns the paths of `config` and `credentials`. */
+export function isolateAws(endpoint) {
+  const at = scratch();
+  for (const name of Object.keys(process.env)) if (name.startsWith('AWS_')) vi.stubEnv(name, undefined);
+  vi.stubEnv('AWS_ENDPOINT_URL', endpoint);
+  vi.stubEnv('AWS_CONFIG_FILE', at('config'));
+  vi.stubEnv('AWS_SHARED_CREDENTIALS_FILE', at('credentials'));
+  return at;
+}

@@ -1,12 +1,12 @@
 import { InvalidArgumentError, Option } from 'commander';
+import { collect } from './open.js';
+import { parseSize } from './size.js';
 
 function parseSeconds(text: string): number {
   const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?) ?([smh])?$/.exec(text.trim()) ?? [];
   if (!amount) throw new InvalidArgumentError('Expected seconds, or a time such as 90s, 5m or 2h.');
   return Number(amount) * 60 ** 'smh'.indexOf(unit);
 }
-
-const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
 /** Each flag's camel-cased name is a field of RemoteOptions. */
 export function remoteFlags(): Option[] {
@@ -20,6 +20,9 @@ export function remoteFlags(): Option[] {
     new Option('--header-file <file>', 'extra HTTP headers, one "Name: value" a line'),
     new Option('--auth-origin <origin>', 'where those go (default: the URLs typed here)').argParser(collect),
     new Option('--remote-cache <dir>', 'keep fetched blocks in this folder'),
+    new Option('--remote-cache-size <size>', 'the most that folder holds (default: 10G)').argParser(
+      parseSize,
+    ),
     new Option('--assume-unchanged', 'reuse the cache even if the server has no validator, as with NBD'),
     new Option('--offline', 'read remote images from the cache alone'),
     new Option('--record-profile <file>', 'note what is read from servers'),

@@ -70,7 +70,7 @@ export async function openRemote(
   location: RemoteLocation,
   context: SourceContext,
   connect: () => Promise<RemoteObject>,
-): Promise<Disk> {
+): Promise<Disk & Pick<RemoteObject, 'version'>> {
   const { fetcher, cache, record, known } = await remotesOf(context);
   context.signal.throwIfAborted();
   const life = new AbortController();
@@ -110,6 +110,7 @@ export async function openRemote(
 
   return {
     size,
+    version: seen.version,
     async read(into, offset) {
       try {
         signal.throwIfAborted();

@@ -39,9 +39,8 @@ export class Streams {
       );
       return index < 0 ? undefined : list.splice(index, 1)[0];
     };
-    const stream =
-      take(this.#streams, ({ run }) => Math.min(run / 2, SLACK.most)) ??
-      take(this.#lone, () => Math.min(length, SLACK.lone));
+    const known = take(this.#streams, ({ run }) => Math.min(run / 2, SLACK.most));
+    const stream = known ?? take(this.#lone, () => Math.min(length, SLACK.lone));
     if (!stream) {
       this.#lone.push({ file, last: offset, next: end, run: length, ahead: end, usedAt });
       if (this.#lone.length > MOST_LONE_READS) this.#lone.shift();
@@ -56,7 +55,7 @@ export class Streams {
       stream.usedAt = usedAt;
     }
     stream.last = offset;
-    const list = stream.run > length ? this.#streams : this.#lone;
+    const list = known || gained > 0 ? this.#streams : this.#lone;
     list.push(stream);
     if (this.#streams.length > MOST_STREAMS) this.#streams.shift();
   }

@@ -1,0 +1,85 @@
+import { writeFileSync } from 'node:fs';
+import { afterEach, expect, test, vi } from 'vitest';
+import { openSource } from '../../src/sources/index.js';
+import { noise, readRange } from '../support/data.js';
+import { faults, faultyHttp } from '../support/faulty-http.js';
+import { scratch } from '../support/scratch.js';
+import { failureOf, newSession, openBytes } from './support.js';
+
+const bytes = noise(1000);
+afterEach(() => vi.unstubAllEnvs());
+
+function file(content) {
+  const path = scratch()('file');
+  writeFileSync(path, content);
+  return path;
+}
+
+/** The distinct values that a server has been sent for a header. */
+const sent = (server, name = 'authorization') => [
+  ...new Set(server.requests.map(({ headers }) => headers[name])),
+];
+
+test.each([
+  ['a user and password', 'ann:a:b \n', `Basic ${btoa('ann:a:b')}`],
+  ['a bearer token', '# archive\nbearer a.b:c\n\n', 'Bearer a.b:c'],
+  ['a bare token', '\ufeffabc.def=', 'Bearer abc.def='],
+  ['UTF-16', Buffer.from('\ufeffBearer x\r\n', 'utf16le'), 'Bearer x'],
+])('an auth file may hold %s', async (_, content, expected) => {
+  const server = await faultyHttp(bytes);
+  await openBytes(server.url(), { authFile: file(content) });
+  expect(sent(server)).toEqual([expected]);
+});
+
+test('the environment and systemd give them too', async () => {
+  const [server, at] = [await faultyHttp(bytes), scratch()];
+  writeFileSync(at('http-auth'), 'Bearer systemd');
+  writeFileSync(at('other'), 'Bearer named');
+  vi.stubEnv('CREDENTIALS_DIRECTORY', at());
+  vi.stubEnv('VDMOUNT_HTTP_HEADERS', 'X-Key: 1\nCookie: a=b');
+  await openBytes(server.url());
+  await openBytes(server.url(), { authFile: 'other' });
+  vi.stubEnv('VDMOUNT_HTTP_AUTH', 'Bearer variable');
+  await openBytes(server.url());
+  expect(sent(server)).toEqual(['Bearer systemd', 'Bearer named', 'Bearer variable']);
+  expect([sent(server, 'x-key'), sent(server, 'cookie')]).toEqual([['1'], ['a=b']]);
+});
+
+test('they do not follow a redirect to another origin, which gets its own', async () => {
+  const [front, store] = [await faultyHttp(bytes), await faultyHttp(bytes)];
+  front.answer = faults.status(302, { location: store.url() });
+  const headerFile = file(`X-Key: front\n[${store.origin}]\nX-Other: store\n`);
+  await readRange((await openBytes(front.url(), { authFile: file('Bearer t'), headerFile })).disk);
+  await readRange((await openBytes(front.url().replace('//', '//u:p@'), { headerFile })).disk);
+  const all = (server) => ['authorization', 'x-key', 'x-other'].map((name) => sent(server, name));
+  expect(all(front)).toEqual([['Bearer t', 'Basic dTpw'], ['front'], [undefined]]);
+  expect(all(store)).toEqual([[undefined], [undefined], ['store']]);
+});
+
+test('an origin that only an image names gets them when the user names it', async () => {
+  const server = await faultyHttp(bytes);
+  for (const options of [
+    { authFile: file('Bearer unmeant') },
+    { authFile: file('Bearer flag'), authOrigin: [`${server.origin}/`] },
+    { authFile: file(`[${server.origin}]\nBearer section`) },
+  ]) {
+    const { session } = newSession(options);
+    session.own(await openSource({ kind: 'http', url: server.url() }, session));
+  }
+  expect(sent(server)).toEqual([undefined, 'Bearer flag', 'Bearer section']);
+});
+
+test.each([
+  ['authFile', 'my secret', /line 1: expected USER:PASSWORD/],
+  ['authFile', 'secret\nsecret2', /line 2: .*twice/],
+  ['authFile', '[https://a.example/secret]\na:b', /line 1: expected an origin/],
+  ['authFile', '\n', /nothing to send/],
+  ['headerFile', 'X-Key secret', /line 1: expected Name: value/],
+  ['headerFile', 'Range: secret', /sets Range itself/],
+])('a bad %s is named by its line, not its content', async (option, content, expected) => {
+  const server = await faultyHttp(bytes);
+  const { message } = await failureOf(openBytes(server.url(), { [option]: file(content) }));
+  expect(message).toMatch(expected);
+  expect(message).not.toContain('secret');
+  expect(server.requests).toEqual([]);
+});

@@ -1,0 +1,132 @@
+import { createHash, createHmac } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { afterEach, expect, test, vi } from 'vitest';
+import { objectUrl, readSettings } from '../../src/sources/s3/settings.js';
+import { expectDisk, expectImage, noise, readRange } from '../support/data.js';
+import { faults, faultyHttp } from '../support/faulty-http.js';
+import { scratch } from '../support/scratch.js';
+import { isolateAws, openBytes } from './support.js';
+
+const bytes = noise(300_000);
+afterEach(() => vi.unstubAllEnvs());
+
+/** Signature Version 4, worked out here apart from the library. */
+function signatureOf({ url, headers }, secret) {
+  const [, scope, names] = /Credential=[^/]+\/(\S+), SignedHeaders=(\S+),/.exec(headers.authorization);
+  const lines = names.split(';').map((name) => `${name}:${headers[name]}`);
+  const canonical = ['GET', url, '', ...lines, '', names, headers['x-amz-content-sha256']].join('\n');
+  const text = [
+    'AWS4-HMAC-SHA256',
+    headers['x-amz-date'],
+    scope,
+    createHash('sha256').update(canonical).digest('hex'),
+  ];
+  const hmac = (key, data) => createHmac('sha256', key).update(data).digest();
+  return [...scope.split('/'), text.join('\n')].reduce(hmac, `AWS4${secret}`).toString('hex');
+}
+
+/** A store that checks signatures, with the endpoint set to it and no other AWS setting. */
+async function store() {
+  const server = Object.assign(await faultyHttp(bytes), { secret: 'se/cr+et', region: 'us-east-1' });
+  server.answer = (exchange) => {
+    const { authorization = '' } = exchange.request.headers;
+    const refuse = (status, code, headers = {}) =>
+      faults.status(status, headers, `<Code>${code}</Code>`)(exchange);
+    if (!authorization) return refuse(403, 'AccessDenied');
+    if (!authorization.includes(`/${server.region}/s3/`)) {
+      return refuse(301, 'PermanentRedirect', { 'x-amz-bucket-region': server.region });
+    }
+    const right = authorization.endsWith(`Signature=${signatureOf(exchange.request, server.secret)}`);
+    return right ? exchange.serve() : refuse(403, 'SignatureDoesNotMatch');
+  };
+  return { server, at: isolateAws(server.origin) };
+}
+
+function setKeys(secret) {
+  vi.stubEnv('AWS_ACCESS_KEY_ID', 'ID');
+  vi.stubEnv('AWS_SECRET_ACCESS_KEY', secret);
+}
+
+test('signs with keys from the environment, whatever the name holds', async () => {
+  const { server } = await store();
+  setKeys(server.secret);
+  vi.stubEnv('AWS_SESSION_TOKEN', 'token');
+  await expectImage("s3://my.bucket/a b+c/ü(1)*'%41?#//x.raw", bytes);
+  expect(server.requests[0]).toMatchObject({
+    url: '/my.bucket/a%20b%2Bc/%C3%BC%281%29%2A%27%2541%3F%23//x.raw',
+    headers: { 'x-amz-security-token': 'token' },
+  });
+  setKeys('wrong');
+  await expect(openBytes('s3://b/k')).rejects.toThrow('403 Forbidden (SignatureDoesNotMatch)');
+  await expect(openBytes('s3://b/../other/k')).rejects.toThrow(/may not hold/);
+});
+
+test('takes region and keys from a profile, and renewed keys too', async () => {
+  const { server, at } = await store();
+  const writeKeys = () =>
+    writeFileSync(
+      at('credentials'),
+      `[a.b]\r\naws_access_key_id=ID\r\naws_secret_access_key = ${server.secret} ; new\r\n`,
+    );
+  writeKeys();
+  writeFileSync(at('config'), '[default]\nregion = x\n[profile a.b]\ns3 =\n  region = y\nregion = eu-2\n');
+  server.region = 'eu-2';
+  vi.stubEnv('AWS_PROFILE', 'a.b');
+  const { disk } = await openBytes('s3://b/k');
+  expect(server.requests).toHaveLength(1);
+  server.secret = 'renewed';
+  writeKeys();
+  await expectDisk(disk, bytes);
+  vi.stubEnv('AWS_PROFILE', 'absent');
+  await expect(openBytes('s3://b/k')).rejects.toThrow(/no AWS profile absent/);
+});
+
+test("learns the bucket's region", async () => {
+  const { server } = await store();
+  setKeys(server.secret);
+  server.region = 'ap-1';
+  await readRange((await openBytes('s3://b/k')).disk);
+  expect(server.requests).toHaveLength(3);
+});
+
+test('without keys asks unsigned, and asks no metadata service for any', async () => {
+  const { server, at } = await store();
+  const metadata = await faultyHttp(bytes);
+  vi.stubEnv('AWS_EC2_METADATA_SERVICE_ENDPOINT', metadata.origin);
+  vi.stubEnv('AWS_CONTAINER_CREDENTIALS_FULL_URI', metadata.url());
+  await expect(openBytes('s3://b/k')).rejects.toThrow(/AccessDenied; no AWS keys were found/);
+  server.heal();
+  await expectImage('s3://public/k', bytes);
+  writeFileSync(at('config'), '[default]\nrole_arn = arn:x\ncredential_source = Ec2InstanceMetadata\n');
+  await expect(openBytes('s3://b/k')).rejects.toThrow(/uses role_arn/);
+  expect(metadata.requests).toEqual([]);
+});
+
+test('two stores share no cache', async () => {
+  const remoteCache = scratch()();
+  for (const seed of [1, 2]) {
+    const server = await faultyHttp(noise(1000, seed));
+    isolateAws(server.origin);
+    await expectImage('s3://b/k', server.bytes, { remoteCache });
+  }
+});
+
+test.each([
+  ['b', { region: 'eu-west-1', virtualHost: true }, 'https://b.s3.eu-west-1.amazonaws.com/k'],
+  ['a.b', { region: 'cn-north-1', virtualHost: true }, 'https://s3.cn-north-1.amazonaws.com.cn/a.b/k'],
+  [
+    'b',
+    { endpoint: new URL('http://store.example:81/s3/'), virtualHost: false },
+    'http://store.example:81/s3/b/k',
+  ],
+])('spells the URL for bucket %s', (bucket, settings, url) => {
+  expect(objectUrl({ bucket, key: 'k' }, settings).href).toBe(url);
+});
+
+test.each([
+  'endpoint_url = http://127.0.0.1:81',
+  'services = mine\n[services mine]\nsts =\n  endpoint_url = http://127.0.0.1:82\ns3 =\n  endpoint_url = http://127.0.0.1:81',
+])('reads the endpoint from a profile', async (lines) => {
+  writeFileSync(isolateAws('')('config'), `[default]\n${lines}\n`);
+  expect((await readSettings()).endpoint.port).toBe('81');
+});
