@@ -10,8 +10,8 @@
 #include <string.h>
 #include <zstd.h>
 
-// Chosen so that results are no larger than qemu-img's.
-#define DEFLATE_LEVEL 5
+// The lowest levels whose results are no larger than qemu-img's, for small blocks too.
+#define DEFLATE_LEVEL 6
 #define ZSTD_LEVEL 3
 
 // Costly to make, so each thread keeps its own.
