@@ -34,6 +34,8 @@ const LARGEST_AHEAD = 16 * MiB;
 const CACHE_BUDGET = 2 * LARGEST_AHEAD + MiB;
 /** What keeping a block costs beyond its bytes. */
 const OVERHEAD = 500;
+/** Blocks up to this size count double: only the largest need the whole budget. */
+const SMALL = 2 * MiB;
 /** Blocks that lie no further apart are fetched in one read, up to a limit in stored or decoded bytes. */
 const LARGEST_GAP = 4 * KiB;
 const LARGEST_GROUP = MiB;
@@ -77,6 +79,10 @@ function forget(slot: Slot): void {
 /** The decoded blocks of every open image. */
 const cache = new LRUCache<Slot, true>({ maxSize: CACHE_BUDGET, dispose: (_, slot) => forget(slot) });
 let loadsRunning = 0;
+
+function weightOf({ buffer: { byteLength } }: Buffer): number {
+  return Math.min(CACHE_BUDGET, byteLength * (byteLength <= SMALL ? 2 : 1) + OVERHEAD);
+}
 
 function groupsOf(slots: Slot[]): Group[] {
   const groups: Group[] = [];
@@ -213,7 +219,7 @@ export class PackedReader {
       // Damage is remembered once it has been logged as zeros. Otherwise the next read looks again.
       const sound = slot.damage === undefined || (this.salvage && wants.length > 0);
       if (failure || !sound || slot.unread <= 0) forget(slot);
-      else cache.set(slot, true, { size: Math.min(CACHE_BUDGET, slot.bytes!.buffer.byteLength + OVERHEAD) });
+      else cache.set(slot, true, { size: weightOf(slot.bytes!) });
     }
     this.#loadingBytes -= costOf(group);
     this.#request(again, false);

@@ -1,0 +1,71 @@
+import { Command, InvalidArgumentError } from 'commander';
+import type { Range } from '../../disk/salvage.js';
+import { printable } from '../../disk/text.js';
+import { formatSize } from '../../disk/units.js';
+import { DIGESTS, verify, type Digest, type Verification, type VerifyOptions } from '../../ops/verify.js';
+import { addOpenFlags, openOptions } from '../options/open.js';
+import { withProgress } from '../progress.js';
+
+interface Flags extends VerifyOptions {
+  in?: string;
+  digest?: Digest[];
+  json?: boolean;
+  quiet?: boolean;
+}
+
+const LABELS: Record<Digest, string> = { md5: 'MD5', sha1: 'SHA-1', sha256: 'SHA-256' };
+
+const VERDICTS: Record<Verification['result'], { text: string; exitCode: number }> = {
+  verified: { text: 'Verified: the data matches every stored hash.', exitCode: 0 },
+  unverified: { text: 'Read without damage, but no hash is stored to compare with.', exitCode: 0 },
+  mismatch: { text: 'FAILED: the data does not match its stored hash.', exitCode: 1 },
+  damaged: { text: 'FAILED: the image is damaged.', exitCode: 1 },
+};
+
+function parseDigests(text: string, earlier: Digest[] = []): Digest[] {
+  const names = text.split(',').map((name) => name.trim().toLowerCase().replace('-', '')) as Digest[];
+  if (names.every((name) => DIGESTS.includes(name))) return [...earlier, ...names];
+  throw new InvalidArgumentError(`Known are ${DIGESTS.join(', ')}.`);
+}
+
+function list(heading: string, items: string[]): string[] {
+  return items.length > 0 ? ['', `${heading}:`, ...items.map((item) => `  ${item}`)] : [];
+}
+
+function report(found: Verification): string {
+  const row = (label: string, value: string): string => `${label.padEnd(9)}${value}`;
+  const span = ({ offset, length }: Range): string =>
+    `bytes ${offset} to ${offset + length - 1} (${formatSize(length)})`;
+  const hashes = Object.entries(found.hashes).flatMap(([digest, { computed, stored, matches }]) => {
+    const label = LABELS[digest as Digest];
+    if (!stored) return row(label, `${computed}  none stored`);
+    if (matches) return row(label, `${computed}  matches`);
+    return [row(label, `${computed}  DOES NOT MATCH`), row('', `${stored}  is stored`)];
+  });
+  return [
+    row('Image', `${found.image} (${found.format})`),
+    row('Size', `${found.size} bytes (${formatSize(found.size)})`),
+    ...hashes,
+    ...list('Unreadable at acquisition', found.acquisitionErrors.map(span)),
+    ...list('Bad ranges, hashed as zeros', found.badRanges.map(span)),
+    ...list('Damage', found.damage.map(printable)),
+    '',
+    VERDICTS[found.result].text,
+  ].join('\n');
+}
+
+export function command(): Command {
+  const verifying = new Command('verify')
+    .description('hash an image, compare with its stored hashes, and list what is damaged')
+    .argument('<image>')
+    .option('--in <type>', "the image's format; probed by default")
+    .option('-d, --digest <names>', `compute only these of ${DIGESTS.join(',')}, and any that are stored`, parseDigests)
+    .option('--json', 'print the result as JSON')
+    .option('-q, --quiet', 'show no progress');
+  return addOpenFlags(verifying).action(async (image: string, flags: Flags) => {
+    const options = { ...openOptions(flags), format: flags.in, digests: flags.digest };
+    const found = await withProgress('Verifying', (progress) => verify(image, { ...options, progress }), flags.quiet);
+    process.exitCode = VERDICTS[found.result].exitCode;
+    process.stdout.write(`${flags.json ? JSON.stringify(found, undefined, 2) : report(found)}\n`);
+  });
+}
