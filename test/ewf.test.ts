@@ -96,6 +96,11 @@ describe('what ewfacquire writes', () => {
     await expectImage(first, bytes.subarray(0, 195 * 512));
   });
 
+  test('sectors of one byte, which keep a source of any length whole', async () => {
+    const bytes = diskLike(200_001);
+    await expectImage((await acquire(scratch(), 'disk', bytes, '-P', 1, '-c', 'none'))[0], bytes);
+  });
+
   test('case data keeps its letters, and every stored hash is found', async () => {
     const options = ['-f', 'ewfx', '-e', 'Zoë Ångström', '-N', '証拠 <1>', '-d', 'sha1,sha256'];
     const { facts, evidence } = await open((await acquire(scratch(), 'disk', DISK, ...options))[0]);

@@ -2,7 +2,16 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { verify } from '../src/ops/verify.js';
 import { diskLike, expectBytes, noise } from './support/data.js';
-import { acquire, checked, digestOf, entriesOf, flipByte, record, sectionsOf, segmentWriter } from './support/ewf.js';
+import {
+  acquire,
+  checked,
+  digestOf,
+  entriesOf,
+  flipByte,
+  record,
+  sectionsOf,
+  segmentWriter,
+} from './support/ewf.js';
 import { mount } from './support/mount.js';
 import { qemuImg, vdmount } from './support/run.js';
 import { scratch } from './support/scratch.js';
@@ -26,11 +35,23 @@ test('any image is hashed, in order and with progress, and no stored hash is sai
   const at = scratch();
   const bytes = diskLike(30_000_128);
   writeFileSync(at('raw'), bytes);
-  await qemuImg('convert', '-c', '-o', 'compression_type=zstd', '-f', 'raw', '-O', 'qcow2', at('raw'), at('qcow2'));
+  await qemuImg(
+    'convert',
+    '-c',
+    '-o',
+    'compression_type=zstd',
+    '-f',
+    'raw',
+    '-O',
+    'qcow2',
+    at('raw'),
+    at('qcow2'),
+  );
   const steps = [];
   const { result, hashes } = await verify(at('qcow2'), { progress: (done) => steps.push(done) });
   expect(result).toBe('unverified');
-  for (const digest of ['md5', 'sha1', 'sha256']) expect(hashes[digest]).toEqual({ computed: hex(digest, bytes) });
+  for (const digest of ['md5', 'sha1', 'sha256'])
+    expect(hashes[digest]).toEqual({ computed: hex(digest, bytes) });
   expect(steps.at(-1)).toBe(bytes.length);
 
   writeFileSync(at('empty'), '');
@@ -67,7 +88,11 @@ test.each([
 ])('a damaged %s section fails though no data is lost', async (type, within) => {
   const [path] = await acquire(scratch(), 'disk', noise(9 * CHUNK));
   flipByte(path, sectionsOf(path, type)[0].body + within);
-  expect(await verify(path)).toMatchObject({ result: 'damaged', badRanges: [], damage: [expect.stringContaining(type)] });
+  expect(await verify(path)).toMatchObject({
+    result: 'damaged',
+    badRanges: [],
+    damage: [expect.stringContaining(type)],
+  });
 });
 
 test('a wrong hash fails, and acquisition errors alone do not', async () => {

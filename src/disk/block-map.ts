@@ -49,6 +49,8 @@ function continues(run: AnyRun, next: AnyRun): boolean {
 
 /** How many runs `extents` looks at before it yields, so that a caller who stops early pays little. */
 const RUNS_PER_STEP = 512;
+/** How many runs a read works on at once, so that tiny blocks cannot make it take much memory. */
+const RUNS_PER_READ = 2048;
 
 export class MappedDisk implements Disk {
   readonly #packed: PackedReader;
@@ -71,15 +73,22 @@ export class MappedDisk implements Disk {
   }
 
   async read(into: Buffer, offset: number): Promise<void> {
-    if (into.length === 0) return;
     try {
-      const first = this.map.locate(offset, into.length);
-      const whole = !(first instanceof Promise) && first.length >= into.length && first.kind !== 'packed';
-      const reading = whole
-        ? this.#readPlain(first, into, offset)
-        : this.#readRuns(await this.#runs(first, offset, into.length, Infinity), into, offset);
-      if (this.#packedSize > 0) this.#follow(offset, into.length);
-      await reading;
+      for (let done = 0; done < into.length;) {
+        const [at, rest] = [offset + done, done > 0 ? into.subarray(done) : into];
+        const first = this.map.locate(at, rest.length);
+        let reading: Promise<void>;
+        if (!(first instanceof Promise) && first.length >= rest.length && first.kind !== 'packed') {
+          reading = this.#readPlain(first, rest, at);
+          done = into.length;
+        } else {
+          const runs = await this.#runs(first, at, rest.length, RUNS_PER_READ);
+          reading = this.#readRuns(runs, rest, at);
+          for (const run of runs) done += run.length;
+        }
+        if (this.#packedSize > 0) this.#follow(at, offset + done - at);
+        await reading;
+      }
     } catch (error) {
       throw explain(error, { image: this.map.label, offset });
     }
@@ -122,7 +131,7 @@ export class MappedDisk implements Disk {
 
   async #decodeAhead(offset: number, end: number): Promise<void> {
     if (offset >= end) return;
-    const runs = await this.#runs(this.map.locate(offset, end - offset), offset, end - offset, Infinity);
+    const runs = await this.#runs(this.map.locate(offset, end - offset), offset, end - offset, RUNS_PER_READ);
     if (!this.#closed)
       this.#packed.readAhead(runs.flatMap((run) => (run.kind === 'packed' ? run.block : [])));
   }

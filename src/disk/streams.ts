@@ -10,6 +10,7 @@ const LEAST_READS = 3;
 /** The kernel's read-ahead arrives out of order, by up to this many requests. */
 const DISORDER = 4;
 const WIDEST_WINDOW = Math.min(8, Math.max(4, availableParallelism())) * MiB;
+const MOST_BLOCKS_AHEAD = 1024;
 const LARGEST_STEP = MiB;
 
 interface Stream {
@@ -42,7 +43,11 @@ export class Streams {
     if (++stream.reads < LEAST_READS || stream.bytes < LEAST_BYTES) return undefined;
 
     // The window grows with the stream, so a short one wastes little.
-    const window = Math.min(2 * stream.bytes, Math.max(WIDEST_WINDOW, blockSize));
+    const window = Math.min(
+      2 * stream.bytes,
+      Math.max(WIDEST_WINDOW, blockSize),
+      MOST_BLOCKS_AHEAD * blockSize,
+    );
     const from = Math.max(stream.aheadTo, end);
     if (end + window - from < Math.min(window / 2, LARGEST_STEP)) return undefined;
     stream.aheadTo = end + window;

@@ -59,12 +59,20 @@ export function command(): Command {
     .description('hash an image, compare with its stored hashes, and list what is damaged')
     .argument('<image>')
     .option('--in <type>', "the image's format; probed by default")
-    .option('-d, --digest <names>', `compute only these of ${DIGESTS.join(',')}, and any that are stored`, parseDigests)
+    .option(
+      '-d, --digest <names>',
+      `compute only these of ${DIGESTS.join(',')}, and any that are stored`,
+      parseDigests,
+    )
     .option('--json', 'print the result as JSON')
     .option('-q, --quiet', 'show no progress');
   return addOpenFlags(verifying).action(async (image: string, flags: Flags) => {
     const options = { ...openOptions(flags), format: flags.in, digests: flags.digest };
-    const found = await withProgress('Verifying', (progress) => verify(image, { ...options, progress }), flags.quiet);
+    const found = await withProgress(
+      'Verifying',
+      (progress) => verify(image, { ...options, progress }),
+      flags.quiet,
+    );
     process.exitCode = VERDICTS[found.result].exitCode;
     process.stdout.write(`${flags.json ? JSON.stringify(found, undefined, 2) : report(found)}\n`);
   });

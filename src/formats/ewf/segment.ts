@@ -84,7 +84,7 @@ export function geometryOf(recorded: {
   chunks: number;
   mediaType?: string;
 }): Geometry {
-  const { sectors, sectorSize, sectorsPerChunk, chunks } = recorded;
+  const { sectors, sectorSize, sectorsPerChunk } = recorded;
   if (recorded.mediaType === 'logical')
     throw unsupported('this is logical evidence: it holds files, not a disk');
   const [size, chunkSize] = [sectors * sectorSize, sectorsPerChunk * sectorSize];
@@ -96,6 +96,7 @@ export function geometryOf(recorded: {
   }
   if (!Number.isSafeInteger(size)) throw damaged(`its size is impossibly large (${sectors} sectors)`);
   if (size === 0) throw damaged('it records no size: the acquisition may not have finished');
+  const chunks = recorded.chunks || Math.ceil(size / chunkSize);
   if (!(Number.isSafeInteger(chunks) && chunks * chunkSize >= size)) {
     throw damaged(`its ${chunks} chunks cannot hold its ${sectors} sectors`);
   }
