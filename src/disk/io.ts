@@ -47,3 +47,24 @@ export async function writeZeros(
     await disk.write(ZEROS.subarray(0, Math.min(ZEROS.length, length - done)), offset + done);
   }
 }
+
+const LONGEST_TURN_MS = 20;
+let turnEnds = 0;
+
+/**
+ * For long loops. Cached reads and writes settle without the event loop, so a loop of them would
+ * never let a signal or a timer in. Throws if `signal` has been aborted.
+ */
+export async function pause(signal?: AbortSignal): Promise<void> {
+  if (performance.now() > turnEnds) {
+    await new Promise(setImmediate);
+    turnEnds = performance.now() + LONGEST_TURN_MS;
+  }
+  signal?.throwIfAborted();
+}
+
+/** Zeroes as much of the range as lies within the disk, unless it is known to be zeros already. */
+export async function clearRange(disk: WritableDisk, offset: number, length: number): Promise<void> {
+  const within = Math.min(length, disk.size - offset);
+  if (within > 0 && !(await knownZero(disk, offset, within))) await disk.zero(offset, within);
+}

@@ -2,7 +2,6 @@
 import { misuse } from '../disk/error.js';
 import { BRIDGED } from '../formats/foreign.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
-import type { InputStack } from '../stack/inputs.js';
 import { openLayer, typed } from '../stack/layer.js';
 import type { Opened } from '../stack/overlay.js';
 import type { Session } from '../stack/session.js';
@@ -14,44 +13,24 @@ export interface MountedDisk extends Opened {
   image: OpenLayer;
 }
 
-/** The one file that the inputs come down to, if they do. */
-function singleInput(
-  image: string | InputStack,
-  format?: string,
-): { name: string; format?: string } | undefined {
-  if (typeof image === 'string') return { name: image, format };
-  const { inputs, morph = 'combine', offset, sizeLimit } = image;
-  const plain =
-    inputs.length === 1 &&
-    inputs[0]!.files.length === 1 &&
-    morph === 'combine' &&
-    !offset &&
-    sizeLimit === undefined;
-  return plain ? { name: inputs[0]!.files[0]!, format: inputs[0]!.format } : undefined;
-}
-
 export async function openMountedDisk(
   session: Session,
   { image: named, options }: MountRequest,
 ): Promise<MountedDisk> {
   const { writeback, overlay } = options;
-  if (options.writable) {
-    const single = singleInput(named, options.format);
-    if (!single)
-      throw misuse('--writable takes one whole image; use --overlay on inputs that are cut or combined');
-    session.options.format = single.format;
-    const layer = await (
-      await import('../stack/writable.js')
-    ).openWritable(session, single.name, { writeback });
-    return { image: layer, layer, confirm: options.acceptBase ? () => acceptBase(layer) : undefined };
-  }
-
-  const open = (name: string, format?: string): Promise<OpenLayer> =>
-    openLayer(session, typed(session, name, format));
   const stack = typeof named === 'string' ? undefined : named;
-  const image = await (stack
-    ? (await import('../stack/inputs.js')).openInputs(session, stack, open)
-    : open(named as string, options.format));
+  if (options.writable && stack?.morph === 'unallocated')
+    throw misuse('--morph unallocated cannot be written in place');
+  const open = async (name: string, format?: string): Promise<OpenLayer> =>
+    options.writable
+      ? (await import('../stack/writable.js')).openWritable(session, name, { format, writeback })
+      : openLayer(session, typed(session, name, format));
+  const image =
+    typeof named === 'string'
+      ? await open(named, options.format)
+      : await (await import('../stack/inputs.js')).openInputs(session, named, open);
+  if (options.writable && options.acceptBase)
+    return { image, layer: image, confirm: () => acceptBase(image) };
   if (overlay === undefined && !options.ephemeral) return { image, layer: image };
 
   const isEncrypted = ({ format }: OpenLayer): boolean =>

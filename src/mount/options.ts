@@ -5,7 +5,7 @@ import type { OpenOptions } from '../stack/session.js';
 import { VIEWS, type ViewName } from '../views/table.js';
 
 /** Plain data, since it is sent to the process that serves the mount. */
-export interface MountOptions extends Omit<OpenOptions, 'log' | 'askKey' | 'forceShare'> {
+export interface MountOptions extends Omit<OpenOptions, 'log' | 'askKey' | 'signal' | 'forceShare'> {
   /** The view. Raw by default. */
   out?: ViewName;
   /** The main file's whole name. */

@@ -3,16 +3,16 @@ import { createHash } from 'node:crypto';
 import { realpathSync } from 'node:fs';
 import type { Log } from '../disk/report.js';
 import type { OverlayState } from '../formats/format.js';
-import { HeaderFullError, HeaderStore } from '../formats/qcow2/header-store.js';
-import { stateOf, withState } from '../formats/qcow2/state.js';
+import { HeaderFullError } from '../formats/qcow2/header-store.js';
 import { FileDisk } from '../sources/file/file.js';
 import { recordBase } from '../stack/base.js';
 import type { OpenLayer } from '../stack/chain.js';
 import type { ContainerStore } from '../views/view.js';
 import type { MountRequest } from './options.js';
 
-function headerStoreOf({ disk }: OpenLayer): HeaderStore | undefined {
-  return 'store' in disk && disk.store instanceof HeaderStore ? disk.store : undefined;
+/** Stores state where the top layer is an overlay that is open for writing. Elsewhere it lasts as long as the mount. */
+async function keepState({ disk }: OpenLayer, changes: OverlayState): Promise<void> {
+  await (disk as { keepState?(changes: OverlayState): Promise<void> }).keepState?.(changes);
 }
 
 /** A name-based UUID. Hypervisors have these registered, so the recipe must never change. */
@@ -47,7 +47,6 @@ export interface MountState {
 
 export function mountState(layer: OpenLayer, request: MountRequest, log: Log): MountState {
   const { options, mountpoint } = request;
-  const headers = headerStoreOf(layer);
   const own = options.ephemeral ? layer.parent! : layer;
   const known =
     own.state?.uuid?.match(/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/)?.[0] ?? derivedUuid(own, request);
@@ -57,7 +56,7 @@ export function mountState(layer: OpenLayer, request: MountRequest, log: Log): M
 
   async function keep(changes: OverlayState): Promise<void> {
     try {
-      await headers?.update((header) => withState(header, changes));
+      await keepState(layer, changes);
     } catch (error) {
       if (!(error instanceof HeaderFullError)) throw error;
       const message = `${layer.label} has clusters too small to keep the disk's UUID and container changes past this mount`;
@@ -68,7 +67,9 @@ export function mountState(layer: OpenLayer, request: MountRequest, log: Log): M
 
   return {
     uuid,
-    save: async () => (headers && stateOf(headers.header).uuid !== uuid ? keep({ uuid }) : undefined),
+    // An xmount cache has a UUID of xmount's making for each view, so it gets one only when asked.
+    save: async () =>
+      layer.state?.uuid !== uuid && (layer.format === 'qcow2' || options.uuid) ? keep({ uuid }) : undefined,
     store: {
       get: (key) =>
         typeof containers[key] === 'string' ? Buffer.from(containers[key], 'base64') : undefined,
@@ -85,5 +86,5 @@ export async function acceptBase(layer: OpenLayer): Promise<void> {
   const { parent, backing, location, state } = layer;
   if (!parent || !backing || !state?.base || location.kind !== 'file') return;
   const { base } = (await recordBase(location.path, parent, { name: backing.name })).state;
-  await headerStoreOf(layer)?.update((header) => withState(header, { base }));
+  await keepState(layer, { base });
 }

@@ -1,5 +1,6 @@
 // How an overlay records its base, and how it knows the base again.
 import { createHash } from 'node:crypto';
+import { stat } from 'node:fs/promises';
 import { dirname, relative } from 'node:path';
 import type { Disk } from '../disk/disk.js';
 import { damaged, VdmountError } from '../disk/error.js';
@@ -9,7 +10,7 @@ import { BRIDGED } from '../formats/foreign.js';
 import type { OverlayState } from '../formats/format.js';
 import { formatNamed } from '../formats/table.js';
 import { parseName } from '../sources/json-name.js';
-import { spell, type Location } from '../sources/location.js';
+import { describe, spell, type Location } from '../sources/location.js';
 import type { InputStack } from './inputs.js';
 import { chainOf, type OpenLayer } from './chain.js';
 import type { Session } from './session.js';
@@ -53,6 +54,18 @@ async function fingerprint({ disk, evidence }: OpenLayer): Promise<string> {
 function versionOf({ file }: OpenLayer): string | undefined {
   const { version } = file as { version?: string };
   return version && digest(version);
+}
+
+export async function sameFile(a: string, b: string): Promise<boolean> {
+  const [first, second] = await Promise.all(
+    [a, b].map((path) => stat(path, { bigint: true }).catch(() => undefined)),
+  );
+  return first !== undefined && first.dev === second?.dev && first.ino === second.ino;
+}
+
+/** A presigned URL is the same place whatever its signature. */
+export async function samePlace(a: Location, b: Location): Promise<boolean> {
+  return a.kind === 'file' && b.kind === 'file' ? sameFile(a.path, b.path) : describe(a) === describe(b);
 }
 
 /** A plain local base may rightly change: `commit` writes into it. */

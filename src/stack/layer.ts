@@ -32,9 +32,9 @@ export interface Target {
   children: Location[];
 }
 
-/** The target for a name that the user typed. */
-export function typed(session: Session, name: string, format?: string): Target {
-  const { location, format: spelled } = parseName(name);
+/** The target for a name that the user typed. A backing name counts from the overlay at `base`. */
+export function typed(session: Session, name: string, format?: string, base?: Location): Target {
+  const { location, format: spelled } = parseName(name, base);
   if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
   if (format && !formatNamed(format) && !BRIDGED.some((entry) => entry.name === format)) {
     const known = [...FORMATS, ...BRIDGED].map((entry) => entry.name);
@@ -201,7 +201,10 @@ export async function openLayer(session: Session, asked: Target): Promise<OpenLa
       throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
     }
     const entry = formatNamed(format);
-    if (entry) return layerOf(session, target, opener, entry.name, await (await entry.load()).open(opener));
+    if (entry) {
+      const image = await (await entry.load()).open(opener);
+      return { ...layerOf(session, target, opener, entry.name, image), name: fileNameOf(asked.location) };
+    }
     if (!BRIDGED.some(({ name }) => name === format))
       throw unsupported(`unknown format ${printable(format)}`);
     const { openBridged } = await import('./bridged.js');

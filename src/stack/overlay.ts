@@ -1,5 +1,4 @@
 // An overlay that the user names beside the image, or a temporary one.
-import { stat } from 'node:fs/promises';
 import { basename, resolve } from 'node:path';
 import type { Disk } from '../disk/disk.js';
 import { explain, hasCode, misuse, VdmountError } from '../disk/error.js';
@@ -12,8 +11,17 @@ import { withState } from '../formats/qcow2/state.js';
 import { openFile, type FileDisk } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { parseName } from '../sources/json-name.js';
-import { describe, fileNameOf, type Location } from '../sources/location.js';
-import { backingFormatOf, checkBase, isRememberedBase, otherBase, recordBase, STACK_FORMAT } from './base.js';
+import { describe, fileNameOf } from '../sources/location.js';
+import {
+  backingFormatOf,
+  checkBase,
+  isRememberedBase,
+  otherBase,
+  recordBase,
+  sameFile,
+  samePlace,
+  STACK_FORMAT,
+} from './base.js';
 import type { OpenLayer } from './chain.js';
 import type { InputStack } from './inputs.js';
 import { layerOf, openerFor, type Target } from './layer.js';
@@ -42,18 +50,6 @@ export interface Opened {
 
 function targetOf(path: string): Target {
   return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [] };
-}
-
-async function sameFile(a: string, b: string): Promise<boolean> {
-  const [first, second] = await Promise.all(
-    [a, b].map((path) => stat(path, { bigint: true }).catch(() => undefined)),
-  );
-  return first !== undefined && first.dev === second?.dev && first.ino === second.ino;
-}
-
-/** A presigned URL is the same place whatever its signature. */
-async function samePlace(a: Location, b: Location): Promise<boolean> {
-  return a.kind === 'file' && b.kind === 'file' ? sameFile(a.path, b.path) : describe(a) === describe(b);
 }
 
 /** Throws unless `base` is what the overlay was made on. Tells whether the overlay's record of it is out of date. */

@@ -16,6 +16,8 @@ export interface OpenOptions extends SourceOptions, FormatOptions, PolicyOptions
   forceShare?: boolean;
   /** Use a base though it is not the one that the overlay remembers. */
   acceptBase?: boolean;
+  /** Stops the work, with the signal's reason as the error. */
+  signal?: AbortSignal;
   log?: Log;
 }
 
@@ -32,6 +34,11 @@ export class Session implements SourceContext {
   constructor(readonly options: OpenOptions) {
     this.log = options.log ?? silentLog;
     setMaxListeners(0, this.signal);
+    const { signal } = options;
+    const stop = (): void => this.#abort.abort(signal?.reason);
+    if (signal?.aborted) stop();
+    signal?.addEventListener('abort', stop);
+    this.defer(() => signal?.removeEventListener('abort', stop));
   }
 
   defer(cleanUp: () => void | Promise<void>): void {

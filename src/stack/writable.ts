@@ -6,7 +6,7 @@ import { openWriter, type Qcow2Writer } from '../formats/qcow2/writer.js';
 import { formatNamed } from '../formats/table.js';
 import { openFile } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
-import { describe, resolvePath, type FileLocation } from '../sources/location.js';
+import { describe, resolvePath, type FileLocation, type Location } from '../sources/location.js';
 import type { OpenLayer } from './chain.js';
 import { layerOf, openerFor, typed, type Target } from './layer.js';
 import { checkReference } from './policy.js';
@@ -21,6 +21,15 @@ export interface Qcow2Options {
   parent?: Opener['parent'];
 }
 
+/** Opens, for writing, the data file that the qcow2 at `from` names. */
+export function dataOpener(session: Session, from: Location): (path: string) => Promise<WritableFile> {
+  return async (path) => {
+    const to = resolvePath(path, from) as FileLocation;
+    const devices = await checkReference({ from, to, role: 'part', guessed: false }, session.options);
+    return session.own(await openWritableFile(to.path, { devices }));
+  };
+}
+
 /** Opens the qcow2 in `file` for writing. The session closes the writer before the file. */
 export async function openQcow2Layer(
   session: Session,
@@ -29,11 +38,7 @@ export async function openQcow2Layer(
   { writeback, parent }: Qcow2Options = {},
 ): Promise<WritableLayer<Qcow2Writer>> {
   const from = target.location;
-  async function openData(path: string): Promise<WritableDisk> {
-    const to = resolvePath(path, from) as FileLocation;
-    const devices = await checkReference({ from, to, role: 'part', guessed: false }, session.options);
-    return session.own(await openWritableFile(to.path, { devices }));
-  }
+  const openData = dataOpener(session, from);
   try {
     const opener = openerFor(session, target, file);
     const image = await openWriter({ ...opener, parent: parent ?? opener.parent }, file, {
@@ -94,5 +99,6 @@ export async function openWritable(
         : openQcow2Layer(session, target, file, { writeback });
     }
   }
+  session.options.format = given;
   return (await import('./bridged.js')).openBridgedWritable(session, name);
 }

@@ -78,7 +78,8 @@ describe.each([false, true])('writeback %s', (writeback) => {
         model.length,
       );
       await churn(at('d.qcow2'), model, writeback, 4);
-      if (options.includes('raw')) expectBytes(readFileSync(at('data')), model, 'the data file');
+      if (options.includes('raw'))
+        expectBytes(readFileSync(at('data')).subarray(0, model.length), model, 'the data file');
     },
   );
 

@@ -4,7 +4,7 @@
 // set all that has been synced, and a table may point to it at once; otherwise only after a sync.
 import { Mutex } from 'async-mutex';
 import type { ResizableDisk } from '../../disk/disk.js';
-import { knownZero } from '../../disk/io.js';
+import { clearRange } from '../../disk/io.js';
 import { MiB } from '../../disk/units.js';
 import type { Refcounts } from './refcounts.js';
 
@@ -51,7 +51,8 @@ export class Allocator {
   release(clusters: number[]): Promise<void> {
     return this.#exclusive(async () => {
       const freed = await this.refcounts.adjust(clusters, -1);
-      for (const { offset, length } of ranges(freed, this.clusterSize)) await this.#clear(offset, length);
+      for (const { offset, length } of ranges(freed, this.clusterSize))
+        await clearRange(this.file, offset, length);
     });
   }
 
@@ -89,13 +90,9 @@ export class Allocator {
   }
 
   async #makeRoom(clusters: number[]): Promise<void> {
-    for (const { offset, length } of ranges(clusters, this.clusterSize)) await this.#clear(offset, length);
+    for (const { offset, length } of ranges(clusters, this.clusterSize))
+      await clearRange(this.file, offset, length);
     const end = (clusters.at(-1)! + 1) * this.clusterSize;
     if (end > this.file.size) await this.file.resize(end);
-  }
-
-  async #clear(offset: number, length: number): Promise<void> {
-    const inFile = Math.min(length, this.file.size - offset);
-    if (inFile > 0 && !(await knownZero(this.file, offset, inFile))) await this.file.zero(offset, inFile);
   }
 }

@@ -1,13 +1,12 @@
 import type { Disk } from '../../disk/disk.js';
-import { hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { hasCode, unsupported } from '../../disk/error.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { printable } from '../../disk/text.js';
 import { alignUp, SECTOR } from '../../disk/units.js';
 import type { Image, Opener } from '../format.js';
 import { backingOf, extensionOf, geometryOf, hasFeature, readHeader, type Header } from './header.js';
 import { EXTENSION } from './layout.js';
 import { mapClusters } from './map.js';
-import { readSnapshots, type Snapshot } from './snapshots.js';
+import { findSnapshot, readSnapshots } from './snapshots.js';
 import { stateOf } from './state.js';
 import { Tables } from './tables.js';
 
@@ -46,24 +45,15 @@ export async function describeImage(
   };
 }
 
-async function findSnapshot(file: Disk, header: Header, wanted: string): Promise<Snapshot> {
-  const { snapshots } = await readSnapshots(file, header);
-  const found = snapshots.find(({ name }) => name === wanted) ?? snapshots.find(({ id }) => id === wanted);
-  if (found) return found;
-  const names = snapshots.slice(0, 20).map(({ name }) => name);
-  throw new VdmountError(
-    'EINVAL',
-    printable(`there is no snapshot ${wanted}; it has ${names.join(', ') || 'none'}`),
-  );
-}
-
 export async function open(opener: Opener): Promise<Image> {
   const { file, label, options } = opener;
   const { header } = await readHeader(file);
   if (hasFeature(header, 'corrupt')) opener.log.warn({ image: label }, `${label} is marked as corrupt`);
   const snapshot =
-    options.snapshot === undefined ? undefined : await findSnapshot(file, header, options.snapshot);
-  const tables = new Tables(file, geometryOf(header), snapshot ?? header);
+    options.snapshot === undefined
+      ? undefined
+      : findSnapshot((await readSnapshots(file, header)).snapshots, options.snapshot);
+  const tables = new Tables(file, geometryOf(header), () => snapshot ?? header);
   const data = (await openDataFile(header, (path) => opener.sibling(path))) ?? file;
   const image = await describeImage(opener, header);
   const size = snapshot && snapshot.size !== header.size ? snapshot.size : image.size;

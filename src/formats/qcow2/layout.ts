@@ -36,6 +36,8 @@ export const COMPRESSIONS = ['zlib', 'zstd'] as const;
 export const INCOMPATIBLE = { dirty: 1n, corrupt: 2n, dataFile: 4n, compression: 8n, extendedL2: 16n };
 export const COMPATIBLE = { lazyRefcounts: 1n };
 export const AUTOCLEAR = { bitmaps: 1n, rawDataFile: 2n };
+/** Each other bit vouches for something that our changes would not keep true. */
+export const KNOWN_AUTOCLEAR = AUTOCLEAR.bitmaps | AUTOCLEAR.rawDataFile;
 
 export const EXTENSION_HEAD = struct('BE', { type: [0, 'u32'], length: [4, 'u32'] });
 export const EXTENSION = {
@@ -88,4 +90,30 @@ export const LIMITS = {
   snapshots: 65536,
   snapshotExtra: 1024,
   snapshotTableBytes: 64 * MiB,
+  /** Our own: counting references takes four bytes a cluster. */
+  countedClusters: 2 ** 29,
+};
+
+export const BITMAPS = struct('BE', { count: [0, 'u32'], length: [8, 'u64'], offset: [16, 'u64'] });
+/** An entry of the bitmap directory. Extra data and the name follow, padded to 8 bytes. */
+export const BITMAP = struct('BE', {
+  tableOffset: [0, 'u64'],
+  tableEntries: [8, 'u32'],
+  flags: [12, 'u32'],
+  type: [16, 'u8'],
+  granularityBits: [17, 'u8'],
+  nameLength: [18, 'u16'],
+  extraLength: [20, 'u32'],
+});
+export const BITMAP_FLAG = { inUse: 1, auto: 2, extraCompatible: 4 };
+export const BITMAP_TYPE_DIRTY = 1;
+/** In the last byte of a bitmap table entry with no offset: every bit of that cluster is set. */
+export const BITMAP_ALL_ONES = 1;
+export const BITMAP_LIMITS = {
+  count: 65535,
+  directoryBytes: 64 * MiB,
+  bytes: 512 * MiB,
+  name: 1023,
+  minGranularityBits: 9,
+  maxGranularityBits: 31,
 };

@@ -1,8 +1,9 @@
 // The table of internal snapshots.
 import type { Disk } from '../../disk/disk.js';
-import { damaged } from '../../disk/error.js';
+import { damaged, VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import type { RecordOf } from '../../disk/struct.js';
+import { printable } from '../../disk/text.js';
 import { alignUp } from '../../disk/units.js';
 import { checkTable, type Header } from './header.js';
 import { LIMITS, POINTER_SIZE, SNAPSHOT, SNAPSHOT_EXTRA } from './layout.js';
@@ -52,4 +53,36 @@ export async function readSnapshots(
     });
   }
   return { snapshots, length };
+}
+
+export function encodeSnapshots(snapshots: Snapshot[]): Buffer {
+  return Buffer.concat(
+    snapshots.map((snapshot) => {
+      const [id, name] = [Buffer.from(snapshot.id), Buffer.from(snapshot.name)];
+      // Old entries lack the disk's size. It is added, so that they stay right if the disk is resized.
+      const extra = Buffer.concat([snapshot.extra], Math.max(snapshot.extra.length, SNAPSHOT_EXTRA.size));
+      const stateSize =
+        snapshot.extra.length < SNAPSHOT_EXTRA.offsetOf('size') ? snapshot.stateSize : undefined;
+      SNAPSHOT_EXTRA.write(extra, { stateSize, size: snapshot.size });
+      const lengths = { idLength: id.length, nameLength: name.length, extraLength: extra.length };
+      const bytes = Buffer.concat([
+        SNAPSHOT.write(Buffer.alloc(SNAPSHOT.size), { ...snapshot, ...lengths }),
+        extra,
+        id,
+        name,
+      ]);
+      return Buffer.concat([bytes], alignUp(bytes.length, 8));
+    }),
+  );
+}
+
+/** By name, or else by id. */
+export function findSnapshot(snapshots: Snapshot[], wanted: string): Snapshot {
+  const found = snapshots.find(({ name }) => name === wanted) ?? snapshots.find(({ id }) => id === wanted);
+  if (found) return found;
+  const names = snapshots.slice(0, 20).map(({ name }) => name);
+  throw new VdmountError(
+    'EINVAL',
+    printable(`there is no snapshot ${wanted}; it has ${names.join(', ') || 'none'}`),
+  );
 }

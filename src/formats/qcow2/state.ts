@@ -1,6 +1,7 @@
 // vdmount's own header extension: a version, flags, and JSON. Keys that we do not know are kept.
 import { damaged, unsupported } from '../../disk/error.js';
 import type { OverlayState } from '../format.js';
+import { HeaderFullError, type HeaderStore } from './header-store.js';
 import { extensionOf, withExtension, type Header } from './header.js';
 import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION } from './layout.js';
 
@@ -43,7 +44,17 @@ export function mayLeak(header: Header): boolean {
   return (parse(header).flags & STATE_MAY_LEAK) !== 0;
 }
 
-export function withMayLeak(header: Header, value: boolean): Header {
+function withMayLeak(header: Header, value: boolean): Header {
   const { flags, state } = parse(header);
   return encode(header, value ? flags | STATE_MAY_LEAK : flags & ~STATE_MAY_LEAK, state);
+}
+
+/** A header with no room for the mark costs only this: what a crash leaks stays leaked until a check. */
+export async function markMayLeak(store: HeaderStore, value: boolean): Promise<void> {
+  if (mayLeak(store.header) === value) return;
+  await store
+    .update((header) => withMayLeak(header, value))
+    .catch((error: unknown) => {
+      if (!(error instanceof HeaderFullError)) throw error;
+    });
 }

@@ -1,6 +1,8 @@
 // Every piece of metadata in an image, found by walking from the header.
 import type { Disk } from '../../disk/disk.js';
+import { damaged } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
+import { bitmapDirectory, readBitmaps, readBitmapTable } from './bitmaps.js';
 import { readPointer } from './entry.js';
 import type { Header } from './header.js';
 import { POINTER_SIZE } from './layout.js';
@@ -9,7 +11,16 @@ import { readSnapshots } from './snapshots.js';
 import type { L1 } from './tables.js';
 
 export interface Structure {
-  what: 'header' | 'L1 table' | 'L2 table' | 'snapshot table' | 'refcount table' | 'refcount block';
+  what:
+    | 'header'
+    | 'L1 table'
+    | 'L2 table'
+    | 'snapshot table'
+    | 'refcount table'
+    | 'refcount block'
+    | 'bitmap directory'
+    | 'bitmap table'
+    | 'bitmap';
   offset: number;
   length: number;
 }
@@ -35,7 +46,21 @@ export async function* structuresOf(file: Disk, header: Header): AsyncIterable<S
   yield { what: 'header', offset: 0, length: 1 };
   const { snapshots, length } = await readSnapshots(file, header);
   if (length > 0) yield { what: 'snapshot table', offset: header.snapshotsOffset, length };
+  const bitmaps = await readBitmaps(file, header);
+  const entries = [header, ...snapshots].reduce((sum, { l1Entries }) => sum + l1Entries, 0);
+  // Tables that overlap could otherwise make this walk thousands of times longer than the file.
+  if (bitmaps.reduce((sum, { tableEntries }) => sum + tableEntries, entries) * POINTER_SIZE > file.size) {
+    throw damaged('its tables are larger than the file');
+  }
   for (const l1 of [header, ...snapshots]) yield* mappingTables(file, l1, clusterSize);
+  const directory = bitmapDirectory(header);
+  if (directory) yield { what: 'bitmap directory', offset: directory.offset, length: directory.length };
+  for (const bitmap of bitmaps) {
+    yield { what: 'bitmap table', offset: bitmap.tableOffset, length: bitmap.tableEntries * POINTER_SIZE };
+    for (const { host } of await readBitmapTable(file, bitmap)) {
+      if (host !== 0) yield { what: 'bitmap', offset: host, length: clusterSize };
+    }
+  }
 }
 
 export function refcountStructures(table: RefTable, clusterSize: number): Structure[] {

@@ -24,9 +24,11 @@ export class Tables {
   constructor(
     readonly file: Disk,
     readonly geometry: Geometry,
-    protected readonly l1: L1,
+    /** A function, because mending an image before its first write may move the table. */
+    protected readonly l1: () => L1,
   ) {
-    if (l1.l1Entries > 0 && l1.l1Offset + l1.l1Entries * POINTER_SIZE > file.size) {
+    const { l1Offset, l1Entries } = l1();
+    if (l1Entries > 0 && l1Offset + l1Entries * POINTER_SIZE > file.size) {
       throw damaged('the L1 table lies past the end of the file, which may be truncated');
     }
     this.pageSize = Math.min(LARGEST_PAGE, geometry.clusterSize);
@@ -42,8 +44,9 @@ export class Tables {
   table(cluster: number): Pointer | Promise<Pointer> {
     const { perTable, clusterSize } = this.geometry;
     const index = Math.floor(cluster / perTable);
-    if (index >= this.l1.l1Entries) return NO_TABLE;
-    const at = this.l1.l1Offset + index * POINTER_SIZE;
+    const { l1Offset, l1Entries } = this.l1();
+    if (index >= l1Entries) return NO_TABLE;
+    const at = l1Offset + index * POINTER_SIZE;
     const key = Math.floor(at / this.pageSize);
     return this.pages.with(key, (page) => {
       const table = readPointer(page, at - key * this.pageSize);

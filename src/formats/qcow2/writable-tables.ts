@@ -13,11 +13,13 @@ import type { Guard } from './guard.js';
 import type { Geometry } from './header.js';
 import { POINTER_SIZE } from './layout.js';
 import { Tables, type L1 } from './tables.js';
+import type { Tracker } from './tracker.js';
 
 /** What writing needs beyond reading. It is set up at the first write. */
 export interface Space {
   allocator: Allocator;
   guard: Guard;
+  tracker: Tracker;
 }
 
 /** New entries by guest cluster, and the clusters of the file that the old ones referred to. */
@@ -39,7 +41,7 @@ export class WritableTables extends Tables {
   constructor(
     override readonly file: WritableDisk,
     geometry: Geometry,
-    l1: L1,
+    l1: () => L1,
     /** Syncs the image and its data file. */
     private readonly barrier: () => Promise<void>,
   ) {
@@ -164,7 +166,7 @@ export class WritableTables extends Tables {
     if (!table) return;
     await this.#write(
       writePointer(Buffer.alloc(POINTER_SIZE), 0, table),
-      this.l1.l1Offset + index * POINTER_SIZE,
+      this.l1().l1Offset + index * POINTER_SIZE,
     );
     if (this.#newTables.delete(index) && table.replaces)
       this.drop([table.replaces / this.geometry.clusterSize]);

@@ -8,8 +8,8 @@ import { joinAll, knownZero, writeZeros } from '../../disk/io.js';
 import { RangeLock } from '../../disk/range-lock.js';
 import type { Log } from '../../disk/report.js';
 import { alignDown, alignUp } from '../../disk/units.js';
-import type { Image, Opener } from '../format.js';
-import { beginWriting, markMayLeak } from './begin.js';
+import type { Image, Opener, OverlayState } from '../format.js';
+import { beginWriting, needsMending } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from './entry.js';
 import { HeaderStore } from './header-store.js';
 import { geometryOf, hasFeature, readHeader } from './header.js';
@@ -17,6 +17,7 @@ import { describeImage, openDataFile } from './index.js';
 import { AUTOCLEAR } from './layout.js';
 import { mapClusters } from './map.js';
 import { place, type Target } from './place.js';
+import { markMayLeak, withState } from './state.js';
 import { WritableTables, type Changes, type Space } from './writable-tables.js';
 
 /** Half of the promised second is left for the sync. */
@@ -24,6 +25,9 @@ const COMMIT_DELAY_MS = 500;
 /** Bounds on what waits in memory. */
 const MOST_PENDING = 65536;
 const MOST_BACKLOG = 8192;
+
+/** A place before the disk's first byte, locked by whoever readies the image for writing. */
+const BEGINNING = -1;
 
 export interface WriterParts {
   label: string;
@@ -46,7 +50,6 @@ export class Qcow2Writer implements WritableDisk {
   /** Readers share clusters and writers hold them alone, so no cluster is freed under a read. */
   readonly #locks = new RangeLock();
   readonly #barrier: () => Promise<void>;
-  #beginning?: Promise<Space>;
   #space?: Space;
   #timer?: NodeJS.Timeout;
   #closing?: Promise<void>;
@@ -59,7 +62,7 @@ export class Qcow2Writer implements WritableDisk {
     this.store = store;
     this.#clusterSize = geometry.clusterSize;
     this.#barrier = () => (data === file ? file.flush() : joinAll([data.flush(), file.flush()]));
-    const tables = (this.#tables = new WritableTables(file, geometry, header, this.#barrier));
+    const tables = (this.#tables = new WritableTables(file, geometry, () => store.header, this.#barrier));
     this.#target = { tables, data, current: mapClusters({ ...parts, header, tables, data }) };
   }
 
@@ -113,7 +116,7 @@ export class Qcow2Writer implements WritableDisk {
 
   /** Flushes, and leaves the image with no reserve. Its files stay open. */
   close(): Promise<void> {
-    return (this.#closing ??= this.#locks.with(0, Infinity, true, async () => {
+    return (this.#closing ??= this.#locks.with(BEGINNING, Infinity, true, async () => {
       clearTimeout(this.#timer);
       try {
         if (this.#space) await this.#finish(this.#space);
@@ -123,22 +126,31 @@ export class Qcow2Writer implements WritableDisk {
     }));
   }
 
-  /** Readies the image for writing now, instead of at the first write. */
-  begin(): Promise<Space> {
-    const { file, store, writeback } = this.parts;
-    return (this.#beginning ??= beginWriting(file, store, !writeback).then(
-      (space) => (this.#space = space),
-      (error: unknown) => {
-        this.#beginning = undefined;
-        throw error;
-      },
-    ));
+  /** Durably changes what vdmount keeps in the header. */
+  async keepState(changes: OverlayState): Promise<void> {
+    await this.store.update((header) => withState(header, changes));
   }
 
-  async #finish({ allocator }: Space): Promise<void> {
+  /** Readies the image for its first write. Mending may move tables, so no read runs meanwhile. */
+  #begin(): Promise<Space> {
+    const { file, store, writeback, label } = this.parts;
+    return this.#locks.with(BEGINNING, needsMending(store.header) ? Infinity : 0, true, async () => {
+      if (this.#space) return this.#space;
+      try {
+        return (this.#space = await beginWriting(file, store, !writeback));
+      } catch (error) {
+        throw explain(error, { image: label });
+      } finally {
+        this.#tables.close();
+      }
+    });
+  }
+
+  async #finish({ allocator, tracker }: Space): Promise<void> {
     await this.#tables.commit();
     this.#tables.dropUnusedTables();
     await this.flush();
+    await tracker.finish(allocator);
     await allocator.close();
     await this.parts.file.flush();
     if (!allocator.leaked) await markMayLeak(this.store, false);
@@ -152,13 +164,15 @@ export class Qcow2Writer implements WritableDisk {
       const reason = this.#closing ? 'the image is closed' : 'a write reaches outside the disk';
       return Promise.reject(new VdmountError('EIO', reason, { image: label, offset }));
     }
+    const space = this.#space;
+    if (!space) return this.#begin().then(() => this.#change(offset, length, work));
     const [start, end] = [alignDown(offset, this.#clusterSize), alignUp(offset + length, this.#clusterSize)];
     return this.#locks.with(start, end, true, async () => {
       try {
-        const space = this.#space ?? (await this.begin());
         // Writing through, an entry is pending only because storing it failed. It must not be built upon.
         if (this.#tables.pending > (writeback ? MOST_PENDING : 0)) await this.#tables.commit();
         if (this.#tables.backlog > MOST_BACKLOG) await this.flush();
+        space.tracker.note(offset, length);
         await work(space);
       } catch (error) {
         throw explain(error, { image: label, offset });

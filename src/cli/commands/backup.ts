@@ -1,0 +1,43 @@
+import type { Command } from 'commander';
+import { misuse } from '../../disk/error.js';
+import { backup } from '../../ops/backup.js';
+import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
+import { collect } from '../options/open.js';
+
+interface Flags extends ImageFlags {
+  bitmap: string;
+  backing?: string[];
+  backingFormat?: string;
+}
+
+function action(names: string[], flags: Flags): Promise<void> {
+  const { backing = [], backingFormat: format } = flags;
+  const count = names.length / 2;
+  if (!Number.isInteger(count)) throw misuse('name a target after each image');
+  if (backing.length > 0 && backing.length !== count)
+    throw misuse("give -b once for each image, or not at all; -b '' copies that one whole");
+  const jobs = Array.from({ length: count }, (_, index) => ({
+    image: names[2 * index]!,
+    target: names[2 * index + 1]!,
+    previous: backing[index] ? { name: backing[index], format } : undefined,
+  }));
+  return runJob('Backing up', flags, (options) => backup(flags.bitmap, jobs, options));
+}
+
+export function command(): Command {
+  return imageCommand('backup', 'copy what a bitmap has noted into a new qcow2, and clear the bitmap', [
+    'f',
+    'q',
+    'p',
+  ])
+    .usage('--bitmap NAME [-b PREVIOUS]... IMAGE TARGET [IMAGE TARGET]...')
+    .requiredOption('--bitmap <name>', 'the bitmap that notes the changes')
+    .option(
+      '-b, --backing <file>',
+      'the previous backup, relative to the target, once for each image; without it, all is copied',
+      collect,
+    )
+    .option('-F, --backing-format <format>', "the previous backups' format")
+    .argument('<names...>', 'each image, then its target')
+    .action(action);
+}

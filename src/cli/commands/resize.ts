@@ -1,0 +1,32 @@
+import type { Command } from 'commander';
+import { misuse } from '../../disk/error.js';
+import { resize } from '../../ops/resize.js';
+import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
+import { parseSize } from '../options/size.js';
+
+async function action(image: string, text: string, flags: ImageFlags & { shrink?: boolean }): Promise<void> {
+  const sign = { '+': 1, '-': -1 }[text.charAt(0)];
+  let amount: number;
+  try {
+    amount = parseSize(text.slice(sign ? 1 : 0));
+  } catch (error) {
+    throw misuse((error as Error).message);
+  }
+  await runJob('Resizing', flags, (options) =>
+    resize(image, (size) => (sign ? size + sign * amount : amount), options),
+  );
+  say(flags, 'Image resized.');
+}
+
+export function command(): Command {
+  return imageCommand('resize', 'change the size of the disk in a raw or qcow2 image', ['f', 'q'])
+    .option('--shrink', 'allow a smaller size, which loses the data past the new end')
+    .argument('<image>')
+    .argument('<size>', 'the new size, or +SIZE or -SIZE')
+    .action(action);
+}
+
+/** A last argument such as -1G is the size, not an option. */
+export function prepare(args: string[]): string[] {
+  return /^-\d/.test(args.at(-1) ?? '') && !args.includes('--') ? args.toSpliced(-1, 0, '--') : args;
+}

@@ -1,0 +1,78 @@
+// What the commands that follow qemu-img have in common.
+import { constants } from 'node:os';
+import { Command, Option } from 'commander';
+import { VdmountError } from '../../disk/error.js';
+import type { JobOptions } from '../../ops/job.js';
+import { withProgress } from '../progress.js';
+import { addOpenFlags, openOptions } from './open.js';
+
+export interface ImageFlags extends JobOptions {
+  quiet?: boolean;
+  output?: 'human' | 'json';
+}
+
+/** The flags that qemu-img's commands share. Those with no help are accepted for scripts' sake, and change nothing. */
+const SHARED = {
+  f: () => new Option('-f, --format <format>', "the image's format (default: told by content)"),
+  q: () => new Option('-q, --quiet', 'print only errors'),
+  U: () => new Option('-U, --force-share', 'read an image though another process writes it'),
+  output: () => new Option('--output <style>', 'how to print the result').choices(['human', 'json']),
+  p: () => new Option('-p').hideHelp(),
+  t: () => new Option('-t <cache>').hideHelp(),
+  T: () => new Option('-T <cache>').hideHelp(),
+};
+
+/** `usageCode` is the exit code for a mistake on the command line, where 2 means something else. */
+export function imageCommand(
+  name: string,
+  description: string,
+  flags: (keyof typeof SHARED)[],
+  usageCode?: number,
+): Command {
+  const command = new Command(name).description(description);
+  for (const flag of flags) command.addOption(SHARED[flag]());
+  const complain = command.error.bind(command);
+  command.error = (message, options) => {
+    process.exitCode = usageCode;
+    return complain(message, options);
+  };
+  return addOpenFlags(command);
+}
+
+/**
+ * Runs an operation with a progress bar, if it reports any. The first interrupt has it stop cleanly;
+ * a second one kills it, which the images survive too.
+ */
+export async function runJob<F extends ImageFlags, T>(
+  title: string,
+  flags: F,
+  work: (options: F) => Promise<T>,
+): Promise<T> {
+  const controller = new AbortController();
+  const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+  const forget = (): void => signals.forEach((signal) => process.off(signal, interrupt));
+  function interrupt(signal: NodeJS.Signals): void {
+    forget();
+    process.exitCode = 128 + constants.signals[signal];
+    controller.abort(new VdmountError('EINTR', 'interrupted'));
+  }
+  for (const signal of signals) process.on(signal, interrupt);
+  try {
+    const options = { ...flags, ...openOptions(flags), signal: controller.signal };
+    const result = await withProgress(title, (progress) => work({ ...options, progress }), flags.quiet);
+    // An interrupt that came too late to stop anything is no failure.
+    if (controller.signal.aborted) process.exitCode = undefined;
+    return result;
+  } finally {
+    forget();
+  }
+}
+
+/** Prints a line of the result, unless asked to be quiet. */
+export function say({ quiet }: ImageFlags, text: string): void {
+  if (!quiet) process.stdout.write(`${text}\n`);
+}
+
+export function sayJson(flags: ImageFlags, value: unknown): void {
+  say(flags, JSON.stringify(value, undefined, 4));
+}

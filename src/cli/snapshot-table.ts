@@ -1,0 +1,27 @@
+import { printable } from '../disk/text.js';
+import { formatSize } from '../disk/units.js';
+import type { Snapshot } from '../formats/qcow2/snapshots.js';
+
+function clock(nanoseconds: bigint): string {
+  const milliseconds = Number(nanoseconds / 1_000_000n);
+  const hours = String(Math.floor(milliseconds / 3_600_000)).padStart(2, '0');
+  return hours + new Date(milliseconds % 3_600_000).toISOString().slice(13, 23);
+}
+
+function localTime(seconds: number): string {
+  const date = new Date(seconds * 1000);
+  return new Date(date.getTime() - date.getTimezoneOffset() * 60_000)
+    .toISOString()
+    .slice(0, 19)
+    .replace('T', ' ');
+}
+
+/** In qemu-img's columns, which scripts cut. */
+export function snapshotTable(snapshots: Snapshot[]): string {
+  const row = (id: string, name: string, size: string, date: string, time: string): string =>
+    `${id.padEnd(9)} ${name.padEnd(16)} ${size.padStart(8)}${date.padStart(20)}${time.padStart(13)}`;
+  const rows = snapshots.map(({ id, name, stateSize, seconds, guestClock }) =>
+    row(printable(id), printable(name), formatSize(stateSize), localTime(seconds), clock(guestClock)),
+  );
+  return ['Snapshot list:', row('ID', 'TAG', 'VM SIZE', 'DATE', 'VM CLOCK'), ...rows].join('\n');
+}

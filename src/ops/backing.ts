@@ -1,0 +1,30 @@
+// A base that the user names for an overlay, as with qemu-img's -b and -F.
+import { resolve } from 'node:path';
+import { formatNamed } from '../formats/table.js';
+import { recordBase, type BaseRecord } from '../stack/base.js';
+import type { OpenLayer } from '../stack/chain.js';
+import { openLayer, typed } from '../stack/layer.js';
+import type { Session } from '../stack/session.js';
+
+export interface Backing {
+  /** Stored as typed. A relative path counts from the overlay's folder. */
+  name: string;
+  /** Probed if absent. */
+  format?: string;
+}
+
+/** Opens the base, and tells what the overlay at `overlayPath` has to store of it. */
+export async function openBacking(
+  session: Session,
+  overlayPath: string,
+  { name, format }: Backing,
+): Promise<BaseRecord & { layer: OpenLayer }> {
+  const path = resolve(overlayPath);
+  const layer = await openLayer(session, typed(session, name, format, { kind: 'file', path }));
+  return { layer, ...(await recordBase(path, layer, { name })) };
+}
+
+/** What to store of a base that is taken on trust, unopened. */
+export function uncheckedBacking({ name, format }: Backing): Backing {
+  return { name, format: format && (formatNamed(format)?.qemu ?? format) };
+}

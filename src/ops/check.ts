@@ -1,0 +1,100 @@
+// Checks that an image's tables make sense, and mends a qcow2's refcounts.
+import type { Disk } from '../disk/disk.js';
+import { explain, hasCode, unsupported } from '../disk/error.js';
+import { pause } from '../disk/io.js';
+import { checkQcow2, separateData, type Findings } from '../formats/qcow2/check.js';
+import { hasFeature, readHeader } from '../formats/qcow2/header.js';
+import { mayLeak } from '../formats/qcow2/state.js';
+import { formatNamed } from '../formats/table.js';
+import { openSource } from '../sources/index.js';
+import { describe, fileNameOf } from '../sources/location.js';
+import { openLayer, typed, type Target } from '../stack/layer.js';
+import { probe } from '../stack/probe.js';
+import { withSession, type OpenOptions, type Session } from '../stack/session.js';
+import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
+
+export interface CheckOptions extends OpenOptions {
+  /** `leaks` mends an image that has nothing worse. */
+  repair?: 'leaks' | 'all';
+  /** Told of each problem that is found. */
+  tell?(kind: 'corruptions' | 'leaks', problem: string): void;
+}
+
+export interface CheckResult extends Partial<Findings> {
+  format: string;
+  /** False for a format that has nothing to check. */
+  checked: boolean;
+  corruptionsFixed?: number;
+  leaksFixed?: number;
+}
+
+async function repairQcow2(
+  session: Session,
+  name: string,
+  { repair, tell = () => {} }: CheckOptions,
+): Promise<Partial<CheckResult>> {
+  const image = await openLocalQcow2(session, name);
+  const { header } = await image.headers();
+  const before = await checkQcow2(image.file, header, tell, session.signal);
+  // A leak on a flagged cluster counts as a corruption too, and a dirty image is always mended.
+  const mendable =
+    before.beyondRepair === 0 &&
+    (repair === 'all' || before.corruptions === before.flagsOfLeaks || hasFeature(header, 'dirty'));
+  const marked = hasFeature(header, 'dirty') || hasFeature(header, 'corrupt') || mayLeak(header);
+  if (!mendable || (before.corruptions + before.leaks === 0 && !marked)) return before;
+  await image.edit(separateData, { repairing: true });
+  const after = await checkQcow2(image.file, (await readHeader(image.file)).header, () => {}, session.signal);
+  return {
+    ...after,
+    corruptionsFixed: Math.max(0, before.corruptions - after.corruptions),
+    leaksFixed: before.leaks - after.leaks,
+  };
+}
+
+/** For formats without refcounts: every table entry must lead to a place in the file. */
+async function walk(disk: Disk, session: Session, { tell }: CheckOptions): Promise<number> {
+  let corruptions = 0;
+  const note = (error: unknown): void => {
+    session.signal.throwIfAborted();
+    if (!hasCode(error, 'EIO')) throw error;
+    corruptions++;
+    tell?.('corruptions', explain(error).message);
+  };
+  try {
+    for await (const { offset, length, kind, depth } of disk.extents(0, disk.size)) {
+      await pause(session.signal);
+      if (kind === 'data' && depth === 0) await disk.read(Buffer.alloc(1), offset + length - 1).catch(note);
+    }
+  } catch (error) {
+    note(error);
+  }
+  return corruptions;
+}
+
+async function formatOf(session: Session, { location, format }: Target): Promise<string> {
+  if (format) return formatNamed(format)?.name ?? format;
+  const file = await openSource(location, session, { devices: true, lock: false });
+  return probe(file, fileNameOf(location)).finally(() => file.close());
+}
+
+export function check(name: string, options: CheckOptions = {}): Promise<CheckResult> {
+  return withSession(options, async (session) => {
+    const target = typed(session, name, options.format);
+    try {
+      const format = await formatOf(session, target);
+      const { tell = () => {} } = options;
+      if (format === 'qcow2') {
+        const findings = await (options.repair
+          ? repairQcow2(session, name, options)
+          : readQcow2(session, target, (file, header) => checkQcow2(file, header, tell, session.signal)));
+        return { ...findings, format, checked: true };
+      }
+      if (['raw', 'split'].includes(format) || !formatNamed(format)) return { format, checked: false };
+      if (options.repair) throw unsupported(`vdmount repairs only qcow2 images, not ${format}`);
+      const { disk } = await openLayer(session, target);
+      return { format, checked: true, corruptions: await walk(disk, session, options) };
+    } catch (error) {
+      throw explain(error, { image: describe(target.location) });
+    }
+  });
+}

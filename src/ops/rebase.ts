@@ -1,0 +1,134 @@
+// Gives an overlay another base. In safe mode the clusters that would then read differently are first
+// copied into the overlay, where they read as before, and the header changes last.
+import { withBuffer } from '../disk/buffers.js';
+import { concat, zeros } from '../disk/compose.js';
+import type { Disk, WritableDisk } from '../disk/disk.js';
+import { explain, VdmountError } from '../disk/error.js';
+import { joinAll } from '../disk/io.js';
+import { alignDown, alignUp } from '../disk/units.js';
+import type { OverlayState } from '../formats/format.js';
+import { HeaderFullError } from '../formats/qcow2/header-store.js';
+import { withBacking, type Header } from '../formats/qcow2/header.js';
+import { stateOf, withState } from '../formats/qcow2/state.js';
+import { parseName } from '../sources/json-name.js';
+import { samePlace } from '../stack/base.js';
+import { withSession, type Session } from '../stack/session.js';
+import { openQcow2Layer } from '../stack/writable.js';
+import { openBacking, uncheckedBacking, type Backing } from './backing.js';
+import { CHUNK, DEPTH, pieces, writeSparse, type Range } from './copy.js';
+import { inParallel, type JobOptions } from './job.js';
+import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
+
+export interface RebaseOptions extends JobOptions {
+  /** Change only the name, opening neither base. */
+  unsafe?: boolean;
+}
+
+/** Where the overlay shows its base, and either base may hold data. */
+async function* exposedRanges(disk: Disk, next: Disk): AsyncIterable<Range> {
+  for await (const { offset, length, kind, depth } of disk.extents(0, disk.size)) {
+    if (depth === 0 && kind !== 'hole') continue;
+    if (kind === 'data') yield [offset, offset + length];
+    else
+      for await (const other of next.extents(offset, length))
+        if (other.kind === 'data') yield [other.offset, other.offset + other.length];
+  }
+}
+
+/** Those ranges by chunk, so that no two workers share a cluster. */
+async function* exposedChunks(disk: Disk, next: Disk): AsyncIterable<Range[]> {
+  let chunk: Range[] = [];
+  for await (const range of exposedRanges(disk, next)) {
+    for (const piece of pieces(range, CHUNK)) {
+      if (chunk[0] && alignDown(chunk[0][0], CHUNK) !== alignDown(piece[0], CHUNK)) {
+        yield chunk;
+        chunk = [];
+      }
+      chunk.push(piece);
+    }
+  }
+  if (chunk.length > 0) yield chunk;
+}
+
+async function keepDifferences(
+  disk: WritableDisk,
+  clusterSize: number,
+  next: Disk,
+  session: Session,
+  { progress }: JobOptions,
+): Promise<void> {
+  await inParallel(exposedChunks(disk, next), DEPTH, session.signal, async (ranges) => {
+    const start = alignDown(ranges[0]![0], clusterSize);
+    const end = Math.min(disk.size, alignUp(ranges.at(-1)![1], clusterSize));
+    await withBuffer(2 * (end - start), async (both) => {
+      const [now, then] = [both.subarray(0, end - start), both.subarray(end - start)];
+      await joinAll([disk.read(now, start), next.read(then, start)]);
+      const differing: Range[] = [];
+      for (const [from, to] of ranges.flatMap((range) => [...pieces(range, clusterSize)])) {
+        if (now.compare(then, from - start, to - start, from - start, to - start) === 0) continue;
+        const [first, last] = [alignDown(from, clusterSize), differing.at(-1)];
+        if (last && last[1] >= first) last[1] = first + clusterSize;
+        else differing.push([first, first + clusterSize]);
+      }
+      for (const [from, to] of differing)
+        await writeSparse(disk, now.subarray(from - start, to - start), from, clusterSize);
+    });
+    progress?.(end, disk.size);
+  });
+}
+
+async function setBacking(
+  image: LocalQcow2,
+  backing: Backing | undefined,
+  { base }: OverlayState = {},
+): Promise<void> {
+  const store = await image.headers();
+  const change = (base: OverlayState['base']) => (header: Header) => {
+    const had = stateOf(header);
+    return withBacking(
+      base || had.base || had.inputs ? withState(header, { base, inputs: undefined }) : header,
+      backing,
+    );
+  };
+  // The name matters more than the fingerprint.
+  await store.update(change(base)).catch((error: unknown) => {
+    if (error instanceof HeaderFullError) return store.update(change(undefined));
+    throw error;
+  });
+}
+
+/** With no `backing`, the image comes to stand alone. */
+export function rebase(
+  name: string,
+  backing: Backing | undefined,
+  options: RebaseOptions = {},
+): Promise<void> {
+  return withSession(options, async (session) => {
+    const image = await openLocalQcow2(session, name);
+    const { location } = image.target;
+    try {
+      if (backing && (await samePlace(parseName(backing.name, location).location, location))) {
+        throw new VdmountError('ELOOP', 'an image cannot be its own base');
+      }
+      if (options.unsafe) return await setBacking(image, backing && uncheckedBacking(backing));
+      const { disk } = await openQcow2Layer(session, image.target, image.file, { writeback: true });
+      // --parent speaks of the old chain.
+      session.options.parent = undefined;
+      const next = backing && (await openBacking(session, image.path, backing));
+      const { header } = disk.store;
+      withBacking(header, next?.backing);
+      const padded = concat([...(next ? [next.layer.disk] : []), zeros(disk.size)]);
+      await keepDifferences(disk, 1 << header.clusterBits, padded, session, options);
+      await disk.close();
+      await setBacking(image, next?.backing, next?.state);
+      if (header.snapshotCount > 0) {
+        session.log.warn(
+          {},
+          `the internal snapshots of ${image.label} now show the new base where they hold no data`,
+        );
+      }
+    } catch (error) {
+      throw explain(error, { image: image.label });
+    }
+  });
+}

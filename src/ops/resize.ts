@@ -1,0 +1,92 @@
+import { misuse, unsupported, VdmountError } from '../disk/error.js';
+import { clearRange } from '../disk/io.js';
+import { alignUp, SECTOR } from '../disk/units.js';
+import { fitTables, setSize } from '../formats/qcow2/edit.js';
+import { geometryOf } from '../formats/qcow2/header.js';
+import { describeImage, openDataFile } from '../formats/qcow2/index.js';
+import { Qcow2Writer } from '../formats/qcow2/writer.js';
+import { openWritableFile } from '../sources/file/writable-file.js';
+import { describe } from '../sources/location.js';
+import { openerFor } from '../stack/layer.js';
+import { withSession, type OpenOptions, type Session } from '../stack/session.js';
+import { dataOpener } from '../stack/writable.js';
+import { identify, openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
+
+/** The size that is wanted, given the present one. */
+export type NewSize = (size: number) => number;
+
+function checkSize(size: number, old: number, shrink: boolean | undefined, image: string): void {
+  if (!(size > 0 && Number.isSafeInteger(size)))
+    throw misuse('the new size must be above zero, and below 8 PiB');
+  if (size < old && !shrink) {
+    throw new VdmountError(
+      'EINVAL',
+      'shrinking loses all data past the new end; pass --shrink if you mean it',
+      { image },
+    );
+  }
+}
+
+/** Whatever becomes visible is zeroed first, and the size changes last, so each step leaves the guest's disk whole. */
+async function resizeQcow2(session: Session, image: LocalQcow2, size: number): Promise<void> {
+  const { file, target, label } = image;
+  const { header } = await image.headers();
+  const data = await openDataFile(header, dataOpener(session, target.location));
+  if (size <= header.size) {
+    await image.edit(async (draft) => {
+      await fitTables(draft, size, size);
+      await setSize(draft, size, size);
+    });
+    return data?.resize(Math.min(data.size, size));
+  }
+  const { parent, size: old } = await describeImage(openerFor(session, target, file), header);
+  await image.edit((draft) => fitTables(draft, header.size, size));
+  if (data) {
+    await clearRange(data, old, size - old);
+    if (data.size < size) await data.resize(size);
+    await data.flush();
+  }
+  const { clusterSize } = geometryOf(header);
+  const exposed = Math.min(size, alignUp(Math.max(old, parent?.disk.size ?? 0), clusterSize));
+  const store = await image.headers();
+  const writer = new Qcow2Writer({
+    label,
+    size,
+    file,
+    store,
+    data,
+    parent: parent?.disk,
+    writeback: true,
+    log: session.log,
+  });
+  await clearRange(writer, old, exposed - old).finally(() => writer.close());
+  await image.edit((draft) => setSize(draft, size, header.size));
+}
+
+export function resize(
+  name: string,
+  newSize: NewSize,
+  options: OpenOptions & { shrink?: boolean } = {},
+): Promise<void> {
+  return withSession(options, async (session) => {
+    const { target, path, format } = await identify(session, name);
+    const label = describe(target.location);
+    if (format === 'raw') {
+      const file = session.own(await openWritableFile(path));
+      const size = newSize(file.size);
+      checkSize(size, file.size, options.shrink, label);
+      await file.resize(size);
+      return file.flush();
+    }
+    if (format !== 'qcow2')
+      throw unsupported(`vdmount resizes raw and qcow2 images, not ${format}; convert it first`, {
+        image: label,
+      });
+    const image = await openLocalQcow2(session, name);
+    const { header } = await image.headers();
+    const size = newSize(header.size);
+    checkSize(size, header.size, options.shrink, label);
+    if (size % SECTOR !== 0) throw misuse(`the new size must be a multiple of ${SECTOR}`);
+    if (size !== header.size) await resizeQcow2(session, image, size);
+  });
+}
