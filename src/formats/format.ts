@@ -43,6 +43,8 @@ export interface Evidence {
   hashes: Partial<Record<'md5' | 'sha1' | 'sha256', string>>;
   /** Byte ranges that the acquiring tool could not read. */
   acquisitionErrors: { offset: number; length: number }[];
+  /** How many sectors it could not read, where the format does not say which. */
+  unreadSectors?: number;
 }
 
 /** An image in a chain. */

@@ -38,6 +38,8 @@ export async function startMount(
   request: MountRequest,
   baseLog: Log,
   askKey?: OpenOptions['askKey'],
+  /** Gives up a start that has not finished. */
+  cancel?: AbortSignal,
 ): Promise<LiveMount> {
   const { mountpoint, options } = request;
   const { transport, mountOptions = [], out: view = 'raw' } = options;
@@ -45,7 +47,7 @@ export async function startMount(
   const audit =
     options.audit === undefined ? undefined : new (await import('./audit.js')).Audit(options.audit, request);
   const log = audit?.tap(baseLog) ?? baseLog;
-  const session = new Session({ ...options, log, askKey });
+  const session = new Session({ ...options, log, askKey, signal: cancel });
   const { counters } = session;
 
   async function start(): Promise<{ fuse: FuseMount; facts: MountFacts }> {
@@ -53,6 +55,7 @@ export async function startMount(
     const disk = await openMountedDisk(session, request);
     const state = mountState(disk.layer, request, log);
     const { entries, scratch } = await filesOf(disk, state, options, log);
+    cancel?.throwIfAborted();
     audit?.open(session);
     const writable = takesWrites(options);
     const source = disk.image.label;
@@ -69,6 +72,7 @@ export async function startMount(
     });
     const { uuid } = state;
     try {
+      cancel?.throwIfAborted();
       await state.save();
       await disk.confirm?.();
       audit?.record({

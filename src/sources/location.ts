@@ -49,6 +49,10 @@ function decoded(text: string): string {
   }
 }
 
+function escaped(path: string): string {
+  return path.split('/').map(encodeURIComponent).join('/');
+}
+
 function parseS3(text: string): Location {
   const [, bucket, key] = /^s3:\/\/([\w.-]+)\/(.+)$/is.exec(text) ?? [];
   if (!bucket || !key) throw malformed(text, 'expected s3://BUCKET/KEY');
@@ -93,13 +97,17 @@ export function resolvePath(path: string, base?: Location): Location {
       // Not normalised: `..` after a symbolic link means what the kernel says it means.
       return { kind: 'file', path: posix.dirname(base.path).replace(/\/?$/, '/') + path };
     case 'http':
-      return { kind: 'http', url: new URL(path.split('/').map(encodeURIComponent).join('/'), base.url).href };
+      return { kind: 'http', url: new URL(escaped(path), base.url).href };
     case 's3':
       return { ...base, key: sibling(base.key, path) };
     case 'nbd':
       return { ...base, exportName: sibling(base.exportName, path) };
-    case 'qemu':
-      return { kind: 'qemu', spec: base.spec.slice(0, base.spec.lastIndexOf('/') + 1) + path };
+    case 'qemu': {
+      const [, folder, query] = /^([^?]*\/|)[^/?]*(.*)$/s.exec(base.spec)!;
+      const rest = escaped(path.replace(/^(\.\/)+/, ''));
+      // The query holds settings of the connection, such as the host key.
+      return { kind: 'qemu', spec: folder! + rest + (rest && query) };
+    }
   }
 }
 
@@ -128,7 +136,6 @@ export function spell(location: Location): string {
       return location.spec;
     case 'nbd': {
       const { server, exportName, tls } = location;
-      const escaped = (path: string): string => path.split('/').map(encodeURIComponent).join('/');
       const scheme = tls ? 'nbds' : 'nbd';
       if ('socket' in server)
         return `${scheme}+unix:///${escaped(exportName)}?socket=${escaped(server.socket)}`;

@@ -12,11 +12,8 @@ import { readHeader, type Header } from '../sources/bridge/header.js';
 import { KEY_ID, keyOptions, launchWithKey } from '../sources/bridge/key.js';
 import type { Launch } from '../sources/bridge/launch.js';
 import { layered } from '../sources/bridge/layered.js';
-import type { Location } from '../sources/location.js';
 import { exportDisk } from '../sources/nbd/disk.js';
 import type { Session } from './session.js';
-
-export { openBridgedWritable } from './bridged-writable.js';
 
 /** The drivers that tell what an image does not hold. */
 const SPARSE = ['qcow', 'qcow2', 'qed', 'parallels'];
@@ -37,12 +34,7 @@ function qemuFinds(session: Session, parent: Layer, { backing }: Header): boolea
 }
 
 /** Reads `opener.file` in a format that BRIDGED names. */
-export async function openBridged(
-  session: Session,
-  format: string,
-  _location: Location,
-  opener: Opener,
-): Promise<Image> {
+export async function openBridged(session: Session, format: string, opener: Opener): Promise<Image> {
   const { label } = opener;
   const driver = BRIDGED.find(({ name }) => name === format)?.qemu ?? format;
   const file = await pinHeader(opener.file);

@@ -208,7 +208,7 @@ export async function openLayer(session: Session, asked: Target): Promise<OpenLa
     if (!BRIDGED.some(({ name }) => name === format))
       throw unsupported(`unknown format ${printable(format)}`);
     const { openBridged } = await import('./bridged.js');
-    return layerOf(session, target, opener, format, await openBridged(session, format, location, opener));
+    return layerOf(session, target, opener, format, await openBridged(session, format, opener));
   } catch (error) {
     throw explain(error, { image: describe(location) });
   }

@@ -45,6 +45,15 @@ function within(location: Location, prefix: Location): boolean {
 }
 
 async function inFolder(from: Location, to: Location): Promise<boolean> {
+  if (from.kind === 'qemu' && to.kind === 'qemu') {
+    // Only a URL has a folder, and only the settings that the user typed may go with it.
+    const [[fromPath = '', fromQuery], [toPath = '', toQuery]] = [
+      from.spec.split(/\?(.*)/s),
+      to.spec.split(/\?(.*)/s),
+    ];
+    if (!/^[\w+]+:\/\/[^/]*\//.test(fromPath) || fromQuery !== toQuery) return false;
+    return within({ kind: 'qemu', spec: toPath }, resolvePath('./', from));
+  }
   if (from.kind !== 'file') {
     if (from.kind === 'nbd' && to.kind === 'nbd' && !from.exportName.includes('/')) {
       return within(to, { ...from, exportName: '' }) && !to.exportName.split('/').includes('..');

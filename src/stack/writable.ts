@@ -99,6 +99,8 @@ export async function openWritable(
         : openQcow2Layer(session, target, file, { writeback });
     }
   }
-  session.options.format = given;
-  return (await import('./bridged.js')).openBridgedWritable(session, name);
+  return (await import('./bridged-writable.js')).openBridgedWritable(session, name, {
+    format: given,
+    writeback,
+  });
 }
