@@ -2,11 +2,11 @@ import { execFileSync } from 'node:child_process';
 import { copyFileSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { silentLog } from '../src/disk/report.js';
-import { firstName, segmentName } from '../src/formats/ewf/names.js';
-import { openLayer, typed } from '../src/stack/layer.js';
-import { Session } from '../src/stack/session.js';
-import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from './support/data.js';
+import { silentLog } from '../../src/disk/report.js';
+import { firstName, segmentName } from '../../src/formats/ewf/names.js';
+import { openLayer, typed } from '../../src/stack/layer.js';
+import { Session } from '../../src/stack/session.js';
+import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import {
   acquire,
   checked,
@@ -17,10 +17,10 @@ import {
   record,
   sectionsOf,
   segmentWriter,
-} from './support/ewf.js';
-import { nginx } from './support/nginx.js';
-import { run } from './support/run.js';
-import { scratch } from './support/scratch.js';
+} from '../support/ewf.js';
+import { nginx } from '../support/nginx.js';
+import { run } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const CHUNK = 32768;
 /** Three segments' worth, and a short last chunk. */
