@@ -50,5 +50,6 @@ NAPI_MODULE_INIT() {
   shim_init_io(env, exports);
   shim_init_codec(env, exports);
   shim_init_fuse(env, exports);
+  shim_init_notify(env, exports);
   return exports;
 }

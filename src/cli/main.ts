@@ -1,13 +1,15 @@
 #!/usr/bin/env node
-import { explain, isMisuse } from '../disk/error.js';
-import { run } from './program.js';
+import { launchEarly } from '../mount/launch.js';
+import { COMMANDS } from './names.js';
+
+const NOT_IN_BACKGROUND = /^(-[a-z]*[fdhV][a-z]*|--(foreground|debug|help|version|info)|help)$/;
+
+const args = process.argv.slice(2);
+const isMount = args.length > 1 && (args[0] === 'mount' || !COMMANDS.includes(args[0]!));
+// A guess, which costs little if it is wrong.
+if (isMount && !args.some((arg) => NOT_IN_BACKGROUND.test(arg))) launchEarly();
 
 // A reader that has seen enough, such as head, is no failure.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 
-try {
-  await run(process.argv.slice(2));
-} catch (error) {
-  process.stderr.write(`vdmount: ${explain(error).message}\n`);
-  process.exitCode ||= isMisuse(error) ? 2 : 1;
-}
+await (await import('./program.js')).main(args);

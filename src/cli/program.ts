@@ -1,15 +1,11 @@
 // The command line as a whole. Only the command that is asked for gets loaded.
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { misuse } from '../disk/error.js';
+import { explain, isMisuse, misuse } from '../disk/error.js';
+import { toStderr } from '../mount/log.js';
+import { COMMANDS } from './names.js';
 
-/** Each is a file in commands/ that exports `command()`. In the order of the help. */
-const COMMANDS = [
-  ...['mount', 'unmount', 'status', 'verify', 'create', 'info', 'map', 'measure', 'check', 'compare'],
-  ...['convert', 'commit', 'rebase', 'resize', 'amend', 'snapshot', 'bitmap', 'backup', 'doctor', 'system'],
-];
-
-const EXAMPLES = `Examples:
+export const EXAMPLES = `Examples:
   vdmount evidence.E01 mnt
       Show evidence as mnt/evidence.dd, read-only.
   vdmount --out vdi --overlay changes.qcow2 https://archive.example/win98.raw mnt
@@ -34,6 +30,12 @@ export function version(): string {
   ).version;
 }
 
+function inherit(command: Command, parent: Command): Command {
+  command.copyInheritedSettings(parent);
+  for (const child of command.commands) inherit(child, command);
+  return command;
+}
+
 function programOf(commands: Command[]): Command {
   const program = new Command('vdmount')
     .usage('[mount] [options] IMAGE MOUNTPOINT\n       vdmount COMMAND [options] ...')
@@ -42,7 +44,7 @@ function programOf(commands: Command[]): Command {
     .exitOverride()
     .configureOutput({ outputError: () => {} })
     .addHelpText('before', EXAMPLES);
-  for (const command of commands) program.addCommand(command.copyInheritedSettings(program));
+  for (const command of commands) program.addCommand(inherit(command, program));
   return program;
 }
 
@@ -51,7 +53,7 @@ export async function wholeProgram(): Promise<Command> {
   return programOf(await Promise.all(COMMANDS.map(async (name) => (await load(name)).command())));
 }
 
-export async function run(args: string[]): Promise<void> {
+async function run(args: string[]): Promise<void> {
   const [first = 'help', ...rest] = args;
   try {
     if (['help', '-h', '--help'].includes(first)) {
@@ -67,7 +69,19 @@ export async function run(args: string[]): Promise<void> {
     });
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
-    if (error.exitCode !== 0) throw misuse(error.message.replace(/^error: /, '').replace('\n', ' '));
-    if (args.length === 0) process.exitCode = 2;
+    const helped = error.code === 'commander.help';
+    if (error.exitCode !== 0 && !helped)
+      throw misuse(error.message.replace(/^error: /, '').replace('\n', ' '));
+    if (error.exitCode !== 0 || args.length === 0) process.exitCode = 2;
+  }
+}
+
+/** Runs a command line. A failure becomes one message and an exit code. */
+export async function main(args: string[]): Promise<void> {
+  try {
+    await run(args);
+  } catch (error) {
+    toStderr({ level: 'error', text: explain(error).message, json: false });
+    process.exitCode ||= isMisuse(error) ? 2 : 1;
   }
 }

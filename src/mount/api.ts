@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import type { OpenOptions } from '../stack/session.js';
 import { mountInBackground } from './background.js';
+import type { LogOptions } from './log.js';
 import type { MountOptions } from './options.js';
 import { unmount } from './unmount.js';
 
@@ -19,7 +20,7 @@ export interface Mount {
 export async function mountImage(
   image: string,
   mountpoint: string,
-  { log, askKey, ...options }: MountOptions & Pick<OpenOptions, 'log' | 'askKey'> = {},
+  { log, askKey, ...options }: MountOptions & LogOptions & Pick<OpenOptions, 'log' | 'askKey'> = {},
 ): Promise<Mount> {
   const facts = await mountInBackground({ image, mountpoint, options }, { log, askKey });
   const { uuid, pid, files } = facts;
@@ -28,6 +29,6 @@ export async function mountImage(
     mountpoint: facts.mountpoint,
     uuid,
     pid,
-    unmount: () => unmount(facts.mountpoint),
+    unmount: () => unmount(facts.mountpoint, { log }),
   };
 }

@@ -1,14 +1,17 @@
 // Starts the process that serves a mount, and waits until its files can be read.
-import { fork } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
 import { misuse, VdmountError, type ErrorCode } from '../disk/error.js';
 import { silentLog, type Log, type LogFields } from '../disk/report.js';
 import type { OpenOptions } from '../stack/session.js';
+import { takeDaemon } from './launch.js';
+import type { LogOptions } from './log.js';
 import type { MountFacts } from './mount.js';
 import type { MountRequest } from './options.js';
+import { settle } from './paths.js';
+
+export type DaemonRequest = MountRequest & { options: LogOptions };
 
 export type ToDaemon =
-  { type: 'mount'; request: MountRequest; canAsk: boolean } | { type: 'key'; key: string };
+  { type: 'mount'; request: DaemonRequest; canAsk: boolean } | { type: 'key'; key: string };
 
 export type FromDaemon =
   | { type: 'log'; level: keyof Log; fields: LogFields; message: string }
@@ -16,18 +19,13 @@ export type FromDaemon =
   | { type: 'ready'; facts: MountFacts }
   | { type: 'failed'; code: ErrorCode; reason: string; image?: string; offset?: number; misuse: boolean };
 
-/** Until the mount is ready, what it logs goes to `log`, and `askKey` answers for it. */
+/** Until the mount is ready, what it logs goes to `log` rather than the system's, and `askKey` answers for it. */
 export function mountInBackground(
-  request: MountRequest,
+  asked: DaemonRequest,
   { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'> = {},
 ): Promise<MountFacts> {
-  // From src/ too, what runs is the built file.
-  const daemon = fileURLToPath(new URL('../../dist/mount/daemon.js', import.meta.url));
-  const child = fork(daemon, [], {
-    detached: true,
-    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
-    execArgv: [],
-  });
+  const request = settle(asked, process.pid);
+  const child = takeDaemon();
   const send = (message: ToDaemon): void => void child.send(message, () => {});
   send({ type: 'mount', request, canAsk: askKey !== undefined });
   return new Promise((resolve, reject) => {
@@ -54,7 +52,7 @@ export function mountInBackground(
           },
         );
       } else {
-        child.disconnect();
+        if (child.connected) child.disconnect();
         child.unref();
         resolve(message.facts);
       }

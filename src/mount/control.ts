@@ -1,14 +1,48 @@
 // Each serving process listens on a unix socket in a folder that only its owner can enter.
-// A client sends one line, a command, and gets one line of JSON back.
+// A client sends one line of JSON and gets one back. servers.ts is the other end.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, lstatSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
-import { connect, createServer } from 'node:net';
+import { lstatSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
-import { hasCode, VdmountError } from '../disk/error.js';
+import { VdmountError } from '../disk/error.js';
+import type { Counters } from '../disk/report.js';
+import { KiB } from '../disk/units.js';
+import type { MountFacts } from './mount.js';
 
-/** `closed` is answered only when the mount has ended. */
-export type Command = 'closed';
+/** Mounts outlive upgrades. Adding a field or a command keeps the version; changing one does not. */
+export const PROTOCOL = 1;
+const LONGEST_REQUEST = KiB;
+
+export interface Report extends Partial<MountFacts> {
+  mountpoint: string;
+  pid: number;
+  /** `waiting` is for an earlier process at the mountpoint; `closing` comes after the kernel has let go. */
+  state: 'waiting' | 'starting' | 'serving' | 'stopping' | 'closing';
+  since: string;
+  log: string;
+  /** The mount's `major:minor`, which tells it from others at the same path. */
+  device?: string;
+  /** The same for two mounts that were asked for alike. */
+  digest?: string;
+  counters?: Counters;
+}
+
+/** How a mount ended. */
+export interface Outcome {
+  failure?: string;
+}
+
+export interface Answers {
+  status: Report;
+  /** Answered only when the mount has ended. */
+  closed: Outcome;
+  /** Does what SIGTERM does. */
+  stop: object;
+}
+
+export type Command = keyof Answers;
+type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> };
 
 /** They depend on the user alone, so that root, a unit and a shell all look in the same places. */
 function foldersOf(uid: number): string[] {
@@ -16,15 +50,19 @@ function foldersOf(uid: number): string[] {
 }
 
 function isPrivate(folder: string, uid: number): boolean {
-  const stats = existsSync(folder) ? lstatSync(folder) : undefined;
-  return stats !== undefined && stats.isDirectory() && stats.uid === uid && (stats.mode & 0o077) === 0;
+  try {
+    const stats = lstatSync(folder);
+    return stats.isDirectory() && stats.uid === uid && (stats.mode & 0o077) === 0;
+  } catch {
+    return false;
+  }
 }
 
-function prefixOf(mountpoint: string): string {
-  return `${createHash('sha256').update(mountpoint).digest('hex').slice(0, 24)}-`;
+export function digestOf(value: unknown): string {
+  return createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 24);
 }
 
-function ownFolder(): string {
+export function ownFolder(): string {
   const uid = process.geteuid!();
   for (const folder of foldersOf(uid)) {
     try {
@@ -40,59 +78,59 @@ function ownFolder(): string {
   );
 }
 
-/** Returns a function that stops listening. */
-export async function listen(
-  mountpoint: string,
-  answers: Record<Command, () => Promise<unknown>>,
-): Promise<() => void> {
-  const path = join(ownFolder(), `${prefixOf(mountpoint)}${process.pid}`);
-  const server = createServer((socket) => {
-    socket.on('error', () => {}).unref();
-    socket.once('data', (line) => {
-      const command = line.toString().trim();
-      if (!Object.hasOwn(answers, command)) socket.destroy();
-      else void answers[command as Command]().then((answer) => socket.end(`${JSON.stringify(answer)}\n`));
-    });
-  });
-  rmSync(path, { force: true });
-  await once(server.listen(path), 'listening');
-  return () => void server.close();
-}
-
-/** The sockets of the processes that serve, or served, a mountpoint for any of these users. */
-export function socketsFor(mountpoint: string, uids: number[]): string[] {
-  const prefix = prefixOf(mountpoint);
+/** The sockets of the processes that serve, or served, a mountpoint (or any) for these users. */
+export function socketsFor(mountpoint: string | undefined, uids: number[]): string[] {
+  const pattern = new RegExp(`^${mountpoint === undefined ? '[0-9a-f]+' : digestOf(mountpoint)}-\\d+$`);
   return [...new Set(uids)]
-    .flatMap((uid) =>
-      foldersOf(uid).filter((folder) => isPrivate(folder, uid) && [0, uid].includes(process.geteuid!())),
-    )
+    .filter((uid) => [0, uid].includes(process.geteuid!()))
+    .flatMap((uid) => foldersOf(uid).filter((folder) => isPrivate(folder, uid)))
     .flatMap((folder) =>
       readdirSync(folder)
-        .filter((name) => name.startsWith(prefix))
+        .filter((name) => pattern.test(name))
         .map((name) => join(folder, name)),
     );
 }
 
-/**
- * Resolves once the command is sent, or with nothing if the process is gone. `answer` resolves when the
- * process hangs up: with nothing if it died first.
- */
-export async function ask<T>(
-  path: string,
-  command: Command,
-): Promise<{ answer: Promise<T | undefined>; cancel(): void } | undefined> {
-  const socket = connect(path).setEncoding('utf8');
-  try {
-    await once(socket, 'connect');
-  } catch (error) {
-    if (hasCode(error, 'ECONNREFUSED')) rmSync(path, { force: true });
-    return undefined;
-  }
+async function answer(line: string, handlers: Handlers): Promise<object> {
+  const { version, command } = JSON.parse(line) as { version: number; command: Command };
+  const known = version === PROTOCOL && Object.hasOwn(handlers, command);
+  return { version: PROTOCOL, answer: known ? await handlers[command]() : undefined };
+}
+
+function attend(socket: Socket, handlers: Handlers): void {
   let text = '';
-  socket.on('data', (part: string) => (text += part)).on('error', () => {});
-  const answer = new Promise<T | undefined>((resolve) => {
-    socket.on('close', () => resolve(text.endsWith('\n') ? (JSON.parse(text) as T) : undefined));
+  socket.on('error', () => {}).unref();
+  socket.setEncoding('utf8').on('data', (part: string) => {
+    if (text.includes('\n')) return;
+    text += part;
+    if (text.length > LONGEST_REQUEST) socket.destroy();
+    else if (text.includes('\n')) {
+      answer(text, handlers).then(
+        (reply) => socket.end(`${JSON.stringify(reply)}\n`),
+        () => socket.destroy(),
+      );
+    }
   });
-  await new Promise((resolve) => socket.write(`${command}\n`, resolve));
-  return { answer, cancel: () => void socket.destroy() };
+}
+
+export async function listen(
+  mountpoint: string,
+  handlers: Handlers,
+): Promise<{ path: string; close(): void }> {
+  const path = join(ownFolder(), `${digestOf(mountpoint)}-${process.pid}`);
+  const server = createServer((socket) => attend(socket, handlers));
+  // Clients remove a socket that refuses them, so it gets its name only once it listens.
+  const draft = `${path}.new`;
+  rmSync(draft, { force: true });
+  await once(server.listen(draft), 'listening');
+  // Running out of descriptors for a client is no reason to end.
+  server.on('error', () => {});
+  renameSync(draft, path);
+  return {
+    path,
+    close() {
+      rmSync(path, { force: true });
+      server.close();
+    },
+  };
 }

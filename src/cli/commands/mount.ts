@@ -1,11 +1,15 @@
 import { Command, Option } from 'commander';
-import { createLog } from '../../mount/log.js';
+import { explain, isMisuse } from '../../disk/error.js';
+import type { DaemonRequest } from '../../mount/background.js';
+import { dismissEarly } from '../../mount/launch.js';
+import { createLog, LEVELS, type LogOptions } from '../../mount/log.js';
 import { checkOptions, type MountOptions } from '../../mount/options.js';
 import { VIEWS } from '../../views/table.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { extractInputs, toRequest, xmountFlags, type XmountFlags } from '../xmount.js';
 
-interface Flags extends MountOptions, XmountFlags {
+interface Flags extends MountOptions, LogOptions, XmountFlags {
+  config?: string;
   foreground?: boolean;
   /** xmount's: stay in the foreground, and log everything. */
   debug?: boolean;
@@ -20,12 +24,47 @@ function splitOptions(list: string, earlier: string[] = []): string[] {
   ];
 }
 
-async function mount(positional: string[], { foreground, debug, o, ...flags }: Flags): Promise<void> {
-  const request = toRequest({ ...flags, mountOptions: o }, positional);
+/** What the command's parsed options and these arguments ask for, with those of a `--config` file. */
+export async function requestOf(names: string[], mounting: Command): Promise<DaemonRequest> {
+  const { config } = mounting.opts<Flags>();
+  if (config !== undefined)
+    names = await (await import('../system/config.js')).applyConfig(config, mounting, names);
+  const { debug, o, ...flags } = mounting.opts<Flags>();
+  delete flags.foreground;
+  delete flags.config;
+  const request = toRequest({ ...(debug && { logLevel: 'debug' }), ...flags, mountOptions: o }, names);
   checkOptions(request.options);
-  const hooks = { askKey: openOptions({}).askKey, log: createLog(debug ? 'debug' : 'warn') };
-  if (foreground || debug) await (await import('../../mount/serve.js')).serve(request, hooks);
-  else await (await import('../../mount/background.js')).mountInBackground(request, hooks);
+  return request;
+}
+
+async function mount(names: string[], flags: Flags, mounting: Command): Promise<void> {
+  const { askKey } = openOptions({});
+  try {
+    const request = await requestOf(names, mounting);
+    if (flags.foreground || flags.debug) {
+      dismissEarly();
+      await (await import('../../mount/foreground.js')).mountInForeground(request, askKey);
+    } else {
+      const log = createLog(request.options.logFile === undefined ? request.options : {});
+      await (await import('../../mount/background.js')).mountInBackground(request, { askKey, log });
+    }
+  } catch (error) {
+    const { logFormat, logFile } = mounting.opts<Flags>();
+    if (logFormat !== 'json' || logFile !== undefined) throw error;
+    createLog({ logFormat }).error({}, explain(error).message);
+    process.exitCode = isMisuse(error) ? 2 : 1;
+  }
+}
+
+function logFlags(): Option[] {
+  return [
+    new Option('--log-file <file>', 'append the log to this file'),
+    new Option(
+      '--log-level <level>',
+      'the least level to log (default: warn; info in a file or a unit)',
+    ).choices(LEVELS),
+    new Option('--log-format <format>', 'how lines are written (default: text)').choices(['text', 'json']),
+  ];
 }
 
 export function command(): Command {
@@ -52,11 +91,13 @@ export function command(): Command {
       ]),
     )
     .option('--audit <file>', 'append a record of the mount, as JSON lines')
+    .option('--config <file>', 'take the image, the mountpoint and options from this file')
     .option('-f, --foreground', 'stay in the foreground')
     .option('-o <options>', 'FUSE options, such as allow_other,uid=1000', splitOptions)
     .addOption(
       new Option('--transport <name>', 'how to talk to the kernel').choices(['native-shim', 'fuse-native']),
     );
+  for (const flag of logFlags()) mounting.addOption(flag.helpGroup('Log options:'));
   for (const flag of xmountFlags()) mounting.addOption(flag.helpGroup('xmount options:'));
   return addOpenFlags(mounting).action(mount);
 }

@@ -1,0 +1,121 @@
+// A mount's configuration file: one `key = value` a line.
+import { mkdirSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import type { Command } from 'commander';
+import { explain, misuse } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { mountAt } from '../../fuse/mounts.js';
+import { parseOptions } from '../../fuse/options.js';
+import { canonicalMountpoint } from '../../mount/mountpoint.js';
+import { checkOptions } from '../../mount/options.js';
+import { anchorFile, anchorLocation, anchorOption } from '../../mount/paths.js';
+import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
+import { applySetting, normalKey, optionFor } from './settings.js';
+
+interface Setting {
+  key: string;
+  value?: string;
+  line: number;
+}
+
+/** Word processors curl them. */
+const QUOTES: Record<string, string> = { '"': '"', "'": "'", '“': '”', '‘': '’' };
+/** xmount's names for an overlay. */
+const CACHES = ['cache', 'owcache', 'rocache'];
+
+/** Nothing is expanded or escaped: what stands between the quotes is the value. */
+function unquote(text: string): string {
+  const closing = QUOTES[text[0] ?? ''];
+  if (closing) {
+    const value = new RegExp(`^.(.*?)${closing}(\\s+#.*)?$`).exec(text)?.[1];
+    if (value === undefined) throw misuse('the closing quote is missing, or text follows it');
+    return value;
+  }
+  const value = text.replace(/(^|\s+)#(\s.*)?$/, '');
+  if (/(^|\s)#/.test(value)) throw misuse('quote a value that holds " #", or start a comment with "# "');
+  return value;
+}
+
+function parseLine(text: string, line: number): Setting {
+  if (/[\0\ufffd]/.test(text)) throw misuse('this is not UTF-8 text');
+  const [, key, value] = /^([\w-]+)(?:\s*=\s*(.*)|\s+#.*)?$/.exec(text) ?? [];
+  if (!key) throw misuse('expected KEY = VALUE');
+  return { key: normalKey(key), value: value === undefined ? undefined : unquote(value), line };
+}
+
+/** A unit does not restart on a usage error, and every fault of the file is one. */
+function atLine<T>(path: string, line: number, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw misuse(`${printable(path)}:${line}: ${explain(error).reason}`);
+  }
+}
+
+async function readSettings(path: string): Promise<Setting[]> {
+  const text = await readSmallFile(resolve(path)).catch((error: unknown) => {
+    throw misuse(explain(error).message);
+  });
+  return [...linesOf(text)]
+    .filter(([line]) => !line.startsWith(';'))
+    .map(([line, number]) => atLine(path, number, () => parseLine(line, number)));
+}
+
+function required(path: string, settings: Setting[], key: string): string[] {
+  const found = settings.filter((setting) => setting.key === key);
+  if (found.length === 0) throw misuse(`${printable(path)}: the line "${key} = ..." is missing`);
+  return found.map(({ value, line }, index) =>
+    atLine(path, line, () => {
+      const several = key === 'image' && settings.some((setting) => setting.key === 'in');
+      if (index > 0 && !several)
+        throw misuse(`${key} is given twice${key === 'image' ? '; several need "in = TYPE"' : ''}`);
+      if (!value) throw misuse(`${key} needs a value`);
+      return (key === 'image' ? anchorLocation : anchorFile)(value, () => dirname(resolve(path)));
+    }),
+  );
+}
+
+export async function configuredMountpoint(path: string): Promise<string> {
+  return canonicalMountpoint(required(path, await readSettings(path), 'mountpoint')[0]!);
+}
+
+/**
+ * Gives `mounting` the file's options, except those that it has from the command line. Returns `names`, or
+ * if there are none the file's images and mountpoint, which it creates.
+ */
+export async function applyConfig(path: string, mounting: Command, names: string[]): Promise<string[]> {
+  const settings = await readSettings(path);
+  const typed = Object.keys(mounting.opts()).filter((name) => mounting.getOptionValueSource(name) === 'cli');
+  const seen = new Set<string>();
+
+  function apply({ key, value }: Setting): void {
+    const option =
+      key === 'options' ? mounting.options.find(({ short }) => short === '-o') : optionFor(mounting, key);
+    if (!option || key === 'config')
+      throw misuse(`unknown key "${key}"; the keys are the long options of "vdmount mount"`);
+    const name = option.attributeName();
+    if (typed.includes(name) && key !== 'options') return;
+    const kind = CACHES.includes(key) && value !== 'writethrough' ? 'overlay' : name;
+    applySetting(mounting, option, value && anchorOption(kind, value, () => dirname(resolve(path))));
+    const adds = key !== 'in' && typeof mounting.getOptionValue(name) === 'object';
+    if (seen.has(key) && !adds) throw misuse(`${key} is given twice`);
+    seen.add(key);
+    // Checked here too, where the line is known.
+    if (key === 'options') parseOptions(mounting.getOptionValue(name) as string[]);
+    checkOptions({ ...mounting.opts(), writeback: false });
+  }
+
+  for (const setting of settings) {
+    if (setting.key !== 'image' && setting.key !== 'mountpoint')
+      atLine(path, setting.line, () => apply(setting));
+  }
+  if (names.length > 0) return names;
+  const images = required(path, settings, 'image');
+  const mountpoint = canonicalMountpoint(required(path, settings, 'mountpoint')[0]!);
+  try {
+    if (!mountAt(mountpoint)) mkdirSync(mountpoint, { recursive: true });
+  } catch (error) {
+    throw explain(error, { image: printable(mountpoint) });
+  }
+  return [...images, mountpoint];
+}

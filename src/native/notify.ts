@@ -1,0 +1,11 @@
+import { shim } from './shim.js';
+
+/** The calls of native-shim/notify.c. A negative result is -errno. */
+interface NativeNotify {
+  /** Sends to a unix socket, waiting at most `waitMs` for room there. */
+  sendDatagram(address: Buffer, message: Buffer, waitMs: number): number;
+  /** Sets a process title that is longer than the command line was. */
+  setLongTitle(title: Buffer): number;
+}
+
+export const nativeNotify = shim as NativeNotify | undefined;
