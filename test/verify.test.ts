@@ -54,6 +54,8 @@ test('any image is hashed, in order and with progress, and no stored hash is sai
     expect(hashes[digest]).toEqual({ computed: hex(digest, bytes) });
   expect(steps.at(-1)).toBe(bytes.length);
 
+  await expect(verify(at('qcow2'), { signal: AbortSignal.abort(new Error('stop')) })).rejects.toThrow('stop');
+
   writeFileSync(at('empty'), '');
   const { code, stdout } = await vdmount(['verify', '-d', 'SHA-256', at('empty')]);
   expect([code, stdout.includes('MD5')]).toEqual([0, false]);

@@ -8,7 +8,10 @@ import { fromErrno, unsupported } from './error.js';
 import { joinAll } from './io.js';
 import { KiB } from './units.js';
 
-/** `deflate` has no wrapper, as in qcow2. */
+/**
+ * `deflate` has no wrapper, as in qcow2, and a 32 KiB window where QEMU writes with 4 KiB. QEMU reads it,
+ * because it inflates a cluster in one call. A reader that asks for 4 KiB and inflates in pieces does not.
+ */
 export type Compression = 'deflate' | 'zstd';
 
 const METHODS = { deflate: METHOD.encodeDeflate, zstd: METHOD.encodeZstd };

@@ -31,6 +31,8 @@ export interface Verification {
   damage: string[];
   /** What the acquiring tool could not read from the original. The stored hashes cover its filler. */
   acquisitionErrors: Range[];
+  /** The same as a count of sectors, where the format does not say which. */
+  unreadSectors?: number;
 }
 
 /** Pieces go round a ring, so that reading and the faster digests can run ahead of the slowest. */
@@ -38,12 +40,17 @@ const PIECE = 2 * MiB;
 const RING = 6;
 const MOST_CAUSES = 100;
 
-async function hashDisk(disk: Disk, digests: Digest[], progress?: Progress): Promise<string[]> {
+async function hashDisk(
+  disk: Disk,
+  digests: Digest[],
+  { progress, signal }: VerifyOptions,
+): Promise<string[]> {
   const hashers = digests.map(startHasher);
   const ring = Buffer.from(new SharedArrayBuffer(RING * PIECE));
   const hashing: Promise<unknown>[] = [];
   try {
     for (let offset = 0; offset < disk.size; offset += PIECE) {
+      signal?.throwIfAborted();
       if (hashing.length === RING) await hashing.shift();
       const piece = ring.subarray(offset % ring.length).subarray(0, Math.min(PIECE, disk.size - offset));
       await disk.read(piece, offset);
@@ -84,7 +91,7 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
     const digests = DIGESTS.filter(
       (digest) => (options.digests ?? DIGESTS).includes(digest) || evidence?.hashes[digest],
     );
-    const values = await hashDisk(disk, digests, options.progress);
+    const values = await hashDisk(disk, digests, options);
 
     const hashes: Verification['hashes'] = {};
     for (const [index, digest] of digests.entries()) {
@@ -95,7 +102,6 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
     let result: Verification['result'] = matches.includes(true) ? 'verified' : 'unverified';
     if (matches.includes(false)) result = 'mismatch';
     if (damage.size > 0) result = 'damaged';
-    const acquisitionErrors = evidence?.acquisitionErrors ?? [];
     return {
       image: label,
       format,
@@ -104,7 +110,8 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
       hashes,
       badRanges,
       damage: [...damage],
-      acquisitionErrors,
+      acquisitionErrors: evidence?.acquisitionErrors ?? [],
+      unreadSectors: evidence?.unreadSectors,
     };
   });
 }

@@ -42,11 +42,13 @@ function report(found: Verification): string {
     if (matches) return row(label, `${computed}  matches`);
     return [row(label, `${computed}  DOES NOT MATCH`), row('', `${stored}  is stored`)];
   });
+  const unread = found.acquisitionErrors.map(span);
+  if (found.unreadSectors) unread.push(`${found.unreadSectors} sectors, whose places are not recorded`);
   return [
     row('Image', `${found.image} (${found.format})`),
     row('Size', `${found.size} bytes (${formatSize(found.size)})`),
     ...hashes,
-    ...list('Unreadable at acquisition', found.acquisitionErrors.map(span)),
+    ...list('Unreadable at acquisition', unread),
     ...list('Bad ranges, hashed as zeros', found.badRanges.map(span)),
     ...list('Damage', found.damage.map(printable)),
     '',
