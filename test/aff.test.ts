@@ -11,6 +11,7 @@ import { expectBytes, expectImage, noise, random, readRange } from './support/da
 import { nginx } from './support/nginx.js';
 import { run } from './support/run.js';
 import { scratch } from './support/scratch.js';
+import { byXmount } from './support/xmount.js';
 
 const PAGE = 65_536;
 const text = (length) => Buffer.from(noise(length / 2, 2).toString('hex'));
@@ -58,6 +59,20 @@ test('case data, hashes and the sector size are told', async () => {
       ['zero', 2 * PAGE],
       ['data', 4 * PAGE],
     ]);
+  });
+});
+
+test('bad sectors are counted, and read as they are stored', async () => {
+  const at = await convert('d.aff');
+  const flag = await run('affsegment', ['-pbadflag', at('d.aff')], { encoding: 'buffer' });
+  const page = Buffer.from(bytes.subarray(0, PAGE)).fill(flag.subarray(0, 512), 512, 1536);
+  writeFileSync(at('page'), page);
+  writeFileSync(at('count'), Buffer.of(0, 0, 0, 2, 0, 0, 0, 0));
+  await run('affsegment', [`-spage0=<${at('page')}`, `-sbadsectors/2=<${at('count')}`, at('d.aff')]);
+  await inspect(at('d.aff'), async ({ disk, evidence }) => {
+    expect(evidence.unreadSectors).toBe(2);
+    expect(String(await readRange(disk, 1024, 10))).toBe('BAD SECTOR');
+    expectBytes(await readRange(disk), await byXmount(['--in', 'aff', at('d.aff')]));
   });
 });
 

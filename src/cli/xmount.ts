@@ -104,7 +104,7 @@ export function xmountFlags(): Option[] {
     new Option('--cache <file>', 'as --overlay; "writethrough" means --writable'),
     new Option('--owcache <file>', 'as --overlay, but discard what it holds'),
     new Option('--rocache <file>', 'show what an overlay holds, read-only'),
-    new Option('-d, --debug', 'stay in the foreground, and log everything'),
+    new Option('-d, --debug', 'stay in the foreground, and log at the debug level'),
     new Option('-s', 'accepted, and without effect'),
     new Option('-V, --version', 'print the version and the input types').argParser(printVersion),
     new Option('--info', 'as --version').argParser(printVersion),

@@ -49,5 +49,9 @@ export function evidenceOf(fields: Map<string, Field>): Evidence {
     const data = fields.get(name)?.data;
     return data?.length === length ? [[name, data.toString('hex')] as const] : [];
   });
-  return { hashes: Object.fromEntries(hashes), acquisitionErrors: [] };
+  return {
+    hashes: Object.fromEntries(hashes),
+    acquisitionErrors: [],
+    unreadSectors: quadOf(fields.get('badsectors')) || undefined,
+  };
 }
