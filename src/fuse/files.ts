@@ -1,6 +1,7 @@
 // Open files, and every use of a disk. What fails here rejects with a Refusal, already logged.
 import { constants } from 'node:fs';
 import { isResizable, isWritable, type WritableDisk } from '../disk/disk.js';
+import { readBytes } from '../disk/io.js';
 import type { Counters } from '../disk/report.js';
 import { SEEK_DATA } from '../native/io.js';
 import type { Action, Faults, Refusal } from './faults.js';
@@ -120,6 +121,22 @@ export class Files {
       await (isResizable(disk) ? disk.resize(size) : refuse('EPERM'));
       this.#changed(file);
     });
+  }
+
+  /** Editors save by renaming a new file over the old. A resizable given file takes the content. */
+  async rename(from: Node, name: string, to: Node, newName: string): Promise<void> {
+    const [heir, given] = [this.tree.lookup(from, name), this.tree.find(to, newName)];
+    const saves = heir.scratch && heir.kind === 'file' && given?.kind === 'file' && !given.scratch;
+    if (!saves || !isResizable(given.disk)) return this.tree.rename(from, name, to, newName);
+    const { disk } = given;
+    await this.#use('write', given, 0, async () => {
+      const content = await readBytes(heir.disk, 0, heir.disk.size, name);
+      if (content.length > disk.size) await disk.resize(content.length);
+      await disk.write(content, 0);
+      await disk.resize(content.length);
+      await disk.flush();
+    });
+    this.tree.succeed(given, heir);
   }
 
   fallocate(file: File, mode: number, offset: number, length: number): Promise<void> {

@@ -9,7 +9,7 @@ import { Refusal } from './faults.js';
 import type { Owner } from './options.js';
 import { scratchDisk } from './scratch-disk.js';
 
-const MAX_SCRATCH_NODES = 1024;
+const MAX_SCRATCH_NODES = 256;
 const MAX_SCRATCH_BYTES = 4 * MiB;
 const MAX_NAME_BYTES = 255;
 const SPACE_UNIT = 4 * KiB;
@@ -19,7 +19,7 @@ const MAX_SPACE_UNITS = 2 ** 31 - 1;
 interface Common {
   /** Never used twice, so the kernel's memory of a removed node cannot reach a new one. */
   readonly ino: number;
-  readonly scratch: boolean;
+  scratch: boolean;
   name: string;
   /** Absent for the root, and once removed. */
   parent?: Folder;
@@ -64,7 +64,11 @@ export class Tree {
   }
 
   lookup(folder: Node, name: string): Node {
-    return asFolder(folder).children.get(name) ?? refuse('ENOENT');
+    return this.find(folder, name) ?? refuse('ENOENT');
+  }
+
+  find(folder: Node, name: string): Node | undefined {
+    return asFolder(folder).children.get(name);
   }
 
   /** In order of inode number, which therefore serves as a place to go on from. */
@@ -133,6 +137,21 @@ export class Tree {
     link(node, folder);
   }
 
+  /**
+   * Puts a scratch file in the place of a given one, whose disk it shows from now on. After a rename
+   * the kernel knows the name by the inode that moved, so that one has to live on.
+   */
+  succeed(given: File, heir: File): void {
+    const folder = given.parent!;
+    unlink(given);
+    unlink(heir);
+    void heir.disk.close();
+    this.#room.nodes++;
+    Object.assign(heir, { name: given.name, disk: given.disk, scratch: false });
+    link(heir, folder);
+    this.collect(given);
+  }
+
   /** Owner and mode are the mount's. Lock makers set them on their own files, and must not fail. */
   changeAccess(node: Node): void {
     if (!node.scratch) refuse('EPERM');
@@ -141,6 +160,7 @@ export class Tree {
   /** Frees a node that has neither a name nor an open handle. */
   collect(node: Node): void {
     if (node.parent || (node.kind === 'file' && node.opens > 0) || !this.#nodes.delete(node.ino)) return;
+    if (!node.scratch) return;
     this.#room.nodes++;
     if (node.kind === 'file') void node.disk.close();
   }
@@ -182,6 +202,11 @@ export function asFile(node: Node): File {
 
 export function linkTarget(node: Node): string {
   return node.kind === 'link' ? node.target : refuse('EINVAL');
+}
+
+/** Like other file systems, clamps a time to what it can hold. */
+export function setMtime(node: Node, mtime: number): void {
+  node.mtime = Math.min(Math.max(0, mtime), Number.MAX_SAFE_INTEGER);
 }
 
 function asFolder(node: Node): Folder {

@@ -2,7 +2,7 @@
 import { constants } from 'node:fs';
 import { errnoOf } from '../faults.js';
 import type { Served } from '../transport.js';
-import { asFile, linkTarget, refuse, type Node } from '../tree.js';
+import { asFile, linkTarget, refuse, setMtime, type Node } from '../tree.js';
 
 type Callback = (result: number, value?: unknown) => void;
 export type Operations = Record<string, (...args: never[]) => void>;
@@ -48,13 +48,13 @@ export function operations({ tree, files, settings }: Served, isStopped: () => b
     },
     fsync: (_: string, _dataOnly: number, id: number) => files.sync(files.handle(id).file),
     truncate: (path: string, size: number) => files.truncate(asFile(find(path)), size),
-    utimens: (path: string, _atime: number, mtime: number) => void (find(path).mtime = mtime),
+    utimens: (path: string, _atime: number, mtime: number) => setMtime(find(path), mtime),
     chmod: (path: string) => tree.changeAccess(find(path)),
     chown: (path: string) => tree.changeAccess(find(path)),
     mkdir: (path: string) => void tree.create(...place(path), 'folder'),
     unlink: (path: string) => tree.remove(...place(path)),
     rmdir: (path: string) => tree.remove(...place(path)),
-    rename: (from: string, to: string) => tree.rename(...place(from), ...place(to)),
+    rename: (from: string, to: string) => files.rename(...place(from), ...place(to)),
   };
 
   function withCallback(name: string): Operations[string] {

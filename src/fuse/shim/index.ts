@@ -16,7 +16,7 @@ import { libfuseOptions } from '../options.js';
 import { signal, type Connection, type Served, type Transport } from '../transport.js';
 import type { File, Node } from '../tree.js';
 import { Inbox } from './inbox.js';
-import { nameHandlers, type Answer, type Handler } from './names.js';
+import { nameHandlers, type Handler } from './names.js';
 import { PageCache } from './page-cache.js';
 import { Queries, type Replies } from './queries.js';
 
@@ -44,7 +44,7 @@ class ShimConnection implements Connection {
     this.#cache = new PageCache(entries, tree, (...range) => this.#invalidate(...range));
     this.#handlers = {
       ...nameHandlers(served, this.#fields, (node) => this.#open(node)),
-      [Op.Fsync]: () => files.sync(this.#handle().file).then(() => () => {}),
+      [Op.Fsync]: () => files.sync(this.#handle().file),
       [Op.Release]: () => {
         this.#cache.released(this.#handle());
         files.release(this.#handle());
@@ -124,14 +124,14 @@ class ShimConnection implements Connection {
     }
   }
 
-  #answer(slot: number, answer: Answer | Promise<() => Answer>): void {
+  #answer(slot: number, answer: ReturnType<Handler>): void {
     if (answer instanceof Promise) {
       answer.then(
-        (finish) => this.#answer(slot, finish()),
+        (finish) => this.#answer(slot, finish?.()),
         (error) => this.#replies.value(slot, errnoOf(error)),
       );
     } else if (answer instanceof Buffer) this.#replies.data(slot, answer);
-    else this.#replies.value(slot, typeof answer === 'number' ? answer : 0);
+    else this.#replies.value(slot, 0);
   }
 
   #handle(): Handle {
@@ -141,7 +141,8 @@ class ShimConnection implements Connection {
   #open(node: Node): void {
     const flags = this.#fields[Field.Flags]!;
     // Left to the kernel, O_DIRECT reads could not be interrupted, and writes would take turns.
-    const direct = !node.scratch && (this.served.settings.directIo || (flags & constants.O_DIRECT) !== 0);
+    const direct =
+      this.#cache.follows(node) && (this.served.settings.directIo || (flags & constants.O_DIRECT) !== 0);
     const handle = this.served.files.open(node, flags, direct);
     this.#fields[Field.Handle] = handle.id;
     this.#fields[Field.OpenFlags] =

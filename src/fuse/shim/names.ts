@@ -2,15 +2,15 @@
 import { constants } from 'node:fs';
 import { Field, nativeFuse, Op, UNCHANGED } from '../../native/fuse.js';
 import type { Served } from '../transport.js';
-import { asFile, linkTarget, refuse, type Node } from '../tree.js';
+import { asFile, linkTarget, refuse, setMtime, type Node } from '../tree.js';
 
 /** The kernel sees to this flag itself. */
 const RENAME_NOREPLACE = 1;
 
-/** A number, bytes, or nothing beyond what was put in the fields. */
-export type Answer = number | Buffer | void;
-/** A promise resolves to a function that fills the fields, since other requests use them meanwhile. */
-export type Handler = (name: string, newName: string) => Answer | Promise<() => Answer>;
+/** Bytes, or nothing beyond what was put in the fields. */
+type Answer = Buffer | void;
+/** A promise may resolve to a function that fills the fields, since other requests use them meanwhile. */
+export type Handler = (name: string, newName: string) => Answer | Promise<(() => void) | void>;
 
 export function nameHandlers(
   { tree, files }: Served,
@@ -50,7 +50,7 @@ export function nameHandlers(
       const [node, size, mtime] = [target(), fields[Field.Length]!, fields[Field.Offset]!];
       if (fields[Field.Flags]) tree.changeAccess(node);
       if (size !== UNCHANGED) await files.truncate(asFile(node), size);
-      if (mtime !== UNCHANGED) node.mtime = Math.max(0, mtime);
+      if (mtime !== UNCHANGED) setMtime(node, mtime);
       return () => describe(node);
     },
     [Op.Readlink]: () => Buffer.from(linkTarget(target())),
@@ -68,9 +68,9 @@ export function nameHandlers(
     [Op.Mkdir]: (name) => describe(tree.create(target(), name, 'folder')),
     [Op.Unlink]: (name) => tree.remove(target(), name),
     [Op.Rmdir]: (name) => tree.remove(target(), name),
-    [Op.Rename]: (name, newName) => {
+    [Op.Rename]: async (name, newName) => {
       if (fields[Field.Flags]! & ~RENAME_NOREPLACE) refuse('EINVAL');
-      tree.rename(target(), name, tree.node(fields[Field.Extra]!), newName);
+      await files.rename(target(), name, tree.node(fields[Field.Extra]!), newName);
     },
   };
 }

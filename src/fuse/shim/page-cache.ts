@@ -3,7 +3,7 @@
 import type { TreeEntry } from '../../disk/tree.js';
 import type { Handle } from '../files.js';
 import { atMost } from '../transport.js';
-import { asFile, type File, type Tree } from '../tree.js';
+import { asFile, type File, type Node, type Tree } from '../tree.js';
 
 /**
  * Two writers can each hold a page that the other's change has to drop. Answering one lets go of its
@@ -39,6 +39,11 @@ export class PageCache {
       for (let window; (window = windows.get(base)); base = window.of) start += window.offset;
       this.#given.set(named(name), { file: named(name), base: named(base), start, users: 0, stale: false });
     }
+  }
+
+  /** Any other file has to go through the cache, which every open empties. */
+  follows(node: Node): boolean {
+    return this.#given.has(node as File);
   }
 
   /** Returns whether the kernel may keep what it has cached of the file. */
