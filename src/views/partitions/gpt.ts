@@ -6,6 +6,7 @@ import { damaged, explain } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import type { RecordOf } from '../../disk/struct.js';
 import { printable } from '../../disk/text.js';
+import { guidText } from '../../formats/guid.js';
 import {
   GPT_ENTRY,
   GPT_HEADER,
@@ -18,13 +19,6 @@ import {
 } from './layout.js';
 
 type Header = RecordOf<typeof GPT_HEADER>;
-
-function guidText(bytes: Buffer): string {
-  const swapped = (start: number, end: number): string =>
-    Buffer.from(bytes.subarray(start, end)).reverse().toString('hex');
-  const rest = [bytes.toString('hex', 8, 10), bytes.toString('hex', 10)];
-  return [swapped(0, 4), swapped(4, 6), swapped(6, 8), ...rest].join('-');
-}
 
 /** Nothing if there is no header at all; throws if there is a damaged one. */
 async function readHeader(disk: Disk, sector: number, sectorSize: number): Promise<Header | undefined> {
