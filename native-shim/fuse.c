@@ -9,7 +9,6 @@
 
 // How long one wake-up may keep the loop from its other work.
 #define TURN_NS 500000
-#define SPIN_NS 20000
 
 session *session_of(napi_env env, napi_value handle) {
   session *s = NULL;
@@ -59,18 +58,11 @@ static void on_readable(uv_poll_t *poll, int status, int events) {
   session *s = poll->data;
   // The device reports an error only when the connection is gone.
   if (status < 0) return end(s);
-  uint64_t start = uv_hrtime(), served = start, now = start;
-  while (s->fuse && s->inbox && now - start < TURN_NS) {
+  for (uint64_t deadline = uv_hrtime() + TURN_NS; s->fuse && s->inbox && uv_hrtime() < deadline;) {
     ssize_t length = read(fuse_session_fd(s->fuse), s->inbox_at, INBOX_ROOM);
-    if (length > 0) {
-      serve(s, length);
-      served = now = uv_hrtime();
-    } else if (length < 0 && (errno == EAGAIN || errno == EINTR || errno == ENOENT)) {
-      now = uv_hrtime();
-      if (s->pending > 0 || now - served >= SPIN_NS) return;
-    } else {
-      return end(s);
-    }
+    if (length > 0) serve(s, length);
+    else if (length < 0 && (errno == EAGAIN || errno == EINTR || errno == ENOENT)) return;
+    else return end(s);
   }
 }
 
