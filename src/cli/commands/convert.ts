@@ -1,0 +1,68 @@
+import { Option, type Command } from 'commander';
+import { misuse } from '../../disk/error.js';
+import { convert, type ConvertOptions } from '../../ops/convert.js';
+import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
+import { parseSize } from '../options/size.js';
+import {
+  SETTINGS_HELP,
+  settingsOption,
+  snapshotOption,
+  targetSettings,
+  type TargetFlags,
+} from '../options/target.js';
+
+export { helpOnSettings as prepare } from '../options/target.js';
+
+interface Flags extends ImageFlags, TargetFlags, ConvertOptions {
+  targetFormat?: string;
+  salvage?: boolean;
+}
+
+/** qemu-img's hints for speed, which change no result. */
+const IGNORED = ['-m <count>', '-W', '-C', '--target-is-zero'];
+
+function action(names: string[], flags: Flags): Promise<void> {
+  if (names.length < 2) throw misuse('name a source and a target');
+  const settings = targetSettings(flags.targetFormat ?? 'raw', flags);
+  if (settings.size !== undefined) throw misuse('the target is as large as the source; resize it afterwards');
+  const onCorrupt = flags.salvage ? ('zero' as const) : undefined;
+  return runJob('Converting', { ...flags, onCorrupt }, ({ progress, ...options }) =>
+    // To show progress, the source's tables have to be walked once more.
+    convert(names.slice(0, -1), names.at(-1)!, settings, {
+      ...options,
+      progress: process.stderr.isTTY && !flags.quiet ? progress : undefined,
+    }),
+  );
+}
+
+export function command(): Command {
+  const existing = new Option('-n, --existing', 'write into an image or a device that exists');
+  const convert = imageCommand('convert', 'copy any image into a new raw, qcow2, VDI, VMDK or VHD file', [
+    'f',
+    'q',
+    'U',
+    'p',
+    't',
+    'T',
+  ])
+    .usage('[options] SOURCE [SOURCE]... TARGET')
+    .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk or vpc')
+    .addOption(settingsOption())
+    .option('-c, --compress', 'compress a qcow2, on all cores')
+    .option(
+      '-B, --backing <file>',
+      'make a qcow2 on this base, relative to the target, with only the changes',
+    )
+    .option('-F, --backing-format <format>', "the base's format (default: told by content)")
+    .addOption(snapshotOption())
+    .option('-S, --sparse-size <size>', 'the fewest zeros that make a hole; 0 stores them all', parseSize)
+    .addOption(existing.conflicts(['o', 'compress', 'backing', 'bitmaps', 'sparseSize']))
+    .option('--bitmaps', "copy a qcow2's bitmaps too")
+    .option('--skip-broken-bitmaps', 'leave out the bitmaps that may have missed changes')
+    .option('--salvage', 'copy damaged blocks as zeros, and warn of each')
+    .argument('<names...>', 'the sources, which are joined end to end, then the target')
+    .addHelpText('after', SETTINGS_HELP)
+    .action(action);
+  for (const flag of IGNORED) convert.addOption(new Option(flag).hideHelp());
+  return convert;
+}

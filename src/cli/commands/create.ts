@@ -1,0 +1,40 @@
+import type { Command } from 'commander';
+import { misuse } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { create, type CreateOptions } from '../../ops/create.js';
+import { withoutSecrets } from '../../ops/info-names.js';
+import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
+import { parseSize } from '../options/size.js';
+import { SETTINGS_HELP, settingsOption, targetSettings, type TargetFlags } from '../options/target.js';
+
+export { helpOnSettings as prepare } from '../options/target.js';
+
+async function action(
+  image: string,
+  given: number | undefined,
+  flags: ImageFlags & TargetFlags & CreateOptions,
+): Promise<void> {
+  const { format = 'qcow2' } = flags;
+  const settings = targetSettings(format, flags);
+  if (given !== undefined && settings.size !== undefined) throw misuse('the size is given twice');
+  const size = await runJob(
+    'Creating',
+    { ...flags, format: undefined, size: given ?? settings.size },
+    (options) => create(image, settings, options),
+  );
+  const base = settings.backing ? ` backing_file=${withoutSecrets(settings.backing.name)}` : '';
+  say(flags, printable(`Formatting '${image}', fmt=${format} size=${size}${base}`));
+}
+
+export function command(): Command {
+  return imageCommand('create', 'make an empty image, or an overlay on any image', ['q', 'U'])
+    .option('-f, --format <format>', 'qcow2 (the default), raw, vdi, vmdk or vpc')
+    .option('-b, --backing <file>', 'the base, relative to the new image')
+    .option('-F, --backing-format <format>', "the base's format (default: told by content)")
+    .option('-u, --unsafe', 'record the base without opening it')
+    .addOption(settingsOption())
+    .argument('<image>')
+    .argument('[size]', "bytes, or a number with k, M, G, T or P (default: the base's)", parseSize)
+    .addHelpText('after', SETTINGS_HELP)
+    .action(action);
+}

@@ -1,0 +1,23 @@
+import type { Command } from 'commander';
+import { info } from '../../ops/info.js';
+import { infoJson, infoTree } from '../info-text.js';
+import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
+
+async function action(image: string, flags: ImageFlags & { backingChain?: boolean }): Promise<void> {
+  const { backingChain } = flags;
+  const json = flags.output === 'json';
+  // What opening would warn of is either in the result, or about a parent that is not there.
+  const chain = await runJob('Opening', flags, (options) =>
+    info(image, { ...options, log: undefined, topOnly: json && !backingChain }),
+  );
+  if (!json) say(flags, infoTree(chain, backingChain));
+  if (backingChain && chain.failure) throw chain.failure;
+  if (json) sayJson(flags, backingChain ? chain.images.map(infoJson) : infoJson(chain.images[0]!));
+}
+
+export function command(): Command {
+  return imageCommand('info', 'describe an image and its chain', ['f', 'U', 'output'])
+    .option('--backing-chain', 'describe every image of the chain in full, and fail if one is missing')
+    .argument('<image>')
+    .action(action);
+}

@@ -1,0 +1,104 @@
+// What `info` prints. The lines and fields that qemu-img has too are in its words, since scripts look for them.
+import { printable } from '../disk/text.js';
+import { alignUp, formatSize, SECTOR } from '../disk/units.js';
+import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
+import type { Snapshot } from '../formats/qcow2/snapshots.js';
+import { formatNamed } from '../formats/table.js';
+import type { ChainInfo, ImageInfo } from '../ops/info.js';
+import { snapshotTable } from './snapshot-table.js';
+
+const BILLION = 1_000_000_000n;
+const INSTRUCTION_COUNT_SIZE = 8;
+/** A deeper chain is not indented further. */
+const MOST_INDENTS = 12;
+
+function qemuName(format: string): string {
+  return formatNamed(format)?.qemu ?? format;
+}
+
+function snapshotJson({ id, name, seconds, nanoseconds, guestClock, stateSize, extra }: Snapshot): object {
+  const counted = extra.length >= SNAPSHOT_EXTRA.size + INSTRUCTION_COUNT_SIZE;
+  const count = counted ? Number(extra.readBigInt64BE(SNAPSHOT_EXTRA.size)) : -1;
+  return {
+    ...{ id, name, 'date-sec': seconds, 'date-nsec': nanoseconds },
+    'vm-clock-sec': Number(guestClock / BILLION),
+    'vm-clock-nsec': Number(guestClock % BILLION),
+    'vm-state-size': extra.length >= SNAPSHOT_EXTRA.size ? SNAPSHOT_EXTRA.read(extra).stateSize : stateSize,
+    icount: count < 0 ? undefined : count,
+  };
+}
+
+export function infoJson(image: ImageInfo): object {
+  const { format, backing, snapshots, specific, facts = [] } = image;
+  const own = !formatNamed(format)?.qemu && facts.length > 0;
+  const data = specific ?? (own ? { facts: facts.map(([name, value]) => ({ name, value })) } : undefined);
+  return {
+    filename: image.name,
+    format: qemuName(format),
+    'virtual-size': alignUp(image.size, SECTOR),
+    'actual-size': image.diskSize,
+    'cluster-size': image.blockSize,
+    'dirty-flag': image.dirty ?? false,
+    'backing-filename': backing?.name,
+    'full-backing-filename': image.parentName,
+    'backing-filename-format': backing?.format && qemuName(backing.format),
+    snapshots: snapshots?.length ? snapshots.map(snapshotJson) : undefined,
+    'format-specific': data && { type: format, data },
+  };
+}
+
+function described(image: ImageInfo): string {
+  const { name, size, diskSize, backing, parentName, snapshots = [], specific = {}, facts = [] } = image;
+  const lines = (indent: string, pairs: [string, unknown][]): string[] =>
+    pairs.flatMap(([key, value]) =>
+      value === undefined ? [] : printable(`${indent}${key}: ${String(value)}`),
+    );
+  const moved = backing?.name === parentName ? '' : ` (actual path: ${parentName})`;
+  const settings = Object.entries(image.format === 'qcow2' ? specific : {})
+    .filter(([key]) => key !== 'bitmaps')
+    .map(([key, value]): [string, unknown] => [key.replaceAll('-', ' '), value]);
+  const bitmaps = (specific.bitmaps ?? []).map(({ name, granularity, flags }): [string, unknown] => [
+    `bitmap ${name}`,
+    `granularity ${granularity}, ${flags.includes('auto') ? 'enabled' : 'disabled'}${flags.includes('in-use') ? ', in use' : ''}`,
+  ]);
+  const more = lines('    ', [
+    ['variant', settings.length ? undefined : image.variant],
+    ...settings,
+    ...bitmaps,
+    ...facts,
+  ]);
+  return [
+    ...lines('', [
+      ['image', name],
+      ['file format', qemuName(image.format)],
+      ['virtual size', `${formatSize(size)} (${size} bytes)`],
+      ['disk size', diskSize === undefined ? 'unavailable' : formatSize(diskSize)],
+      ['cluster_size', image.blockSize],
+      ['cleanly shut down', image.dirty ? 'no' : undefined],
+      ['backing file', backing && backing.name + moved],
+      ['backing file format', backing?.format],
+    ]),
+    ...(snapshots.length > 0 ? [snapshotTable(snapshots)] : []),
+    ...(more.length > 0 ? ['Format specific information:', ...more] : []),
+  ].join('\n');
+}
+
+function tree({ images, failure }: ChainInfo): string {
+  const rows = images.map(({ name, format, size, diskSize }) => {
+    const space = diskSize === undefined ? 'remote' : `${formatSize(diskSize)} on disk`;
+    return `${name}  (${format}, ${formatSize(size)}, ${space})`;
+  });
+  if (failure) rows.push(`${images.at(-1)!.parentName}  (not opened: ${failure.reason})`);
+  const branch = (depth: number): string =>
+    depth ? `${'   '.repeat(Math.min(depth - 1, MOST_INDENTS))}└─ ` : '';
+  return ['Chain:', ...rows.map((row, depth) => `    ${branch(depth)}${printable(row)}`)].join('\n');
+}
+
+/** The top image in full, or `all` of them, and then the chain. */
+export function infoTree(chain: ChainInfo, all = false): string {
+  const { images } = chain;
+  return [
+    ...(all ? images : images.slice(0, 1)).map(described),
+    ...(images[0]!.backing ? [tree(chain)] : []),
+  ].join('\n\n');
+}

@@ -1,0 +1,92 @@
+// The flags that say what kind of image to make.
+import { Option } from 'commander';
+import { misuse } from '../../disk/error.js';
+import { PREALLOCATIONS, type Preallocation } from '../../formats/preallocate.js';
+import type { SnapshotChoice } from '../../ops/convert-source.js';
+import { writableFormat, type TargetSettings } from '../../ops/create-target.js';
+import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from './settings.js';
+import { parseSize } from './size.js';
+
+export interface TargetFlags {
+  o?: Settings;
+  backing?: string;
+  backingFormat?: string;
+}
+
+const QCOW2_KEYS = [
+  ...['compat', 'cluster_size', 'refcount_bits', 'preallocation', 'lazy_refcounts', 'extended_l2'],
+  ...['compression_type', 'backing_file', 'backing_fmt'],
+];
+
+export const SETTINGS_HELP = `
+Settings for -o:
+  qcow2  compat=0.10|1.1  cluster_size=SIZE  refcount_bits=N  lazy_refcounts=on|off
+         extended_l2=on|off  compression_type=zlib|zstd  backing_file=FILE
+         backing_fmt=FORMAT  preallocation=off|metadata|falloc|full
+  raw    preallocation=off|falloc|full
+  vdi    static=on|off
+  vmdk   adapter_type=ide|buslogic|lsilogic|legacyESX  hwversion=N  toolsversion=N
+         compat6=on|off  zeroed_grain=on|off
+  vpc    subformat=dynamic|fixed`;
+
+export function settingsOption(): Option {
+  return new Option('-o <settings>', "the new image's settings, as key=value,...").argParser(parseSettings);
+}
+
+export function snapshotOption(): Option {
+  return new Option(
+    '-l, --load <snapshot>',
+    'read an internal snapshot: ID, NAME, snapshot.id=ID or snapshot.name=NAME',
+  ).argParser((text): SnapshotChoice => {
+    if (!text.startsWith('snapshot.')) return { either: text };
+    const settings = parseSettings(text);
+    refuseOthers(settings, ['snapshot.id', 'snapshot.name']);
+    return { id: settings['snapshot.id'], name: settings['snapshot.name'] };
+  });
+}
+
+function sizeSetting(text: string | undefined): number | undefined {
+  try {
+    return text === undefined ? undefined : parseSize(text);
+  } catch (error) {
+    throw misuse((error as Error).message);
+  }
+}
+
+/** `size` is what `-o size=` says. */
+export function targetSettings(name: string, flags: TargetFlags): TargetSettings & { size?: number } {
+  const format = writableFormat(name).name;
+  const { size, ...settings } = flags.o ?? {};
+  const common = { format, size: sizeSetting(size) };
+  const { backing = settings.backing_file, backingFormat = settings.backing_fmt } = flags;
+  if (backingFormat && !backing) throw misuse('a backing format needs a backing file');
+  if (backing && format !== 'qcow2') throw misuse(`only a qcow2 can be made on a base, not ${format}`);
+  if (format === 'raw') {
+    refuseOthers(settings, ['preallocation']);
+    const { off, falloc, full } = PREALLOCATIONS;
+    return {
+      ...common,
+      preallocation: choice<Preallocation>(settings, 'preallocation', { off, falloc, full }),
+    };
+  }
+  if (format !== 'qcow2') return { ...common, options: settings };
+  refuseOthers(settings, QCOW2_KEYS);
+  return {
+    ...common,
+    backing: backing ? { name: backing, format: backingFormat } : undefined,
+    preallocation: choice<Preallocation>(settings, 'preallocation', PREALLOCATIONS),
+    qcow2: {
+      version: choice(settings, 'compat', COMPAT),
+      clusterSize: sizeSetting(settings.cluster_size),
+      refcountBits: settings.refcount_bits === undefined ? undefined : Number(settings.refcount_bits),
+      lazyRefcounts: choice(settings, 'lazy_refcounts', SWITCH),
+      extendedL2: choice(settings, 'extended_l2', SWITCH),
+      compression: choice(settings, 'compression_type', { zlib: 'zlib', zstd: 'zstd' } as const),
+    },
+  };
+}
+
+/** `-o help` asks for the list of settings, as in qemu-img. */
+export function helpOnSettings(args: string[]): string[] {
+  return args.some((arg, index) => args[index - 1] === '-o' && /^(help|\?)$/.test(arg)) ? ['--help'] : args;
+}

@@ -1,0 +1,98 @@
+// Whether two images show the same disk. Where both are known to be zeros, nothing is read.
+import { withBuffer } from '../disk/buffers.js';
+import type { Disk } from '../disk/disk.js';
+import { joinAll, pause } from '../disk/io.js';
+import { alignUp, KiB, SECTOR } from '../disk/units.js';
+import { chainOf, type OpenLayer } from '../stack/chain.js';
+import { withSession } from '../stack/session.js';
+import { allocatedDisk, padded, sideBySide, type Allocation } from './allocation.js';
+import { openInput } from './convert-source.js';
+import { pieces, type Range } from './copy.js';
+import { inParallel, type JobOptions } from './job.js';
+import { sameStatus, statusOf } from './map.js';
+
+export interface CompareOptions extends JobOptions {
+  /** The second image's format. `format` is the first's. */
+  secondFormat?: string;
+  /** Sizes and allocation must be the same too. */
+  strict?: boolean;
+}
+
+/** The first thing that keeps the images from being the same. */
+export type Finding =
+  | { kind: 'size' | 'allocation' | 'content'; offset: number }
+  | { kind: 'unmapped' | 'unread'; offset: number; error: unknown };
+
+export interface Comparison {
+  finding?: Finding;
+  /** Set if the sizes differ, and all that both images have is the same. */
+  otherSize: boolean;
+}
+
+/** Small enough for both sides to stay in the processor's cache between reading and comparing. */
+const PIECE = 512 * KiB;
+const DEPTH = 8;
+
+function firstDifference(a: Disk, b: Disk, [start, end]: Range): Promise<Finding | undefined> {
+  return withBuffer(2 * PIECE, async (both): Promise<Finding | undefined> => {
+    const [left, right] = [both.subarray(0, end - start), both.subarray(PIECE, PIECE + end - start)];
+    await joinAll([a.read(left, start), b.read(right, start)]);
+    if (left.equals(right)) return undefined;
+    return { kind: 'content', offset: start + left.findIndex((byte, index) => byte !== right[index]) };
+  }).catch((error: unknown) => ({ kind: 'unread', offset: start, error }));
+}
+
+/** As for qemu-img, a compressed cluster is not allocated like a plain one. */
+function allocatedAlike(a: Allocation, first: OpenLayer[], b: Allocation, second: OpenLayer[]): boolean {
+  return sameStatus(statusOf(a, first), statusOf(b, second)) && (a.at === undefined) === (b.at === undefined);
+}
+
+/** Throws only if an image cannot be opened, or on an interrupt. */
+export function compare(
+  firstName: string,
+  secondName: string,
+  options: CompareOptions = {},
+): Promise<Comparison> {
+  const { strict, progress } = options;
+  return withSession({ ...options, format: undefined }, async (session) => {
+    const first = chainOf(await openInput(session, firstName, undefined, options.format));
+    const second = chainOf(await openInput(session, secondName, undefined, options.secondFormat));
+    const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
+    const sizes = disks.map((disk) => disk.size);
+    const [common, size] = [Math.min(...sizes), Math.max(...sizes)];
+    // Most formats round a disk up to whole sectors.
+    const resized = alignUp(common, SECTOR) !== alignUp(size, SECTOR);
+    if (strict && resized) return { finding: { kind: 'size', offset: common }, otherSize: false };
+    const [left, right] = [padded(disks[0], size), padded(disks[1], size)];
+
+    let finding = undefined as Finding | undefined;
+    const note = (found?: Finding): void => {
+      if (found && found.offset < (finding?.offset ?? Infinity)) finding = found;
+    };
+    async function* toRead(): AsyncIterable<Range> {
+      let offset = 0;
+      try {
+        for await (const { start, end, a, b } of sideBySide(left, right, size)) {
+          if (strict && start < common && !allocatedAlike(a, first, b, second)) {
+            note({ kind: 'allocation', offset: start });
+          }
+          for (const piece of a.kind === 'data' || b.kind === 'data' ? pieces([start, end], PIECE) : []) {
+            if (finding) return;
+            yield piece;
+          }
+          if (finding) return;
+          await pause(session.signal);
+          offset = end;
+        }
+      } catch (error) {
+        note({ kind: 'unmapped', offset, error });
+      }
+    }
+    await inParallel(toRead(), DEPTH, session.signal, async (piece) => {
+      note(await firstDifference(left, right, piece));
+      progress?.(piece[1], size);
+    });
+    session.signal.throwIfAborted();
+    return { finding, otherSize: resized && (finding?.offset ?? size) >= common };
+  });
+}

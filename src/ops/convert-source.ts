@@ -1,0 +1,56 @@
+// The disk that `convert` and `measure` read: an image, or one of its snapshots.
+import { VdmountError } from '../disk/error.js';
+import { printable } from '../disk/text.js';
+import { readBitmaps, type Bitmap } from '../formats/qcow2/bitmaps.js';
+import { readHeader, type Header } from '../formats/qcow2/header.js';
+import { findSnapshot, readSnapshots } from '../formats/qcow2/snapshots.js';
+import type { OpenLayer } from '../stack/chain.js';
+import { openLayer, typed } from '../stack/layer.js';
+import type { Session } from '../stack/session.js';
+import { readQcow2 } from './local-qcow2.js';
+
+/** As qemu-img's -l has it: `either` is an id, or else a name. */
+export type SnapshotChoice = Partial<Record<'id' | 'name' | 'either', string>>;
+
+/** A word by which opening the image finds the chosen snapshot. Opening tries names before ids. */
+async function snapshotKey(
+  session: Session,
+  image: string,
+  { id, name, either }: SnapshotChoice,
+): Promise<string> {
+  const { snapshots } = await readQcow2(session, typed(session, image), readSnapshots);
+  const chosen =
+    either === undefined
+      ? snapshots.find((other) => (id ?? other.id) === other.id && (name ?? other.name) === other.name)
+      : (snapshots.find((other) => other.id === either) ?? findSnapshot(snapshots, either));
+  const key = chosen && [chosen.name, chosen.id].find((word) => findSnapshot(snapshots, word) === chosen);
+  if (key !== undefined) return key;
+  const wanted = printable(either ?? [id, name].filter(Boolean).join(' named '));
+  throw new VdmountError(
+    'EINVAL',
+    `there is no snapshot ${wanted}${chosen ? ' that can be told from the others' : ''}`,
+  );
+}
+
+/** Options that speak of one image, such as --parent, are used up by the first. */
+export async function openInput(
+  session: Session,
+  name: string,
+  snapshot?: SnapshotChoice,
+  format = session.options.format,
+): Promise<OpenLayer> {
+  if (snapshot) session.options.snapshot = await snapshotKey(session, name, snapshot);
+  const layer = await openLayer(session, typed(session, name, format));
+  Object.assign(session.options, { snapshot: undefined, parent: undefined });
+  return layer;
+}
+
+/** Nothing if the image is of a kind that cannot hold bitmaps. */
+export async function bitmapsOf({
+  format,
+  file,
+}: OpenLayer): Promise<{ header: Header; bitmaps: Bitmap[] } | undefined> {
+  if (format !== 'qcow2') return undefined;
+  const { header } = await readHeader(file);
+  return header.version === 2 ? undefined : { header, bitmaps: await readBitmaps(file, header) };
+}

@@ -1,0 +1,133 @@
+// Copies the disk of one or more images, end to end, into a new image.
+import { concat } from '../disk/compose.js';
+import type { Disk } from '../disk/disk.js';
+import { explain, misuse, VdmountError } from '../disk/error.js';
+import { printable } from '../disk/text.js';
+import { dirtyRanges, findBitmap, flawOf } from '../formats/qcow2/bitmaps.js';
+import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit-bitmaps.js';
+import { HeaderStore } from '../formats/qcow2/header-store.js';
+import { readHeader } from '../formats/qcow2/header.js';
+import { rewrite } from '../formats/qcow2/rewrite.js';
+import type { WritableFile } from '../sources/file/writable-file.js';
+import { samePlace } from '../stack/base.js';
+import { chainOf, type OpenLayer } from '../stack/chain.js';
+import { withSession, type Session } from '../stack/session.js';
+import { allocatedDisk } from './allocation.js';
+import { openBacking } from './backing.js';
+import { copyInto } from './convert-copy.js';
+import { bitmapsOf, openInput, type SnapshotChoice } from './convert-source.js';
+import { copyRanges } from './copy.js';
+import { checkExpendable, makeImage, targetPath, type TargetSettings } from './create-target.js';
+import type { JobOptions } from './job.js';
+
+export interface ConvertOptions extends JobOptions {
+  compress?: boolean;
+  sparseSize?: number;
+  load?: SnapshotChoice;
+  /** Copy the top image's bitmaps too. */
+  bitmaps?: boolean;
+  skipBrokenBitmaps?: boolean;
+  /** Write into an image or a device that exists. */
+  existing?: boolean;
+}
+
+/** How far down the chain `base` is, if it is in it. */
+async function depthIn(top: OpenLayer, base: OpenLayer): Promise<number | undefined> {
+  for (const [depth, { format, location }] of chainOf(top).entries()) {
+    // The top may be a snapshot, and two URLs that differ only in their queries count as one place.
+    if (depth === 0 || format !== base.format) continue;
+    const same =
+      location.kind === 'file'
+        ? await samePlace(location, base.location)
+        : JSON.stringify(location) === JSON.stringify(base.location);
+    if (same) return depth;
+  }
+  return undefined;
+}
+
+/** Checks the bitmaps now, and returns what copies them into the finished image. */
+async function bitmapCopier(
+  source: OpenLayer,
+  { skipBrokenBitmaps }: ConvertOptions,
+): Promise<(file: WritableFile) => Promise<void>> {
+  const found = await bitmapsOf(source);
+  if (!found) throw new VdmountError('EINVAL', 'it cannot hold bitmaps', { image: source.label });
+  const bitmaps = found.bitmaps
+    .filter((bitmap) => !(skipBrokenBitmaps && flawOf(bitmap, found.header)))
+    .map(({ name }) => findBitmap(found.bitmaps, name, found.header));
+  return async (file) => {
+    if (bitmaps.length === 0) return;
+    const { header, bytes } = await readHeader(file);
+    await rewrite(file, new HeaderStore(file, header, bytes), async (draft) => {
+      const copies = [];
+      for (const bitmap of bitmaps) {
+        const empty = await newBitmap(draft, bitmap.name, 2 ** bitmap.granularityBits);
+        const ranges = dirtyRanges(source.file, found.header, bitmap);
+        copies.push(await withRanges(draft, { ...empty, flags: bitmap.flags }, ranges));
+      }
+      await setBitmaps(draft, copies);
+    });
+  };
+}
+
+/** What lies past the source's end stays as it is. */
+async function overwrite(
+  session: Session,
+  source: Disk,
+  path: string,
+  format: string,
+  { progress }: JobOptions,
+): Promise<void> {
+  await checkExpendable(session, path);
+  const { openWritable } = await import('../stack/writable.js');
+  const { disk } = await openWritable(session, path, { format, writeback: true });
+  if (disk.size < source.size) {
+    const reason = `it holds ${disk.size} bytes, and the source has ${source.size}`;
+    throw new VdmountError('ENOSPC', reason, { image: printable(path) });
+  }
+  await copyRanges(source, disk, [[0, source.size]], { signal: session.signal, progress });
+  await disk.flush();
+}
+
+export function convert(
+  names: string[],
+  target: string,
+  settings: TargetSettings,
+  options: ConvertOptions = {},
+): Promise<void> {
+  const { compress, sparseSize, load, progress } = options;
+  if (names.length > 1 && (load || options.bitmaps)) throw misuse('-l and --bitmaps take one source');
+  if (load && options.bitmaps) throw misuse('bitmaps do not describe a snapshot');
+  if ((compress || options.bitmaps) && settings.format !== 'qcow2')
+    throw misuse('-c and --bitmaps need -O qcow2');
+  return withSession({ ...options }, async (session) => {
+    const path = targetPath(target);
+    const layers: OpenLayer[] = [];
+    for (const name of names) layers.push(await openInput(session, name, load));
+    const disks = await Promise.all(layers.map(allocatedDisk));
+    const source = disks.length === 1 ? disks[0]! : concat(disks);
+    if (options.existing) return overwrite(session, source, path, settings.format, options);
+
+    const record = settings.backing && (await openBacking(session, path, settings.backing));
+    const base = record && {
+      disk: await allocatedDisk(record.layer),
+      depth: layers.length === 1 ? await depthIn(layers[0]!, record.layer) : undefined,
+    };
+    const copyBitmaps = options.bitmaps ? await bitmapCopier(layers[0]!, options) : undefined;
+    await makeImage(
+      session,
+      path,
+      settings,
+      { size: source.size, compress, base: record },
+      async (writer, file) => {
+        try {
+          await copyInto(writer, { source, base, sparseSize, signal: session.signal, progress });
+          await writer.finish();
+          await copyBitmaps?.(file);
+        } catch (error) {
+          throw explain(error, { image: printable(path) });
+        }
+      },
+    );
+  });
+}

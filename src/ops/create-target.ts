@@ -1,0 +1,149 @@
+// The image that `create` and `convert` make. It gets its name only when it is complete and durable.
+import { stat } from 'node:fs/promises';
+import { basename } from 'node:path';
+import { explain, misuse, unsupported, VdmountError } from '../disk/error.js';
+import { pause } from '../disk/io.js';
+import { printable } from '../disk/text.js';
+import { KiB, MiB, SECTOR } from '../disk/units.js';
+import type { OverlayState } from '../formats/format.js';
+import type { AllocatingDisk, Preallocation } from '../formats/preallocate.js';
+import type { Qcow2Settings } from '../formats/qcow2/create.js';
+import type { Qcow2ImageWriter, Qcow2Request } from '../formats/qcow2/write.js';
+import { formatNamed, FORMATS, type FormatEntry } from '../formats/table.js';
+import type { ImageWriter } from '../formats/writer.js';
+import { openFile } from '../sources/file/file.js';
+import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
+import { describe, parseLocation } from '../sources/location.js';
+import { sameFile } from '../stack/base.js';
+import { newFile } from '../stack/new-file.js';
+import { probe } from '../stack/probe.js';
+import type { Session } from '../stack/session.js';
+import type { Backing } from './backing.js';
+
+/** What kind of image to make. */
+export interface TargetSettings {
+  format: string;
+  backing?: Backing;
+  preallocation?: Preallocation;
+  qcow2?: Omit<Qcow2Settings, 'size' | 'backing' | 'state'>;
+  /** The `-o` keys of other formats than raw and qcow2. */
+  options?: Record<string, string>;
+}
+
+export type TargetWriter = ImageWriter & Partial<Qcow2ImageWriter>;
+
+interface Content {
+  size: number;
+  compress?: boolean;
+  /** What to record of the base. */
+  base?: { backing: Backing; state?: OverlayState };
+  /** Told how many bytes have been written so far. */
+  onWrite?(total: number): void;
+}
+
+/** A shorter write costs less than handing it to another thread. */
+const SHORTEST_POOLED_WRITE = 128 * KiB;
+/** The disk is set to work after this much, so that the last sync finds little left to do. */
+const WRITE_BACK_BYTES = 32 * MiB;
+
+export function writableFormat(name: string): FormatEntry {
+  const format = formatNamed(name);
+  if (format?.write) return format;
+  const known = FORMATS.filter(({ write }) => write).map((entry) => entry.name);
+  throw misuse(`vdmount makes ${known.join(', ')} images, not ${printable(name)}`);
+}
+
+export function targetPath(name: string): string {
+  const location = parseLocation(name);
+  if (location.kind === 'file') return location.path;
+  throw unsupported('a new image must be a local file', { image: describe(location) });
+}
+
+/** Throws if the file at `path` is one that the session reads, or may be evidence. */
+export async function checkExpendable(session: Session, path: string): Promise<void> {
+  const image = printable(path);
+  for (const source of session.sources.values()) {
+    if (source.path && (await sameFile(source.path, path))) {
+      throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
+    }
+  }
+  const file = await openFile(path, { devices: true, lock: false });
+  const format = await probe(file, basename(path))
+    .catch(() => undefined)
+    .finally(() => file.close());
+  const entry = format && formatNamed(format);
+  if (format && (!entry || entry.qemu)) return;
+  const reason = `it is ${format ? `an image in the format ${format}` : 'a kind of file'} that may be evidence, which vdmount never replaces`;
+  throw new VdmountError('EROFS', reason, { image });
+}
+
+/** Whether there is a file to replace. It stays locked until the session ends. */
+async function claim(session: Session, path: string): Promise<boolean> {
+  const stats = await stat(path).catch(() => undefined);
+  if (!stats) return false;
+  if (stats.isBlockDevice()) {
+    const reason = 'this is a device; to overwrite it, use convert -n';
+    throw new VdmountError('EEXIST', reason, { image: printable(path) });
+  }
+  await checkExpendable(session, path);
+  session.own(await openWritableFile(path));
+  return true;
+}
+
+/** The file as a writer sees it: it stops on an interrupt, and syncs in the background as it fills. */
+function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
+  let [written, syncedTo] = [0, 0];
+  let syncing: Promise<void> | undefined;
+  Object.assign(file, { poolFrom: SHORTEST_POOLED_WRITE });
+  return {
+    get size() {
+      return file.size;
+    },
+    async write(data, offset) {
+      await pause(signal);
+      await file.write(data, offset);
+      written += data.length;
+      onWrite?.(written);
+      if (syncing || written - syncedTo < WRITE_BACK_BYTES) return;
+      syncedTo = written;
+      // A failure lasts, so the final sync reports it.
+      syncing = file.flush().then(
+        () => (syncing = undefined),
+        () => {},
+      );
+    },
+    read: (into, offset) => file.read(into, offset),
+    extents: (offset, length) => file.extents(offset, length),
+    zero: (offset, length) => file.zero(offset, length),
+    allocate: async (offset, length) => (await (file as AllocatingDisk).allocate?.(offset, length)) ?? false,
+    resize: (size) => file.resize(size),
+    flush: () => file.flush(),
+    close: async () => {},
+  };
+}
+
+/** Open the inputs first, so that none of them is replaced. `fill` has to finish the writer. */
+export async function makeImage(
+  session: Session,
+  path: string,
+  { format, preallocation, qcow2, options = {} }: TargetSettings,
+  { size, compress, base, onWrite }: Content,
+  fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
+): Promise<void> {
+  const { createWriter } = await writableFormat(format).write!();
+  const { file, publish } = await newFile(session, path, { replace: await claim(session, path) });
+  const exact = size % SECTOR === 0 ? undefined : size;
+  const state = base?.state || exact ? { ...base?.state, size: exact } : undefined;
+  const request: Qcow2Request = {
+    ...{ name: basename(path), size, options, preallocation, compress },
+    file: paced(file, session.signal, onWrite),
+    qcow2: { ...qcow2, backing: base?.backing, state },
+  };
+  const writer = await createWriter(request).catch((error: unknown) => {
+    throw explain(error, { image: printable(path) });
+  });
+  await fill(writer, file);
+  await file.flush();
+  await pause(session.signal);
+  await publish();
+}

@@ -1,0 +1,95 @@
+// What an image and its chain are. A parent that cannot be opened ends the chain, and is no failure.
+import { stat } from 'node:fs/promises';
+import { zeros } from '../disk/compose.js';
+import { explain, isMisuse, type VdmountError } from '../disk/error.js';
+import { SECTOR } from '../disk/units.js';
+import type { Image, Layer } from '../formats/format.js';
+import { chainOf } from '../stack/chain.js';
+import { openLayer, typed } from '../stack/layer.js';
+import { withSession, type OpenOptions, type Session } from '../stack/session.js';
+import { detailsOf, type Details } from './info-details.js';
+import { namesOf, withoutSecrets } from './info-names.js';
+
+export interface ImageInfo extends Details, Pick<Image, 'variant' | 'blockSize' | 'facts' | 'backing'> {
+  name: string;
+  format: string;
+  size: number;
+  /** The space that its files take, if they are local. */
+  diskSize?: number;
+  /** Where its parent is, or was looked for. */
+  parentName?: string;
+}
+
+export interface ChainInfo {
+  /** Top first. */
+  images: ImageInfo[];
+  /** Why the last image's parent could not be opened. */
+  failure?: VdmountError;
+}
+
+export interface InfoOptions extends OpenOptions {
+  /** Leave the parent unopened. */
+  topOnly?: boolean;
+}
+
+/** Nobody wants to wait a minute to hear that a server is down. */
+const RETRY_SECONDS = 2;
+const UNOPENED: Layer = { disk: zeros(0), format: '', label: '', name: '' };
+
+async function diskSizeOf(session: Session, labels: string[]): Promise<number | undefined> {
+  let total: number | undefined;
+  for (const label of labels) {
+    const path = session.sources.get(label)?.path;
+    if (path) total = (total ?? 0) + (await stat(path)).blocks * SECTOR;
+  }
+  return total;
+}
+
+export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo> {
+  return withSession({ ...options, retryFor: options.retryFor ?? RETRY_SECONDS }, async (session) => {
+    let failure: VdmountError | undefined;
+    /** The depth of the image that each file belongs to. */
+    const owners = new Map<string, number>();
+    let depth = 0;
+    const descend = (step: number): void => {
+      for (const label of [...session.sources.keys()].slice(owners.size)) owners.set(label, depth);
+      depth += step;
+    };
+    (session as { viaParent?: unknown }).viaParent = async (open: () => Promise<Layer>) => {
+      if (options.topOnly) return UNOPENED;
+      descend(1);
+      try {
+        return await open();
+      } catch (error) {
+        session.signal.throwIfAborted();
+        if (isMisuse(error)) throw error;
+        failure = explain(error);
+        return UNOPENED;
+      } finally {
+        descend(-1);
+      }
+    };
+    const chain = chainOf(await openLayer(session, typed(session, name, options.format)));
+    descend(0);
+
+    const names = namesOf(name, chain);
+    const images: ImageInfo[] = [];
+    for (const [index, layer] of chain.entries()) {
+      if (layer === UNOPENED) break;
+      const { format, variant, blockSize, facts, backing, disk, label } = layer;
+      const owned = [...owners].flatMap(([file, owner]) => (owner === index ? [file] : []));
+      // qemu-img does not count a data file.
+      const files = format === 'qcow2' ? [label] : owned;
+      images.push({
+        ...{ name: names[index]!, parentName: names[index + 1], size: disk.size },
+        ...{ format, variant, blockSize, facts },
+        backing: backing && { ...backing, name: withoutSecrets(backing.name) },
+        diskSize: await diskSizeOf(session, files),
+        ...(await detailsOf(layer, names[index]!).catch((error: unknown) => {
+          throw explain(error, { image: label });
+        })),
+      });
+    }
+    return { images, failure };
+  });
+}
