@@ -2,7 +2,7 @@
 import { KiB, MiB } from './units.js';
 
 const SMALLEST = 4 * KiB;
-const MOST_IDLE_BYTES = 16 * MiB;
+const MOST_IDLE_BYTES = 48 * MiB;
 
 const idle = new Map<number, ArrayBufferLike[]>();
 let idleBytes = 0;

@@ -40,3 +40,6 @@ export async function until(check, what = 'a condition', timeoutMs = 30_000) {
   }
   throw new Error(`timed out waiting for ${what}`);
 }
+
+/** The built command, which must succeed. Returns what it printed. */
+export const vdmountOk = (...args) => run(process.execPath, [CLI, ...args]);

@@ -18,8 +18,13 @@ export function mountsUnder(folder) {
  * A folder that goes when the test ends, with whatever is still mounted in it.
  * Returns a function that makes paths in it; with no argument, the folder itself.
  */
-export function scratch() {
-  const { name, removeCallback } = tmp.dirSync({ prefix: 'vdmount-test', unsafeCleanup: true, mode: 0o755 });
+export function scratch(tmpdir = undefined) {
+  const { name, removeCallback } = tmp.dirSync({
+    tmpdir,
+    prefix: 'vdmount-test',
+    unsafeCleanup: true,
+    mode: 0o755,
+  });
   onTestFinished(() => {
     for (const path of mountsUnder(name).reverse()) execFileSync('umount', ['--lazy', '--force', '-c', path]);
     removeCallback();

@@ -1,0 +1,90 @@
+// Kills real mounts under concurrent writes.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { constants, mkdirSync, statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'vitest';
+import { diskLike, expectBytes, noise, random } from '../support/data.js';
+import { mount } from '../support/mount.js';
+import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
+import { attempt, CLI, until } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+
+const LANES = 4;
+const LANE = 4 * 2 ** 20;
+/** A fresh overlay now and then, since a full one has nothing left to allocate. */
+const ROUNDS_PER_OVERLAY = 25;
+
+/** Writes until the mount dies. Returns the range of the write that was cut off. */
+async function writeLane(file, lane, model, next, progress) {
+  for (;;) {
+    const length = 1 + next(next(4) ? 9000 : 200_000);
+    const offset = lane * LANE + next(LANE - length);
+    const data = noise(length, next(2 ** 40));
+    const { bytesWritten } = await file.write(data, 0, length, offset).catch(() => ({ bytesWritten: 0 }));
+    data.copy(model, offset, 0, bytesWritten);
+    if (bytesWritten < length) return { offset, data };
+    progress();
+  }
+}
+
+async function killOnce(at, model, next, transport) {
+  const args = [CLI, '-f', '--transport', transport, '--writable', at('top.qcow2'), at('mnt')];
+  const server = spawn(process.execPath, args, { stdio: ['ignore', 'ignore', 'inherit'] });
+  const ended = once(server, 'exit');
+  let cutOff;
+  try {
+    const file = await until(
+      () => open(at('mnt/top.dd'), constants.O_RDWR).catch(() => undefined),
+      'the mount',
+    );
+    // Some are killed in the first write, while the last kill's leaks are being reclaimed.
+    let left = next(5) === 0 ? 0 : 1 + next(30);
+    const killSoon = () => sleep(next(4)).then(() => server.kill('SIGKILL'));
+    const progress = () => --left === 0 && killSoon();
+    if (left === 0) killSoon();
+    cutOff = await Promise.all(
+      Array.from({ length: LANES }, (_, lane) =>
+        writeLane(file, lane, model, random(next(2 ** 40)), progress),
+      ),
+    );
+    await file.close().catch(() => {});
+  } finally {
+    server.kill('SIGKILL');
+    await ended;
+  }
+
+  const { code, stderr } = await attempt('qemu-img', ['check', at('top.qcow2')]);
+  expect([0, 3], stderr.slice(0, 1000)).toContain(code);
+  const actual = await qemuRead(at('top.qcow2'));
+  for (const { offset, data } of cutOff) {
+    data.forEach((byte, index) => actual[offset + index] === byte && (model[offset + index] = byte));
+  }
+  expectBytes(actual, model, 'the disk after a kill');
+}
+
+/** Nothing is done between a kill and the next mount. */
+export async function killRepeatedly(rounds, seed) {
+  const at = scratch();
+  const next = random(seed);
+  mkdirSync(at('mnt'));
+  for (let done = 0; done < rounds; done += ROUNDS_PER_OVERLAY) {
+    const model = diskLike(LANES * LANE, done);
+    const path = await overlayOn(
+      at,
+      model,
+      ['cluster_size=64k', 'cluster_size=4k', 'extended_l2=on'][next(3)],
+    );
+    for (let round = done; round < Math.min(rounds, done + ROUNDS_PER_OVERLAY); round++) {
+      await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim');
+      // All of the disk, its tables and one writer's reserve.
+      expect(statSync(path).size).toBeLessThan(2 * model.length);
+    }
+    const last = await mount(['--writable', path], at('mnt'));
+    const file = await open(last.path('top.dd'), 'r+');
+    await file.write(model, 0, 1, 0).finally(() => file.close());
+    await last.unmount();
+    await expectQcow2(path, model);
+  }
+}

@@ -1,0 +1,208 @@
+// The scenarios of the power-cut rig, and its judge.
+import { spawnSync } from 'node:child_process';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { applySnapshot, createSnapshot, deleteSnapshot } from '../../src/formats/qcow2/edit.js';
+import { openImage } from '../../src/index.js';
+import { changeBitmap } from '../../src/ops/bitmap.js';
+import { commit } from '../../src/ops/commit.js';
+import { editQcow2 } from '../../src/ops/local-qcow2.js';
+import { rebase } from '../../src/ops/rebase.js';
+import { resize } from '../../src/ops/resize.js';
+import { diskLike, noise, random, readRange } from '../support/data.js';
+import { openQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
+import { qemuImg, qemuIo } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { startRecording, writeCrashState } from './recorder.js';
+
+const SECTOR = 512;
+const SIZE = 2 ** 20;
+const FILES = ['top.qcow2', 'base.raw', 'other.raw', 'middle.qcow2', 'data'];
+
+const overlay = (options) => (at) => overlayOn(at, diskLike(SIZE, 11), options);
+
+async function used(at, options = 'cluster_size=4k') {
+  await qemuIo(
+    await overlay(options)(at),
+    'qcow2',
+    'write -P 5 10k 200k',
+    'write -z 400k 100k',
+    'write -P 6 900k 9k',
+  );
+}
+
+async function compressedAndShared(at, options) {
+  writeFileSync(at('base.raw'), diskLike(SIZE, 12));
+  await qemuImg('convert', '-c', '-O', 'qcow2', '-o', options, at('base.raw'), at('top.qcow2'));
+  await qemuIo(at('top.qcow2'), 'qcow2', 'write -P 7 100k 300k');
+  await qemuImg('snapshot', '-c', 'kept', at('top.qcow2'));
+}
+
+/** Concurrent writes and zeroing, with flushes and header changes in between. */
+function writes(writeback, { turns = 30, largest = 150_000 } = {}) {
+  return async (path, story, next) => {
+    const { disk, close } = await openQcow2(path, { writeback });
+    const lane = disk.size / 2;
+    async function change(first) {
+      const offset = first + next(lane / SECTOR) * SECTOR;
+      const length = Math.min(first + lane - offset, (1 + next((next(2) ? 8192 : largest) >>> 9)) * SECTOR);
+      const zero = next(4) === 0;
+      const data = zero ? Buffer.alloc(length) : noise(length, next(2 ** 40));
+      story.changed(offset, data);
+      await (zero ? disk.zero(offset, length) : disk.write(data, offset));
+    }
+    for (let turn = 0; turn < turns; turn++) {
+      await Promise.all([change(0), change(lane)]);
+      if (next(5) === 0) await story.flushed(() => disk.flush());
+      if (next(8) === 0 && disk.store.header.clusterBits > 10) {
+        await disk.keepState({ containers: { vdi: noise(next(500), turn).toString('base64') } });
+      }
+    }
+    await story.flushed(close);
+  };
+}
+
+const both = (name, setUp, options) => ({
+  [`${name}, writing through`]: { setUp, act: writes(false, options) },
+  [`${name}, writing back`]: { setUp, act: writes(true, options) },
+});
+
+/** An operation leaves the disk as it was before, or as it is after. */
+const operation = (setUp, run) => ({ setUp, act: run, atomic: true });
+
+export const SCENARIOS = {
+  ...both('an overlay', overlay('compat=1.1')),
+  ...both('an empty image', (at) =>
+    qemuImg('create', '-f', 'qcow2', '-o', 'cluster_size=4k', at('top.qcow2'), '4M'),
+  ),
+  ...both('version 2', overlay('compat=0.10,cluster_size=4k')),
+  ...both('subclusters', overlay('extended_l2=on,cluster_size=32k')),
+  ...both('table growth', (at) => overlayOn(at, diskLike(4 * SIZE), 'cluster_size=512,refcount_bits=64'), {
+    turns: 20,
+    largest: 700_000,
+  }),
+  ...both('compressed and shared clusters', (at) => compressedAndShared(at, 'cluster_size=4k')),
+  ...both('a bitmap', async (at) => {
+    await used(at);
+    await qemuImg('bitmap', '--add', at('top.qcow2'), 'changes');
+  }),
+  commit: operation(used, (path) => commit(path)),
+  'commit into a qcow2': operation(
+    async (at) => {
+      await used(at);
+      await qemuImg('create', '-f', 'qcow2', '-b', 'base.raw', '-F', 'raw', at('middle.qcow2'), '700k');
+      await qemuImg('rebase', '-u', '-b', 'middle.qcow2', '-F', 'qcow2', at('top.qcow2'));
+    },
+    (path) => commit(path),
+  ),
+  rebase: operation(
+    async (at) => {
+      await used(at, 'cluster_size=64k');
+      writeFileSync(at('other.raw'), diskLike(SIZE, 13));
+    },
+    (path) => rebase(path, { name: 'other.raw', format: 'raw' }),
+  ),
+  'growing over a larger base': operation(
+    (at) => overlayOn(at, noise(4 * SIZE), 'cluster_size=4k', ['1001k']),
+    (path) => resize(path, () => 3 * SIZE),
+  ),
+  shrinking: operation(used, (path) => resize(path, () => 100 * 1024, { shrink: true })),
+  'taking a snapshot': operation(used, (path) =>
+    editQcow2(path, {}, (draft) => createSnapshot(draft, 'new')),
+  ),
+  ...Object.fromEntries(
+    Object.entries({ applying: applySnapshot, deleting: deleteSnapshot }).map(([name, edit]) => [
+      `${name} a snapshot`,
+      operation(
+        async (at) => {
+          await compressedAndShared(at, 'cluster_size=4k');
+          await qemuIo(at('top.qcow2'), 'qcow2', 'write -P 8 300k 300k');
+        },
+        (path) => editQcow2(path, {}, (draft) => edit(draft, 'kept')),
+      ),
+    ]),
+  ),
+  'adding a bitmap': operation(
+    (at) => used(at, 'compat=1.1'),
+    (path) => changeBitmap(path, 'changes', [{ kind: 'add' }]),
+  ),
+};
+
+/** Each sector must be as it was at the last flush, or as some write since then made it. */
+function judgeSectors(actual, before, { changes, flushes }, moment) {
+  if (actual.length !== before.length) return 'the size changed';
+  const safe = flushes.findLast(({ done }) => done <= moment)?.covers ?? 0;
+  const flushed = Buffer.from(before);
+  for (const { offset, data } of changes.slice(0, safe)) data.copy(flushed, offset);
+  const later = changes.slice(safe).filter(({ started }) => started <= moment);
+  for (let at = 0; at < actual.length; at += SECTOR) {
+    const is = (bytes, from) =>
+      from >= 0 && from < bytes.length && !actual.compare(bytes, from, from + SECTOR, at, at + SECTOR);
+    if (!is(flushed, at) && !later.some(({ offset, data }) => is(data, at - offset)))
+      return `wrong bytes at ${at}`;
+  }
+}
+
+function qemu(...args) {
+  const { status, stdout, stderr, error } = spawnSync('qemu-img', args, { encoding: 'utf8' });
+  if (error) throw error;
+  return { status, output: (stderr + stdout).slice(0, 400) };
+}
+
+/** Returns what is wrong with each of `states` crash states that has anything wrong. */
+export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst = false }) {
+  const { setUp, act, atomic } = SCENARIOS[name];
+  const at = scratch('/dev/shm');
+  const next = random(`${name}/${seed}`);
+  await setUp(at);
+  const before = await qemuRead(at('top.qcow2'));
+  const snapshot = name.startsWith('compressed') && (await qemuRead(at('top.qcow2'), '-l', 'kept'));
+  const recording = startRecording(FILES.map((file) => at(file)).filter(existsSync), skipSync);
+  const { events } = recording;
+  const story = {
+    changes: [],
+    flushes: [],
+    changed: (offset, data) => story.changes.push({ offset, data, started: events.length }),
+    async flushed(flush) {
+      const covers = story.changes.length;
+      await flush();
+      story.flushes.push({ covers, done: events.length });
+    },
+  };
+  await act(at('top.qcow2'), story, next).finally(recording.stop);
+  const after = await qemuRead(at('top.qcow2'));
+
+  mkdirSync(at('crash'));
+  const [image, read] = [at('crash/top.qcow2'), at('crash/read')];
+  async function judge(moment, recover) {
+    const checked = qemu('check', image);
+    if (![0, 3].includes(checked.status)) return checked.output;
+    const converted = qemu('convert', '-O', 'raw', image, read);
+    if (converted.status !== 0) return converted.output;
+    const actual = readFileSync(read);
+    const ours = await openImage(image);
+    if (!(await readRange(ours).finally(() => ours.close())).equals(actual))
+      return 'QEMU and vdmount read other bytes';
+    if (atomic && !actual.equals(after) && (moment === events.length || !actual.equals(before)))
+      return 'neither before nor after';
+    const wrong = !atomic && judgeSectors(actual, before, story, moment);
+    if (wrong || !recover) return wrong;
+
+    if (snapshot && !(await qemuRead(image, '-l', 'kept')).equals(snapshot)) return 'the snapshot changed';
+    const { disk, close } = await openQcow2(image);
+    await disk.write(actual.fill(1, 0, 70_000).subarray(0, 70_000), 0).finally(close);
+    const again = qemu('check', image);
+    if (again.status !== 0) return `after the next writer: ${again.output}`;
+    return !(await qemuRead(image)).equals(actual) && 'the next writer changed other bytes';
+  }
+
+  // Most is at stake just before a sync ends.
+  const syncs = events.flatMap(({ data }, index) => (data ? [] : [index]));
+  const faults = [];
+  for (let state = 0; state < states && !(stopAtFirst && faults.length > 0); state++) {
+    const moment = state === 0 ? events.length : next(2) ? syncs[next(syncs.length)] : next(events.length);
+    writeCrashState(recording, moment, next, at('crash'));
+    const fault = await judge(moment, state % 5 === 1).catch((error) => error.message);
+    if (fault) faults.push(`state ${state}, after ${moment} of ${events.length} events: ${fault}`);
+  }
+  return faults;
+}

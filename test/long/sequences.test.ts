@@ -1,0 +1,6 @@
+import { test } from 'vitest';
+import { randomSequence } from '../ops/sequences.js';
+
+const seeds = Array.from({ length: 18 }, (_, index) => 10 + index);
+
+test.each(seeds)('vdmount and QEMU take turns on one image, seed %i', (seed) => randomSequence(seed, 60));
