@@ -11,7 +11,8 @@ import { Streams } from './streams.js';
 export type Run =
   | { kind: 'stored'; length: number; file: Disk; at: number }
   | { kind: 'packed'; length: number; block: PackedBlock; skip: number }
-  | { kind: 'zero' | 'parent'; length: number };
+  /** `at` is the room that the file keeps for these bytes, if it does. */
+  | { kind: 'zero' | 'parent'; length: number; at?: number };
 
 /** `length` bytes that the image's own tables fail to place. Reading them fails, or is salvaged. */
 export interface LostRun {
@@ -43,9 +44,12 @@ export interface BlockMap {
 
 function continues(run: AnyRun, next: AnyRun): boolean {
   if (run.kind === 'packed' || run.kind === 'lost') return false;
-  if (run.kind !== 'stored') return run.kind === next.kind;
+  if (run.kind !== 'stored')
+    return next.kind === run.kind && next.at === (run.at === undefined ? undefined : run.at + run.length);
   return next.kind === 'stored' && next.file === run.file && next.at === run.at + run.length;
 }
+
+const EXTENT_KINDS = { stored: 'data', packed: 'data', lost: 'data', zero: 'zero', parent: 'hole' } as const;
 
 /** How many runs `extents` looks at before it yields, so that a caller who stops early pays little. */
 const RUNS_PER_STEP = 512;
@@ -101,9 +105,8 @@ export class MappedDisk implements Disk {
         const first = this.map.locate(offset, end - offset);
         for (const run of await this.#runs(first, offset, end - offset, RUNS_PER_STEP)) {
           const place = { offset, length: run.length, depth: 0 };
-          if (run.kind === 'parent') yield* this.#parentExtents(offset, run.length);
-          else if (run.kind === 'stored') yield { ...place, kind: 'data', at: run.at };
-          else yield { ...place, kind: run.kind === 'zero' ? 'zero' : 'data' };
+          if (run.kind === 'parent' && this.map.parent) yield* this.#parentExtents(offset, run.length);
+          else yield { ...place, kind: EXTENT_KINDS[run.kind], ...('at' in run && { at: run.at }) };
           offset += run.length;
         }
       }

@@ -93,6 +93,10 @@ export async function startMount(
       size: disk.size,
     }));
     const files = entries.map(({ name }) => name);
+    log.debug(
+      { chain, files },
+      `serving ${chain.map(({ location }) => location).join(' on ')} through ${fuse.transport}`,
+    );
     return {
       fuse,
       facts: { mountpoint, pid: process.pid, view, transport: fuse.transport, uuid, writable, files, chain },
@@ -104,6 +108,7 @@ export async function startMount(
     session.stopWaiting();
     await fuse.drained;
     const failure = await session.close().catch(explain);
+    log.debug({ ...counters }, `read ${counters.bytesRead} bytes and wrote ${counters.bytesWritten}`);
     audit?.record({ event: 'unmount', ...counters, failure: failure?.message });
     audit?.close();
     if (failure) throw failure;

@@ -160,7 +160,7 @@ export function openerFor(session: Session, target: Target, file: Disk): Opener 
         await other?.close();
       }
     },
-    parent: (request) => openParent(session, target, request),
+    parent: (request) => session.viaParent(() => openParent(session, target, request), request),
   };
 }
 

@@ -1,5 +1,5 @@
 // A file that appears under its name only once it is complete.
-import { link, lstat, realpath, rename, rm } from 'node:fs/promises';
+import { chmod, chown, link, lstat, realpath, rename, rm } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { explain, hasCode, VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
@@ -33,6 +33,12 @@ export async function newFile(session: Session, name: string, { replace = false 
   const draft = join(dirname(path), `.${basename(path).slice(0, 50)}.${unique}.partial`);
   const file = session.own(await createFile(draft, path));
   session.defer(() => rm(draft, { force: true }));
+  const old = replace && (await lstat(path).catch(() => undefined));
+  if (old) {
+    // A private image stays private. Only root may give a file away, and some file systems have no modes.
+    await chown(draft, old.uid, old.gid).catch(() => {});
+    await chmod(draft, old.mode & 0o777).catch(() => {});
+  }
   return {
     file,
     async publish() {

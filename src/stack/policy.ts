@@ -20,6 +20,9 @@ export interface Reference {
   guessed: boolean;
 }
 
+/** The bridged locations whose last part is a file's name in a folder. */
+const FILE_URL = /^(ssh|ftps?|nfs|gluster(\+\w+)?):\/\/[^/]*\//;
+
 /** With links resolved as far as the path exists. */
 async function canonical(location: Location): Promise<Location> {
   if (location.kind !== 'file') return location;
@@ -46,12 +49,12 @@ function within(location: Location, prefix: Location): boolean {
 
 async function inFolder(from: Location, to: Location): Promise<boolean> {
   if (from.kind === 'qemu' && to.kind === 'qemu') {
-    // Only a URL has a folder, and only the settings that the user typed may go with it.
+    // Only the settings that the user typed may go with it.
     const [[fromPath = '', fromQuery], [toPath = '', toQuery]] = [
       from.spec.split(/\?(.*)/s),
       to.spec.split(/\?(.*)/s),
     ];
-    if (!/^[\w+]+:\/\/[^/]*\//.test(fromPath) || fromQuery !== toQuery) return false;
+    if (!FILE_URL.test(fromPath) || fromQuery !== toQuery) return false;
     return within({ kind: 'qemu', spec: toPath }, resolvePath('./', from));
   }
   if (from.kind !== 'file') {

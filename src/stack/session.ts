@@ -3,7 +3,7 @@ import { setMaxListeners } from 'node:events';
 import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
 import { newCounters, silentLog, type Counters, type Log } from '../disk/report.js';
-import type { FormatOptions } from '../formats/format.js';
+import type { FormatOptions, Layer, ParentRequest } from '../formats/format.js';
 import type { SourceContext, SourceOptions } from '../sources/source.js';
 import type { PolicyOptions } from './policy.js';
 
@@ -30,6 +30,9 @@ export class Session implements SourceContext {
   readonly #abort = new AbortController();
   readonly signal: AbortSignal = this.#abort.signal;
   readonly #cleanUps: (() => void | Promise<void>)[] = [];
+
+  /** Stands between each image and its parent, for `info`, which can do without one. */
+  viaParent: (open: () => Promise<Layer>, request: ParentRequest) => Promise<Layer> = (open) => open();
 
   constructor(readonly options: OpenOptions) {
     this.log = options.log ?? silentLog;

@@ -18,6 +18,8 @@ const SLOW_WRITE_MS = 50;
 const POOL_SPELL_MS = 500;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
+  /** Writes of this length or more go to the pool, so that a copy can read on meanwhile. */
+  poolFrom = Infinity;
   #usePoolUntil = 0;
   readonly #barrier = new Barrier(() => this.#attempt(this.handle.datasync()));
 
@@ -25,7 +27,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   async write(data: Buffer, offset: number): Promise<void> {
     const { fd } = this.handle;
     const started = performance.now();
-    const inline = started >= this.#usePoolUntil;
+    const inline = started >= this.#usePoolUntil && data.length < this.poolFrom;
     try {
       for (let done = 0; done < data.length;) {
         if (inline) done += writeSync(fd, data, done, data.length - done, offset + done);
@@ -50,6 +52,16 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     // A device refuses ranges that are not whole sectors; some file systems punch no holes at all.
     if (error && !hasCode(error, 'ENOTSUP', 'EINVAL', 'ENOSYS')) throw error;
     await writeZeros(this, offset, length);
+  }
+
+  /** Reserves space for a range that holds nothing yet, growing the file. False if that cannot be done here. */
+  async allocate(offset: number, length: number): Promise<boolean> {
+    const result = await nativeIo?.fallocate(this.handle.fd, 0, offset, length);
+    const error = result && fromErrno(result, { image: this.label, offset });
+    if (error && !hasCode(error, 'ENOTSUP', 'ENOSYS')) throw error;
+    if (result === 0) this.size = Math.max(this.size, offset + length);
+    this.#barrier.touch();
+    return result === 0;
   }
 
   flush(): Promise<void> {
