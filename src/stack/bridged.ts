@@ -1,6 +1,6 @@
 // Formats that QEMU reads for us. It is fed our own disks, and opens no file: the policy stays with us.
 import { concat, fromBytes, slice } from '../disk/compose.js';
-import type { Disk } from '../disk/disk.js';
+import { allData, type Disk } from '../disk/disk.js';
 import { damaged } from '../disk/error.js';
 import { readBytes } from '../disk/io.js';
 import { SECTOR } from '../disk/units.js';
@@ -17,12 +17,26 @@ import type { Session } from './session.js';
 
 /** The drivers that tell what an image does not hold. */
 const SPARSE = ['qcow', 'qcow2', 'qed', 'parallels'];
+/** The drivers that take whatever lies past the end of their file for zeros. */
+const TRUSTING = ['qcow', 'qcow2', 'parallels', 'bochs'];
+const ENDLESS = 2 ** 52;
 const CIPHERS = { aes: 'AES-CBC', luks: 'LUKS' };
 
 /** The file with its header fixed, so that a server cannot show QEMU another than it showed us. */
 async function pinHeader(file: Disk): Promise<Disk> {
   const head = await readBytes(file, 0, Math.min(SECTOR, file.size), 'the header');
   return concat([fromBytes(head), slice(file, head.length, file.size - head.length)]);
+}
+
+/** The file as if it went on, so that QEMU asks for what is missing from it, and is told. */
+function endless(file: Disk): Disk {
+  const missing: Disk = {
+    size: ENDLESS - file.size,
+    read: () => Promise.reject(damaged('data lies past the end of the file, which may be truncated')),
+    extents: allData,
+    close: async () => {},
+  };
+  return concat([file, missing]);
 }
 
 /** Whether QEMU, left to follow the header, would find what we found. */
@@ -47,9 +61,9 @@ export async function openBridged(session: Session, format: string, opener: Open
 
   const target: Launch['target'] = (feed) => ({
     driver,
-    file: feed(file),
+    file: feed(TRUSTING.includes(driver) ? endless(file) : file),
     backing: null,
-    ...(data && { 'data-file': feed(data) }),
+    ...(data && { 'data-file': feed(endless(data)) }),
     ...keyOptions(driver, header),
   });
   const how = { target, label, holes: SPARSE.includes(driver) };

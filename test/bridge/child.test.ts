@@ -4,6 +4,8 @@ import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { openImage } from '../../src/index.js';
+import { openBridgedWritable } from '../../src/stack/bridged-writable.js';
+import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, readRange } from '../support/data.js';
 import { qemuImg, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -28,7 +30,7 @@ function privateTemp() {
 /** Runs `body` with a session in a process group of its own. */
 function program(body, options) {
   const source = `
-    import { openBridgedWritable } from '${dist('stack/bridged.js')}';
+    import { openBridgedWritable } from '${dist('stack/bridged-writable.js')}';
     import { openImage } from '${dist('stack/image.js')}';
     import { Session } from '${dist('stack/session.js')}';
     const session = new Session(${JSON.stringify(options)});
@@ -61,6 +63,18 @@ test("the child's death gives EIO", async () => {
   const message = expect.stringContaining('the bridge has stopped');
   await expect(readRange(image)).rejects.toMatchObject({ code: 'EIO', message });
   await image.close();
+});
+
+test('an acknowledged write survives a kill of QEMU itself, and later ones fail', async () => {
+  const { at, children } = privateTemp();
+  const session = new Session(await convert(at, Buffer.alloc(MiB), 'image', ...KINDS['qcow2 with AES']));
+  const { disk } = await openBridgedWritable(session, at('image'));
+  await disk.write(bytes, 0);
+  process.kill(children().find(({ command }) => command.startsWith('qemu-nbd')).pid, 'SIGKILL');
+  await until(() => children().length === 0);
+  await expect(disk.write(bytes, 0)).rejects.toMatchObject({ code: 'EIO' });
+  await expect(session.close()).rejects.toMatchObject({ code: 'EIO' });
+  expectBytes(await readWithQemu(at, at('image'), 'qcow2', true), bytes);
 });
 
 test('a missing QEMU is named with its package', async () => {

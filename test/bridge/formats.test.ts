@@ -1,7 +1,7 @@
-import { mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
-import { expect, test, vi } from 'vitest';
+import { mkdirSync, readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { diskLike, expectDisk, expectImage } from '../support/data.js';
+import { diskLike, expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
 import { nbdkit } from '../support/nbd.js';
 import { attempt, qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -28,13 +28,20 @@ test.each([
 
 test.each([
   ['cloop', cloop],
-  ['bochs', bochs],
   ['dmg', dmg],
   ['dmg', (content) => dmg(content, ['zlib'], true)],
 ])('%s reads back', async (format, build) => {
   const at = scratch();
   writeFileSync(at('image'), build(bytes));
   await expectFormat(at('image'), format);
+});
+
+test('bochs reads back', async () => {
+  const at = scratch();
+  // Small, since QEMU reads this format a sector at a time.
+  const content = Buffer.concat([Buffer.alloc(32_768), noise(32_768)]);
+  writeFileSync(at('image'), bochs(content));
+  await expectImage(at('image'), content);
 });
 
 test('a DMG codec that QEMU lacks is refused by name at opening', async () => {
@@ -112,11 +119,11 @@ test.each(['qcow', 'qed'])('a chain of %s images, larger than its base, reads as
   await qemuIo(
     at('middle'),
     driver,
-    'write -P 1 70k 300k',
-    `write -P 2 ${driver === 'qed' ? 32_700 : 1000}k 200k`,
+    'write -P 1 110k 30k',
+    `write -P 2 ${driver === 'qed' ? 32_700 : 1900}k 100k`,
   );
   await qemuImg('create', '-f', driver, '-b', 'middle', '-F', driver, at('top'));
-  await qemuIo(at('top'), driver, 'write -z 128k 128k', 'write -P 3 1000 1000');
+  await qemuIo(at('top'), driver, 'write -z 128k 64k', 'write -P 3 1000 1000');
   // The middle's format is not recorded, so it may name a parent only with the user's leave.
   await expect(openImage(at('top'))).rejects.toThrow('--allow-ref');
   await expectImage(at('top'), await readWithQemu(at, at('top'), driver), { allowRef: [at()] });
@@ -154,6 +161,49 @@ test('parents and data files of bridged images pass the policy', async () => {
   const options = await convert(at, bytes, 'served/split', driver, `${encryption},data_file=${at('data')}`);
   await expect(openImage(at('served/split'), options)).rejects.toThrow("outside the image's folder");
   await expectImage(at('served/split'), bytes, { ...options, allowRef: [at('data')] });
+});
+
+test.each([['qcow', ''], ['parallels', 'cluster_size=65536'], KINDS['qcow2 with AES']])(
+  'what is missing from a truncated %s is an error, not zeros',
+  async (driver, settings) => {
+    const at = scratch();
+    const options = await convert(at, noise(MiB / 4), 'image', driver, settings);
+    truncateSync(at('image'), statSync(at('image')).size - 10_000);
+    const image = await openImage(at('image'), options);
+    onTestFinished(() => image.close());
+    await expect(readRange(image)).rejects.toMatchObject({ code: 'EIO' });
+    expectBytes(await readRange(image, 0, 512), noise(512));
+  },
+);
+
+test('a file that ends right after its last structure is whole', async () => {
+  const at = scratch();
+  const empty = Buffer.alloc(16_384);
+  for (const [driver, settings] of [
+    ['parallels', 'cluster_size=512'],
+    KINDS['qcow2 with AES'],
+    ['qcow', ''],
+  ]) {
+    await expectImage(at(driver), empty, await convert(at, empty, driver, driver, settings));
+  }
+  await qemuIo(at('qcow'), 'qcow', 'write -c -P 7 0 4k');
+  await expectImage(at('qcow'), empty.fill(7, 0, 4096));
+});
+
+test("a source's failure reaches the reader, and passes with it", async () => {
+  const at = scratch();
+  await convert(at, bytes, 'image', 'qed');
+  const faults = ['error-pread-rate=100%', `error-pread-file=${at('failing')}`];
+  // Far from the header, so that nothing has been read ahead.
+  await qemuImg('resize', at('image'), '9M');
+  await qemuIo(at('image'), 'qed', 'write -P 7 1M 8M');
+  const { url } = await nbdkit(['--filter=error', 'file', at('image'), ...faults]);
+  const image = await openImage(url, { retryFor: 0 });
+  onTestFinished(() => image.close());
+  writeFileSync(at('failing'), '');
+  await expect(readRange(image, 7 * MiB, 512)).rejects.toThrow('the NBD server reports');
+  rmSync(at('failing'));
+  expectBytes(await readRange(image, 7 * MiB, 512), Buffer.alloc(512, 7));
 });
 
 test("QEMU's reason for refusing an image reaches the user", async () => {

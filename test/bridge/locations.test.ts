@@ -50,7 +50,7 @@ test('ssh:// is read by our own readers under the policy, and written in place',
   const { url, trust } = await sshd(at);
   await expect(openImage(url('image'))).rejects.toThrow(/QEMU: .*host key/);
   trust();
-  await expectImage(url('near'), bytes, { allowRef: [url('image')] });
+  await expectImage(url('near'), bytes);
   await expect(openImage(url('local'))).rejects.toThrow('may not name a local file');
   const expected = await scribble(url('image'), bytes);
   expectBytes(await readWithQemu(at, at('image'), 'vdi'), expected);

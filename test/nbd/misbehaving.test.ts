@@ -1,5 +1,8 @@
 import { expect, test } from 'vitest';
 import { VdmountError } from '../../src/disk/error.js';
+import { parseLocation } from '../../src/sources/location.js';
+import { openConnection } from '../../src/sources/nbd/connection.js';
+import { read } from '../../src/sources/nbd/queries.js';
 import { TransientError } from '../../src/sources/remote/object.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { chunk, nbdObject, optionReply, pack, scriptedServer, simpleReply } from '../support/nbd.js';
@@ -112,6 +115,20 @@ test('an aborted read leaves its buffer alone when the rest arrives', async () =
   expectBytes(await readRange(disk), bytes);
   expectBytes(into, Buffer.alloc(size, 1));
   expect(disk.server.connections()).toBe(1);
+});
+
+test('a patient connection fails a stalled read, and goes on', async () => {
+  let late;
+  const { url } = await scriptedServer({
+    size,
+    onRequest: (request) => (late ? pack(late, proper(request)) : void (late = proper(request))),
+  });
+  const options = { exportName: '', contexts: [], stallMs: 500, patient: true };
+  const connection = await openConnection(parseLocation(url).server, options, new AbortController().signal);
+  const disk = { size, read: (into, offset) => read(connection, into, offset) };
+  await expect(readRange(disk)).rejects.toThrow('has not answered');
+  expectBytes(await readRange(disk), bytes);
+  connection.close();
 });
 
 test('a server that knows no options is asked by export name', async () => {

@@ -25,6 +25,8 @@ echo $?
 rm -rf -- "$folder"
 kill -KILL 0`;
 
+/** QEMU says this of every DMG. One that needs such a module is refused by name. */
+const NOISE = /module \S*dmg-\w+ not found/;
 const NOT_FOUND = 127;
 const KILLED_BY = 128;
 const KEPT_OUTPUT = 8 * KiB;
@@ -37,6 +39,7 @@ export interface ChildOptions {
   /** Removed when the child ends. */
   folder: string;
   writable: boolean;
+  cwd: string;
   /** What the child finds in /dev/stdin. */
   input?: Buffer;
   /** Takes what must not be shown out of the child's messages. */
@@ -66,9 +69,10 @@ function outcomeOf(status: number | undefined, said: string): string {
   return `QEMU: ${said || `it exited with status ${status}`}${advice}`;
 }
 
-export function startChild({ args, folder, writable, input, clean, log }: ChildOptions): Child {
+export function startChild({ args, folder, writable, cwd, input, clean, log }: ChildOptions): Child {
   const grace = String(writable ? WRITER_GRACE_S : 0);
   const shell = spawn('/bin/sh', ['-c', SUPERVISOR, 'vdmount-bridge', folder, grace, 'qemu-nbd', ...args], {
+    cwd,
     detached: true,
     stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
   });
@@ -77,7 +81,7 @@ export function startChild({ args, folder, writable, input, clean, log }: ChildO
     clean(text)
       .split('\n')
       .map((line) => printable(line.replace(/^qemu-nbd: (Failed to blk_new_open '.*?': )?/, '').trim()))
-      .filter(Boolean);
+      .filter((line) => line && !NOISE.test(line));
   const report = (text: string): void => {
     for (const line of lines(text)) if (linesToLog-- > 0) log.warn({}, `QEMU: ${line}`);
   };

@@ -1,6 +1,6 @@
 // QEMU opens a DMG whose codec it lacks, and fails only when it meets a chunk. We find out at once.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported, type VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { MiB, SECTOR } from '../../disk/units.js';
 import { DMG_BLOCKS, DMG_CHUNK, DMG_CODECS, DMG_PLAIN_TYPES, DMG_TRAILER, MAGIC } from './layout.js';
@@ -55,7 +55,8 @@ export async function unusualCodecs(file: Disk): Promise<Map<string, number>> {
 /** Refuses the image if QEMU, whose reading of it is `disk`, fails on one of `codecs`. */
 export async function checkCodecs(disk: Disk, codecs: Map<string, number>): Promise<void> {
   for (const [codec, offset] of codecs) {
-    await readBytes(disk, offset, SECTOR, 'a chunk').catch((cause: unknown) => {
+    await readBytes(disk, offset, SECTOR, 'a chunk').catch((cause: VdmountError) => {
+      if (!cause.reason.startsWith('QEMU reports')) throw cause;
       throw unsupported(`this DMG is compressed with ${codec}, which this QEMU cannot read: ${ADVICE}`, {
         cause,
       });

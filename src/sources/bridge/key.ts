@@ -5,6 +5,7 @@ import { explain, VdmountError } from '../../disk/error.js';
 import { decodeText, printable } from '../../disk/text.js';
 import { KiB } from '../../disk/units.js';
 import type { Link } from '../nbd/link.js';
+import { systemdCredential } from '../remote/small-file.js';
 import type { SourceContext } from '../source.js';
 import type { Header } from './header.js';
 import { launch, type BlockNode, type Launch } from './launch.js';
@@ -20,9 +21,12 @@ const known = new WeakMap<BridgeOptions, Map<string, Promise<Buffer[]>>>();
 async function readKeyFile(path: string): Promise<Buffer[]> {
   const problem = (why: string): VdmountError =>
     new VdmountError('EINVAL', `cannot use the key file ${printable(path)}: ${why}`);
-  const exact = await buffer(createReadStream(path, { end: MAX_KEY })).catch((error: unknown) => {
-    throw problem(explain(error).reason);
-  });
+  const exact = await buffer(createReadStream(systemdCredential(path) ?? path, { end: MAX_KEY })).catch(
+    (error: unknown) => {
+      throw problem(explain(error).reason);
+    },
+  );
+  if (exact.length === 0) throw problem('it is empty');
   if (exact.length > MAX_KEY) throw problem(`it is longer than ${MAX_KEY} bytes`);
   const text = decodeText(exact);
   if (/[\0\ufffd]/.test(text)) throw problem('QEMU takes only passphrases that are UTF-8 text');

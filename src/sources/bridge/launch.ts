@@ -19,6 +19,9 @@ const LAST_WORDS_MS = 2000;
 /** A socket's whole path must fit in 107 bytes. */
 const MAX_TEMP_FOLDER = 70;
 
+/** The locations that can hold a relative path. For any other, the child keeps no folder of the user's busy. */
+const MAY_BE_RELATIVE = /^(json|fat|rbd):/;
+
 /** A node of QEMU's block graph. */
 export type BlockNode = Record<string, unknown>;
 
@@ -55,7 +58,13 @@ async function connectTo(
   const stallMs =
     1000 * (STALL_S + (typeof how.target === 'function' ? (context.options.retryFor ?? STALL_S) : 0));
   const contexts = [ALLOCATION_CONTEXT, ...(how.holes ? [DEPTH_CONTEXT] : [])];
-  const options = { exportName: '', contexts, stallMs: Math.min(stallMs, 2 ** 30), patient: true };
+  const options = {
+    exportName: '',
+    contexts,
+    stallMs: Math.min(stallMs, 2 ** 30),
+    patient: true,
+    unfragmented: true,
+  };
   for (const deadline = Date.now() + stallMs; ; await sleep(POLL_MS)) {
     try {
       return await openConnection({ socket }, options, context.signal);
@@ -99,6 +108,7 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
       args: [...argumentsFor(how), `--socket=${socket}`, '--', name],
       folder,
       writable,
+      cwd: MAY_BE_RELATIVE.test(label) ? '.' : '/',
       input: how.secret?.value,
       clean: (text) => text.replaceAll(name, () => label).replace(/json:\{.*\}/g, () => label),
       log: context.log,
@@ -109,13 +119,17 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
       throw new VdmountError('ENOTSUP', 'this QEMU does not tell what an image leaves to its parent');
     }
     running.logMessages();
-    const death = (): VdmountError | undefined =>
-      connection.failure &&
-      new VdmountError('EIO', `the bridge has stopped: ${running.outcome || 'QEMU is gone'}`);
+    const cause = (error: unknown): unknown => {
+      if (connection.failure && !hasCode(connection.failure, 'ETIMEDOUT', 'EPROTO')) {
+        return new VdmountError('EIO', `the bridge has stopped: ${running.outcome || 'QEMU is gone'}`);
+      }
+      const { code, reason } = explain(error);
+      return feed?.takeFault() ?? new VdmountError(code, reason.replace('the NBD server', 'QEMU'));
+    };
     return {
       terms: connection.terms,
       connection: () => connection,
-      cause: () => (hasCode(connection.failure, 'ETIMEDOUT') ? undefined : (death() ?? feed?.takeFault())),
+      cause,
       async close() {
         const wasRunning = !connection.failure;
         connection.close();

@@ -3,7 +3,7 @@ import { explain, VdmountError } from '../../disk/error.js';
 import type { NbdServer } from '../location.js';
 import { TransientError } from '../remote/object.js';
 import { handshake, type Terms, type Wanted } from './handshake.js';
-import { COMMAND, MAGIC, REQUEST } from './layout.js';
+import { COMMAND, COMMAND_DONT_FRAGMENT, EXPORT_FLAG, MAGIC, REQUEST } from './layout.js';
 import { replyParser, type Pending, type Request } from './replies.js';
 import { Wire } from './wire.js';
 
@@ -17,6 +17,8 @@ export interface ConnectOptions extends Wanted {
   stallMs: number;
   /** On a stall, fail the reads but keep the connection: there is no other to be had. */
   patient?: boolean;
+  /** Have each read answered in one chunk. Otherwise qemu-nbd hangs up when a read fails. */
+  unfragmented?: boolean;
 }
 
 interface Waiting extends Pending {
@@ -28,8 +30,8 @@ interface Waiting extends Pending {
   settle?: (error?: unknown) => void;
 }
 
-function requestHeader({ command, offset, length }: Request, cookie: number): Buffer {
-  const fields = { magic: MAGIC.request, flags: 0, command, cookie, offset, length };
+function requestHeader({ command, offset, length }: Request, cookie: number, flags = 0): Buffer {
+  const fields = { magic: MAGIC.request, flags, command, cookie, offset, length };
   return REQUEST.write(Buffer.allocUnsafe(REQUEST.size), fields);
 }
 
@@ -120,7 +122,11 @@ export class Connection {
     const waiting: Waiting = { ...request, cookie, covered: [], errorChunks: 0, quiet: 0, settle };
     if (this.#pending.size === 0) this.#quiet = 0;
     this.#pending.set(cookie, waiting);
-    this.wire.send(requestHeader(request, cookie));
+    const whole =
+      request.command === COMMAND.read &&
+      this.options.unfragmented &&
+      this.terms.flags & EXPORT_FLAG.dontFragment;
+    this.wire.send(requestHeader(request, cookie, whole ? COMMAND_DONT_FRAGMENT : 0));
     this.#timer ??= setInterval(() => this.#check(), this.options.stallMs / CHECKS_PER_STALL).unref();
     return waiting;
   }

@@ -17,7 +17,7 @@ const MAX_WRITES = 1024;
 
 /** Whatever went wrong with the connection, the user of the disk sees EIO. */
 function failure(link: Link, error: unknown, image: string, offset?: number): VdmountError {
-  const found = explain(link.cause?.() ?? error, { image, offset });
+  const found = explain(link.cause?.(error) ?? error, { image, offset });
   if (hasCode(found, 'EIO', 'ENOSPC')) return found;
   return new VdmountError('EIO', found.reason, { image, offset, cause: found });
 }

@@ -12,7 +12,7 @@ export const MAGIC = {
 };
 
 export const HANDSHAKE_FLAG = { fixedNewstyle: 1, noZeroes: 2 };
-export const EXPORT_FLAG = { hasFlags: 1, readOnly: 2, flush: 4, writeZeroes: 64 };
+export const EXPORT_FLAG = { hasFlags: 1, readOnly: 2, flush: 4, writeZeroes: 64, dontFragment: 128 };
 export const OPTION = { exportName: 1, abort: 2, list: 3, startTls: 5, go: 7, structured: 8, setContext: 10 };
 export const REPLY = { ack: 1, server: 2, info: 3, context: 4 };
 /** Every reply type from this one up is an error. */
@@ -26,6 +26,7 @@ export const REFUSAL = {
 };
 export const INFO = { export: 0, blockSize: 3 };
 export const COMMAND = { read: 0, write: 1, disconnect: 2, flush: 3, writeZeroes: 6, blockStatus: 7 };
+export const COMMAND_DONT_FRAGMENT = 4;
 export const CHUNK_TYPE = { none: 0, data: 1, hole: 2, blockStatus: 5 };
 export const CHUNK_IS_ERROR = 0x8000;
 export const CHUNK_DONE = 1;

@@ -1,10 +1,10 @@
 // An export across connections: when one has ended, the next call makes another.
-import { readFile } from 'node:fs/promises';
 import type { ConnectionOptions } from 'node:tls';
-import { explain, hasCode, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { hasCode, VdmountError } from '../../disk/error.js';
 import type { NbdLocation } from '../location.js';
 import { ChangedError, TransientError } from '../remote/object.js';
+import { unlessAborted } from '../remote/shared.js';
+import { readSmallFile } from '../remote/small-file.js';
 import type { SourceContext } from '../source.js';
 import { openConnection, type Connection } from './connection.js';
 import { ALLOCATION_CONTEXT } from './layout.js';
@@ -16,29 +16,16 @@ export interface Link {
   readonly terms: Connection['terms'];
   /** The connection to use. It may have ended, if no other can take its place. */
   connection(signal?: AbortSignal): Connection | Promise<Connection>;
-  /** A better account of the latest failure than the connection can give. */
-  cause?(): unknown;
+  /** A better account of a failure than the connection can give. */
+  cause?(error: unknown): unknown;
   close(): void | Promise<void>;
 }
 
-async function tlsOptions({ options }: SourceContext): Promise<ConnectionOptions> {
-  const { caFile, insecure } = options;
-  const ca =
-    caFile &&
-    (await readFile(caFile).catch((error: unknown) => {
-      throw new VdmountError('EINVAL', `cannot read ${printable(caFile)}: ${explain(error).reason}`);
-    }));
-  return { ca: ca || undefined, rejectUnauthorized: !insecure };
-}
-
-/** Stops waiting for `work`, which others may share, when the signal says so. */
-function abortable<T>(work: Promise<T>, signal?: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const abort = (): void => reject(signal!.reason);
-    void work.then(resolve, reject).finally(() => signal?.removeEventListener('abort', abort));
-    if (signal?.aborted) abort();
-    else signal?.addEventListener('abort', abort);
-  });
+async function tlsOptions({ options: { caFile, insecure } }: SourceContext): Promise<ConnectionOptions> {
+  return {
+    ca: caFile === undefined ? undefined : await readSmallFile(caFile),
+    rejectUnauthorized: !insecure,
+  };
 }
 
 export async function openLink(
@@ -68,7 +55,8 @@ export async function openLink(
     terms,
     connection(signal) {
       if (!current.failure) return current;
-      return abortable((next ??= reconnect().finally(() => (next = undefined))), signal);
+      next ??= reconnect().finally(() => (next = undefined));
+      return signal ? unlessAborted(next, signal) : next;
     },
     close() {
       closing.abort(new VdmountError('EIO', 'the NBD connection is closed'));
