@@ -77,11 +77,13 @@ describe.each(TRANSPORTS)('%s', (transport) => {
 
   test('scratch memory is bounded, and comes back', async () => {
     const { path, mountpoint } = await serve(transport, { files, scratch: true });
-    expect(codeOf(() => fs.writeFileSync(path('big'), Buffer.alloc(5 * 2 ** 20)))).toBe('ENOSPC');
+    expect(codeOf(() => fs.writeFileSync(path('big'), Buffer.alloc(5 * 2 ** 20, 1)))).toBe('ENOSPC');
     expect(codeOf(() => fs.truncateSync(path('big'), 2 ** 40))).toBe('ENOSPC');
     fs.unlinkSync(path('big'));
     await until(() => fs.statfsSync(mountpoint).ffree === 256);
-    fs.writeFileSync(path('big'), Buffer.alloc(4 * 2 ** 20));
+    fs.writeFileSync(path('big'), Buffer.alloc(4 * 2 ** 20, 1));
+    for (const size of [2, 3]) fs.truncateSync(path('big'), size);
+    expect([...fs.readFileSync(path('big'))]).toEqual([1, 1, 0]);
 
     const names = Array.from({ length: 255 }, (_, index) => `${index}`.padStart(255, 'n'));
     for (const name of names) fs.mkdirSync(path(name));
