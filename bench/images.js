@@ -1,0 +1,119 @@
+// The benchmark's images, each made on first use in the current folder, and kept there.
+// Their content is the Node executable over and over: real code and data, which deflate to about a third.
+import { appendFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { MiB, run } from './tools.js';
+
+export const SIZE = 1024 * MiB;
+
+const qemuImg = (...args) => run('qemu-img', ...args);
+
+function content(path, size) {
+  const bytes = readFileSync(process.execPath);
+  writeFileSync(path, '');
+  for (let left = size; left > 0; left -= bytes.length) appendFileSync(path, bytes.subarray(0, left));
+}
+
+export function overlay(path, base, format, ...size) {
+  return qemuImg('create', '-f', 'qcow2', '-b', base, '-F', format, path, ...size);
+}
+
+/** Writes 256 KiB at `offset` of every `step` bytes. */
+function scatter(path, offset, step) {
+  const count = Math.floor((SIZE - offset) / step);
+  return qemuImg(
+    'bench',
+    '-w',
+    '-f',
+    'qcow2',
+    '-s',
+    '256k',
+    '-o',
+    offset,
+    '-S',
+    step,
+    '-c',
+    count,
+    '--pattern=90',
+    path,
+  );
+}
+
+const converted =
+  (from, ...flags) =>
+  async (path) =>
+    qemuImg('convert', ...flags, await image(from), path);
+
+const RECIPES = {
+  'base.raw': (path) => content(path, SIZE),
+  'small.raw': (path) => content(path, SIZE / 4),
+  // Three quarters data, and a hole.
+  async 'large.raw'(path) {
+    content(path, 3 * SIZE);
+    await run('truncate', '-s', 4 * SIZE, path);
+  },
+  'large.qcow2': converted('large.raw', '-O', 'qcow2'),
+  async 'chain.qcow2'(path) {
+    await overlay('middle.qcow2', await image('base.raw'), 'raw');
+    await scatter('middle.qcow2', 0, MiB);
+    await overlay(path, 'middle.qcow2', 'qcow2');
+    await scatter(path, MiB / 2, 2 * MiB);
+  },
+  async 'deep.qcow2'(path) {
+    for (let depth = 0, below = await image('base.raw'); depth < 20; depth++) {
+      const name = depth < 19 ? `deep${depth}.qcow2` : path;
+      await overlay(name, below, depth ? 'qcow2' : 'raw');
+      await scatter((below = name), depth * MiB, 20 * MiB);
+    }
+  },
+  async 'huge.qcow2'(path) {
+    await overlay(path, await image('base.raw'), 'raw', '8T');
+    await qemuImg(
+      'bench',
+      '-w',
+      '-f',
+      'qcow2',
+      '-s',
+      '4k',
+      '-S',
+      1024 * MiB,
+      '-c',
+      8192,
+      '--pattern=90',
+      path,
+    );
+  },
+  'compressed.qcow2': converted('small.raw', '-c', '-O', 'qcow2'),
+  'disk.vdi': converted('base.raw', '-O', 'vdi'),
+  'disk.vmdk': converted('base.raw', '-O', 'vmdk'),
+  'disk.vhd': converted('base.raw', '-O', 'vpc', '-o', 'force_size=on'),
+  'disk.vhdx': converted('base.raw', '-O', 'vhdx'),
+  async 'case.E01'(path) {
+    rmSync(path, { force: true });
+    await run(
+      'ewfacquire',
+      '-u',
+      '-q',
+      '-c',
+      'deflate:fast',
+      '-f',
+      'encase6',
+      '-t',
+      'case',
+      await image('base.raw'),
+    );
+  },
+  async 'pass-through'(path) {
+    const flags = (await run('pkg-config', '--cflags', '--libs', 'fuse3')).stdout.trim().split(/\s+/);
+    await run('cc', '-O2', fileURLToPath(new URL('pass-through.c', import.meta.url)), '-o', path, ...flags);
+  },
+};
+
+export async function image(name) {
+  if (!existsSync(`${name}.done`)) {
+    await RECIPES[name](name);
+    await run('sync');
+    writeFileSync(`${name}.done`, '');
+  }
+  return name;
+}

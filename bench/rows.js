@@ -1,0 +1,282 @@
+// What is measured, against whom, and the targets.
+import { closeSync, openSync, readSync, rmSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { image } from './images.js';
+import { ewfmount, freshOverlay, passThrough, qemuNbd, storageDaemon, vdmount, xmount } from './servers.js';
+import { run, timed, usageOf, VDMOUNT } from './tools.js';
+import * as work from './work.js';
+
+const { probe, directReads, bufferedReads, randomReads, sequentialWrites, randomWrites, fetchedBy } = work;
+
+const named = (name) => () => image(name);
+const url = async () => (await work.remote()).url;
+const node = (driver, source) => async () =>
+  `driver=${driver},file.driver=file,file.filename=${await source()}`;
+const exported = (driver, name) => storageDaemon(node(driver, named(name)));
+const called = (name, contender) => ({ ...contender, name });
+
+function row(title, job, ours, peers, target, more) {
+  return { title, ours: probe(ours, job), peers: peers.map((peer) => probe(peer, job)), target, ...more };
+}
+const headline = { headline: true };
+
+const chain = vdmount(named('chain.qcow2'));
+const qemuChain = [exported('qcow2', 'chain.qcow2')];
+const LOCAL = [
+  row('qcow2 chain: 1 MiB direct reads', directReads, chain, qemuChain, 5, headline),
+  row('qcow2 chain: 1 MiB buffered reads', bufferedReads, chain, qemuChain, 2, headline),
+  row('qcow2 chain: 4 KiB random reads, depth 1', randomReads(1), chain, qemuChain, 1.4, headline),
+  row('qcow2 chain: 4 KiB random reads, depth 16', randomReads(16), chain, qemuChain, 1.5, headline),
+  row(
+    'compressed qcow2: sequential',
+    bufferedReads,
+    vdmount(named('compressed.qcow2')),
+    [exported('qcow2', 'compressed.qcow2')],
+    3,
+    headline,
+  ),
+];
+
+const WRITES = [
+  ['--writeback', ['--writeback'], 'writable=on', 2, 1.3],
+  ['write-through', [], 'writable=on,writethrough=on', 2, 2],
+].flatMap(([mode, flags, options, sequential, random]) => {
+  const sides = [
+    vdmount(freshOverlay, '--writable', ...flags),
+    [storageDaemon(node('qcow2', freshOverlay), options)],
+  ];
+  return [
+    row(`${mode}: 1 MiB writes`, sequentialWrites, ...sides, sequential, headline),
+    row(`${mode}: 4 KiB random writes`, randomWrites, ...sides, random, headline),
+  ];
+});
+
+const evidence = [
+  vdmount(named('case.E01')),
+  [xmount('aewf', named('case.E01')), xmount('ewf', named('case.E01')), ewfmount(named('case.E01'))],
+];
+const cached = [
+  vdmount(named('base.raw'), '--overlay', 'fresh.qcow2'),
+  [xmount('raw', named('base.raw'), '--cache', 'fresh.cache')],
+];
+const XMOUNT = [
+  row('EWF: sequential', bufferedReads, ...evidence, 2.5, headline),
+  row('EWF: 4 KiB random reads, depth 1', randomReads(1), ...evidence, 1.3, headline),
+  row('EWF: 4 KiB random reads, depth 16', randomReads(16), ...evidence, 2),
+  row('raw with an overlay: 1 MiB direct reads', directReads, ...cached, 1, headline),
+  row('raw with an overlay: 4 KiB reads, depth 1', randomReads(1), ...cached, 1),
+  row('raw with an overlay: 4 KiB reads, depth 16', randomReads(16), ...cached, 1.5),
+  row('raw with an overlay: 1 MiB writes', sequentialWrites, ...cached, 4, headline),
+];
+
+const VIEWS = ['vdi', 'vmdk', 'vhd'].map((view) =>
+  row(
+    `${view.toUpperCase()} view: 1 MiB direct reads`,
+    directReads,
+    vdmount(named('chain.qcow2'), '--out', view),
+    [called('our raw view', chain)],
+    0.95,
+  ),
+);
+
+const DRIVERS = { vdi: 'vdi', vmdk: 'vmdk', vhd: 'vpc', vhdx: 'vhdx' };
+const READERS = Object.entries(DRIVERS).flatMap(([format, driver]) => {
+  const sides = [vdmount(named(`disk.${format}`)), [exported(driver, `disk.${format}`)]];
+  return [
+    row(`${format.toUpperCase()} reader: sequential`, bufferedReads, ...sides, 1),
+    row(`${format.toUpperCase()} reader: 4 KiB, depth 1`, randomReads(1), ...sides, 1),
+  ];
+});
+
+const overHttp = (more = '') =>
+  storageDaemon(async () => `driver=raw,file.driver=http,file.url=${await url()}${more}`);
+const warm = vdmount(url, '--remote-cache', 'cache');
+const wholeDisk = {
+  run: async ({ file }) => (await run('dd', `if=${file}`, 'of=/dev/null', 'bs=1M', 'count=256'), {}),
+};
+const REMOTE = [
+  row('HTTP at 20 ms: sequential', work.firstReads, vdmount(url), [overHttp()], 10, headline),
+  row(
+    'HTTP at 20 ms: sequential, QEMU reading 8 MiB ahead',
+    work.firstReads,
+    vdmount(url),
+    [overHttp(',file.readahead=8M')],
+    2,
+  ),
+  row(
+    'HTTP at 20 ms: 4 KiB random reads, depth 16',
+    work.firstRandomReads,
+    vdmount(url),
+    [qemuNbd(url)],
+    3,
+    headline,
+  ),
+  row(
+    'HTTP at 20 ms: fetched for each such read',
+    fetchedBy(work.firstRandomReads, { perRequest: true }),
+    vdmount(url),
+    [qemuNbd(url)],
+    3,
+  ),
+  row('HTTP at 20 ms: fetched by a second mount on a cache', fetchedBy(wholeDisk), warm, [], undefined, {
+    limit: 0,
+    async prepare() {
+      rmSync('cache', { recursive: true, force: true });
+      await probe(warm, wholeDisk).run();
+    },
+  }),
+  row(
+    'HTTP at 20 ms: a Linux boot, with a profile',
+    work.boot,
+    vdmount(url, '--prefetch', 'boot.profile'),
+    [called('ours without', vdmount(url))],
+    5,
+    {
+      prepare: () => probe(vdmount(url, '--record-profile', 'boot.profile'), work.boot).run(),
+    },
+  ),
+];
+
+/** `words` may hold an image's name, which is then made. */
+function command(name, ...words) {
+  return {
+    name,
+    unit: 's',
+    async run() {
+      for (const word of words) if (/^(large|small|case)\./.test(word)) await image(word);
+      const result = await timed(...words);
+      rmSync('result', { force: true });
+      await run('sync');
+      return result;
+    },
+  };
+}
+
+function imageCommand(title, target, ours, theirs = ours) {
+  return {
+    title,
+    target,
+    ours: command('vdmount', ...VDMOUNT, ...ours),
+    peers: [command('qemu-img', 'qemu-img', ...theirs)],
+  };
+}
+
+/** `-t writeback` makes qemu-img sync the result, as vdmount always does. */
+const converting = (title, target, ...words) =>
+  imageCommand(
+    title,
+    target,
+    ['convert', ...words, 'result'],
+    ['convert', '-t', 'writeback', ...words, 'result'],
+  );
+
+function compressedSize(name, ...words) {
+  async function size() {
+    await run(...words, 'convert', '-c', '-O', 'qcow2', await image('small.raw'), 'result');
+    const { stdout } = await run('stat', '-c', '%s', 'result');
+    rmSync('result');
+    return { value: Number(stdout) / 2 ** 20 };
+  }
+  let once;
+  return { name, unit: 'MiB', run: () => (once ??= size()) };
+}
+
+const COMMANDS = [
+  converting('convert 4 GiB, raw to qcow2', 1, '-O', 'qcow2', 'large.raw'),
+  converting('convert 4 GiB, qcow2 to raw', 1, '-O', 'raw', 'large.qcow2'),
+  imageCommand('compare 4 GiB', 1, ['compare', 'large.raw', 'large.qcow2']),
+  converting('convert -c 256 MiB', 2, '-c', '-O', 'qcow2', 'small.raw'),
+  {
+    title: 'convert -c: size of the result',
+    target: 1,
+    ours: compressedSize('vdmount', ...VDMOUNT),
+    peers: [compressedSize('qemu-img', 'qemu-img')],
+  },
+  {
+    title: 'verify a 1 GiB E01, three digests',
+    target: 1.5,
+    ours: command('vdmount', ...VDMOUNT, 'verify', 'case.E01'),
+    peers: [command('ewfverify', 'ewfverify', '-q', '-d', 'sha1,sha256', 'case.E01')],
+  },
+];
+
+async function milliseconds(action) {
+  const started = performance.now();
+  await action();
+  return { value: performance.now() - started };
+}
+
+async function firstByte() {
+  await run('mkdir', '-p', 'mnt');
+  await image('huge.qcow2');
+  return milliseconds(async () => {
+    await run(...VDMOUNT, '--writable', '--out', 'vdi', 'huge.qcow2', 'mnt');
+    const fd = openSync('mnt/huge.vdi');
+    readSync(fd, Buffer.alloc(1));
+    closeSync(fd);
+  }).finally(() => run(...VDMOUNT, 'unmount', 'mnt'));
+}
+
+const peakMemory = {
+  unit: 'MiB',
+  run: async (server) => (await randomReads(16).run(server), { value: usageOf(server.pid).memory }),
+};
+const idleCpu = {
+  unit: 'ms',
+  async run(server) {
+    await sleep(500);
+    const before = usageOf(server.pid).cpu;
+    await sleep(2000);
+    return { value: 1000 * (usageOf(server.pid).cpu - before) };
+  },
+};
+const COSTS = [
+  {
+    title: 'command to first byte, 8 TiB overlay',
+    limit: 150,
+    ours: { name: 'vdmount', unit: 'ms', run: firstByte },
+    peers: [
+      { name: '`node -e 0`', unit: 'ms', run: () => milliseconds(() => run(process.execPath, '-e', '0')) },
+    ],
+  },
+  row('peak memory, random reads all over 8 TiB', peakMemory, vdmount(named('huge.qcow2')), [], undefined, {
+    limit: 150,
+  }),
+  row('CPU used in 2 s of idling', idleCpu, chain, [], undefined, { limit: 0 }),
+];
+
+const deep = [vdmount(named('deep.qcow2')), [exported('qcow2', 'deep.qcow2')]];
+const portable = [vdmount(named('chain.qcow2'), '--transport', 'fuse-native'), qemuChain];
+const bare = [vdmount(named('base.raw')), [passThrough(named('base.raw'))]];
+const REPORTED = [
+  row('cold page cache: sequential', work.cold(work.firstReads), chain, qemuChain),
+  row('cold page cache: 4 KiB, depth 16', work.cold(work.firstRandomReads), chain, qemuChain),
+  ...Object.entries({ '20 overlays': deep, 'fuse-native': portable, 'plain raw': bare }).flatMap(
+    ([title, sides]) => [
+      row(`${title}: 1 MiB direct reads`, directReads, ...sides),
+      row(`${title}: 4 KiB, depth 1`, randomReads(1), ...sides),
+    ],
+  ),
+];
+
+export const ROWS = [
+  ...LOCAL,
+  ...WRITES,
+  ...XMOUNT,
+  ...VIEWS,
+  ...READERS,
+  ...REMOTE,
+  ...COMMANDS,
+  ...COSTS,
+  ...REPORTED,
+];
+
+/** A fast reader of wrong bytes would be no use, so QEMU first compares what we show with each image. */
+export async function checkBytes() {
+  const own = ['chain.qcow2', 'deep.qcow2', 'compressed.qcow2'].map((name) => [named(name), name]);
+  const ofBase = [url, named('case.E01'), ...Object.keys(DRIVERS).map((format) => named(`disk.${format}`))];
+  for (const [source, expected] of [...own, ...ofBase.map((source) => [source, 'base.raw'])]) {
+    const compare = async ({ file }) => run('qemu-img', 'compare', '-f', 'raw', file, await image(expected));
+    await probe(vdmount(source), { run: compare }).run();
+  }
+}
