@@ -5,14 +5,20 @@ import { explain, isMisuse, misuse } from '../disk/error.js';
 import { toStderr } from '../mount/log.js';
 import { COMMANDS } from './names.js';
 
-export const EXAMPLES = `Examples:
-  vdmount evidence.E01 mnt
-      Show evidence as mnt/evidence.dd, read-only.
-  vdmount --out vdi --overlay changes.qcow2 https://archive.example/win98.raw mnt
-      Boot a remote disk in VirtualBox from mnt/win98.vdi. Writes go to changes.qcow2.
-  vdmount unmount mnt
-      Unmount, and wait until everything is written.
-`;
+export const EXAMPLES: [line: string, meaning: string][] = [
+  ['vdmount evidence.E01 mnt', 'Show evidence as mnt/evidence.dd, read-only.'],
+  [
+    'vdmount --out vdi --overlay changes.qcow2 https://archive.example/win98.raw mnt',
+    'Boot a remote disk in VirtualBox from mnt/win98.vdi. Writes go to changes.qcow2.',
+  ],
+  ['vdmount unmount mnt', 'Unmount, and wait until everything is written.'],
+  [
+    'sudo vdmount system install',
+    'Set up the systemd units, mount -t vdmount, the manual page and completions.',
+  ],
+];
+
+const EXAMPLES_HELP = `Examples:\n${EXAMPLES.map(([line, meaning]) => `  ${line}\n      ${meaning}\n`).join('')}`;
 
 interface CommandModule {
   command(): Command;
@@ -43,7 +49,9 @@ function programOf(commands: Command[]): Command {
     .enablePositionalOptions()
     .exitOverride()
     .configureOutput({ outputError: () => {} })
-    .addHelpText('before', EXAMPLES);
+    .addHelpText('before', EXAMPLES_HELP)
+    .addHelpText('after', '\nFor the options of a mount, run "vdmount mount --help".');
+  commands.find((command) => command.name() === 'mount')?.addHelpText('before', EXAMPLES_HELP);
   for (const command of commands) program.addCommand(inherit(command, program));
   return program;
 }

@@ -23,9 +23,10 @@ export type FromDaemon =
 export function mountInBackground(
   asked: DaemonRequest,
   { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'> = {},
+  detached = true,
 ): Promise<MountFacts> {
   const request = settle(asked, process.pid);
-  const child = takeDaemon();
+  const child = takeDaemon(detached);
   const send = (message: ToDaemon): void => void child.send(message, () => {});
   send({ type: 'mount', request, canAsk: askKey !== undefined });
   return new Promise((resolve, reject) => {

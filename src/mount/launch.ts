@@ -7,11 +7,11 @@ const ROOM_FOR_TITLE = ' '.repeat(4096);
 
 let early: ChildProcess | undefined;
 
-function launch(): ChildProcess {
+function launch(detached = true): ChildProcess {
   // From src/ too, what runs is the built file.
   const daemon = fileURLToPath(new URL('../../dist/mount/daemon.js', import.meta.url));
   return fork(daemon, [ROOM_FOR_TITLE], {
-    detached: true,
+    detached,
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
     execArgv: [],
     env: { ...process.env, NOTIFY_SOCKET: undefined },
@@ -31,8 +31,9 @@ export function dismissEarly(): void {
   early = undefined;
 }
 
-export function takeDaemon(): ChildProcess {
-  const child = early?.connected ? early : launch();
+/** Unless `detached`, it stays in our process group. */
+export function takeDaemon(detached: boolean): ChildProcess {
+  const child = detached && early?.connected ? early : launch(detached);
   early = undefined;
   child.ref();
   child.channel?.ref();

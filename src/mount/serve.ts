@@ -44,6 +44,14 @@ async function stopMount(mount: LiveMount, log: Log): Promise<void> {
   await mount.fuse.unmount('force');
 }
 
+/**
+ * Under load V8 grows its young generation to 32 MiB, though our garbage dies at once. Set only after
+ * start-up, since a changed flag makes Node compile its own modules afresh.
+ */
+async function keepHeapSmall(): Promise<void> {
+  (await import('node:v8')).setFlagsFromString('--semi-space-growth-factor=1');
+}
+
 function dieOf(signal: NodeJS.Signals): void {
   process.removeAllListeners(signal);
   process.kill(process.pid, signal);
@@ -104,7 +112,8 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
       if (!startUp.signal.aborted) report.state = 'starting';
     }
     startUp.signal.throwIfAborted();
-    return startMount(request, log, askKey && ((image) => Promise.race([askKey(image), cancelled])));
+    const asker = askKey && ((image: string) => Promise.race([askKey(image), cancelled]));
+    return startMount(request, log, asker, startUp.signal);
   }
 
   async function run(socket: string): Promise<void> {
@@ -121,6 +130,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
       hooks.ready?.(facts);
       log.info({ uuid: facts.uuid }, `mounted ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`);
     }
+    void keepHeapSmall();
     await closed;
     if (crash) throw crash;
     log.info({ ...counters }, 'unmounted, with everything flushed');

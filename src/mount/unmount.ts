@@ -92,7 +92,9 @@ export async function unmount(
   const top = mountAt(place.mountpoint);
   const mount = top?.type === MOUNT_TYPE ? top : undefined;
   const servers = await findServers(place.mountpoint, mount ? [mount] : []);
-  const own = mount && (serverOf(mount, servers) ?? servers.find(({ report }) => !report?.device));
+  // One that is silent, or has mounted only this moment, cannot say which mount is its own.
+  const unsure = servers.find(({ report }) => (report?.state ?? 'starting') === 'starting');
+  const own = mount && (serverOf(mount, servers) ?? unsure);
   if (!own && (await clearStale(place.mountpoint, log))) return;
 
   // With no mount to be seen, what is left to do is to wait for those that are closing.

@@ -29,6 +29,7 @@ export function applySetting(mounting: Command, option: Option, value: string | 
     if (NO.test(value)) return;
     throw misuse(`${name} takes yes or no, not "${printable(value)}"`);
   }
+  value = option.argChoices?.find((choice) => choice === value?.toLowerCase()) ?? value;
   try {
     mounting.parseOptions([option.long ?? option.short!, ...(option.required ? [value!] : [])]);
   } catch (error) {

@@ -1,0 +1,24 @@
+import { Command } from 'commander';
+import { printable } from '../../disk/text.js';
+
+async function doctor({ json }: { json?: boolean }): Promise<void> {
+  const findings = await (await import('../system/doctor.js')).examine();
+  const row = (verdict: string, check: string, text: string): string =>
+    `${verdict.padEnd(6)}${check.padEnd(14)}${printable(text)}\n`;
+  const rows = findings.map(
+    ({ verdict, check, found, mend }) =>
+      row(verdict, check, found) + (mend ? row('', '', `to mend: ${mend}`) : ''),
+  );
+  process.stdout.write(json ? `${JSON.stringify(findings, undefined, 2)}\n` : rows.join(''));
+  if (findings.some(({ verdict }) => verdict === 'fail')) process.exitCode = 1;
+}
+
+export function command(): Command {
+  return new Command('doctor')
+    .summary('check that this machine can mount')
+    .description(
+      'Check what mounting needs, and say how to mend what is missing. Exits 1 if you cannot mount.',
+    )
+    .option('--json', 'print JSON')
+    .action(doctor);
+}

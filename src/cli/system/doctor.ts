@@ -1,0 +1,113 @@
+// Looks at what mounting needs from the machine.
+import { execFile } from 'node:child_process';
+import { existsSync, statSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { explain, type VdmountError } from '../../disk/error.js';
+import { checkSystem } from '../../fuse/checks.js';
+import { DEVICE, findProgram, isRoot } from '../../fuse/mounts.js';
+import { parseOptions } from '../../fuse/options.js';
+import { shimProblem } from '../../native/shim.js';
+import { HELPER_FOLDER } from './install.js';
+
+export interface Finding {
+  check: string;
+  /** After `fail` this user can mount nothing; after `warn` something is missing that not everyone needs. */
+  verdict: 'ok' | 'warn' | 'fail';
+  found: string;
+  mend?: string;
+}
+
+type Result = Omit<Finding, 'check'>;
+
+const SETUID = 0o4000;
+const OPEN_TO_ALL = 0o006;
+const QEMU_WAIT_MS = 10_000;
+
+const ok = (found: string): Result => ({ verdict: 'ok', found });
+const warn = (found: string, mend: string): Result => ({ verdict: 'warn', found, mend });
+const fail = (found: string, mend: string): Result => ({ verdict: 'fail', found, mend });
+
+/** What a mount would be told. The helper has a check of its own, so any program stands in. */
+function refusal(): Promise<VdmountError | void> {
+  return checkSystem('', parseOptions([]), 'sh').catch(explain);
+}
+
+async function device(): Promise<Result> {
+  const problem = await refusal();
+  const chmod = `run "chmod 666 ${DEVICE}" as root`;
+  if (problem) {
+    const mend =
+      problem.code === 'EACCES'
+        ? chmod
+        : `run "modprobe fuse" as root; start a container with --device ${DEVICE} --cap-add SYS_ADMIN`;
+    return fail(problem.reason.replace(/^.*?: | \(.*/g, ''), mend);
+  }
+  const closed = isRoot() && (statSync(DEVICE).mode & OPEN_TO_ALL) !== OPEN_TO_ALL;
+  return closed ? warn(`${DEVICE} is closed to ordinary users`, chmod) : ok(DEVICE);
+}
+
+function fusermount(): Result {
+  const [path, lacking] = [findProgram('fusermount3'), isRoot() ? warn : fail];
+  if (!path) return lacking('not found; ordinary users need it to mount', 'install the package fuse3');
+  const { mode, uid } = statSync(path);
+  if (mode & SETUID && uid === 0) return ok(path);
+  return lacking(`${path} is not setuid root; ordinary users need that`, `run "chmod u+s ${path}" as root`);
+}
+
+async function configuration(): Promise<Result> {
+  const text = await readFile('/etc/fuse.conf', 'utf8').catch(() => '');
+  if (/^\s*user_allow_other\s*(#.*)?$/m.test(text)) return ok('ordinary users may pass -o allow_other');
+  return warn(
+    'ordinary users may not pass -o allow_other',
+    'if they should, add the line "user_allow_other" to /etc/fuse.conf',
+  );
+}
+
+async function shim(): Promise<Result> {
+  if (!shimProblem) return ok('loaded');
+  const mend = process.env.VDMOUNT_NO_SHIM
+    ? 'unset VDMOUNT_NO_SHIM'
+    : /shared object/.test(shimProblem)
+      ? 'install the packages libfuse3-3, libdeflate0 and libzstd1'
+      : 'install gcc, pkg-config, libfuse3-dev, libdeflate-dev and libzstd-dev, then install vdmount from its source';
+  try {
+    await import('../../fuse/portable/index.js');
+    return warn(`${shimProblem}; mounts use the slower fuse-native`, mend);
+  } catch (error) {
+    return fail(`${shimProblem}, and ${explain(error).reason}`, mend);
+  }
+}
+
+async function qemu(): Promise<Result> {
+  try {
+    const { stdout } = await promisify(execFile)('qemu-nbd', ['--version'], { timeout: QEMU_WAIT_MS });
+    return ok(stdout.split('\n')[0]!);
+  } catch (error) {
+    return warn(
+      `cannot run qemu-nbd: ${explain(error).reason}; encrypted images, rare formats and ssh:// need it`,
+      'install the packages qemu-utils and qemu-block-extra',
+    );
+  }
+}
+
+function mountHelper(): Result {
+  const path = join(HELPER_FOLDER, 'mount.vdmount');
+  return existsSync(path)
+    ? ok(path)
+    : warn('not installed; fstab lines need it', 'run "vdmount system install" as root');
+}
+
+const CHECKS: Record<string, () => Result | Promise<Result>> = {
+  'FUSE device': device,
+  fusermount3: fusermount,
+  'fuse.conf': configuration,
+  'native shim': shim,
+  QEMU: qemu,
+  'mount helper': mountHelper,
+};
+
+export function examine(): Promise<Finding[]> {
+  return Promise.all(Object.entries(CHECKS).map(async ([check, look]) => ({ check, ...(await look()) })));
+}

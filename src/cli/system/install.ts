@@ -1,0 +1,136 @@
+// Puts the units, helpers, manual page and completions in place, and takes them away again.
+import {
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmdirSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { explain, hasCode, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { wholeProgram } from '../program.js';
+import { completions } from './completions.js';
+import { manualPage } from './manual.js';
+import { helperScript, serviceUnit } from './units.js';
+
+export interface Destination {
+  /** For this user alone, with no mount helper. */
+  user?: boolean;
+  prefix?: string;
+  /** Goes before every path, for staging a package. */
+  root?: string;
+}
+
+/** A file without this is somebody else's, and is neither replaced nor removed. */
+const MARK = 'Written by "vdmount system install", which will replace any change.';
+const UNIT = 'vdmount@.service';
+/** mount(8) looks nowhere else. */
+export const HELPER_FOLDER = '/sbin';
+
+type Kind = `${'system' | 'user'}Unit` | `${'mount' | 'umount'}Helper` | 'manual' | 'bash' | 'zsh' | 'fish';
+
+async function contents(): Promise<Record<Kind, string>> {
+  const launcher = [process.execPath, fileURLToPath(new URL('../main.js', import.meta.url))];
+  const program = await wholeProgram();
+  return {
+    systemUnit: serviceUnit(launcher, 'system'),
+    userUnit: serviceUnit(launcher, 'user'),
+    mountHelper: helperScript(launcher, 'mount-helper'),
+    umountHelper: helperScript(launcher, 'umount-helper'),
+    manual: manualPage(program),
+    ...completions(program),
+  };
+}
+
+function places({ user, prefix, root = '/' }: Destination): {
+  files: [string, Kind][];
+  configuration: string;
+} {
+  const home = (variable: string, usual: string): string => process.env[variable] || join(homedir(), usual);
+  const base = resolve(prefix ?? '/usr/local');
+  const share = user && prefix === undefined ? home('XDG_DATA_HOME', '.local/share') : join(base, 'share');
+  const forSystem: [string, Kind][] = [
+    [join(base, 'lib/systemd/system', UNIT), 'systemUnit'],
+    [join(base, 'lib/systemd/user', UNIT), 'userUnit'],
+    // The kernel lists the type as fuse.vdmount, so that is a name for it too.
+    ...['vdmount', 'fuse.vdmount'].flatMap((type): [string, Kind][] => [
+      [join(HELPER_FOLDER, `mount.${type}`), 'mountHelper'],
+      [join(HELPER_FOLDER, `umount.${type}`), 'umountHelper'],
+    ]),
+  ];
+  const forUser: [string, Kind][] = [[join(share, 'systemd/user', UNIT), 'userUnit']];
+  const files: [string, Kind][] = [
+    ...(user ? forUser : forSystem),
+    [join(share, 'man/man1/vdmount.1'), 'manual'],
+    [join(share, 'bash-completion/completions/vdmount'), 'bash'],
+    [join(share, 'zsh/site-functions/_vdmount'), 'zsh'],
+    [join(share, 'fish/vendor_completions.d/vdmount.fish'), 'fish'],
+  ];
+  return {
+    files: files.map(([path, kind]) => [join(resolve(root), path), kind]),
+    configuration: join(resolve(root), user ? home('XDG_CONFIG_HOME', '.config') : '/etc', 'vdmount'),
+  };
+}
+
+/** `#!` and `#compdef` have to stay on the first line. */
+function marked(text: string, kind: Kind): string {
+  return text.replace(/^(#[!c].*\n)?/, (first) => `${first}${kind === 'manual' ? '.\\"' : '#'} ${MARK}\n`);
+}
+
+function whose(path: string): 'nobody' | 'ours' | 'other' {
+  const stats = lstatSync(path, { throwIfNoEntry: false });
+  if (!stats) return 'nobody';
+  return stats.isFile() && readFileSync(path, 'utf8').includes(MARK) ? 'ours' : 'other';
+}
+
+function at(path: string, work: () => void): void {
+  try {
+    work();
+  } catch (cause) {
+    const { code, reason } = explain(cause);
+    const advice = hasCode(cause, 'EACCES') ? ' (use sudo, or pass --user)' : '';
+    throw new VdmountError(code, reason + advice, { image: printable(path), cause });
+  }
+}
+
+/** Returns the files written. */
+export async function install(destination: Destination): Promise<string[]> {
+  const { files, configuration } = places(destination);
+  const texts = await contents();
+  for (const [path] of files) {
+    at(path, () => {
+      if (whose(path) === 'other')
+        throw new VdmountError('EEXIST', 'vdmount did not write this file, so it stays');
+    });
+  }
+  // Everyone has to be able to read these, whatever the admin's own umask.
+  process.umask(0o022);
+  for (const [path, kind] of files) {
+    at(path, () => {
+      mkdirSync(dirname(path), { recursive: true });
+      writeFileSync(`${path}.new`, marked(texts[kind], kind), {
+        mode: kind.endsWith('Helper') ? 0o755 : 0o644,
+      });
+      renameSync(`${path}.new`, path);
+    });
+  }
+  at(configuration, () => mkdirSync(configuration, { recursive: true }));
+  return files.map(([path]) => path);
+}
+
+/** Returns the files removed. Configuration files stay. */
+export function uninstall(destination: Destination): string[] {
+  const { files, configuration } = places(destination);
+  const ours = files.map(([path]) => path).filter((path) => whose(path) === 'ours');
+  for (const path of ours) at(path, () => rmSync(path));
+  if (existsSync(configuration) && readdirSync(configuration).length === 0)
+    at(configuration, () => rmdirSync(configuration));
+  return ours;
+}
