@@ -31,7 +31,7 @@ async function writeLane(file, lane, model, next, progress) {
 
 async function killOnce(at, model, next, transport) {
   const args = [CLI, '-f', '--transport', transport, '--writable', at('top.qcow2'), at('mnt')];
-  const server = spawn(process.execPath, args, { stdio: ['ignore', 'ignore', 'inherit'] });
+  const server = spawn(process.execPath, args, { stdio: 'ignore' });
   const ended = once(server, 'exit');
   let cutOff;
   try {

@@ -6,7 +6,7 @@ import { mountsUnder } from './scratch.js';
 
 /** Mounts with the built command, in its own process. The mount ends with the test at the latest. */
 export async function mount(args, mountpoint, options = {}) {
-  mkdirSync(mountpoint, { recursive: true });
+  if (mountsUnder(mountpoint).length === 0) mkdirSync(mountpoint, { recursive: true });
   onTestFinished(async () => {
     if (mountsUnder(mountpoint).length > 0) await vdmount(['unmount', mountpoint], options);
   });
