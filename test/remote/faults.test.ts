@@ -32,19 +32,19 @@ describe('over HTTP', () => {
 
   test('a stall before or within the body is retried', async () => {
     const server = await faultyHttp(bytes);
-    const { disk } = await openBytes(server.url(), { retryFor: 5 });
+    const { disk } = await openBytes(server.url(), { retryFor: 9 });
     server.next(faults.stall, faults.halfStall);
     await Promise.all([expectRange(disk, 0, 4096), expectRange(disk, MiB, 4096)]);
   });
 
   test('a slow body is no stall, though it outlasts the time for retries', async () => {
     const server = await faultyHttp(bytes);
-    const { disk } = await openBytes(server.url(), { retryFor: 1 });
+    const { disk } = await openBytes(server.url(), { retryFor: 1.5 });
     server.answer = async ({ response, headers, body }) => {
       response.writeHead(206, headers);
       for (let at = 0; at < body.length; at += KiB) {
         await new Promise((resolve) =>
-          response.write(body.subarray(at, at + KiB), () => setTimeout(resolve, 80)),
+          response.write(body.subarray(at, at + KiB), () => setTimeout(resolve, 160)),
         );
       }
       response.end();

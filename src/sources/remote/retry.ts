@@ -10,7 +10,7 @@ const DEFAULT_RETRY_SECONDS = 60;
 const FIRST_CONTACT_MS = 10_000;
 const UNREACHABLE = ['ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'ENOENT'];
 const BACKOFF_MS = { least: 50, most: 2000 };
-const SILENCE_MS = { least: 1000, usual: 10_000, most: 120_000 };
+const SILENCE_MS = { least: 1000, onlyAttempt: 4000, usual: 10_000, most: 120_000 };
 const LONGEST_RETRY_AFTER_MS = 600_000;
 
 /** What all requests to one origin know of it. Times are `performance.now()`. */
@@ -100,6 +100,8 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
   let deadline = Math.max(job.since ?? performance.now(), server.answeredAt) + allowedMs;
   // A short --retry-for still leaves time for a second attempt after a stall.
   let silenceMs = Math.min(SILENCE_MS.usual, retryMs > 0 ? retryMs / 3 : Infinity);
+  // Where it does not, the one attempt must not fail a server that is merely slow.
+  const leastSilenceMs = retryMs < 2 * SILENCE_MS.least ? SILENCE_MS.onlyAttempt : SILENCE_MS.least;
   let failures = 0;
   const onGain = (): void => {
     deadline = performance.now() + allowedMs;
@@ -117,7 +119,7 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
     }
     try {
       const patience = retryMs > 0 ? Math.min(silenceMs, deadline - performance.now()) : silenceMs;
-      const result = await watched(job, Math.max(SILENCE_MS.least, patience), onGain);
+      const result = await watched(job, Math.max(leastSilenceMs, patience), onGain);
       noteAnswer(context, server);
       return result;
     } catch (error) {
