@@ -9,7 +9,8 @@ import { HeaderStore } from '../formats/qcow2/header-store.js';
 import { readHeader } from '../formats/qcow2/header.js';
 import { rewrite } from '../formats/qcow2/rewrite.js';
 import type { WritableFile } from '../sources/file/writable-file.js';
-import { samePlace } from '../stack/base.js';
+import { spell } from '../sources/location.js';
+import { samePlace, STACK_FORMAT } from '../stack/base.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
 import { allocatedDisk } from './allocation.js';
@@ -31,18 +32,23 @@ export interface ConvertOptions extends JobOptions {
   existing?: boolean;
 }
 
-/** How far down the chain `base` is, if it is in it. */
+/** Stricter than `samePlace`, for which a URL's query does not count. */
+async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
+  if (a.format !== b.format || a.format === STACK_FORMAT) return false;
+  return a.location.kind === 'file'
+    ? samePlace(a.location, b.location)
+    : spell(a.location) === spell(b.location);
+}
+
+/** How far down the source's chain `base` is, if it is there with the same images below it. */
 async function depthIn(top: OpenLayer, base: OpenLayer): Promise<number | undefined> {
-  for (const [depth, { format, location }] of chainOf(top).entries()) {
-    // The top may be a snapshot, and two URLs that differ only in their queries count as one place.
-    if (depth === 0 || format !== base.format) continue;
-    const same =
-      location.kind === 'file'
-        ? await samePlace(location, base.location)
-        : JSON.stringify(location) === JSON.stringify(base.location);
-    if (same) return depth;
-  }
-  return undefined;
+  const [chain, below] = [chainOf(top), chainOf(base)];
+  const depth = chain.length - below.length;
+  // The top may be showing a snapshot.
+  if (depth < 1) return undefined;
+  for (const [index, layer] of below.entries())
+    if (!(await sameImage(chain[depth + index]!, layer))) return undefined;
+  return depth;
 }
 
 /** Checks the bitmaps now, and returns what copies them into the finished image. */
@@ -108,6 +114,8 @@ export function convert(
     const source = disks.length === 1 ? disks[0]! : concat(disks);
     if (options.existing) return overwrite(session, source, path, settings.format, options);
 
+    // The base must be seen as whoever opens the target will see it.
+    Object.assign(session.options, { disk: undefined, onCorrupt: undefined });
     const record = settings.backing && (await openBacking(session, path, settings.backing));
     const base = record && {
       disk: await allocatedDisk(record.layer),

@@ -94,7 +94,7 @@ async function claim(session: Session, path: string): Promise<boolean> {
 function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
   let [written, syncedTo] = [0, 0];
   let syncing: Promise<void> | undefined;
-  Object.assign(file, { poolFrom: SHORTEST_POOLED_WRITE });
+  file.poolFrom = SHORTEST_POOLED_WRITE;
   return {
     get size() {
       return file.size;
@@ -115,7 +115,7 @@ function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrit
     read: (into, offset) => file.read(into, offset),
     extents: (offset, length) => file.extents(offset, length),
     zero: (offset, length) => file.zero(offset, length),
-    allocate: async (offset, length) => (await (file as AllocatingDisk).allocate?.(offset, length)) ?? false,
+    allocate: (offset, length) => file.allocate(offset, length),
     resize: (size) => file.resize(size),
     flush: () => file.flush(),
     close: async () => {},

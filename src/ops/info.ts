@@ -55,7 +55,7 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
       for (const label of [...session.sources.keys()].slice(owners.size)) owners.set(label, depth);
       depth += step;
     };
-    (session as { viaParent?: unknown }).viaParent = async (open: () => Promise<Layer>) => {
+    session.viaParent = async (open) => {
       if (options.topOnly) return UNOPENED;
       descend(1);
       try {

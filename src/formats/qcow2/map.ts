@@ -24,7 +24,7 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
   const unit = clusterSize / subclusters;
   const codec = compressionOf(header) === 'zstd' ? zstd : deflate;
 
-  function runOf({ host, packed, stored, zero }: Entry, offset: number, skip: number): Run {
+  function runOf({ host, copied, packed, stored, zero }: Entry, offset: number, skip: number): Run {
     if (packed) {
       // The length is rounded up to sectors, and may reach past the last byte of the file.
       const block = { file: data, at: host, storedLength: packed, size: clusterSize, codec };
@@ -36,7 +36,10 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
     let end = first + 1;
     while (end < subclusters && ((stored >>> end) & 1) === isStored && ((zero >>> end) & 1) === isZero) end++;
     const length = end * unit - skip;
-    if (!isStored) return { kind: isZero ? 'zero' : 'parent', length };
+    if (!isStored) {
+      const at = host !== 0 || (external && copied) ? host + skip : undefined;
+      return { kind: isZero ? 'zero' : 'parent', length, at };
+    }
     if (external && host + skip !== offset)
       throw damaged('a cluster is misplaced in the data file', { offset });
     return { kind: 'stored', length, file: data, at: host + skip };
