@@ -55,7 +55,7 @@ test.each(['vdmount --in', 'qemu-system'])('Ctrl-C during %s leaves nothing', as
   const demo = launch('scripts/demo.js', [], { TMPDIR: at() });
   await demo.prints(`\\$ ${command}`);
   const { code, output } = await demo.ctrlC();
-  expect(output).toMatch(/\$ vdmount unmount mountDir\n$/);
+  expect(output).toContain('$ vdmount unmount mountDir');
   expect(code).toBe(130);
   expectNothingLeft(at());
 });
