@@ -69,6 +69,15 @@ export class Files {
     if (this.#unsynced.has(file)) this.#syncUnasked(file);
   }
 
+  /**
+   * QEMU learns the alignment that O_DIRECT needs by reading one byte. If that works it assumes 4 KiB,
+   * and then cannot write a disk of another size. So that read fails, as on a local file system.
+   */
+  forReading(id: number, offset: number, length: number): File {
+    const { file, flags } = this.handle(id);
+    return length === 1 && offset === 0 && flags & constants.O_DIRECT ? refuse('EINVAL') : file;
+  }
+
   /** How much of a read lies within the file. */
   readable({ disk }: File, offset: number, length: number): number {
     return Math.max(0, Math.min(length, disk.size - offset));

@@ -1,18 +1,20 @@
 // Writes an overlay's changes into its base. Only what the overlay hides is written there, so the
 // overlay reads the same throughout, and is emptied only once the base is durable.
+import { zeros } from '../disk/compose.js';
 import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
 import { alignUp, SECTOR } from '../disk/units.js';
 import { fitTables } from '../formats/qcow2/edit.js';
+import { withState } from '../formats/qcow2/state.js';
 import { openFile } from '../sources/file/file.js';
 import { parseName } from '../sources/json-name.js';
 import { spell } from '../sources/location.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
-import { openLayer } from '../stack/layer.js';
+import { openLayer, typed } from '../stack/layer.js';
 import { withSession } from '../stack/session.js';
 import { openWritable } from '../stack/writable.js';
-import { samePlace } from '../stack/base.js';
+import { recordBase, samePlace } from '../stack/base.js';
 import { copyRanges, type Range } from './copy.js';
 import type { JobOptions } from './job.js';
 import { openLocalQcow2 } from './local-qcow2.js';
@@ -64,14 +66,19 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
   // The chain is read without locks, which would bar our own writes. Each image gets its lock apart.
   return withSession({ ...options, forceShare: true }, async (session) => {
     const image = await openLocalQcow2(session, name);
-    const top = await openLayer(session, image.target);
-    const chain = chainOf(top);
+    const chain = chainOf(await openLayer(session, image.target));
     const depth = await depthOf(chain, options.base);
     const base = chain[depth]!;
     checkWritable(base, chain[depth - 1]!);
     for (const { location } of chain.slice(1, depth)) {
       if (location.kind === 'file') session.own(await openFile(location.path, { devices: true }));
     }
+
+    // What is copied is read through a chain that stops short of the base, whose tables are about to change.
+    let opened = 0;
+    session.viaParent = async (open) =>
+      ++opened === depth ? { ...base, parent: undefined, disk: zeros(base.disk.size) } : open();
+    const top = await openLayer(session, image.target);
 
     const path = spell(base.location);
     const baseOptions = { ...options, format: base.format, parent: options.parent?.slice(depth) };
@@ -86,6 +93,15 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
       });
     });
 
+    const { backing, state } = top;
+    if (depth === 1 && state?.base) {
+      const record = await withSession(baseOptions, async (reading) =>
+        recordBase(image.path, await openLayer(reading, typed(reading, path, base.format)), {
+          name: backing!.name,
+        }),
+      );
+      await (await image.headers()).update((header) => withState(header, { base: record.state.base }));
+    }
     if (options.keep || options.base !== undefined) return;
     // The second time, the new tables move into the space that the first has freed, and the file shrinks.
     for (let turn = 0; turn < 2; turn++) await image.edit((draft) => fitTables(draft, 0, draft.header.size));

@@ -111,7 +111,10 @@ export function rebase(
         throw new VdmountError('ELOOP', 'an image cannot be its own base');
       }
       if (options.unsafe) return await setBacking(image, backing && uncheckedBacking(backing));
-      const { disk } = await openQcow2Layer(session, image.target, image.file, { writeback: true });
+      const { disk } = await openQcow2Layer(session, image.target, image.file, {
+        writeback: true,
+        rebasing: true,
+      });
       // --parent speaks of the old chain.
       session.options.parent = undefined;
       const next = backing && (await openBacking(session, image.path, backing));

@@ -10,7 +10,8 @@ import { BRIDGED } from '../formats/foreign.js';
 import type { OverlayState } from '../formats/format.js';
 import { formatNamed } from '../formats/table.js';
 import { parseName } from '../sources/json-name.js';
-import { describe, spell, type Location } from '../sources/location.js';
+import { spell, type Location } from '../sources/location.js';
+import { unsigned } from '../sources/remote/identity.js';
 import type { InputStack } from './inputs.js';
 import { chainOf, type OpenLayer } from './chain.js';
 import type { Session } from './session.js';
@@ -42,9 +43,16 @@ function sampledRanges({ size }: Disk): [offset: number, length: number][] {
   return [[0, HEAD], ...[...spread, size - SAMPLE].map((offset): [number, number] => [offset, SAMPLE])];
 }
 
-/** Evidence is known by its stored hash. Anything else by its size and samples, since reading it all is what we avoid. */
-async function fingerprint({ disk, evidence }: OpenLayer): Promise<string> {
-  const stored = evidence?.hashes.md5 ?? evidence?.hashes.sha1 ?? evidence?.hashes.sha256;
+/** The hash that was taken of all of the base at acquisition. A stack has one if each of its inputs does. */
+export function storedHash({ format, evidence, ids }: OpenLayer): string | undefined {
+  if (format === STACK_FORMAT) return ids?.hashes?.split(' ').every(Boolean) ? ids.hashes : undefined;
+  return evidence?.hashes.md5 ?? evidence?.hashes.sha1 ?? evidence?.hashes.sha256;
+}
+
+/** Without a stored hash, a base is known by its size and samples, since reading it all is what we avoid. */
+async function fingerprint(base: OpenLayer): Promise<string> {
+  const { disk } = base;
+  const stored = storedHash(base);
   if (stored) return digest(`${disk.size} ${stored}`);
   const samples = sampledRanges(disk).map(([offset, length]) => ({ offset, bytes: Buffer.alloc(length) }));
   await joinAll(samples.map(({ offset, bytes }) => disk.read(bytes, offset)));
@@ -65,11 +73,12 @@ export async function sameFile(a: string, b: string): Promise<boolean> {
 
 /** A presigned URL is the same place whatever its signature. */
 export async function samePlace(a: Location, b: Location): Promise<boolean> {
-  return a.kind === 'file' && b.kind === 'file' ? sameFile(a.path, b.path) : describe(a) === describe(b);
+  if (a.kind === 'file' && b.kind === 'file') return sameFile(a.path, b.path);
+  return a.kind === 'http' && b.kind === 'http' ? unsigned(a.url) === unsigned(b.url) : spell(a) === spell(b);
 }
 
 /** A plain local base may rightly change: `commit` writes into it. */
-function mustNotChange(base: OpenLayer): boolean {
+export function mustNotChange(base: OpenLayer): boolean {
   return base.location.kind !== 'file' || base.evidence !== undefined || base.format === STACK_FORMAT;
 }
 
@@ -135,7 +144,11 @@ export function otherBase(problem: string): VdmountError {
   return new VdmountError('ESTALE', `${problem}. If that is the right base all the same, pass --accept-base`);
 }
 
-/** Throws if a base that must not change is not what the overlay was made on. */
+export function changedBase({ label }: OpenLayer): string {
+  return `its base ${label} has other content than when the overlay was made`;
+}
+
+/** Throws if the base is not what the overlay was made on, or warns if it is one that may rightly change. */
 export async function checkBase(
   session: Session,
   base: OpenLayer,
@@ -143,9 +156,11 @@ export async function checkBase(
   backingName: string,
 ): Promise<void> {
   const remembered = rememberedBase(state, backingName);
-  if (!remembered || !mustNotChange(base) || session.options.acceptBase) return;
+  if (!remembered || session.options.acceptBase) return;
   if (!(await isRememberedBase(base, state, backingName))) {
-    throw otherBase(`its base ${base.label} has other content than when the overlay was made`);
+    if (mustNotChange(base)) throw otherBase(changedBase(base));
+    const advice = 'that is expected after a commit, and a writable mount with --accept-base records it';
+    return session.log.warn({ event: 'base-replaced', image: base.label }, `${changedBase(base)}; ${advice}`);
   }
   const version = versionOf(base);
   if (version && remembered.version && version !== remembered.version) {

@@ -11,7 +11,7 @@ import { formatNamed, FORMATS } from '../formats/table.js';
 import { openSource } from '../sources/index.js';
 import { parseName } from '../sources/json-name.js';
 import { describe, fileNameOf, originOf, resolvePath, spell, type Location } from '../sources/location.js';
-import { checkBase, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from './base.js';
+import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from './base.js';
 import type { OpenLayer } from './chain.js';
 import { PartPool } from './parts.js';
 import { checkReference, type Reference } from './policy.js';
@@ -118,7 +118,9 @@ async function openParent(session: Session, child: Target, request: ParentReques
   if (child.children.length + 1 >= MAX_CHAIN)
     throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
   const parent = await findParent(session, child, request);
-  await checkBase(session, parent, request.state, request.names[0] ?? '');
+  // Sampling every plain image of a long chain would slow each start, for a mere warning.
+  if (child.children.length === 0 || mustNotChange(parent))
+    await checkBase(session, parent, request.state, request.names[0] ?? '');
   return parent;
 }
 

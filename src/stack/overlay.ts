@@ -3,39 +3,25 @@ import { basename, resolve } from 'node:path';
 import type { Disk } from '../disk/disk.js';
 import { explain, hasCode, misuse, VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import type { Opener, ParentRequest } from '../formats/format.js';
+import type { Opener } from '../formats/format.js';
 import { createQcow2 } from '../formats/qcow2/create.js';
 import { readHeader, withBacking } from '../formats/qcow2/header.js';
 import { open as openQcow2 } from '../formats/qcow2/index.js';
 import { withState } from '../formats/qcow2/state.js';
 import { openFile, type FileDisk } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
-import { parseName } from '../sources/json-name.js';
-import { describe, fileNameOf } from '../sources/location.js';
-import {
-  backingFormatOf,
-  checkBase,
-  isRememberedBase,
-  otherBase,
-  recordBase,
-  sameFile,
-  samePlace,
-  STACK_FORMAT,
-} from './base.js';
+import { changedBase, otherBase, recordBase, sameFile } from './base.js';
 import type { OpenLayer } from './chain.js';
-import type { InputStack } from './inputs.js';
+
 import { layerOf, openerFor, type Target } from './layer.js';
 import { newFile } from './new-file.js';
 import { probe } from './probe.js';
+import { vetBase, type Given, type Verdict } from './same-base.js';
 import type { Session } from './session.js';
 import { openQcow2Layer } from './writable.js';
 import { isXmountCache, openXmountCache } from './xmount-cache.js';
 
-export interface OverlayRequest {
-  path: string;
-  base: OpenLayer;
-  /** How the base was put together, if it was named by inputs. */
-  stack?: InputStack;
+export interface OverlayRequest extends Given {
   view: string;
   /** `replace` starts afresh even if there is an overlay; `read` only shows what it holds. */
   use: 'write' | 'replace' | 'read';
@@ -52,35 +38,10 @@ function targetOf(path: string): Target {
   return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [] };
 }
 
-/** Throws unless `base` is what the overlay was made on. Tells whether the overlay's record of it is out of date. */
-async function vetBase(
-  session: Session,
-  { path, base, stack }: OverlayRequest,
-  request: ParentRequest,
-): Promise<boolean> {
-  if (session.options.acceptBase) return true;
-  const [name = ''] = request.names;
-  const recorded = parseName(name, { kind: 'file', path }).location;
-  const wasStack = request.format?.endsWith(STACK_FORMAT) ?? false;
-  if (wasStack || base.format === STACK_FORMAT) {
-    // The files' names may differ, and the fingerprint speaks for those.
-    const shape = (inputs?: object): string =>
-      JSON.stringify(inputs, (key, value) => (key === 'files' ? undefined : value));
-    if (wasStack !== (base.format === STACK_FORMAT) || shape(request.state?.inputs) !== shape(stack)) {
-      throw otherBase('it was made on other inputs, or with other --morph, --offset or --sizelimit');
-    }
-  }
-  if (await samePlace(recorded, base.location)) {
-    if (request.format === 'raw' && backingFormatOf(base) !== 'raw') {
-      throw otherBase(`it was made on ${base.label} as a raw disk, not as ${base.format}: pass --in raw`);
-    }
-    await checkBase(session, base, request.state, name);
-    return recorded.kind === 'http' && base.location.kind === 'http' && recorded.url !== base.location.url;
-  }
-  // Samples cannot tell a disk from a close relative, so a base that has moved must have kept its name.
-  const plausible = base.evidence !== undefined || fileNameOf(recorded) === base.name;
-  if (plausible && (await isRememberedBase(base, request.state, name))) return true;
-  throw otherBase(`it was made on ${describe(recorded)}, not on ${base.label}`);
+async function holdsNothing(disk: Disk): Promise<boolean> {
+  for await (const { depth, kind } of disk.extents(0, disk.size))
+    if (depth === 0 && kind !== 'hole') return false;
+  return true;
 }
 
 async function create(session: Session, request: OverlayRequest, replace: boolean): Promise<Opened> {
@@ -94,21 +55,27 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
 async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
   const { path, base, stack, writeback } = request;
   const target = targetOf(path);
-  let outdated = false;
+  let verdict = 'same' as Verdict;
   const parent: Opener['parent'] = async (asked) => {
-    outdated = await vetBase(session, request, asked);
+    verdict = await vetBase(session, request, asked);
     return base;
   };
+  async function vetted<L extends OpenLayer>(layer: L): Promise<L> {
+    if (verdict !== 'changed' || (await holdsNothing(layer.disk))) return layer;
+    throw otherBase(changedBase(base));
+  }
   if (request.use === 'read') {
     const opener = { ...openerFor(session, target, file), options: {}, parent };
-    return { layer: layerOf(session, target, opener, 'qcow2', await openQcow2(opener)) };
+    return { layer: await vetted(layerOf(session, target, opener, 'qcow2', await openQcow2(opener))) };
   }
-  const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
+  const layer = await vetted(
+    await openQcow2Layer(session, target, file as WritableFile, { writeback, parent }),
+  );
   async function confirm(): Promise<void> {
     const { backing, state } = await recordBase(path, base, { stack });
-    await layer.disk.store.update((header) => withState(withBacking(header, backing), state));
+    await layer.disk.changeHeader((header) => withState(withBacking(header, backing), state));
   }
-  return { layer, confirm: outdated ? confirm : undefined };
+  return { layer, confirm: verdict === 'same' ? undefined : confirm };
 }
 
 async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {

@@ -2,7 +2,7 @@
 import type { ResizableDisk, WritableDisk } from '../disk/disk.js';
 import { explain, misuse, VdmountError } from '../disk/error.js';
 import type { Opener } from '../formats/format.js';
-import { openWriter, type Qcow2Writer } from '../formats/qcow2/writer.js';
+import { openWriter, type Qcow2Writer, type WriterOptions } from '../formats/qcow2/writer.js';
 import { formatNamed } from '../formats/table.js';
 import { openFile } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
@@ -15,8 +15,7 @@ import type { Session } from './session.js';
 
 export type WritableLayer<D extends WritableDisk = WritableDisk> = OpenLayer & { disk: D };
 
-export interface Qcow2Options {
-  writeback?: boolean;
+export interface Qcow2Options extends Omit<WriterOptions, 'openData'> {
   /** Supplies the parent, instead of following the recorded name. */
   parent?: Opener['parent'];
 }
@@ -35,14 +34,14 @@ export async function openQcow2Layer(
   session: Session,
   target: Target,
   file: ResizableDisk,
-  { writeback, parent }: Qcow2Options = {},
+  { parent, ...options }: Qcow2Options = {},
 ): Promise<WritableLayer<Qcow2Writer>> {
   const from = target.location;
   const openData = dataOpener(session, from);
   try {
     const opener = openerFor(session, target, file);
     const image = await openWriter({ ...opener, parent: parent ?? opener.parent }, file, {
-      writeback,
+      ...options,
       openData,
     });
     return { ...layerOf(session, target, opener, 'qcow2', image), disk: image.disk };

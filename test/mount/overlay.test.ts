@@ -165,3 +165,55 @@ test('a mount that fails creates no overlay', async () => {
   ).toBe(1);
   expect([existsSync(at('top.qcow2')), readdirSync(at()).sort()]).toEqual([false, ['huge.qcow2', 'mnt']]);
 });
+
+test('--overlay refuses a namesake, another format and a replaced base, but not its own commit', async () => {
+  const at = scratch();
+  const refused = (...args) => vdmount(['--overlay', at('top.qcow2'), ...args, at('mnt')]);
+  for (const folder of ['a', 'b']) {
+    mkdirSync(at(folder));
+    await qemuImg('create', '-f', 'qcow2', at(folder, 'disk'), '4M');
+  }
+  await writeThrough(['--overlay', at('top.qcow2'), at('a/disk')], at, 'disk.dd');
+  expect(await refused(at('b/disk'))).toMatchObject(refusal(`it was made on ${at('a/disk')}`));
+  expect(await refused('--in', 'raw', at('a/disk'))).toMatchObject(refusal('it was made on a qcow2 image'));
+  expect(await vdmount(['commit', '-d', at('top.qcow2')])).toMatchObject({ code: 0, stderr: '' });
+  await writeThrough(['--overlay', at('top.qcow2'), at('a/disk')], at, 'disk.dd');
+  await qemuIo(at('a/disk'), 'qcow2', 'write -P 9 0 1k');
+  expect(await refused(at('a/disk'))).toMatchObject(refusal('has other content'));
+  expect(await vdmount([at('top.qcow2'), at('mnt')])).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('has other content'),
+  });
+  await vdmount(['unmount', at('mnt')]);
+});
+
+test('an overlay on cut evidence refuses a close relative', async () => {
+  const at = scratch();
+  await acquire(at, 'case', noise(4 * MiB));
+  await acquire(at, 'other', noise(4 * MiB).fill(1, 300_000, 300_001));
+  const args = (name) => ['--in', 'ewf', at(name), '--offset', '512', '--cache', at('top.qcow2')];
+  await writeThrough(args('case.E01'), at, 'case.dd');
+  expect(await vdmount([...args('other.E01'), at('mnt')])).toMatchObject(refusal('it was made on'));
+  renameSync(at('other.E01'), at('case.E01'));
+  expect(await vdmount([...args('case.E01'), at('mnt')])).toMatchObject(refusal('has other content'));
+});
+
+test.each(['native-shim', 'fuse-native'])(
+  'QEMU with cache=none writes a disk of 512-byte granularity through %s',
+  async (transport) => {
+    const at = scratch();
+    const path = await overlayOn(at, noise(MiB + 512));
+    const mounted = await mount(['--writable', '--transport', transport, path], at('mnt'));
+    const written = await attempt('qemu-io', [
+      '-n',
+      '-f',
+      'raw',
+      '-c',
+      'write -P 7 1M 512',
+      mounted.path('top.dd'),
+    ]);
+    expect(written).toMatchObject({ code: 0, stderr: '' });
+    await mounted.unmount();
+    await expectQcow2(path, noise(MiB + 512).fill(7, MiB));
+  },
+);

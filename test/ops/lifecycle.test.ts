@@ -1,5 +1,6 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { commit } from '../../src/ops/commit.js';
 import { diskLike, expectBytes, expectImage, noise } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
@@ -163,4 +164,29 @@ test('lists snapshots as qemu-img does, and a failed one changes nothing', async
   expect(await vdmount(['snapshot', '-c', 'a', '-d', 'b', path])).toMatchObject({ code: 2 });
   await expectQcow2(path, content);
   await expectImage(path, content, { snapshot: 'ours é' });
+});
+
+test.each(['compat=0.10', 'compat=1.1'])(
+  'rebase with %s hides a new base where the old one was shorter, or absent',
+  async (options) => {
+    const at = scratch();
+    const { path, content } = await usedOverlay(at, options, [4 * MiB + 512]);
+    writeFileSync(at('new.raw'), noise(5 * MiB, 2));
+    for (const base of ['new.raw', '', 'new.raw']) {
+      await vdmountOk('rebase', '-b', base, path);
+      await expectQcow2(path, content);
+    }
+    await qemuImg('create', '-f', 'qcow2', '-o', options, path, '1M');
+    await vdmountOk('rebase', '-b', 'new.raw', path);
+    await expectQcow2(path, Buffer.alloc(MiB));
+  },
+);
+
+test('commit into a smaller qcow2 whose tables it moves', async () => {
+  const at = scratch();
+  await qemuImg('create', '-f', 'qcow2', at('base.qcow2'), '16M');
+  await qemuImg('create', '-f', 'qcow2', '-b', 'base.qcow2', '-F', 'qcow2', at('top.qcow2'), '32M');
+  await qemuIo(at('top.qcow2'), 'qcow2', 'write -P 255 0 12M');
+  await commit(at('top.qcow2'));
+  await expectQcow2(at('base.qcow2'), Buffer.alloc(32 * MiB).fill(255, 0, 12 * MiB));
 });

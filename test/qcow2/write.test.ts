@@ -1,6 +1,7 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { readHeader } from '../../src/formats/qcow2/header.js';
+import { stateOf } from '../../src/formats/qcow2/state.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { expectQcow2, openQcow2, overlayOn, qemuRead, randomChange } from '../support/qcow2.js';
@@ -188,4 +189,14 @@ test.each([
   await expect(disk.write(noise(65536), offset)).rejects.toThrow(/the image is corrupt/);
   await close();
   expectBytes(readFileSync(path).subarray(65536), before.subarray(65536));
+});
+
+test('state that is stored while a dirty image is being mended is kept', async () => {
+  const at = scratch();
+  const path = await overlayOn(at, noise(MiB), 'lazy_refcounts=on');
+  await attempt('qemu-io', ['-c', 'write 0 300k', '-c', 'flush', '-c', 'sigraise 9', path]);
+  const { disk, close } = await openQcow2(path);
+  await Promise.all([disk.write(noise(10), 0), disk.keepState({ containers: { vdi: 'AA==' } })]);
+  await close();
+  expect(stateOf(await headerOf(path))).toEqual({ containers: { vdi: 'AA==' } });
 });

@@ -12,7 +12,7 @@ import type { Image, Opener, OverlayState } from '../format.js';
 import { beginWriting, needsMending } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from './entry.js';
 import { HeaderStore } from './header-store.js';
-import { geometryOf, hasFeature, readHeader } from './header.js';
+import { geometryOf, hasFeature, readHeader, type Header } from './header.js';
 import { describeImage, openDataFile } from './index.js';
 import { AUTOCLEAR } from './layout.js';
 import { mapClusters } from './map.js';
@@ -38,6 +38,8 @@ export interface WriterParts {
   data?: WritableDisk;
   parent?: Disk;
   writeback: boolean;
+  /** Record zeros even where no parent shows now, because another one will. */
+  rebasing?: boolean;
   log: Log;
 }
 
@@ -126,9 +128,13 @@ export class Qcow2Writer implements WritableDisk {
     }));
   }
 
-  /** Durably changes what vdmount keeps in the header. */
-  async keepState(changes: OverlayState): Promise<void> {
-    await this.store.update((header) => withState(header, changes));
+  /** Durably changes the header. Not while the image is being mended, which replaces it. */
+  changeHeader(change: (header: Header) => Header): Promise<void> {
+    return this.#locks.with(BEGINNING, 0, true, () => this.store.update(change));
+  }
+
+  keepState(changes: OverlayState): Promise<void> {
+    return this.changeHeader((header) => withState(header, changes));
   }
 
   /** Readies the image for its first write. Mending may move tables, so no read runs meanwhile. */
@@ -205,7 +211,7 @@ export class Qcow2Writer implements WritableDisk {
   async #zeroClusters(start: number, end: number): Promise<void> {
     const tables = this.#tables;
     const { geometry } = tables;
-    const parentSize = this.parts.parent?.size ?? 0;
+    const parentSize = this.parts.rebasing ? this.size : (this.parts.parent?.size ?? 0);
     // Version 2 can hide a parent only behind real zeros.
     const from = geometry.zeroFlag
       ? start
@@ -235,8 +241,7 @@ export class Qcow2Writer implements WritableDisk {
   }
 }
 
-export interface WriterOptions {
-  writeback?: boolean;
+export interface WriterOptions extends Partial<Pick<WriterParts, 'writeback' | 'rebasing'>> {
   /** Opens the external data file, by its path relative to the image. */
   openData(path: string): Promise<WritableDisk>;
 }
@@ -245,7 +250,7 @@ export interface WriterOptions {
 export async function openWriter(
   opener: Opener,
   file: ResizableDisk,
-  { writeback = false, openData }: WriterOptions,
+  { writeback = false, rebasing, openData }: WriterOptions,
 ): Promise<Image & { disk: Qcow2Writer }> {
   const { header, bytes } = await readHeader(file);
   if (hasFeature(header, 'corrupt')) {
@@ -261,6 +266,6 @@ export async function openWriter(
   const parent = image.parent?.disk;
   return {
     ...image,
-    disk: new Qcow2Writer({ label, size: image.size, file, store, data, parent, writeback, log }),
+    disk: new Qcow2Writer({ label, size: image.size, file, store, data, parent, writeback, rebasing, log }),
   };
 }

@@ -37,7 +37,7 @@ export function operations({ tree, files, settings }: Served, isStopped: () => b
     create: (path: string) => files.open(tree.create(...place(path), 'file'), constants.O_RDWR, false).id,
     release: (_: string, id: number) => files.release(files.handle(id)),
     async read(_: string, id: number, into: Buffer, length: number, offset: number) {
-      const { file } = files.handle(id);
+      const file = files.forReading(id, offset, length);
       const count = files.readable(file, offset, length);
       await files.read(file, into.subarray(0, count), offset);
       return count;

@@ -1,13 +1,22 @@
 // The memory that requests are received in. A write's data stays where the kernel put it until the
 // disk is done with it, and later requests are received behind it or in another slab.
-import { alignUp, MiB } from '../../disk/units.js';
+import { borrow, giveBack } from '../../disk/buffers.js';
+import { alignUp, KiB, MiB } from '../../disk/units.js';
 import { INBOX_ROOM } from '../../native/fuse.js';
 
 const SLAB_BYTES = INBOX_ROOM + MiB + 4096;
 const MAX_SLABS = 10;
 const CACHE_LINE = 64;
+const SMALL_WRITE = 256 * KiB;
+const MAX_COPIED = 4 * MiB;
 
-export interface Slab {
+export interface Kept {
+  readonly data: Buffer;
+  /** Absent if the data was copied out. */
+  readonly slab?: Slab;
+}
+
+interface Slab {
   readonly memory: Buffer;
   /** Writes whose data lies here. */
   users: number;
@@ -16,6 +25,7 @@ export interface Slab {
 export class Inbox {
   readonly #idle: Slab[] = [];
   #made = 0;
+  #copied = 0;
   /** Absent while every slab is in use: the kernel then keeps its requests. */
   #current?: Slab;
 
@@ -23,17 +33,32 @@ export class Inbox {
     this.#next();
   }
 
-  /** Keeps the request just received, which ends at `end`, until `release`. */
-  keep(end: number): Slab {
+  /** Keeps the data of the write just received, until `release`. */
+  keep(start: number, length: number): Kept {
     const slab = this.#current!;
+    const data = slab.memory.subarray(start, start + length);
+    // Small writes that wait for a server would each pin a slab, until nothing more could be received.
+    if (
+      length <= SMALL_WRITE &&
+      this.#made - this.#idle.length > MAX_SLABS / 2 &&
+      this.#copied < MAX_COPIED
+    ) {
+      const copy = borrow(length);
+      this.#copied += data.copy(copy);
+      return { data: copy };
+    }
     slab.users++;
-    const at = alignUp(end, CACHE_LINE);
+    const at = alignUp(start + length, CACHE_LINE);
     if (at + INBOX_ROOM <= SLAB_BYTES) this.device.receiveInto(slab.memory, at);
     else this.#next();
-    return slab;
+    return { data, slab };
   }
 
-  release(slab: Slab): void {
+  release({ data, slab }: Kept): void {
+    if (!slab) {
+      this.#copied -= data.length;
+      return giveBack(data);
+    }
     if (--slab.users > 0) return;
     this.#current ??= slab;
     if (slab === this.#current) this.device.receiveInto(slab.memory, 0);

@@ -103,7 +103,12 @@ class ShimConnection implements Connection {
       if (this.#stopping && op < Op.Interrupt) throw new Refusal('ENOTCONN');
       switch (op) {
         case Op.Read:
-          return this.#queries.read(slot, this.#handle().file, offset, length);
+          return this.#queries.read(
+            slot,
+            this.served.files.forReading(fields[Field.Target]!, offset, length),
+            offset,
+            length,
+          );
         case Op.Write:
           return this.#write(slot, this.#handle(), offset, length, flags);
         case Op.Fallocate:
@@ -152,14 +157,12 @@ class ShimConnection implements Connection {
 
   #write(slot: number, handle: Handle, offset: number, length: number, flags: number): void {
     const at = this.#fields[Field.Extra]!;
-    const slab = this.#inbox.keep(at + length);
+    const kept = this.#inbox.keep(at, length);
     const finish = (result: number): void => {
-      this.#inbox.release(slab);
+      this.#inbox.release(kept);
       this.#answerChange(slot, result, this.#cache.changed(handle, offset, length));
     };
-    this.served.files
-      .write(handle, slab.memory.subarray(at, at + length), offset, flags)
-      .then(finish, (error) => finish(errnoOf(error)));
+    this.served.files.write(handle, kept.data, offset, flags).then(finish, (error) => finish(errnoOf(error)));
   }
 
   #fallocate(slot: number, handle: Handle, offset: number, length: number, mode: number): void {
