@@ -1,7 +1,7 @@
 // What is done to a contender. Each `run` gives one figure.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync } from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, readFileSync, readSync } from 'node:fs';
 import { image } from './images.js';
 import { MiB, run, usageOf } from './tools.js';
 
@@ -38,6 +38,24 @@ export const firstReads = fio('MiB/s', '--rw=read --bs=1m --runtime=4');
 export const firstRandomReads = fio('IOPS', `--rw=randread ${random(16)} --runtime=3`);
 export const sequentialWrites = fio('MiB/s', '--rw=write --bs=1m --direct=1 --size=1g --runtime=4');
 export const randomWrites = fio('IOPS', `--rw=randwrite ${random(1)} --io_size=128m --runtime=4`);
+
+/** The reads of a recorded Linux boot, one after the other, as a hypervisor with no host cache makes them. */
+export const boot = {
+  unit: 's',
+  async run({ file }) {
+    const trace = readFileSync(new URL('boot-trace.txt', import.meta.url), 'utf8');
+    const reads = [...trace.matchAll(/^(\d+) (\d+)$/gm)].map(([, offset, length]) => [
+      Number(offset),
+      Number(length),
+    ]);
+    const buffer = Buffer.alloc(Math.max(...reads.map(([, length]) => length)));
+    const fd = openSync(file, constants.O_DIRECT);
+    const started = performance.now();
+    for (const [offset, length] of reads) readSync(fd, buffer, 0, length, offset);
+    closeSync(fd);
+    return { value: (performance.now() - started) / 1000 };
+  },
+};
 
 /** Evicts the images from the page cache first. */
 export function cold(work) {

@@ -17,7 +17,12 @@ export function borrow(length: number): Buffer {
 
 export function giveBack({ buffer: memory }: Buffer): void {
   const capacity = memory.byteLength;
-  if (idleBytes + capacity > MOST_IDLE_BYTES) return;
+  // Sizes that have gone out of use make room for those in use.
+  if (idleBytes + capacity > MOST_IDLE_BYTES) {
+    const [size = 0, other] = [...idle].find(([size, list]) => size !== capacity && list.length > 0) ?? [];
+    if (other) idleBytes -= size * other.splice(0, Math.ceil(capacity / size)).length;
+    if (idleBytes + capacity > MOST_IDLE_BYTES) return;
+  }
   idleBytes += capacity;
   const list = idle.get(capacity);
   if (list) list.push(memory);

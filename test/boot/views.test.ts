@@ -49,7 +49,7 @@ async function expectBoots(at, overlay, localBase, boots) {
 }
 
 test.each([
-  ['raw', 'nginx', 'cached', 'native-shim'],
+  ['raw', 'nginx', 'direct', 'native-shim'],
   ['dmg', 'qemu-nbd', 'cached', 'native-shim'],
   ['vdi', 'nginx', 'direct', 'native-shim'],
   ['vdi', 'nbdkit', 'direct', 'fuse-native'],
