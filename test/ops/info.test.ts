@@ -1,4 +1,4 @@
-import { renameSync, statSync } from 'node:fs';
+import { renameSync, statSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { diskLike } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
@@ -6,6 +6,7 @@ import { mount } from '../support/mount.js';
 import { qemuImg, vdmount } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { freePort } from '../support/server.js';
+import { guidOf, vhdx } from '../support/vhdx.js';
 import { expectRefusal, expectSameJson, KINDS, makeKinds, succeed } from './kinds.js';
 
 test("the JSON is qemu-img's, and a missing base is no obstacle", async () => {
@@ -77,4 +78,13 @@ test('each command names the mount that is in its way', async () => {
   }
   await expectRefusal(at, ['compare', 'other.qcow2', 'disk.qcow2'], /locked.*vdmount .*busy/, 2);
   expect(await succeed(at, 'info', '-U', 'disk.qcow2')).toContain('(1048576 bytes)');
+});
+
+test('a differencing VHDX is described with its parent, and without', async () => {
+  const at = scratch();
+  const link = { parent_linkage: `{${guidOf(1)}}`, relative_path: '.\\base.vhdx' };
+  writeFileSync(at('top.avhdx'), vhdx(1 << 20, {}, { id: 2, link }));
+  expect(await succeed(at, 'info', 'top.avhdx')).toMatch(/└─ .*base.vhdx {2}\(not opened: .*missing/);
+  writeFileSync(at('base.vhdx'), vhdx(1 << 20, {}));
+  expect(await succeed(at, 'info', 'top.avhdx')).toMatch(/└─ .*base.vhdx {2}\(vhdx, 1 MiB/);
 });
