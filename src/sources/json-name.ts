@@ -1,6 +1,6 @@
 // QEMU's `json:{...}` names. Plain ones become a location of our own; any other is left to the bridge.
 import { VdmountError } from '../disk/error.js';
-import { NBD_PORT, parseLocation, resolvePath, type Location } from './location.js';
+import { NBD_PORT, nbdHost, nbdSocket, parseLocation, resolvePath, type Location } from './location.js';
 
 type Keys = Record<string, string | undefined>;
 
@@ -39,7 +39,7 @@ function protocolOf({ driver, ...keys }: Keys, base?: Location): Location | unde
   const field = (key: string): string | undefined =>
     keys[`server.${key}`] ?? keys[`server.data.${key}`] ?? keys[key];
   const [socket, host] = [field('path'), field('host')];
-  const server = socket ? { socket } : host && { host, port: Number(field('port') ?? NBD_PORT) };
+  const server = socket ? nbdSocket(socket) : host && nbdHost(host, field('port') ?? NBD_PORT);
   return server ? { kind: 'nbd', server, exportName: keys.export ?? '', tls: false } : undefined;
 }
 

@@ -13,6 +13,10 @@ export type FileLocation = { kind: 'file'; path: string };
 export type Location = FileLocation | HttpLocation | S3Location | NbdLocation | QemuLocation;
 
 export const NBD_PORT = 10809;
+const MAX_PORT = 65_535;
+/** Signed URLs reach a few thousand characters. */
+const MAX_NAME_LENGTH = 32_768;
+const SHOWN_LENGTH = 200;
 
 const QEMU_SCHEMES = /^((ssh|iscsi|iser|gluster(\+\w+)?|ftps?|nfs|nvme):\/\/|(rbd|fat|json):)/;
 
@@ -50,7 +54,27 @@ function decoded(text: string): string {
 }
 
 function escaped(path: string): string {
-  return path.split('/').map(encodeURIComponent).join('/');
+  // Through UTF-8, since encodeURIComponent throws on half a surrogate pair.
+  return Buffer.from(path).toString().split('/').map(encodeURIComponent).join('/');
+}
+
+/** Node takes a name with a NUL in it for a programmer's mistake, or for an abstract socket. */
+function checkedName(text: string): string {
+  if (text.includes('\0') || text.length > MAX_NAME_LENGTH) {
+    throw malformed(text.slice(0, SHOWN_LENGTH), 'this is no valid name for an image');
+  }
+  return text;
+}
+
+export function nbdSocket(path: string): NbdServer {
+  return { socket: posix.resolve(checkedName(path)) };
+}
+
+export function nbdHost(host: string, port: string | number): NbdServer {
+  if (/^[\p{L}\p{M}\d_.:%-]+$/u.test(host) && /^\d{1,5}$/.test(`${port}`) && Number(port) <= MAX_PORT) {
+    return { host, port: Number(port) };
+  }
+  throw malformed(`${host}:${port}`, 'this is no valid host and port');
 }
 
 function parseS3(text: string): Location {
@@ -68,21 +92,21 @@ function parseNbdUrl(text: string): Location {
   } as const;
   if (!url.protocol.endsWith('+unix:')) {
     const host = url.hostname.replace(/^\[|\]$/g, '') || 'localhost';
-    return { ...common, server: { host, port: Number(url.port || NBD_PORT) } };
+    return { ...common, server: nbdHost(host, url.port || NBD_PORT) };
   }
   // Not searchParams, which would read a plus in the path as a space.
   const socket = /[?&]socket=([^&]+)/.exec(url.search)?.[1];
   if (!socket) throw malformed(text, 'expected nbd+unix:///EXPORT?socket=PATH');
-  return { ...common, server: { socket: posix.resolve(decoded(socket)) } };
+  return { ...common, server: nbdSocket(decoded(socket)) };
 }
 
 function parseOldNbd(text: string): Location {
   const [, address = '', exportName = ''] = /^nbd:(.*?)(?::exportname=(.*))?$/s.exec(text) ?? [];
   const common = { kind: 'nbd', exportName, tls: false } as const;
-  if (address.startsWith('unix:')) return { ...common, server: { socket: posix.resolve(address.slice(5)) } };
+  if (address.startsWith('unix:')) return { ...common, server: nbdSocket(address.slice(5)) };
   const [, host, port] = /^\[?(.+?)\]?:(\d{1,5})$/.exec(address) ?? [];
-  if (!host) throw malformed(text, 'expected nbd:HOST:PORT or nbd:unix:PATH');
-  return { ...common, server: { host, port: Number(port) } };
+  if (!host || !port) throw malformed(text, 'expected nbd:HOST:PORT or nbd:unix:PATH');
+  return { ...common, server: nbdHost(host, port) };
 }
 
 function sibling(path: string, relative: string): string {
@@ -91,6 +115,7 @@ function sibling(path: string, relative: string): string {
 
 /** `path` as seen from the folder of the image at `base`. An absolute path is a local file. */
 export function resolvePath(path: string, base?: Location): Location {
+  checkedName(path);
   if (!base || posix.isAbsolute(path)) return { kind: 'file', path: posix.resolve(path) };
   switch (base.kind) {
     case 'file':
@@ -113,7 +138,7 @@ export function resolvePath(path: string, base?: Location): Location {
 
 /** Parses what a user typed, or what the image at `base` records. */
 export function parseLocation(text: string, base?: Location): Location {
-  if (!text || text.includes('\0')) throw malformed(text, 'this is no valid name for an image');
+  if (!checkedName(text)) throw malformed(text, 'this is no valid name for an image');
   const parser = PARSERS.find(([pattern]) => pattern.test(text))?.[1];
   if (parser) return parser(text);
   if (text.startsWith('file://')) return resolvePath(decoded(parseUrl(text).pathname));
