@@ -71,9 +71,10 @@ describe.each(['native-shim', 'fuse-native'])('%s', (transport) => {
       const options = `--name=load --rw=randrw --bsrange=512-256k --ioengine=libaio --iodepth=4 --numjobs=${JOBS}
         --offset=${place} --offset_increment=${SHARE} --size=4m --direct=${round % 3 ? 1 : 0} --fsync=64 --randseed=${round}
         --verify=crc32c --verify_fatal=1 --verify_state_save=0 --group_reporting --output-format=json`;
-      const [job] = JSON.parse(
-        await run('fio', [`--filename=${mounted.file}`, ...options.split(/\s+/)], { timeout: 300_000 }),
-      ).jobs;
+      const output = await run('fio', [`--filename=${mounted.file}`, ...options.split(/\s+/)], {
+        timeout: 300_000,
+      });
+      const [job] = JSON.parse(output.slice(output.indexOf('{'))).jobs;
       expect(job.error).toBe(0);
       written += job.write.io_bytes;
     }
