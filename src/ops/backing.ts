@@ -1,5 +1,6 @@
 // A base that the user names for an overlay, as with qemu-img's -b and -F.
 import { resolve } from 'node:path';
+import { misuse } from '../disk/error.js';
 import { formatNamed } from '../formats/table.js';
 import { recordBase, type BaseRecord } from '../stack/base.js';
 import type { OpenLayer } from '../stack/chain.js';
@@ -19,6 +20,8 @@ export async function openBacking(
   overlayPath: string,
   { name, format }: Backing,
 ): Promise<BaseRecord & { layer: OpenLayer }> {
+  if (session.options.disk !== undefined)
+    throw misuse('an overlay cannot record --disk; convert that disk first');
   const path = resolve(overlayPath);
   const layer = await openLayer(session, typed(session, name, format, { kind: 'file', path }));
   return { layer, ...(await recordBase(path, layer, { name })) };

@@ -3,6 +3,7 @@ import { withBuffer } from '../disk/buffers.js';
 import type { Disk } from '../disk/disk.js';
 import { joinAll, pause } from '../disk/io.js';
 import { alignUp, KiB, SECTOR } from '../disk/units.js';
+import { FileDisk } from '../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession } from '../stack/session.js';
 import { allocatedDisk, padded, sideBySide, type Allocation } from './allocation.js';
@@ -36,7 +37,7 @@ const DEPTH = 8;
 function firstDifference(a: Disk, b: Disk, [start, end]: Range): Promise<Finding | undefined> {
   return withBuffer(2 * PIECE, async (both): Promise<Finding | undefined> => {
     const [left, right] = [both.subarray(0, end - start), both.subarray(PIECE, PIECE + end - start)];
-    await joinAll([a.read(left, start), b.read(right, start)]);
+    await joinAll([b.read(right, start), a.read(left, start)]);
     if (left.equals(right)) return undefined;
     return { kind: 'content', offset: start + left.findIndex((byte, index) => byte !== right[index]) };
   }).catch((error: unknown) => ({ kind: 'unread', offset: start, error }));
@@ -57,6 +58,8 @@ export function compare(
   return withSession({ ...options, format: undefined }, async (session) => {
     const first = chainOf(await openInput(session, firstName, undefined, options.format));
     const second = chainOf(await openInput(session, secondName, undefined, options.secondFormat));
+    // The second image is read on another core, while this one reads the first and compares.
+    for (const { file } of second) if (file instanceof FileDisk) file.poolFrom = PIECE / 4;
     const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
     const sizes = disks.map((disk) => disk.size);
     const [common, size] = [Math.min(...sizes), Math.max(...sizes)];

@@ -9,7 +9,7 @@ import { HeaderStore } from '../formats/qcow2/header-store.js';
 import { readHeader } from '../formats/qcow2/header.js';
 import { rewrite } from '../formats/qcow2/rewrite.js';
 import type { WritableFile } from '../sources/file/writable-file.js';
-import { spell } from '../sources/location.js';
+
 import { samePlace, STACK_FORMAT } from '../stack/base.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
@@ -32,12 +32,8 @@ export interface ConvertOptions extends JobOptions {
   existing?: boolean;
 }
 
-/** Stricter than `samePlace`, for which a URL's query does not count. */
 async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
-  if (a.format !== b.format || a.format === STACK_FORMAT) return false;
-  return a.location.kind === 'file'
-    ? samePlace(a.location, b.location)
-    : spell(a.location) === spell(b.location);
+  return a.format === b.format && a.format !== STACK_FORMAT && samePlace(a.location, b.location);
 }
 
 /** How far down the source's chain `base` is, if it is there with the same images below it. */

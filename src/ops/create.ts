@@ -22,7 +22,6 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
   return withSession(options, async (session) => {
     const self = { kind: 'file', path: targetPath(name) } as const;
     const { backing, preallocation } = settings;
-    if (options.disk !== undefined) throw misuse('an overlay cannot record --disk; convert that disk first');
     const below = backing && parseName(backing.name, self).location;
     if (below && (spell(below) === self.path || (await samePlace(below, self)))) {
       throw new VdmountError('ELOOP', 'an image cannot be its own base', { image: printable(self.path) });

@@ -233,6 +233,16 @@ describe('a redirect', () => {
     expect(second.requests).toHaveLength(1);
   });
 
+  test('to a mirror with its own tag is no change: the first mirror is asked again', async () => {
+    const [front, first, second] = await Promise.all([1, 2, 3].map(() => faultyHttp(bytes)));
+    second.validators = { etag: '"two"' };
+    front.next(...[first, second].map((mirror) => faults.status(307, { location: mirror.url() })));
+    const { disk } = await openBytes(front.url());
+    first.next(faults.reset);
+    expectBytes(await readRange(disk, 0, 99), bytes.subarray(0, 99));
+    expect([front.requests.length, second.requests.length]).toEqual([2, 1]);
+  });
+
   test.each([
     ['a file', (at) => `file://${at('disk.raw')}`, /other than an http/],
     ['itself', () => '/disk.raw', /more than 10 times/],

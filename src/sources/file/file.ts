@@ -18,6 +18,8 @@ export interface FileOptions {
 
 export class FileDisk implements Disk {
   protected readonly label: string;
+  /** Reads and writes of this length or more go to the pool, so that a long job uses a second core. */
+  poolFrom = Infinity;
   #tryCached = nativeIo !== undefined;
 
   constructor(
@@ -32,7 +34,8 @@ export class FileDisk implements Disk {
 
   /** Cached data is read on this thread, since a hand-off to the pool costs more than the copy. */
   read(into: Buffer, offset: number): Promise<void> {
-    const done = this.#tryCached ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
+    const inline = this.#tryCached && into.length < this.poolFrom;
+    const done = inline ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
     if (done === into.length) return Promise.resolve();
     if (done === -os.errno.EOPNOTSUPP) this.#tryCached = false;
     return new Promise((resolve, reject) => this.#readRest(into, offset, Math.max(0, done), resolve, reject));

@@ -18,8 +18,6 @@ const SLOW_WRITE_MS = 50;
 const POOL_SPELL_MS = 500;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
-  /** Writes of this length or more go to the pool, so that a copy can read on meanwhile. */
-  poolFrom = Infinity;
   #usePoolUntil = 0;
   readonly #barrier = new Barrier(() => this.#attempt(this.handle.datasync()));
 

@@ -4,11 +4,11 @@ import { unsupported, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { ChangedError, TransientError, type Heartbeat, type RemoteObject } from '../remote/object.js';
 import type { Head, Headers } from './client.js';
-import type { Route } from './route.js';
+import { PRECONDITION_FAILED, type Route } from './route.js';
 
 const OK = 200;
 const PARTIAL = 206;
-const PRECONDITION_FAILED = 412;
+
 const UNSATISFIABLE = 416;
 /** Only frees the connection: whoever opens gives up sooner. */
 const OPEN_TIMEOUT_MS = 120_000;
@@ -137,6 +137,7 @@ export async function openRanges(route: Route): Promise<RemoteObject> {
   return {
     size: pinned.size,
     version: pinned.version,
+    stamp: `${pinned.etag} ${pinned.modified}`,
     target: route.target?.(),
     async fetch(into, offset, signal, heartbeat) {
       // A server may send less than was asked.

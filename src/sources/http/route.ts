@@ -1,10 +1,13 @@
 // From a URL to the server that holds its bytes. Redirects are followed once, and again when their
 // target stops working.
 import { VdmountError } from '../../disk/error.js';
+import { unsigned } from '../remote/identity.js';
+import { ChangedError, TransientError } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { get, type Headers, type Reply, type Request } from './client.js';
 
+export const PRECONDITION_FAILED = 412;
 const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
 /** How servers say that a signed URL has run out. */
@@ -44,15 +47,29 @@ export function redirecting(
   rules: RedirectRules,
 ): Omit<Route, 'refusal'> {
   let target = start;
+  /** Where the first redirect led: the copy whose validators we hold. */
+  let home: URL | undefined;
+  let strayed = false;
   /** Set while one request finds a new target, which the others then share. */
   let resolving: Promise<unknown> | undefined;
+
+  /** Each mirror has validators of its own, so a mismatch there shows no change. Only `home` can go on. */
+  async function ask(url: URL, request: Request): Promise<Reply> {
+    if (!home || unsigned(url.href) === unsigned(home.href)) return get(context, url, request);
+    const reply = await get(context, url, request).catch((error: unknown) => {
+      if (!(error instanceof ChangedError)) throw error;
+    });
+    if (reply && reply.status !== PRECONDITION_FAILED) return reply;
+    strayed = true;
+    throw new TransientError('EIO', 'the redirect now leads to another copy or version of the file');
+  }
 
   async function follow(url: URL, request: Request): Promise<Reply> {
     for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
       const headers = { ...rules.headersFor(url), ...request.headers };
-      const reply = await get(context, url, { ...request, headers });
+      const reply = await ask(url, { ...request, headers });
       if (!REDIRECTS.includes(reply.status) || !reply.headers.location) {
-        if (hops > 0 && reply.status < 300) target = url;
+        if (hops > 0 && reply.status < 300) [target, home] = [url, home ?? url];
         return reply;
       }
       url = nextHop(url, reply.headers.location);
@@ -74,6 +91,7 @@ export function redirecting(
 
   async function send(request: Request): Promise<Reply> {
     if (resolving) return resolveAgain(request);
+    if (strayed) [target, strayed] = [home!, false];
     const tried = target;
     if (tried === start) return follow(start, request);
     const forget = (): void => void (target === tried && (target = start));

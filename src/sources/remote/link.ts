@@ -8,7 +8,7 @@ import { retrying, serverAt, type Job, type Server } from './retry.js';
 import { unlessAborted } from './shared.js';
 
 /** What a session remembers of an object, even while it is closed. */
-export interface Seen extends Pick<RemoteObject, 'size' | 'version' | 'target'> {
+export interface Seen extends Pick<RemoteObject, 'size' | 'version' | 'stamp' | 'target'> {
   changed?: ChangedError;
 }
 
@@ -97,9 +97,9 @@ export class Link {
   }
 
   async #adopt(object: RemoteObject): Promise<RemoteObject> {
-    const { size, version, target } = object;
-    const seen = (this.seen ??= { size, version, target });
-    const same = size === seen.size && (!seen.version || version === seen.version);
+    const { size, version, stamp, target } = object;
+    const seen = (this.seen ??= { size, version, stamp, target });
+    const same = size === seen.size && (seen.version ? version === seen.version : stamp === seen.stamp);
     if (same && !this.#object && !this.signal.aborted) return (this.#object = object);
     await object.close();
     this.signal.throwIfAborted();

@@ -36,6 +36,8 @@ export interface RemoteObject {
   readonly size: number;
   /** The server's validator for this content, if it has one. NBD has none. */
   readonly version?: string;
+  /** Its validators, even those too weak to be a version: if they differ, so may the content. */
+  readonly stamp?: string;
   /** Where a redirect led. A validator means something only beside it. */
   readonly target?: string;
   fetch(into: Buffer, offset: number, signal: AbortSignal, heartbeat?: Heartbeat): Promise<void>;
