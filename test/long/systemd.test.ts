@@ -2,12 +2,14 @@
 // kernel has, needs no KVM, and sees the host's files, read-only but for the test's folder.
 import fs from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { BYTES, PROJECT, setUp, start, USER } from '../service/harness.js';
+import { BYTES, PROJECT, setUp, start } from '../service/harness.js';
 import { sha256 } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { attempt, CLI, qemuImg, run, until } from '../support/run.js';
 
 const SUM = `${sha256(BYTES)}  -`;
+/** Made in the guest. */
+const USER = 4321;
 const STEP_MS = 600_000;
 
 const init = (at) => `#!/bin/sh -e
@@ -29,6 +31,8 @@ cp *.service *mount /srv/images/steps.service /etc/systemd/system; cp win98.conf
 for unit in systemd-udevd.service systemd-udev-trigger.service systemd-tmpfiles-setup.service systemd-remount-fs.service; do
   ln -s /dev/null /etc/systemd/system/$unit
 done
+# systemd leaves this out where the host's files make it think of a container, and credentials need it.
+mount --make-rshared /
 exec /lib/systemd/systemd --unit=steps.service
 `;
 
@@ -46,6 +50,7 @@ function boot(at) {
   fs.writeFileSync(at('steps.service'), STEPS);
   const kernel = `mem=1G root=/dev/root rootfstype=hostfs ro con=null con0=null,fd:1 uml_dir=${at()} init=${at('init')}`;
   const guest = start('linux.uml', kernel.split(' '), { detached: true, stdio: ['ignore', 'pipe', 'pipe'] });
+  const hasEnded = () => guest.child.exitCode !== null || guest.child.signalCode !== null;
   let count = 0;
   async function step(script) {
     const name = at(String(++count));
@@ -55,7 +60,7 @@ function boot(at) {
     );
     fs.renameSync(`${name}.new`, `${name}.sh`);
     await until(
-      () => fs.existsSync(`${name}.out`) || guest.child.exitCode !== null || guest.child.signalCode,
+      () => fs.existsSync(`${name}.out`) || hasEnded(),
       script,
       STEP_MS,
     ).catch(() => {});
@@ -64,7 +69,7 @@ function boot(at) {
     return fs.readFileSync(`${name}.out`, 'utf8').trim().split('\n');
   }
   onTestFinished(() => attempt('kill', ['-KILL', '--', `-${guest.child.pid}`]));
-  return { step, ended: guest.done };
+  return { step, hasEnded };
 }
 
 const write = (path, byte) =>
@@ -86,7 +91,7 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
     at('disk.raw'),
     at('vault.luks'),
   );
-  const { step, ended } = boot(at);
+  const { step, hasEnded } = boot(at);
   const check = async (script, expected) => {
     const lines = await step(script);
     if (lines.at(-1) === 'failed') lines.push(...(await step('journalctl -n 40 --no-pager')));
@@ -117,7 +122,7 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
   await check(
     `systemctl start mnt-evidence.automount; ${show('mnt-evidence.mount', 'ActiveState')}
     sha256sum </mnt/evidence/evidence.dd; ${show('mnt-evidence.mount', 'ActiveState')}
-    systemctl stop mnt-evidence.mount; grep -c '"event":"unmount"' /var/log/evidence.jsonl
+    systemctl stop -q mnt-evidence.mount; grep -c '"event":"unmount"' /var/log/evidence.jsonl
     sha256sum </mnt/evidence/evidence.dd; systemctl stop mnt-evidence.automount`,
     ['inactive', SUM, 'active', '1', SUM],
   );
@@ -139,10 +144,10 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
 
   await check(
     `chmod 666 /dev/fuse; install -d -o ${USER} /home/u /run/user/${USER}
-    mkdir -p /home/u/.config/vdmount /etc/systemd/system/user@.service.d; usermod -d /home/u $(id -nu ${USER})
+    mkdir -p /home/u/.config/vdmount /etc/systemd/system/user@.service.d; useradd -l -M -d /home/u -u ${USER} guest
     printf '[Service]\\nPAMName=\\nEnvironment=XDG_RUNTIME_DIR=/run/user/%%i\\n' >/etc/systemd/system/user@.service.d/plain.conf
     printf 'image = /srv/images/disk.raw\\nmountpoint = /home/u/mnt\\n' >/home/u/.config/vdmount/own.conf
-    systemctl daemon-reload; systemctl start user@${USER}
+    chown -R ${USER} /home/u; systemctl daemon-reload; systemctl start user@${USER}
     setpriv --reuid=${USER} --regid=${USER} --clear-groups env XDG_RUNTIME_DIR=/run/user/${USER} sh -ec '
       systemctl --user start vdmount@own; sha256sum </home/u/mnt/disk.dd; systemctl --user stop vdmount@own; ls /home/u/mnt'`,
     [SUM],
@@ -165,7 +170,7 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
     systemd-run -q --on-active=2 --timer-property=AccuracySec=1 systemctl poweroff`,
     [SUM],
   );
-  await ended;
+  await until(hasEnded, 'the guest to power off', STEP_MS);
   const last = JSON.parse(fs.readFileSync(at('audit'), 'utf8').trim().split('\n').at(-1));
   expect([last.event, last.failure]).toEqual(['unmount', undefined]);
   await run('qemu-io', [

@@ -60,7 +60,7 @@ ExecStart=${vdmount} mount --foreground ${config}
 ExecStopPost=-${vdmount} system clear-stale ${config}
 SyslogIdentifier=vdmount
 Restart=on-failure
-RestartSec=2
+RestartSec=5
 # A fault in the configuration.
 RestartPreventExitStatus=2
 WatchdogSec=2min
