@@ -59,11 +59,7 @@ function boot(at) {
       `await() { for _ in $(seq 600); do eval "$1" && return; sleep 0.5; done; false; }\n${script}`,
     );
     fs.renameSync(`${name}.new`, `${name}.sh`);
-    await until(
-      () => fs.existsSync(`${name}.out`) || hasEnded(),
-      script,
-      STEP_MS,
-    ).catch(() => {});
+    await until(() => fs.existsSync(`${name}.out`) || hasEnded(), script, STEP_MS).catch(() => {});
     if (!fs.existsSync(`${name}.out`))
       throw new Error(`no answer to ${script}\n${guest.seen.stdout.slice(-6000)}`);
     return fs.readFileSync(`${name}.out`, 'utf8').trim().split('\n');
