@@ -79,6 +79,10 @@ async function vet(trial: Session, target: Target): Promise<Vetted[]> {
       const which = 'is encrypted or has a parent or several files';
       throw unsupported(`to write in place to an image that ${which}, all of it must be local; ${INSTEAD}`);
     }
+    const { dataFile } = header;
+    if (dataFile && !trial.sources.has(describe(resolvePath(dataFile, layer.location)))) {
+      throw unsupported(`QEMU would open ${printable(dataFile)}, which vdmount does not; ${INSTEAD}`);
+    }
     await checkExtents(trial, layer, header);
     vetted.push({ layer, driver, header });
   }

@@ -14,11 +14,13 @@ import { describe, fileNameOf, originOf, resolvePath, spell, type Location } fro
 import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from './base.js';
 import type { OpenLayer } from './chain.js';
 import { PartPool } from './parts.js';
-import { checkReference, type Reference } from './policy.js';
+import { checkReference, realPlace, type Reference } from './policy.js';
 import { probe } from './probe.js';
 import type { Session } from './session.js';
 
 const MAX_CHAIN = 1000;
+/** An image may name several others, or several places for its parent, so depth alone bounds nothing. */
+const MAX_FOLLOWED = 4096;
 
 export type { OpenLayer };
 
@@ -28,6 +30,8 @@ export interface Target {
   format?: string;
   /** Whether the user named it, by typing it or by --allow-ref. */
   trusted: boolean;
+  /** Set for a parent whose format nobody vouches for. */
+  guessed?: boolean;
   /** The images above it, top first. */
   children: Location[];
 }
@@ -62,20 +66,18 @@ async function enterFolder(location: Location): Promise<Location> {
 async function follow(session: Session, child: Target, name: string, recorded?: string): Promise<OpenLayer> {
   const from = child.location;
   const children = [...child.children, from];
+  if (++session.followed > MAX_FOLLOWED) throw unsupported(`it leads to more than ${MAX_FOLLOWED} images`);
   const { location, format = recorded } = parseName(name, from);
-  const trusted = await checkReference(
-    { from, to: location, role: 'parent', guessed: isGuessed(child) },
-    session.options,
-  );
-  if (children.some((other) => spell(other) === spell(location))) {
+  const check = (to: Location): Promise<boolean> =>
+    checkReference({ from, to, role: 'parent', guessed: child.guessed ?? false }, session.options);
+  let trusted = await check(location);
+  // The file that a folder stands for may be a link to anything.
+  const file = await enterFolder(location);
+  if (file !== location) trusted = await check(file);
+  if ((await Promise.all(children.map(realPlace))).includes(await realPlace(file))) {
     throw new VdmountError('ELOOP', 'the chain of parents is a loop');
   }
-  return openLayer(session, { location, format, trusted, children });
-}
-
-/** Whether the image is a parent whose format nobody vouches for. */
-function isGuessed({ format, children, trusted }: Target): boolean {
-  return !format && children.length > 0 && !trusted;
+  return openLayer(session, { location, format, trusted, guessed: !format, children });
 }
 
 /** Whether the error says that there is no file at the location, and not that the file lacks something. */
@@ -96,7 +98,11 @@ async function findParent(session: Session, child: Target, request: ParentReques
   const moved = session.options.parent?.[child.children.length];
   const children = [...child.children, child.location];
   let failure: unknown;
+  const tried = new Set<string>();
   for (const name of moved ? [moved] : request.names) {
+    const { location } = parseName(name, child.location);
+    // A failure deep in a chain would otherwise be met again for each spelling at each level.
+    if (tried.size === tried.add(await realPlace(location)).size) continue;
     try {
       const parent = await (moved
         ? openLayer(session, { ...typed(session, name, format), children })
@@ -105,7 +111,7 @@ async function findParent(session: Session, child: Target, request: ParentReques
       if (!mismatch) return parent;
       throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
     } catch (error) {
-      if (moved || !isAbsent(error, parseName(name, child.location).location)) failure ??= error;
+      if (moved || !isAbsent(error, location)) failure ??= error;
     }
   }
   if (failure) throw failure;
@@ -126,8 +132,7 @@ async function openParent(session: Session, child: Target, request: ParentReques
 
 /** The surroundings of the image `target`, whose bytes are `file`. */
 export function openerFor(session: Session, target: Target, file: Disk): Opener {
-  const { location: from, children } = target;
-  const guessed = isGuessed(target);
+  const { location: from, children, guessed = false } = target;
   const check = (to: Location, role: Reference['role']): Promise<boolean> =>
     checkReference({ from, to, role, guessed }, session.options);
   const parts = new PartPool();

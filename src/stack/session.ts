@@ -27,6 +27,8 @@ export class Session implements SourceContext {
   readonly typedOrigins = new Set<string>();
   /** Everything that has been opened, by its label. */
   readonly sources = new Map<string, { size: number; path?: string }>();
+  /** How many names of parents have been followed. */
+  followed = 0;
   readonly #abort = new AbortController();
   readonly signal: AbortSignal = this.#abort.signal;
   readonly #cleanUps: (() => void | Promise<void>)[] = [];
