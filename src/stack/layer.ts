@@ -21,6 +21,11 @@ import type { Session } from './session.js';
 const MAX_CHAIN = 1000;
 /** An image may name several others, or several places for its parent, so depth alone bounds nothing. */
 const MAX_FOLLOWED = 4096;
+/** Several inputs may share a base. Without a bound, a few small files could fill memory with copies of one. */
+const MAX_USES = 16;
+
+/** By top image: how often it has led to each place. */
+const uses = new WeakMap<Location, Map<string, number>>();
 
 export type { OpenLayer };
 
@@ -74,9 +79,14 @@ async function follow(session: Session, child: Target, name: string, recorded?: 
   // The file that a folder stands for may be a link to anything.
   const file = await enterFolder(location);
   if (file !== location) trusted = await check(file);
-  if ((await Promise.all(children.map(realPlace))).includes(await realPlace(file))) {
+  const place = await realPlace(file);
+  if ((await Promise.all(children.map(realPlace))).includes(place)) {
     throw new VdmountError('ELOOP', 'the chain of parents is a loop');
   }
+  const counts = uses.get(children[0]!) ?? new Map<string, number>();
+  uses.set(children[0]!, counts.set(place, (counts.get(place) ?? 0) + 1));
+  if (counts.get(place)! > MAX_USES)
+    throw unsupported(`it leads to ${describe(file)} more than ${MAX_USES} times`);
   return openLayer(session, { location, format, trusted, guessed: !format, children });
 }
 

@@ -2,7 +2,7 @@
 import { mkdirSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openLayer, typed } from '../../src/stack/layer.js';
+import { openerFor, openLayer, typed } from '../../src/stack/layer.js';
 import { Session, withSession } from '../../src/stack/session.js';
 import { openWritable } from '../../src/stack/writable.js';
 import { put } from '../support/containers.js';
@@ -42,7 +42,22 @@ test('overlays that each name the next twice do not multiply', async () => {
     put(at(`${level}`), await overInputs([`${level + 1}`, `${level + 1}`], 'qcow2'));
   }
   put(at('40'), await qcow2());
-  expect(await refusal(at('0'))).toEqual(['it leads to more than 4096 images', 4097]);
+  expect(await refusal(at('0'))).toEqual([
+    expect.stringMatching(/40 more than 16 times/),
+    expect.toSatisfy((count) => count < 100),
+  ]);
+});
+
+test('the names that are followed have a bound, even where none leads anywhere', async () => {
+  const session = new Session({});
+  const opener = openerFor(session, typed(session, scratch()('top')), undefined);
+  const names = Array.from({ length: 4097 }, (_, index) => `${index}`);
+  await expect(opener.parent({ names })).rejects.toThrow('more than 4096 images');
+});
+
+test('header extensions have a bound', async () => {
+  const bytes = await qcow2({ clusterSize: 16_384, dataFiles: Array(1025).fill('') });
+  expect(await refusal(put(scratch()('top'), bytes))).toEqual(['it has more than 1024 header extensions', 0]);
 });
 
 test('a chain may be 1,000 images deep, and no deeper', async () => {

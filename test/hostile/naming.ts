@@ -9,7 +9,7 @@ const DATA_FILE = 0x44415441;
 
 /** An empty qcow2. Each of `dataFiles` gets an extension of its own. */
 export async function qcow2({ name, format, dataFiles = [], ...settings } = {}) {
-  const file = new MemoryDisk(Buffer.alloc(4 * 4096));
+  const file = new MemoryDisk(Buffer.alloc(4 * (settings.clusterSize ?? 4096)));
   await createQcow2(file, { size: SIZE, clusterSize: 4096, backing: name && { name, format }, ...settings });
   const header = withExtension((await readHeader(file)).header, DATA_FILE, undefined);
   for (const path of dataFiles) {

@@ -168,6 +168,8 @@ function readExtensions(area: Buffer, start: number): { extensions: Extension[];
     if (at + length > area.length) throw damaged('a header extension runs past the header');
     if (type !== EXTENSION.filler)
       extensions.push({ type, data: Buffer.from(area.subarray(at, at + length)) });
+    if (extensions.length > LIMITS.extensions)
+      throw damaged(`it has more than ${LIMITS.extensions} header extensions`);
     at += alignUp(length, 8);
   }
   return { extensions, end: at };

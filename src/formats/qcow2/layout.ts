@@ -90,6 +90,8 @@ export const LIMITS = {
   snapshots: 65536,
   snapshotExtra: 1024,
   snapshotTableBytes: 64 * MiB,
+  /** Our own: a first cluster full of empty ones would take twenty times its size in memory. */
+  extensions: 1024,
   /** Our own: counting references takes four bytes a cluster. */
   countedClusters: 2 ** 29,
 };
