@@ -33,6 +33,8 @@ for unit in systemd-udevd.service systemd-udev-trigger.service systemd-tmpfiles-
 done
 # systemd leaves this out where the host's files make it think of a container, and credentials need it.
 mount --make-rshared /
+# Last, since it may cover the checkout.
+mount -t tmpfs own /tmp
 exec /lib/systemd/systemd --unit=steps.service
 `;
 
