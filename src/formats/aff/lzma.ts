@@ -1,45 +1,68 @@
-// LZMA as its SDK frames it: a 13-byte header and no checksum.
-import { createRequire } from 'node:module';
-import type { Codec } from '../../disk/codecs.js';
-import { damaged } from '../../disk/error.js';
-import { LZMA_HEADER } from './layout.js';
+// A page of the usual size takes the decoder seconds, in which nothing else would be answered.
+// So large pages go to a thread, one at a time.
+import { on } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import { Mutex } from 'async-mutex';
+import { MOST_INLINE, type Codec } from '../../disk/codecs.js';
+import { damaged, explain, unsupported } from '../../disk/error.js';
+import { KiB } from '../../disk/units.js';
+import { decodeLzma } from './lzma-stream.js';
+import type { Request, Shared } from './lzma-thread.js';
 
-interface Decoder {
-  setDecoderProperties(properties: Buffer): boolean;
-  code(input: { readByte(): number }, output: { writeByte(byte: number): void }, size: number): boolean;
+const PIECE = 256 * KiB;
+/** Run from src/ or from dist/, the thread's code is in dist/. */
+const THREAD = new URL('../../../dist/formats/aff/lzma-thread.js', import.meta.url);
+
+const turn = new Mutex();
+let thread: (Shared & { worker: Worker }) | undefined;
+
+function start(): NonNullable<typeof thread> {
+  const shared = {
+    input: new Uint8Array(new SharedArrayBuffer(PIECE)),
+    output: new Uint8Array(new SharedArrayBuffer(PIECE)),
+    answer: new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT)),
+  };
+  const resourceLimits = { maxYoungGenerationSizeMb: 1 };
+  return { ...shared, worker: new Worker(THREAD, { workerData: shared, execArgv: [], resourceLimits }) };
 }
 
-/** A decoder owns a window as large as a page, so it is used again. Not after a failure: it may hold output back. */
-let idle: Decoder | undefined;
-
-function newDecoder(): Decoder {
-  const library = createRequire(import.meta.url)('lzma-purejs') as { LZMA: { Decoder: new () => Decoder } };
-  return new library.LZMA.Decoder();
+/** Returns what is wrong with the page, if anything. */
+async function decodeOnThread(stored: Buffer, into: Buffer): Promise<string | undefined> {
+  const { worker, input, output, answer } = (thread ??= start());
+  let [read, written] = [0, 0];
+  worker.ref();
+  worker.postMessage(into.length);
+  try {
+    for await (const [request] of on(worker, 'message') as AsyncIterable<[Request]>) {
+      if (request.kind === 'end') return request.damage;
+      const moved = request.kind === 'more' ? stored.copy(input, 0, read) : request.length;
+      if (request.kind === 'more') read += moved;
+      else into.set(output.subarray(0, moved), (written += moved) - moved);
+      Atomics.store(answer, 0, moved);
+      Atomics.notify(answer, 0);
+    }
+  } finally {
+    worker.unref();
+  }
 }
 
 export const lzma: Codec = {
   name: 'LZMA',
-  decode(stored, into) {
-    const { model, dictionary, size } = LZMA_HEADER.read(stored);
-    if (size !== BigInt(into.length)) throw damaged(`it holds ${size} bytes, not ${into.length}`);
-    // The decoder allocates the window that the header asks for; more than the page is never used.
-    const bounded = { model, dictionary: Math.min(dictionary, into.length) };
-    let read = LZMA_HEADER.size;
-    let written = 0;
-    const readByte = (): number => {
-      if (read === stored.length) throw damaged('it ends too soon');
-      return stored[read++]!;
-    };
-    const writeByte = (byte: number): void => void (into[written++] = byte);
-
-    const decoder = idle ?? newDecoder();
-    idle = undefined;
-    const decoded =
-      decoder.setDecoderProperties(LZMA_HEADER.write(Buffer.alloc(LZMA_HEADER.size), bounded)) &&
-      decoder.code({ readByte }, { writeByte }, into.length);
-    if (!decoded) throw damaged('it does not decode');
-    // With no checksum, that both sides end together is the only sign of a sound page.
-    if (written !== into.length || read < stored.length - 1) throw damaged('its length is wrong');
-    idle = decoder;
+  async decode(stored, into) {
+    if (into.length <= MOST_INLINE) {
+      const pieces = [stored];
+      return decodeLzma(
+        { more: () => pieces.pop() ?? Buffer.alloc(0), room: into, deliver() {} },
+        into.length,
+      );
+    }
+    const damage = await turn.runExclusive(() =>
+      decodeOnThread(stored, into).catch((error: unknown) => {
+        // Not damage, which --on-corrupt zero would turn into zeros.
+        thread = undefined;
+        throw unsupported(`the LZMA decoder cannot run: ${explain(error).reason}`);
+      }),
+    );
+    if (damage !== undefined) throw damaged(damage);
   },
 };
