@@ -5,6 +5,7 @@ import { hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { KiB, SECTOR } from '../../disk/units.js';
 import { hasMagic, type Opener } from '../format.js';
+import { asPath, spellingsIn, type Spellings } from '../parent-paths.js';
 import { parseDescriptor, type Descriptor } from './descriptor.js';
 import { HOSTED_HEADER, HOSTED_MAGIC, MAX_CANDIDATES } from './layout.js';
 import { isDescriptor } from './probe.js';
@@ -17,23 +18,17 @@ export const isWindowsRoot = (name: string): boolean => /^([a-z]:[\\/]|\\\\)/i.t
 export const isRooted = (name: string): boolean => isWindowsRoot(name) || withSlashes(name).startsWith('/');
 export const lastPart = (name: string): string => posix.basename(withSlashes(name));
 
-/** Keeps a colon in a file's name from being taken for a protocol's. */
-export const asPath = (path: string): string => (path.includes(':') ? `./${path}` : path);
-
-const folded = (name: string): string => name.normalize().toLowerCase();
-
 export class Surroundings {
-  readonly #listings = new Map<string, Promise<Map<string, string[]>>>();
+  readonly #spellings: Spellings;
 
-  constructor(readonly opener: Opener) {}
+  constructor(readonly opener: Opener) {
+    this.#spellings = spellingsIn(opener);
+  }
 
   /** The one file that Windows or macOS would take a relative path for, if its spelling differs. */
   async respell(path: string): Promise<string[]> {
-    const folder = posix.dirname(path);
-    if (!this.#listings.has(folder)) this.#listings.set(folder, this.#list(folder));
-    const name = posix.basename(path);
-    const matches = (await this.#listings.get(folder)!).get(folded(name)) ?? [];
-    return matches.length === 1 && matches[0] !== name ? [posix.join(folder, matches[0]!)] : [];
+    const matches = await this.#spellings(path);
+    return matches.length === 1 && matches[0] !== posix.normalize(path) ? matches : [];
   }
 
   /** Opens an extent's file, and tells which name led to it. */
@@ -53,28 +48,28 @@ export class Surroundings {
     throw refusal ?? new VdmountError('ENOENT', `its extent ${printable(name)} is missing`);
   }
 
-  /** The first other VMDK in the folders whose descriptor passes the test. */
-  async search(folders: string[], test: (descriptor: Descriptor) => boolean): Promise<string | undefined> {
+  /** The first other VMDK in the folders whose descriptor passes the test. `likely` is looked at first. */
+  async search(
+    folders: string[],
+    test: (descriptor: Descriptor) => boolean,
+    likely?: string,
+  ): Promise<string | undefined> {
+    const passes = async (path: string): Promise<boolean> => {
+      const descriptor =
+        path !== this.opener.name && descriptorIn(await this.opener.peek(asPath(path), PEEK_BYTES));
+      return !!descriptor && test(descriptor);
+    };
+    if (likely && (await passes(likely))) return likely;
     for (const folder of folders) {
       const names = (await this.opener.list(folder))?.filter((name) =>
         /(?<!-[sf]\d{3,9})\.vmdk$/i.test(name),
       );
       for (const name of names?.sort().slice(0, MAX_CANDIDATES) ?? []) {
         const path = posix.join(folder, name);
-        if (path === this.opener.name) continue;
-        const descriptor = descriptorIn(await this.opener.peek(asPath(path), PEEK_BYTES));
-        if (descriptor && test(descriptor)) return path;
+        if (await passes(path)) return path;
       }
     }
     return undefined;
-  }
-
-  async #list(folder: string): Promise<Map<string, string[]>> {
-    const names = new Map<string, string[]>();
-    for (const name of (await this.opener.list(folder)) ?? []) {
-      names.set(folded(name), [...(names.get(folded(name)) ?? []), name]);
-    }
-    return names;
   }
 }
 

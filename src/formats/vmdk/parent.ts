@@ -3,8 +3,9 @@ import { posix } from 'node:path';
 import { damaged } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Layer } from '../format.js';
+import { asPath } from '../parent-paths.js';
 import { normalCid, valueOf, type Descriptor } from './descriptor.js';
-import { asPath, isRooted, isWindowsRoot, lastPart, withSlashes, type Surroundings } from './files.js';
+import { isRooted, isWindowsRoot, lastPart, withSlashes, type Surroundings } from './files.js';
 import { NIL_UUID, NO_PARENT_CID } from './layout.js';
 
 export interface Link {
@@ -45,7 +46,9 @@ async function placesFor(hint: string, around: Surroundings): Promise<string[]> 
 
 export async function openParent({ hint, cid, uuid }: Link, around: Surroundings): Promise<Layer> {
   const names = hint ? await placesFor(hint, around) : [];
-  const found = uuid && (await around.search(['.', '..'], (other) => uuidOf(other, 'image') === uuid));
+  // VirtualBox names a snapshot after its UUID, which saves reading every descriptor for each one in a chain.
+  const isParent = (other: Descriptor): boolean => uuidOf(other, 'image') === uuid;
+  const found = uuid && (await around.search(['.', '..'], isParent, `{${uuid}}.vmdk`));
   if (found) names.push(asPath(found));
   return around.opener.parent({
     names,
