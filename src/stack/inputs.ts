@@ -3,7 +3,7 @@ import { concat, slice, stripe } from '../disk/compose.js';
 import type { Disk } from '../disk/disk.js';
 import { explain, misuse, VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { KiB } from '../disk/units.js';
+import { KiB, SECTOR } from '../disk/units.js';
 import type { Image } from '../formats/format.js';
 import { parseName } from '../sources/json-name.js';
 import { fileNameOf } from '../sources/location.js';
@@ -41,8 +41,11 @@ const MORPHS: Record<NonNullable<InputStack['morph']>, Morph> = {
 
   raid0(disks, { raid_chunksize: given = String(DEFAULT_CHUNK) }) {
     const chunk = parseXmountNumber(given, 'raid_chunksize');
-    if (chunk === 0 || disks.some(({ size }) => size < chunk)) {
-      throw misuse(`raid_chunksize is ${chunk}, and must be from 1 to the size of the smallest input`);
+    // Each chunk costs a read of its own, and a stranger's overlay may have chosen the size.
+    if (chunk < SECTOR || disks.some(({ size }) => size < chunk)) {
+      throw misuse(
+        `raid_chunksize is ${chunk}, and must be from ${SECTOR} to the size of the smallest input`,
+      );
     }
     return { disk: stripe(disks, chunk), facts: [['Chunk size', String(chunk)]] };
   },
@@ -149,6 +152,7 @@ export async function openInputs(session: Session, stack: InputStack, open: Open
       ...(settings.flatMap(([key, value]) => (value ? [[key, String(value)]] : [])) as Facts),
       ...facts,
     ],
+    ids: { hashes: layers.map(({ evidence }) => Object.values(evidence?.hashes ?? {}).join()).join(' ') },
     // The inputs' hashes are among the facts: none of them is a hash of this disk.
     evidence: layers.some(({ evidence }) => evidence) ? { hashes: {}, acquisitionErrors: [] } : undefined,
     beyondQemu: true,
