@@ -1,0 +1,133 @@
+// Targets that read images. Each gets the mutated files, and throws a plain error or a fault.
+import { posix } from 'node:path';
+import { zeros } from '../../../dist/disk/compose.js';
+import { VdmountError } from '../../../dist/disk/error.js';
+import { printable } from '../../../dist/disk/text.js';
+import { formatNamed } from '../../../dist/formats/table.js';
+import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
+import { detailsOf } from '../../../dist/ops/info-details.js';
+import { probe } from '../../../dist/stack/probe.js';
+import { openXmountCache } from '../../../dist/stack/xmount-cache.js';
+import { findPartitions } from '../../../dist/views/partitions/index.js';
+import { attempt, checkText, fault, FuzzDisk, log, run, WritableFuzzDisk } from './disk.js';
+
+export const WINDOWS = 8;
+const WINDOW = 6000;
+const MOST_DEPTH = 3;
+const ZEROS = Buffer.alloc(WINDOW);
+
+/** Guest data is read into this, which tells it from what a parser looks at. */
+export const guest = Buffer.allocUnsafeSlow(2 * WINDOW);
+
+const missing = (name) => new VdmountError('ENOENT', `${printable(name)} is missing`);
+
+export function openerFor(input, name, depth = 0) {
+  const { files, options } = input;
+  const find = (path) => [posix.normalize(path)].find((found) => Object.hasOwn(files, found));
+  const sibling = async (path) => {
+    if (!find(path)) throw missing(path);
+    return new FuzzDisk(find(path), files[find(path)]);
+  };
+  return {
+    ...{ file: new FuzzDisk(name, files[name]), name, label: (input.seed.folder ?? '') + name, log, sibling },
+    options: depth === 0 ? options : { onCorrupt: options.onCorrupt },
+    list: async (folder = '.') => (folder === '.' ? Object.keys(files) : undefined),
+    peek: async (path, length) => files[find(path)]?.subarray(0, length),
+    async parent({ names, format, mismatch, described }) {
+      checkText(described ?? '');
+      const found = names.map(find).find(Boolean);
+      if (!found || depth === MOST_DEPTH) throw missing('its parent');
+      const parent = await openLayer(input, found, format, depth + 1);
+      const why = mismatch?.(parent);
+      if (why) throw new VdmountError('EINVAL', why);
+      return parent;
+    },
+  };
+}
+
+async function openLayer(input, name, format, depth) {
+  const opener = openerFor(input, name, depth);
+  const entry = formatNamed(format ?? (await probe(opener.file, name)));
+  if (!entry) throw new VdmountError('ENOTSUP', 'a format for the bridge');
+  const image = await (entry.loaded ??= await entry.load()).open(opener);
+  input.opened.push(image.disk);
+  return { ...image, format: entry.name, name, label: name, file: opener.file };
+}
+
+function readAt(disk, offset, half, poison) {
+  const into = guest.subarray(half * WINDOW, half * WINDOW + Math.min(WINDOW, disk.size - offset));
+  return attempt(disk.read(into.fill(poison), offset).then(() => into));
+}
+
+/** Extents must cover the range, and whatever they call empty must read as zeros. */
+async function checkExtents(disk, offset) {
+  let [end, steps] = [offset, 0];
+  for await (const { offset: start, length, kind } of disk.extents(offset, disk.size - offset)) {
+    if (start !== end || !(length > 0) || (end += length) > disk.size)
+      fault('extents overlap or leave a gap');
+    const read = kind !== 'data' && steps === 0 && (await readAt(disk, start, 0, 0xa5));
+    if (read && read.subarray(0, length).compare(ZEROS, 0, Math.min(length, read.length)) !== 0) {
+      fault(`a ${kind} extent holds data`);
+    }
+    if (++steps === 8) return;
+  }
+  if (end !== disk.size) fault('extents end too soon');
+}
+
+/** Reads some of the seed's windows, and somewhere in the disk as it now is. */
+export async function exercise(disk, { seed, next, windows, observe }) {
+  if (!(Number.isSafeInteger(disk.size) && disk.size >= 0)) fault(`the size is ${disk.size}`);
+  seed.size ??= disk.size;
+  for (const window of windows) {
+    const offset = Math.floor(((seed.size - WINDOW) * window) / (WINDOWS - 1));
+    observe(window, offset < disk.size ? await readAt(disk, offset, 0, 0xa5) : undefined);
+  }
+  if (disk.size === 0 || run.trace) return;
+  const offset = next(2) ? next(disk.size) : Math.max(0, disk.size - WINDOW);
+  const [first, second] = [await readAt(disk, offset, 0, 0xa5), await readAt(disk, offset, 1, 0x5a)];
+  if (first && second && !first.equals(second)) fault('a read leaves bytes as they were');
+  await attempt(checkExtents(disk, next(2) ? offset : 0));
+}
+
+export async function image(input) {
+  const { seed, next } = input;
+  const layer = await openLayer(input, seed.top, next(4) ? seed.probed : undefined, 0);
+  // With its magic gone, it is rightly a raw disk.
+  if (layer.format !== (seed.probed ??= layer.format)) return;
+  await exercise(layer.disk, input);
+  if (next(4) === 0) await detailsOf(layer, seed.top);
+}
+
+export async function unallocated(input) {
+  const { disk } = await openUnallocated(new FuzzDisk('disk', input.files.disk), 'disk');
+  input.opened.push(disk);
+  await exercise(disk, input);
+}
+
+export async function xmountCache(input) {
+  const { seed, files, next } = input;
+  // The base is too large to hash for each input, so the header's UUID is asked for only now and then.
+  const base = { disk: zeros(seed.baseSize), label: 'base' };
+  const file = new WritableFuzzDisk('cache', files.cache);
+  const { disk } = await openXmountCache(file, base, run.trace || next(20) === 0 ? seed.view : 'raw');
+  input.opened.push(disk);
+  await exercise(disk, input);
+  if (next(10) > 0 || run.trace) return;
+  const [data, offset] = [Buffer.alloc(100, 'GUEST'), next(disk.size - WINDOW)];
+  await disk.write(data, offset);
+  if (!(await readAt(disk, offset, 0, 0))?.subarray(0, 100).equals(data)) fault('a write is lost');
+}
+
+export async function partitions({ files, next }) {
+  const disk = new FuzzDisk('disk', files.disk);
+  const found = await findPartitions(disk, next.of([undefined, 512, 4096]), log);
+  for (const { offset, length, description } of found) {
+    checkText(description);
+    if (
+      ![offset, length, disk.size - offset - length].every((value) => Number.isInteger(value) && value >= 0)
+    ) {
+      fault('a partition lies outside the disk');
+    }
+  }
+  if (new Set(found.map(({ number }) => number)).size < found.length) fault('two partitions have one number');
+}

@@ -1,0 +1,5 @@
+import * as images from './image-seeds.js';
+import { others } from './other-seeds.js';
+
+/** Each makes the seeds of one group. */
+export const GROUPS = Object.entries({ ...images, others });
