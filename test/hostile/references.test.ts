@@ -222,6 +222,17 @@ test('formats that QEMU reads for us name their parents under the same policy', 
   }
 });
 
+test.each([
+  'file:///a%00b',
+  'nbd:a.test:65536',
+  'nbd+unix:///?socket=%00a',
+  asJson({ driver: 'file', filename: 'a\0b' }),
+  asJson({ driver: 'nbd', host: 'a.test', port: 'none' }),
+  asJson({ driver: 'nbd', host: 'a.test/b' }),
+])('%s is no name', (name) => {
+  expect(() => parseName(name)).toThrow(/no valid/);
+});
+
 test('a refusal can be pasted into a shell', async () => {
   const at = scene();
   const path = put(at("private/a b'; echo $(c)"), SECRET);

@@ -6,6 +6,8 @@ import { printable } from '../../../dist/disk/text.js';
 import { formatNamed } from '../../../dist/formats/table.js';
 import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
 import { detailsOf } from '../../../dist/ops/info-details.js';
+import { unusualCodecs } from '../../../dist/sources/bridge/dmg.js';
+import { readHeader } from '../../../dist/sources/bridge/header.js';
 import { probe } from '../../../dist/stack/probe.js';
 import { openXmountCache } from '../../../dist/stack/xmount-cache.js';
 import { findPartitions } from '../../../dist/views/partitions/index.js';
@@ -116,6 +118,13 @@ export async function xmountCache(input) {
   const [data, offset] = [Buffer.alloc(100, 'GUEST'), next(disk.size - WINDOW)];
   await disk.write(data, offset);
   if (!(await readAt(disk, offset, 0, 0))?.subarray(0, 100).equals(data)) fault('a write is lost');
+}
+
+/** What vdmount itself reads of an image before it hands that to QEMU, which is not started here. */
+export async function bridged({ files, seed, next }) {
+  const file = new FuzzDisk('disk', files.disk);
+  await readHeader(file, next(2) ? seed.driver : undefined);
+  if (seed.driver === 'dmg') await unusualCodecs(file);
 }
 
 export async function partitions({ files, next }) {

@@ -87,7 +87,7 @@ function mutatePacked({ start, room, content }, next) {
   const changed = wide
     ? Buffer.from(`\ufeff${mutateText(Buffer.from(content.toString('utf16le', 2)), next)}`, 'utf16le')
     : mutateText(content, next);
-  return { at: start, bytes: deflateSync(changed, { level: 9 }).subarray(0, room) };
+  return { at: start, mended: true, bytes: deflateSync(changed, { level: 9 }).subarray(0, room) };
 }
 
 /** One edit. `spots` are lists of places that the parser reads, a list for each of its reads. */

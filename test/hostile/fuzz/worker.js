@@ -109,7 +109,8 @@ async function tryEdits(seed, edits, next) {
   const options = next(8) ? {} : { onCorrupt: 'zero' };
   // Neither a shorter file nor an unmended checksum may pass for other data.
   const cut = edits.every(({ size }) => size !== undefined);
-  const strict = !options.onCorrupt && (cut || (seed.checksummed && !mend));
+  const strict =
+    !options.onCorrupt && (cut || (seed.checksummed && !mend && !edits.some(({ mended }) => mended)));
   function observe(window, bytes) {
     const truth = seed.truth[window];
     const untouched = !seed.needs[window].some(touches);
