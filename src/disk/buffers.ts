@@ -1,32 +1,81 @@
-// Scratch buffers, reused so that hot paths allocate nothing large.
+// Scratch buffers, reused so that hot paths allocate nothing large. A dropped buffer would linger until a
+// full garbage collection, so sizes share their memory: an empty slab can be cut up anew for any size.
 import { KiB, MiB } from './units.js';
 
 const SMALLEST = 4 * KiB;
-const MOST_IDLE_BYTES = 48 * MiB;
+const SLAB = MiB;
+const MOST_EMPTY_SLABS = 48;
+/** Of buffers larger than a slab: room for three of the largest compressed blocks. */
+const MOST_IDLE_LARGE = 48 * MiB;
 
-const idle = new Map<number, ArrayBufferLike[]>();
-let idleBytes = 0;
-
-/** A buffer of unspecified content. Pass it to `giveBack` once nothing uses it any more. */
-export function borrow(length: number): Buffer {
-  const capacity = length <= SMALLEST ? SMALLEST : 2 ** (32 - Math.clz32(length - 1));
-  const memory = idle.get(capacity)?.pop();
-  if (memory) idleBytes -= capacity;
-  return Buffer.from(memory ?? Buffer.allocUnsafeSlow(capacity).buffer, 0, length);
+/** While it has users, it is cut into pieces of one size. */
+interface Slab {
+  readonly memory: ArrayBufferLike;
+  /** The slabs of its size that have a piece to give. */
+  roomy: Slab[];
+  users: number;
+  pieces: number;
+  /** Offsets of pieces that were given back. The others are handed out in order. */
+  returned: number[];
 }
 
-export function giveBack({ buffer: memory }: Buffer): void {
-  const capacity = memory.byteLength;
-  // Sizes that have gone out of use make room for those in use.
-  if (idleBytes + capacity > MOST_IDLE_BYTES) {
-    const [size = 0, other] = [...idle].find(([size, list]) => size !== capacity && list.length > 0) ?? [];
-    if (other) idleBytes -= size * other.splice(0, Math.ceil(capacity / size)).length;
-    if (idleBytes + capacity > MOST_IDLE_BYTES) return;
+const slabs = new WeakMap<ArrayBufferLike, Slab>();
+const empty: Slab[] = [];
+const roomyBySize = new Map<number, Slab[]>();
+const idleLarge: ArrayBufferLike[] = [];
+
+/** How much memory a borrowed buffer of this length takes. */
+export function capacityOf(length: number): number {
+  return length <= SMALLEST ? SMALLEST : 2 ** (32 - Math.clz32(length - 1));
+}
+
+function slabFor(capacity: number): Slab {
+  let roomy = roomyBySize.get(capacity);
+  if (!roomy) roomyBySize.set(capacity, (roomy = []));
+  if (roomy.length > 0) return roomy[roomy.length - 1]!;
+  let slab = empty.pop();
+  if (!slab) {
+    slab = { memory: Buffer.allocUnsafeSlow(SLAB).buffer, roomy, users: 0, pieces: 0, returned: [] };
+    slabs.set(slab.memory, slab);
   }
-  idleBytes += capacity;
-  const list = idle.get(capacity);
-  if (list) list.push(memory);
-  else idle.set(capacity, [memory]);
+  slab.roomy = roomy;
+  slab.pieces = SLAB / capacity;
+  roomy.push(slab);
+  return slab;
+}
+
+/** A buffer of unspecified content. Pass it, and no part of it, to `giveBack` once nothing uses it any more. */
+export function borrow(length: number): Buffer {
+  const capacity = capacityOf(length);
+  if (capacity > SLAB) {
+    const index = idleLarge.findIndex(({ byteLength }) => byteLength === capacity);
+    return Buffer.from(
+      index < 0 ? Buffer.allocUnsafeSlow(capacity).buffer : idleLarge.splice(index, 1)[0]!,
+      0,
+      length,
+    );
+  }
+  const slab = slabFor(capacity);
+  const offset = slab.returned.pop() ?? slab.users * capacity;
+  if (++slab.users === slab.pieces) slab.roomy.pop();
+  return Buffer.from(slab.memory, offset, length);
+}
+
+export function giveBack({ buffer: memory, byteOffset }: Buffer): void {
+  const slab = slabs.get(memory);
+  if (!slab) {
+    idleLarge.push(memory);
+    while (idleLarge.reduce((sum, { byteLength }) => sum + byteLength, 0) > MOST_IDLE_LARGE)
+      idleLarge.shift();
+    return;
+  }
+  const { roomy, returned } = slab;
+  if (slab.users-- === slab.pieces) roomy.push(slab);
+  if (slab.users > 0) return void returned.push(byteOffset);
+  if (returned.length > 0) slab.returned = [];
+  roomy[roomy.lastIndexOf(slab)] = roomy[roomy.length - 1]!;
+  roomy.pop();
+  if (empty.length < MOST_EMPTY_SLABS) empty.push(slab);
 }
 
 export async function withBuffer<T>(length: number, use: (buffer: Buffer) => Promise<T>): Promise<T> {

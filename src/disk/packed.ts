@@ -1,7 +1,7 @@
 // Reading blocks that are stored compressed or checksummed, and so can only be decoded whole.
 // Decoded bytes are copied out synchronously, so the cache can drop any of them at any time.
 import { LRUCache } from 'lru-cache';
-import { borrow, giveBack } from './buffers.js';
+import { borrow, capacityOf, giveBack } from './buffers.js';
 import type { Codec } from './codecs.js';
 import { decodeAll, type Decoding } from './decode.js';
 import type { Disk } from './disk.js';
@@ -80,7 +80,8 @@ function forget(slot: Slot): void {
 const cache = new LRUCache<Slot, true>({ maxSize: CACHE_BUDGET, dispose: (_, slot) => forget(slot) });
 let loadsRunning = 0;
 
-function weightOf({ buffer: { byteLength } }: Buffer): number {
+function weightOf({ length }: Buffer): number {
+  const byteLength = capacityOf(length);
   return Math.min(CACHE_BUDGET, byteLength * (byteLength <= SMALL ? 2 : 1) + OVERHEAD);
 }
 

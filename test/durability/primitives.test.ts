@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { Barrier } from '../../src/disk/barrier.js';
+import { borrow, giveBack } from '../../src/disk/buffers.js';
 import { RangeLock } from '../../src/disk/range-lock.js';
 import { random } from '../support/data.js';
 
@@ -42,4 +43,22 @@ test('range locks keep every writer alone on its range', async () => {
     }),
   );
   expect(shared).toBeGreaterThan(0);
+});
+
+test('borrowed buffers never overlap, and sizes share their memory', () => {
+  const next = random(2);
+  const held = [];
+  const memories = new Set();
+  for (let turn = 0; turn < 6000; turn++) {
+    if (held.length < 60 && next(2)) {
+      const buffer = borrow(1 + next(2 ** (9 + Math.floor(turn / 500))));
+      memories.add(buffer.buffer);
+      held.push([buffer.fill(turn), turn % 256]);
+    } else if (held.length > 0) {
+      const [[buffer, byte]] = held.splice(next(held.length), 1);
+      expect([buffer[0], buffer.at(-1)]).toEqual([byte, byte]);
+      giveBack(buffer);
+    }
+  }
+  expect(memories.size).toBeLessThan(60);
 });

@@ -5,7 +5,7 @@ import { alignUp, KiB, MiB } from '../../disk/units.js';
 import { INBOX_ROOM } from '../../native/fuse.js';
 
 const SLAB_BYTES = INBOX_ROOM + MiB + 4096;
-const MAX_SLABS = 10;
+const MAX_SLABS = 6;
 const CACHE_LINE = 64;
 const SMALL_WRITE = 256 * KiB;
 const MAX_COPIED = 4 * MiB;

@@ -7,8 +7,8 @@ import type { Files } from '../files.js';
 import type { File } from '../tree.js';
 
 const SMALL_READ = 128 * KiB;
-const LARGE_READS_BYTES = 16 * MiB;
-const SMALL_READS_BYTES = 8 * MiB;
+const LARGE_READS_BYTES = 8 * MiB;
+const SMALL_READS_BYTES = 4 * MiB;
 const SMALLEST_BUFFER = 4 * KiB;
 /** Programs do not expect EINTR from a disk, so a signal ends only a read that stays stuck this long. */
 const STUCK_MS = 500;

@@ -3,7 +3,7 @@
 import type { OnReadOpts, Socket } from 'node:net';
 import { KiB } from '../../disk/units.js';
 
-const INBOX_SIZE = 128 * KiB;
+const INBOX_SIZE = 64 * KiB;
 const LEAST_ROOM = 16 * KiB;
 
 let lastCopied: Buffer | undefined;
