@@ -10,7 +10,7 @@ import type { Image, Opener, ParentRequest } from '../formats/format.js';
 import { formatNamed, FORMATS } from '../formats/table.js';
 import { openSource } from '../sources/index.js';
 import { parseName } from '../sources/json-name.js';
-import { describe, fileNameOf, originOf, resolvePath, spell, type Location } from '../sources/location.js';
+import { describe, fileNameOf, originOf, resolvePath, type Location } from '../sources/location.js';
 import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from './base.js';
 import type { OpenLayer } from './chain.js';
 import { PartPool } from './parts.js';
