@@ -38,7 +38,7 @@ export function applySetting(mounting: Command, option: Option, value: string | 
         ? error.message.replace(/^.* is invalid\. /s, '')
         : explain(error).reason;
     throw misuse(
-      `${name} cannot be "${printable(value ?? '')}": ${reason.replace(/^[A-Z]/, (first) => first.toLowerCase())}`,
+      `${name} cannot be "${printable(value ?? '')}": ${printable(reason).replace(/^[A-Z]/, (first) => first.toLowerCase())}`,
     );
   }
   // Commander checks these only for what is typed.

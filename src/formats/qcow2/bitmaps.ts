@@ -78,6 +78,8 @@ export function encodeBitmaps(bitmaps: Bitmap[]): Buffer {
       const name = Buffer.from(bitmap.name);
       const head = BITMAP.write(Buffer.alloc(BITMAP.size), {
         ...bitmap,
+        // Bit operations leave the top flag as a sign.
+        flags: bitmap.flags >>> 0,
         nameLength: name.length,
         extraLength: bitmap.extra.length,
       });

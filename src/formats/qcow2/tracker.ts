@@ -70,7 +70,7 @@ export class Tracker {
 /** Durably gives each bitmap the flags that it was read with, and `added`. */
 async function setFlags(file: WritableDisk, bitmaps: Bitmap[], added: number): Promise<void> {
   for (const { at, flags } of bitmaps) {
-    const entry = BITMAP.write(Buffer.alloc(BITMAP.size), { flags: flags | added });
+    const entry = BITMAP.write(Buffer.alloc(BITMAP.size), { flags: (flags | added) >>> 0 });
     await file.write(
       entry.subarray(BITMAP.offsetOf('flags'), BITMAP.offsetOf('type')),
       at + BITMAP.offsetOf('flags'),
