@@ -56,14 +56,16 @@ export async function checkSystem(mountpoint: string, settings: Settings, helper
   if ((!isRoot() || settings.kernel.includes('auto_unmount')) && !findProgram(helper)) {
     throw cannotMount(mountpoint, 'ENOENT', `${helper} was not found (install the fuse3 package)`);
   }
-  if (!isRoot() && settings.allowOther) {
-    // Some systems let only the helper read the file; it will then decide.
-    const text = await readFile(CONFIGURATION, 'utf8').catch((error) =>
-      hasCode(error, 'ENOENT') ? '' : null,
-    );
-    if (text !== null && !/^\s*user_allow_other\s*(#.*)?$/m.test(text)) {
-      const reason = `-o allow_other and -o allow_root need the line "user_allow_other" in ${CONFIGURATION}`;
-      throw cannotMount(mountpoint, 'EPERM', reason);
-    }
+  if (!isRoot() && settings.allowOther && (await usersMayAllowOther()) === false) {
+    const reason = `-o allow_other and -o allow_root need the line "user_allow_other" in ${CONFIGURATION}`;
+    throw cannotMount(mountpoint, 'EPERM', reason);
   }
+}
+
+/** Undefined where only the helper may read the file; it will then decide. */
+export function usersMayAllowOther(): Promise<boolean | undefined> {
+  return readFile(CONFIGURATION, 'utf8').then(
+    (text) => /^\s*user_allow_other\s*(#.*)?$/m.test(text),
+    (error) => (hasCode(error, 'ENOENT') ? false : undefined),
+  );
 }

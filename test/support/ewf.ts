@@ -1,4 +1,4 @@
-// Making EWF files: with ewfacquire, and by hand where the ewfacquire of Debian 12 cannot.
+// Making EWF files: with ewfacquire, and field by field where the ewfacquire of Debian 12 cannot.
 import { createHash } from 'node:crypto';
 import { closeSync, openSync, readdirSync, readFileSync, writeFileSync, writeSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';

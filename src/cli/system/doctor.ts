@@ -1,11 +1,10 @@
 // Looks at what mounting needs from the machine.
 import { execFile } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { explain, type VdmountError } from '../../disk/error.js';
-import { checkSystem } from '../../fuse/checks.js';
+import { checkSystem, usersMayAllowOther } from '../../fuse/checks.js';
 import { DEVICE, findProgram, isRoot } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
 import { shimProblem } from '../../native/shim.js';
@@ -57,8 +56,7 @@ function fusermount(): Result {
 }
 
 async function configuration(): Promise<Result> {
-  const text = await readFile('/etc/fuse.conf', 'utf8').catch(() => '');
-  if (/^\s*user_allow_other\s*(#.*)?$/m.test(text)) return ok('ordinary users may pass -o allow_other');
+  if (await usersMayAllowOther()) return ok('ordinary users may pass -o allow_other');
   return warn(
     'ordinary users may not pass -o allow_other',
     'if they should, add the line "user_allow_other" to /etc/fuse.conf',

@@ -142,7 +142,7 @@ export class Rewrite {
     const flagged = await this.editEntries(
       this.header,
       (entry) =>
-        entry.packed || !entry.host || geometry.external ? entry : { ...entry, copied: isOwn(entry.host) },
+        entry.packed || !entry.host ? entry : { ...entry, copied: geometry.external || isOwn(entry.host) },
       isOwn,
     );
     if (flagged.l1Offset !== this.header.l1Offset) {
