@@ -1,6 +1,8 @@
 // The scenarios of the power-cut rig, and its judge.
-import { spawnSync } from 'node:child_process';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { onTestFinished } from 'vitest';
 import { applySnapshot, createSnapshot, deleteSnapshot } from '../../src/formats/qcow2/edit.js';
 import { openImage } from '../../src/index.js';
 import { changeBitmap } from '../../src/ops/bitmap.js';
@@ -142,10 +144,15 @@ function judgeSectors(actual, before, { changes, flushes }, moment) {
   }
 }
 
-function qemu(...args) {
-  const { status, stdout, stderr, error } = spawnSync('qemu-img', args, { encoding: 'utf8' });
-  if (error) throw error;
-  return { status, output: (stderr + stdout).slice(0, 400) };
+/** Runs qemu-img from one small shell, since forking this process thousands of times is what would take the time. */
+function startQemu(log) {
+  const shell = spawn('sh', ['-c', 'while read -r line; do qemu-img $line >"$0" 2>&1; echo $?; done', log]);
+  onTestFinished(() => shell.stdin.end());
+  return async (...args) => {
+    shell.stdin.write(`${args.join(' ')}\n`);
+    const status = Number(await once(shell.stdout, 'data'));
+    return { status, output: readFileSync(log, 'utf8').slice(0, 400) };
+  };
 }
 
 /** Returns what is wrong with each of `states` crash states that has anything wrong. */
@@ -173,12 +180,16 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
 
   mkdirSync(at('crash'));
   const [image, read] = [at('crash/top.qcow2'), at('crash/read')];
+  const qemu = startQemu(at('crash/log'));
+  async function contentOf(...options) {
+    const { status, output } = await qemu('convert', '-S', 0, '-O', 'raw', ...options, image, read);
+    if (status !== 0) throw new Error(output);
+    return readFileSync(read);
+  }
   async function judge(moment, recover) {
-    const checked = qemu('check', image);
+    const checked = await qemu('check', image);
     if (![0, 3].includes(checked.status)) return checked.output;
-    const converted = qemu('convert', '-O', 'raw', image, read);
-    if (converted.status !== 0) return converted.output;
-    const actual = readFileSync(read);
+    const actual = await contentOf();
     const ours = await openImage(image);
     if (!(await readRange(ours).finally(() => ours.close())).equals(actual))
       return 'QEMU and vdmount read other bytes';
@@ -187,12 +198,12 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     const wrong = !atomic && judgeSectors(actual, before, story, moment);
     if (wrong || !recover) return wrong;
 
-    if (snapshot && !(await qemuRead(image, '-l', 'kept')).equals(snapshot)) return 'the snapshot changed';
+    if (snapshot && !(await contentOf('-l', 'kept')).equals(snapshot)) return 'the snapshot changed';
     const { disk, close } = await openQcow2(image);
     await disk.write(actual.fill(1, 0, 70_000).subarray(0, 70_000), 0).finally(close);
-    const again = qemu('check', image);
+    const again = await qemu('check', image);
     if (again.status !== 0) return `after the next writer: ${again.output}`;
-    return !(await qemuRead(image)).equals(actual) && 'the next writer changed other bytes';
+    return !(await contentOf()).equals(actual) && 'the next writer changed other bytes';
   }
 
   // Most is at stake just before a sync ends.

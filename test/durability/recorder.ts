@@ -1,5 +1,5 @@
 // Records what is done to image files, and rebuilds what a power cut at any moment could have left of them.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { vi } from 'vitest';
 import { WritableFile } from '../../src/sources/file/writable-file.js';
@@ -14,7 +14,10 @@ export function startRecording(paths, skipSync = () => false) {
     write: (_, data, offset) => ({ offset, data: Buffer.from(data) }),
     zero: (_, offset, length) => ({ offset, data: Buffer.alloc(length) }),
     // What is cut off is gone, even if the file then grows again.
-    resize: (file, size) => ({ offset: size, data: Buffer.alloc(Math.max(0, file.size - size)) }),
+    resize: (file, size) => ({
+      offset: size < file.size ? size : 0,
+      data: Buffer.alloc(Math.max(0, file.size - size)),
+    }),
     flush: () => ({ covers: skipSync(new Error().stack) ? 0 : events.length }),
   };
   const spies = Object.keys(describe).map((method) => {
@@ -29,7 +32,11 @@ export function startRecording(paths, skipSync = () => false) {
 }
 
 function crashedFile(initial, events, durable, next) {
-  const most = events.reduce((size, event) => Math.max(size, event.size), initial.length);
+  // Most of the length is reserved and never written, so it is left a hole.
+  const most = events.reduce(
+    (end, { offset, data }) => Math.max(end, data ? offset + data.length : 0),
+    initial.length,
+  );
   const bytes = Buffer.concat([initial], most);
   let sizes = [initial.length];
   const unsynced = [];
@@ -51,7 +58,7 @@ function crashedFile(initial, events, durable, next) {
       if (torn ? next(2) : kept) data.copy(bytes, start, start - offset, end - offset);
     }
   }
-  return bytes.subarray(0, sizes[next(2) ? next(sizes.length) : sizes.length - 1]);
+  return { bytes, size: sizes[next(2) ? next(sizes.length) : sizes.length - 1] };
 }
 
 /** Writes into `folder` one state that a power cut after `moment` events could leave. */
@@ -60,6 +67,8 @@ export function writeCrashState({ initial, events }, moment, next, folder) {
   for (const [name, bytes] of initial) {
     const own = happened.filter(({ file }) => file === name);
     const durable = own.reduce((most, { covers = 0 }) => Math.max(most, covers), 0);
-    writeFileSync(join(folder, name), crashedFile(bytes, own, durable, next));
+    const crashed = crashedFile(bytes, own, durable, next);
+    writeFileSync(join(folder, name), crashed.bytes);
+    truncateSync(join(folder, name), crashed.size);
   }
 }
