@@ -44,14 +44,6 @@ async function stopMount(mount: LiveMount, log: Log): Promise<void> {
   await mount.fuse.unmount('force');
 }
 
-/**
- * Under load V8 grows its young generation to 32 MiB, though our garbage dies at once. Set only after
- * start-up, since a changed flag makes Node compile its own modules afresh.
- */
-async function keepHeapSmall(): Promise<void> {
-  (await import('node:v8')).setFlagsFromString('--semi-space-growth-factor=1');
-}
-
 function dieOf(signal: NodeJS.Signals): void {
   process.removeAllListeners(signal);
   process.kill(process.pid, signal);
@@ -130,7 +122,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
       hooks.ready?.(facts);
       log.info({ uuid: facts.uuid }, `mounted ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`);
     }
-    void keepHeapSmall();
+    void import('./memory.js').then(({ keepMemorySmall }) => keepMemorySmall());
     await closed;
     if (crash) throw crash;
     log.info({ ...counters }, 'unmounted, with everything flushed');

@@ -1,6 +1,6 @@
 // The memory that requests are received in. A write's data stays where the kernel put it until the
 // disk is done with it, and later requests are received behind it or in another slab.
-import { borrow, giveBack } from '../../disk/buffers.js';
+import { borrow, capacityOf, giveBack } from '../../disk/buffers.js';
 import { alignUp, KiB, MiB } from '../../disk/units.js';
 import { INBOX_ROOM } from '../../native/fuse.js';
 
@@ -44,7 +44,8 @@ export class Inbox {
       this.#copied < MAX_COPIED
     ) {
       const copy = borrow(length);
-      this.#copied += data.copy(copy);
+      data.copy(copy);
+      this.#copied += capacityOf(length);
       return { data: copy };
     }
     slab.users++;
@@ -56,7 +57,7 @@ export class Inbox {
 
   release({ data, slab }: Kept): void {
     if (!slab) {
-      this.#copied -= data.length;
+      this.#copied -= capacityOf(data.length);
       return giveBack(data);
     }
     if (--slab.users > 0) return;

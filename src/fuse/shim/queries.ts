@@ -1,6 +1,6 @@
 // Reads and seeks. They change nothing, so they can wait for memory, and their caller can give up.
 import { constants } from 'node:os';
-import { borrow, giveBack } from '../../disk/buffers.js';
+import { borrow, capacityOf, giveBack } from '../../disk/buffers.js';
 import { KiB, MiB } from '../../disk/units.js';
 import { errnoOf } from '../faults.js';
 import type { Files } from '../files.js';
@@ -9,7 +9,7 @@ import type { File } from '../tree.js';
 const SMALL_READ = 128 * KiB;
 const LARGE_READS_BYTES = 8 * MiB;
 const SMALL_READS_BYTES = 4 * MiB;
-const SMALLEST_BUFFER = 4 * KiB;
+
 /** Programs do not expect EINTR from a disk, so a signal ends only a read that stays stuck this long. */
 const STUCK_MS = 500;
 
@@ -72,7 +72,7 @@ export class Queries {
 
   #start(query: Query, lane: Lane): void {
     const buffer = borrow(query.length);
-    const cost = Math.max(SMALLEST_BUFFER, query.length);
+    const cost = capacityOf(query.length);
     lane.room -= cost;
     const finish = (error?: unknown): void => {
       this.#answer(query, error ? errnoOf(error) : buffer);
