@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { getEventListeners, once } from 'node:events';
 import { truncateSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer, get } from 'node:http';
 import { connect } from 'node:net';
@@ -207,6 +207,16 @@ describe('opening', () => {
     expect(error).toMatchObject({ code, message: expect.not.stringContaining('secret') });
     expect(server.requests).toHaveLength(1);
   });
+});
+
+test('a lost connection leaves nothing behind in the session', async () => {
+  const server = await faultyHttp(bytes);
+  const { disk, session } = await openBytes(server.url());
+  const listeners = () => getEventListeners(session.signal, 'abort').length;
+  const before = listeners();
+  server.next(faults.reset, faults.reset, faults.reset);
+  await readRange(disk, 0, 99);
+  expect(listeners()).toBe(before);
 });
 
 describe('a redirect', () => {

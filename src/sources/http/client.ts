@@ -1,7 +1,8 @@
 // One GET at a time over the session's kept-alive connections. Knows nothing of ranges or redirects.
 import { STATUS_CODES } from 'node:http';
 import { createRequire } from 'node:module';
-import type { Agent, Dispatcher, EnvHttpProxyAgent } from 'undici';
+import type { Socket } from 'node:net';
+import type { Agent, buildConnector, Dispatcher, EnvHttpProxyAgent } from 'undici';
 import { explain, VdmountError, type ErrorCode } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { KiB } from '../../disk/units.js';
@@ -38,7 +39,7 @@ const PROXY_VARIABLES = ['http_proxy', 'HTTP_PROXY', 'https_proxy', 'HTTPS_PROXY
 
 /** undici's index also loads fetch, WebSocket, caches and mocks, which triples the time to start. */
 function loadUndici<T>(name: string): T {
-  return createRequire(import.meta.url)(`undici/lib/dispatcher/${name}.js`) as T;
+  return createRequire(import.meta.url)(`undici/lib/${name}.js`) as T;
 }
 
 async function readAuthorities(path: string): Promise<string> {
@@ -54,13 +55,25 @@ function proxyFrom(variable: string): string {
   throw new VdmountError('EINVAL', `the variable ${variable} holds no http, https or socks5 URL`);
 }
 
+/** Gives up connecting when `signal` is aborted. A socket's own `signal` option would keep it alive for as long. */
+function connector(options: buildConnector.BuildOptions, signal: AbortSignal): buildConnector.connector {
+  const connect = loadUndici<typeof buildConnector>('core/connect')(options);
+  return (target, callback) => {
+    const stop = (): void => void socket.destroy(signal.reason);
+    signal.addEventListener('abort', stop);
+    const socket = connect(target, (...result) => {
+      signal.removeEventListener('abort', stop);
+      callback(...result);
+    }) as unknown as Socket;
+  };
+}
+
 const dispatcherOf = perSession(async (context): Promise<Dispatcher> => {
   const { caFile, insecure } = context.options;
   const connect = {
     ca: caFile === undefined ? undefined : await readAuthorities(caFile),
     rejectUnauthorized: !insecure,
     timeout: CONNECT_TIMEOUT_MS,
-    signal: context.signal,
   };
   // The layer above tells a stall, for every protocol alike.
   const settings = { connect, keepAliveTimeout: KEEP_ALIVE_MS, headersTimeout: 0, bodyTimeout: 0 };
@@ -74,7 +87,10 @@ const dispatcherOf = perSession(async (context): Promise<Dispatcher> => {
         // Most proxies let CONNECT reach port 443 only, so plain HTTP is sent as plain requests.
         proxyTunnel: false,
       })
-    : new (loadUndici<typeof Agent>('agent'))({ ...settings, connect: { ...connect, onread } });
+    : new (loadUndici<typeof Agent>('dispatcher/agent'))({
+        ...settings,
+        connect: connector({ ...connect, onread }, context.signal),
+      });
   context.defer(() => dispatcher.destroy());
   return dispatcher;
 });
