@@ -32,7 +32,7 @@ try {
   if (!pattern) await checkBytes();
   const samples = new Map(rows.flatMap(({ ours, peers }) => [ours, ...peers]).map((probe) => [probe, []]));
   for (const [index, row] of rows.entries()) {
-    process.stderr.write(`${index + 1}/${rows.length} ${row.title}\n`);
+    process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
     const probes = [row.ours, ...row.peers].filter((probe) => samples.get(probe).length === 0);
     await row.prepare?.();
     for (let round = 0; round < rounds; round++) {
@@ -40,6 +40,10 @@ try {
       for (const probe of round % 2 ? probes.toReversed() : probes)
         samples.get(probe).push(await probe.run());
     }
+    const { ours, peer, result } = judge(row, (probe) => samples.get(probe));
+    process.stderr.write(
+      `${result} (${[ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ')})\n`,
+    );
   }
   const results = rows.map((row) => judge(row, (probe) => samples.get(probe)));
   console.log(

@@ -15,34 +15,50 @@ function isMounted(path) {
   return readFileSync('/proc/mounts', 'utf8').includes(` ${resolve(path)} `);
 }
 
+function running(pid, end) {
+  async function stop() {
+    stops.delete(stop);
+    await end();
+    await until(() => !commandOf(pid), 'the server to end');
+    for (const written of ['fresh.qcow2', 'fresh.cache']) rmSync(written, { force: true });
+  }
+  stops.add(stop);
+  return { pid, stop };
+}
+
+/** Empty once the process has ended. */
+function commandOf(pid) {
+  try {
+    return readFileSync(`/proc/${pid}/cmdline`, 'utf8');
+  } catch {
+    return '';
+  }
+}
+
 async function launch([program, ...args], ready, end) {
   const child = spawn(program, args, { stdio: ['ignore', 'ignore', 'pipe'] });
   let errors = '';
   child.stderr.on('data', (text) => (errors += text));
   const ended = once(child, 'exit');
-  async function stop() {
-    stops.delete(stop);
-    await end(child);
-    await ended;
-    for (const written of ['fresh.qcow2', 'fresh.cache']) rmSync(written, { force: true });
-  }
-  stops.add(stop);
+  const server = running(child.pid, () => Promise.all([end(child), ended]));
   await until(() => {
     if (child.exitCode !== null) throw new Error(`${program} failed: ${errors}`);
     return ready();
   }, program);
-  return { pid: child.pid, stop };
+  return server;
 }
 
 const unmounting = (path) => () =>
   until(() => run('fusermount3', '-u', path).catch(() => !isMounted(path)), 'the unmount');
 
-/** A server that shows a folder, whose largest file is the disk. */
+/** A command that mounts a folder and leaves a process behind, which is known by the folder's path. */
 async function inFolder(command) {
-  mkdirSync('mnt', { recursive: true });
-  const server = await launch([...command, 'mnt'], () => isMounted('mnt'), unmounting('mnt'));
-  const names = readdirSync('mnt').filter((name) => !/\.(info|vmdk)$/.test(name));
-  return { ...server, file: `mnt/${names[0]}` };
+  const folder = resolve('mnt');
+  mkdirSync(folder, { recursive: true });
+  await run(...command, folder);
+  const pid = readdirSync('/proc').find((name) => /^\d+$/.test(name) && commandOf(name).includes(folder));
+  const [disk] = readdirSync(folder).filter((name) => !/\.(info|vmdk)$/.test(name));
+  return { ...running(pid, unmounting('mnt')), file: `mnt/${disk}` };
 }
 
 async function asFile(command, end) {
@@ -52,7 +68,7 @@ async function asFile(command, end) {
 
 /** `source` gives the image's name. */
 export function vdmount(source, ...flags) {
-  return { name: 'vdmount', start: async () => inFolder([...VDMOUNT, '-f', ...flags, await source()]) };
+  return { name: 'vdmount', start: async () => inFolder([...VDMOUNT, ...flags, await source()]) };
 }
 
 /** `node` gives the block node's options. */
@@ -97,13 +113,12 @@ export function qemuNbd(source) {
 export function xmount(type, source, ...flags) {
   return {
     name: 'xmount',
-    start: async () => inFolder(['xmount', '-f', ...flags, '--in', type, await source(), '--out', 'raw']),
+    start: async () => inFolder(['xmount', ...flags, '--in', type, resolve(await source()), '--out', 'raw']),
   };
 }
 
 export function ewfmount(source) {
-  // Only -v keeps it in the foreground.
-  return { name: 'ewfmount', start: async () => inFolder(['ewfmount', '-v', await source()]) };
+  return { name: 'ewfmount', start: async () => inFolder(['ewfmount', resolve(await source())]) };
 }
 
 export function passThrough(source) {

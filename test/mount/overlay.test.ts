@@ -189,8 +189,8 @@ test('--overlay refuses a namesake, another format and a replaced base, but not 
 
 test('an overlay on cut evidence refuses a close relative', async () => {
   const at = scratch();
-  await acquire(at, 'case', noise(4 * MiB));
-  await acquire(at, 'other', noise(4 * MiB).fill(1, 300_000, 300_001));
+  await acquire(at, 'case', noise(4 * MiB), '-S', '10MiB');
+  await acquire(at, 'other', noise(4 * MiB).fill(1, 300_000, 300_001), '-S', '10MiB');
   const args = (name) => ['--in', 'ewf', at(name), '--offset', '512', '--cache', at('top.qcow2')];
   await writeThrough(args('case.E01'), at, 'case.dd');
   expect(await vdmount([...args('other.E01'), at('mnt')])).toMatchObject(refusal('it was made on'));

@@ -47,9 +47,11 @@ export async function randomSequence(seed, steps) {
     },
     async apply(tool, ours) {
       const name = [...snapshots.keys()][next(snapshots.size || 1)];
-      // QEMU cannot resize bitmaps on the way, nor does it note the change in them.
       if (!name || (!ours && snapshots.get(name).length !== model.length)) return false;
+      // QEMU applies no snapshot to an image that has a bitmap.
+      if (!ours) await tool('bitmap', '--remove', path, 'b');
       await tool('snapshot', '-a', name, path);
+      if (!ours) await tool('bitmap', '--add', path, 'b');
       model = Buffer.from(snapshots.get(name));
       if (!ours) previous = undefined;
     },
