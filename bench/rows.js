@@ -46,7 +46,7 @@ const WRITES = [
     [storageDaemon(node('qcow2', freshOverlay), options)],
   ];
   return [
-    row(`${mode}: 1 MiB writes`, sequentialWrites, ...sides, sequential, headline),
+    row(`${mode}: 1 MiB direct writes`, sequentialWrites, ...sides, sequential, headline),
     row(`${mode}: 4 KiB random writes`, randomWrites, ...sides, random, headline),
   ];
 });
@@ -66,7 +66,8 @@ const XMOUNT = [
   row('raw with an overlay: 1 MiB direct reads', directReads, ...cached, 1, headline),
   row('raw with an overlay: 4 KiB reads, depth 1', randomReads(1), ...cached, 1),
   row('raw with an overlay: 4 KiB reads, depth 16', randomReads(16), ...cached, 1.5),
-  row('raw with an overlay: 1 MiB writes', sequentialWrites, ...cached, 4, headline),
+  row('raw with an overlay: 1 MiB writes', work.bufferedWrites, ...cached, 4, headline),
+  row('raw with an overlay: 1 MiB direct writes', sequentialWrites, ...cached),
 ];
 
 const VIEWS = ['vdi', 'vmdk', 'vhd'].map((view) =>
@@ -100,7 +101,7 @@ const REMOTE = [
     'HTTP at 20 ms: sequential, QEMU reading 8 MiB ahead',
     work.firstReads,
     vdmount(url),
-    [overHttp(',file.readahead=8M')],
+    [overHttp(',file.readahead=8388608')],
     2,
   ),
   row(

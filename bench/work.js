@@ -37,6 +37,7 @@ export const randomReads = (depth) => fio('IOPS', `--rw=randread ${random(depth)
 export const firstReads = fio('MiB/s', '--rw=read --bs=1m --runtime=4');
 export const firstRandomReads = fio('IOPS', `--rw=randread ${random(16)} --runtime=3`);
 export const sequentialWrites = fio('MiB/s', '--rw=write --bs=1m --direct=1 --size=1g --runtime=4');
+export const bufferedWrites = fio('MiB/s', '--rw=write --bs=1m --size=1g --runtime=4');
 export const randomWrites = fio('IOPS', `--rw=randwrite ${random(1)} --io_size=128m --runtime=4`);
 
 /** The reads of a recorded Linux boot, one after the other, as a hypervisor with no host cache makes them. */

@@ -9,6 +9,9 @@
 
 // How long one wake-up may keep the loop from its other work.
 #define TURN_NS 500000
+#define SPIN_NS 50000
+#define SPIN_MAX_BYTES 65536
+#define MAX_SPIN_BACKOFF 255
 
 session *session_of(napi_env env, napi_value handle) {
   session *s = NULL;
@@ -53,16 +56,41 @@ static void end(session *s) {
   deliver(s);
 }
 
+// A caller that makes small requests one by one sends the next sooner than we could sleep and wake.
+// Each wait in vain doubles the number of chances passed up, so a busy or idle machine pays next to nothing.
+static bool should_spin(session *s, uint64_t waited, bool *spinning) {
+  if (*spinning) {
+    if (waited < SPIN_NS) return true;
+    s->spin_backoff = s->spin_backoff < MAX_SPIN_BACKOFF ? 2 * s->spin_backoff + 1 : s->spin_backoff;
+    s->spin_skips = s->spin_backoff;
+    return false;
+  }
+  if (s->pending > 0 || s->fields[ASK_LENGTH] > SPIN_MAX_BYTES) return false;
+  if (s->spin_skips == 0) return *spinning = true;
+  s->spin_skips--;
+  return false;
+}
+
 static void on_readable(uv_poll_t *poll, int status, int events) {
   (void)events;
   session *s = poll->data;
   // The device reports an error only when the connection is gone.
   if (status < 0) return end(s);
-  for (uint64_t deadline = uv_hrtime() + TURN_NS; s->fuse && s->inbox && uv_hrtime() < deadline;) {
+  uint64_t start = uv_hrtime(), served = start, now = start;
+  bool spinning = false;
+  while (s->fuse && s->inbox && now - start < TURN_NS) {
     ssize_t length = read(fuse_session_fd(s->fuse), s->inbox_at, INBOX_ROOM);
-    if (length > 0) serve(s, length);
-    else if (length < 0 && (errno == EAGAIN || errno == EINTR || errno == ENOENT)) return;
-    else return end(s);
+    if (length > 0) {
+      if (spinning) s->spin_backoff /= 2;
+      spinning = false;
+      serve(s, length);
+      served = now = uv_hrtime();
+    } else if (length < 0 && (errno == EAGAIN || errno == EINTR || errno == ENOENT)) {
+      now = uv_hrtime();
+      if (!should_spin(s, now - served, &spinning)) return;
+    } else {
+      return end(s);
+    }
   }
 }
 

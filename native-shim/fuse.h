@@ -48,6 +48,7 @@ typedef struct {
   char *inbox, *inbox_at; // NULL while there is no room to receive in
   slot *slots;
   int32_t slot_count, first_free, pending;
+  int spin_backoff, spin_skips;
 } session;
 
 extern const struct fuse_lowlevel_ops session_operations;

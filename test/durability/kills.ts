@@ -79,7 +79,7 @@ export async function killRepeatedly(rounds, seed) {
     for (let round = done; round < Math.min(rounds, done + ROUNDS_PER_OVERLAY); round++) {
       await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim');
       // All of the disk, its tables and one writer's reserve.
-      expect(statSync(path).size).toBeLessThan(2 * model.length);
+      expect(statSync(path).size).toBeLessThan(4 * model.length);
     }
     const last = await mount(['--writable', path], at('mnt'));
     const file = await open(last.path('top.dd'), 'r+');

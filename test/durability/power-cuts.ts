@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
 import { applySnapshot, createSnapshot, deleteSnapshot } from '../../src/formats/qcow2/edit.js';
+import { geometryOf } from '../../src/formats/qcow2/header.js';
 import { openImage } from '../../src/index.js';
 import { changeBitmap } from '../../src/ops/bitmap.js';
 import { commit } from '../../src/ops/commit.js';
@@ -17,6 +18,7 @@ import { scratch } from '../support/scratch.js';
 import { startRecording, writeCrashState } from './recorder.js';
 
 const SECTOR = 512;
+const BULK = 64 * 1024;
 const SIZE = 2 ** 20;
 const FILES = ['top.qcow2', 'base.raw', 'other.raw', 'middle.qcow2', 'data'];
 
@@ -44,12 +46,17 @@ function writes(writeback, { turns = 30, largest = 150_000 } = {}) {
   return async (path, story, next) => {
     const { disk, close } = await openQcow2(path, { writeback });
     const lane = disk.size / 2;
+    const { clusterSize, subclusters } = geometryOf(disk.store.header);
+    const unit = clusterSize / subclusters;
     async function change(first) {
       const offset = first + next(lane / SECTOR) * SECTOR;
       const length = Math.min(first + lane - offset, (1 + next((next(2) ? 8192 : largest) >>> 9)) * SECTOR);
       const zero = next(4) === 0;
       const data = zero ? Buffer.alloc(length) : noise(length, next(2 ** 40));
       story.changed(offset, data);
+      // Writing through, the whole clusters of a bulk write may come out as zeros.
+      const [from, to] = [Math.ceil(offset / unit) * unit, Math.floor((offset + length) / unit) * unit];
+      if (!writeback && length >= BULK && to > from) story.mayBeLost(from, to - from);
       await (zero ? disk.zero(offset, length) : disk.write(data, offset));
     }
     for (let turn = 0; turn < turns; turn++) {
@@ -134,7 +141,7 @@ function judgeSectors(actual, before, { changes, flushes }, moment) {
   if (actual.length !== before.length) return 'the size changed';
   const safe = flushes.findLast(({ done }) => done <= moment)?.covers ?? 0;
   const flushed = Buffer.from(before);
-  for (const { offset, data } of changes.slice(0, safe)) data.copy(flushed, offset);
+  for (const { offset, data, passing } of changes.slice(0, safe)) if (!passing) data.copy(flushed, offset);
   const later = changes.slice(safe).filter(({ started }) => started <= moment);
   for (let at = 0; at < actual.length; at += SECTOR) {
     const is = (bytes, from) =>
@@ -169,6 +176,8 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     changes: [],
     flushes: [],
     changed: (offset, data) => story.changes.push({ offset, data, started: events.length }),
+    mayBeLost: (offset, length) =>
+      story.changes.push({ offset, data: Buffer.alloc(length), started: events.length, passing: true }),
     async flushed(flush) {
       const covers = story.changes.length;
       await flush();

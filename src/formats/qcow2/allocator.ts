@@ -9,8 +9,10 @@ import { MiB } from '../../disk/units.js';
 import type { Refcounts } from './refcounts.js';
 
 const FIRST_BATCH = 2 * MiB;
-const LARGEST_BATCH = 128 * MiB;
-const MOST_CLUSTERS = 4096;
+const LARGEST_BATCH = 512 * MiB;
+const MOST_CLUSTERS = 8192;
+/** A batch costs a sync of all that was written, and no space, so batches grow fast. */
+const GROWTH = 4;
 
 /** Ascending cluster numbers as byte ranges, neighbours merged. */
 function ranges(clusters: number[], clusterSize: number): { offset: number; length: number }[] {
@@ -31,6 +33,8 @@ export class Allocator {
   /** The next to be taken is last. */
   #reserve: number[] = [];
   #batchBytes = FIRST_BATCH;
+  /** With this few left, the next batch is begun, so that no write has to wait for its sync. */
+  #lowWater = 0;
 
   constructor(
     private readonly file: ResizableDisk,
@@ -44,7 +48,13 @@ export class Allocator {
   /** Cluster numbers, consecutive where the free space allows. */
   async take(count: number): Promise<number[]> {
     while (this.#reserve.length < count) await this.#exclusive(() => this.#refill(count));
-    return this.#reserve.splice(this.#reserve.length - count).reverse();
+    const taken = this.#reserve.splice(this.#reserve.length - count).reverse();
+    if (this.#reserve.length < this.#lowWater) {
+      this.#lowWater = 0;
+      // Whoever needs the clusters meets the same failure.
+      this.#exclusive(() => this.#refill(this.#reserve.length + 1)).catch(() => {});
+    }
+    return taken;
   }
 
   /** Drops one reference to each cluster. The tables that pointed to them must have changed durably. */
@@ -84,9 +94,12 @@ export class Allocator {
       await this.#makeRoom((free = free.slice(0, missing)));
     }
     await this.refcounts.adjust(free, 1);
-    if (this.durable) await this.file.flush();
+    if (this.durable) {
+      await this.file.flush();
+      this.#lowWater = free.length >>> 1;
+    }
     this.#reserve = [...free.reverse(), ...this.#reserve];
-    this.#batchBytes = Math.min(LARGEST_BATCH, 2 * this.#batchBytes);
+    this.#batchBytes = Math.min(LARGEST_BATCH, GROWTH * this.#batchBytes);
   }
 
   async #makeRoom(clusters: number[]): Promise<void> {
