@@ -54,6 +54,7 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
 execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: 'inherit' });
 chmodSync('dist/cli/main.js', 0o755);
 prunePrivateTypes();
+await (await import('./bundle.js')).bundle();
 try {
   buildShim(SHIM);
 } catch (error) {

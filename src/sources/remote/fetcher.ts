@@ -69,12 +69,19 @@ export class Fetcher {
       this.#running.size < MOST_REQUESTS &&
       this.#busyBytes < MOST_AHEAD
     ) {
-      const piece = this.#streams.next() ?? this.prefetcher?.next();
+      const piece = this.#streams.next() ?? this.prefetcher?.next(this.#keep);
       if (!piece) return;
       if (!this.#memory.house(piece)) return this.#memory.release(piece);
       this.#start(piece);
     }
   }
+
+  /** A piece that will be read again counts as unread. */
+  readonly #keep = (piece: Piece): void => {
+    const shelved = this.#memory.unshelve(piece);
+    piece.spent = false;
+    if (shelved) this.#memory.shelve(piece);
+  };
 
   #gather(file: RemoteFile, into: Buffer, offset: number, since?: number): Promise<void> {
     const waits: Promise<void>[] = [];

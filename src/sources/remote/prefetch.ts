@@ -82,8 +82,8 @@ export class Prefetcher {
     return foreseen;
   }
 
-  /** The next piece for the file that is least far ahead. */
-  next(): Piece | undefined {
+  /** The next piece for the file that is least far ahead. `keep` is told of those that are there already. */
+  next(keep: (piece: Piece) => void): Piece | undefined {
     const lead = ({ fetched, reached }: Walk): number => fetched - reached;
     const walks = [...this.#walks].filter(([, { index, ranges }]) => index < ranges.length);
     for (const [file, walk] of walks.sort(([, a], [, b]) => lead(a) - lead(b))) {
@@ -102,6 +102,7 @@ export class Prefetcher {
         if (!present) piece.spent = lead(walk) * walks.length > MEMORY_LEAD;
         piece.distance = walk.fetched += present ? 0 : lengthOf(piece);
         if (!present) return piece;
+        keep(present);
       }
     }
     return undefined;

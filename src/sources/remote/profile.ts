@@ -20,8 +20,8 @@ const TITLE = 'vdmount-profile';
 const VERSION = 1;
 export const MAX_PROFILE_BYTES = 8 * MiB;
 const MAX_LINES = 200_000;
-/** Blocks that one mask of the recorder covers. */
-const MASK_BITS = 30;
+/** A block that is read again after one to two times this many others is noted again. */
+const RECENT_BLOCKS = (3 * MiB) / BLOCK;
 
 /** For each file's key: start, end, start, end... */
 export type Profile = Map<string, number[]>;
@@ -85,7 +85,7 @@ async function checkReplaceable(path: string): Promise<void> {
 
 export type Recorder = (key: string, offset: number, length: number) => void;
 
-/** Notes the first read of each block, and saves the profile when the session closes. */
+/** Notes the blocks that are read, and saves the profile when the session closes. */
 export async function startRecording(context: SourceContext, name: string): Promise<Recorder> {
   const path = resolve(name);
   const problem = (error: unknown): string =>
@@ -94,32 +94,36 @@ export async function startRecording(context: SourceContext, name: string): Prom
     throw new VdmountError('EINVAL', problem(error));
   });
   const profile: Profile = new Map();
-  const masksOf = new Map<string, Map<number, number>>();
-  /** Lines and masks, which bound the file and our memory. */
+  let [earlier, recent] = [new Set<string>(), new Set<string>()];
+  /** Lines, which bound the file and our memory. */
   let used = 0;
   context.defer(async () => {
     // An image that failed to open leaves the last profile alone.
     if (used > 0) await save(path, profile).catch((error: unknown) => context.log.warn({}, problem(error)));
   });
 
+  /** Whether the block was read so lately that it would still be in memory. Notes that it is read now. */
+  function isFresh(key: string, block: number): boolean {
+    const name = `${block} ${key}`;
+    const fresh = recent.has(name) || earlier.has(name);
+    recent.add(name);
+    if (recent.size === RECENT_BLOCKS) [earlier, recent] = [recent, new Set()];
+    return fresh;
+  }
+
   return (key, offset, length) => {
-    if (used + 3 > MAX_LINES) return;
+    if (used + 2 > MAX_LINES) return;
     if (!profile.has(key)) {
       profile.set(key, []);
-      masksOf.set(key, new Map());
       used++;
     }
-    const [ranges, masks] = [profile.get(key)!, masksOf.get(key)!];
+    const ranges = profile.get(key)!;
     for (
       let block = Math.floor(offset / BLOCK);
-      block * BLOCK < offset + length && used + 2 <= MAX_LINES;
+      block * BLOCK < offset + length && used < MAX_LINES;
       block++
     ) {
-      const [group, bit] = [Math.floor(block / MASK_BITS), 1 << (block % MASK_BITS)];
-      const mask = masks.get(group) ?? 0;
-      if (mask & bit) continue;
-      if (mask === 0) used++;
-      masks.set(group, mask | bit);
+      if (isFresh(key, block)) continue;
       if (ranges.at(-1) === block * BLOCK) {
         ranges[ranges.length - 1]! += BLOCK;
       } else {
