@@ -2,7 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import { MiB } from './units.js';
 
-const BUDGET = 24 * MiB;
+const BUDGET = 20 * MiB;
 /** What keeping a page costs beyond its bytes. */
 const OVERHEAD = 300;
 

@@ -7,7 +7,7 @@ import { MiB } from '../disk/units.js';
 
 /** How much may pile up before a full collection. */
 const SLACK = 8 * MiB;
-const CHECK_MS = 250;
+const CHECK_MS = 50;
 
 function inUse(): number {
   const { used_heap_size: heap, external_memory: buffers } = getHeapStatistics();
