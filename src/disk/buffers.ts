@@ -90,10 +90,12 @@ export async function withBuffer<T>(length: number, use: (buffer: Buffer) => Pro
 /** Zeros to write or compare from. Never change them. */
 export const ZEROS: Buffer = Buffer.alloc(MiB);
 
-export function isZero(data: Buffer): boolean {
-  for (let start = 0; start < data.length; start += ZEROS.length) {
-    const length = Math.min(ZEROS.length, data.length - start);
-    if (data.compare(ZEROS, 0, length, start, start + length) !== 0) return false;
+/** Takes a range so that callers need make no view of each block. Most data shows at its first byte. */
+export function isZero(data: Buffer, start = 0, end = data.length): boolean {
+  if (start < end && data[start] !== 0) return false;
+  for (let at = start; at < end; at += ZEROS.length) {
+    const length = Math.min(ZEROS.length, end - at);
+    if (data.compare(ZEROS, 0, length, at, at + length) !== 0) return false;
   }
   return true;
 }

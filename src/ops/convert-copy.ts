@@ -1,7 +1,7 @@
 // Feeds a writer. Several chunks are read, sorted into data and zeros, and compressed at once, while
 // the one before them is written.
 import { availableParallelism } from 'node:os';
-import { borrow, giveBack, ZEROS } from '../disk/buffers.js';
+import { borrow, giveBack, isZero } from '../disk/buffers.js';
 import type { Disk } from '../disk/disk.js';
 import { joinAll, pause } from '../disk/io.js';
 import type { Progress } from '../disk/report.js';
@@ -64,16 +64,6 @@ async function* wantedChunks(plan: CopyPlan, blockSize: number): AsyncIterable<R
   if (chunk.length > 0) yield chunk;
 }
 
-/** Makes no view of the buffer, since it runs for every 4 KiB, and most blocks of data show at their first byte. */
-function isZeroBlock(data: Buffer, start: number, end: number): boolean {
-  if (data[start] !== 0) return false;
-  for (let at = start; at < end; at += ZEROS.length) {
-    const length = Math.min(ZEROS.length, end - at);
-    if (data.compare(ZEROS, 0, length, at, at + length) !== 0) return false;
-  }
-  return true;
-}
-
 /** Sorts the blocks of a range of the chunk. `below` is the base's chunk, if that was read. */
 function runsOf(
   data: Buffer,
@@ -86,7 +76,7 @@ function runsOf(
   for (let start = from; start < to; start += blockSize) {
     const end = Math.min(to, start + blockSize);
     const same = below?.compare(data, start, end, start, end) === 0;
-    const kind = same ? 'same' : sparseSize > 0 && isZeroBlock(data, start, end) ? 'zero' : 'data';
+    const kind = same ? 'same' : sparseSize > 0 && isZero(data, start, end) ? 'zero' : 'data';
     const gap = runs.at(-1);
     if (
       kind === 'data' &&

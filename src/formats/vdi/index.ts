@@ -44,7 +44,7 @@ function qemuReads(header: Header): boolean {
     header.blockPrefix === 0 &&
     header.blocks <= MAX_QEMU_BLOCKS &&
     [header.size, header.mapOffset, header.dataOffset].every((value) => value % SECTOR === 0) &&
-    [header.parentUuid, header.parentModificationUuid].every(isZero)
+    [header.parentUuid, header.parentModificationUuid].every((bytes) => isZero(bytes))
   );
 }
 
