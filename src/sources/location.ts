@@ -4,19 +4,28 @@ import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
 
 export type NbdServer = { host: string; port: number } | { socket: string };
-export type NbdLocation = { kind: 'nbd'; server: NbdServer; exportName: string; tls: boolean };
+export type NbdLocation = {
+  kind: 'nbd';
+  server: NbdServer;
+  exportName: string;
+  tls: boolean;
+  /** The name that the certificate must bear, if not the server's own. */
+  tlsHostname?: string;
+};
 export type HttpLocation = { kind: 'http'; url: string };
 export type S3Location = { kind: 's3'; bucket: string; key: string };
 /** Anything that only the QEMU bridge opens, as it was typed. */
 export type QemuLocation = { kind: 'qemu'; spec: string };
 export type FileLocation = { kind: 'file'; path: string };
-export type Location = FileLocation | HttpLocation | S3Location | NbdLocation | QemuLocation;
+export type RemoteLocation = HttpLocation | S3Location | NbdLocation;
+export type Location = FileLocation | RemoteLocation | QemuLocation;
 
 export const NBD_PORT = 10809;
 const MAX_PORT = 65_535;
 /** Signed URLs reach a few thousand characters. */
 const MAX_NAME_LENGTH = 32_768;
 const SHOWN_LENGTH = 200;
+const HOST_NAME = /^[\p{L}\p{M}\d_.:%-]+$/u;
 
 const QEMU_SCHEMES = /^((ssh|iscsi|iser|gluster(\+\w+)?|ftps?|nfs|nvme):\/\/|(rbd|fat|json):)/;
 
@@ -71,7 +80,7 @@ export function nbdSocket(path: string): NbdServer {
 }
 
 export function nbdHost(host: string, port: string | number): NbdServer {
-  if (/^[\p{L}\p{M}\d_.:%-]+$/u.test(host) && /^\d{1,5}$/.test(`${port}`) && Number(port) <= MAX_PORT) {
+  if (HOST_NAME.test(host) && /^\d{1,5}$/.test(`${port}`) && Number(port) <= MAX_PORT) {
     return { host, port: Number(port) };
   }
   throw malformed(`${host}:${port}`, 'this is no valid host and port');
@@ -83,21 +92,41 @@ function parseS3(text: string): Location {
   return { kind: 's3', bucket, key };
 }
 
+/** Not searchParams, which would read a plus in a path as a space. */
+function parametersOf({ search }: URL): Map<string, string> {
+  const pairs = search.slice(1).split('&').filter(Boolean);
+  return new Map(
+    pairs.map((pair) => pair.split(/=(.*)/s)).map(([name = '', value = '']) => [name, decoded(value)]),
+  );
+}
+
 function parseNbdUrl(text: string): Location {
   const url = parseUrl(text);
+  const [tls, unix] = [url.protocol.startsWith('nbds'), url.protocol.endsWith('+unix:')];
+  const parameters = parametersOf(url);
+  for (const name of parameters.keys()) {
+    // Other clients' settings for TLS cannot select another export, and without them we are no less strict.
+    if (/^(tls|x)-/.test(name) || (unix && name === 'socket')) continue;
+    throw malformed(text, `${url.protocol}// takes no parameter "${printable(name.slice(0, SHOWN_LENGTH))}"`);
+  }
+  const tlsHostname = tls ? parameters.get('tls-hostname') : undefined;
+  if (tlsHostname && !HOST_NAME.test(tlsHostname))
+    throw malformed(text, 'tls-hostname is no valid host name');
+  // An export's name is free text, and `pathname` would resolve the dots in it.
+  const [, name = ''] = /\/\/[^/?#]*\/?([^?#]*)/.exec(text.trimEnd())!;
   const common = {
     kind: 'nbd',
-    exportName: decoded(url.pathname.slice(1)),
-    tls: url.protocol.startsWith('nbds'),
+    exportName: decoded(name),
+    tls,
+    ...(tlsHostname && { tlsHostname }),
   } as const;
-  if (!url.protocol.endsWith('+unix:')) {
+  if (!unix) {
     const host = url.hostname.replace(/^\[|\]$/g, '') || 'localhost';
     return { ...common, server: nbdHost(host, url.port || NBD_PORT) };
   }
-  // Not searchParams, which would read a plus in the path as a space.
-  const socket = /[?&]socket=([^&]+)/.exec(url.search)?.[1];
+  const socket = parameters.get('socket');
   if (!socket) throw malformed(text, 'expected nbd+unix:///EXPORT?socket=PATH');
-  return { ...common, server: nbdSocket(decoded(socket)) };
+  return { ...common, server: nbdSocket(socket) };
 }
 
 function parseOldNbd(text: string): Location {
@@ -109,8 +138,25 @@ function parseOldNbd(text: string): Location {
   return { ...common, server: nbdHost(host, port) };
 }
 
-function sibling(path: string, relative: string): string {
-  return posix.join('/', path.slice(0, path.lastIndexOf('/') + 1), relative).slice(1);
+/** The folder stays as it is spelled: in a key or an export's name, leading and doubled slashes count. */
+function sibling(name: string, relative: string): string {
+  const parts = name.split('/').slice(0, -1);
+  for (const part of posix.normalize(relative).split('/')) {
+    if (part === '..') parts.pop();
+    else if (part !== '.') parts.push(part);
+  }
+  return parts.join('/');
+}
+
+function spellNbd({ server, exportName, tls, tlsHostname }: NbdLocation): string {
+  const scheme = tls ? 'nbds' : 'nbd';
+  const name = escaped(exportName);
+  const certified = tlsHostname ? `tls-hostname=${escaped(tlsHostname)}` : '';
+  if ('socket' in server) {
+    return `${scheme}+unix:///${name}?socket=${escaped(server.socket)}${certified && `&${certified}`}`;
+  }
+  const host = server.host.includes(':') ? `[${server.host}]` : server.host;
+  return `${scheme}://${host}:${server.port}/${name}${certified && `?${certified}`}`;
 }
 
 /** `path` as seen from the folder of the image at `base`. An absolute path is a local file. */
@@ -159,14 +205,8 @@ export function spell(location: Location): string {
       return `s3://${location.bucket}/${location.key}`;
     case 'qemu':
       return location.spec;
-    case 'nbd': {
-      const { server, exportName, tls } = location;
-      const scheme = tls ? 'nbds' : 'nbd';
-      if ('socket' in server)
-        return `${scheme}+unix:///${escaped(exportName)}?socket=${escaped(server.socket)}`;
-      const host = server.host.includes(':') ? `[${server.host}]` : server.host;
-      return `${scheme}://${host}:${server.port}/${escaped(exportName)}`;
-    }
+    case 'nbd':
+      return spellNbd(location);
   }
 }
 
@@ -187,7 +227,7 @@ export function fileNameOf(location: Location): string {
 }
 
 /** What two remote locations share if they are on one server. */
-export function originOf(location: HttpLocation | S3Location | NbdLocation): string {
+export function originOf(location: RemoteLocation): string {
   if (location.kind === 'http') return new URL(location.url).origin;
   return location.kind === 's3' ? `s3://${location.bucket}` : spell({ ...location, exportName: '' });
 }

@@ -2,8 +2,11 @@ import { expect, test } from 'vitest';
 import { VdmountError } from '../../src/disk/error.js';
 import { parseLocation } from '../../src/sources/location.js';
 import { openConnection } from '../../src/sources/nbd/connection.js';
+import { writableExportDisk } from '../../src/sources/nbd/disk.js';
+import { openLink } from '../../src/sources/nbd/link.js';
 import { read } from '../../src/sources/nbd/queries.js';
 import { TransientError } from '../../src/sources/remote/object.js';
+import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { chunk, nbdObject, optionReply, pack, scriptedServer, simpleReply } from '../support/nbd.js';
 import { until } from '../support/run.js';
@@ -140,6 +143,30 @@ test('a server that knows no options is asked by export name', async () => {
   await expectDisk(disk, bytes);
 });
 
+test('the maximum block size may be that of a tiny export', async () => {
+  await expectDisk(await open({ size: 100, limits: [1, 512, 100] }), bytes.subarray(0, 100));
+});
+
+test('zeroing keeps to the maximum block size', async () => {
+  const zeroed = [];
+  const { url } = await scriptedServer({
+    size,
+    flags: 1 | 64,
+    limits: [512, 4096, 65_536],
+    onRequest(request) {
+      if (request.command !== 6) return proper(request);
+      zeroed.push([request.offset, request.length]);
+      return simpleReply(request);
+    },
+  });
+  const disk = writableExportDisk(await openLink(parseLocation(url), new Session({})), url);
+  await disk.zero(512, 66_560).finally(() => disk.close());
+  expect(zeroed).toEqual([
+    [512, 65_536],
+    [66_048, 1024],
+  ]);
+});
+
 const onGo = (reply) => ({ onOption: (option) => (option === 7 ? reply : undefined) });
 test.each([
   ['another protocol', { greeting: Buffer.from('SSH-2.0-OpenSSH_9.2\r\n') }, 'does not speak NBD'],
@@ -147,10 +174,17 @@ test.each([
   ['no size', onGo(optionReply(7, 1)), 'does not tell the size'],
   ['a huge reply', onGo(pack([8, 0x3e889045565a9], [4, 7], [4, 3], [4, 2 ** 31])), 'answers an option with'],
   ['endless replies', onGo(pack(...Array(2000).fill(optionReply(7, 3, [2, 99])))), 'do not end'],
+  ['impossible block sizes', { limits: [0, 0, 0] }, 'blocks of 0 to 0'],
+  ['a maximum below a sector', { limits: [1, 512, 100] }, 'blocks of 1 to 100'],
   [
-    'impossible block sizes',
-    onGo(pack(optionReply(7, 3, [2, 3], [4, 0], [4, 0], [4, 0]), optionReply(7, 1))),
-    'blocks of 0 to 0',
+    'a context of its own choice',
+    {
+      onOption: (option) =>
+        option === 10
+          ? pack(optionReply(10, 4, [4, 9], Buffer.from('qemu:allocation-depth')), optionReply(10, 1))
+          : undefined,
+    },
+    'not asked for',
   ],
 ])('a handshake with %s is refused', async (_, script, message) => {
   await expect(open(script, { stallMs: 500 })).rejects.toThrow(message);

@@ -17,7 +17,7 @@ function rawFile(size = MiB) {
 
 test('every spelling reaches the export', async () => {
   const { at, bytes, path } = rawFile(64 * 1024);
-  const name = 'a dísk/1';
+  const name = '/a dísk/../1';
   const socket = at('a+b.sock');
   await qemuNbd(socket, ['-r', '-f', 'raw', '-x', name, path]);
   const { port } = await nbdkit(['file', `dir=${at()}`]);
@@ -116,7 +116,14 @@ test('TLS is verified, required where asked for, and never dropped', async () =>
   const caFile = at('pki/ca-cert.pem');
   await run('openssl', [
     ...'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test'.split(' '),
-    ...['-addext', 'subjectAltName=IP:127.0.0.1', '-keyout', at('pki/server-key.pem'), '-out', caFile],
+    ...[
+      '-addext',
+      'subjectAltName=IP:127.0.0.1,DNS:disks',
+      '-keyout',
+      at('pki/server-key.pem'),
+      '-out',
+      caFile,
+    ],
   ]);
   copyFileSync(caFile, at('pki/server-cert.pem'));
   const { port } = await nbdkit(['--tls=require', `--tls-certificates=${at('pki')}`, 'file', path]);
@@ -125,6 +132,10 @@ test('TLS is verified, required where asked for, and never dropped', async () =>
   await expectDisk(await nbdObject(url, { insecure: true }), bytes);
   await expect(nbdObject(url)).rejects.toThrow(/self.signed.*--ca-file/);
   await expect(nbdObject(`nbds://localhost:${port}`, { caFile })).rejects.toThrow(/TLS.*localhost/);
+  await expectDisk(await nbdObject(`nbds://localhost:${port}?tls-hostname=disks`, { caFile }), bytes);
+  await expect(nbdObject(`${url}?tls-hostname=other`, { caFile })).rejects.toThrow(/TLS.*other/);
+  await expect(nbdObject(`${url}?tls-verify-peer=0`)).rejects.toThrow(/self.signed/);
+  await expect(nbdObject(url, { caFile: '/dev/null' })).rejects.toThrow(/no PEM certificate/);
   await expect(nbdObject(`nbd://127.0.0.1:${port}`)).rejects.toThrow('requires TLS');
   const plain = await nbdkit(['--tls=off', 'file', path]);
   await expect(nbdObject(`nbds://127.0.0.1:${plain.port}`)).rejects.toThrow('does not offer TLS');

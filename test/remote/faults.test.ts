@@ -1,11 +1,13 @@
+import dns from 'node:dns';
 import { writeFileSync } from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { KiB, MiB } from '../../src/disk/units.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { nbdkit, qemuNbd } from '../support/nbd.js';
 import { qemuImg, qemuIo, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { freePort } from '../support/server.js';
 import { failureOf, newSession, openBytes } from './support.js';
 
 const bytes = noise(4 * MiB + 77);
@@ -117,6 +119,36 @@ describe('over HTTP', () => {
     await expect(readRange(await open(server.url()), 0, 512)).rejects.toThrow(/changed on the server/);
   });
 
+  const date = 'Sat, 01 Jan 2000 00:00:00 GMT';
+  const later = 'Sat, 01 Jan 2000 00:00:05 GMT';
+  test.each([
+    ['another weak tag', { etag: 'W/"a"' }, { etag: 'W/"b"' }, false],
+    ['another new date', { date, 'last-modified': date }, { date: later, 'last-modified': later }, false],
+    ['no tag any more', { etag: 'W/"a"' }, {}, false],
+    ['the same weak tag', { etag: 'W/"a"' }, { etag: 'W/"a"' }, true],
+    ['a tag that has become strong', { etag: 'W/"a"' }, { etag: '"a"' }, true],
+    ['a date that has aged', { date, 'last-modified': date }, { date: later, 'last-modified': date }, true],
+  ])('a file with no version that is opened again with %s', async (_, before, after, same) => {
+    const server = await faultyHttp(bytes);
+    server.validators = before;
+    const { open, disk } = await openBytes(server.url());
+    expect(disk.version).toBeUndefined();
+    await disk.close();
+    server.validators = after;
+    const reading = expectRange(await open(server.url()), 0, 512);
+    await (same ? reading : expect(reading).rejects.toThrow(/changed on the server/));
+  });
+
+  test('a file that is opened again is not changed by a turn to another mirror', async () => {
+    const [front, first, second] = await Promise.all([bytes, bytes, noise(bytes.length, 2)].map(faultyHttp));
+    second.validators = { etag: '"two"' };
+    front.next(...[first, second, first].map((mirror) => faults.status(302, { location: mirror.url() })));
+    const { open, disk } = await openBytes(front.url());
+    await disk.close();
+    await expectRange(await open(front.url()), 0, 512);
+    expect(second.requests).toHaveLength(1);
+  });
+
   const large = noise(30 * MiB + 5, 9);
   test.each([1, 2, 3, 4])('seeded reads under faults match the array (seed %i)', async (seed) => {
     const server = await faultyHttp(large);
@@ -158,6 +190,16 @@ describe('over NBD', () => {
   test('an unreachable server fails the opening with no retry', async () => {
     const { open, counters } = newSession();
     await expect(open(`nbd+unix:///?socket=${scratch()('none')}`)).rejects.toThrow(/none/);
+    expect(counters.retries).toBe(0);
+  });
+
+  test('so does a name that is not known', async () => {
+    const port = await freePort();
+    const unknown = Object.assign(new Error('not found'), { code: 'ENOTFOUND' });
+    const lookup = vi.spyOn(dns, 'lookup').mockImplementation((_, __, done) => setImmediate(done, unknown));
+    onTestFinished(() => lookup.mockRestore());
+    const { open, counters } = newSession();
+    await expect(open(`nbd://localhost:${port}`)).rejects.toThrow('its name is not known');
     expect(counters.retries).toBe(0);
   });
 

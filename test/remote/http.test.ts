@@ -111,6 +111,16 @@ describe('a reply', () => {
     ['with no range', faults.headers({ 'content-range': undefined }), /no Content-Range/],
     ['of two lengths', faults.headers({ 'content-length': 100 }), /contradicts/],
     ['that is compressed', faults.headers({ 'content-encoding': 'gzip' }), /encodes its replies \(gzip\)/],
+    [
+      'that is compressed for the way',
+      faults.headers({ 'content-length': undefined, 'transfer-encoding': 'gzip, chunked' }),
+      /encodes its replies \(gzip\)/,
+    ],
+    [
+      'of 416 for a file that has not shrunk',
+      faults.status(416, { 'content-range': `bytes */${bytes.length}` }),
+      /answered 416/,
+    ],
     ['of 204', faults.status(204), /204/],
     [
       'that runs on',
@@ -130,6 +140,7 @@ describe('a reply', () => {
 
   test.each([
     ['shorter than asked', faults.short],
+    ['in codings that change nothing', faults.headers({ 'content-encoding': ', Identity' })],
     ['in chunks', faults.headers({ 'content-length': undefined })],
     [
       'after an interim one',
@@ -158,6 +169,14 @@ describe('a reply', () => {
   test.each([
     ['a strong tag', { etag: '"a"' }, { etag: '"b"' }, { 'if-match': '"a"' }],
     ['a weak tag', { etag: 'W/"a"' }, { etag: 'W/"b"' }, {}],
+    ['a malformed tag', { etag: '"a' }, { etag: '"b' }, {}],
+    ['what is no date', { 'last-modified': '0' }, { 'last-modified': '1' }, {}],
+    [
+      'a date in an old form',
+      { 'last-modified': 'Sat Jan  1 00:00:00 2000' },
+      { 'last-modified': 'Sat Jan  1 00:00:01 2000' },
+      { 'if-unmodified-since': 'Sat, 01 Jan 2000 00:00:00 GMT' },
+    ],
     [
       'a date',
       { 'last-modified': 'Sat, 01 Jan 2000 00:00:00 GMT' },
@@ -188,6 +207,29 @@ describe('a reply', () => {
 });
 
 describe('opening', () => {
+  test.each([
+    ['Fri, 31 Dec 1999 23:59:59 GMT', true],
+    ['Friday, 31-Dec-99 23:59:59 GMT', true],
+    ['Fri Dec 31 23:59:59 1999', true],
+    ['Sat, 01 Jan 2000 00:00:00 GMT', false],
+    ['Sat Jan  1 00:00:00 2000', false],
+    ['0', false],
+  ])('as 2000 begins, Last-Modified: %s names a version: %s', async (modified, settled) => {
+    vi.stubEnv('TZ', 'Asia/Tokyo');
+    const server = await faultyHttp(bytes);
+    server.validators = { date: 'Sat, 01 Jan 2000 00:00:00 GMT', 'last-modified': modified };
+    expect((await openBytes(server.url())).disk.version !== undefined).toBe(settled);
+  });
+
+  test.each([
+    ['Digest realm="basic", nonce="1"', /asks for Digest authentication/],
+    ['Negotiate, Basic realm="disks"', /pass --auth-file/],
+  ])('tells what to do about the challenge %s', async (challenge, message) => {
+    const server = await faultyHttp(bytes);
+    server.answer = faults.status(401, { 'www-authenticate': challenge });
+    await expect(openImage(server.url())).rejects.toThrow(message);
+  });
+
   test('an unreachable server fails with no retry, and shows no secret', async () => {
     const { open, counters } = newSession();
     const port = await freePort();
@@ -232,6 +274,13 @@ describe('a redirect', () => {
     ticket++;
     await expectDisk(disk, bytes);
     expect(front.requests).toHaveLength(2);
+  });
+
+  test('may hold raw UTF-8', async () => {
+    const server = await faultyHttp(bytes);
+    server.next(faults.status(302, { location: Buffer.from('/voilà').toString('latin1') }));
+    await openBytes(server.url());
+    expect(decodeURI(server.requests[1].url)).toBe('/voilà');
   });
 
   test('is asked for again when its target goes down', async () => {

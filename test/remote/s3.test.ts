@@ -1,54 +1,17 @@
-import { createHash, createHmac } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { afterEach, expect, test, vi } from 'vitest';
 import { objectUrl, readSettings } from '../../src/sources/s3/settings.js';
 import { expectDisk, expectImage, noise, readRange } from '../support/data.js';
-import { faults, faultyHttp } from '../support/faulty-http.js';
+import { faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';
+import { setKeys, store } from './s3-store.js';
 import { isolateAws, openBytes } from './support.js';
 
 const bytes = noise(300_000);
 afterEach(() => vi.unstubAllEnvs());
 
-/** Signature Version 4, worked out here apart from the library. */
-function signatureOf({ url, headers }, secret) {
-  const [, scope, names] = /Credential=[^/]+\/(\S+), SignedHeaders=(\S+),/.exec(headers.authorization);
-  const lines = names.split(';').map((name) => `${name}:${headers[name]}`);
-  const canonical = ['GET', url, '', ...lines, '', names, headers['x-amz-content-sha256']].join('\n');
-  const text = [
-    'AWS4-HMAC-SHA256',
-    headers['x-amz-date'],
-    scope,
-    createHash('sha256').update(canonical).digest('hex'),
-  ];
-  const hmac = (key, data) => createHmac('sha256', key).update(data).digest();
-  return [...scope.split('/'), text.join('\n')].reduce(hmac, `AWS4${secret}`).toString('hex');
-}
-
-/** A store that checks signatures, with the endpoint set to it and no other AWS setting. */
-async function store() {
-  const server = Object.assign(await faultyHttp(bytes), { secret: 'se/cr+et', region: 'us-east-1' });
-  server.answer = (exchange) => {
-    const { authorization = '' } = exchange.request.headers;
-    const refuse = (status, code, headers = {}) =>
-      faults.status(status, headers, `<Code>${code}</Code>`)(exchange);
-    if (!authorization) return refuse(403, 'AccessDenied');
-    if (!authorization.includes(`/${server.region}/s3/`)) {
-      return refuse(301, 'PermanentRedirect', { 'x-amz-bucket-region': server.region });
-    }
-    const right = authorization.endsWith(`Signature=${signatureOf(exchange.request, server.secret)}`);
-    return right ? exchange.serve() : refuse(403, 'SignatureDoesNotMatch');
-  };
-  return { server, at: isolateAws(server.origin) };
-}
-
-function setKeys(secret) {
-  vi.stubEnv('AWS_ACCESS_KEY_ID', 'ID');
-  vi.stubEnv('AWS_SECRET_ACCESS_KEY', secret);
-}
-
 test('signs with keys from the environment, whatever the name holds', async () => {
-  const { server } = await store();
+  const { server } = await store(bytes);
   setKeys(server.secret);
   vi.stubEnv('AWS_SESSION_TOKEN', 'token');
   await expectImage("s3://my.bucket/a b+c/ü(1)*'%41?#//x.raw", bytes);
@@ -62,7 +25,7 @@ test('signs with keys from the environment, whatever the name holds', async () =
 });
 
 test('takes region and keys from a profile, and renewed keys too', async () => {
-  const { server, at } = await store();
+  const { server, at } = await store(bytes);
   const writeKeys = () =>
     writeFileSync(
       at('credentials'),
@@ -82,7 +45,7 @@ test('takes region and keys from a profile, and renewed keys too', async () => {
 });
 
 test("learns the bucket's region", async () => {
-  const { server } = await store();
+  const { server } = await store(bytes);
   setKeys(server.secret);
   server.region = 'ap-1';
   await readRange((await openBytes('s3://b/k')).disk);
@@ -90,7 +53,7 @@ test("learns the bucket's region", async () => {
 });
 
 test('without keys asks unsigned, and asks no metadata service for any', async () => {
-  const { server, at } = await store();
+  const { server, at } = await store(bytes);
   const metadata = await faultyHttp(bytes);
   vi.stubEnv('AWS_EC2_METADATA_SERVICE_ENDPOINT', metadata.origin);
   vi.stubEnv('AWS_CONTAINER_CREDENTIALS_FULL_URI', metadata.url());

@@ -64,13 +64,15 @@ export function optionReply(option, type, ...fields) {
 /**
  * A server that does as the test says, written apart from the product's layouts. `onRequest` and
  * `onOption` return what to send; where `onOption` returns nothing, the option is answered properly.
+ * `limits` are the minimum, preferred and maximum block sizes.
  */
-export async function scriptedServer({ size, onRequest, onOption, greeting }) {
+export async function scriptedServer({ size, onRequest, onOption, greeting, flags = 1 | 4, limits }) {
   const sockets = new Set();
   const ack = (option) => optionReply(option, 1);
+  const blockSizes = limits ? [optionReply(7, 3, [2, 3], ...limits.map((limit) => [4, limit]))] : [];
   const proper = {
     1: pack([8, size], [2, 1]),
-    7: pack(optionReply(7, 3, [2, 0], [8, size], [2, 1 | 4]), ack(7)),
+    7: pack(...blockSizes, optionReply(7, 3, [2, 0], [8, size], [2, flags]), ack(7)),
     8: ack(8),
     10: pack(optionReply(10, 4, [4, 9], Buffer.from('base:allocation')), ack(10)),
   };

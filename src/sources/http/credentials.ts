@@ -5,7 +5,7 @@ import { printable } from '../../disk/text.js';
 import { perSession } from '../remote/shared.js';
 import { linesOf, readSmallFile, systemdCredential } from '../remote/small-file.js';
 import type { SourceContext } from '../source.js';
-import type { Headers } from './client.js';
+import type { Headers } from './head.js';
 
 type Field = [name: string, value: string];
 /** By origin. Under the empty origin are those that name none. */

@@ -5,12 +5,11 @@ import type { HttpLocation } from '../location.js';
 import type { RemoteObject } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
-import { statusError } from './client.js';
+import { get } from './client.js';
 import { credentialsOf, userOf } from './credentials.js';
+import { checkUnencoded, foreignScheme, STATUS, statusError, type Head } from './head.js';
 import { openRanges } from './ranges.js';
 import { redirecting, type RedirectRules, type Route } from './route.js';
-
-const UNAUTHORIZED = 401;
 
 async function routeTo(context: SourceContext, start: URL, admit: RedirectRules['admit']): Promise<Route> {
   const credentials = await credentialsOf(context);
@@ -19,12 +18,16 @@ async function routeTo(context: SourceContext, start: URL, admit: RedirectRules[
     ...(url.origin === start.origin && userOf(start)),
     ...userOf(url),
   });
-  const advice = headersFor(start).authorization
-    ? ''
-    : `; to send it credentials, pass --auth-file FILE --auth-origin ${start.origin}`;
+  function advice(head: Head): string {
+    if (head.status !== STATUS.unauthorized) return '';
+    const scheme = foreignScheme(head);
+    if (scheme) return `; it asks for ${scheme} authentication, and vdmount has only Basic and Bearer`;
+    if (headersFor(start).authorization) return '';
+    return `; to send it credentials, pass --auth-file FILE --auth-origin ${start.origin}`;
+  }
   return {
-    ...redirecting(context, start, { headersFor, admit }),
-    refusal: (reply) => statusError(reply, 'the server', reply.status === UNAUTHORIZED ? advice : ''),
+    ...redirecting((url, request) => get(context, url, request), start, { headersFor, admit }),
+    refusal: (reply) => statusError(reply, 'the server', advice(reply)),
   };
 }
 
@@ -56,7 +59,7 @@ export async function connectHttp(
     const advice = `If you trust it, pass --allow-ref ${url.origin}`;
     throw new VdmountError('EPERM', `refused a redirect to another server. ${advice}`);
   });
-  const object = await openRanges(route);
+  const object = await openRanges(route, context.signal);
   if (!pioneers(context).has(start.origin)) pioneers(context).set(start.origin, pioneer);
   return object;
 }
@@ -78,8 +81,12 @@ export async function download(
   const reply = await route.send({
     headers: {},
     signal: context.signal,
-    receive: ({ status }) => (status === 200 ? keep : undefined),
+    receive(head) {
+      if (head.status !== STATUS.ok) return undefined;
+      checkUnencoded(head);
+      return keep;
+    },
   });
-  if (reply.status !== 200) throw route.refusal(reply);
+  if (reply.status !== STATUS.ok) throw route.refusal(reply);
   return Buffer.concat(chunks);
 }

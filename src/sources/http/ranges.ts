@@ -1,15 +1,11 @@
 // An object read by range requests (RFC 9110, sections 13 and 14). No byte is taken from a reply
 // until its head has shown that it is the range asked for, of the version first seen.
 import { unsupported, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
 import { ChangedError, TransientError, type Heartbeat, type RemoteObject } from '../remote/object.js';
-import type { Head, Headers } from './client.js';
-import { PRECONDITION_FAILED, type Route } from './route.js';
+import { watched } from '../remote/retry.js';
+import { checkUnencoded, shown, STATUS, timeOf, type Head, type Headers } from './head.js';
+import type { Route } from './route.js';
 
-const OK = 200;
-const PARTIAL = 206;
-
-const UNSATISFIABLE = 416;
 /** Only frees the connection: whoever opens gives up sooner. */
 const OPEN_TIMEOUT_MS = 120_000;
 
@@ -20,24 +16,26 @@ interface Pinned {
   version?: string;
 }
 
-const isStrong = (etag?: string): etag is string => !!etag && !etag.startsWith('W/');
+const isStrong = (etag?: string): etag is string => !!etag && !/^W\//i.test(etag);
+/** One tag may be weak while its file is new, and strong afterwards. */
+const opaque = (etag = ''): string => etag.replace(/^W\//i, '');
 
-function pin(size: number, { etag, date = '', 'last-modified': modified }: Head['headers']): Pinned {
+function pin(size: number, { etag, date, 'last-modified': modified }: Head['headers']): Pinned {
   if (isStrong(etag)) return { size, etag, modified, version: etag };
   // A date names one content only once its second has passed (section 8.8.2.2).
-  const settled = Date.parse(date) - Date.parse(modified ?? '') >= 1000;
+  const settled = timeOf(date) - timeOf(modified) >= 1000;
   return { size, etag, modified, version: settled ? `${modified} ${etag ?? ''}` : undefined };
 }
 
 /** Not If-Range, which answers a change with the whole new object. A weak tag never passes If-Match. */
 function preconditions({ etag, modified }: Pinned): Headers {
-  if (etag?.startsWith('"')) return { 'if-match': etag };
-  return modified ? { 'if-unmodified-since': modified } : {};
+  if (etag && /^"[^"]*"$/.test(etag)) return { 'if-match': etag };
+  const time = timeOf(modified);
+  return Number.isNaN(time) ? {} : { 'if-unmodified-since': new Date(time).toUTCString() };
 }
 
 /** Many servers ignore preconditions, so each reply is compared too. */
 function checkVersion(pinned: Pinned, { etag, 'last-modified': modified }: Head['headers']): void {
-  const opaque = (tag: string): string => tag.replace(/^W\//, '');
   if (pinned.etag && etag && opaque(pinned.etag) !== opaque(etag)) throw new ChangedError('its ETag differs');
   if (isStrong(pinned.etag) && isStrong(etag)) return;
   if (pinned.modified && modified && pinned.modified !== modified) throw new ChangedError('its date differs');
@@ -47,14 +45,10 @@ function checkVersion(pinned: Pinned, { etag, 'last-modified': modified }: Head[
 }
 
 /** How many bytes the body holds, from `first` on, and the object's size if the reply gives it. */
-function spanOf({ status, headers }: Head, first: number, length: number): { count: number; size?: number } {
-  const { 'content-encoding': coding, 'content-length': declared, 'content-range': range = '' } = headers;
-  if (coding && coding.toLowerCase() !== 'identity') {
-    throw unsupported(
-      `the server encodes its replies (${printable(coding)}); turn compression off for images`,
-    );
-  }
-  if (status === OK) {
+function spanOf(head: Head, first: number, length: number): { count: number; size?: number } {
+  const { 'content-length': declared, 'content-range': range = '' } = head.headers;
+  checkUnencoded(head);
+  if (head.status === STATUS.ok) {
     // The whole object is the right answer only where it is no more than what was asked.
     const size = Number(declared);
     if (first === 0 && size <= length && !range) return { count: size, size };
@@ -65,7 +59,7 @@ function spanOf({ status, headers }: Head, first: number, length: number): { cou
   const size = Number.isNaN(total) ? undefined : total;
   const asked = from === first && count >= 1 && count <= length;
   if (!asked || (size !== undefined && !(to! < size && Number.isSafeInteger(size)))) {
-    const sent = range ? `"${printable(range.slice(0, 80))}"` : 'no Content-Range';
+    const sent = range ? `"${shown(range)}"` : 'no Content-Range';
     throw new VdmountError(
       'EPROTO',
       `asked for bytes ${first}-${first + length - 1}, the server sent ${sent}`,
@@ -77,27 +71,34 @@ function spanOf({ status, headers }: Head, first: number, length: number): { cou
   return { count, size };
 }
 
-const carriesData = ({ status }: Head): boolean => status === OK || status === PARTIAL;
+const carriesData = ({ status }: Head): boolean => status === STATUS.ok || status === STATUS.partial;
+
+/** The object's size, if a 416 tells it. */
+function sizeInRefusal({ headers: { 'content-range': range } }: Head): number | undefined {
+  return range ? Number(/^bytes \*\/(\d+)$/i.exec(range)?.[1]) : undefined;
+}
 
 /** Asks for one byte, because a signed URL may allow GET only. */
-async function probe(route: Route): Promise<Pinned> {
+async function probe(route: Route, signal: AbortSignal): Promise<Pinned> {
   const reply = await route.send({
     headers: { range: 'bytes=0-0' },
-    signal: AbortSignal.timeout(OPEN_TIMEOUT_MS),
+    signal,
     receive: (head) => void (carriesData(head) && spanOf(head, 0, 1)),
   });
   const { status, headers } = reply;
   // Only an empty object has no first byte.
-  if (status === UNSATISFIABLE && /^(bytes \*\/0)?$/.test(headers['content-range'] ?? ''))
-    return pin(0, headers);
+  if (status === STATUS.unsatisfiable && (sizeInRefusal(reply) ?? 0) === 0) return pin(0, headers);
   if (!carriesData(reply)) throw route.refusal(reply);
   const { size } = spanOf(reply, 0, 1);
   if (size === undefined) throw unsupported('the server does not tell how large the file is');
   return pin(size, headers);
 }
 
-export async function openRanges(route: Route): Promise<RemoteObject> {
-  const pinned = await probe(route);
+export async function openRanges(route: Route, closing: AbortSignal): Promise<RemoteObject> {
+  const pinned = await watched(
+    { signal: closing, attempt: (signal) => probe(route, signal) },
+    OPEN_TIMEOUT_MS,
+  );
 
   /** Fills a part of `into`, from its start, and tells how much. */
   async function fetchSome(
@@ -127,8 +128,10 @@ export async function openRanges(route: Route): Promise<RemoteObject> {
         };
       },
     });
-    if (reply.status === PRECONDITION_FAILED) throw new ChangedError('its validator differs');
-    if (reply.status === UNSATISFIABLE) throw new ChangedError('it has shrunk');
+    if (reply.status === STATUS.preconditionFailed) throw new ChangedError('its validator differs');
+    if (reply.status === STATUS.unsatisfiable && sizeInRefusal(reply) !== pinned.size) {
+      throw new ChangedError('it has shrunk');
+    }
     if (!carriesData(reply)) throw route.refusal(reply);
     if (filled < expected) throw new TransientError('EIO', 'the server cut its reply short');
     return filled;
@@ -137,7 +140,7 @@ export async function openRanges(route: Route): Promise<RemoteObject> {
   return {
     size: pinned.size,
     version: pinned.version,
-    stamp: `${pinned.etag} ${pinned.modified}`,
+    stamp: `${opaque(pinned.etag)} ${pinned.modified}`,
     target: route.target?.(),
     async fetch(into, offset, signal, heartbeat) {
       // A server may send less than was asked.

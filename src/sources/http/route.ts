@@ -2,12 +2,11 @@
 // target stops working.
 import { VdmountError } from '../../disk/error.js';
 import { unsigned } from '../remote/identity.js';
-import { ChangedError, TransientError } from '../remote/object.js';
+import { ChangedError, otherCopy } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
-import type { SourceContext } from '../source.js';
-import { get, type Headers, type Reply, type Request } from './client.js';
+import type { Reply, Request } from './client.js';
+import { STATUS, type Headers } from './head.js';
 
-export const PRECONDITION_FAILED = 412;
 const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
 /** How servers say that a signed URL has run out. */
@@ -42,7 +41,7 @@ function nextHop(from: URL, location: string): URL {
 }
 
 export function redirecting(
-  context: SourceContext,
+  get: (url: URL, request: Request) => Promise<Reply>,
   start: URL,
   rules: RedirectRules,
 ): Omit<Route, 'refusal'> {
@@ -53,15 +52,15 @@ export function redirecting(
   /** Set while one request finds a new target, which the others then share. */
   let resolving: Promise<unknown> | undefined;
 
-  /** Each mirror has validators of its own, so a mismatch there shows no change. Only `home` can go on. */
+  /** After a mismatch on another mirror, only `home` can go on. */
   async function ask(url: URL, request: Request): Promise<Reply> {
-    if (!home || unsigned(url.href) === unsigned(home.href)) return get(context, url, request);
-    const reply = await get(context, url, request).catch((error: unknown) => {
+    if (!home || unsigned(url.href) === unsigned(home.href)) return get(url, request);
+    const reply = await get(url, request).catch((error: unknown) => {
       if (!(error instanceof ChangedError)) throw error;
     });
-    if (reply && reply.status !== PRECONDITION_FAILED) return reply;
+    if (reply && reply.status !== STATUS.preconditionFailed) return reply;
     strayed = true;
-    throw new TransientError('EIO', 'the redirect now leads to another copy or version of the file');
+    throw otherCopy();
   }
 
   async function follow(url: URL, request: Request): Promise<Reply> {

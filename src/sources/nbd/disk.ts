@@ -5,14 +5,12 @@ import { withBuffer } from '../../disk/buffers.js';
 import type { Disk, Extent, WritableDisk } from '../../disk/disk.js';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { joinAll, writeZeros } from '../../disk/io.js';
-import { alignDown, alignUp, MiB } from '../../disk/units.js';
+import { alignDown, alignUp } from '../../disk/units.js';
 import type { Connection } from './connection.js';
 import { COMMAND, EXPORT_FLAG } from './layout.js';
 import type { Link } from './link.js';
-import { read, status } from './queries.js';
+import { read, status, widen } from './queries.js';
 
-/** A server may have to write the zeros, and must answer before that looks like a stall. */
-const MAX_ZEROING = 64 * MiB;
 const MAX_WRITES = 1024;
 
 /** Whatever went wrong with the connection, the user of the disk sees EIO. */
@@ -98,9 +96,8 @@ export function writableExportDisk(link: Link, label: string): WritableDisk {
   }
 
   function write(connection: Connection, data: Buffer, offset: number): Promise<void> {
-    const { minimum, size } = connection.terms;
-    const [start, end] = [alignDown(offset, minimum), Math.min(size, alignUp(offset + data.length, minimum))];
-    if (minimum === 1 || data.length === 0) return send(connection, data, offset);
+    const [start, end] = widen(connection, offset, data.length);
+    if (connection.terms.minimum === 1 || data.length === 0) return send(connection, data, offset);
     if (end - start === data.length) return places.runExclusive(() => send(connection, data, offset));
     const patch = async (blocks: Buffer): Promise<void> => {
       await read(connection, blocks, start);
@@ -111,14 +108,18 @@ export function writableExportDisk(link: Link, label: string): WritableDisk {
   }
 
   async function zero(connection: Connection, offset: number, length: number): Promise<void> {
-    const { minimum, flags } = connection.terms;
+    const { minimum, maximumZeroing, flags } = connection.terms;
     const plain = { write: (data: Buffer, at: number) => write(connection, data, at) };
     const [start, end] = [alignUp(offset, minimum), alignDown(offset + length, minimum)];
     if (!(flags & EXPORT_FLAG.writeZeroes) || start >= end) return writeZeros(plain, offset, length);
     await writeZeros(plain, offset, start - offset);
     await writeZeros(plain, end, offset + length - end);
-    for (let at = start; at < end; at += MAX_ZEROING) {
-      const request = { command: COMMAND.writeZeroes, offset: at, length: Math.min(MAX_ZEROING, end - at) };
+    for (let at = start; at < end; at += maximumZeroing) {
+      const request = {
+        command: COMMAND.writeZeroes,
+        offset: at,
+        length: Math.min(maximumZeroing, end - at),
+      };
       await places.runExclusive(() => connection.change(request));
     }
   }

@@ -33,6 +33,8 @@ const MAX_REPLIES = 1024;
 const MAX_NAMES_SHOWN = 20;
 /** Every server takes 32 MiB unless it says otherwise. Smaller requests keep a connection responsive. */
 const MAX_PAYLOAD = 4 * MiB;
+/** A server may have to write the zeros, and must answer before that looks like a stall. */
+const MAX_ZEROING = 64 * MiB;
 
 export interface Wanted {
   exportName: string;
@@ -53,6 +55,8 @@ export interface Terms {
   minimum: number;
   /** The most to read or write in one request. */
   maximum: number;
+  /** The most to zero in one request. */
+  maximumZeroing: number;
 }
 
 interface Answer {
@@ -115,16 +119,17 @@ async function refusedExport(
   return new VdmountError('ENOENT', `the NBD server has no ${wanted}${offer}`);
 }
 
-function blockSizes(bytes: Buffer): Pick<Terms, 'minimum' | 'maximum'> {
+function blockSizes(bytes: Buffer, size: number): Partial<Terms> {
   const { minimum, maximum } = BLOCK_SIZES.read(bytes);
   if (
     !Number.isInteger(Math.log2(minimum)) ||
     minimum > MAX_MINIMUM_BLOCK ||
-    maximum < Math.max(minimum, SECTOR)
+    maximum < Math.max(minimum, Math.min(size, SECTOR))
   ) {
     throw violation(`it asks for blocks of ${minimum} to ${maximum} bytes`);
   }
-  return { minimum, maximum: alignDown(Math.min(maximum, MAX_PAYLOAD), minimum) };
+  const upTo = (ours: number): number => alignDown(Math.min(maximum, ours), minimum);
+  return { minimum, maximum: upTo(MAX_PAYLOAD), maximumZeroing: upTo(MAX_ZEROING) };
 }
 
 /** Fills in `terms`. False if the server is too old to know the option. */
@@ -132,13 +137,15 @@ async function go(wire: Wire, name: string, terms: Terms): Promise<boolean> {
   const { replies, refusal } = await ask(wire, OPTION.go, counted(name), uint(1, 2), uint(INFO.blockSize, 2));
   if (refusal?.type === REFUSAL.unsupported) return false;
   if (refusal) throw giveUp(wire, await refusedExport(wire, name, refusal));
+  let limits: Buffer | undefined;
   for (const { type, data } of replies) {
     if (type !== REPLY.info || data.length < 2) throw violation('its description of the export is malformed');
     const info = data.readUInt16BE(0);
     if (info === INFO.export) Object.assign(terms, EXPORT.read(data, 2));
-    if (info === INFO.blockSize) Object.assign(terms, blockSizes(data.subarray(2)));
+    if (info === INFO.blockSize) limits = data.subarray(2);
   }
   if (terms.size < 0) throw violation('it does not tell the size of the export');
+  if (limits) Object.assign(terms, blockSizes(limits, terms.size));
   return true;
 }
 
@@ -147,7 +154,10 @@ async function chooseContexts(wire: Wire, { exportName, contexts }: Wanted, term
   const { replies, refusal } = await ask(wire, OPTION.setContext, counted(exportName), ...queries);
   for (const { type, data } of refusal ? [] : replies) {
     if (type !== REPLY.context || data.length < 4) throw violation('a metadata context is malformed');
-    terms.contexts.set(data.readUInt32BE(0), data.toString('utf8', 4));
+    const name = data.toString('utf8', 4);
+    // What a context says is acted on, and QEMU's depth would turn data into holes.
+    if (!contexts.includes(name)) throw violation('it grants a metadata context that was not asked for');
+    terms.contexts.set(data.readUInt32BE(0), name);
   }
 }
 
@@ -181,8 +191,15 @@ export async function handshake(wire: Wire, wanted: Wanted): Promise<Terms> {
   if (Buffer.byteLength(wanted.exportName) > MAX_STRING || wanted.exportName.includes('\0')) {
     throw new VdmountError('EINVAL', `an NBD export name has at most ${MAX_STRING} bytes, and no NUL`);
   }
-  const contexts = new Map<number, string>();
-  const terms: Terms = { size: -1, flags: 0, structured: false, contexts, minimum: 1, maximum: MAX_PAYLOAD };
+  const terms: Terms = {
+    size: -1,
+    flags: 0,
+    structured: false,
+    contexts: new Map(),
+    minimum: 1,
+    maximum: MAX_PAYLOAD,
+    maximumZeroing: MAX_ZEROING,
+  };
   const { magic, style } = GREETING.read(await wire.read(GREETING.size));
   if (magic !== MAGIC.greeting || (style !== MAGIC.option && style !== MAGIC.oldstyle)) {
     throw new VdmountError('EPROTO', 'the server does not speak NBD');

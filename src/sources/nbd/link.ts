@@ -1,10 +1,9 @@
 // An export across connections: when one has ended, the next call makes another.
-import type { ConnectionOptions } from 'node:tls';
 import { hasCode, VdmountError } from '../../disk/error.js';
 import type { NbdLocation } from '../location.js';
+import { trustOf } from '../remote/network.js';
 import { ChangedError, TransientError } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
-import { readSmallFile } from '../remote/small-file.js';
 import type { SourceContext } from '../source.js';
 import { openConnection, type Connection } from './connection.js';
 import { ALLOCATION_CONTEXT } from './layout.js';
@@ -21,19 +20,12 @@ export interface Link {
   close(): void | Promise<void>;
 }
 
-async function tlsOptions({ options: { caFile, insecure } }: SourceContext): Promise<ConnectionOptions> {
-  return {
-    ca: caFile === undefined ? undefined : await readSmallFile(caFile),
-    rejectUnauthorized: !insecure,
-  };
-}
-
 export async function openLink(
-  { server, exportName, tls }: NbdLocation,
+  { server, exportName, tls, tlsHostname }: NbdLocation,
   context: SourceContext,
   stallMs = STALL_MS,
 ): Promise<Link> {
-  const secure = tls ? await tlsOptions(context) : undefined;
+  const secure = tls ? { ...(await trustOf(context.options)), host: tlsHostname } : undefined;
   const options = { exportName, contexts: [ALLOCATION_CONTEXT], tls: secure, stallMs };
   const closing = new AbortController();
   let current = await openConnection(server, options, context.signal);

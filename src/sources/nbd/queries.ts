@@ -10,7 +10,7 @@ import type { Descriptor } from './replies.js';
 const MAX_STATUS_SPAN = 2 * GiB;
 
 /** The range widened to whole blocks. The last block of an export may be short. */
-function widen({ terms }: Connection, offset: number, length: number): [start: number, end: number] {
+export function widen({ terms }: Connection, offset: number, length: number): [start: number, end: number] {
   return [alignDown(offset, terms.minimum), Math.min(terms.size, alignUp(offset + length, terms.minimum))];
 }
 

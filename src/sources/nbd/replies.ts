@@ -1,6 +1,6 @@
 // Parses the server's replies as they arrive. Data is copied once, into the buffer of whoever asked.
 import { constants } from 'node:os';
-import { explain, VdmountError } from '../../disk/error.js';
+import { fromErrno, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { TransientError } from '../remote/object.js';
 import type { Terms } from './handshake.js';
@@ -69,7 +69,7 @@ function serverError(value: number, message: string): VdmountError {
   const names = Object.keys(ERROR) as (keyof typeof ERROR)[];
   const name = names.find((key) => ERROR[key] === value) ?? 'EINVAL';
   if (name === 'ESHUTDOWN') return new TransientError('ECONNRESET', 'the NBD server is shutting down');
-  const { reason } = explain({ errno: -constants.errno[name] });
+  const { reason } = fromErrno(-constants.errno[name]);
   const text = `the NBD server reports: ${reason}${message && ` (${printable(message)})`}`;
   if (name === 'ENOMEM') return new TransientError('EIO', text);
   return new VdmountError(name === 'ENOSPC' || name === 'EPERM' ? name : 'EIO', text);

@@ -4,6 +4,7 @@ import type { ConnectionOptions } from 'node:tls';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { KiB, MiB } from '../../disk/units.js';
 import type { NbdServer } from '../location.js';
+import { unreachable } from '../remote/network.js';
 import { TransientError } from '../remote/object.js';
 
 const RECEIVE_BUFFER = 512 * KiB;
@@ -21,6 +22,8 @@ export function violation(what: string): VdmountError {
 function networkError(error: Error): VdmountError {
   // A name with several addresses fails with one error for each.
   const first = error instanceof AggregateError ? (error.errors[0] as Error) : error;
+  const known = unreachable(first, 'the NBD server');
+  if (known) return known;
   const { code, reason } = explain(first);
   const message = `the connection to the NBD server failed: ${reason}`;
   if (code === 'EACCES') return new VdmountError(code, message);
@@ -88,7 +91,7 @@ export class Wire {
     if (this.failure) throw this.failure;
     // Such bytes would later pass for ones that came encrypted.
     if (this.#backlog.length > 0) throw violation('it sent plain text after agreeing to TLS');
-    const host = 'host' in this.peer ? this.peer.host : 'localhost';
+    const host = options.host ?? ('host' in this.peer ? this.peer.host : 'localhost');
     let secure = false;
     this.#socket.removeAllListeners('close');
     this.#socket = tls.connect(

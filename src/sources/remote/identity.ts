@@ -1,7 +1,5 @@
 // What names a remote object from one mount to the next.
-import { fileNameOf, spell, type HttpLocation, type NbdLocation, type S3Location } from '../location.js';
-
-export type RemoteLocation = HttpLocation | S3Location | NbdLocation;
+import { fileNameOf, spell, type RemoteLocation } from '../location.js';
 
 /**
  * Schemes of signed URLs: the parameters that give one away, and those that it adds. Anything else

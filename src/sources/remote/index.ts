@@ -3,11 +3,11 @@
 import { setMaxListeners } from 'node:events';
 import { allData, type Disk, type Extent } from '../../disk/disk.js';
 import { damaged, explain, misuse, VdmountError } from '../../disk/error.js';
-import { describe, spell } from '../location.js';
+import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import type { Cache, Cached } from './cache/index.js';
 import { Fetcher } from './fetcher.js';
-import { profileKey, type RemoteLocation } from './identity.js';
+import { profileKey } from './identity.js';
 import { Link, type Seen } from './link.js';
 import type { RemoteObject } from './object.js';
 import type { RemoteFile } from './piece.js';

@@ -1,9 +1,9 @@
 // A remote object made dependable: retried, resumed, and held to the version that was first seen.
 import type { Extent } from '../../disk/disk.js';
-import { describe, originOf } from '../location.js';
+import { describe, originOf, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
-import type { RemoteLocation } from './identity.js';
-import { ChangedError, type RemoteObject } from './object.js';
+import { unsigned } from './identity.js';
+import { ChangedError, otherCopy, type RemoteObject } from './object.js';
 import { retrying, serverAt, type Job, type Server } from './retry.js';
 import { unlessAborted } from './shared.js';
 
@@ -99,11 +99,12 @@ export class Link {
   async #adopt(object: RemoteObject): Promise<RemoteObject> {
     const { size, version, stamp, target } = object;
     const seen = (this.seen ??= { size, version, stamp, target });
-    const same = size === seen.size && (seen.version ? version === seen.version : stamp === seen.stamp);
+    const same = size === seen.size && (stamp === seen.stamp || (!!version && version === seen.version));
     if (same && !this.#object && !this.signal.aborted) return (this.#object = object);
     await object.close();
     this.signal.throwIfAborted();
-    if (!same) throw new ChangedError('its size or validator differs');
-    return this.#object!;
+    if (same) return this.#object!;
+    const strayed = seen.target && unsigned(seen.target) !== (target && unsigned(target));
+    throw strayed ? otherCopy() : new ChangedError('its size or validator differs');
   }
 }

@@ -22,6 +22,11 @@ export class ChangedError extends VdmountError {
   }
 }
 
+/** Each mirror has validators of its own, so a mismatch on another shows no change. */
+export function otherCopy(): TransientError {
+  return new TransientError('EIO', 'the redirect now leads to another copy or version of the file');
+}
+
 /**
  * Tells that the server is still sending, so that a slow transfer is not taken for a stall.
  * The first `filled` bytes of the buffer are final, and a retry starts after them.

@@ -47,7 +47,12 @@ export interface Job<T> {
   attempt(signal: AbortSignal, alive: (gained: boolean) => void): Promise<T>;
 }
 
-async function watched<T>(job: Job<T>, silenceMs: number, onGain: () => void): Promise<T> {
+/** Makes one attempt, which is aborted with the job's signal or after `silenceMs` with no sign of life. */
+export async function watched<T>(
+  job: Pick<Job<T>, 'signal' | 'attempt'>,
+  silenceMs: number,
+  onGain = (): void => {},
+): Promise<T> {
   job.signal.throwIfAborted();
   const controller = new AbortController();
   const stop = (): void => controller.abort(job.signal.reason);

@@ -1,6 +1,8 @@
 // s3:// locations: HTTP range requests, each signed with Signature Version 4.
 import aws4 from 'aws4';
-import { get, statusError, type Headers, type Reply, type Request } from '../http/client.js';
+import type { VdmountError } from '../../disk/error.js';
+import { get, type Reply, type Request } from '../http/client.js';
+import { STATUS, statusError, type Headers } from '../http/head.js';
 import { openRanges } from '../http/ranges.js';
 import type { S3Location } from '../location.js';
 import type { RemoteObject } from '../remote/object.js';
@@ -40,12 +42,12 @@ export async function connectS3(location: S3Location, context: SourceContext): P
     return sendWith((settings = next), request);
   }
 
-  return openRanges({
-    send,
-    refusal(reply) {
-      const unsigned = reply.status === 403 && !settings.keys ? 'no AWS keys were found' : undefined;
-      const details = [element('Code', reply), unsigned].filter(Boolean).join('; ');
-      return statusError(reply, 'the S3 server', details && ` (${details})`);
-    },
-  });
+  function refusal(reply: Reply): VdmountError {
+    const unsigned =
+      reply.status === STATUS.forbidden && !settings.keys ? 'no AWS keys were found' : undefined;
+    const details = [element('Code', reply), unsigned].filter(Boolean).join('; ');
+    return statusError(reply, 'the S3 server', details && ` (${details})`);
+  }
+
+  return openRanges({ send, refusal }, context.signal);
 }

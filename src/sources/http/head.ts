@@ -1,0 +1,83 @@
+// What the head of a reply says (RFC 9110), apart from its range and validators.
+import { STATUS_CODES } from 'node:http';
+import { unsupported, VdmountError, type ErrorCode } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { TransientError } from '../remote/object.js';
+import { loadUndici } from './undici.js';
+
+export const STATUS = {
+  ok: 200,
+  partial: 206,
+  unauthorized: 401,
+  forbidden: 403,
+  preconditionFailed: 412,
+  unsatisfiable: 416,
+};
+
+const STATUS_ERRNO: Record<number, ErrorCode> = {
+  401: 'EACCES',
+  403: 'EACCES',
+  404: 'ENOENT',
+  407: 'EACCES',
+  410: 'ENOENT',
+};
+const SHOWN_LENGTH = 80;
+
+export type Headers = Record<string, string>;
+
+export interface Head {
+  status: number;
+  /** Names are in lower case, and repeated fields are joined. */
+  headers: Partial<Headers>;
+}
+
+export function headOf(status: number, fields: Record<string, string | string[] | undefined>): Head {
+  const headers: Head['headers'] = {};
+  for (const [name, value = ''] of Object.entries(fields)) {
+    const joined = typeof value === 'string' ? value : [...new Set(value)].join(', ');
+    // Not trim(), which would also take the byte A0 off the end of raw UTF-8.
+    headers[name] = joined.replace(/^[ \t]+|(?<![ \t])[ \t]+$/g, '');
+  }
+  return { status, headers };
+}
+
+/** A field's value, fit for a message. */
+export const shown = (value: string): string => printable(value.slice(0, SHOWN_LENGTH));
+
+const dates = loadUndici<{ parseHttpDate(text: string): Date | undefined }>('lib/util/date');
+
+/** NaN for anything but an HTTP date. `Date.parse` reads "0" as a year, and one of the three forms as local time. */
+export const timeOf = (text = ''): number => dates.parseHttpDate(text)?.getTime() ?? NaN;
+
+/** Throws unless the body is the object's own bytes. Only chunking is undone for us. */
+export function checkUnencoded({ headers }: Head): void {
+  const { 'content-encoding': content = '', 'transfer-encoding': transfer = '' } = headers;
+  const coding = `${content},${transfer.replace(/(^|, ?)chunked$/i, '')}`
+    .split(',')
+    .map((name) => name.trim())
+    .find((name) => !/^(identity|)$/i.test(name));
+  if (coding) {
+    throw unsupported(`the server encodes its replies (${shown(coding)}); turn compression off for images`);
+  }
+}
+
+function retryAfterMs({ 'retry-after': value = '', date }: Head['headers']): number | undefined {
+  // A date is read against the server's own clock.
+  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : timeOf(value) - (timeOf(date) || Date.now());
+  return wait > 0 ? wait : undefined;
+}
+
+/** The scheme that a 401 asks for, if it offers none that we have. */
+export function foreignScheme({
+  headers: { 'www-authenticate': challenges = '' },
+}: Head): string | undefined {
+  return /(^|,) ?(basic|bearer)\b/i.test(challenges) ? undefined : /^[\w-]{1,32}/.exec(challenges)?.[0];
+}
+
+/** The server's own words are left out, since they may repeat a signed URL. */
+export function statusError({ status, headers }: Head, who = 'the server', detail = ''): VdmountError {
+  const reason = `${who} answered ${status} ${STATUS_CODES[status] ?? ''}`.trim() + detail;
+  return status === 408 || status === 429 || status >= 500
+    ? new TransientError('EIO', reason, {}, retryAfterMs(headers))
+    : new VdmountError(STATUS_ERRNO[status] ?? 'EIO', reason);
+}
