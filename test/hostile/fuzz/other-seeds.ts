@@ -18,7 +18,7 @@ const NAMES = [
   'http://me:secret@a.test/d/disk.img?signature=1',
   's3://pail/d/disk',
   'nbd://a.test:10809/d/export',
-  'nbds+unix:///export?socket=/d/socket',
+  'nbds+unix:///export?socket=/d/socket&tls-hostname=a.test',
   'nbd:[::1]:10809:exportname=d/x',
   'rbd:pool/disk:id=me',
   asJson({ driver: 'qcow2', file: { driver: 'file', filename: 'disk', 'cache.direct': true } }),
@@ -58,6 +58,45 @@ function nbd() {
   );
 }
 
+/** The answers to asking for byte 0, and then for bytes 16 to 47. */
+function http() {
+  const date = (second) => `Sat, 01 Jan 2000 00:00:0${second} GMT`;
+  const part = (range, ...more) => ['206', `Content-Range: bytes ${range}/100`, ...more].join('\n');
+  const moved = (location) => `302\nLocation: ${location}`;
+  const [strong, weak] = ['ETag: "a"', `ETag: W/"a"\nLast-Modified: ${date(0)}`];
+  const talks = {
+    ranged: [
+      part('0-0', strong, 'Content-Length: 1'),
+      part('16-31', strong, 'Content-Length: 16', 'Content-Encoding: identity'),
+      part('32-47', strong, 'Transfer-Encoding: chunked'),
+    ],
+    dated: [
+      '429\nRetry-After: 5',
+      part('0-0', weak, `Date: ${date(2)}`),
+      `503\nDate: Saturday, 01-Jan-00 00:00:03 GMT\nRetry-After: Sat Jan  1 00:00:09 2000`,
+      part('16-47', weak),
+    ],
+    redirected: [
+      moved('https://b.test/x?sig=1&sv=2'),
+      part('0-0', strong),
+      '403',
+      moved('//c.test/../y#z'),
+      part('16-47', strong),
+    ],
+    empty: ['416\nContent-Range: bytes */0'],
+    refusing: ['401\nWWW-Authenticate: Digest realm="a", Basic realm="b"'],
+  };
+  return Object.entries(talks).map(([kind, heads]) =>
+    seed(
+      `${kind} HTTP replies`,
+      heads.length > 1 ? 25 : 4,
+      'http',
+      { heads: heads.join('\n\n') },
+      { refused: kind === 'refusing' },
+    ),
+  );
+}
+
 /** A container as a hypervisor rewrites it, and what the view stores of that. */
 async function view(name, at, change) {
   const [diskSize, uuid] = [1024, '00000000-0000-4000-8000-000000000001'];
@@ -85,6 +124,7 @@ export async function others() {
   return [
     ...NAMES.map((name) => seed(`the name ${name}`, 10, 'name', { name }, { refused: true })),
     ...nbd(),
+    ...http(),
     await view('vdi', 0, (header) => header.fill(7, 408, 424)),
     await view('vhd', 1024, (footer) => footer.fill(7, 64, 84)),
     await view('vmdk', 0, (text) => Buffer.from(`${text}ddb.comment = "changed"\n`)),

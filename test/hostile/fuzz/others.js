@@ -29,7 +29,7 @@ const BASES = ['/d/top', 'http://a.test/d/top', 's3://pail/d/top', 'nbd://a.test
 );
 
 /** A parser that takes bytes, not a Disk, reads all of them. */
-async function whole(files, name) {
+export async function whole(files, name) {
   const bytes = Buffer.alloc(files[name].length);
   await new FuzzDisk(name, files[name]).read(bytes, 0);
   return bytes;
