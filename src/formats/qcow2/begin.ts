@@ -4,7 +4,6 @@ import { Allocator } from './allocator.js';
 import { Guard } from './guard.js';
 import type { HeaderStore } from './header-store.js';
 import { hasFeature, type Header } from './header.js';
-import { KNOWN_AUTOCLEAR } from './layout.js';
 import { readRefTable } from './refcount-layout.js';
 import { Refcounts } from './refcounts.js';
 import { rewrite } from './rewrite.js';
@@ -22,16 +21,15 @@ export async function beginWriting(
   store: HeaderStore,
   durable: boolean,
 ): Promise<Space> {
-  const { autoclear, clusterBits } = store.header;
   if (needsMending(store.header)) await rewrite(file, store);
   const refTable = await readRefTable(file, store.header);
   const guard = await Guard.survey(file, store.header, refTable);
-  if (autoclear & ~KNOWN_AUTOCLEAR) await store.setFields({ autoclear: autoclear & KNOWN_AUTOCLEAR });
+  await store.dropUnknownFeatures();
   await markMayLeak(store, true);
   const allocator = new Allocator(
     file,
     new Refcounts(file, store, guard, refTable),
-    1 << clusterBits,
+    1 << store.header.clusterBits,
     durable,
   );
   return { allocator, guard, tracker: await Tracker.start(file, store.header) };

@@ -1,11 +1,11 @@
 // Persistent dirty bitmaps: their directory, and their bits. The first bit of a byte is its lowest.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, VdmountError } from '../../disk/error.js';
+import { damaged, unsupported, VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import type { RecordOf } from '../../disk/struct.js';
 import { printable } from '../../disk/text.js';
 import { alignUp } from '../../disk/units.js';
-import { readPointer } from './entry.js';
+import { hasReservedBits, readPointer } from './entry.js';
 import { checkTable, extensionOf, type Header } from './header.js';
 import {
   AUTOCLEAR,
@@ -21,6 +21,8 @@ import {
 
 export interface Bitmap extends RecordOf<typeof BITMAP> {
   name: string;
+  /** What is written back, since a name need not be UTF-8. */
+  storedName: Buffer;
   extra: Buffer;
   /** Where its directory entry is in the file. */
   at: number;
@@ -35,8 +37,17 @@ export function bitmapDirectory(header: Header): RecordOf<typeof BITMAPS> | unde
   return data && BITMAPS.read(data);
 }
 
-export function bitmapBytes(size: number, granularityBits: number): number {
-  return Math.ceil(size / 2 ** granularityBits / 8);
+/** How many clusters a bitmap of the whole disk takes. Its table has as many entries. */
+export function bitmapClusters({ size, clusterBits }: Header, granularityBits: number): number {
+  return Math.ceil(size / 2 ** (granularityBits + clusterBits) / 8);
+}
+
+export function isUsableGranularity(bits: number): boolean {
+  return (
+    Number.isInteger(bits) &&
+    bits >= BITMAP_LIMITS.minGranularityBits &&
+    bits <= BITMAP_LIMITS.maxGranularityBits
+  );
 }
 
 export async function readBitmaps(file: Disk, header: Header): Promise<Bitmap[]> {
@@ -48,15 +59,15 @@ export async function readBitmaps(file: Disk, header: Header): Promise<Bitmap[]>
   checkTable(what, directory.offset, directory.length, BITMAP_LIMITS.directoryBytes, clusterSize);
   const bytes = await readBytes(file, directory.offset, directory.length, what);
   const bitmaps: Bitmap[] = [];
-  for (let at = 0; bitmaps.length < directory.count;) {
+  let at = 0;
+  while (bitmaps.length < directory.count) {
     const record = BITMAP.read(bytes, at);
     const { granularityBits, tableOffset, tableEntries } = record;
     const nameAt = at + BITMAP.size + record.extraLength;
     const end = nameAt + record.nameLength;
-    const { minGranularityBits, maxGranularityBits } = BITMAP_LIMITS;
-    if (end > bytes.length || granularityBits < minGranularityBits || granularityBits > maxGranularityBits) {
-      throw damaged(`${what} is damaged`);
-    }
+    if (end > bytes.length || end === nameAt) throw damaged(`${what} is damaged`);
+    if (!isUsableGranularity(granularityBits))
+      throw unsupported(`a bitmap has the granularity 2^${granularityBits}, outside 512 to 2G`);
     const mostEntries = BITMAP_LIMITS.bytes / clusterSize;
     checkTable(
       'a bitmap table',
@@ -66,26 +77,29 @@ export async function readBitmaps(file: Disk, header: Header): Promise<Bitmap[]>
       clusterSize,
     );
     const extra = bytes.subarray(at + BITMAP.size, nameAt);
-    bitmaps.push({ ...record, extra, name: bytes.toString('utf8', nameAt, end), at: directory.offset + at });
+    const storedName = bytes.subarray(nameAt, end);
+    bitmaps.push({ ...record, extra, storedName, name: storedName.toString(), at: directory.offset + at });
     at = alignUp(end, 8);
   }
+  // An entry that the count leaves out would miss our writes, and its clusters would look free.
+  if (at === 0 || at !== bytes.length) throw damaged(`${what} and its count of entries disagree`);
   return bitmaps;
 }
 
 export function encodeBitmaps(bitmaps: Bitmap[]): Buffer {
   return Buffer.concat(
     bitmaps.map((bitmap) => {
-      const name = Buffer.from(bitmap.name);
+      const { extra, storedName } = bitmap;
       const head = BITMAP.write(Buffer.alloc(BITMAP.size), {
         ...bitmap,
         // Bit operations leave the top flag as a sign.
         flags: bitmap.flags >>> 0,
-        nameLength: name.length,
-        extraLength: bitmap.extra.length,
+        nameLength: storedName.length,
+        extraLength: extra.length,
       });
       return Buffer.concat(
-        [head, bitmap.extra, name],
-        alignUp(head.length + bitmap.extra.length + name.length, 8),
+        [head, extra, storedName],
+        alignUp(head.length + extra.length + storedName.length, 8),
       );
     }),
   );
@@ -110,9 +124,9 @@ export function flawOf(
   ) {
     return 'it is of a kind that vdmount does not know';
   }
-  const fits =
-    tableEntries === Math.ceil(bitmapBytes(header.size, granularityBits) / 2 ** header.clusterBits);
-  return fits ? undefined : 'it is not the size of the disk';
+  return tableEntries === bitmapClusters(header, granularityBits)
+    ? undefined
+    : 'it is not the size of the disk';
 }
 
 /** Finds a bitmap by name. With `header`, it must be sound too. */
@@ -130,12 +144,16 @@ export function findBitmap(bitmaps: Bitmap[], name: string, header?: Header): Bi
 export async function readBitmapTable(
   file: Disk,
   { tableOffset, tableEntries }: Bitmap,
+  clusterSize: number,
 ): Promise<BitmapCluster[]> {
   const table = await readBytes(file, tableOffset, tableEntries * POINTER_SIZE, 'a bitmap table');
-  return Array.from({ length: tableEntries }, (_, index) => ({
-    host: readPointer(table, index * POINTER_SIZE).host,
-    fill: table[(index + 1) * POINTER_SIZE - 1]! & BITMAP_ALL_ONES ? 0xff : 0,
-  }));
+  return Array.from({ length: tableEntries }, (_, index) => {
+    const at = index * POINTER_SIZE;
+    const { host } = readPointer(table, at);
+    if (host % clusterSize !== 0 || hasReservedBits(table, at, { low: host ? 0 : BITMAP_ALL_ONES }))
+      throw damaged('a bitmap table has an impossible entry');
+    return { host, fill: table[at + POINTER_SIZE - 1]! & BITMAP_ALL_ONES ? 0xff : 0 };
+  });
 }
 
 export async function readBitmapCluster(
@@ -155,7 +173,7 @@ export async function* dirtyRanges(
   const clusterSize = 1 << header.clusterBits;
   const granularity = 2 ** bitmap.granularityBits;
   let start = -1;
-  for (const [index, cluster] of (await readBitmapTable(file, bitmap)).entries()) {
+  for (const [index, cluster] of (await readBitmapTable(file, bitmap, clusterSize)).entries()) {
     if (!cluster.host && cluster.fill === (start < 0 ? 0 : 0xff)) continue;
     const bits = await readBitmapCluster(file, cluster, clusterSize);
     for (let byte = 0; byte < clusterSize; byte++) {

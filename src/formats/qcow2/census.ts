@@ -5,7 +5,7 @@ import { pause } from '../../disk/io.js';
 import { clustersIn, clustersOf, readEntry, type Entry } from './entry.js';
 import { geometryOf, type Header } from './header.js';
 import { LIMITS } from './layout.js';
-import { structuresOf, type Structure } from './structures.js';
+import { misplacement, structuresOf, type Structure } from './structures.js';
 
 /** `broken`: a reference that leads nowhere. `overlap`: two uses of one cluster that cannot both be right. */
 export type Report = (kind: 'broken' | 'overlap', problem: string) => void;
@@ -32,10 +32,10 @@ export async function takeCensus(
   /** How many L1 entries point to each L2 table. */
   const tables = new Map<number, number>();
 
-  function addStructure({ what, offset, length }: Structure): void {
-    if (offset % clusterSize !== 0) return report('broken', `the ${what} at ${offset} is not aligned`);
-    if (offset + length > file.size)
-      return report('broken', `the ${what} at ${offset} is past the end of the file`);
+  function addStructure(structure: Structure): void {
+    const { what, offset, length } = structure;
+    const problem = misplacement(structure, file, clusterSize);
+    if (problem) return report('broken', problem);
     if (what === 'L2 table') tables.set(offset, (tables.get(offset) ?? 0) + 1);
     for (const cluster of clustersIn(offset, length, clusterSize)) {
       const other = metadata.get(cluster);

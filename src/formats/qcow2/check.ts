@@ -1,14 +1,17 @@
 // Compares the refcounts and "copied" flags with what the tables say, counting as qemu-img does.
 import type { Disk } from '../../disk/disk.js';
 import { explain } from '../../disk/error.js';
-import { pause, readBytes } from '../../disk/io.js';
+import { pause } from '../../disk/io.js';
 import { takeCensus } from './census.js';
-import { readEntry, readPointer, writeEntry, type Entry } from './entry.js';
+import { hasReservedBits, readEntry, readPointer, writeEntry, type Entry } from './entry.js';
 import { geometryOf, type Header } from './header.js';
-import { POINTER_SIZE } from './layout.js';
+import { HIGH, POINTER_SIZE, SNAPSHOT_EXTRA } from './layout.js';
 import { getCount, readRefTable, type RefTable } from './refcount-layout.js';
-import type { Rewrite } from './rewrite.js';
-import { refcountStructures } from './structures.js';
+import { readSnapshots } from './snapshots.js';
+import { readL1, refcountStructures } from './structures.js';
+import type { L1 } from './tables.js';
+
+export { separateData } from './repair.js';
 
 export interface Findings {
   corruptions: number;
@@ -42,8 +45,8 @@ async function storedCounts(file: Disk, header: Header, table: RefTable | undefi
   return counts;
 }
 
-/** Checks the flags of the current tables, and counts their clusters into `findings`. */
-async function checkActive(
+/** Checks the bits of every L1 and L2 entry, and counts the current disk's clusters into `findings`. */
+async function checkEntries(
   file: Disk,
   header: Header,
   { stored, counts }: Record<'stored' | 'counts', Uint32Array>,
@@ -66,15 +69,10 @@ async function checkActive(
       `the ${what} at ${host} has refcount ${count}, and is ${copied ? '' : 'not '}flagged as unshared`,
     );
   };
-  const l1 = await readBytes(file, header.l1Offset, header.l1Entries * POINTER_SIZE, 'the L1 table');
   const [table, canonical] = [Buffer.alloc(clusterSize), Buffer.alloc(entrySize)];
   const seen = new Set<number>();
-  for (let index = 0; index < header.l1Entries; index++) {
-    const { host, copied } = readPointer(l1, index * POINTER_SIZE);
-    if (host === 0 || host % clusterSize !== 0 || host + clusterSize > file.size) continue;
-    checkFlag('L2 table', host, copied);
-    if (seen.has(host)) continue;
-    seen.add(host);
+
+  async function checkL2(host: number, active: boolean): Promise<void> {
     await pause(signal);
     await file.read(table, host);
     let next = 0;
@@ -90,7 +88,7 @@ async function checkActive(
       if (canonical.some((byte, index) => byte !== table[at + index])) {
         complain('corruptions', `the L2 entry at ${host + at} has bits set that must not be`);
       }
-      if (!entry.host && !entry.copied) continue;
+      if (!active || (!entry.host && !entry.copied)) continue;
       findings.allocatedClusters++;
       if (entry.packed) findings.compressedClusters++;
       if (entry.packed || (next !== 0 && entry.host !== next)) findings.fragmentedClusters++;
@@ -98,6 +96,28 @@ async function checkActive(
       next = entry.host + clusterSize;
       checkFlag('data', entry.host, entry.copied, external ? 1 : undefined);
     }
+  }
+
+  /** Only under the active table do the "copied" flags have to be right. */
+  async function checkL1(l1: L1, active: boolean): Promise<void> {
+    const pointers = await readL1(file, l1);
+    for (let at = 0; at < pointers.length; at += POINTER_SIZE) {
+      if (hasReservedBits(pointers, at, { high: HIGH.copied }))
+        complain('corruptions', `the L1 entry at ${l1.l1Offset + at} has bits set that must not be`);
+      const { host, copied } = readPointer(pointers, at);
+      if (host === 0 || host % clusterSize !== 0 || host + clusterSize > file.size) continue;
+      if (active) checkFlag('L2 table', host, copied);
+      if (seen.has(host)) continue;
+      seen.add(host);
+      await checkL2(host, active);
+    }
+  }
+
+  await checkL1(header, true);
+  for (const [index, snapshot] of (await readSnapshots(file, header)).snapshots.entries()) {
+    if (header.version > 2 && snapshot.extraLength < SNAPSHOT_EXTRA.size)
+      complain('corruptions', `entry ${index} of the snapshot table lacks the disk's size`);
+    await checkL1(snapshot, false);
   }
 }
 
@@ -142,22 +162,6 @@ export async function checkQcow2(
       `cluster ${cluster} has refcount ${count} and ${wanted} references`,
     );
   }
-  await checkActive(file, header, { stored, counts }, findings, complain, signal);
+  await checkEntries(file, header, { stored, counts }, findings, complain, signal);
   return findings;
-}
-
-/** Gives data that lies on metadata a cluster of its own, with the bytes that it reads now. */
-export async function separateData(draft: Rewrite): Promise<void> {
-  const { metadata } = await draft.census();
-  const { file, clusterSize } = draft;
-  if (geometryOf(draft.header).external) return;
-  const move = async (entry: Entry): Promise<Entry> => ({
-    ...entry,
-    host: await draft.put(
-      await readBytes(file, entry.host, Math.min(clusterSize, file.size - entry.host), 'data'),
-    ),
-  });
-  const misplaced = ({ host, packed }: Entry): boolean =>
-    host !== 0 && !packed && metadata.has(host / clusterSize);
-  draft.set(await draft.editEntries(draft.header, (entry) => (misplaced(entry) ? move(entry) : entry)));
 }

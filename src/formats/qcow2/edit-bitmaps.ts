@@ -2,11 +2,12 @@
 import { VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import {
-  bitmapBytes,
+  bitmapClusters,
   dirtyRanges,
   encodeBitmaps,
   flawOf,
   isEnabled,
+  isUsableGranularity,
   Marks,
   readBitmaps,
   type Bitmap,
@@ -47,17 +48,16 @@ export async function setBitmaps(draft: Rewrite, bitmaps: Bitmap[]): Promise<voi
 export async function withRanges(draft: Rewrite, bitmap: Bitmap, ...sources: Ranges[]): Promise<Bitmap> {
   const { clusterSize } = draft;
   const { size } = draft.header;
-  const bytes = bitmapBytes(size, bitmap.granularityBits);
-  if (bytes === 0 || bytes > BITMAP_LIMITS.bytes) {
+  const tableEntries = bitmapClusters(draft.header, bitmap.granularityBits);
+  if (tableEntries === 0 || tableEntries * clusterSize > BITMAP_LIMITS.bytes) {
     throw new VdmountError(
       'EINVAL',
-      `the bitmap ${printable(bitmap.name)} would be ${bytes ? 'too large' : 'empty'}`,
+      `the bitmap ${printable(bitmap.name)} would be ${tableEntries ? 'too large' : 'empty'}`,
     );
   }
   const marks = new Marks(bitmap.granularityBits, clusterSize);
   for (const ranges of sources)
     for await (const [start, end] of ranges) marks.mark(start, Math.min(size, end));
-  const tableEntries = Math.ceil(bytes / clusterSize);
   const table = Buffer.alloc(tableEntries * POINTER_SIZE);
   for (const [index, bits] of marks.clusters) {
     writePointer(table, index * POINTER_SIZE, { host: await draft.put(bits), copied: false });
@@ -72,23 +72,19 @@ export function newBitmap(draft: Rewrite, name: string, granularity?: number): P
     granularity === undefined
       ? Math.max(FINEST_DEFAULT_BITS, Math.min(COARSEST_DEFAULT_BITS, clusterBits))
       : Math.log2(granularity);
-  const { minGranularityBits, maxGranularityBits } = BITMAP_LIMITS;
-  const nameLength = Buffer.byteLength(name);
+  const storedName = Buffer.from(name);
+  const nameLength = storedName.length;
   const refuse = (why: string): VdmountError => new VdmountError('EINVAL', why);
   if (version < 3) throw refuse('bitmaps need compat=1.1: run vdmount amend -o compat=1.1');
   if (nameLength === 0 || nameLength > BITMAP_LIMITS.name)
     throw refuse(`a bitmap's name takes 1 to ${BITMAP_LIMITS.name} bytes`);
-  if (
-    !Number.isInteger(granularityBits) ||
-    granularityBits < minGranularityBits ||
-    granularityBits > maxGranularityBits
-  ) {
+  if (!isUsableGranularity(granularityBits))
     throw refuse('the granularity must be a power of two from 512 to 2G');
-  }
   const unplaced = { at: 0, tableOffset: 0, tableEntries: 0, extraLength: 0, extra: Buffer.alloc(0) };
   return withRanges(draft, {
     ...unplaced,
     name,
+    storedName,
     nameLength,
     granularityBits,
     flags: BITMAP_FLAG.auto,
@@ -100,6 +96,7 @@ export function newBitmap(draft: Rewrite, name: string, granularity?: number): P
 export async function refitBitmaps(draft: Rewrite, old: Header, changedFrom: number): Promise<void> {
   const bitmaps = await readBitmaps(draft.file, old);
   for (const [index, bitmap] of bitmaps.entries()) {
+    if (!isEnabled(bitmap) && draft.header.size === old.size) continue;
     // QEMU refuses the whole image if a bitmap that is not flagged has the wrong size.
     if (flawOf(bitmap, old)) bitmaps[index] = { ...bitmap, flags: bitmap.flags | BITMAP_FLAG.inUse };
     else {

@@ -28,11 +28,11 @@ const LONGEST_NAME = 255;
 /** After the two sizes comes an instruction count, all ones where there is none. */
 const NO_INSTRUCTION_COUNT = Buffer.alloc(8, 0xff);
 
-async function snapshotsOf({ file, header }: Rewrite): Promise<Snapshot[]> {
+export async function snapshotsOf({ file, header }: Rewrite): Promise<Snapshot[]> {
   return (await readSnapshots(file, header)).snapshots;
 }
 
-async function setSnapshots(draft: Rewrite, snapshots: Snapshot[]): Promise<void> {
+export async function setSnapshots(draft: Rewrite, snapshots: Snapshot[]): Promise<void> {
   const table = encodeSnapshots(snapshots);
   if (snapshots.length > LIMITS.snapshots || table.length > LIMITS.snapshotTableBytes) {
     throw new VdmountError('ENOSPC', 'the image cannot hold more snapshots');
@@ -48,11 +48,11 @@ export async function createSnapshot(draft: Rewrite, name: string): Promise<void
   }
   const snapshots = await snapshotsOf(draft);
   const now = Date.now();
+  const id = String(snapshots.reduce((most, { id }) => Math.max(most, Number.parseInt(id) || 0), 0) + 1);
   snapshots.push({
     ...(await draft.copyL1(header)),
-    ...{ idLength: 0, nameLength: 0, extraLength: 0, guestClock: 0n, stateSize: 0 },
-    id: String(snapshots.reduce((most, { id }) => Math.max(most, Number.parseInt(id) || 0), 0) + 1),
-    name,
+    ...{ id, name, stored: Buffer.from(id + name), idLength: id.length, nameLength: Buffer.byteLength(name) },
+    ...{ extraLength: 0, guestClock: 0n, stateSize: 0 },
     size: header.size,
     seconds: Math.floor(now / 1000),
     nanoseconds: (now % 1000) * 1e6,
@@ -130,8 +130,10 @@ async function downgrade(draft: Rewrite): Promise<void> {
       ? draft.put(zeros).then((host) => ({ ...UNMAPPED, host, stored: 1 }))
       : UNMAPPED;
   };
-  draft.set(await draft.editEntries(header, expand));
-  for (const snapshot of snapshots) Object.assign(snapshot, await draft.editEntries(snapshot, expand));
+  const done = new Map<number, number>();
+  draft.set(await draft.editEntries(header, expand, { done }));
+  for (const snapshot of snapshots)
+    Object.assign(snapshot, await draft.editEntries(snapshot, expand, { done }));
   await setSnapshots(draft, snapshots);
   draft.header = withExtension(
     withExtension(draft.header, EXTENSION.featureNames, undefined),

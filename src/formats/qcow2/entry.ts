@@ -44,6 +44,18 @@ export function writePointer(table: Buffer, at: number, { host, copied }: Pointe
   return table;
 }
 
+/** One table entry that points to `host`, with no flag set. */
+export function encodePointer(host: number): Buffer {
+  return writePointer(Buffer.alloc(POINTER_SIZE), 0, { host, copied: false });
+}
+
+/** Whether an entry that holds an offset has a bit set beside it, other than the flags that it may have. */
+export function hasReservedBits(table: Buffer, at: number, { high = 0, low = 0 } = {}): boolean {
+  return Boolean(
+    table.readUInt32BE(at) & ~(HIGH.offset | high) || table.readUInt32BE(at + 4) & LOW.flags & ~low,
+  );
+}
+
 /** How many bits of a compressed entry's high half belong to the offset. The count of sectors follows. */
 function packedOffsetBits(clusterSize: number): number {
   return 62 - (31 - Math.clz32(clusterSize) - 8) - 32;

@@ -4,7 +4,7 @@ import { damaged, type VdmountError } from '../../disk/error.js';
 import { clustersIn } from './entry.js';
 import type { Header } from './header.js';
 import type { RefTable } from './refcount-layout.js';
-import { refcountStructures, structuresOf, type Structure } from './structures.js';
+import { misplacement, refcountStructures, structuresOf, type Structure } from './structures.js';
 
 export function inconsistent(problem: string): VdmountError {
   return damaged(`the image is corrupt (${problem}), so it is not written; run vdmount check`);
@@ -19,10 +19,9 @@ export class Guard {
   static async survey(file: Disk, header: Header, refTable?: RefTable): Promise<Guard> {
     const guard = new Guard(1 << header.clusterBits);
     const add = (structure: Structure): void => {
-      const { what, offset, length } = structure;
-      if (offset % guard.clusterSize !== 0) throw inconsistent(`the ${what} at ${offset} is not aligned`);
-      if (offset + length > file.size)
-        throw inconsistent(`the ${what} at ${offset} is past the end of the file`);
+      const { what, offset } = structure;
+      const problem = misplacement(structure, file, guard.clusterSize);
+      if (problem) throw inconsistent(problem);
       // Snapshots share L2 tables.
       const shared = what === 'L2 table' && header.snapshotCount > 0;
       if (!shared || guard.#metadata.get(offset / guard.clusterSize) !== what) guard.add(structure);

@@ -15,7 +15,7 @@ import {
   type Fields,
   type Header,
 } from './header.js';
-import { EXTENSION, EXTENSION_HEAD } from './layout.js';
+import { EXTENSION, EXTENSION_HEAD, KNOWN_AUTOCLEAR } from './layout.js';
 
 /** The header does not fit its cluster, or cannot be changed safely there. Nothing was written. */
 export class HeaderFullError extends VdmountError {
@@ -73,11 +73,18 @@ export class HeaderStore {
     });
   }
 
+  /** Comes before any write outside the header: a cluster that looks free may belong to such a feature. */
+  async dropUnknownFeatures(): Promise<void> {
+    const { autoclear } = this.header;
+    if (autoclear & ~KNOWN_AUTOCLEAR) await this.setFields({ autoclear: autoclear & KNOWN_AUTOCLEAR });
+  }
+
   /** Durably replaces the header with what `change` makes of it. */
   update(change: (header: Header) => Header): Promise<void> {
     return this.#mutex.runExclusive(async () => {
+      const changed = change(this.header);
+      const wanted = { ...changed, autoclear: changed.autoclear & KNOWN_AUTOCLEAR };
       // The table of feature names is only an aid to error messages, so it goes first if room is short.
-      const wanted = change(this.header);
       for (const header of [wanted, withExtension(wanted, EXTENSION.featureNames, undefined)]) {
         const steps = plan(this.#bytes, header);
         if (!steps) continue;

@@ -5,6 +5,7 @@ import { readBytes } from '../../disk/io.js';
 import type { RecordOf } from '../../disk/struct.js';
 import { alignUp, SECTOR } from '../../disk/units.js';
 import {
+  AUTOCLEAR,
   COMPRESSIONS,
   EXTENSION,
   EXTENSION_HEAD,
@@ -90,8 +91,9 @@ export function compressionOf({ optional }: Header): (typeof COMPRESSIONS)[numbe
   return compression;
 }
 
+/** No type may come twice. If one does, QEMU goes by the last. */
 export function extensionOf({ extensions }: Header, type: number): Buffer | undefined {
-  return extensions.find((extension) => extension.type === type)?.data;
+  return extensions.findLast((extension) => extension.type === type)?.data;
 }
 
 /** The header with one extension replaced, added or (with no data) removed. */
@@ -115,6 +117,10 @@ export function withBacking(header: Header, backing: { name: string; format?: st
   if (name.length > LIMITS.backingName) {
     throw unsupported(`a qcow2 cannot hold a backing name of more than ${LIMITS.backingName} bytes`);
   }
+  if (hasFeature(header, 'corrupt'))
+    throw damaged('the image is marked as corrupt; run vdmount check -r all');
+  if (backing && hasFeature(header, 'dataFile') && header.autoclear & AUTOCLEAR.rawDataFile)
+    throw unsupported('an image with data_file_raw=on cannot have a base');
   const format = backing?.format ? Buffer.from(backing.format) : undefined;
   return { ...withExtension(header, EXTENSION.backingFormat, format), backing: name };
 }
@@ -134,11 +140,8 @@ export function checkTable(
 }
 
 function readFields(first: Buffer): Fields {
-  const { magic, version } = {
-    magic: first.readUInt32BE(),
-    version: first.readUInt32BE(HEADER.offsetOf('version')),
-  };
-  if (magic !== MAGIC) throw damaged('this is not a qcow2 image');
+  const version = first.readUInt32BE(HEADER.offsetOf('version'));
+  if (first.readUInt32BE() !== MAGIC) throw damaged('this is not a qcow2 image');
   if (version !== 2 && version !== 3) throw unsupported(`unknown qcow2 version ${version}`);
   const fields = version === 2 ? { ...HEADER_V2.read(first), ...V2_DEFAULTS } : HEADER.read(first);
   const { clusterBits, headerLength } = fields;

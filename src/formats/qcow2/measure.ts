@@ -1,6 +1,6 @@
 // How long a qcow2 file gets, by qemu-img's reckoning.
 import { alignUp } from '../../disk/units.js';
-import { bitmapBytes, encodeBitmaps, type Bitmap } from './bitmaps.js';
+import { bitmapClusters, encodeBitmaps, type Bitmap } from './bitmaps.js';
 import { geometryOf, type Header } from './header.js';
 import { POINTER_SIZE } from './layout.js';
 import { sizeRefTable } from './refcount-layout.js';
@@ -24,7 +24,7 @@ export function bitmapsSize(bitmaps: Bitmap[], header: Header): number {
   const { clusterSize } = geometryOf(header);
   let total = alignUp(encodeBitmaps(bitmaps).length, clusterSize);
   for (const { granularityBits } of bitmaps) {
-    const clusters = Math.ceil(bitmapBytes(header.size, granularityBits) / clusterSize);
+    const clusters = bitmapClusters(header, granularityBits);
     total += clusters * clusterSize + alignUp(clusters * POINTER_SIZE, clusterSize);
   }
   return total;

@@ -2,7 +2,7 @@
 import type { Disk, WritableDisk } from '../../disk/disk.js';
 import { damaged, VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
-import { readPointer, writePointer } from './entry.js';
+import { hasReservedBits, readPointer, writePointer } from './entry.js';
 import { checkTable, type Fields, type Geometry } from './header.js';
 import { LIMITS, POINTER_SIZE } from './layout.js';
 
@@ -34,10 +34,11 @@ export async function readRefTable(file: Disk, header: Fields): Promise<RefTable
   if (length === 0) throw damaged(`${what} is missing`);
   checkTable(what, refTableOffset, length, LIMITS.refTableBytes, clusterSize);
   const bytes = await readBytes(file, refTableOffset, length, what);
-  const blocks = Array.from(
-    { length: length / POINTER_SIZE },
-    (_, slot) => readPointer(bytes, slot * POINTER_SIZE).host,
-  );
+  const blocks = Array.from({ length: length / POINTER_SIZE }, (_, slot) => {
+    // Unlike in other tables the top bits belong to the offset, but no file is that long.
+    if (hasReservedBits(bytes, slot * POINTER_SIZE)) throw damaged(`${what} has an impossible entry`);
+    return readPointer(bytes, slot * POINTER_SIZE).host;
+  });
   return { refTableOffset, refTableClusters, blocks };
 }
 

@@ -4,7 +4,7 @@
 // memory and file apart; the allocator above makes the calls few.
 import type { ResizableDisk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
-import { clustersIn, writePointer } from './entry.js';
+import { clustersIn, encodePointer } from './entry.js';
 import { inconsistent, type Guard } from './guard.js';
 import type { HeaderStore } from './header-store.js';
 import { geometryOf, type Geometry } from './header.js';
@@ -100,8 +100,7 @@ export class Refcounts {
     setCount(block, 0, refcountBits, 1);
     await this.file.write(block, host);
     await this.file.flush();
-    const pointer = writePointer(Buffer.alloc(POINTER_SIZE), 0, { host, copied: false });
-    await this.file.write(pointer, this.table.refTableOffset + slot * POINTER_SIZE);
+    await this.file.write(encodePointer(host), this.table.refTableOffset + slot * POINTER_SIZE);
     this.table.blocks[slot] = host;
     this.guard.add({ what: 'refcount block', offset: host, length: clusterSize });
   }

@@ -4,17 +4,17 @@
 // from them, and the header switches to the lot. So refcounts and "copied" flags, which must agree,
 // change together, and whatever cuts the work off leaves the old image or the new one.
 import type { ResizableDisk } from '../../disk/disk.js';
-import { clearRange, pause, readBytes } from '../../disk/io.js';
+import { clearRange, pause } from '../../disk/io.js';
 import { alignUp } from '../../disk/units.js';
 import { takeCensus, type Census, type Report } from './census.js';
 import { clustersIn, readEntry, readPointer, writeEntry, writePointer, type Entry } from './entry.js';
 import { inconsistent } from './guard.js';
 import type { HeaderStore } from './header-store.js';
 import { geometryOf, hasFeature, type Header } from './header.js';
-import { INCOMPATIBLE, KNOWN_AUTOCLEAR, POINTER_SIZE } from './layout.js';
+import { INCOMPATIBLE, POINTER_SIZE } from './layout.js';
 import { readRefTable, sizeRefTable, writeRefTable } from './refcount-layout.js';
 import { markMayLeak } from './state.js';
-import { refcountStructures } from './structures.js';
+import { readL1, refcountStructures } from './structures.js';
 import type { L1 } from './tables.js';
 
 export interface RewriteOptions {
@@ -66,6 +66,7 @@ export class Rewrite {
         for (const cluster of clustersIn(offset, length, rewrite.clusterSize)) counts[cluster]!++;
     }
     rewrite.#oldCounts = counts;
+    await store.dropUnknownFeatures();
     return rewrite;
   }
 
@@ -87,44 +88,45 @@ export class Rewrite {
     return offset;
   }
 
-  readL1({ l1Offset, l1Entries }: L1): Promise<Buffer> {
-    return readBytes(this.file, l1Offset, l1Entries * POINTER_SIZE, 'an L1 table');
-  }
-
   /** Stores a copy of an L1 table, cut or padded to `l1Entries`. */
   async copyL1(l1: L1, l1Entries = l1.l1Entries): Promise<L1> {
     return {
       l1Entries,
-      l1Offset: await this.put(Buffer.concat([await this.readL1(l1)], l1Entries * POINTER_SIZE)),
+      l1Offset: await this.put(Buffer.concat([await readL1(this.file, l1)], l1Entries * POINTER_SIZE)),
     };
   }
 
   /**
    * Passes each entry under an L1 table through `edit`, and stores copies of the tables that change.
-   * `isOwn` says whether a table that stays is the only reference to its cluster.
+   * `isOwn` says whether a table that stays is the only reference to its cluster. `done` remembers
+   * where each table went, so that what several L1 tables share is edited once and stays shared.
    */
   async editEntries(
     l1: L1,
     edit: (entry: Entry, cluster: number) => Entry | Promise<Entry>,
-    isOwn?: (host: number) => boolean,
+    { isOwn, done }: { isOwn?(host: number): boolean; done?: Map<number, number> } = {},
   ): Promise<L1> {
     const geometry = geometryOf(this.header);
     const { entrySize, perTable } = geometry;
-    const before = await this.readL1(l1);
-    const after = Buffer.from(before);
+    const before = await readL1(this.file, l1);
+    const after = Buffer.alloc(before.length);
     const [table, edited] = [Buffer.alloc(this.clusterSize), Buffer.alloc(this.clusterSize)];
-    for (let index = 0; index < l1.l1Entries; index++) {
-      let pointer = readPointer(before, index * POINTER_SIZE);
-      if (pointer.host === 0) continue;
+    const editTable = async (host: number, index: number): Promise<number> => {
       await pause(this.options.signal);
-      await this.file.read(table, pointer.host);
+      await this.file.read(table, host);
       for (let slot = 0; slot < perTable; slot++) {
         const entry = edit(readEntry(table, slot * entrySize, geometry), index * perTable + slot);
         writeEntry(edited, slot * entrySize, entry instanceof Promise ? await entry : entry, geometry);
       }
-      if (!edited.equals(table)) pointer = { host: await this.put(edited), copied: true };
-      else if (isOwn) pointer = { host: pointer.host, copied: isOwn(pointer.host) };
-      writePointer(after, index * POINTER_SIZE, pointer);
+      return edited.equals(table) ? host : this.put(edited);
+    };
+    for (let index = 0; index < l1.l1Entries; index++) {
+      const old = readPointer(before, index * POINTER_SIZE);
+      if (old.host === 0) continue;
+      const host = done?.get(old.host) ?? (await editTable(old.host, index));
+      done?.set(old.host, host);
+      const copied = host !== old.host || (isOwn?.(host) ?? old.copied);
+      writePointer(after, index * POINTER_SIZE, { host, copied });
     }
     return { l1Entries: l1.l1Entries, l1Offset: after.equals(before) ? l1.l1Offset : await this.put(after) };
   }
@@ -143,7 +145,7 @@ export class Rewrite {
       this.header,
       (entry) =>
         entry.packed || !entry.host ? entry : { ...entry, copied: geometry.external || isOwn(entry.host) },
-      isOwn,
+      { isOwn },
     );
     if (flagged.l1Offset !== this.header.l1Offset) {
       this.set(flagged);
@@ -155,12 +157,10 @@ export class Rewrite {
     const start = this.#take(most.newBlocks + most.tableClusters);
     const plan = { kept: [], start, end, countOf: (cluster: number) => counts[cluster]! };
     const { refTableOffset, refTableClusters } = await writeRefTable(this.file, geometry, plan);
-    const { incompatible, autoclear } = this.header;
     this.set({
       refTableOffset,
       refTableClusters,
-      incompatible: incompatible & ~(INCOMPATIBLE.dirty | INCOMPATIBLE.corrupt),
-      autoclear: autoclear & KNOWN_AUTOCLEAR,
+      incompatible: this.header.incompatible & ~(INCOMPATIBLE.dirty | INCOMPATIBLE.corrupt),
     });
     const ownEnd = refTableOffset / clusterSize + refTableClusters;
     this.#newCounts = new Uint32Array(Math.max(end, ownEnd));

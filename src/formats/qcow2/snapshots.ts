@@ -11,6 +11,8 @@ import { LIMITS, POINTER_SIZE, SNAPSHOT, SNAPSHOT_EXTRA } from './layout.js';
 export interface Snapshot extends RecordOf<typeof SNAPSHOT> {
   id: string;
   name: string;
+  /** The id and the name as they are written back, since they need not be UTF-8. */
+  stored: Buffer;
   /** The disk's size when it was taken. */
   size: number;
   extra: Buffer;
@@ -47,6 +49,7 @@ export async function readSnapshots(
     snapshots.push({
       ...record,
       extra,
+      stored: rest.subarray(extraLength),
       id: rest.toString('utf8', extraLength, extraLength + idLength),
       name: rest.toString('utf8', extraLength + idLength),
       size: extraLength >= SNAPSHOT_EXTRA.size ? SNAPSHOT_EXTRA.read(extra).size : header.size,
@@ -58,19 +61,13 @@ export async function readSnapshots(
 export function encodeSnapshots(snapshots: Snapshot[]): Buffer {
   return Buffer.concat(
     snapshots.map((snapshot) => {
-      const [id, name] = [Buffer.from(snapshot.id), Buffer.from(snapshot.name)];
       // Old entries lack the disk's size. It is added, so that they stay right if the disk is resized.
       const extra = Buffer.concat([snapshot.extra], Math.max(snapshot.extra.length, SNAPSHOT_EXTRA.size));
       const stateSize =
         snapshot.extra.length < SNAPSHOT_EXTRA.offsetOf('size') ? snapshot.stateSize : undefined;
       SNAPSHOT_EXTRA.write(extra, { stateSize, size: snapshot.size });
-      const lengths = { idLength: id.length, nameLength: name.length, extraLength: extra.length };
-      const bytes = Buffer.concat([
-        SNAPSHOT.write(Buffer.alloc(SNAPSHOT.size), { ...snapshot, ...lengths }),
-        extra,
-        id,
-        name,
-      ]);
+      const head = SNAPSHOT.write(Buffer.alloc(SNAPSHOT.size), { ...snapshot, extraLength: extra.length });
+      const bytes = Buffer.concat([head, extra, snapshot.stored]);
       return Buffer.concat([bytes], alignUp(bytes.length, 8));
     }),
   );

@@ -3,7 +3,7 @@
 import type { WritableDisk } from '../../disk/disk.js';
 import { VdmountError } from '../../disk/error.js';
 import { alignUp, SECTOR } from '../../disk/units.js';
-import { clustersIn, writePointer } from './entry.js';
+import { clustersIn, encodePointer } from './entry.js';
 import { geometryOf, type Fields, type Geometry, type Header } from './header.js';
 import { LIMITS, POINTER_SIZE } from './layout.js';
 import { countedClusters } from './measure.js';
@@ -81,8 +81,7 @@ export class Space {
     for (const [slot, host] of this.#hosts) {
       if (!all && (slot + 1) * perRefBlock >= this.#end) break;
       await this.file.write(this.#open.get(slot)!, host);
-      const pointer = writePointer(Buffer.alloc(POINTER_SIZE), 0, { host, copied: false });
-      await this.file.write(pointer, refTableOffset + slot * POINTER_SIZE);
+      await this.file.write(encodePointer(host), refTableOffset + slot * POINTER_SIZE);
       this.#open.delete(slot);
       this.#hosts.delete(slot);
     }

@@ -2,7 +2,7 @@
 import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
-import { bitmapDirectory, readBitmaps, readBitmapTable } from './bitmaps.js';
+import { bitmapDirectory, readBitmaps, readBitmapTable, type Bitmap } from './bitmaps.js';
 import { readPointer } from './entry.js';
 import type { Header } from './header.js';
 import { POINTER_SIZE } from './layout.js';
@@ -25,18 +25,39 @@ export interface Structure {
   length: number;
 }
 
-async function* mappingTables(
+/** Why no structure can be where this one is said to be, if so. */
+export function misplacement(
+  { what, offset, length }: Structure,
   file: Disk,
-  { l1Offset, l1Entries }: L1,
   clusterSize: number,
-): AsyncIterable<Structure> {
-  const length = l1Entries * POINTER_SIZE;
+): string | undefined {
+  if (offset % clusterSize !== 0) return `the ${what} at ${offset} is not aligned`;
+  return offset + length > file.size ? `the ${what} at ${offset} is past the end of the file` : undefined;
+}
+
+export function readL1(file: Disk, { l1Offset, l1Entries }: L1): Promise<Buffer> {
+  return readBytes(file, l1Offset, l1Entries * POINTER_SIZE, 'an L1 table');
+}
+
+async function* mappingTables(file: Disk, l1: L1, clusterSize: number): AsyncIterable<Structure> {
+  const length = l1.l1Entries * POINTER_SIZE;
   if (length === 0) return;
-  yield { what: 'L1 table', offset: l1Offset, length };
-  const table = await readBytes(file, l1Offset, length, 'an L1 table');
+  yield { what: 'L1 table', offset: l1.l1Offset, length };
+  const table = await readL1(file, l1);
   for (let at = 0; at < length; at += POINTER_SIZE) {
     const { host } = readPointer(table, at);
     if (host !== 0) yield { what: 'L2 table', offset: host, length: clusterSize };
+  }
+}
+
+export async function* bitmapStructures(
+  file: Disk,
+  bitmap: Bitmap,
+  clusterSize: number,
+): AsyncIterable<Structure> {
+  yield { what: 'bitmap table', offset: bitmap.tableOffset, length: bitmap.tableEntries * POINTER_SIZE };
+  for (const { host } of await readBitmapTable(file, bitmap, clusterSize)) {
+    if (host !== 0) yield { what: 'bitmap', offset: host, length: clusterSize };
   }
 }
 
@@ -55,12 +76,7 @@ export async function* structuresOf(file: Disk, header: Header): AsyncIterable<S
   for (const l1 of [header, ...snapshots]) yield* mappingTables(file, l1, clusterSize);
   const directory = bitmapDirectory(header);
   if (directory) yield { what: 'bitmap directory', offset: directory.offset, length: directory.length };
-  for (const bitmap of bitmaps) {
-    yield { what: 'bitmap table', offset: bitmap.tableOffset, length: bitmap.tableEntries * POINTER_SIZE };
-    for (const { host } of await readBitmapTable(file, bitmap)) {
-      if (host !== 0) yield { what: 'bitmap', offset: host, length: clusterSize };
-    }
-  }
+  for (const bitmap of bitmaps) yield* bitmapStructures(file, bitmap, clusterSize);
 }
 
 export function refcountStructures(table: RefTable, clusterSize: number): Structure[] {

@@ -12,7 +12,7 @@ import {
   readBitmapTable,
   type Bitmap,
 } from './bitmaps.js';
-import { writePointer } from './entry.js';
+import { encodePointer } from './entry.js';
 import type { Header } from './header.js';
 import { BITMAP, BITMAP_FLAG, POINTER_SIZE } from './layout.js';
 import type { Allocator } from './allocator.js';
@@ -43,7 +43,7 @@ export class Tracker {
     const clusterSize = 1 << this.header.clusterBits;
     const pointers: { at: number; host: number }[] = [];
     for (const { bitmap, marks } of this.tracked) {
-      const table = await readBitmapTable(file, bitmap);
+      const table = await readBitmapTable(file, bitmap, clusterSize);
       for (const [index, added] of marks.clusters) {
         const cluster = table[index]!;
         if (!cluster.host && cluster.fill) continue;
@@ -55,9 +55,7 @@ export class Tracker {
       }
     }
     if (pointers.length > 0) await file.flush();
-    for (const { at, host } of pointers) {
-      await file.write(writePointer(Buffer.alloc(POINTER_SIZE), 0, { host, copied: false }), at);
-    }
+    for (const { at, host } of pointers) await file.write(encodePointer(host), at);
     await file.flush();
     await setFlags(
       file,
