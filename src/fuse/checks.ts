@@ -56,7 +56,7 @@ export async function checkSystem(mountpoint: string, settings: Settings, helper
   if ((!isRoot() || settings.kernel.includes('auto_unmount')) && !findProgram(helper)) {
     throw cannotMount(mountpoint, 'ENOENT', `${helper} was not found (install the fuse3 package)`);
   }
-  if (!isRoot() && settings.allowOther && (await usersMayAllowOther()) === false) {
+  if (!isRoot() && settings.allow && (await usersMayAllowOther()) === false) {
     const reason = `-o allow_other and -o allow_root need the line "user_allow_other" in ${CONFIGURATION}`;
     throw cannotMount(mountpoint, 'EPERM', reason);
   }

@@ -11,8 +11,8 @@ export interface Owner {
 
 export interface Settings {
   owner: Owner;
-  /** Whether the kernel lets other users in at all. The files' modes decide the rest. */
-  allowOther: boolean;
+  /** Whom else the kernel and libfuse let in at all. The files' modes decide the rest. */
+  allow?: 'allow_other' | 'allow_root';
   readOnly: boolean;
   nonEmpty: boolean;
   directIo: boolean;
@@ -76,7 +76,7 @@ export function parseOptions(options: string[]): Settings {
     given.delete(key);
     given.set(key, option.slice(key.length));
   }
-  const widening = ['allow_other', 'allow_root'].find((name) => given.has(name));
+  const widening = (['allow_other', 'allow_root'] as const).find((name) => given.has(name));
   const closed = given.has('no_allow_other');
   if (widening && closed) throw misuse(`-o ${widening} and -o no_allow_other contradict each other`);
 
@@ -86,7 +86,7 @@ export function parseOptions(options: string[]): Settings {
   const meantForOthers = isRoot() && (owner.uid !== 0 || (owner.umask & PRIVATE) !== PRIVATE);
   return {
     owner,
-    allowOther: !closed && (widening !== undefined || meantForOthers),
+    allow: meantForOthers && !closed ? 'allow_other' : widening,
     readOnly: keys.indexOf('ro') > keys.indexOf('rw'),
     nonEmpty: given.has('nonempty'),
     directIo: given.has('direct_io'),
@@ -99,7 +99,7 @@ export function parseOptions(options: string[]): Settings {
 export function libfuseOptions(settings: Settings, extra: string[], room: number): string {
   const fixed = [
     ...['default_permissions', 'subtype=vdmount', settings.readOnly ? 'ro' : 'rw'],
-    ...(settings.allowOther ? ['allow_other'] : []),
+    ...(settings.allow ? [settings.allow] : []),
     ...settings.kernel,
     ...extra,
     'fsname=',

@@ -67,8 +67,11 @@ describe.each(TRANSPORTS)('%s', (transport) => {
     await mount.finished();
   });
 
-  test('an ordinary user lets root in, and forces an unmount', async () => {
-    const mount = await serveAsUser(transport, { conf: 'user_allow_other\n', mountOptions: ['allow_root'] });
+  test('an ordinary user lets root in but nobody else, and forces an unmount', async () => {
+    const mount = await serveAsUser(transport, {
+      conf: 'user_allow_other\n',
+      mountOptions: ['allow_root', 'umask=022'],
+    });
     expect(await everyonesRights(mount)).toEqual(['rw', '', 'rw']);
     const fd = fs.openSync(`/proc/${mount.pid}/root${mount.path()}`, 'r+');
     await expect(mount.unmount()).rejects.toMatchObject({ code: 'EBUSY' });
