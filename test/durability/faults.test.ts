@@ -1,30 +1,32 @@
 // Makes each write, resize and sync under the qcow2 writer fail in turn.
-import { copyFileSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { copyFileSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { VdmountError } from '../../src/index.js';
 import { WritableFile } from '../../src/sources/file/writable-file.js';
+import { headerOf } from '../qcow2/bytes.js';
 import { diskLike, expectBytes, noise, readRange } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, openQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
 import { attempt, qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
-const SIZE = 4 * 2 ** 20;
+const SIZE = 2112 * 1024;
 
 /** Fails the call that is `nth` among all calls of the methods. A failed write leaves its first half behind. */
 function failOnce(target, methods, nth, code) {
-  const fault = { struck: false, stop: () => spies.forEach((spy) => spy.mockRestore()) };
-  const spies = methods.map((method) => {
-    const real = target[method];
-    return vi.spyOn(target, method).mockImplementation(async function (...args) {
-      if (nth-- !== 0) return real.apply(this, args);
+  const real = Object.fromEntries(methods.map((method) => [method, target[method]]));
+  const fault = { struck: false, stop: () => void Object.assign(target, real) };
+  for (const method of methods) {
+    target[method] = async function (...args) {
+      if (nth-- !== 0) return real[method].apply(this, args);
       fault.struck = true;
       if (method === 'write')
-        await real.call(this, args[0].subarray(0, (args[0].length >>> 10) << 9), args[1]);
+        await real.write.call(this, args[0].subarray(0, (args[0].length >>> 10) << 9), args[1]);
       throw new VdmountError(code, 'injected');
-    });
-  });
+    };
+  }
   onTestFinished(fault.stop);
   return fault;
 }
@@ -33,10 +35,10 @@ const SETUPS = {
   // The next few clusters need a new L2 table, a new refcount block and a larger refcount table.
   async 'tables that must grow'(at) {
     const path = await overlayOn(at, diskLike(SIZE), 'cluster_size=512,refcount_bits=64');
-    await qemuIo(path, 'qcow2', 'write -P 1 2M 1950k');
+    await qemuIo(path, 'qcow2', 'write -P 1 128k 1950k');
   },
   async 'clusters shared with a snapshot'(at) {
-    const path = await overlayOn(at, diskLike(SIZE), 'cluster_size=4k');
+    const path = await overlayOn(at, diskLike(128 * 1024), 'cluster_size=4k');
     await qemuIo(path, 'qcow2', 'write -P 1 0 30k', 'write -c -P 2 32k 4k');
     await qemuImg('snapshot', '-c', 'kept', path);
     await qemuImg('bitmap', '--add', path, 'changes');
@@ -51,18 +53,51 @@ function stepsOf(disk, model) {
   return [() => disk.write(DATA, 1000), () => disk.zero(8192, 20_000 - 8192), () => disk.flush()];
 }
 
+const prepared = new Map();
+
 async function prepare(name) {
   const at = scratch('/dev/shm');
-  await SETUPS[name](at);
-  const before = await qemuRead(at('top.qcow2'));
-  const fresh = () => (copyFileSync(at('top.qcow2'), at('try.qcow2')), at('try.qcow2'));
-  return { before, fresh };
+  if (!prepared.has(name)) {
+    await SETUPS[name](at);
+    const [base, top] = ['base.raw', 'top.qcow2'].map((file) => readFileSync(at(file)));
+    prepared.set(name, { base, top, before: await qemuRead(at('top.qcow2')) });
+  }
+  const { base, top, before } = prepared.get(name);
+  writeFileSync(at('base.raw'), base);
+  const fresh = () => (writeFileSync(at('try.qcow2'), top), at('try.qcow2'));
+  const clusters = async (file) => (await headerOf(at(file))).refTableClusters;
+  writeFileSync(at('top.qcow2'), top);
+  return {
+    before,
+    fresh,
+    refTableGrew: async () => (await clusters('try.qcow2')) > (await clusters('top.qcow2')),
+  };
 }
 
-async function expectConsistent(path) {
+/** Many faults leave the same file behind, and QEMU is asked about it only once. */
+function once(judge) {
+  const judged = new Set();
+  return async (path, ...rest) => {
+    const key = createHash('sha1').update(readFileSync(path)).digest('hex');
+    if (!judged.has(key)) await judge(path, ...rest);
+    judged.add(key);
+  };
+}
+
+const expectConsistent = once(async (path) => {
   const { code, stderr } = await attempt('qemu-img', ['check', '-U', path]);
   expect([0, 3], stderr).toContain(code);
-}
+});
+const expectFlawless = once(expectQcow2);
+const expectNextWriterMends = once(async (path, model) => {
+  await expectConsistent(path);
+  const next = await openQcow2(path);
+  await next.disk.write(model.subarray(0, 1), 0).finally(next.close);
+  await expectFlawless(path, model);
+});
+const expectRestUnchanged = once(async (path, before) =>
+  expectBytes((await qemuRead(path)).subarray(91_000), before.subarray(91_000)),
+);
 
 describe.each(
   Object.keys(SETUPS).flatMap((name) => [
@@ -71,7 +106,7 @@ describe.each(
   ]),
 )('%s, writeback %s', (name, writeback) => {
   test('after a failed write or resize at any step, trying again succeeds', async () => {
-    const { before, fresh } = await prepare(name);
+    const { before, fresh, refTableGrew } = await prepare(name);
     let reported = 0;
     for (let nth = 0, struck = true; struck; nth++) {
       const [path, model, code] = [fresh(), Buffer.from(before), nth % 2 ? 'EIO' : 'ENOSPC'];
@@ -89,12 +124,10 @@ describe.each(
       await close().catch((error) => expect(error.code).toBe(code));
       fault.stop();
       ({ struck } = fault);
-      await expectConsistent(path);
-      const next = await openQcow2(path);
-      await next.disk.write(model.subarray(0, 1), 0).finally(next.close);
-      await expectQcow2(path, model);
+      await expectNextWriterMends(path, model);
     }
     expect(reported).toBeGreaterThan(8);
+    expect(await refTableGrew()).toBe(name === 'tables that must grow');
   });
 
   test('a failed sync at any step is reported, and no later flush succeeds', async () => {
@@ -112,7 +145,7 @@ describe.each(
       if (struck) await expect(disk.flush()).rejects.toThrow('injected');
       await close().catch((error) => expect([struck, error.code]).toEqual([true, 'EIO']));
       await expectConsistent(path);
-      expectBytes((await qemuRead(path)).subarray(91_000), before.subarray(91_000));
+      await expectRestUnchanged(path, before);
     }
     expect(nth).toBeGreaterThan(3);
   });
@@ -122,7 +155,7 @@ test.each([[[]], [['--writeback']]])(
   'on a really full disk the writer gets ENOSPC, and goes on when there is room %s',
   async (flags) => {
     const at = scratch();
-    const model = diskLike(SIZE);
+    const model = diskLike(4 * 2 ** 20);
     writeFileSync(at('base.raw'), model);
     mkdirSync(at('small'));
     await run('mount', ['-t', 'tmpfs', '-o', 'size=6m', 'tmpfs', at('small')]);

@@ -11,6 +11,7 @@ import {
 } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { unmount } from '../../src/index.js';
 import { diskLike, expectBytes, noise, sha256 } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
@@ -20,6 +21,7 @@ import { mountsUnder, scratch } from '../support/scratch.js';
 import { freePort, startServer } from '../support/server.js';
 
 const MiB = 2 ** 20;
+const NO_RETRIES = ['--retry-for', '0'];
 const WAYS = { 'with the shim': {}, 'without the shim': { VDMOUNT_NO_SHIM: '1' } };
 
 /** A foreground mount with one unsynced write, through a descriptor that is still open. */
@@ -56,7 +58,7 @@ describe.each(Object.entries(WAYS))('%s', (_, env) => {
     const at = scratch();
     const path = await overlayOn(at, noise(MiB));
     mkdirSync(at('other'));
-    const mounted = await mount(['--writable', path], at('mnt'), { env });
+    await mount(['--writable', path], at('mnt'), { env });
     const attempts = [
       [['--writable', path], {}],
       [[path], WAYS['without the shim']],
@@ -66,10 +68,11 @@ describe.each(Object.entries(WAYS))('%s', (_, env) => {
       const { code, stderr } = await vdmount([...args, at('other')], { env: otherEnv });
       expect([code, stderr]).toEqual([1, expect.stringMatching(new RegExp(`locked.*vdmount ${at('mnt')}`))]);
     }
-    await mounted.unmount();
+    await unmount(at('mnt'));
     await startServer('qemu-nbd', ['-t', '-f', 'qcow2', '-k', at('socket'), path], at('socket'));
     expect((await vdmount([path, at('other')], { env })).stderr).toMatch(/locked.*qemu-nbd/);
-    await (await mount([at('base.raw')], at('other'), { env })).unmount();
+    await mount([at('base.raw')], at('other'), { env });
+    await unmount(at('other'));
   });
 });
 
@@ -82,6 +85,7 @@ test('QEMU honours our locks', async () => {
     'lock',
   );
   await run('qemu-io', ['-r', '-f', 'raw', '-c', 'read 0 512', at('base.raw')]);
+  await unmount(at('mnt'));
 });
 
 test('--writeback commits by itself', async () => {
@@ -98,8 +102,8 @@ test('bad input gets one line, mounts nothing and changes nothing', async () => 
   const port = await freePort();
   const cases = [
     [[at('none'), at('mnt')], 1, 'no such file'],
-    [[`http://127.0.0.1:${port}/disk`, at('mnt')], 1, 'refused'],
-    [[`nbd://127.0.0.1:${port}/disk`, at('mnt')], 1, 'refused'],
+    [[...NO_RETRIES, `http://127.0.0.1:${port}/disk`, at('mnt')], 1, 'refused'],
+    [[...NO_RETRIES, `nbd://127.0.0.1:${port}/disk`, at('mnt')], 1, 'refused'],
     [['--writable', path, at('absent')], 1, 'absent'],
     [['--writable', path, at()], 1, 'not empty'],
     [['--overlay', at('base.raw'), path, at('mnt')], 2, 'part of the input'],
@@ -135,8 +139,9 @@ test('evidence is read-only, keeps its access time, and leaves an audit trail', 
   const mounted = await mount(['--audit', at('audit'), '--on-corrupt', 'zero', at('case.E01')], at('mnt'));
   await expect(open(mounted.path('case.dd'), 'r+')).rejects.toThrow('EROFS');
   const read = readFileSync(mounted.path('case.dd'));
-  await mounted.unmount();
-  await vdmount(['--audit', at('audit'), 'http://user:secret@127.0.0.1:1/x?secret', at('mnt')]);
+  await unmount(at('mnt'));
+  const server = `127.0.0.1:${await freePort()}`;
+  await vdmount([...NO_RETRIES, '--audit', at('audit'), `http://user:secret@${server}/x?secret`, at('mnt')]);
 
   expect(statSync(at('case.E01')).atimeMs).toBe(1_000_000);
   const text = readFileSync(at('audit'), 'utf8');
@@ -154,7 +159,7 @@ test('evidence is read-only, keeps its access time, and leaves an audit trail', 
     },
     { event: 'substitution' },
     { event: 'unmount', bytesWritten: 0, mountpoint: at('mnt') },
-    { event: 'refused', image: 'http://127.0.0.1:1/x' },
+    { event: 'refused', image: `http://${server}/x` },
   ]);
   expect(text).not.toContain('secret');
   expect(sha256(read)).toBe(sha256(model.fill(0, lines[1].offset, lines[1].offset + lines[1].length)));
@@ -169,7 +174,7 @@ test('a block device is a source, and a place for an overlay', async () => {
   onTestFinished(() => run('losetup', ['--detach', device]));
   const mounted = await mount(['--writable', '--name', 'disk.dd', device], at('mnt'));
   await run('qemu-io', ['-f', 'raw', '-c', 'write -P 7 1k 200k', mounted.path('disk.dd')]);
-  await mounted.unmount();
+  await unmount(at('mnt'));
   expect(existsSync(mounted.path('disk.dd'))).toBe(false);
   await expectQcow2(path, noise(MiB).fill(7, 1024, 201 * 1024));
 });

@@ -9,6 +9,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { expect, test } from 'vitest';
+import { unmount } from '../../src/index.js';
 import { diskLike, expectBytes, expectImage, noise } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
@@ -24,7 +25,7 @@ const uuidIn = (path) => /UUID: (.*)/.exec(readFileSync(path, 'utf8'))[1];
 async function writeThrough(args, at, name) {
   const mounted = await mount(args, at('mnt'));
   await qemuIo(mounted.path(name), 'raw', 'write -P 7 1k 2k');
-  await mounted.unmount();
+  await unmount(at('mnt'));
 }
 
 test('the long spelling names the file after the overlay, and links the name of its base', async () => {
@@ -40,7 +41,7 @@ test('the long spelling names the file after the overlay, and links the name of 
     /Layer 1: .*top.qcow2[^]*Layer 2: .*base.raw/,
   );
   await qemuIo(mounted.path('base.raw.vdi'), 'vdi', 'write -P 7 1k 2k');
-  await mounted.unmount();
+  await unmount(at('mnt'));
   await expectQcow2(path, noise(MiB).fill(7, 1024, 3072));
 });
 
@@ -66,7 +67,7 @@ test('an overlay keeps its UUID, and another on the same base has its own', asyn
   async function uuidOf(...args) {
     const mounted = await mount(['--name', 'disk.dd', ...args], at('mnt'));
     const uuid = uuidIn(mounted.path('disk.info'));
-    await mounted.unmount();
+    await unmount(at('mnt'));
     return uuid;
   }
   const first = await uuidOf(path);
@@ -87,7 +88,7 @@ test('--ephemeral leaves nothing behind, and --writable on raw needs --in raw', 
   const mounted = await mount(['--ephemeral', at('disk.raw')], at('mnt'), { env: { TMPDIR: at('tmp') } });
   await qemuIo(mounted.path('disk.dd'), 'raw', 'write -P 7 0 100k', 'read -P 7 0 100k');
   expect(readdirSync(at('tmp'))).toEqual([]);
-  await mounted.unmount();
+  await unmount(at('mnt'));
   expect(await vdmount(['--writable', at('disk.raw'), at('mnt')])).toMatchObject({
     code: 2,
     stderr: expect.stringContaining('--in raw'),
@@ -184,7 +185,7 @@ test('--overlay refuses a namesake, another format and a replaced base, but not 
     code: 0,
     stderr: expect.stringContaining('has other content'),
   });
-  await vdmount(['unmount', at('mnt')]);
+  await unmount(at('mnt'));
 });
 
 test('an overlay on cut evidence refuses a close relative', async () => {
@@ -213,7 +214,7 @@ test.each(['native-shim', 'fuse-native'])(
       mounted.path('top.dd'),
     ]);
     expect(written).toMatchObject({ code: 0, stderr: '' });
-    await mounted.unmount();
+    await unmount(at('mnt'));
     await expectQcow2(path, noise(MiB + 512).fill(7, MiB));
   },
 );

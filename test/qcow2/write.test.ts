@@ -1,21 +1,15 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { readHeader } from '../../src/formats/qcow2/header.js';
 import { stateOf } from '../../src/formats/qcow2/state.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random } from '../support/data.js';
-import { MemoryDisk } from '../support/memory-disk.js';
 import { expectQcow2, openQcow2, overlayOn, qemuRead, randomChange } from '../support/qcow2.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { headerOf, patch } from './bytes.js';
 
 const MiB = 2 ** 20;
-const headerOf = async (path) => (await readHeader(new MemoryDisk(readFileSync(path)))).header;
-
-function patch(path, change) {
-  const bytes = readFileSync(path);
-  change(bytes);
-  writeFileSync(path, bytes);
-}
+/** Nothing here depends on a sync, and there one costs nothing. */
+const IN_MEMORY = '/dev/shm';
 
 async function churn(path, model, writeback, seed) {
   const next = random(seed);
@@ -41,7 +35,7 @@ describe.each([false, true])('writeback %s', (writeback) => {
     'extended_l2=on',
     'extended_l2=on,cluster_size=16k,preallocation=metadata',
   ])('random changes to an overlay with %s match the model', async (options) => {
-    const at = scratch();
+    const at = scratch(IN_MEMORY);
     const base = diskLike(3 * MiB + 512, 2);
     const path = await overlayOn(at, base, options, [4 * MiB + 1024]);
     await churn(path, Buffer.concat([base], 4 * MiB + 1024), writeback, options);
@@ -51,7 +45,7 @@ describe.each([false, true])('writeback %s', (writeback) => {
   test.each(['compat=0.10', 'compression_type=zstd', 'extended_l2=on', 'cluster_size=512'])(
     'compressed clusters and a snapshot with %s stay whole',
     async (options) => {
-      const at = scratch();
+      const at = scratch(IN_MEMORY);
       const model = diskLike(2 * MiB, 3);
       const path = at('disk.qcow2');
       writeFileSync(at('disk.raw'), model);
@@ -67,7 +61,7 @@ describe.each([false, true])('writeback %s', (writeback) => {
   test.each(['', ',data_file_raw=on', ',extended_l2=on'])(
     'writes an external data file%s',
     async (options) => {
-      const at = scratch();
+      const at = scratch(IN_MEMORY);
       const model = Buffer.alloc(2 * MiB + 512);
       await qemuImg(
         'create',
@@ -85,7 +79,7 @@ describe.each([false, true])('writeback %s', (writeback) => {
   );
 
   test('overlapping writes that are in flight together land in the order given', async () => {
-    const at = scratch();
+    const at = scratch(IN_MEMORY);
     const model = noise(MiB);
     const path = await overlayOn(at, model);
     const { disk, close } = await openQcow2(path, { writeback });
@@ -102,15 +96,14 @@ describe.each([false, true])('writeback %s', (writeback) => {
   });
 
   test('the refcount table grows', async () => {
-    const at = scratch();
-    const model = noise(9 * MiB);
-    const path = await overlayOn(at, Buffer.alloc(9 * MiB), 'cluster_size=512,refcount_bits=64');
+    const at = scratch(IN_MEMORY);
+    const third = 1.5 * MiB;
+    const model = noise(3 * third);
+    const path = await overlayOn(at, Buffer.alloc(model.length), 'cluster_size=512,refcount_bits=64');
     const before = (await headerOf(path)).refTableClusters;
     const { disk, close } = await openQcow2(path, { writeback });
     await Promise.all(
-      [0, 1, 2].map((third) =>
-        disk.write(model.subarray(3 * third * MiB, 3 * (third + 1) * MiB), 3 * third * MiB),
-      ),
+      [0, third, 2 * third].map((start) => disk.write(model.subarray(start, start + third), start)),
     );
     await close();
     expect((await headerOf(path)).refTableClusters).toBeGreaterThan(2 * before);
@@ -119,7 +112,7 @@ describe.each([false, true])('writeback %s', (writeback) => {
 });
 
 test('zeroing makes zero clusters, and their space is used again', async () => {
-  const at = scratch();
+  const at = scratch(IN_MEMORY);
   const path = await overlayOn(at, noise(4 * MiB));
   const { disk, close } = await openQcow2(path);
   for (let round = 0; round < 8; round++) {
@@ -136,7 +129,7 @@ test('zeroing makes zero clusters, and their space is used again', async () => {
 });
 
 test('an image that QEMU left dirty is read as it is, and mended before a write', async () => {
-  const at = scratch();
+  const at = scratch(IN_MEMORY);
   const path = await overlayOn(at, noise(MiB), 'lazy_refcounts=on');
   await attempt('qemu-io', ['-c', 'write -P 9 0 300k', '-c', 'flush', '-c', 'sigraise 9', path]);
   expect((await headerOf(path)).incompatible).toBe(1n);
@@ -147,7 +140,7 @@ test('an image that QEMU left dirty is read as it is, and mended before a write'
 });
 
 test('keeps unknown extensions, clears unknown autoclear bits, and changes nothing until the first write', async () => {
-  const at = scratch();
+  const at = scratch(IN_MEMORY);
   const path = at('disk.qcow2');
   await qemuImg('create', '-f', 'qcow2', '-o', 'cluster_size=4k', path, '1M');
   patch(path, (bytes) => {
@@ -164,7 +157,7 @@ test('keeps unknown extensions, clears unknown autoclear bits, and changes nothi
 });
 
 test('an image marked corrupt opens for reading only', async () => {
-  const at = scratch();
+  const at = scratch(IN_MEMORY);
   const path = await overlayOn(at, noise(MiB));
   patch(path, (bytes) => (bytes[79] = 2));
   await expectImage(path, noise(MiB));
@@ -179,7 +172,7 @@ test.each([
     65536,
   ],
 ])('never writes over metadata, given %s', async (_, spoil, offset) => {
-  const at = scratch();
+  const at = scratch(IN_MEMORY);
   const path = at('disk.qcow2');
   await qemuImg('create', '-f', 'qcow2', path, '1M');
   await qemuIo(path, 'qcow2', 'write -P 1 0 64k');
@@ -192,7 +185,7 @@ test.each([
 });
 
 test('state that is stored while a dirty image is being mended is kept', async () => {
-  const at = scratch();
+  const at = scratch(IN_MEMORY);
   const path = await overlayOn(at, noise(MiB), 'lazy_refcounts=on');
   await attempt('qemu-io', ['-c', 'write 0 300k', '-c', 'flush', '-c', 'sigraise 9', path]);
   const { disk, close } = await openQcow2(path);
