@@ -1,8 +1,8 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { openImage } from '../src/index.js';
-import { diskLike, expectImage } from './support/data.js';
-import { scratch } from './support/scratch.js';
+import { openImage } from '../../src/index.js';
+import { diskLike, expectImage } from '../support/data.js';
+import { scratch } from '../support/scratch.js';
 
 test('a raw file of odd size reads back', async () => {
   const at = scratch();

@@ -1,10 +1,10 @@
 import { constants, deflateRawSync, deflateSync } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
-import { addRange, salvageFor } from '../src/disk/salvage.js';
-import { compressBlocks } from '../src/disk/compress.js';
-import { diskLike, expectBytes, expectDisk, noise, random, readRange } from './support/data.js';
-import { MemoryDisk } from './support/memory-disk.js';
-import { until } from './support/run.js';
+import { addRange, salvageFor } from '../../src/disk/salvage.js';
+import { compressBlocks } from '../../src/disk/compress.js';
+import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
+import { MemoryDisk } from '../support/memory-disk.js';
+import { until } from '../support/run.js';
 
 const BLOCK = 32768;
 const zstdOf = async (bytes) => (await compressBlocks('zstd', [bytes], Buffer.alloc(bytes.length)))[0];
@@ -14,9 +14,9 @@ describe.each(['with', 'without'])('%s the shim', (mode) => {
   beforeAll(async () => {
     vi.resetModules();
     vi.stubEnv('VDMOUNT_NO_SHIM', mode === 'with' ? '' : '1');
-    codecs = await import('../src/disk/codecs.js');
-    compress = await import('../src/disk/compress.js');
-    ({ MappedDisk } = await import('../src/disk/block-map.js'));
+    codecs = await import('../../src/disk/codecs.js');
+    compress = await import('../../src/disk/compress.js');
+    ({ MappedDisk } = await import('../../src/disk/block-map.js'));
     expect(codecs.zlib.method !== undefined).toBe(mode === 'with');
   });
   afterAll(() => vi.unstubAllEnvs());

@@ -1,12 +1,12 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { openInputs, parseXmountNumber } from '../src/stack/inputs.js';
-import { openLayer, typed } from '../src/stack/layer.js';
-import { withSession } from '../src/stack/session.js';
-import { expectDisk, noise } from './support/data.js';
-import { run } from './support/run.js';
-import { scratch } from './support/scratch.js';
-import { byXmount } from './support/xmount.js';
+import { openInputs, parseXmountNumber } from '../../src/stack/inputs.js';
+import { openLayer, typed } from '../../src/stack/layer.js';
+import { withSession } from '../../src/stack/session.js';
+import { expectDisk, noise } from '../support/data.js';
+import { run } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { byXmount } from '../support/xmount.js';
 
 function files() {
   const at = scratch();

@@ -1,11 +1,11 @@
 import { closeSync, openSync, readFileSync, readSync, writeFileSync, writeSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { MiB } from '../src/disk/units.js';
-import { diskLike, expectBytes, noise } from './support/data.js';
-import { mount } from './support/mount.js';
-import { run, vdmount } from './support/run.js';
-import { scratch } from './support/scratch.js';
-import { filesIn, withXmount } from './support/xmount.js';
+import { MiB } from '../../src/disk/units.js';
+import { diskLike, expectBytes, noise } from '../support/data.js';
+import { mount } from '../support/mount.js';
+import { run, vdmount } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { filesIn, withXmount } from '../support/xmount.js';
 
 const SIZE = 3 * MiB;
 

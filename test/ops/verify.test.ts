@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { verify } from '../src/ops/verify.js';
-import { diskLike, expectBytes, noise } from './support/data.js';
+import { verify } from '../../src/ops/verify.js';
+import { diskLike, expectBytes, noise } from '../support/data.js';
 import {
   acquire,
   checked,
@@ -11,10 +11,10 @@ import {
   record,
   sectionsOf,
   segmentWriter,
-} from './support/ewf.js';
-import { mount } from './support/mount.js';
-import { qemuImg, vdmount } from './support/run.js';
-import { scratch } from './support/scratch.js';
+} from '../support/ewf.js';
+import { mount } from '../support/mount.js';
+import { qemuImg, vdmount } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const CHUNK = 32768;
 const hex = (algorithm, bytes) => digestOf(algorithm, bytes).toString('hex');

@@ -1,12 +1,12 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { silentLog } from '../src/disk/report.js';
-import { MiB } from '../src/disk/units.js';
-import { findPartitions } from '../src/views/partitions/index.js';
-import { random } from './support/data.js';
-import { MemoryDisk } from './support/memory-disk.js';
-import { run } from './support/run.js';
-import { scratch } from './support/scratch.js';
+import { silentLog } from '../../src/disk/report.js';
+import { MiB } from '../../src/disk/units.js';
+import { findPartitions } from '../../src/views/partitions/index.js';
+import { random } from '../support/data.js';
+import { MemoryDisk } from '../support/memory-disk.js';
+import { run } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const DOS = `label: dos
 start=64, size=1000, type=c, bootable

@@ -1,9 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { compressBlocks } from '../src/disk/compress.js';
-import { noise } from './support/data.js';
-import { qemuImg } from './support/run.js';
-import { scratch } from './support/scratch.js';
+import { compressBlocks } from '../../src/disk/compress.js';
+import { noise } from '../support/data.js';
+import { qemuImg } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const CASES = [
   ...Array.from({ length: 13 }, (_, step) => ['deflate', 9 + step]),
