@@ -2,9 +2,8 @@
 import { CommanderError, Option } from 'commander';
 import { misuse } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { BRIDGED } from '../formats/foreign.js';
-import { FORMATS } from '../formats/table.js';
 import type { MountOptions, MountRequest } from '../mount/options.js';
+import { ALL_FORMATS } from '../stack/format-names.js';
 import { parseXmountNumber, type InputStack } from '../stack/inputs.js';
 import { version } from './program.js';
 
@@ -70,7 +69,7 @@ function pairs(flag: string, keys: string[]): (list: string, earlier?: object) =
 }
 
 function printVersion(): never {
-  const types = new Set([...[...FORMATS, ...BRIDGED].map(({ name }) => name), ...TYPES.keys()]);
+  const types = new Set([...ALL_FORMATS.map(({ name }) => name), ...TYPES.keys()]);
   process.stdout.write(
     `vdmount ${version()}\n` +
       `  Node.js: ${process.versions.node}\n` +

@@ -1,7 +1,7 @@
 // The disk that a mount shows: the image, and on top of it whatever takes the writes.
 import { misuse } from '../disk/error.js';
-import { BRIDGED } from '../formats/foreign.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
+import { bridgedNamed } from '../stack/format-names.js';
 import { openLayer, typed } from '../stack/layer.js';
 import type { Opened } from '../stack/overlay.js';
 import type { Session } from '../stack/session.js';
@@ -33,9 +33,7 @@ export async function openMountedDisk(
     return { image, layer: image, confirm: () => acceptBase(image) };
   if (overlay === undefined && !options.ephemeral) return { image, layer: image };
 
-  const isEncrypted = ({ format }: OpenLayer): boolean =>
-    BRIDGED.some((entry) => entry.name === format && 'encrypted' in entry);
-  if (chainOf(image).some(isEncrypted)) {
+  if (chainOf(image).some(({ format }) => bridgedNamed(format)?.encrypted)) {
     session.log.warn(
       {},
       `${image.label} is encrypted, but its overlay is not: what is written is stored in the clear`,

@@ -13,10 +13,9 @@ import { dirtyRanges, findBitmap, isEnabled, readBitmaps } from '../formats/qcow
 import { createQcow2 } from '../formats/qcow2/create.js';
 import { setBitmaps, withRanges } from '../formats/qcow2/edit-bitmaps.js';
 import { Rewrite } from '../formats/qcow2/rewrite.js';
-import type { Target } from '../stack/layer.js';
 import { newFile } from '../stack/new-file.js';
 import { withSession, type Session } from '../stack/session.js';
-import { openQcow2Layer } from '../stack/writable.js';
+import { openQcow2Layer, qcow2At } from '../stack/writable.js';
 import { openBacking, type Backing } from './backing.js';
 import { copyRanges, type Range } from './copy.js';
 import type { JobOptions } from './job.js';
@@ -58,13 +57,7 @@ async function plan(session: Session, job: BackupJob, name: string): Promise<Pla
     const { file, publish } = await newFile(session, path);
     const state = { ...previous?.state, size: size % SECTOR === 0 ? undefined : size };
     await createQcow2(file, { size, backing: previous?.backing, state });
-    const place = {
-      location: { kind: 'file', path },
-      format: 'qcow2',
-      trusted: true,
-      children: [],
-    } satisfies Target;
-    const { disk } = await openQcow2Layer(session, place, file, {
+    const { disk } = await openQcow2Layer(session, qcow2At(path), file, {
       writeback: true,
       parent: async () => previous!.layer,
     });

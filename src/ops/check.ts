@@ -6,10 +6,9 @@ import { checkQcow2, separateData, type Findings } from '../formats/qcow2/check.
 import { hasFeature, readHeader } from '../formats/qcow2/header.js';
 import { mayLeak } from '../formats/qcow2/state.js';
 import { formatNamed } from '../formats/table.js';
-import { openSource } from '../sources/index.js';
-import { describe, fileNameOf } from '../sources/location.js';
-import { openLayer, typed, type Target } from '../stack/layer.js';
-import { probe } from '../stack/probe.js';
+import { describe } from '../sources/location.js';
+import { openLayer, typed } from '../stack/layer.js';
+import { probeAt } from '../stack/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
 
@@ -71,17 +70,11 @@ async function walk(disk: Disk, session: Session, { tell }: CheckOptions): Promi
   return corruptions;
 }
 
-async function formatOf(session: Session, { location, format }: Target): Promise<string> {
-  if (format) return formatNamed(format)?.name ?? format;
-  const file = await openSource(location, session, { devices: true, lock: false });
-  return probe(file, fileNameOf(location)).finally(() => file.close());
-}
-
 export function check(name: string, options: CheckOptions = {}): Promise<CheckResult> {
   return withSession(options, async (session) => {
     const target = typed(session, name, options.format);
     try {
-      const format = await formatOf(session, target);
+      const format = await probeAt(session, target.location, target.format);
       const { tell = () => {} } = options;
       if (format === 'qcow2') {
         const findings = await (options.repair

@@ -11,12 +11,12 @@ import type { Qcow2Settings } from '../formats/qcow2/create.js';
 import type { Qcow2ImageWriter, Qcow2Request } from '../formats/qcow2/write.js';
 import { formatNamed, FORMATS, type FormatEntry } from '../formats/table.js';
 import type { ImageWriter } from '../formats/writer.js';
-import { openFile } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { describe, parseLocation } from '../sources/location.js';
-import { sameFile } from '../stack/base.js';
+import { driverOf } from '../stack/format-names.js';
 import { newFile } from '../stack/new-file.js';
-import { probe } from '../stack/probe.js';
+import { ifRefused, probeAt } from '../stack/probe.js';
+import { isInput } from '../stack/same-file.js';
 import type { Session } from '../stack/session.js';
 import type { Backing } from './backing.js';
 
@@ -62,17 +62,11 @@ export function targetPath(name: string): string {
 /** Throws if the file at `path` is one that the session reads, or may be evidence. */
 export async function checkExpendable(session: Session, path: string): Promise<void> {
   const image = printable(path);
-  for (const source of session.sources.values()) {
-    if (source.path && (await sameFile(source.path, path))) {
-      throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
-    }
+  if (await isInput(session, path)) {
+    throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
   }
-  const file = await openFile(path, { devices: true, lock: false });
-  const format = await probe(file, basename(path))
-    .catch(() => undefined)
-    .finally(() => file.close());
-  const entry = format && formatNamed(format);
-  if (format && (!entry || entry.qemu)) return;
+  const format = await probeAt(session, { kind: 'file', path }).catch(ifRefused);
+  if (format && driverOf(format)) return;
   const reason = `it is ${format ? `an image in the format ${format}` : 'a kind of file'} that may be evidence, which vdmount never replaces`;
   throw new VdmountError('EROFS', reason, { image });
 }

@@ -4,13 +4,11 @@ import { explain, unsupported } from '../disk/error.js';
 import { HeaderStore } from '../formats/qcow2/header-store.js';
 import { readHeader, type Header } from '../formats/qcow2/header.js';
 import { rewrite, type Rewrite, type RewriteOptions } from '../formats/qcow2/rewrite.js';
-import { formatNamed } from '../formats/table.js';
-import { openFile } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { openSource } from '../sources/index.js';
 import { describe } from '../sources/location.js';
 import { typed, type Target } from '../stack/layer.js';
-import { probe } from '../stack/probe.js';
+import { probeAt } from '../stack/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 
 export interface LocalQcow2 {
@@ -31,18 +29,10 @@ export async function identify(
 ): Promise<{ target: Target; path: string; format: string }> {
   const target = typed(session, name, session.options.format);
   const { location } = target;
-  const image = describe(location);
-  if (location.kind !== 'file')
-    throw unsupported('only a local image can be changed; convert it first', { image });
-  const file = await openFile(location.path, { devices: true, lock: false });
-  try {
-    const format = target.format ?? (await probe(file, image));
-    return { target, path: location.path, format: formatNamed(format)?.name ?? format };
-  } catch (error) {
-    throw explain(error, { image });
-  } finally {
-    await file.close();
+  if (location.kind !== 'file') {
+    throw unsupported('only a local image can be changed; convert it first', { image: describe(location) });
   }
+  return { target, path: location.path, format: await probeAt(session, location, target.format) };
 }
 
 export async function openLocalQcow2(session: Session, name: string): Promise<LocalQcow2> {

@@ -1,19 +1,18 @@
 // How an overlay records its base, and how it knows the base again.
 import { createHash } from 'node:crypto';
-import { stat } from 'node:fs/promises';
 import { dirname, relative } from 'node:path';
 import type { Disk } from '../disk/disk.js';
 import { damaged, VdmountError } from '../disk/error.js';
 import { joinAll } from '../disk/io.js';
 import { alignDown, KiB, SECTOR } from '../disk/units.js';
-import { BRIDGED } from '../formats/foreign.js';
 import type { OverlayState } from '../formats/format.js';
-import { formatNamed } from '../formats/table.js';
 import { parseName } from '../sources/json-name.js';
 import { spell, type Location } from '../sources/location.js';
 import { unsigned } from '../sources/remote/identity.js';
-import type { InputStack } from './inputs.js';
 import { chainOf, type OpenLayer } from './chain.js';
+import { driverOf } from './format-names.js';
+import type { InputStack } from './inputs.js';
+import { sameFile } from './same-file.js';
 import type { Session } from './session.js';
 
 /**
@@ -64,13 +63,6 @@ function versionOf({ file }: OpenLayer): string | undefined {
   return version && digest(version);
 }
 
-export async function sameFile(a: string, b: string): Promise<boolean> {
-  const [first, second] = await Promise.all(
-    [a, b].map((path) => stat(path, { bigint: true }).catch(() => undefined)),
-  );
-  return first !== undefined && first.dev === second?.dev && first.ino === second.ino;
-}
-
 /** A presigned URL is the same place whatever its signature. */
 export async function samePlace(a: Location, b: Location): Promise<boolean> {
   if (a.kind === 'file' && b.kind === 'file') return sameFile(a.path, b.path);
@@ -94,10 +86,7 @@ function nameFrom(overlayPath: string, location: Location): string {
 
 /** The name of the base's format as an overlay records it. */
 export function backingFormatOf(base: OpenLayer): string {
-  const bridged: { name: string; qemu?: string } | undefined = BRIDGED.find(
-    ({ name }) => name === base.format,
-  );
-  const qemu = bridged ? (bridged.qemu ?? bridged.name) : formatNamed(base.format)?.qemu;
+  const qemu = driverOf(base.format);
   return qemu && !chainOf(base).some((layer) => layer.beyondQemu) ? qemu : OWN_FORMAT_PREFIX + base.format;
 }
 

@@ -4,7 +4,6 @@ import { readOnly } from '../disk/compose.js';
 import { explain, misuse, unsupported, VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
 import { alignUp, SECTOR } from '../disk/units.js';
-import { BRIDGED } from '../formats/foreign.js';
 import { formatNamed } from '../formats/table.js';
 import { readHeader, type Header } from '../sources/bridge/header.js';
 import { launchFor, launchLocation } from '../sources/bridge/index.js';
@@ -16,6 +15,7 @@ import { describe, fileNameOf, resolvePath, spell, type Location } from '../sour
 import { writableExportDisk } from '../sources/nbd/disk.js';
 import { openLink, type Link } from '../sources/nbd/link.js';
 import { chainOf, type OpenLayer } from './chain.js';
+import { bridgedNamed, driverOf } from './format-names.js';
 import { openLayer, typed, type Target } from './layer.js';
 import { withSession, type Session } from './session.js';
 import type { WritableLayer } from './writable.js';
@@ -31,16 +31,15 @@ interface Vetted {
   header: Header;
 }
 
-function driverOf(format: string): string | undefined {
-  const bridged = BRIDGED.find(({ name }) => name === format);
-  return bridged ? (bridged.qemu ?? format) : formatNamed(format)?.qemu;
-}
-
 function checkWritable({ format, variant }: OpenLayer): void {
   const stream = variant === 'streamOptimized';
-  if (driverOf(format) && !stream && !BRIDGED.find(({ name }) => name === format)?.readOnly) return;
+  if (driverOf(format) && !stream && !bridgedNamed(format)?.readOnly) return;
   const kind = stream ? `${variant} ${format}` : format;
   throw new VdmountError('EROFS', `${kind} images cannot be written in place; ${INSTEAD}`);
+}
+
+function notOpened(name: string): VdmountError {
+  return unsupported(`QEMU would open ${printable(name)}, which vdmount does not; ${INSTEAD}`);
 }
 
 /** QEMU parses a descriptor by rules of its own, so each name that it may find must be one that we opened. */
@@ -51,12 +50,11 @@ async function checkExtents(
 ): Promise<void> {
   for (const { name, kind } of extents) {
     const extent = resolvePath(name, location);
-    const refusal = unsupported(`QEMU would open ${printable(name)}, which vdmount does not; ${INSTEAD}`);
-    if (!trial.sources.has(describe(extent))) throw refusal;
+    if (!trial.sources.has(describe(extent))) throw notOpened(name);
     if (kind === 'FLAT' || kind === 'VMFS') continue;
     const file = await openSource(extent, trial, { devices: true, lock: false });
     const inner = await readHeader(file, 'vmdk').finally(() => file.close());
-    if (inner.extents?.length) throw refusal;
+    if (inner.extents?.length) throw notOpened(name);
   }
 }
 
@@ -81,7 +79,7 @@ async function vet(trial: Session, target: Target): Promise<Vetted[]> {
     }
     const { dataFile } = header;
     if (dataFile && !trial.sources.has(describe(resolvePath(dataFile, layer.location)))) {
-      throw unsupported(`QEMU would open ${printable(dataFile)}, which vdmount does not; ${INSTEAD}`);
+      throw notOpened(dataFile);
     }
     await checkExtents(trial, layer, header);
     vetted.push({ layer, driver, header });

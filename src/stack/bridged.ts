@@ -4,7 +4,6 @@ import { allData, type Disk } from '../disk/disk.js';
 import { damaged } from '../disk/error.js';
 import { readBytes } from '../disk/io.js';
 import { SECTOR } from '../disk/units.js';
-import { BRIDGED } from '../formats/foreign.js';
 import type { Image, Layer, Opener } from '../formats/format.js';
 import { formatNamed } from '../formats/table.js';
 import { checkCodecs, unusualCodecs } from '../sources/bridge/dmg.js';
@@ -13,6 +12,7 @@ import { KEY_ID, keyOptions, launchWithKey } from '../sources/bridge/key.js';
 import type { Launch } from '../sources/bridge/launch.js';
 import { layered } from '../sources/bridge/layered.js';
 import { exportDisk } from '../sources/nbd/disk.js';
+import { driverOf } from './format-names.js';
 import type { Session } from './session.js';
 
 /** The drivers that tell what an image does not hold. */
@@ -50,7 +50,7 @@ function qemuFinds(session: Session, parent: Layer, { backing }: Header): boolea
 /** Reads `opener.file` in a format that BRIDGED names. */
 export async function openBridged(session: Session, format: string, opener: Opener): Promise<Image> {
   const { label } = opener;
-  const driver = BRIDGED.find(({ name }) => name === format)?.qemu ?? format;
+  const driver = driverOf(format)!;
   const file = await pinHeader(opener.file);
   const header = await readHeader(file, driver);
   const { backing, cipher, dataFile } = header;

@@ -7,7 +7,7 @@ import { KiB, SECTOR } from '../disk/units.js';
 import type { Image } from '../formats/format.js';
 import { parseName } from '../sources/json-name.js';
 import { fileNameOf } from '../sources/location.js';
-import type { OpenLayer } from './layer.js';
+import type { OpenLayer } from './chain.js';
 import type { Session } from './session.js';
 
 /** Plain JSON, because an overlay stores it. */

@@ -1,21 +1,20 @@
 // Location -> Layer: open the source, tell the format, and let it open the rest under the policy.
-import { readdir, stat } from 'node:fs/promises';
-import { join } from 'node:path';
+import { readdir } from 'node:fs/promises';
 import type { Disk } from '../disk/disk.js';
 import { explain, hasCode, misuse, unsupported, VdmountError } from '../disk/error.js';
 import { readBytes } from '../disk/io.js';
 import { printable } from '../disk/text.js';
-import { BRIDGED } from '../formats/foreign.js';
 import type { Image, Opener, ParentRequest } from '../formats/format.js';
-import { formatNamed, FORMATS } from '../formats/table.js';
+import { formatNamed } from '../formats/table.js';
 import { openSource } from '../sources/index.js';
 import { parseName } from '../sources/json-name.js';
 import { describe, fileNameOf, originOf, resolvePath, type Location } from '../sources/location.js';
 import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from './base.js';
 import type { OpenLayer } from './chain.js';
+import { ALL_FORMATS, bridgedNamed } from './format-names.js';
 import { PartPool } from './parts.js';
 import { checkReference, realPlace, type Reference } from './policy.js';
-import { probe } from './probe.js';
+import { enterFolder, probe } from './probe.js';
 import type { Session } from './session.js';
 
 const MAX_CHAIN = 1000;
@@ -26,8 +25,6 @@ const MAX_USES = 16;
 
 /** By top image: how often it has led to each place. */
 const uses = new WeakMap<Location, Map<string, number>>();
-
-export type { OpenLayer };
 
 /** An image to open, and how we came to it. */
 export interface Target {
@@ -45,9 +42,9 @@ export interface Target {
 export function typed(session: Session, name: string, format?: string, base?: Location): Target {
   const { location, format: spelled } = parseName(name, base);
   if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
-  if (format && !formatNamed(format) && !BRIDGED.some((entry) => entry.name === format)) {
-    const known = [...FORMATS, ...BRIDGED].map((entry) => entry.name);
-    throw misuse(`unknown format ${printable(format)}; known are ${[...new Set(known)].join(', ')}`);
+  if (format && !formatNamed(format) && !bridgedNamed(format)) {
+    const known = ALL_FORMATS.map((entry) => entry.name).sort();
+    throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);
   }
   return { location, format: spelled ?? format, trusted: true, children: [] };
 }
@@ -57,14 +54,6 @@ async function openBytes(session: Session, location: Location, devices: boolean)
   const path = location.kind === 'file' ? location.path : undefined;
   session.sources.set(describe(location), { size: file.size, path });
   return file;
-}
-
-/** An AFD set is a folder, and stands for the first of its files. */
-async function enterFolder(location: Location): Promise<Location> {
-  if (location.kind !== 'file' || !/\.afd$/i.test(location.path)) return location;
-  if (!(await stat(location.path).catch(() => undefined))?.isDirectory()) return location;
-  const first = (await readdir(location.path)).sort().find((name) => /\.aff$/i.test(name));
-  return first ? { kind: 'file', path: join(location.path, first) } : location;
 }
 
 /** Opens what the image `child` names as its parent, if the policy lets it. */
@@ -111,8 +100,10 @@ async function findParent(session: Session, child: Target, request: ParentReques
   const tried = new Set<string>();
   for (const name of moved ? [moved] : request.names) {
     const { location } = parseName(name, child.location);
+    const place = await realPlace(location);
     // A failure deep in a chain would otherwise be met again for each spelling at each level.
-    if (tried.size === tried.add(await realPlace(location)).size) continue;
+    if (tried.has(place)) continue;
+    tried.add(place);
     try {
       const parent = await (moved
         ? openLayer(session, { ...typed(session, name, format), children })
@@ -209,21 +200,16 @@ export async function openLayer(session: Session, asked: Target): Promise<OpenLa
   try {
     const file = session.own(await openBytes(session, location, target.trusted));
     const opener = openerFor(session, target, file);
-    let format = target.format ?? (await probe(file, opener.name));
-    // An encrypted qcow2 is still recorded as qcow2, and only its header tells that it needs the bridge.
-    if (target.format === 'qcow2' && (await probe(file, opener.name)) === 'qcow2-encrypted') {
-      format = 'qcow2-encrypted';
-    }
+    const format = await probe(file, opener.name, target.format);
     if (opener.options.snapshot !== undefined && format !== 'qcow2') {
       throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
     }
     const entry = formatNamed(format);
     if (entry) {
       const image = await (await entry.load()).open(opener);
-      return { ...layerOf(session, target, opener, entry.name, image), name: fileNameOf(asked.location) };
+      return { ...layerOf(session, target, opener, format, image), name: fileNameOf(asked.location) };
     }
-    if (!BRIDGED.some(({ name }) => name === format))
-      throw unsupported(`unknown format ${printable(format)}`);
+    if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
     const { openBridged } = await import('./bridged.js');
     return layerOf(session, target, opener, format, await openBridged(session, format, opener));
   } catch (error) {

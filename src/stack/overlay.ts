@@ -10,15 +10,15 @@ import { open as openQcow2 } from '../formats/qcow2/index.js';
 import { withState } from '../formats/qcow2/state.js';
 import { openFile, type FileDisk } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
-import { changedBase, otherBase, recordBase, sameFile } from './base.js';
+import { changedBase, otherBase, recordBase } from './base.js';
 import type { OpenLayer } from './chain.js';
-
-import { layerOf, openerFor, type Target } from './layer.js';
+import { layerOf, openerFor } from './layer.js';
 import { newFile } from './new-file.js';
-import { probe } from './probe.js';
+import { ifRefused, probe } from './probe.js';
 import { vetBase, type Given, type Verdict } from './same-base.js';
+import { isInput } from './same-file.js';
 import type { Session } from './session.js';
-import { openQcow2Layer } from './writable.js';
+import { openQcow2Layer, qcow2At } from './writable.js';
 import { isXmountCache, openXmountCache } from './xmount-cache.js';
 
 export interface OverlayRequest extends Given {
@@ -34,10 +34,6 @@ export interface Opened {
   confirm?: () => Promise<void>;
 }
 
-function targetOf(path: string): Target {
-  return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [] };
-}
-
 async function holdsNothing(disk: Disk): Promise<boolean> {
   for await (const { depth, kind } of disk.extents(0, disk.size))
     if (depth === 0 && kind !== 'hole') return false;
@@ -48,13 +44,13 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
   const { path, base, stack, writeback } = request;
   const { file, publish } = await newFile(session, path, { replace });
   await createQcow2(file, { size: base.disk.size, ...(await recordBase(path, base, { stack })) });
-  const layer = await openQcow2Layer(session, targetOf(path), file, { writeback, parent: async () => base });
+  const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
   return { layer, confirm: publish };
 }
 
 async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
   const { path, base, stack, writeback } = request;
-  const target = targetOf(path);
+  const target = qcow2At(path);
   let verdict = 'same' as Verdict;
   const parent: Opener['parent'] = async (asked) => {
     verdict = await vetBase(session, request, asked);
@@ -81,7 +77,7 @@ async function reopen(session: Session, request: OverlayRequest, file: FileDisk)
 async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {
   if (file.size === 0) return 'empty';
   if (await isXmountCache(file)) return 'xmount';
-  const format = await probe(file, path).catch(() => undefined);
+  const format = await probe(file, basename(path)).catch(ifRefused);
   if (format === 'qcow2' && (await readHeader(file)).header.backing.length > 0) return 'qcow2';
   const what = format === 'qcow2' ? 'a qcow2 with no base' : 'neither a qcow2 overlay nor an xmount cache';
   throw new VdmountError('EINVAL', `this is ${what}, so it is left alone`);
@@ -91,10 +87,8 @@ export async function openOverlay(session: Session, asked: OverlayRequest): Prom
   const request = { ...asked, path: resolve(asked.path) };
   const { path, base, use } = request;
   try {
-    for (const source of session.sources.values()) {
-      if (source.path && (await sameFile(source.path, path))) {
-        throw misuse(`${printable(path)} is part of the input, so it cannot be the overlay too`);
-      }
+    if (await isInput(session, path)) {
+      throw misuse(`${printable(path)} is part of the input, so it cannot be the overlay too`);
     }
     const file = await (use === 'read' ? openFile : openWritableFile)(path).catch((error: unknown) => {
       if (use === 'read' || !hasCode(error, 'ENOENT')) throw error;
@@ -104,7 +98,7 @@ export async function openOverlay(session: Session, asked: OverlayRequest): Prom
     if (use === 'read' && kind === 'empty') return { layer: base };
     if (use === 'replace' || kind === 'empty') return await create(session, request, true);
     if (kind === 'qcow2') return await reopen(session, request, file);
-    const target = targetOf(path);
+    const target = qcow2At(path);
     const image = { ...(await openXmountCache(file, base, request.view)), parent: base };
     return { layer: layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image) };
   } catch (error) {
@@ -123,7 +117,7 @@ export async function openEphemeral(session: Session, base: OpenLayer): Promise<
     file.flush = async () => {};
     const { size } = base.disk;
     await createQcow2(file, { size, backing: { name: basename(name) }, state: { ...base.state, size } });
-    const layer = await openQcow2Layer(session, targetOf(name), file, {
+    const layer = await openQcow2Layer(session, qcow2At(name), file, {
       writeback: true,
       parent: async () => base,
     });

@@ -3,21 +3,25 @@ import type { ResizableDisk, WritableDisk } from '../disk/disk.js';
 import { explain, misuse, VdmountError } from '../disk/error.js';
 import type { Opener } from '../formats/format.js';
 import { openWriter, type Qcow2Writer, type WriterOptions } from '../formats/qcow2/writer.js';
-import { formatNamed } from '../formats/table.js';
-import { openFile } from '../sources/file/file.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { describe, resolvePath, type FileLocation, type Location } from '../sources/location.js';
 import type { OpenLayer } from './chain.js';
+import { driverOf } from './format-names.js';
 import { layerOf, openerFor, typed, type Target } from './layer.js';
 import { checkReference } from './policy.js';
-import { probe } from './probe.js';
+import { probeAt } from './probe.js';
 import type { Session } from './session.js';
 
 export type WritableLayer<D extends WritableDisk = WritableDisk> = OpenLayer & { disk: D };
 
-export interface Qcow2Options extends Omit<WriterOptions, 'openData'> {
+interface Qcow2Options extends Omit<WriterOptions, 'openData'> {
   /** Supplies the parent, instead of following the recorded name. */
   parent?: Opener['parent'];
+}
+
+/** The target for a qcow2 of the user's own at `path`. */
+export function qcow2At(path: string): Target {
+  return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [] };
 }
 
 /** Opens, for writing, the data file that the qcow2 at `from` names. */
@@ -77,29 +81,19 @@ export async function openWritable(
     new VdmountError('EROFS', `${why}; use --overlay FILE to keep writes apart`, { image });
   if (location.kind === 'http' || location.kind === 's3') throw readOnly('a remote file cannot be written');
   if (location.kind === 'file') {
-    // Probed read-only and unlocked, so that evidence is never so much as opened for writing.
-    const seen = await openFile(location.path, { devices: true, lock: false });
-    const probed = await probe(seen, image)
-      .catch((error: unknown) => {
-        if (target.format) return undefined;
-        throw explain(error, { image });
-      })
-      .finally(() => seen.close());
-    const format = formatNamed(target.format ?? probed!);
-    if (format && !format.qemu) throw readOnly(`vdmount never changes ${format.name} images`);
-    if (format?.name === 'raw' && !target.format) {
+    const format = await probeAt(session, location, target.format);
+    if (!driverOf(format)) throw readOnly(`vdmount never changes ${format} images`);
+    if (format === 'raw' && !target.format) {
       throw misuse(`${image} looks like a raw disk; to write into it, say so with --in raw`);
     }
-    if (format?.name === 'raw' || (format?.name === 'qcow2' && probed !== 'qcow2-encrypted')) {
+    if (format === 'raw' || format === 'qcow2') {
       const file = session.own(await openWritableFile(location.path, { devices: true }));
       session.sources.set(image, { size: file.size, path: location.path });
-      return format.name === 'raw'
+      return format === 'raw'
         ? rawLayer(session, target, file)
         : openQcow2Layer(session, target, file, { writeback });
     }
   }
-  return (await import('./bridged-writable.js')).openBridgedWritable(session, name, {
-    format: given,
-    writeback,
-  });
+  const { openBridgedWritable } = await import('./bridged-writable.js');
+  return openBridgedWritable(session, name, { format: given, writeback });
 }
