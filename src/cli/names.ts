@@ -1,5 +1,33 @@
-/** Each is a file in commands/ that exports `command()`. In the order of the help. */
-export const COMMANDS = [
-  ...['mount', 'unmount', 'status', 'verify', 'create', 'info', 'map', 'measure', 'check', 'compare'],
-  ...['convert', 'commit', 'rebase', 'resize', 'amend', 'snapshot', 'bitmap', 'backup', 'doctor', 'system'],
-];
+import type { Command } from 'commander';
+
+interface CommandModule {
+  command(): Command;
+  /** Takes out of the arguments what commander cannot parse, and gives it to the command. */
+  prepare?(args: string[], command: Command): string[];
+}
+
+/** In the order of the help. */
+export const LOADERS: Record<string, () => Promise<CommandModule>> = {
+  mount: () => import('./commands/mount.js'),
+  unmount: () => import('./commands/unmount.js'),
+  status: () => import('./commands/status.js'),
+  verify: () => import('./commands/verify.js'),
+  create: () => import('./commands/create.js'),
+  info: () => import('./commands/info.js'),
+  map: () => import('./commands/map.js'),
+  measure: () => import('./commands/measure.js'),
+  check: () => import('./commands/check.js'),
+  compare: () => import('./commands/compare.js'),
+  convert: () => import('./commands/convert.js'),
+  commit: () => import('./commands/commit.js'),
+  rebase: () => import('./commands/rebase.js'),
+  resize: () => import('./commands/resize.js'),
+  amend: () => import('./commands/amend.js'),
+  snapshot: () => import('./commands/snapshot.js'),
+  bitmap: () => import('./commands/bitmap.js'),
+  backup: () => import('./commands/backup.js'),
+  doctor: () => import('./commands/doctor.js'),
+  system: () => import('./commands/system.js'),
+};
+
+export const COMMANDS = Object.keys(LOADERS);

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { explain, isMisuse, misuse } from '../disk/error.js';
 import { toStderr } from '../mount/log.js';
-import { COMMANDS } from './names.js';
+import { COMMANDS, LOADERS } from './names.js';
 
 export const EXAMPLES: [line: string, meaning: string][] = [
   ['vdmount evidence.E01 mnt', 'Show evidence as mnt/evidence.dd, read-only.'],
@@ -19,16 +19,6 @@ export const EXAMPLES: [line: string, meaning: string][] = [
 ];
 
 const EXAMPLES_HELP = `Examples:\n${EXAMPLES.map(([line, meaning]) => `  ${line}\n      ${meaning}\n`).join('')}`;
-
-interface CommandModule {
-  command(): Command;
-  /** Takes out of the arguments what commander cannot parse, and gives it to the command. */
-  prepare?(args: string[], command: Command): string[];
-}
-
-function load(name: string): Promise<CommandModule> {
-  return import(`./commands/${name}.js`) as Promise<CommandModule>;
-}
 
 export function version(): string {
   return (
@@ -58,7 +48,7 @@ function programOf(commands: Command[]): Command {
 
 /** Every command, for the help, the manual page and the completions. */
 export async function wholeProgram(): Promise<Command> {
-  return programOf(await Promise.all(COMMANDS.map(async (name) => (await load(name)).command())));
+  return programOf(await Promise.all(Object.values(LOADERS).map(async (load) => (await load()).command())));
 }
 
 async function run(args: string[]): Promise<void> {
@@ -69,7 +59,7 @@ async function run(args: string[]): Promise<void> {
       return;
     }
     const name = COMMANDS.includes(first) ? first : 'mount';
-    const module = await load(name);
+    const module = await LOADERS[name]!();
     const command = module.command();
     const own = name === first ? rest : args;
     await programOf([command]).parseAsync([name, ...(module.prepare?.(own, command) ?? own)], {

@@ -5,10 +5,11 @@ import { openImage } from '../../src/index.js';
 import { parseName } from '../../src/sources/json-name.js';
 import { parseLocation } from '../../src/sources/location.js';
 import { checkReference } from '../../src/stack/policy.js';
+import { vdmount } from '../ops/in-process.js';
 import { put } from '../support/containers.js';
 import { expectImage, noise } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
-import { qemuImg, run, vdmount } from '../support/run.js';
+import { qemuImg, run, vdmount as spawned } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { vhdx } from '../support/vhdx.js';
 import { asJson, overInputs, qcow2, SIZE, withExtent, withHint } from './naming.js';
@@ -140,6 +141,19 @@ describe.each(PARENTS)('%s', (_, naming) => {
     const graphs = ['file', 'host_device'].map((driver) => asJson({ file: { driver, filename: pipe } }));
     for (const name of ['pipe', 'alias', 'file:pipe', `file://${at('case/%70ipe')}`, ...graphs]) {
       await expectRefused(put(at('case/top'), await naming(name)), /not a regular file/);
+    }
+  });
+
+  test('is no block device, unless the user allows it', async () => {
+    const at = scene();
+    const device = (await run('losetup', ['--find', '--show', '--read-only', at('private/secret')])).trim();
+    onTestFinished(() => run('losetup', ['--detach', device]));
+    symlinkSync(device, at('case/alias'));
+    const graph = asJson({ file: { driver: 'host_device', filename: device } });
+    for (const name of [device, 'alias', `file://${device}`, graph]) {
+      const top = put(at('case/top'), await naming(name));
+      await expectRefused(top, new RegExp(`not a regular file.+--allow-ref ${device}$`));
+      await expectImage(top, SECRET, { allowRef: [device] });
     }
   });
 
@@ -292,7 +306,7 @@ test('no command gets past the policy, reading or writing', async () => {
     ['rebase', '-b', '', child],
   ];
   for (const command of commands) {
-    const { code, stderr } = await vdmount(command);
+    const { code, stderr } = await (command.includes(at('mnt')) ? spawned : vdmount)(command);
     expect([code > 0, stderr], command.join(' ')).toEqual([true, expect.stringMatching(REFUSAL)]);
   }
   expect(readdirSync(at()).sort()).toEqual(['case', 'mnt', 'private']);

@@ -7,8 +7,9 @@ import { qemuDirtyRanges } from '../support/bitmaps.js';
 import { diskLike } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { qemuImg, qemuIo, run, until, vdmount, vdmountOk } from '../support/run.js';
+import { qemuImg, qemuIo, run, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { vdmount, vdmountOk } from './in-process.js';
 
 const KiB = 1024;
 const inKiB = (...ranges) => ranges.map((range) => range.map((value) => value * KiB));

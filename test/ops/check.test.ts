@@ -2,8 +2,9 @@ import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { diskLike, expectBytes } from '../support/data.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { attempt, qemuImg, qemuIo, vdmount } from '../support/run.js';
+import { attempt, qemuImg, qemuIo, vdmount as spawned } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { vdmount } from './in-process.js';
 
 const CLUSTER = 65536;
 
@@ -93,6 +94,6 @@ test("has qemu-img's exit codes for other formats and for mistakes", async () =>
     ['--nonsense', at('disk.vdi')],
     [],
   ];
-  const results = await Promise.all(codes.map((args) => vdmount(['check', ...args])));
+  const results = await Promise.all(codes.map((args) => spawned(['check', ...args])));
   expect(results.map(({ code }) => code)).toEqual([63, 0, 2, 1, 1, 1]);
 });

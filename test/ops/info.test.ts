@@ -3,10 +3,11 @@ import { expect, test } from 'vitest';
 import { diskLike } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
-import { qemuImg, vdmount } from '../support/run.js';
+import { qemuImg } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { freePort } from '../support/server.js';
 import { guidOf, vhdx } from '../support/vhdx.js';
+import { vdmount } from './in-process.js';
 import { expectRefusal, expectSameJson, KINDS, makeKinds, succeed } from './kinds.js';
 
 test("the JSON is qemu-img's, and a missing base is no obstacle", async () => {

@@ -1,6 +1,7 @@
 // Images of many kinds, made by QEMU, for the commands whose answers must be qemu-img's.
-import { expect, vi } from 'vitest';
-import { attempt, run, vdmount } from '../support/run.js';
+import { expect } from 'vitest';
+import { attempt, run } from '../support/run.js';
+import { vdmount } from './in-process.js';
 
 const SCRIPT = `
   new() { name=$1; shift; qemu-img create -q -f qcow2 "$@" $name; }
@@ -58,25 +59,11 @@ export async function both(at, args) {
   return { ours, theirs };
 }
 
-/**
- * Runs a command in the scratch folder, where it must succeed, and returns what it printed. It runs in
- * this process, since there are hundreds, and starting Node takes longer than any of them.
- */
-export async function succeed(at, name, ...args) {
-  const { command } = await import(`../../src/cli/commands/${name}.ts`);
-  const home = process.cwd();
-  let printed = '';
-  const write = vi.spyOn(process.stdout, 'write').mockImplementation((text) => Boolean((printed += text)));
-  process.chdir(at());
-  try {
-    await command().exitOverride().parseAsync(args.map(String), { from: 'user' });
-    expect(process.exitCode ?? 0, printed).toBe(0);
-    return printed;
-  } finally {
-    process.exitCode = undefined;
-    process.chdir(home);
-    write.mockRestore();
-  }
+/** Runs a command in the scratch folder, where it must succeed, and returns what it printed. */
+export async function succeed(at, ...args) {
+  const { code, stdout, stderr } = await vdmount(args, { cwd: at() });
+  expect(code, stdout + stderr).toBe(0);
+  return stdout;
 }
 
 export async function expectSameJson(at, command, ...args) {

@@ -4,8 +4,9 @@ import { open } from 'node:fs/promises';
 import { diskLike, expectBytes, expectImage, noise, random } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { qemuImg, qemuIo, vdmountOk } from '../support/run.js';
+import { qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { vdmountOk } from './in-process.js';
 
 export async function randomSequence(seed, steps) {
   const at = scratch('/dev/shm');

@@ -1,8 +1,9 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { command, requestOf } from '../../src/cli/commands/mount.js';
+import { luks } from '../bridge/images.js';
 import { expectBytes } from '../support/data.js';
-import { attempt, CLI, qemuImg, vdmount } from '../support/run.js';
+import { attempt, CLI, vdmount } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { AWKWARD, BYTES, printed, setUp } from './harness.js';
 
@@ -77,8 +78,7 @@ test('awkward paths stay text, and a key comes from a credential or from stdin',
   const at = setUp();
   fs.mkdirSync(at('credentials'));
   fs.writeFileSync(at('credentials/key'), 'sesame');
-  const secret = ['--object', 'secret,id=k,data=sesame', '-o', 'key-secret=k,iter-time=10'];
-  await qemuImg('convert', '-O', 'luks', ...secret, at('disk.raw'), at('disk.luks'));
+  await luks(at, BYTES, 'disk.luks', 'sesame');
   fs.renameSync(at('disk.luks'), at(`${AWKWARD}.luks`));
   fs.writeFileSync(at('m.conf'), `image = ${AWKWARD}.luks\nmountpoint = "${AWKWARD}"\n`);
   const env = { CREDENTIALS_DIRECTORY: at('credentials') };

@@ -3,8 +3,9 @@ import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
+import { mountStatus } from '../../src/mount/status.js';
 import { noise } from '../support/data.js';
-import { attempt, CLI, until, vdmount } from '../support/run.js';
+import { attempt, CLI, until } from '../support/run.js';
 import { mountsUnder, scratch } from '../support/scratch.js';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
@@ -39,10 +40,11 @@ export async function foreground(args, mountpoint, { node = [], ...options } = {
   return started;
 }
 
+/** What `vdmount status --json` prints, without starting a process for it. */
 export async function status(mountpoint) {
-  const { stdout, stderr } = await vdmount(['status', '--json', mountpoint]);
-  if (!stdout) throw new Error(stderr);
-  return JSON.parse(stdout);
+  const [found] = await mountStatus(mountpoint);
+  if (!found) throw new Error(`nothing is mounted on ${mountpoint}`);
+  return found;
 }
 
 export function isRunning(pid) {

@@ -15,7 +15,7 @@ const env = Object.fromEntries(
     .map((name) => [name, undefined]),
 );
 
-/** Packing builds, so it gets a copy: other tests are using dist/. */
+/** npm may build, so it gets a copy: other tests are using dist/. */
 async function copyCheckout(to) {
   const names = await run('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'], {
     cwd: PROJECT,
@@ -44,6 +44,8 @@ test(
   async () => {
     const at = setUp();
     await copyCheckout(at('source'));
+    // Copied last, it counts as up to date. The install from git shows that npm builds when it must.
+    fs.cpSync(join(PROJECT, 'dist'), at('source/dist'), { recursive: true });
     fs.symlinkSync(join(PROJECT, 'node_modules'), at('source/node_modules'));
     const [{ filename, files }] = JSON.parse(
       await run('npm', ['pack', '--json', '--pack-destination', at()], { cwd: at('source'), env }),

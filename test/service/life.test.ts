@@ -73,7 +73,7 @@ test('status shows the chain, the view, the process and live counters', async ()
     mountpoint,
   );
   fs.writeFileSync(path('disk.vhd'), Buffer.alloc(8192, 1), { flag: 'r+' });
-  const report = await status(mountpoint);
+  const report = JSON.parse((await vdmount(['status', '--json', mountpoint])).stdout);
   expect(report).toMatchObject({
     state: 'serving',
     view: 'vhd',
