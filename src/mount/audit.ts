@@ -1,12 +1,14 @@
 // The audit trail: one JSON object a line, appended and synced as things happen.
-import { closeSync, fdatasyncSync, openSync, statSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, fdatasyncSync, openSync, statSync, writeFileSync } from 'node:fs';
 import { hostname, userInfo } from 'node:os';
-import { explain, misuse } from '../disk/error.js';
+import { explain, hasCode, misuse } from '../disk/error.js';
 import type { Log, LogFields } from '../disk/report.js';
 import { printable } from '../disk/text.js';
 import { redact } from '../sources/location.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import type { Session } from '../stack/session.js';
+import { isImageOf, looksLikeImage } from './image-files.js';
+import { logOf } from './log.js';
 import type { MountRequest } from './options.js';
 
 const AUDIT_VERSION = 1;
@@ -22,6 +24,15 @@ function userName(): string | undefined {
   }
 }
 
+function syncIfPossible(fd: number): void {
+  try {
+    fdatasyncSync(fd);
+  } catch (error) {
+    // A pipe or a terminal has nothing to sync.
+    if (!hasCode(error, 'EINVAL')) throw error;
+  }
+}
+
 /** Lines are held back until `open`, which first makes sure that the file is none of the images. */
 export class Audit {
   #fd?: number;
@@ -34,18 +45,14 @@ export class Audit {
 
   /** `log`, with every line that names an event recorded too. */
   tap(log: Log): Log {
-    const level = (name: keyof Log) => (fields: LogFields, message: string) => {
-      log[name](fields, message);
+    return logOf((level, fields, message) => {
+      log[level](fields, message);
       try {
         if (fields.event) this.record({ ...fields, message });
       } catch (error) {
-        log.error(
-          {},
-          `cannot write the audit trail: ${explain(error, { image: printable(this.path) }).message}`,
-        );
+        log.error({}, `cannot write the audit trail: ${explain(error).message}`);
       }
-    };
-    return { debug: level('debug'), info: level('info'), warn: level('warn'), error: level('error') };
+    });
   }
 
   record(fields: LogFields): void {
@@ -53,32 +60,29 @@ export class Audit {
     const head = { version: AUDIT_VERSION, time: new Date().toISOString(), pid: process.pid, mountpoint };
     const line = `${JSON.stringify({ ...head, ...fields })}\n`;
     if (this.#fd === undefined) return void this.#held.push(line);
-    writeFileSync(this.#fd, line);
     try {
-      fdatasyncSync(this.#fd);
+      writeFileSync(this.#fd, line);
+      syncIfPossible(this.#fd);
     } catch (error) {
-      // A pipe or a terminal has nothing to sync.
-      if ((error as NodeJS.ErrnoException).code !== 'EINVAL') throw error;
+      throw explain(error, { image: printable(this.path) });
     }
   }
 
   open(session: Session): void {
-    const identity = (path?: string): string | undefined => {
-      const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined;
-      return stats && `${stats.dev}:${stats.ino}`;
-    };
-    const { image, options } = this.request;
-    const named = typeof image === 'string' ? [image] : image.inputs.flatMap(({ files }) => files);
-    const images = [...named, options.overlay, ...[...session.sources.values()].map(({ path }) => path)];
+    const image = printable(this.path);
+    const opened = [...session.sources.values()].flatMap(({ path }) => path ?? []);
     try {
-      const own = identity(this.path);
-      if (own && images.some((path) => identity(path) === own)) {
-        throw misuse(`${printable(this.path)} is one of the images, so it cannot be the audit trail too`);
+      if (isImageOf(this.path, this.request, opened)) {
+        throw misuse(`${image} is one of the images, so it cannot be the audit trail too`);
+      }
+      // A mount that is refused early has not opened its segments and parents.
+      if (looksLikeImage(this.path)) {
+        throw misuse(`${image} is an image or other binary file, so it cannot be the audit trail`);
       }
       this.#fd = openSync(this.path, 'a', 0o600);
-      if (this.#held.length > 0) writeSync(this.#fd, this.#held.splice(0).join(''));
+      writeFileSync(this.#fd, this.#held.splice(0).join(''));
     } catch (error) {
-      throw explain(error, { image: printable(this.path) });
+      throw explain(error, { image });
     }
   }
 

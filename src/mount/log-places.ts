@@ -1,26 +1,18 @@
 // Where a mount's log goes, if not to stderr.
 import { spawnSync } from 'node:child_process';
-import {
-  appendFileSync,
-  closeSync,
-  existsSync,
-  fstatSync,
-  openSync,
-  readSync,
-  renameSync,
-  statSync,
-} from 'node:fs';
+import { appendFileSync, existsSync, fstatSync, openSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { explain, misuse } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { KiB, MiB } from '../disk/units.js';
+import { MiB } from '../disk/units.js';
 import { findProgram } from '../fuse/mounts.js';
 import { nativeNotify } from '../native/notify.js';
 import { ownFolder } from './control.js';
+import { isImageOf, looksLikeImage } from './image-files.js';
 import { PRIORITIES, type Line, type Sink } from './log.js';
 import type { MountRequest } from './options.js';
 
-export interface LogPlace {
+interface LogPlace {
   /** What `status` calls it. */
   name: string;
   sink: Sink;
@@ -33,7 +25,6 @@ const SYSLOG_WAIT_MS = 200;
 const LOGGER_WAIT_MS = 5000;
 /** The per-user log is renamed when it reaches this size, and one old file is kept. */
 const USER_LOG_BYTES = MiB;
-const SNIFFED_BYTES = 64 * KiB;
 
 function dated({ level, text, json }: Line, mountpoint: string): string {
   return json ? `${text}\n` : `${new Date().toISOString()} ${level} ${printable(mountpoint)}: ${text}\n`;
@@ -77,24 +68,11 @@ export function systemLog(mountpoint: string): LogPlace {
   };
 }
 
-/** A slip of the hand must not append to evidence: to a file that the command names, or to any binary one. */
-function isImage(path: string, { image, options }: MountRequest): boolean {
-  const own = statSync(path, { throwIfNoEntry: false });
-  if (!own?.isFile()) return own?.isBlockDevice() ?? false;
-  const named = typeof image === 'string' ? [image] : image.inputs.flatMap(({ files }) => files);
-  const others = [...named, options.overlay ?? ''].filter(existsSync).map((name) => statSync(name));
-  if (others.some(({ dev, ino }) => dev === own.dev && ino === own.ino)) return true;
-  const [fd, start] = [openSync(path, 'r'), Buffer.alloc(SNIFFED_BYTES)];
-  const text = start.toString('latin1', 0, readSync(fd, start));
-  closeSync(fd);
-  return text.includes('\0') || text.startsWith('# Disk DescriptorFile');
-}
-
 /** Lines that the file does not take, as on a full disk, go to `fallback`. */
 export function logFile(path: string, request: MountRequest, fallback: Sink): LogPlace {
   let fd: number;
   try {
-    if (isImage(path, request) || path === request.options.overlay) {
+    if (isImageOf(path, request) || looksLikeImage(path)) {
       throw misuse(`${printable(path)} is an image or other binary file, so it cannot be the log`);
     }
     fd = openSync(path, 'a', 0o600);

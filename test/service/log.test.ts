@@ -67,6 +67,13 @@ test('an image is never taken for the log', async () => {
   expectBytes(fs.readFileSync(at('other.raw')), BYTES);
 });
 
+test('a mount that is refused early does not append its audit trail to a part of the image', async () => {
+  const at = setUp();
+  for (const name of ['disk.001', 'disk.002']) fs.writeFileSync(at(name), BYTES);
+  expect((await vdmount(['--audit', 'disk.002', 'disk.001', 'absent'], { cwd: at() })).code).toBe(1);
+  expectBytes(fs.readFileSync(at('disk.002')), BYTES);
+});
+
 test.each([[''], ['1']])("a background mount's errors reach syslog (VDMOUNT_NO_SHIM=%s)", async (noShim) => {
   const at = setUp();
   const { root, path } = await machine(at);
