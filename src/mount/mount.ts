@@ -2,7 +2,7 @@
 import { explain } from '../disk/error.js';
 import type { Counters, Log } from '../disk/report.js';
 import { checkMountable, mountFuse, type FuseMount } from '../fuse/index.js';
-import { chainOf } from '../stack/chain.js';
+import { summaryOf, type LayerSummary } from '../stack/chain.js';
 import { Session, type OpenOptions } from '../stack/session.js';
 import { openMountedDisk } from './disk.js';
 import { filesOf } from './files.js';
@@ -20,7 +20,7 @@ export interface MountFacts {
   /** The names in the mountpoint, the main file first. */
   files: string[];
   /** Top first. */
-  chain: { location: string; format: string; size: number }[];
+  chain: LayerSummary[];
 }
 
 export interface LiveMount {
@@ -87,11 +87,7 @@ export async function startMount(
       await fuse.drained;
       throw error;
     }
-    const chain = chainOf(disk.layer).map(({ label, format, disk }) => ({
-      location: label,
-      format,
-      size: disk.size,
-    }));
+    const chain = summaryOf(disk.layer);
     const files = entries.map(({ name }) => name);
     log.debug(
       { chain, files },

@@ -43,13 +43,18 @@ function protocolOf({ driver, ...keys }: Keys, base?: Location): Location | unde
   return server ? { kind: 'nbd', server, exportName: keys.export ?? '', tls: false } : undefined;
 }
 
-function parseJson(spec: string, base?: Location): Named {
-  let entries: [string, string][];
+function entriesOf(spec: string): [string, string][] {
+  const text = spec.slice('json:'.length);
+  if (!/^\s*\{/.test(text)) throw new VdmountError('EINVAL', 'a json: name does not hold a JSON object');
   try {
-    entries = flatten(JSON.parse(spec.slice('json:'.length)));
+    return flatten(JSON.parse(text));
   } catch (cause) {
     throw new VdmountError('EINVAL', 'a json: name does not hold valid JSON', { cause });
   }
+}
+
+function parseJson(spec: string, base?: Location): Named {
+  const entries = entriesOf(spec);
   const keys: Keys = Object.fromEntries(entries);
   const direct = protocolOf(keys, base);
   if (direct) return { location: direct };

@@ -9,9 +9,20 @@ export interface OpenLayer extends Layer {
   readonly file: Disk;
 }
 
+export interface LayerSummary {
+  location: string;
+  format: string;
+  size: number;
+}
+
 /** The layers of a chain, top first. */
 export function chainOf(top: OpenLayer): OpenLayer[] {
   const chain = [];
   for (let layer: OpenLayer | undefined = top; layer; layer = layer.parent) chain.push(layer);
   return chain;
+}
+
+/** The chain as plain data, for the API and for `status`. */
+export function summaryOf(top: OpenLayer): LayerSummary[] {
+  return chainOf(top).map(({ label, format, disk }) => ({ location: label, format, size: disk.size }));
 }
