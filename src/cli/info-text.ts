@@ -5,7 +5,7 @@ import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/snapshots.js';
 import { formatNamed } from '../formats/table.js';
 import type { ChainInfo, ImageInfo } from '../ops/info.js';
-import { snapshotTable } from './snapshot-table.js';
+import { snapshotTable, stateSizeOf } from './snapshot-table.js';
 
 const BILLION = 1_000_000_000n;
 const INSTRUCTION_COUNT_SIZE = 8;
@@ -16,14 +16,15 @@ function qemuName(format: string): string {
   return formatNamed(format)?.qemu ?? format;
 }
 
-function snapshotJson({ id, name, seconds, nanoseconds, guestClock, stateSize, extra }: Snapshot): object {
+function snapshotJson(snapshot: Snapshot): object {
+  const { id, name, seconds, nanoseconds, guestClock, extra } = snapshot;
   const counted = extra.length >= SNAPSHOT_EXTRA.size + INSTRUCTION_COUNT_SIZE;
   const count = counted ? Number(extra.readBigInt64BE(SNAPSHOT_EXTRA.size)) : -1;
   return {
     ...{ id, name, 'date-sec': seconds, 'date-nsec': nanoseconds },
     'vm-clock-sec': Number(guestClock / BILLION),
     'vm-clock-nsec': Number(guestClock % BILLION),
-    'vm-state-size': extra.length >= SNAPSHOT_EXTRA.size ? SNAPSHOT_EXTRA.read(extra).stateSize : stateSize,
+    'vm-state-size': stateSizeOf(snapshot),
     icount: count < 0 ? undefined : count,
   };
 }

@@ -1,5 +1,6 @@
 import { printable } from '../disk/text.js';
 import { formatSize } from '../disk/units.js';
+import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/snapshots.js';
 
 function clock(nanoseconds: bigint): string {
@@ -16,12 +17,19 @@ function localTime(seconds: number): string {
     .replace('T', ' ');
 }
 
+/** The size of the saved machine. The older field holds 0 from 4 GiB on. */
+export function stateSizeOf({ stateSize, extra }: Snapshot): number {
+  return extra.length >= SNAPSHOT_EXTRA.size ? SNAPSHOT_EXTRA.read(extra).stateSize : stateSize;
+}
+
 /** In qemu-img's columns, which scripts cut. */
 export function snapshotTable(snapshots: Snapshot[]): string {
   const row = (id: string, name: string, size: string, date: string, time: string): string =>
     `${id.padEnd(9)} ${name.padEnd(16)} ${size.padStart(8)}${date.padStart(20)}${time.padStart(13)}`;
-  const rows = snapshots.map(({ id, name, stateSize, seconds, guestClock }) =>
-    row(printable(id), printable(name), formatSize(stateSize), localTime(seconds), clock(guestClock)),
-  );
+  const rows = snapshots.map((snapshot) => {
+    const { id, name, seconds, guestClock } = snapshot;
+    const size = formatSize(stateSizeOf(snapshot));
+    return row(printable(id), printable(name), size, localTime(seconds), clock(guestClock));
+  });
   return ['Snapshot list:', row('ID', 'TAG', 'VM SIZE', 'DATE', 'VM CLOCK'), ...rows].join('\n');
 }

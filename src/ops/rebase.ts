@@ -1,7 +1,7 @@
 // Gives an overlay another base. In safe mode the clusters that would then read differently are first
 // copied into the overlay, where they read as before, and the header changes last.
 import { withBuffer } from '../disk/buffers.js';
-import { concat, zeros } from '../disk/compose.js';
+import { zeros } from '../disk/compose.js';
 import type { Disk, WritableDisk } from '../disk/disk.js';
 import { explain, VdmountError } from '../disk/error.js';
 import { joinAll } from '../disk/io.js';
@@ -11,11 +11,15 @@ import { HeaderFullError } from '../formats/qcow2/header-store.js';
 import { withBacking, type Header } from '../formats/qcow2/header.js';
 import { stateOf, withState } from '../formats/qcow2/state.js';
 import { parseName } from '../sources/json-name.js';
+import type { Location } from '../sources/location.js';
 import { samePlace } from '../stack/base.js';
+import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
 import { openQcow2Layer } from '../stack/writable.js';
+import { padded } from './allocation.js';
 import { openBacking, uncheckedBacking, type Backing } from './backing.js';
-import { CHUNK, DEPTH, pieces, writeSparse, type Range } from './copy.js';
+import { byChunk } from './chunks.js';
+import { DEPTH, pieces, writeSparse, type Range } from './copy.js';
 import { inParallel, type JobOptions } from './job.js';
 import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
 
@@ -35,21 +39,6 @@ async function* exposedRanges(disk: Disk, next: Disk): AsyncIterable<Range> {
   }
 }
 
-/** Those ranges by chunk, so that no two workers share a cluster. */
-async function* exposedChunks(disk: Disk, next: Disk): AsyncIterable<Range[]> {
-  let chunk: Range[] = [];
-  for await (const range of exposedRanges(disk, next)) {
-    for (const piece of pieces(range, CHUNK)) {
-      if (chunk[0] && alignDown(chunk[0][0], CHUNK) !== alignDown(piece[0], CHUNK)) {
-        yield chunk;
-        chunk = [];
-      }
-      chunk.push(piece);
-    }
-  }
-  if (chunk.length > 0) yield chunk;
-}
-
 async function keepDifferences(
   disk: WritableDisk,
   clusterSize: number,
@@ -57,7 +46,7 @@ async function keepDifferences(
   session: Session,
   { progress }: JobOptions,
 ): Promise<void> {
-  await inParallel(exposedChunks(disk, next), DEPTH, session.signal, async (ranges) => {
+  await inParallel(byChunk(exposedRanges(disk, next)), DEPTH, session.signal, async (ranges) => {
     const start = alignDown(ranges[0]![0], clusterSize);
     const end = Math.min(disk.size, alignUp(ranges.at(-1)![1], clusterSize));
     await withBuffer(2 * (end - start), async (both) => {
@@ -97,6 +86,15 @@ async function setBacking(
   });
 }
 
+/** Where the image's lock does not bar it, a new base may have the image among its own parents. */
+async function checkNotBelow(image: Location, base: OpenLayer): Promise<void> {
+  for (const { location } of chainOf(base)) {
+    if (await samePlace(location, image)) {
+      throw new VdmountError('ELOOP', `${base.label} is built on it, so it cannot be its base`);
+    }
+  }
+}
+
 /** With no `backing`, the image comes to stand alone. */
 export function rebase(
   name: string,
@@ -118,10 +116,12 @@ export function rebase(
       // --parent speaks of the old chain.
       session.options.parent = undefined;
       const next = backing && (await openBacking(session, image.path, backing));
+      if (next) await checkNotBelow(location, next.layer);
       const { header } = disk.store;
+      // Throws if the name is too long, before anything has been copied.
       withBacking(header, next?.backing);
-      const padded = concat([...(next ? [next.layer.disk] : []), zeros(disk.size)]);
-      await keepDifferences(disk, 1 << header.clusterBits, padded, session, options);
+      const below = padded(next ? next.layer.disk : zeros(0), disk.size);
+      await keepDifferences(disk, 1 << header.clusterBits, below, session, options);
       await disk.close();
       await setBacking(image, next?.backing, next?.state);
       if (header.snapshotCount > 0) {

@@ -2,8 +2,9 @@ import { misuse, unsupported, VdmountError } from '../disk/error.js';
 import { clearRange } from '../disk/io.js';
 import { alignUp, SECTOR } from '../disk/units.js';
 import { fitTables, setSize } from '../formats/qcow2/edit.js';
-import { geometryOf } from '../formats/qcow2/header.js';
+import { geometryOf, type Header } from '../formats/qcow2/header.js';
 import { describeImage, openDataFile } from '../formats/qcow2/index.js';
+import { stateOf, withState } from '../formats/qcow2/state.js';
 import { Qcow2Writer } from '../formats/qcow2/writer.js';
 import { openWritableFile } from '../sources/file/writable-file.js';
 import { describe } from '../sources/location.js';
@@ -13,7 +14,7 @@ import { dataOpener } from '../stack/writable.js';
 import { identify, openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
 
 /** The size that is wanted, given the present one. */
-export type NewSize = (size: number) => number;
+type NewSize = (size: number) => number;
 
 function checkSize(size: number, old: number, shrink: boolean | undefined, image: string): void {
   if (!(size > 0 && Number.isSafeInteger(size)))
@@ -27,12 +28,17 @@ function checkSize(size: number, old: number, shrink: boolean | undefined, image
   }
 }
 
+/** Such a disk is shorter than its header says, so the header's size is a growth too. */
+function endsMidSector(header: Header): boolean {
+  return stateOf(header).size !== undefined;
+}
+
 /** Whatever becomes visible is zeroed first, and the size changes last, so each step leaves the guest's disk whole. */
 async function resizeQcow2(session: Session, image: LocalQcow2, size: number): Promise<void> {
   const { file, target, label } = image;
   const { header } = await image.headers();
   const data = await openDataFile(header, dataOpener(session, target.location));
-  if (size <= header.size) {
+  if (size < header.size) {
     await image.edit(async (draft) => {
       await fitTables(draft, size, size);
       await setSize(draft, size, size);
@@ -60,7 +66,10 @@ async function resizeQcow2(session: Session, image: LocalQcow2, size: number): P
     log: session.log,
   });
   await clearRange(writer, old, exposed - old).finally(() => writer.close());
-  await image.edit((draft) => setSize(draft, size, header.size));
+  await image.edit(async (draft) => {
+    await setSize(draft, size, header.size);
+    if (endsMidSector(draft.header)) draft.header = withState(draft.header, { size: undefined });
+  });
 }
 
 export function resize(
@@ -87,6 +96,6 @@ export function resize(
     const size = newSize(header.size);
     checkSize(size, header.size, options.shrink, label);
     if (size % SECTOR !== 0) throw misuse(`the new size must be a multiple of ${SECTOR}`);
-    if (size !== header.size) await resizeQcow2(session, image, size);
+    if (size !== header.size || endsMidSector(header)) await resizeQcow2(session, image, size);
   });
 }

@@ -5,8 +5,9 @@ import { diskLike, expectBytes, expectImage, noise } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { qemuImg, qemuIo, vdmount, vdmountOk } from '../support/run.js';
+import { qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { vdmount, vdmountOk } from './in-process.js';
 
 const KiB = 1024;
 const MiB = 2 ** 20;
@@ -189,4 +190,42 @@ test('commit into a smaller qcow2 whose tables it moves', async () => {
   await qemuIo(at('top.qcow2'), 'qcow2', 'write -P 255 0 12M');
   await commit(at('top.qcow2'));
   await expectQcow2(at('base.qcow2'), Buffer.alloc(32 * MiB).fill(255, 0, 12 * MiB));
+});
+
+test('rebase refuses a base that is built on the image, even with -U', async () => {
+  const at = scratch();
+  const { path, content } = await usedOverlay(at);
+  await vdmountOk('create', '-b', 'top.qcow2', at('upper.qcow2'));
+  expect(await vdmount(['rebase', '-U', '-b', 'upper.qcow2', path])).toMatchObject(refusal('is built on it'));
+  await expectQcow2(path, content);
+});
+
+test('commit keeps what was written past the odd end of its base', async () => {
+  const at = scratch();
+  writeFileSync(at('base.raw'), noise(1000));
+  await vdmountOk('create', '-b', 'base.raw', at('middle.qcow2'));
+  await vdmountOk('create', '-b', 'middle.qcow2', at('top.qcow2'), 1024);
+  await qemuIo(at('top.qcow2'), 'qcow2', 'write -P 7 990 34');
+  await vdmountOk('commit', at('top.qcow2'));
+  const content = Buffer.alloc(1024, 7).fill(noise(990), 0, 990);
+  await expectImage(at('top.qcow2'), content);
+  await expectQcow2(at('middle.qcow2'), content);
+});
+
+test('the first part of a split image is not resized as if it were the disk', async () => {
+  const at = scratch();
+  for (const name of ['xaa', 'xab']) writeFileSync(at(name), noise(512, name));
+  expect(await vdmount(['resize', at('xaa'), '+1k'])).toMatchObject(refusal('not split'));
+  expect(statSync(at('xaa')).size).toBe(512);
+});
+
+test('lists a saved machine of 4 GiB or more with its size', async () => {
+  const path = scratch()('disk.qcow2');
+  await qemuImg('create', '-f', 'qcow2', path, '1M');
+  await qemuImg('snapshot', '-c', 'big', path);
+  const bytes = readFileSync(path);
+  bytes.writeBigUInt64BE(5n << 30n, Number(bytes.readBigUInt64BE(64)) + 40);
+  writeFileSync(path, bytes);
+  expect(await qemuImg('snapshot', '-l', path)).toMatch(/big +5 GiB/);
+  expect(await vdmountOk('snapshot', '-l', path)).toMatch(/big +5 GiB/);
 });
