@@ -23,14 +23,14 @@ function line(title: string, done: number, total: number, seconds: number, colum
   );
 }
 
-/** Runs `work`, and wipes the bar when it ends. */
+/** Runs `work`, and wipes the bar when it ends. With no bar, `work` gets nothing, and need not count ahead. */
 export async function withProgress<T>(
   title: string,
-  work: (progress: Progress) => Promise<T>,
+  work: (progress?: Progress) => Promise<T>,
   quiet = false,
 ): Promise<T> {
   const { stderr } = process;
-  if (quiet || !stderr.isTTY) return work(() => {});
+  if (quiet || !stderr.isTTY) return work();
   const started = performance.now();
   let drawn = -Infinity;
   try {

@@ -8,7 +8,7 @@ import { parseXmountNumber, type InputStack } from '../stack/inputs.js';
 import { version } from './program.js';
 
 /** One `--in TYPE FILE...`. */
-export interface InputGroup {
+interface InputGroup {
   type: string;
   files: string[];
 }

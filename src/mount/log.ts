@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import type { Logger } from 'pino';
 import type { Log, LogFields } from '../disk/report.js';
 
-export type Level = keyof Log;
+type Level = keyof Log;
 export const LEVELS: readonly Level[] = ['debug', 'info', 'warn', 'error'];
 /** As syslog and the journal count them. */
 export const PRIORITIES: Record<Level, number> = { debug: 7, info: 6, warn: 4, error: 3 };

@@ -1,6 +1,6 @@
 // The options that name files, so that they can be made independent of a working directory.
-import { existsSync } from 'node:fs';
 import { isAbsolute, join } from 'node:path';
+import { systemdCredential } from '../sources/remote/small-file.js';
 import { canonicalMountpoint } from './mountpoint.js';
 import type { MountRequest } from './options.js';
 
@@ -12,11 +12,6 @@ const LOCATIONS = ['parent', 'allowRef', 'prefetch'];
 const SCHEME = /^([a-z][\w+]+:\/\/|(nbd|json|rbd|fat|file):)/i;
 /** The credential that stands in for `--key-file`. */
 const KEY_CREDENTIAL = 'key';
-
-function credential(name: string): string | undefined {
-  const folder = process.env.CREDENTIALS_DIRECTORY;
-  return folder && /^[^/]+$/.test(name) && existsSync(join(folder, name)) ? join(folder, name) : undefined;
-}
 
 /** `folder` is asked only if need be: a working directory may have been deleted. */
 export function anchorFile(name: string, folder: () => string): string {
@@ -30,8 +25,8 @@ export function anchorLocation(name: string, folder: () => string): string {
 /** The value of the option `key`, with a relative path in it made absolute. */
 export function anchorOption(key: string, value: string, folder: () => string): string {
   if (LOCATIONS.includes(key)) return anchorLocation(value, folder);
-  if (!FILES.includes(key)) return value;
-  return (SECRETS.includes(key) && credential(value)) || anchorFile(value, folder);
+  if (!FILES.includes(key) || value === '') return value;
+  return (SECRETS.includes(key) && systemdCredential(value)) || anchorFile(value, folder);
 }
 
 /**
@@ -46,7 +41,7 @@ export function settle<R extends MountRequest>(request: R, caller?: number): R {
     if (named && caller && SECRETS.includes(key)) return `/proc/${caller}/fd/${fd}`;
     return anchorOption(key, value, () => process.cwd());
   }
-  const keyFile = request.options.keyFile ?? credential(KEY_CREDENTIAL);
+  const keyFile = request.options.keyFile ?? systemdCredential(KEY_CREDENTIAL);
   const given = Object.entries({ ...request.options, keyFile }).filter(([, value]) => value !== undefined);
   const options = Object.fromEntries(given.map(([key, value]) => [key, anchor(key, value)]));
   return { ...request, mountpoint: canonicalMountpoint(request.mountpoint), options };

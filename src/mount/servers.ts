@@ -24,7 +24,7 @@ export interface Server {
   report?: Report;
 }
 
-export interface Question<T> {
+interface Question<T> {
   /** Resolves when the process hangs up: with nothing if it died first. */
   answer: Promise<T | undefined>;
   cancel(): void;

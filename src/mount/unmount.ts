@@ -78,9 +78,8 @@ async function endCopies(mount: MountEntry, server: Server): Promise<void> {
       `unmounted here, but not closed: it is in use through another mount by ${users}`,
     );
   }
-  await (
-    await ask(server.socket, 'stop')
-  )?.answer;
+  const question = await ask(server.socket, 'stop');
+  await question?.answer;
 }
 
 /** Unmounts, and resolves once the serving process has flushed and closed everything. */

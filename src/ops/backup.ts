@@ -21,7 +21,7 @@ import { copyRanges, type Range } from './copy.js';
 import type { JobOptions } from './job.js';
 import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
 
-export interface BackupJob {
+interface BackupJob {
   image: string;
   target: string;
   /** The backup that was made when the bitmap was last cleared. Without it, the whole disk is copied. */

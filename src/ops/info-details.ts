@@ -9,7 +9,7 @@ import { readSnapshots, type Snapshot } from '../formats/qcow2/snapshots.js';
 import type { OpenLayer } from '../stack/chain.js';
 import { beside } from './info-names.js';
 
-export interface BitmapInfo {
+interface BitmapInfo {
   name: string;
   granularity: number;
   flags: string[];

@@ -27,7 +27,7 @@ export interface ChainInfo {
   failure?: VdmountError;
 }
 
-export interface InfoOptions extends OpenOptions {
+interface InfoOptions extends OpenOptions {
   /** Leave the parent unopened. */
   topOnly?: boolean;
 }

@@ -14,7 +14,7 @@ export interface Status {
   data: boolean;
 }
 
-export interface MapEntry extends Status {
+interface MapEntry extends Status {
   start: number;
   length: number;
   depth: number;

@@ -10,7 +10,7 @@ import { allocatedDisk } from './allocation.js';
 import { bitmapsOf, openInput, type SnapshotChoice } from './convert-source.js';
 import type { TargetSettings } from './create-target.js';
 
-export interface Measures {
+interface Measures {
   /** Enough for the conversion. */
   required: number;
   /** With every block written. */

@@ -9,7 +9,7 @@ const PROGRAM = `
   parentPort.on('message', (bytes) => parentPort.postMessage(bytes ? void hash.update(bytes) : hash.digest('hex')));
 `;
 
-export interface Hasher {
+interface Hasher {
   /** Adds bytes in the order of the calls. They must be in a SharedArrayBuffer, and unchanged until this settles. */
   update(bytes: Buffer): Promise<unknown>;
   digest(): Promise<string>;

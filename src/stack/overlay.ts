@@ -21,7 +21,7 @@ import type { Session } from './session.js';
 import { openQcow2Layer, qcow2At } from './writable.js';
 import { isXmountCache, openXmountCache } from './xmount-cache.js';
 
-export interface OverlayRequest extends Given {
+interface OverlayRequest extends Given {
   view: string;
   /** `replace` starts afresh even if there is an overlay; `read` only shows what it holds. */
   use: 'write' | 'replace' | 'read';

@@ -14,7 +14,7 @@ export interface Part {
   apply?(data: Buffer, offset: number): Promise<void>;
 }
 
-export interface Frame {
+interface Frame {
   before: Part[];
   after: Part[];
   /** Throws once the file takes no more writes. */

@@ -1,6 +1,7 @@
 // A header or footer that is computed from the disk, but in which a hypervisor may change some fields.
 // Only the fields that differ are stored, each with a tag of the size or UUID that it was meant for.
 import { createHash } from 'node:crypto';
+import { Mutex } from 'async-mutex';
 import { fromBytes } from '../disk/compose.js';
 import { VdmountError } from '../disk/error.js';
 import { struct } from '../disk/struct.js';
@@ -20,7 +21,7 @@ export interface EditableField {
   own?: boolean;
 }
 
-export interface RecordSpec {
+interface RecordSpec {
   /** The key in the store. */
   key: string;
   /** The record's name in messages. */
@@ -59,7 +60,8 @@ export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: Re
     for (let at = 1; at < stored.length;) {
       if (at + CHANGE.size > stored.length) return undefined;
       const { start, length, tag } = CHANGE.read(stored, at);
-      const value = stored.subarray(at + CHANGE.size, (at += CHANGE.size + length));
+      const value = stored.subarray(at + CHANGE.size, at + CHANGE.size + length);
+      at += CHANGE.size + length;
       const field = editable.find((candidate) => candidate.start === start);
       if (!field || value.length < length || start + length > field.end) return undefined;
       if (tag.equals(tagOf(field))) value.copy(bytes.fill(0, start, field.end), start);
@@ -87,7 +89,7 @@ export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: Re
     return bytes;
   }
 
-  let lastWrite: Promise<unknown> = Promise.resolve();
+  const turn = new Mutex();
   return {
     bytes: fromBytes(current),
     check(data, offset) {
@@ -99,14 +101,12 @@ export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: Re
     },
     apply(data, offset) {
       // One at a time, and shown only once stored: a failed write leaves the record as it was.
-      const write = lastWrite.then(async () => {
+      return turn.runExclusive(async () => {
         const bytes = patched(data, offset);
         const stored = encode(bytes);
         if (!stored.equals(encode(current))) await store.set(key, stored);
         bytes.copy(current);
       });
-      lastWrite = write.catch(() => {});
-      return write;
     },
   };
 }

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { misuse } from '../../disk/error.js';
 import { backup } from '../../ops/backup.js';
+import { collect } from '../options/collect.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
-import { collect } from '../options/open.js';
 
 interface Flags extends ImageFlags {
   bitmap: string;

@@ -26,12 +26,8 @@ function action(names: string[], flags: Flags): Promise<void> {
   const settings = targetSettings(flags.targetFormat ?? 'raw', flags);
   if (settings.size !== undefined) throw misuse('the target is as large as the source; resize it afterwards');
   const onCorrupt = flags.salvage ? ('zero' as const) : undefined;
-  return runJob('Converting', { ...flags, onCorrupt }, ({ progress, ...options }) =>
-    // To show progress, the source's tables have to be walked once more.
-    convert(names.slice(0, -1), names.at(-1)!, settings, {
-      ...options,
-      progress: process.stderr.isTTY && !flags.quiet ? progress : undefined,
-    }),
+  return runJob('Converting', { ...flags, onCorrupt }, (options) =>
+    convert(names.slice(0, -1), names.at(-1)!, settings, options),
   );
 }
 

@@ -1,17 +1,11 @@
 import type { Command } from 'commander';
-import { misuse } from '../../disk/error.js';
 import { resize } from '../../ops/resize.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
-import { parseSize } from '../options/size.js';
+import { sizeFrom } from '../options/size.js';
 
 async function action(image: string, text: string, flags: ImageFlags & { shrink?: boolean }): Promise<void> {
   const sign = { '+': 1, '-': -1 }[text.charAt(0)];
-  let amount: number;
-  try {
-    amount = parseSize(text.slice(sign ? 1 : 0));
-  } catch (error) {
-    throw misuse((error as Error).message);
-  }
+  const amount = sizeFrom(sign ? text.slice(1) : text);
   await runJob('Resizing', flags, (options) =>
     resize(image, (size) => (sign ? size + sign * amount : amount), options),
   );

@@ -3,13 +3,8 @@ import { Option, type Command } from 'commander';
 import { createLog } from '../../mount/log.js';
 import type { OpenOptions } from '../../stack/session.js';
 import { askKey } from '../prompt.js';
-import { bridgeFlags } from './bridge.js';
+import { collect } from './collect.js';
 import { remoteFlags } from './remote.js';
-
-/** Commander's parser for a flag that may be given several times. */
-export function collect(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value];
-}
 
 function imageFlags(): Option[] {
   return [
@@ -21,12 +16,13 @@ function imageFlags(): Option[] {
     new Option('--allow-ref <prefix>', 'let images name files or URLs under this prefix').argParser(collect),
     new Option('--no-refs', 'let images name no parent'),
     new Option('--disk <which>', 'which disk of an OVA: a number from 1, or its name'),
+    new Option('--key-file <file>', 'read the passphrase of an encrypted image from this file'),
   ];
 }
 
 /** Each flag's camel-cased name is a field of OpenOptions. */
 export function addOpenFlags(command: Command): Command {
-  const groups = { 'Image options:': [...imageFlags(), ...bridgeFlags()], 'Remote options:': remoteFlags() };
+  const groups = { 'Image options:': imageFlags(), 'Remote options:': remoteFlags() };
   for (const [heading, flags] of Object.entries(groups)) {
     for (const flag of flags) command.addOption(flag.helpGroup(heading));
   }

@@ -1,5 +1,5 @@
 import { InvalidArgumentError, Option } from 'commander';
-import { collect } from './open.js';
+import { collect } from './collect.js';
 import { parseSize } from './size.js';
 
 function parseSeconds(text: string): number {

@@ -16,7 +16,8 @@ export function parseSettings(list: string, earlier: Settings = {}): Settings {
 /** Reads a setting that takes one of a few words. */
 export function choice<T>(settings: Settings, key: string, words: Record<string, T>): T | undefined {
   const word = settings[key];
-  if (word === undefined || Object.hasOwn(words, word)) return word === undefined ? undefined : words[word];
+  if (word === undefined) return undefined;
+  if (Object.hasOwn(words, word)) return words[word];
   throw misuse(`${key} takes ${Object.keys(words).join(', ')}, not ${printable(word)}`);
 }
 

@@ -1,4 +1,5 @@
 import { InvalidArgumentError } from 'commander';
+import { misuse } from '../../disk/error.js';
 
 const SUFFIXES = 'bkmgtpe';
 
@@ -12,4 +13,13 @@ export function parseSize(text: string): number {
   throw new InvalidArgumentError(
     `${text} is no size: give bytes, or a number with k, M, G, T or P, below 8 PiB.`,
   );
+}
+
+/** The same for a size that commander does not parse for us. */
+export function sizeFrom(text: string): number {
+  try {
+    return parseSize(text);
+  } catch (error) {
+    throw misuse((error as Error).message);
+  }
 }

@@ -5,7 +5,7 @@ import { PREALLOCATIONS, type Preallocation } from '../../formats/preallocate.js
 import type { SnapshotChoice } from '../../ops/convert-source.js';
 import { writableFormat, type TargetSettings } from '../../ops/create-target.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from './settings.js';
-import { parseSize } from './size.js';
+import { sizeFrom } from './size.js';
 
 export interface TargetFlags {
   o?: Settings;
@@ -46,11 +46,7 @@ export function snapshotOption(): Option {
 }
 
 function sizeSetting(text: string | undefined): number | undefined {
-  try {
-    return text === undefined ? undefined : parseSize(text);
-  } catch (error) {
-    throw misuse((error as Error).message);
-  }
+  return text === undefined ? undefined : sizeFrom(text);
 }
 
 /** `size` is what `-o size=` says. */

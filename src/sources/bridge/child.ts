@@ -34,7 +34,7 @@ const MAX_LOGGED_LINES = 100;
 /** A writer gets time to bring its image to a clean state. A reader has nothing to lose. */
 const WRITER_GRACE_S = 120;
 
-export interface ChildOptions {
+interface ChildOptions {
   args: string[];
   /** Removed when the child ends. */
   folder: string;

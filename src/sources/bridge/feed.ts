@@ -85,7 +85,9 @@ export async function startFeed(path: string, disks: Record<string, Disk>): Prom
   }
 
   async function serve(wire: Wire): Promise<void> {
-    for (const disk = await negotiate(wire, disks); disk;) {
+    const disk = await negotiate(wire, disks);
+    if (!disk) return;
+    for (;;) {
       const request = REQUEST.read(await wire.read(REQUEST.size));
       const { magic, command, offset, length } = request;
       if (magic !== MAGIC.request || command !== COMMAND.read) return;

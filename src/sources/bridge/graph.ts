@@ -45,18 +45,14 @@ function launchNode(node: BlockNode, how: Omit<Launch, 'target'>, context: Sourc
 
 /** Refuses a node whose image names a file that the node does not give, and bars its parent for good. */
 async function confine(node: BlockNode, open: (node: BlockNode) => Promise<Disk>, role = ''): Promise<void> {
-  if (!node.driver && node.filename && role !== 'file' && role !== 'data-file') {
+  const driver = node.driver as string | undefined;
+  const isFormat = driver ? FOLLOWERS.includes(driver) : role !== 'file' && role !== 'data-file';
+  if (isFormat && node.filename) {
     node.file = { filename: node.filename };
     delete node.filename;
   }
   for (const [key, child] of Object.entries(node)) if (isNode(child)) await confine(child, open, key);
-  const driver = node.driver as string | undefined;
-  if (!FOLLOWERS.includes(driver)) return;
-  if (driver && node.filename) {
-    node.file = { filename: node.filename };
-    delete node.filename;
-  }
-  if (!isNode(node.file)) return;
+  if (!FOLLOWERS.includes(driver) || !isNode(node.file)) return;
   const file = await open({ driver: 'raw', file: node.file });
   const { backing, dataFile, extents } = await readHeader(file, driver).finally(() => file.close());
   const refuse = (name: string, remedy: string): VdmountError =>

@@ -31,7 +31,6 @@ export const QED_FEATURE = { backing: 1, rawBacking: 4 };
 export const VMDK_SPARSE = struct('LE', { capacity: [12, 'big'], descriptorSector: [28, 'u64'] });
 
 export const DMG_TRAILER = struct('BE', {
-  dataAt: [24, 'u64'],
   resourcesAt: [40, 'u64'],
   resourcesLength: [48, 'u64'],
   segments: [60, 'u32'],

@@ -8,7 +8,7 @@ import { MBR_PROTECTIVE, type Table } from './layout.js';
 import { guessSectorSize, readFirstSector, readMbr } from './mbr.js';
 
 /** The range always lies within the disk. The description is safe to print. */
-export interface Partition {
+interface Partition {
   number: number;
   offset: number;
   length: number;

@@ -3,6 +3,7 @@ import type { Disk } from '../../disk/disk.js';
 import { readBytes, readPadded } from '../../disk/io.js';
 import type { RecordOf } from '../../disk/struct.js';
 import { SECTOR } from '../../disk/units.js';
+import { hasMagic } from '../../formats/format.js';
 import {
   BOOT_JUMPS,
   BOOT_SECTOR,
@@ -108,8 +109,7 @@ export async function guessSectorSize(disk: Disk, slots: Slot[], candidates: num
     for (const { start } of slots) {
       // Damage inside a partition must not hide the table.
       await readPadded(disk, head, start * sectorSize).catch(() => head.fill(0));
-      if (VOLUME_MARKS.some(([at, magic]) => head.toString('latin1', at, at + magic.length) === magic))
-        score++;
+      if (VOLUME_MARKS.some(([at, magic]) => hasMagic(head, magic, at))) score++;
     }
     scores.push(score);
   }
