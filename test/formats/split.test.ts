@@ -1,10 +1,10 @@
 import { copyFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { openImage } from '../src/index.js';
-import { expectImage, noise } from './support/data.js';
-import { nginx } from './support/nginx.js';
-import { run } from './support/run.js';
-import { scratch } from './support/scratch.js';
+import { openImage } from '../../src/index.js';
+import { expectImage, noise } from '../support/data.js';
+import { nginx } from '../support/nginx.js';
+import { run } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const bytes = noise(70_001);
 

@@ -1,15 +1,15 @@
 import { closeSync, openSync, readFileSync, statSync, truncateSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { fromBytes, readOnly } from '../src/disk/compose.js';
-import { MiB } from '../src/disk/units.js';
-import { openXmountCache } from '../src/stack/xmount-cache.js';
-import { expectBytes, expectDisk, noise, random, readRange } from './support/data.js';
-import { MemoryDisk } from './support/memory-disk.js';
-import { mount } from './support/mount.js';
-import { vdmount } from './support/run.js';
-import { scratch } from './support/scratch.js';
-import { byXmount, withXmount } from './support/xmount.js';
+import { fromBytes, readOnly } from '../../src/disk/compose.js';
+import { MiB } from '../../src/disk/units.js';
+import { openXmountCache } from '../../src/stack/xmount-cache.js';
+import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
+import { MemoryDisk } from '../support/memory-disk.js';
+import { mount } from '../support/mount.js';
+import { vdmount } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { byXmount, withXmount } from '../support/xmount.js';
 
 const SIZE = 4 * MiB + 1536;
 const base = noise(SIZE);

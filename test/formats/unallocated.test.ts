@@ -1,12 +1,12 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../src/disk/units.js';
-import { openUnallocated } from '../src/formats/unallocated/index.js';
-import { expectBytes, expectDisk, noise, random, readRange } from './support/data.js';
-import { MemoryDisk } from './support/memory-disk.js';
-import { run } from './support/run.js';
-import { scratch } from './support/scratch.js';
-import { byXmount } from './support/xmount.js';
+import { KiB, MiB } from '../../src/disk/units.js';
+import { openUnallocated } from '../../src/formats/unallocated/index.js';
+import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
+import { MemoryDisk } from '../support/memory-disk.js';
+import { run } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { byXmount } from '../support/xmount.js';
 
 const open = (bytes, only?) => openUnallocated(new MemoryDisk(bytes), 'disk', only);
 const byBlkls = (path) => run('blkls', ['-A', path], { encoding: 'buffer' });
