@@ -1,5 +1,6 @@
 // Formats that vdmount recognises but has no reader for. They are never shown as a raw disk.
 import { hasMagic, type Sample } from './format.js';
+import { isTarHeader } from './ova/probe.js';
 import { FORMATS } from './table.js';
 
 export interface BridgedFormat {
@@ -62,7 +63,6 @@ export const BRIDGED: BridgedFormat[] = [
 ];
 
 const BOOT_SIGNATURE_AT = 510;
-const TAR_MAGIC_AT = 257;
 
 /** For magic numbers so short that boot code might start with them. */
 const shortly =
@@ -78,7 +78,7 @@ const unpack = (command: string): string => `unpack it first, with ${command}`;
 function isTarOfImage({ head, name }: Sample): boolean {
   const member = head.toString('latin1', 0, head.indexOf(0));
   const image = /(\.(raw|img|dd|iso|qcow2?|vdi|vmdk|vhdx?|e01)|^ova\.xml)$/i;
-  return hasMagic(head, 'ustar', TAR_MAGIC_AT) && (/\.(tar|box)$/i.test(name) || image.test(member));
+  return isTarHeader(head) && (/\.(tar|box)$/i.test(name) || image.test(member));
 }
 
 const REFUSALS: [what: string, advice: string, probe: Probe][] = [
@@ -112,7 +112,6 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
   ['an Android sparse image', unpack('simg2img'), starts('\x3a\xff\x26\xed\x01\0')],
   ['a Windows WIM archive, which holds files and no disk', 'open it with wimlib', starts('MSWIM\0\0\0')],
   ['an AD1 container, which holds files and no disk', 'open it with FTK Imager', starts('ADSEGMENTEDFILE\0')],
-  ['an encrypted FTK image', 'decrypt it first, with FTK Imager', starts('ADCRYPT\0')],
   ['a Partclone image', 'restore it first, with partclone.restore', starts('partclone-image')],
   ['an ntfsclone image', 'restore it first, with ntfsclone', starts('\0ntfsclone-image')],
   ['a Proxmox backup', unpack('vma extract'), starts('VMA\0\0\0\0\x01')],

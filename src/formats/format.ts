@@ -38,9 +38,12 @@ export interface OverlayState {
   inputs?: object;
 }
 
+/** The length in bytes of each digest that evidence may store. */
+export const DIGEST_SIZES = { md5: 16, sha1: 20, sha256: 32 };
+
 export interface Evidence {
   /** The digests of the whole disk that were stored at acquisition, in lower-case hex. */
-  hashes: Partial<Record<'md5' | 'sha1' | 'sha256', string>>;
+  hashes: Partial<Record<keyof typeof DIGEST_SIZES, string>>;
   /** Byte ranges that the acquiring tool could not read. */
   acquisitionErrors: { offset: number; length: number }[];
   /** How many sectors it could not read, where the format does not say which. */
@@ -121,4 +124,9 @@ export interface Sample {
 /** Whether `bytes` holds `text`, a byte a character, at `offset`. */
 export function hasMagic(bytes: Buffer, text: string, offset = 0): boolean {
   return bytes.toString('latin1', offset, offset + text.length) === text;
+}
+
+/** Tells of damage that does not keep the image from opening. `verify` collects these. */
+export function noteDamage({ log, label }: Opener, damage: string): void {
+  log.warn({ event: 'damage', image: label }, `${label}: ${damage}`);
 }

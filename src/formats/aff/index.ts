@@ -4,7 +4,7 @@ import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
-import type { Image, Opener } from '../format.js';
+import { noteDamage, type Image, type Opener } from '../format.js';
 import { openParts } from '../split/parts.js';
 import { Catalog, quadOf } from './catalog.js';
 import { isInFolder, openFolder } from './folder.js';
@@ -72,8 +72,7 @@ export async function open(opener: Opener): Promise<Image> {
     : openPages(opener, catalog, pageSize, size));
 
   const faults = [...catalog.breaks, ...content.faults];
-  for (const fault of faults)
-    opener.log.warn({ event: 'damage', image: opener.label }, `${opener.label}: ${fault}`);
+  for (const fault of faults) noteDamage(opener, fault);
   return {
     disk: content.disk,
     variant: extension ? 'AFM' : inFolder ? 'AFD' : 'AFF',

@@ -36,8 +36,6 @@ export const ZERO_PAGE = struct('BE', { length: [0, 'u32'] });
 
 export const LZMA_HEADER = struct('LE', { model: [0, 'u8'], dictionary: [1, 'u32'], size: [5, 'big'] });
 
-export const DIGEST_LENGTHS = { md5: 16, sha1: 20, sha256: 32 };
-
 /** AFFLIB's own limits. */
 export const MAX_NAME = 64;
 export const MAX_PAGE_SIZE = 16 * MiB;

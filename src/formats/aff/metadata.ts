@@ -1,8 +1,8 @@
 // Case data and hashes, from the segments that are not pages.
 import { isUtf8 } from 'node:buffer';
-import type { Evidence } from '../format.js';
+import { DIGEST_SIZES, type Evidence } from '../format.js';
 import { quadOf, type Field } from './catalog.js';
-import { DIGEST_LENGTHS, QUAD_ARGUMENT } from './layout.js';
+import { QUAD_ARGUMENT } from './layout.js';
 
 /** In the order to show them. Other segments follow under their own names. */
 const LABELS = new Map([
@@ -23,7 +23,7 @@ const LABELS = new Map([
 /** What the image's own properties already tell. */
 const UNLISTED = new Set([
   ...['badflag', 'imagesize', 'pagesize', 'segsize', 'sectorsize', 'aff_file_type'],
-  ...Object.keys(DIGEST_LENGTHS),
+  ...Object.keys(DIGEST_SIZES),
 ]);
 const LONGEST_HEX = 64;
 
@@ -45,7 +45,7 @@ export function factsOf(fields: Map<string, Field>): [string, string][] {
 
 /** AFF lists no bad sectors: it counts them, and fills each with the `badflag` pattern. */
 export function evidenceOf(fields: Map<string, Field>): Evidence {
-  const hashes = Object.entries(DIGEST_LENGTHS).flatMap(([name, length]) => {
+  const hashes = Object.entries(DIGEST_SIZES).flatMap(([name, length]) => {
     const data = fields.get(name)?.data;
     return data?.length === length ? [[name, data.toString('hex')] as const] : [];
   });

@@ -1,14 +1,14 @@
 // The disk that an image's pages make.
 import { inflateSync } from 'node:zlib';
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
-import { withBuffer } from '../../disk/buffers.js';
-import { zlib, type Codec } from '../../disk/codecs.js';
+import { zlib } from '../../disk/codecs.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, explain } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { KiB } from '../../disk/units.js';
 import type { Opener } from '../format.js';
+import { maybePadded } from '../last-block.js';
 import type { Catalog, Page } from './catalog.js';
 import { LZMA_HEADER, METHOD } from './layout.js';
 import { lzma } from './lzma.js';
@@ -20,23 +20,6 @@ const CODECS = new Map([
 
 /** Above what either method makes of incompressible data. */
 const mostStored = (pageSize: number): number => pageSize + Math.ceil(pageSize / 16) + KiB;
-
-/** The last page holds either the rest of the disk, or that padded to a whole page. */
-function maybePadded(codec: Codec, pageSize: number): Codec {
-  return {
-    name: codec.name,
-    async decode(stored, into) {
-      try {
-        await codec.decode(stored, into);
-      } catch {
-        await withBuffer(pageSize, async (whole) => {
-          await codec.decode(stored, whole);
-          whole.copy(into);
-        });
-      }
-    },
-  };
-}
 
 /** How much of the disk a page holds. */
 export async function measurePage({ file, at, length, method }: Page, pageSize: number): Promise<number> {

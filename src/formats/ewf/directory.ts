@@ -1,6 +1,7 @@
 // Which table lists which chunk. Version 1 tables do not say: a chunk's number is the count of all
 // entries before it, so tables are found in order, and only as far as reads have needed.
 import { damaged, unsupported } from '../../disk/error.js';
+import { firstWhere } from '../../disk/search.js';
 import { MAX_TABLES } from './layout.js';
 import type { Segment, Table, TableSearch, Version } from './segment.js';
 import { MOST_AT_ONCE } from './set.js';
@@ -59,13 +60,7 @@ export class Directory {
       this.#extending ??= this.#extend(chunk).finally(() => (this.#extending = undefined));
       return this.#extending.then(() => this.find(chunk));
     }
-    let low = 0;
-    for (let high = this.#stretches.length - 1; low < high;) {
-      const middle = (low + high + 1) >>> 1;
-      if (this.#stretches[middle]!.first <= chunk) low = middle;
-      else high = middle - 1;
-    }
-    return low;
+    return firstWhere(this.#stretches.length, (index) => this.#stretches[index]!.first > chunk) - 1;
   }
 
   at(index: number): Stretch {

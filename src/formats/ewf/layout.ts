@@ -128,5 +128,3 @@ export const ERRORS_2 = {
   entrySize: 16,
   entry: struct('LE', { sector: [0, 'u64'], sectors: [8, 'u32'] }),
 };
-
-export const DIGEST_SIZES = { md5: 16, sha1: 20, sha256: 32 };

@@ -1,9 +1,9 @@
 // What the examiner and the acquiring tool recorded: case data, hashes and unreadable sectors.
-import { isUtf8 } from 'node:buffer';
 import { isZero } from '../../disk/buffers.js';
-import { adlerFollows, type Codec } from '../../disk/codecs.js';
+import { ADLER_SIZE, adlerFollows, type Codec } from '../../disk/codecs.js';
 import { readBytes } from '../../disk/io.js';
 import { decodeText } from '../../disk/text.js';
+import { decodeGuessing } from '../encodings.js';
 import type { Evidence } from '../format.js';
 import { expand } from './codecs.js';
 import { MAX_ACQUISITION_ERRORS, MAX_TEXT_BYTES, type ERRORS, type ERRORS_2 } from './layout.js';
@@ -40,7 +40,7 @@ export const DIGEST_NAMES: Record<Digest, string> = { md5: 'MD5', sha1: 'SHA-1',
 
 /** The first `length` bytes of a section, if it has them and the checksum after them is right. */
 export async function readChecked(body: Body, length: number): Promise<Buffer | undefined> {
-  const bytes = await readBody(body, length + 4);
+  const bytes = await readBody(body, length + ADLER_SIZE);
   return adlerFollows(bytes, length) ? bytes : undefined;
 }
 
@@ -54,9 +54,7 @@ export async function readText(body: Body, codec: Codec): Promise<string | undef
   if (/^(fffe|feff)/.test(bytes.toString('hex', 0, 2))) return decodeText(bytes);
   if (bytes[1] === 0) return bytes.toString('utf16le');
   // The oldest header is in whatever code page the examiner's machine had, and does not say which.
-  if (isUtf8(bytes)) return decodeText(bytes);
-  // Unless it streams, Node takes this encoding for Latin-1.
-  return new TextDecoder('windows-1252').decode(bytes, { stream: true });
+  return decodeGuessing(bytes);
 }
 
 /** The third line holds tags, and the fourth their values. */

@@ -5,7 +5,7 @@ import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { formatSize } from '../../disk/units.js';
 import type { Evidence } from '../format.js';
-import { MAX_CHUNK_SIZE } from './layout.js';
+import { MAX_CHUNK_SIZE, MAX_TABLE_BYTES } from './layout.js';
 
 export interface Segment {
   /** Its file name, fit for a message. */
@@ -75,6 +75,12 @@ export interface Version {
 /** The most that a chunk takes up when compressing it has made it larger. */
 export function mostStored(chunkSize: number): number {
   return chunkSize + Math.ceil(chunkSize / 4) + 1024;
+}
+
+export function checkTableSize({ name }: Segment, bytes: number): void {
+  if (bytes > MAX_TABLE_BYTES) {
+    throw unsupported(`${name} has a chunk table over the limit of ${formatSize(MAX_TABLE_BYTES)}`);
+  }
 }
 
 export function geometryOf(recorded: {

@@ -1,13 +1,10 @@
 // The chunk tables of version 1.
 import { ADLER_SIZE, adlerFollows, checksummed, zlib } from '../../disk/codecs.js';
-import { unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
-import { formatSize } from '../../disk/units.js';
 import {
   ENTRY_COMPRESSED,
   ENTRY_SIZE,
   FILE_HEADER,
-  MAX_TABLE_BYTES,
   SECTION_SIZE,
   TABLE,
   TABLE_CHECKED,
@@ -16,6 +13,7 @@ import {
 import { readChecked } from './records.js';
 import { bodyOf, isEnding, sectionAfter, type Section } from './sections.js';
 import {
+  checkTableSize,
   mostStored,
   type Chunk,
   type Entries,
@@ -37,9 +35,7 @@ async function readHeader(
   const { count, base } = TABLE.read(bytes);
   if (section.at + ENTRIES_AT + count * ENTRY_SIZE > section.end || base > segment.file.size)
     return undefined;
-  if (count * ENTRY_SIZE > MAX_TABLE_BYTES) {
-    throw unsupported(`${segment.name} has a chunk table over the limit of ${formatSize(MAX_TABLE_BYTES)}`);
-  }
+  checkTableSize(segment, count * ENTRY_SIZE);
   return { count, base: Number(base) };
 }
 

@@ -3,11 +3,10 @@ import { isZero } from '../../disk/buffers.js';
 import { zlib } from '../../disk/codecs.js';
 import { damaged } from '../../disk/error.js';
 import type { RecordOf } from '../../disk/struct.js';
-import type { Evidence } from '../format.js';
+import { DIGEST_SIZES, type Evidence } from '../format.js';
 import {
   DIGEST,
   DIGEST_CHECKED,
-  DIGEST_SIZES,
   ERRORS,
   FILE_HEADER,
   HASH,

@@ -2,19 +2,16 @@
 import { adlerFollows, checksummed, zlib, type Codec } from '../../disk/codecs.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
-import { formatSize } from '../../disk/units.js';
-import type { Evidence } from '../format.js';
+import { DIGEST_SIZES, type Evidence } from '../format.js';
 import { bzip2, pattern, plain } from './codecs.js';
 import {
   CHUNK_FLAG,
   COMPRESSION_2,
-  DIGEST_SIZES,
   DRIVE_TYPES,
   ENTRY_2,
   ERRORS_2,
   FILE_HEADER_2,
   MAX_OTHER_SECTIONS,
-  MAX_TABLE_BYTES,
   MAX_TABLES,
   OPENING_REACH,
   SECTION_2,
@@ -38,6 +35,7 @@ import {
   type Fields,
 } from './records.js';
 import {
+  checkTableSize,
   geometryOf,
   mostStored,
   type Chunk,
@@ -168,9 +166,7 @@ async function tableIn(section: Section): Promise<Table | undefined> {
   if (!bytes) return undefined;
   const { first, count } = TABLE_2.read(bytes);
   if (TABLE_2_SIZE + count * ENTRY_2.size > length) return undefined;
-  if (count * ENTRY_2.size > MAX_TABLE_BYTES) {
-    throw unsupported(`${segment.name} has a chunk table over the limit of ${formatSize(MAX_TABLE_BYTES)}`);
-  }
+  checkTableSize(segment, count * ENTRY_2.size);
   return { segment, first: Number(first), count, at, end: at + length, base: 0 };
 }
 

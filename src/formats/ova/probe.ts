@@ -1,12 +1,15 @@
 import { hasMagic, type Sample } from '../format.js';
 import { BLOCK, TAR_HEADER, TAR_MAGIC, TYPE } from './layout.js';
 
+export function isTarHeader(bytes: Buffer, at = 0): boolean {
+  return hasMagic(bytes, TAR_MAGIC, at + TAR_HEADER.offsetOf('magic'));
+}
+
 /** A tar that leads with an OVF descriptor, as the standard asks, or that is at least named as an OVA. */
 export function probeOva({ head, name }: Sample): boolean {
-  const isHeader = (at: number): boolean => hasMagic(head, TAR_MAGIC, at + TAR_HEADER.offsetOf('magic'));
-  if (!isHeader(0)) return false;
+  if (!isTarHeader(head)) return false;
   for (let at = 0; at < head.length; at += BLOCK) {
-    if (!isHeader(at)) continue;
+    if (!isTarHeader(head, at)) continue;
     const header = TAR_HEADER.read(head, at);
     const extended = [TYPE.pax, TYPE.gnuLongName].includes(header.type.toString());
     const text = extended ? head.subarray(at + BLOCK, at + 2 * BLOCK) : header.name;

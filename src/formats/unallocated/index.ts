@@ -3,6 +3,7 @@ import { MappedDisk, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { readPadded } from '../../disk/io.js';
+import { firstWhere } from '../../disk/search.js';
 import { TableCache } from '../../disk/table-cache.js';
 import type { Image } from '../format.js';
 import { findFat } from './fat.js';
@@ -51,12 +52,7 @@ export async function openUnallocated(disk: Disk, label: string, only?: FileSyst
 
   function locate(offset: number, length: number): Run | Promise<Run> {
     const wanted = Math.floor(offset / blockSize);
-    let group = 0;
-    for (let high = ends.length - 1; group < high;) {
-      const middle = (group + high) >>> 1;
-      if (ends[middle]! > wanted) high = middle;
-      else group = middle + 1;
-    }
+    const group = firstWhere(ends.length, (index) => ends[index]! > wanted);
     return groups.with(group, (free) => {
       const before = ends[group - 1] ?? 0;
       if (before + free.length !== ends[group]) throw damaged('the file system changed while it was in use');

@@ -3,7 +3,7 @@ import { damaged, unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { toNumber } from '../../disk/struct.js';
 import { SECTOR } from '../../disk/units.js';
-import { hasMagic, type Opener } from '../format.js';
+import { hasMagic, noteDamage, type Opener } from '../format.js';
 import {
   FOOTER,
   FOOTER_MAGIC,
@@ -42,7 +42,8 @@ function sizeInQemu(bytes: Buffer): number | undefined {
   return size <= MAX_SIZE && size % SECTOR === 0 ? size : undefined;
 }
 
-export async function readFooter({ file, label, log }: Opener): Promise<Described> {
+export async function readFooter(opener: Opener): Promise<Described> {
+  const { file } = opener;
   const head = await readBytes(file, 0, FOOTER.size, 'the VHD footer');
   const tail = await readBytes(file, file.size - FOOTER.size, FOOTER.size, 'the VHD footer');
   const ends = { head, tail, size: file.size };
@@ -65,10 +66,10 @@ export async function readFooter({ file, label, log }: Opener): Promise<Describe
   if (fixed && (bytes === copy || size > end!.at)) {
     throw damaged('the file is shorter than the fixed disk that its footer describes');
   }
-  const warn = (text: string): void => log.warn({ event: 'damage', image: label }, `${label}: ${text}`);
-  if (!isSealed(FOOTER, bytes)) warn("the VHD footer's checksum is wrong; reading it all the same");
+  if (!isSealed(FOOTER, bytes))
+    noteDamage(opener, "the VHD footer's checksum is wrong; reading it all the same");
   if (bytes === copy)
-    warn('the VHD footer is missing or damaged; reading its copy. The file may be truncated');
+    noteDamage(opener, 'the VHD footer is missing or damaged; reading its copy. The file may be truncated');
 
   const whole = end?.at === file.size - FOOTER.size && bytes !== copy;
   const startsLikeImage = hasMagic(head, FOOTER_MAGIC);

@@ -6,7 +6,7 @@ import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { TableCache } from '../../disk/table-cache.js';
 import { MiB, SECTOR } from '../../disk/units.js';
-import { hasMagic, type Image, type Opener } from '../format.js';
+import { hasMagic, noteDamage, type Image, type Opener } from '../format.js';
 import { guidText } from '../guid.js';
 import { equalBits, equalEntries, pagedTable } from '../paged-table.js';
 import { readFooter } from './footer.js';
@@ -26,15 +26,11 @@ import { openParent } from './parent.js';
 
 const MAX_BLOCK_SIZE = 256 * MiB;
 
-async function readHeader({ file, label, log }: Opener, footer: Footer, size: number): Promise<Header> {
-  const bytes = await readBytes(file, Number(footer.headerOffset), HEADER.size, 'the VHD header');
+async function readHeader(opener: Opener, footer: Footer, size: number): Promise<Header> {
+  const bytes = await readBytes(opener.file, Number(footer.headerOffset), HEADER.size, 'the VHD header');
   if (!hasMagic(bytes, HEADER_MAGIC)) throw damaged('the VHD header is not where the footer says');
-  if (!isSealed(HEADER, bytes)) {
-    log.warn(
-      { event: 'damage', image: label },
-      `${label}: the VHD header's checksum is wrong; reading it all the same`,
-    );
-  }
+  if (!isSealed(HEADER, bytes))
+    noteDamage(opener, "the VHD header's checksum is wrong; reading it all the same");
   const header = HEADER.read(bytes);
   const { blocks, blockSize } = header;
   if (blockSize < SECTOR || blockSize > MAX_BLOCK_SIZE || (blockSize & (blockSize - 1)) !== 0) {

@@ -4,7 +4,7 @@ import { damaged } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { SECTOR } from '../../disk/units.js';
-import type { Image, Opener } from '../format.js';
+import { noteDamage, type Image, type Opener } from '../format.js';
 import { guidText } from '../guid.js';
 import { blocksOf } from './blocks.js';
 import { IDENTIFIER } from './layout.js';
@@ -15,7 +15,6 @@ import { probeVhdx } from './probe.js';
 
 export async function open(opener: Opener): Promise<Image> {
   const { label, log } = opener;
-  const warn = (text: string, event?: string): void => log.warn({ event, image: label }, `${label}: ${text}`);
   const head = await readBytes(opener.file, 0, IDENTIFIER.size, 'the VHDX identifier');
   if (!probeVhdx({ head })) throw damaged('this is not a VHDX image');
   const header = await readHeader(opener.file);
@@ -24,10 +23,13 @@ export async function open(opener: Opener): Promise<Image> {
   const dirty = !isZero(header.logGuid);
   const { file, entries } = dirty ? await replayLog(opener.file, header) : { file: opener.file, entries: 0 };
   const logState = entries > 0 ? `${entries} replayed in memory` : 'none';
-  if (dirty) warn(`it was not closed cleanly (pending log entries: ${logState}); the file is left as it is`);
+  if (dirty) {
+    const state = `it was not closed cleanly (pending log entries: ${logState})`;
+    log.warn({ image: label }, `${label}: ${state}; the file is left as it is`);
+  }
 
   const regions = await readRegions(file, header);
-  if (regions.copyDamaged) warn('one copy of the region table is damaged; reading the other', 'damage');
+  if (regions.copyDamaged) noteDamage(opener, 'one copy of the region table is damaged; reading the other');
   const metadata = await readMetadata(file, regions.metadata);
   const { size, blockSize, sectorSize, locator } = metadata;
   const blocks = blocksOf(file, regions, metadata);

@@ -1,9 +1,8 @@
 // The text that says which files make up a disk.
-import { isUtf8 } from 'node:buffer';
-import { TextDecoder } from 'node:util';
 import { damaged } from '../../disk/error.js';
 import { decodeText, printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
+import { decodeAs, decodeGuessing } from '../encodings.js';
 import { MAX_DISK_SIZE, MAX_EXTENTS, MAX_LINE_LENGTH, MAX_LINES, NO_PARENT_CID } from './layout.js';
 
 export interface ExtentLine {
@@ -42,11 +41,6 @@ const ENCODINGS: Record<string, string> = {
   'windows-950-2000': 'big5',
 };
 
-function decodeAs(decoder: TextDecoder, bytes: Buffer): string {
-  // Unless it streams, Node 20 takes windows-1252 for Latin-1.
-  return decoder.decode(bytes, { stream: true }) + decoder.decode();
-}
-
 function linesIn(bytes: Buffer): string[] {
   const split = (text: string): string[] => text.split('\0', 1)[0]!.split(/[\r\n]+/, MAX_LINES + 1);
   if (/^(fffe|feff|efbbbf)/.test(bytes.toString('hex', 0, 3))) return split(decodeText(bytes));
@@ -55,13 +49,10 @@ function linesIn(bytes: Buffer): string[] {
   const raw = used.toString('latin1');
   const label = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(raw)?.[1]?.toLowerCase() ?? 'utf-8';
   try {
-    return split(decodeAs(new TextDecoder(ENCODINGS[label] ?? label, { fatal: true }), used));
+    return split(decodeAs(ENCODINGS[label] ?? label, used));
   } catch {
     // Editors save in another encoding, or add a line in one, and leave the declaration as it was.
-    const western = new TextDecoder('windows-1252');
-    return split(raw)
-      .map((line) => Buffer.from(line, 'latin1'))
-      .map((line) => (isUtf8(line) ? line.toString() : decodeAs(western, line)));
+    return split(raw).map((line) => decodeGuessing(Buffer.from(line, 'latin1')));
   }
 }
 

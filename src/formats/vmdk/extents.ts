@@ -4,9 +4,10 @@ import type { Disk, Extent } from '../../disk/disk.js';
 import { damaged, explain, unsupported, VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
+import { firstWhere } from '../../disk/search.js';
 import { printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
-import { hasMagic, type Opener } from '../format.js';
+import { hasMagic, noteDamage, type Opener } from '../format.js';
 import type { ExtentLine } from './descriptor.js';
 import { isRooted, type Surroundings } from './files.js';
 import { GrainMap, type Answer } from './grain-map.js';
@@ -76,10 +77,7 @@ export async function openPieces(lines: ExtentLine[], around: Surroundings): Pro
         : { size, flat: { file, start } };
       const short = piece.flat !== undefined && start + size > file.size;
       if (short)
-        log.warn(
-          { event: 'damage' },
-          `${label}: the extent ${printable(name)} is too short; reading its end will fail`,
-        );
+        noteDamage(around.opener, `the extent ${printable(name)} is too short; reading its end will fail`);
       return { ...piece, beyondQemu: piece.beyondQemu || short || path !== name };
     } catch (error) {
       const { code, reason, offset } = explain(error);
@@ -119,13 +117,8 @@ export function joinPieces(opener: Opener, pieces: Piece[], parent?: Disk): Disk
 
   /** The piece that holds a byte, and the byte's place in it. */
   function find(offset: number): [Piece, number] {
-    let low = 0;
-    for (let high = ends.length - 1; low < high;) {
-      const middle = (low + high) >>> 1;
-      if (ends[middle]! > offset) high = middle;
-      else low = middle + 1;
-    }
-    return [pieces[low]!, offset - ends[low]! + pieces[low]!.size];
+    const found = firstWhere(ends.length, (index) => ends[index]! > offset);
+    return [pieces[found]!, offset - ends[found]! + pieces[found]!.size];
   }
 
   const mapped = new MappedDisk({

@@ -1,5 +1,4 @@
 // Hosted sparse extents, plain and compressed.
-import { withBuffer } from '../../disk/buffers.js';
 import { zlib, type Codec } from '../../disk/codecs.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
@@ -7,6 +6,7 @@ import { readBytes } from '../../disk/io.js';
 import { toNumber, type RecordOf } from '../../disk/struct.js';
 import { alignDown, KiB, SECTOR } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
+import { maybePadded } from '../last-block.js';
 import type { Place, Sparse } from './grain-map.js';
 import {
   COMPRESSION,
@@ -70,18 +70,6 @@ function grainCodec(offset: number, grainSize: number, marked: boolean): Codec {
   const streamIn = (stored: Buffer): Buffer =>
     stored.subarray(faultIn(stored) ? stored.length : marked ? GRAIN_MARKER.size : 0);
 
-  // Where the disk ends within a grain, some writers store the part and some the whole.
-  async function decodeLast(stream: Buffer, into: Buffer): Promise<void> {
-    try {
-      await zlib.decode(stream, into);
-    } catch {
-      await withBuffer(grainSize, async (whole) => {
-        await zlib.decode(stream, whole);
-        whole.copy(into);
-      });
-    }
-  }
-
   return {
     name: zlib.name,
     method: zlib.method,
@@ -89,7 +77,7 @@ function grainCodec(offset: number, grainSize: number, marked: boolean): Codec {
     decode(stored, into) {
       const fault = faultIn(stored);
       if (fault) throw damaged(fault);
-      return (into.length < grainSize ? decodeLast : zlib.decode)(streamIn(stored), into);
+      return (into.length < grainSize ? maybePadded(zlib, grainSize) : zlib).decode(streamIn(stored), into);
     },
   };
 }
