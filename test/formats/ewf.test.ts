@@ -57,8 +57,9 @@ describe('what ewfacquire writes', () => {
     'ewf smart ftk encase1 encase2 encase3 encase4 encase5 encase6 encase7 linen5 linen6 linen7 ewfx';
   test.each(formats.split(' '))('%s', async (format) => {
     const [first, ...rest] = await acquire(scratch(), 'disk', DISK, '-f', format, '-C', 'case 7');
-    const { disk, evidence, facts, warnings } = await open(first);
+    const { disk, evidence, facts, variant, warnings } = await open(first);
     await expectDisk(disk, DISK);
+    expect(variant).toBe(first.slice(-3));
     expect(evidence.hashes.md5).toBe(digestOf('md5', DISK).toString('hex'));
     expect(facts).toMatchObject({ 'Case number': 'case 7', Segments: String(1 + rest.length) });
     expect(facts.Acquired).toMatch(/^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d/);
@@ -113,6 +114,47 @@ describe('what ewfacquire writes', () => {
     const at = scratch();
     await run('ewfacquirestream', ['-q', '-c', 'fast', '-S', '1MiB', '-t', at('disk')], { input: DISK });
     await expectImage(at('disk.E01'), DISK);
+  });
+});
+
+describe('what other tools write', () => {
+  test("SMART's first chunk need not follow its table directly", async () => {
+    const path = scratch()('disk.s01');
+    const writer = segmentWriter(path, 1);
+    writer.section('volume', checked(record(90, { 0: 1, 4: 1, 8: 64, 12: 512, 16: 64, 85: 'SMART' })));
+    const entryAndGap = record(16, { 0: 2 ** 31 + writer.at + 76 + 24 + 16 });
+    const stored = deflateSync(noise(CHUNK));
+    writer.section('table', Buffer.concat([checked(record(20, { 0: 1 })), entryAndGap, stored]));
+    writer.end('done');
+    await expectImage(path, noise(CHUNK));
+  });
+
+  test("Logicube's data sections, which have no checksum, still tell a foreign segment", async () => {
+    const at = scratch();
+    const [first, second] = await acquire(at, 'disk', DISK);
+    const [, foreign] = await acquire(at, 'other', noise(2_100_224));
+    for (const path of [second, foreign]) {
+      const [{ end }] = sectionsOf(path, 'data');
+      writeFileSync(path, readFileSync(path).fill(0, end - 4, end));
+    }
+    await expectImage(first, DISK);
+    renameSync(foreign, second);
+    await expect(open(first)).rejects.toThrow('disk.E02 is from another set: its sector count is 4102');
+  });
+
+  test("winen's stand-in for a missing date is not shown as one", async () => {
+    const path = scratch()('memory.E01');
+    const writer = segmentWriter(path, 1);
+    const header = (date) => `1\nmain\nc\tm\tu\n7\t${date}\t${date}\n\n`;
+    writer.section('header2', deflateSync(Buffer.from(`\ufeff${header('')}`, 'utf16le')));
+    writer.section('header', deflateSync(header('1970 1 1 1 0 0')));
+    writer.volume({ chunks: 1 });
+    const base = writer.at + 76;
+    writer.section('sectors', deflateSync(noise(CHUNK)));
+    writer.tables(base, entriesOf([2 ** 31]));
+    writer.end('done');
+    const { facts } = await open(path);
+    expect([facts['Case number'], facts.Acquired, facts['System date']]).toEqual(['7', undefined, undefined]);
   });
 });
 

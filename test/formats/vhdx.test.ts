@@ -4,7 +4,7 @@ import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
 import { converted, expectPlainErrors, layerAt, put, scribble } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
 import { nginx } from '../support/nginx.js';
-import { qemuImg, qemuIo } from '../support/run.js';
+import { attempt, qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { readWithLibvhdi } from '../support/vhdimount.js';
 import {
@@ -178,6 +178,41 @@ const set =
     reseal(image);
   };
 const inBoth = (starts, offset) => starts.map((start) => start + offset);
+/** Adds a sixth metadata item, of an unknown kind. */
+const withItem = (entry) => (image) => {
+  image[METADATA + 10]++;
+  Buffer.concat([Buffer.alloc(16, 9), entry]).copy(image, METADATA + 6 * 32);
+};
+
+test.each([
+  ['an empty log of an unknown version', set(u32(0x10001), ...inBoth(HEADERS, 64))],
+  ['an empty log with no place', set(Buffer.alloc(12), ...inBoth(HEADERS, 68))],
+])('%s is read, and known to be beyond QEMU', async (_, change) => {
+  const image = vhdx(MiB, [noise(MiB)]);
+  change(image);
+  const path = put(scratch()('disk.vhdx'), image);
+  const layer = await layerAt(path);
+  await expectDisk(layer.disk, noise(MiB));
+  expect([layer.beyondQemu, (await attempt('qemu-img', ['info', path])).code]).toEqual([true, 1]);
+});
+
+test.each([
+  ['nonsense in the older header', set(u64(2n ** 63n), HEADERS[0] + 72), []],
+  ["a user's item that is empty", withItem(u32(0, 0, 1)), []],
+  ['an odd physical sector size', set(u32(520), METADATA + 64 * KiB + 64), [/sector size 520 is not valid/]],
+])('%s changes no data', async (_, change, warnings) => {
+  const image = vhdx(MiB, [noise(MiB)]);
+  change(image);
+  const layer = await open(image);
+  await expectDisk(layer.disk, noise(MiB));
+  expect(layer.warnings).toEqual(warnings.map((pattern) => expect.stringMatching(pattern)));
+});
+
+test('a parent locator with a key twice is refused', async () => {
+  const image = vhdx(MiB, {}, { link: { ...linkTo(1, 'one'), relative_patX: 'two' } });
+  image.write('relative_path', image.indexOf('relative_patX', 0, 'utf16le'), 'utf16le');
+  await expect(open(image)).rejects.toThrow('has the key relative_path twice');
+});
 
 test.each([
   ['both copies of the VHDX header', (image) => HEADERS.forEach((at) => image[at + 99]++)],
@@ -186,6 +221,7 @@ test.each([
   ['overlap', set(u64(LOG), ...inBoth(REGION_TABLES, 32))],
   ['claims 2048 entries', set(u32(2048), ...inBoth(REGION_TABLES, 8))],
   ['unknown metadata item', set(u32(1), METADATA + 32)],
+  ['metadata items overlap', withItem(u32(64 * KiB + 16, 8, 1))],
   ['block size 3145728', set(u32(3 * MiB), METADATA + 64 * KiB)],
   ['too short', set(u64(TiB), METADATA + 64 * KiB + 16)],
   ['sector size 1024', set(u32(1024), METADATA + 64 * KiB + 48)],

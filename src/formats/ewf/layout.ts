@@ -38,7 +38,9 @@ export const SHORT_VOLUME = struct('LE', {
   sectorsPerChunk: [8, 'u32'],
   sectorSize: [12, 'u32'],
   sectors: [16, 'u32'],
+  signature: [85, 5],
 });
+export const SMART_SIGNATURE = 'SMART';
 export const SHORT_VOLUME_CHECKED = 90;
 
 export const MEDIA_TYPES: Record<number, string> = {

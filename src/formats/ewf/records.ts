@@ -44,7 +44,7 @@ export async function readChecked(body: Body, length: number): Promise<Buffer | 
   return adlerFollows(bytes, length) ? bytes : undefined;
 }
 
-function readBody({ segment, at, length }: Body, most: number): Promise<Buffer> {
+export function readBody({ segment, at, length }: Body, most: number): Promise<Buffer> {
   return readBytes(segment.file, at, Math.min(length, most), 'a section');
 }
 
@@ -94,8 +94,10 @@ function formatDate(value: string): string {
 export function caseFacts(version: 1 | 2, sources: Fields[]): Media['facts'] {
   return CASE_FACTS.flatMap((row): Media['facts'] => {
     const found = sources.map((fields) => (fields.get(row[version]) ?? fields.get(row[3]))?.trim());
-    const text = found.find(Boolean) ?? '';
-    const value = DATES.includes(row[0]) ? formatDate(text) : text;
+    // Where winen leaves a date empty in header2, it puts the start of 1970 into the plain header.
+    const value = DATES.includes(row[0])
+      ? formatDate(found.find((text) => text !== undefined) ?? '')
+      : found.find(Boolean);
     return value ? [[row[0], value]] : [];
   });
 }

@@ -31,6 +31,8 @@ export interface Geometry {
   chunkSize: number;
   /** How many the tables list. */
   chunks: number;
+  /** Set if no checksum follows the tables' entries. */
+  bareTables?: boolean;
 }
 
 export interface Media extends Geometry {

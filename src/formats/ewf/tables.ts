@@ -68,16 +68,16 @@ export function searchTables(segment: Segment, after?: Section): TableSearch {
   };
 }
 
-async function readEntries(table: Table, sectionAt: number): Promise<Buffer | undefined> {
+async function readEntries(table: Table, sectionAt: number, bareTables = false): Promise<Buffer | undefined> {
   const { file } = table.segment;
   const [at, length] = [sectionAt + ENTRIES_AT, table.count * ENTRY_SIZE];
   if (at + length > file.size) return undefined;
   const bytes = await readBytes(file, at, Math.min(length + ADLER_SIZE, file.size - at), 'a table');
   if (adlerFollows(bytes, length)) return bytes;
-  // SMART and the original format have no checksum here: the section ends, or the first chunk starts.
+  // There is no checksum in SMART and the original format, nor where the section ends or the first chunk starts.
   const firstChunk = table.base + (bytes.readUInt32LE(0) % ENTRY_COMPRESSED);
-  const bare = table.mirror === undefined && (at + length === table.end || at + length === firstChunk);
-  return bare ? bytes : undefined;
+  const bare = bareTables || at + length === table.end || at + length === firstChunk;
+  return bare && table.mirror === undefined ? bytes : undefined;
 }
 
 /** EnCase 6.7 lets offsets grow into the bit that means compressed. This is the first entry that does. */
@@ -92,9 +92,9 @@ function overflowOf(entries: Buffer, count: number, longest: number): number {
   return count;
 }
 
-export async function loadTable(table: Table, { chunkSize, size }: Geometry): Promise<Entries> {
+export async function loadTable(table: Table, { chunkSize, size, bareTables }: Geometry): Promise<Entries> {
   const { segment, count, base, mirror } = table;
-  let found = await readEntries(table, table.at);
+  let found = await readEntries(table, table.at, bareTables);
   if (!found && mirror !== undefined && (found = await readEntries(table, mirror))) {
     segment.note(`the table at byte ${table.at} is damaged; its second copy is used`);
   }

@@ -1,9 +1,9 @@
 // E01 and s01.
 import { isZero } from '../../disk/buffers.js';
-import { zlib } from '../../disk/codecs.js';
+import { ADLER_SIZE, adlerFollows, zlib } from '../../disk/codecs.js';
 import { damaged } from '../../disk/error.js';
 import type { RecordOf } from '../../disk/struct.js';
-import { DIGEST_SIZES, type Evidence } from '../format.js';
+import { DIGEST_SIZES, hasMagic, type Evidence } from '../format.js';
 import {
   DIGEST,
   DIGEST_CHECKED,
@@ -15,6 +15,7 @@ import {
   SECTION_SIZE,
   SHORT_VOLUME,
   SHORT_VOLUME_CHECKED,
+  SMART_SIGNATURE,
   VOLUME,
   VOLUME_CHECKED,
 } from './layout.js';
@@ -22,6 +23,7 @@ import {
   caseFacts,
   keepHash,
   readAcquisitionErrors,
+  readBody,
   readChecked,
   readText,
   tabbedFields,
@@ -34,7 +36,8 @@ import { bodyOf, closingSections, isEnding, openingSections, sectionAt, type Sec
 import { geometryOf, type Media, type Membership, type Segment, type Version } from './segment.js';
 import { loadTable, searchTables } from './tables.js';
 
-type Volume = RecordOf<typeof SHORT_VOLUME> & Partial<RecordOf<typeof VOLUME>>;
+type Volume = Omit<RecordOf<typeof SHORT_VOLUME>, 'signature'> &
+  Partial<RecordOf<typeof VOLUME> & RecordOf<typeof SHORT_VOLUME>>;
 
 /** The sections with case data, best first: the plain header cannot hold every letter. */
 const HEADERS = { header2: tabbedFields, xheader: xmlFields, header: tabbedFields };
@@ -45,8 +48,17 @@ async function readVolume(segment: Segment, sections: Section[]): Promise<Volume
   const body = bodyOf(segment, section);
   const [record, length] =
     body.length > VOLUME_CHECKED ? [VOLUME, VOLUME_CHECKED] : [SHORT_VOLUME, SHORT_VOLUME_CHECKED];
-  const bytes = await readChecked(body, length);
-  return bytes && record.read(bytes);
+  const bytes = await readBody(body, length + ADLER_SIZE);
+  // Logicube's imagers leave the checksum of a data section at zero.
+  const unchecked =
+    section.type === 'data' && bytes.length === length + ADLER_SIZE && bytes.readUInt32LE(length) === 0;
+  return unchecked || adlerFollows(bytes, length) ? record.read(bytes) : undefined;
+}
+
+/** Only the original format and SMART have the short volume section, with its signature. */
+function variantOf({ signature }: Volume): string {
+  if (!signature) return 'E01';
+  return hasMagic(signature, SMART_SIGNATURE) ? 's01' : 'e01';
 }
 
 const setIdOf = ({ setId }: Volume): string | undefined =>
@@ -132,7 +144,7 @@ async function describe(first: Segment, last: Segment): Promise<Media> {
   if (mediaType) facts.push(['Media type', mediaType]);
   if (setId) facts.push(['Set identifier', setId]);
   const evidence = await readEvidence(last, closing, geometry.sectorSize);
-  return { ...geometry, variant: volume.setId ? 'E01' : 's01', facts, evidence };
+  return { ...geometry, bareTables: !!volume.signature, variant: variantOf(volume), facts, evidence };
 }
 
 export const version1: Version = {

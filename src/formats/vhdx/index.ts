@@ -8,8 +8,8 @@ import { noteDamage, type Image, type Opener } from '../format.js';
 import { guidText } from '../guid.js';
 import { blocksOf } from './blocks.js';
 import { IDENTIFIER } from './layout.js';
-import { replayLog } from './log.js';
-import { readHeader, readMetadata, readRegions } from './metadata.js';
+import { logFault, replayLog } from './log.js';
+import { isSectorSize, readHeader, readMetadata, readRegions } from './metadata.js';
 import { openParent } from './parent.js';
 import { probeVhdx } from './probe.js';
 
@@ -31,7 +31,9 @@ export async function open(opener: Opener): Promise<Image> {
   const regions = await readRegions(file, header);
   if (regions.copyDamaged) noteDamage(opener, 'one copy of the region table is damaged; reading the other');
   const metadata = await readMetadata(file, regions.metadata);
-  const { size, blockSize, sectorSize, locator } = metadata;
+  const { size, blockSize, sectorSize, physicalSectorSize, locator } = metadata;
+  if (!isSectorSize(physicalSectorSize))
+    noteDamage(opener, `the physical sector size ${physicalSectorSize} is not valid`);
   const blocks = blocksOf(file, regions, metadata);
   const { parent, backing } = locator ? await openParent(opener, locator, sectorSize) : {};
 
@@ -40,7 +42,7 @@ export async function open(opener: Opener): Promise<Image> {
     ['Disk ID', ids.diskId],
     ['Data write GUID', ids.dataWriteGuid],
     ['Creator', IDENTIFIER.read(head).creator.toString('utf16le').split('\0')[0]!],
-    ['Physical sector size', `${metadata.physicalSectorSize} bytes`],
+    ['Physical sector size', `${physicalSectorSize} bytes`],
     ['Pending log entries', dirty ? logState : ''],
   ];
   return {
@@ -52,6 +54,7 @@ export async function open(opener: Opener): Promise<Image> {
     sectorSize,
     ids,
     facts: facts.filter(([, value]) => value),
-    beyondQemu: parent !== undefined || entries > 0 || sectorSize !== SECTOR || regions.copyDamaged,
+    // QEMU minds a log that it could not replay even if that is empty.
+    beyondQemu: !!parent || entries > 0 || !!logFault(header) || sectorSize !== SECTOR || regions.copyDamaged,
   };
 }

@@ -2,7 +2,7 @@
 // memory, and the file stays as it is.
 import { concat, fromBytes, slice, zeros } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported, type VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { toNumber, type RecordOf } from '../../disk/struct.js';
 import { formatSize, MiB } from '../../disk/units.js';
@@ -120,13 +120,18 @@ function compose(writes: Write[]): Disk {
   );
 }
 
+/** Why the log that a header describes could not be replayed. That matters only if it is in use. */
+export function logFault({ logOffset, logLength, logVersion }: Header): VdmountError | undefined {
+  if (logVersion !== 0) return unsupported(`VHDX log version ${logVersion} is not supported`);
+  const aligned = logOffset >= ALIGNMENT && logOffset % ALIGNMENT === 0 && logLength % ALIGNMENT === 0;
+  return aligned ? undefined : damaged('the log is not aligned');
+}
+
 /** The file as it is once its log has been replayed, and how many entries that took. */
 export async function replayLog(file: Disk, header: Header): Promise<{ file: Disk; entries: number }> {
-  const { logOffset, logLength, logVersion, logGuid } = header;
-  if (logVersion !== 0) throw unsupported(`VHDX log version ${logVersion} is not supported`);
-  if (logOffset < ALIGNMENT || logOffset % ALIGNMENT !== 0 || logLength % ALIGNMENT !== 0) {
-    throw damaged('the log is not aligned');
-  }
+  const { logOffset, logLength, logGuid } = header;
+  const fault = logFault(header);
+  if (fault) throw fault;
   if (logLength > MAX_LOG_SIZE) {
     throw unsupported(`the log needs replaying, and is larger than ${formatSize(MAX_LOG_SIZE)}`);
   }

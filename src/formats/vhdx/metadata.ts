@@ -50,16 +50,16 @@ async function soundCopies(
 
 export async function readHeader(file: Disk): Promise<layout.Header> {
   const copies = await soundCopies(file, layout.HEADER_OFFSETS, layout.HEADER_SIZE, 'head', 'VHDX header');
-  const [header, older] = copies
-    .map((bytes) => layout.HEADER.read(bytes))
-    .sort((a, b) => Number(b.sequence - a.sequence));
+  const sequenceOf = (bytes: Buffer): bigint => bytes.readBigUInt64LE(layout.HEADER.offsetOf('sequence'));
+  const [current, older] = copies.sort((a, b) => Number(sequenceOf(b) - sequenceOf(a)));
   // Disk2vhd writes the same header twice.
-  if (header!.sequence === older?.sequence && !copies[0]!.equals(copies[1]!)) {
+  if (older && sequenceOf(older) === sequenceOf(current!) && !older.equals(current!)) {
     throw damaged('the two VHDX headers differ, and neither is the newer');
   }
-  if (header!.version !== 1)
-    throw unsupported(`VHDX version ${header!.version} is not supported, only version 1`);
-  return header!;
+  const header = layout.HEADER.read(current!);
+  if (header.version !== 1)
+    throw unsupported(`VHDX version ${header.version} is not supported, only version 1`);
+  return header;
 }
 
 function entriesOf<T>(
@@ -110,7 +110,8 @@ async function itemsOf(file: Disk, region: Region): Promise<(name: ItemName) => 
   const table = await readBytes(file, region.offset, TABLE_SIZE, 'the metadata table');
   if (!hasMagic(table, 'metadata')) throw damaged('the metadata table is damaged');
   const items = new Map<string, Region>();
-  for (const item of entriesOf(table, METADATA_TABLE.size, METADATA_TABLE.read(table).count, ITEM)) {
+  const listed = entriesOf(table, METADATA_TABLE.size, METADATA_TABLE.read(table).count, ITEM);
+  for (const item of listed) {
     const guid = guidText(item.guid);
     if (items.has(guid) && !(item.flags & ITEM_FLAG.user))
       throw damaged(`the metadata item ${guid} is listed twice`);
@@ -118,7 +119,7 @@ async function itemsOf(file: Disk, region: Region): Promise<(name: ItemName) => 
     else if (item.flags & ITEM_FLAG.required)
       throw unsupported(`the image needs the unknown metadata item ${guid}`);
   }
-  if (overlap([...items.values()])) throw damaged('metadata items overlap');
+  if (overlap(listed)) throw damaged('metadata items overlap');
   return (name) => {
     const item = items.get(ITEMS[name]);
     if (!item) throw damaged(`the metadata lacks the ${name}`);
@@ -129,6 +130,8 @@ async function itemsOf(file: Disk, region: Region): Promise<(name: ItemName) => 
     return readBytes(file, region.offset + offset, length, `the ${name}`);
   };
 }
+
+export const isSectorSize = (size: number): boolean => size === SECTOR || size === 4 * KiB;
 
 export async function readMetadata(file: Disk, region: Region): Promise<Metadata> {
   const item = await itemsOf(file, region);
@@ -142,8 +145,7 @@ export async function readMetadata(file: Disk, region: Region): Promise<Metadata
   ) {
     throw damaged(`the block size ${blockSize} is not valid`);
   }
-  if (sectorSize !== SECTOR && sectorSize !== 4 * KiB)
-    throw damaged(`the sector size ${sectorSize} is not valid`);
+  if (!isSectorSize(sectorSize)) throw damaged(`the sector size ${sectorSize} is not valid`);
   if (size > layout.MAX_SIZE || size % sectorSize !== 0) throw damaged(`the disk size ${size} is not valid`);
   return {
     size,

@@ -25,7 +25,10 @@ function valuesOf(locator: Buffer): Map<string, string> {
   const values = new Map<string, string>();
   for (let index = 0; index < count; index++) {
     const entry = LOCATOR_ENTRY.read(locator, LOCATOR.size + index * LOCATOR_ENTRY.size);
-    values.set(text(entry.keyOffset, entry.keyLength), text(entry.valueOffset, entry.valueLength));
+    const key = text(entry.keyOffset, entry.keyLength);
+    // Readers would differ on which of the two names the parent.
+    if (values.has(key)) throw damaged(`the parent locator has the key ${printable(key)} twice`);
+    values.set(key, text(entry.valueOffset, entry.valueLength));
   }
   return values;
 }
