@@ -7,6 +7,8 @@ import { silentLog } from '../../src/disk/report.js';
 import { openImage } from '../../src/index.js';
 import { openLayer, typed } from '../../src/stack/layer.js';
 import { withSession } from '../../src/stack/session.js';
+import { counting } from '../hostile/work.js';
+import { AFF_SIGNATURE, affSegment } from '../support/aff.js';
 import { expectBytes, expectImage, noise, random, readRange } from '../support/data.js';
 import { nginx } from '../support/nginx.js';
 import { run } from '../support/run.js';
@@ -162,6 +164,29 @@ test('a file that was cut short does not pass for a smaller disk', async () => {
   truncateSync(path, readFileSync(path).indexOf('page5') + 100);
   await expect(openImage(path)).rejects.toThrow(/d.aff is damaged or cut short at byte \d+/);
   await expectImage(path, bytes.subarray(0, 5 * PAGE), { onCorrupt: 'zero' });
+});
+
+test('thousands of small segments are found in few reads, from both sides of a break', async () => {
+  const [disk, next] = [noise(3000 * 512), random('small')];
+  const others = ['page7_md5', 'page7/sha256', 'parity0', ''];
+  const fields = ['page', 'pages1', 'page1x', 'seg1_', 'parity'];
+  const file = Buffer.concat([
+    AFF_SIGNATURE,
+    affSegment('pagesize', undefined, 512),
+    ...Array.from({ length: 3000 }, (_, page) => [
+      affSegment(`${page % 2 ? 'page' : 'seg'}${page}`, disk.subarray(page * 512, (page + 1) * 512)),
+      affSegment(others[next(4)], Buffer.alloc(next(page % 500 ? 40 : 20_000))),
+    ]).flat(),
+    ...fields.map((name) => affSegment(name)),
+    affSegment('imagesize', Buffer.from(Uint32Array.of(disk.length, 0).buffer).swap32(), 2),
+  ]);
+  file[file.indexOf('page1501') - 16]++;
+  const path = scratch()('d.aff');
+  writeFileSync(path, file);
+  const { result: facts, reads } = await counting(() => inspect(path, (layer) => layer.facts));
+  expect(facts.map(([name]) => name).sort()).toEqual(['Damage', 'Damage', ...fields].sort());
+  expect(reads).toBeLessThan(200);
+  await expectImage(path, disk.fill(0, 1501 * 512, 1502 * 512), { onCorrupt: 'zero' });
 });
 
 test('damage to any header ends in data or a plain error', async () => {

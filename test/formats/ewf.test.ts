@@ -59,7 +59,7 @@ describe('what ewfacquire writes', () => {
     const [first, ...rest] = await acquire(scratch(), 'disk', DISK, '-f', format, '-C', 'case 7');
     const { disk, evidence, facts, variant, warnings } = await open(first);
     await expectDisk(disk, DISK);
-    expect(variant).toBe(first.slice(-3));
+    expect(variant).toBe({ ewf: 'e01', smart: 's01' }[format] ?? 'E01');
     expect(evidence.hashes.md5).toBe(digestOf('md5', DISK).toString('hex'));
     expect(facts).toMatchObject({ 'Case number': 'case 7', Segments: String(1 + rest.length) });
     expect(facts.Acquired).toMatch(/^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d/);

@@ -2,22 +2,18 @@
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
-import { struct } from '../../disk/struct.js';
 import { printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
 import type { Part } from '../split/parts.js';
 import {
-  AUXILIARY_NAME,
   COMPRESSED,
-  ENCRYPTED_SUFFIX,
   MAX_FIELD_LENGTH,
   MAX_FIELDS,
   MAX_PAGES,
   MAX_SEGMENTS,
   METHOD,
   METHOD_MASK,
-  PAGE_NAME,
   QUAD,
   SIGNATURE,
 } from './layout.js';
@@ -38,9 +34,15 @@ export interface Page {
   method: number;
 }
 
-/** A page in memory. `at` is 0 while there is none. */
-const SLOT = struct('LE', { at: [0, 'u64'], length: [8, 'u32'], part: [12, 'u16'], method: [14, 'u8'] });
-const SLOTS_PER_GROUP = 4096;
+const GROUP_PAGES = 4096;
+
+/** Consecutive pages in memory. `at` is 0 while there is none. */
+class Group {
+  readonly at = new Float64Array(GROUP_PAGES);
+  readonly length = new Uint32Array(GROUP_PAGES);
+  readonly part = new Uint16Array(GROUP_PAGES);
+  readonly method = new Uint8Array(GROUP_PAGES);
+}
 
 /** AFFLIB copies these random values into every file of a set. */
 const SHARED_FIELDS = ['image_gid', 'badflag'];
@@ -60,8 +62,10 @@ export class Catalog {
   pageCount = 0;
   lastPage = -1;
   readonly #parts: Part[] = [];
-  readonly #groups = new Map<number, Buffer>();
+  readonly #groups: (Group | undefined)[] = [];
   #segments = 0;
+  /** Each file of a set repeats the fields, but within one file a repeat counts. */
+  #fieldsInPart = 0;
 
   async add(part: Part): Promise<void> {
     const { file, name } = part;
@@ -71,49 +75,48 @@ export class Catalog {
       throw damaged(`${printable(name)} is not an AFF file`);
     }
     this.#parts.push(part);
+    this.#fieldsInPart = 0;
     const broken = await walkSegments(file, (segment) => this.#note(part, segment));
     if (broken !== undefined)
       this.breaks.push(`${printable(name)} is damaged or cut short at byte ${broken}`);
   }
 
   page(number: number): Page | undefined {
-    const group = this.#groups.get(Math.floor(number / SLOTS_PER_GROUP));
-    const slot = group && SLOT.read(group, (number % SLOTS_PER_GROUP) * SLOT.size);
-    return slot?.at ? { ...slot, file: this.#parts[slot.part]!.file } : undefined;
+    const group = this.#groups[Math.floor(number / GROUP_PAGES)];
+    const slot = number % GROUP_PAGES;
+    if (!group?.at[slot]) return undefined;
+    const { file } = this.#parts[group.part[slot]!]!;
+    return { file, at: group.at[slot], length: group.length[slot]!, method: group.method[slot]! };
   }
 
   #note(part: Part, segment: Segment): Promise<void> | void {
     if (++this.#segments > MAX_SEGMENTS) throw unsupported(`it has more than ${MAX_SEGMENTS} segments`);
-    if (segment.name.endsWith(ENCRYPTED_SUFFIX)) throw unsupported(ENCRYPTED);
-    const number = PAGE_NAME.exec(segment.name)?.[1];
-    if (number) return this.#notePage(part, Number(number), segment);
-    if (!AUXILIARY_NAME.test(segment.name)) return this.#noteField(part, segment);
+    const { role } = segment;
+    if (typeof role === 'number') return this.#notePage(part, role, segment);
+    if (role === 'encrypted') throw unsupported(ENCRYPTED);
+    if (role === 'field') return this.#noteField(part, segment);
   }
 
   #notePage(part: Part, number: number, { at, length, argument, zeros }: Segment): void {
     if (number >= MAX_PAGES) throw unsupported(`it has more than ${MAX_PAGES} pages`);
-    const twin = this.page(number);
-    if (twin) {
-      const other = this.#parts.find(({ file }) => file === twin.file)!;
+    const group = (this.#groups[Math.floor(number / GROUP_PAGES)] ??= new Group());
+    const slot = number % GROUP_PAGES;
+    if (group.at[slot]) {
+      const other = this.#parts[group.part[slot]!]!;
       throw damaged(`page ${number} is stored twice, in ${printable(`${other.name} and ${part.name}`)}`);
     }
-    const key = Math.floor(number / SLOTS_PER_GROUP);
-    const group = this.#groups.get(key) ?? Buffer.alloc(SLOTS_PER_GROUP * SLOT.size);
     const method = argument & COMPRESSED ? argument & METHOD_MASK : METHOD.none;
-    const slot = {
-      at,
-      length: method === METHOD.zero ? zeros : length,
-      part: this.#parts.length - 1,
-      method,
-    };
-    this.#groups.set(key, SLOT.write(group, slot, (number % SLOTS_PER_GROUP) * SLOT.size));
+    group.at[slot] = at;
+    group.length[slot] = method === METHOD.zero ? zeros : length;
+    group.part[slot] = this.#parts.length - 1;
+    group.method[slot] = method;
     this.pageCount++;
     this.lastPage = Math.max(this.lastPage, number);
   }
 
   async #noteField(part: Part, { name, argument, at, length }: Segment): Promise<void> {
     const known = this.fields.get(name);
-    if (!known && this.fields.size === MAX_FIELDS) {
+    if (++this.#fieldsInPart > MAX_FIELDS || (!known && this.fields.size === MAX_FIELDS)) {
       throw unsupported(`it has more than ${MAX_FIELDS} metadata segments`);
     }
     const field = {

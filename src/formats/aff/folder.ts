@@ -16,17 +16,23 @@ export function isInFolder({ label }: Opener): boolean {
   return IN_FOLDER.test(label);
 }
 
+function checkCount(files: number): void {
+  if (files > MAX_FILES) throw unsupported(`the folder has more than ${MAX_FILES} files`);
+}
+
 export async function openFolder(opener: Opener): Promise<Part[]> {
   const parts: Part[] = [];
   async function add(name: string): Promise<void> {
-    if (parts.length === MAX_FILES) throw unsupported(`the folder has more than ${MAX_FILES} files`);
+    checkCount(parts.length + 1);
     parts.push({ name, file: name === opener.name ? opener.file : await opener.sibling(name) });
   }
 
   const listed = await opener.list();
   if (listed) {
     // macOS leaves a ._NAME beside each file on a foreign file system.
-    for (const name of listed.filter((other) => /^(?!\._).*\.aff$/is.test(other)).sort()) await add(name);
+    const names = listed.filter((name) => /^(?!\._).*\.aff$/is.test(name));
+    checkCount(names.length);
+    for (const name of names.sort()) await add(name);
   } else {
     if (!NUMBERED.test(opener.name)) await add(opener.name);
     for (let number = 0; number <= parts.length + LOOK_AHEAD; number++) {

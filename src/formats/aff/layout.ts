@@ -20,11 +20,10 @@ export const TAIL_MAGIC = 'ATT\0';
 export const QUAD = struct('BE', { low: [0, 'u32'], high: [4, 'u32'] });
 export const QUAD_ARGUMENT = 2;
 
-/** `seg` is what early versions wrote. */
-export const PAGE_NAME = /^(?:page|seg)(\d+)$/;
+/** A number follows these. `seg` is what early versions called a page. */
+export const NAME_STEMS = ['page', 'seg', 'parity'] as const;
 export const ENCRYPTED_SUFFIX = '/aes256';
-/** Segments that say nothing about the case: free space, and hashes, signatures and parity of others. */
-export const AUXILIARY_NAME = /^$|^page\d+_|\/sha256$|^parity\d+$/;
+export const SIGNATURE_SUFFIX = '/sha256';
 
 /** Bits of a page's argument. */
 export const COMPRESSED = 0x01;

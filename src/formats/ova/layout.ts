@@ -1,10 +1,12 @@
 // The tar headers that an OVA is made of.
 import { struct } from '../../disk/struct.js';
-import { KiB } from '../../disk/units.js';
+import { KiB, MiB } from '../../disk/units.js';
 
 /** An OVA holds a handful of files, or some thousands if its disks are cut into chunks. */
 export const MAX_HEADERS = 16_384;
 export const MAX_EXTENDED_HEADER_BYTES = 64 * KiB;
+/** Of all extended headers together. tar writes about a hundred bytes for a file. */
+export const MAX_EXTENDED_BYTES = 4 * MiB;
 export const MAX_NAME_LENGTH = 4096;
 
 export const BLOCK = 512;

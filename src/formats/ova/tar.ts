@@ -5,11 +5,12 @@ import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
-import { alignUp } from '../../disk/units.js';
+import { alignUp, formatSize } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
 import {
   BINARY_NUMBER,
   BLOCK,
+  MAX_EXTENDED_BYTES,
   MAX_EXTENDED_HEADER_BYTES,
   MAX_HEADERS,
   MAX_NAME_LENGTH,
@@ -24,7 +25,12 @@ export interface Member {
   size: number;
 }
 
-const textIn = (field: Buffer): string => field.toString().split('\0', 1)[0]!;
+const SPACE = 0x20;
+
+function textIn(field: Buffer): string {
+  const end = field.indexOf(0);
+  return field.toString('utf8', 0, end < 0 ? field.length : end);
+}
 
 /** NaN if the field holds no number. */
 function numberIn(field: Buffer): number {
@@ -34,11 +40,15 @@ function numberIn(field: Buffer): number {
 }
 
 /** The checksum counts its own field as spaces. Some old writers added the bytes as signed. */
-function checksumHolds(block: Buffer): boolean {
-  const blanked = TAR_HEADER.write(Buffer.from(block), { checksum: Buffer.alloc(BLOCK, ' ') });
-  const sum = (bytes: Iterable<number>): number => [...bytes].reduce((total, byte) => total + byte);
-  const stored = numberIn(TAR_HEADER.read(block).checksum);
-  return stored === sum(blanked) || stored === sum(Int8Array.from(blanked));
+function checksumHolds(block: Buffer, field: Buffer): boolean {
+  let [sum, negative] = [0, 0];
+  const start = TAR_HEADER.offsetOf('checksum');
+  for (let at = 0; at < BLOCK; at++) {
+    const byte = at >= start && at < start + field.length ? SPACE : block[at]!;
+    sum += byte;
+    negative += byte >>> 7;
+  }
+  return [sum, sum - 256 * negative].includes(numberIn(field));
 }
 
 /** Each record is `LENGTH key=value` and a newline, where the length counts all of that. */
@@ -58,6 +68,7 @@ function readPax(records: Buffer, into: Map<string, string>): void {
 export async function listTar(file: Disk): Promise<Member[]> {
   const members: Member[] = [];
   const extended = new Map<string, string>();
+  let extendedBytes = 0;
   for (let offset = 0, count = 0; offset < file.size; count++) {
     if (count === MAX_HEADERS) throw damaged(`the archive has more than ${MAX_HEADERS} entries`);
     const block = await readBytes(file, offset, BLOCK, 'a tar header');
@@ -67,7 +78,7 @@ export async function listTar(file: Disk): Promise<Member[]> {
     const describesNext = type === TYPE.pax || type === TYPE.gnuLongName;
     const size =
       !describesNext && extended.has('size') ? Number(extended.get('size')) : numberIn(header.size);
-    if (!checksumHolds(block) || !Number.isSafeInteger(size) || size < 0) {
+    if (!checksumHolds(block, header.checksum) || !Number.isSafeInteger(size) || size < 0) {
       throw damaged('a tar header is damaged', { offset });
     }
     const prefix = hasMagic(header.magic, POSIX_MAGIC) ? textIn(header.prefix) : '';
@@ -78,6 +89,9 @@ export async function listTar(file: Disk): Promise<Member[]> {
     if (at + size > file.size) throw damaged(`the archive is truncated: it ends within ${printable(name)}`);
     if (describesNext) {
       if (size > MAX_EXTENDED_HEADER_BYTES) throw damaged('an extended tar header is too long', { offset });
+      if ((extendedBytes += size) > MAX_EXTENDED_BYTES) {
+        throw damaged(`the extended tar headers take more than ${formatSize(MAX_EXTENDED_BYTES)}`);
+      }
       const content = await readBytes(file, at, size, 'an extended tar header');
       if (type === TYPE.pax) readPax(content, extended);
       else extended.set('path', textIn(content));

@@ -5,9 +5,13 @@ import { printable } from '../../disk/text.js';
 import type { Opener } from '../format.js';
 
 const MAX_PARTS = 100_000;
+/** A set that reaches this many parts is asked for the one past the limit, before all others are opened. */
+const MANY_PARTS = 100;
 /** How many names past the last part are tried for a gap, where a listing does not settle it. */
 const LOOK_AHEAD = 3;
 const FIRST_COUNTER = /(0+[01]|a{2,})$/i;
+const DIGITS = { low: '0', wraps: /9+$/, widens: /^9+0+$/ };
+const LETTERS = { low: 'a', wraps: /z+$/, widens: /^z+a+$/ };
 
 export interface Part {
   name: string;
@@ -16,14 +20,14 @@ export interface Part {
 
 /** What may follow a counter, likeliest first. Counters are in lower case. */
 function successors(counter: string): string[] {
-  const [low, high] = /\d/.test(counter) ? ['0', '9'] : ['a', 'z'];
-  const kept = counter.replace(new RegExp(`${high}+$`), '');
+  const { low, wraps, widens } = /\d/.test(counter) ? DIGITS : LETTERS;
+  const kept = counter.replace(wraps, '');
   // After 999, FTK Imager goes on with 1000 and AFFLIB with A00.
   if (!kept) return low === '0' ? [`1${low.repeat(counter.length)}`, 'a'.padEnd(counter.length, low)] : [];
   const raised = kept.slice(0, -1) + String.fromCharCode(kept.charCodeAt(kept.length - 1) + 1);
   const next = raised.padEnd(counter.length, low);
   // GNU split widens its counter before it runs out: 89 to 9000, yz to zaaa.
-  return new RegExp(`^${high}+${low}+$`).test(next) ? [next, next + low + low] : [next];
+  return widens.test(next) ? [next, next + low + low] : [next];
 }
 
 /** The files whose names are one stem and a counter, in either case. */
@@ -50,6 +54,14 @@ class Family {
 
   nameOf(counter: string, upper = this.upper): string {
     return this.stem + (upper ? counter.toUpperCase() : counter);
+  }
+
+  /** The counter `steps` after `first`, by the listing or else the likeliest. Nothing if they end before. */
+  after(first: string, steps: number): string | undefined {
+    const mayExist = (next: string): boolean => this.#listed?.has(next) ?? true;
+    let counter: string | undefined = first;
+    for (; counter && steps > 0; steps--) counter = successors(counter).find(mayExist);
+    return counter;
   }
 
   /** The first of these that exists. */
@@ -111,7 +123,10 @@ export async function openParts(opener: Opener, name: string, file: Disk): Promi
   const earlier = last.endsWith('1') && (await family.find(['0'.repeat(last.length)]));
   if (earlier) throw damaged(`this is not the first part: name ${printable(earlier.name)}`);
   for (let next; (next = await family.find(successors(last))); last = next.counter) {
-    if (parts.push(next) > MAX_PARTS) throw unsupported(`there are more than ${MAX_PARTS} parts`);
+    const excess = parts.push(next) === MANY_PARTS && family.after(next.counter, MAX_PARTS - MANY_PARTS + 1);
+    if (parts.length > MAX_PARTS || (excess && (await family.find([excess])))) {
+      throw unsupported(`there are more than ${MAX_PARTS} parts`);
+    }
   }
   const stray = await findStray(family, last, file.size);
   if (stray) {

@@ -72,13 +72,14 @@ export async function openPieces(lines: ExtentLine[], around: Surroundings): Pro
     if (!name) throw damaged(`an extent names no file: ${printable(line)}`);
     const { file, path } = await fileOf(name);
     try {
-      const piece = type.endsWith('SPARSE')
+      const piece: Piece = type.endsWith('SPARSE')
         ? sparsePiece(await mapOf(file), size)
-        : { size, flat: { file, start } };
+        : { size, flat: { file, start }, beyondQemu: false };
       const short = piece.flat !== undefined && start + size > file.size;
       if (short)
         noteDamage(around.opener, `the extent ${printable(name)} is too short; reading its end will fail`);
-      return { ...piece, beyondQemu: piece.beyondQemu || short || path !== name };
+      piece.beyondQemu ||= short || path !== name;
+      return piece;
     } catch (error) {
       const { code, reason, offset } = explain(error);
       throw new VdmountError(code, `extent ${printable(name)}: ${reason}`, { offset, cause: error });
