@@ -7,7 +7,11 @@ import { Catalog } from '../../src/formats/aff/catalog.js';
 import { openFolder } from '../../src/formats/aff/folder.js';
 import { listTar } from '../../src/formats/ova/tar.js';
 import { openParts } from '../../src/formats/split/parts.js';
+import { descriptor, stream } from '../formats/vmdk-builders.js';
 import { AFF_SIGNATURE, affSegment } from '../support/aff.js';
+import { put } from '../support/containers.js';
+import { scratch } from '../support/scratch.js';
+import { costOf } from './work.js';
 
 const FILE = fromBytes(Buffer.alloc(512));
 
@@ -66,6 +70,13 @@ test.each([
   const file = endless(affSegment(name, Buffer.alloc(1)), AFF_SIGNATURE);
   await expect(new Catalog().add({ name: 'd.aff', file })).rejects.toThrow(message);
   expect(file.reads).toBeLessThan(1100);
+});
+
+test('a file that many extents of a VMDK name is opened once', async () => {
+  const at = scratch();
+  put(at('x'), stream(Buffer.alloc(512, 1)));
+  const { reads } = await costOf(put(at('d.vmdk'), descriptor('custom', Array(500).fill('RW 1 SPARSE "x"'))));
+  expect(reads).toBeLessThan(20);
 });
 
 function tarMember(type, content) {

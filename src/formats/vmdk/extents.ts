@@ -46,22 +46,31 @@ export function sparsePiece(map: GrainMap, size: number): Piece {
   return { size, map, beyondQemu: beyondQemu || size !== capacity };
 }
 
-/** Calls `make` once for each key. */
-function once<K, V>(make: (key: K) => V): (key: K) => V {
-  const made = new Map<K, V>();
-  return (key) => made.get(key) ?? made.set(key, make(key)).get(key)!;
+/** An extent's file, the name that led to it, and its map once a line has called it sparse. */
+interface ExtentFile {
+  file: Disk;
+  path: string;
+  map?: Promise<GrainMap>;
+}
+
+/** The names on more than one line. Only their files need be remembered while the others are opened. */
+function repeatedIn(lines: ExtentLine[]): Set<string | undefined> {
+  const seen = new Set<string | undefined>();
+  return new Set(lines.filter(({ name }) => seen.size === seen.add(name).size).map(({ name }) => name));
 }
 
 export async function openPieces(lines: ExtentLine[], around: Surroundings): Promise<Piece[]> {
   const { log, label } = around.opener;
-  const mapOf = once(openSparse);
-  const fileOf = once(async (name: string) => {
+  const repeated = repeatedIn(lines);
+  const shared = new Map<string, Promise<ExtentFile>>();
+
+  async function openFile(name: string): Promise<ExtentFile> {
     const found = await around.extent(name);
     if (isRooted(name) && found.path !== name) {
       log.warn({}, `${label}: reading ${printable(found.path)} in place of ${printable(name)}`);
     }
     return found;
-  });
+  }
 
   async function openPiece({ access, type, name, size, start, line }: ExtentLine): Promise<Piece> {
     if (type === 'ZERO' || access === 'NOACCESS') return { size, barred: type !== 'ZERO' };
@@ -70,10 +79,13 @@ export async function openPieces(lines: ExtentLine[], around: Surroundings): Pro
       throw unsupported(`vdmount cannot read an extent of type ${type}${why}`);
     }
     if (!name) throw damaged(`an extent names no file: ${printable(line)}`);
-    const { file, path } = await fileOf(name);
+    const opening = shared.get(name) ?? openFile(name);
+    if (repeated.has(name)) shared.set(name, opening);
+    const found = await opening;
+    const { file, path } = found;
     try {
       const piece: Piece = type.endsWith('SPARSE')
-        ? sparsePiece(await mapOf(file), size)
+        ? sparsePiece(await (found.map ??= openSparse(file)), size)
         : { size, flat: { file, start }, beyondQemu: false };
       const short = piece.flat !== undefined && start + size > file.size;
       if (short)
