@@ -105,9 +105,9 @@ function parseNbdUrl(text: string): Location {
   const [tls, unix] = [url.protocol.startsWith('nbds'), url.protocol.endsWith('+unix:')];
   const parameters = parametersOf(url);
   for (const name of parameters.keys()) {
-    // Other clients' settings for TLS cannot select another export, and without them we are no less strict.
-    if (/^(tls|x)-/.test(name) || (unix && name === 'socket')) continue;
-    throw malformed(text, `${url.protocol}// takes no parameter "${printable(name.slice(0, SHOWN_LENGTH))}"`);
+    // To pass over one of these would open another disk than the one that was meant.
+    if (!/^(export[-_]?(name)?|socket|host|port)$/i.test(name) || (unix && name === 'socket')) continue;
+    throw malformed(text, `${url.protocol}// takes no parameter "${name}"`);
   }
   const tlsHostname = tls ? parameters.get('tls-hostname') : undefined;
   if (tlsHostname && !HOST_NAME.test(tlsHostname))

@@ -9,7 +9,7 @@ test.each([
   ['nbd://a.test/two%20words', 'two words'],
   ['nbd://a.test/a/../b', 'a/../b'],
   ['nbd://a.test/%2e', '.'],
-  ['nbd://[::1]:99/disk?x-mine=1#part', 'disk'],
+  ['nbd://[::1]:99/disk?x-mine=1&other=2#part', 'disk'],
   ['nbd:a.test:10809:exportname=./a?b', './a?b'],
   ['nbds+unix:///disk?tls-hostname=b.test&socket=/a+b%26c', 'disk'],
   ['nbds://a.test/disk?tls-hostname=b.test&tls-type=x509', 'disk'],
