@@ -109,7 +109,7 @@ export class Files {
       this.#changed(file);
       this.counters.bytesWritten += data.length;
       // After a cached write the kernel sends the fsync itself. O_SYNC includes O_DSYNC.
-      if (direct && flags & constants.O_DSYNC) await this.sync(file);
+      if ((direct || flags & constants.O_DIRECT) && flags & constants.O_DSYNC) await this.sync(file);
       return data.length;
     });
   }
