@@ -6,7 +6,10 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
 export const MiB = 2 ** 20;
-export const VDMOUNT = [process.execPath, fileURLToPath(new URL('../dist/cli/main.js', import.meta.url))];
+export const VDMOUNT = [
+  process.execPath,
+  fileURLToPath(new URL('../dist/bundle/vdmount.cjs', import.meta.url)),
+];
 
 const TICKS_PER_SECOND = 100;
 

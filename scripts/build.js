@@ -52,6 +52,7 @@ if (preparing && !existsSync('node_modules/typescript')) installBuildTools();
 rmSync('dist', { recursive: true, force: true });
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
 execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: 'inherit' });
+// Units and links that were installed with this path still run it.
 chmodSync('dist/cli/main.js', 0o755);
 prunePrivateTypes();
 await (await import('./bundle.js')).bundle();

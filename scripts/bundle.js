@@ -1,51 +1,63 @@
-// Node takes about a millisecond to load a module, and a mount needs over a hundred. So the command and the
-// serving process each become one file, in which a module still runs only when it is first imported.
-import { readFile } from 'node:fs/promises';
-import { dirname, relative, resolve } from 'node:path';
-import { build } from 'esbuild';
+// Loading code is most of a mount's start: Node takes about a millisecond for each module, and as much for
+// each 20 KB. So the command and the serving process are packed into few files, by what is needed together.
+// They are CommonJS, which Node loads sooner. The other files in dist/ stay, for the API.
+import { chmod } from 'node:fs/promises';
+import { relative, resolve } from 'node:path';
+import { rollup } from 'rollup';
 
-const ENTRIES = ['dist/cli/program.js', 'dist/mount/daemon.js'];
-/** main.js uses it before the bundle has loaded, and both must see the same state. */
-const SHARED = resolve('dist/mount/launch.js');
+const FOLDER = 'dist/bundle';
 
-function plugin(entry) {
-  const fromEntry = (path) => `./${relative(dirname(entry), path)}`;
-  return {
-    name: 'vdmount',
-    setup({ onResolve, onLoad }) {
-      onResolve({ filter: /launch\.js$/ }, ({ path, resolveDir }) =>
-        resolve(resolveDir, path) === SHARED ? { path: fromEntry(SHARED), external: true } : undefined,
-      );
-      // Packages and Node's own modules stay outside. An import would load them all at the start.
-      onResolve({ filter: /^[^./]/ }, ({ path, namespace }) =>
-        namespace === 'lazy' ? { path, external: true } : { path, namespace: 'lazy' },
-      );
-      onLoad({ filter: /./, namespace: 'lazy' }, ({ path }) => ({
-        contents: `module.exports = require('${path}');`,
-      }));
-      onLoad({ filter: /\.js$/, namespace: 'file' }, async ({ path }) => {
-        const own = `new URL('${fromEntry(path)}', import.meta.url).href`;
-        return { contents: (await readFile(path, 'utf8')).replaceAll('import.meta.url', own) };
-      });
-    },
-  };
+/** Each takes these modules and what they import, unless an earlier one has it. The rest load on demand. */
+const CHUNKS = {
+  launch: ['mount/launch', 'cli/names'],
+  images: ['stack/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
+  serving: ['mount/serve', 'mount/log', 'mount/log-places', 'fuse/shim/index', 'views/raw', 'views/vdi'],
+  writing: ['stack/overlay', 'stack/writable'],
+  command: ['cli/program', 'cli/commands/mount', 'mount/background'],
+};
+
+/** The command must load without the server's chunks, so what it shares with them goes into `common`. */
+function assignChunks(infoOf) {
+  const chunks = new Map();
+  for (const [name, roots] of Object.entries(CHUNKS)) {
+    const reached = new Set(roots.map((root) => resolve('dist', `${root}.js`)));
+    for (const id of reached) {
+      const earlier = chunks.get(id);
+      if (!earlier) chunks.set(id, name);
+      else if (name === 'command' && earlier !== 'launch') chunks.set(id, 'common');
+      for (const imported of infoOf(id).importedIds) if (!infoOf(imported).isExternal) reached.add(imported);
+    }
+  }
+  return chunks;
 }
 
-/** Replaces each entry with its bundle. The other files stay, for the API. */
 export async function bundle() {
-  for (const entry of ENTRIES) {
-    await build({
-      ...{ entryPoints: [`./${entry}`], outfile: entry, allowOverwrite: true, bundle: true },
-      ...{
-        platform: 'node',
-        format: 'esm',
-        target: 'node20',
-        minifyWhitespace: true,
-        lineLimit: 200,
-        plugins: [plugin(resolve(entry))],
-        logLevel: 'warning',
+  const built = await rollup({
+    input: { vdmount: './dist/cli/main.js', daemon: './dist/mount/daemon.js' },
+    external: (name) => /^[^./]/.test(name),
+    onwarn({ code, message }) {
+      // Within one file a cycle is harmless. Between files, one of them would run too soon.
+      if (code !== 'CIRCULAR_DEPENDENCY') throw new Error(message);
+    },
+    plugins: [
+      {
+        name: 'paths as in dist',
+        resolveImportMeta: (_, { moduleId }) =>
+          `require('node:url').pathToFileURL(__dirname + '/${relative(FOLDER, moduleId)}').href`,
       },
-      banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
-    });
-  }
+    ],
+  });
+  let chunks;
+  await built.write({
+    dir: FOLDER,
+    format: 'cjs',
+    dynamicImportInCjs: false,
+    entryFileNames: '[name].cjs',
+    chunkFileNames: '[name].cjs',
+    generatedCode: 'es2015',
+    hoistTransitiveImports: false,
+    onlyExplicitManualChunks: true,
+    manualChunks: (id, { getModuleInfo }) => (chunks ??= assignChunks(getModuleInfo)).get(id),
+  });
+  await chmod(`${FOLDER}/vdmount.cjs`, 0o755);
 }

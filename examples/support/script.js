@@ -6,7 +6,7 @@ import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-const VDMOUNT = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+const VDMOUNT = fileURLToPath(new URL('../../dist/bundle/vdmount.cjs', import.meta.url));
 const interruption = new AbortController();
 const undoing = [];
 

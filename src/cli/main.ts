@@ -12,4 +12,4 @@ if (isMount && !args.some((arg) => NOT_IN_BACKGROUND.test(arg))) launchEarly();
 // A reader that has seen enough, such as head, is no failure.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 
-await (await import('./program.js')).main(args);
+void import('./program.js').then(({ main }) => main(args));

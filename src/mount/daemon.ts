@@ -31,36 +31,39 @@ let own = silentLog;
 // The caller gave up, so nobody wants the mount.
 process.on('disconnect', () => mounted || stop());
 
-const { request, canAsk } = await receive<'mount'>();
-const { mountpoint, options } = request;
-const toFile = options.logFile !== undefined;
-const log = logOf((level, fields, message) => {
-  if (!mounted) void send({ type: 'log', level, fields, message });
-  if (mounted || toFile) own[level](fields, message);
-});
-
-try {
-  const system = systemLog(mountpoint);
-  const logPlace = toFile ? logFile(options.logFile!, request, system.sink) : system;
-  own = createLog({ logLevel: toFile ? 'info' : 'warn', ...options }, logPlace.sink, { mountpoint });
-  if (!process.connected) process.exit(1);
-  await serve(request, {
-    log,
-    logPlace,
-    askKey: canAsk ? askKey : undefined,
-    ready(facts) {
-      mounted = true;
-      // The caller's folder may be on a volume that someone wants to unmount.
-      process.chdir('/');
-      void send({ type: 'ready', facts }).then((error) => error && stop());
-    },
+async function run({ request, canAsk }: ToDaemon & { type: 'mount' }): Promise<void> {
+  const { mountpoint, options } = request;
+  const toFile = options.logFile !== undefined;
+  const log = logOf((level, fields, message) => {
+    if (!mounted) void send({ type: 'log', level, fields, message });
+    if (mounted || toFile) own[level](fields, message);
   });
-} catch (thrown) {
-  const error = explain(thrown);
-  const { code, reason, image, offset } = error;
-  const told =
-    !mounted && !(await send({ type: 'failed', code, reason, image, offset, misuse: isMisuse(error) }));
-  if (!told || toFile) own.error({}, error.message);
-  process.exitCode = 1;
+
+  try {
+    const system = systemLog(mountpoint);
+    const logPlace = toFile ? logFile(options.logFile!, request, system.sink) : system;
+    own = createLog({ logLevel: toFile ? 'info' : 'warn', ...options }, logPlace.sink, { mountpoint });
+    if (!process.connected) process.exit(1);
+    await serve(request, {
+      log,
+      logPlace,
+      askKey: canAsk ? askKey : undefined,
+      ready(facts) {
+        mounted = true;
+        // The caller's folder may be on a volume that someone wants to unmount.
+        process.chdir('/');
+        void send({ type: 'ready', facts }).then((error) => error && stop());
+      },
+    });
+  } catch (thrown) {
+    const error = explain(thrown);
+    const { code, reason, image, offset } = error;
+    const told =
+      !mounted && !(await send({ type: 'failed', code, reason, image, offset, misuse: isMisuse(error) }));
+    if (!told || toFile) own.error({}, error.message);
+    process.exitCode = 1;
+  }
+  setImmediate(() => process.exit());
 }
-setImmediate(() => process.exit());
+
+void receive<'mount'>().then(run);

@@ -9,7 +9,7 @@ let early: ChildProcess | undefined;
 
 function launch(detached = true): ChildProcess {
   // From src/ too, what runs is the built file.
-  const daemon = fileURLToPath(new URL('../../dist/mount/daemon.js', import.meta.url));
+  const daemon = fileURLToPath(new URL('../../dist/bundle/daemon.cjs', import.meta.url));
   return fork(daemon, [ROOM_FOR_TITLE], {
     detached,
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],

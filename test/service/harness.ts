@@ -99,7 +99,7 @@ export async function machine(at) {
     mount --bind "$NODE" bin/node
     mkdir project/dist project/node_modules; cp "$PROJECT/package.json" project
     for folder in dist node_modules; do mount --bind "$PROJECT/$folder" project/$folder; done
-    ln -s ../project/dist/cli/main.js bin/vdmount
+    ln -s ../project/dist/bundle/vdmount.cjs bin/vdmount
     mount --bind dev /dev
     mount -t tmpfs -o mode=755 own /run
     install -d -m 700 -o ${USER} /run/user/${USER}; mkdir /run/mount

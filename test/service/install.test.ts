@@ -53,7 +53,7 @@ test(
     fs.rmSync(at('source'), { recursive: true });
     const others = files
       .map(({ path }) => path)
-      .filter((path) => !/^(dist\/.*\.(js|d\.ts)|README.md)$/.test(path));
+      .filter((path) => !/^(dist\/.*\.(c?js|d\.ts)|README.md)$/.test(path));
     expect(others.sort()).toEqual(['LICENSE', `dist/native/shim-linux-${process.arch}.node`, 'package.json']);
 
     // No compiler and no make, for npm and for vdmount.

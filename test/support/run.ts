@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 
-export const CLI = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+export const CLI = fileURLToPath(new URL('../../dist/bundle/vdmount.cjs', import.meta.url));
 
 /** Runs a program to its end, whatever its exit code. A missing program throws. */
 export function attempt(program, args = [], { input = '', env = {}, ...options } = {}) {

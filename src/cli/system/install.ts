@@ -37,7 +37,7 @@ export const HELPER_FOLDER = '/sbin';
 type Kind = `${'system' | 'user'}Unit` | `${'mount' | 'umount'}Helper` | 'manual' | 'bash' | 'zsh' | 'fish';
 
 async function contents(): Promise<Record<Kind, string>> {
-  const launcher = [process.execPath, fileURLToPath(new URL('../main.js', import.meta.url))];
+  const launcher = [process.execPath, fileURLToPath(new URL('../../bundle/vdmount.cjs', import.meta.url))];
   const program = await wholeProgram();
   return {
     systemUnit: serviceUnit(launcher, 'system'),
