@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/file.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -47,41 +48,79 @@ static napi_value probe_flock(napi_env env, napi_callback_info info) {
   return outcome(env, errno == EWOULDBLOCK ? 1 : -1);
 }
 
-typedef struct {
+// A call that may block, and so runs on libuv's pool.
+typedef struct job {
   napi_async_work work;
   napi_deferred deferred;
-  int32_t fd, mode, result;
+  int (*call)(const struct job *); // gives 0 or an errno
+  int32_t fd, mode, error;
   int64_t offset, length;
-} fallocate_job;
+  int32_t other_fd;
+  int64_t other_offset;
+} job;
 
-static void fallocate_run(napi_env env, void *data) {
+static void run_job(napi_env env, void *data) {
   (void)env;
-  fallocate_job *job = data;
-  do job->result = fallocate(job->fd, job->mode, job->offset, job->length) < 0 ? -errno : 0;
-  while (job->result == -EINTR);
+  job *j = data;
+  do j->error = j->call(j);
+  while (j->error == EINTR);
 }
 
-static void fallocate_done(napi_env env, napi_status status, void *data) {
-  fallocate_job *job = data;
-  napi_resolve_deferred(env, job->deferred, shim_number(env, status == napi_ok ? job->result : -ECANCELED));
-  napi_delete_async_work(env, job->work);
-  free(job);
+static void finish_job(napi_env env, napi_status status, void *data) {
+  job *j = data;
+  napi_resolve_deferred(env, j->deferred, shim_number(env, status == napi_ok ? -j->error : -ECANCELED));
+  napi_delete_async_work(env, j->work);
+  free(j);
 }
 
-static napi_value fallocate_start(napi_env env, napi_callback_info info) {
-  fallocate_job asked = {0}, *job;
-  if (!shim_args(env, info, "iill", &asked.fd, &asked.mode, &asked.offset, &asked.length)) return NULL;
+static napi_value start_job(napi_env env, job asked) {
   napi_value promise, name;
-  if ((job = malloc(sizeof *job))) *job = asked;
-  if (!job || napi_create_promise(env, &job->deferred, &promise) != napi_ok ||
-      napi_create_string_utf8(env, "fallocate", NAPI_AUTO_LENGTH, &name) != napi_ok ||
-      napi_create_async_work(env, NULL, name, fallocate_run, fallocate_done, job, &job->work) != napi_ok ||
-      napi_queue_async_work(env, job->work) != napi_ok) {
-    free(job);
-    napi_throw_error(env, NULL, "cannot queue fallocate");
+  job *j = malloc(sizeof *j);
+  if (j) *j = asked;
+  if (!j || napi_create_promise(env, &j->deferred, &promise) != napi_ok ||
+      napi_create_string_utf8(env, "io", NAPI_AUTO_LENGTH, &name) != napi_ok ||
+      napi_create_async_work(env, NULL, name, run_job, finish_job, j, &j->work) != napi_ok ||
+      napi_queue_async_work(env, j->work) != napi_ok) {
+    free(j);
+    napi_throw_error(env, NULL, "cannot queue a file system call");
     return NULL;
   }
   return promise;
+}
+
+static int call_fallocate(const job *j) { return fallocate(j->fd, j->mode, j->offset, j->length) < 0 ? errno : 0; }
+static int call_fadvise(const job *j) { return posix_fadvise(j->fd, 0, 0, POSIX_FADV_DONTNEED); }
+
+// Small enough that the bytes are compared in the cache of the core that read them.
+#define COMPARE_STEP (128 << 10)
+
+static int call_compare(const job *j) {
+  char *first = malloc(2 * COMPARE_STEP), *second = first + COMPARE_STEP;
+  if (!first) return ENOMEM;
+  bool same = true;
+  for (int64_t done = 0; same && done < j->length; done += COMPARE_STEP) {
+    ssize_t length = j->length - done < COMPARE_STEP ? j->length - done : COMPARE_STEP;
+    same = pread(j->fd, first, length, j->offset + done) == length &&
+           pread(j->other_fd, second, length, j->other_offset + done) == length && memcmp(first, second, length) == 0;
+  }
+  free(first);
+  return same ? 0 : EIO;
+}
+
+static napi_value compare(napi_env env, napi_callback_info info) {
+  job j = {.call = call_compare};
+  if (!shim_args(env, info, "ilill", &j.fd, &j.offset, &j.other_fd, &j.other_offset, &j.length)) return NULL;
+  return start_job(env, j);
+}
+
+static napi_value allocate(napi_env env, napi_callback_info info) {
+  job j = {.call = call_fallocate};
+  return shim_args(env, info, "iill", &j.fd, &j.mode, &j.offset, &j.length) ? start_job(env, j) : NULL;
+}
+
+static napi_value uncache(napi_env env, napi_callback_info info) {
+  job j = {.call = call_fadvise};
+  return shim_args(env, info, "i", &j.fd) ? start_job(env, j) : NULL;
 }
 
 void shim_init_io(napi_env env, napi_value exports) {
@@ -90,5 +129,7 @@ void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "lockByte", lock_byte);
   shim_export(env, exports, "probeByte", probe_byte);
   shim_export(env, exports, "probeFlock", probe_flock);
-  shim_export(env, exports, "fallocate", fallocate_start);
+  shim_export(env, exports, "fallocate", allocate);
+  shim_export(env, exports, "uncache", uncache);
+  shim_export(env, exports, "compare", compare);
 }

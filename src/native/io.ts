@@ -17,6 +17,10 @@ interface NativeIo {
   /** 1 if flock(2) would be refused. */
   probeFlock(fd: number, exclusive: 0 | 1): number;
   fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
+  /** 0 if both ranges could be read, and are the same. */
+  compare(fd: number, offset: number, otherFd: number, otherOffset: number, length: number): Promise<number>;
+  /** POSIX_FADV_DONTNEED for the whole file. */
+  uncache(fd: number): Promise<number>;
 }
 
 export const nativeIo = shim as NativeIo | undefined;

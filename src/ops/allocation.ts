@@ -1,4 +1,5 @@
 // What a chain holds where, for the commands that walk a whole disk.
+import { MappedDisk } from '../disk/block-map.js';
 import { concat, zeros } from '../disk/compose.js';
 import type { Disk, Extent } from '../disk/disk.js';
 import { SECTOR } from '../disk/units.js';
@@ -25,18 +26,22 @@ function isPreallocated({ format, variant, file, blockSize = 1 }: OpenLayer): bo
   return Math.ceil(file.size / blockSize) >= Math.max(Math.floor((used * 10) / 9), used + 2);
 }
 
-/** The offsets of a qcow2 with a data file are not offsets in the image. */
-async function fileWithHoles(layer: OpenLayer): Promise<Disk | undefined> {
-  if (!isPreallocated(layer)) return undefined;
-  if (layer.format !== 'qcow2') return layer.file;
+/** The local file that the `at` of the layer's own extents counts in, for the formats where that is certain. */
+export async function plainFileOf({ format, disk, file }: OpenLayer): Promise<FileDisk | undefined> {
+  if (!(file instanceof FileDisk)) return undefined;
+  if (format === 'raw') return file;
+  if (!(disk instanceof MappedDisk)) return undefined;
+  if (format !== 'qcow2') return format === 'vdi' ? file : undefined;
   const { hasFeature, readHeader } = await import('../formats/qcow2/header.js');
-  return hasFeature((await readHeader(layer.file)).header, 'dataFile') ? undefined : layer.file;
+  return hasFeature((await readHeader(file)).header, 'dataFile') ? undefined : file;
 }
 
 /** The layer's disk, knowing also which preallocated clusters were never written. */
 export async function allocatedDisk(top: OpenLayer): Promise<AllocatedDisk> {
   const { disk } = top;
-  const files = await Promise.all(chainOf(top).map(fileWithHoles));
+  const files = await Promise.all(
+    chainOf(top).map(async (layer) => (isPreallocated(layer) ? plainFileOf(layer) : undefined)),
+  );
   if (!files.some(Boolean)) return disk;
   return {
     size: disk.size,

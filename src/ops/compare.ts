@@ -2,11 +2,10 @@
 import { withBuffer } from '../disk/buffers.js';
 import type { Disk } from '../disk/disk.js';
 import { joinAll, pause } from '../disk/io.js';
-import { alignUp, KiB, SECTOR } from '../disk/units.js';
-import { FileDisk } from '../sources/file/file.js';
+import { alignUp, KiB, MiB, SECTOR } from '../disk/units.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession } from '../stack/session.js';
-import { allocatedDisk, padded, sideBySide, type Allocation } from './allocation.js';
+import { allocatedDisk, padded, plainFileOf, sideBySide, type Allocation } from './allocation.js';
 import { openInput } from './convert-source.js';
 import { pieces, type Range } from './copy.js';
 import { inParallel, type JobOptions } from './job.js';
@@ -31,8 +30,17 @@ export interface Comparison {
 }
 
 /** Small enough for both sides to stay in the processor's cache between reading and comparing. */
-const PIECE = 512 * KiB;
+const PIECE = MiB;
 const DEPTH = 8;
+/** Stretches that lie plainly in two local files are compared there, on several cores, if they repay the hand-off. */
+const LEAST_IN_PLACE = 256 * KiB;
+const MOST_IN_PLACE = 16 * MiB;
+
+interface Task {
+  range: Range;
+  /** Resolves to true if the range need not be read. */
+  isSame?(): Promise<boolean>;
+}
 
 function firstDifference(a: Disk, b: Disk, [start, end]: Range): Promise<Finding | undefined> {
   return withBuffer(2 * PIECE, async (both): Promise<Finding | undefined> => {
@@ -41,6 +49,10 @@ function firstDifference(a: Disk, b: Disk, [start, end]: Range): Promise<Finding
     if (left.equals(right)) return undefined;
     return { kind: 'content', offset: start + left.findIndex((byte, index) => byte !== right[index]) };
   }).catch((error: unknown) => ({ kind: 'unread', offset: start, error }));
+}
+
+function isPlain({ kind, at }: Allocation): boolean {
+  return kind === 'data' && at !== undefined;
 }
 
 /** As for qemu-img, a compressed cluster is not allocated like a plain one. */
@@ -58,8 +70,6 @@ export function compare(
   return withSession({ ...options, format: undefined }, async (session) => {
     const first = chainOf(await openInput(session, firstName, undefined, options.format));
     const second = chainOf(await openInput(session, secondName, undefined, options.secondFormat));
-    // The second image is read on another core, while this one reads the first and compares.
-    for (const { file } of second) if (file instanceof FileDisk) file.poolFrom = PIECE / 4;
     const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
     const sizes = disks.map((disk) => disk.size);
     const [common, size] = [Math.min(...sizes), Math.max(...sizes)];
@@ -72,16 +82,32 @@ export function compare(
     const note = (found?: Finding): void => {
       if (found && found.offset < (finding?.offset ?? Infinity)) finding = found;
     };
-    async function* toRead(): AsyncIterable<Range> {
+    const [leftFiles, rightFiles] = [
+      await Promise.all(first.map(plainFileOf)),
+      await Promise.all(second.map(plainFileOf)),
+    ];
+    function* tasksOf([start, end]: Range, a: Allocation, b: Allocation): Iterable<Task> {
+      if (a.kind !== 'data' && b.kind !== 'data') return;
+      const [fileA, fileB] = [isPlain(a) && leftFiles[a.depth], isPlain(b) && rightFiles[b.depth]];
+      if (!fileA || !fileB || end - start < LEAST_IN_PLACE) {
+        for (const range of pieces([start, end], PIECE)) yield { range };
+        return;
+      }
+      for (const [from, to] of pieces([start, end], MOST_IN_PLACE)) {
+        const [atA, atB] = [a.at! + from - a.offset, b.at! + from - b.offset];
+        yield { range: [from, to], isSame: () => fileA.surelyEquals(atA, fileB, atB, to - from) };
+      }
+    }
+    async function* tasks(): AsyncIterable<Task> {
       let offset = 0;
       try {
         for await (const { start, end, a, b } of sideBySide(left, right, size)) {
           if (strict && start < common && !allocatedAlike(a, first, b, second)) {
             note({ kind: 'allocation', offset: start });
           }
-          for (const piece of a.kind === 'data' || b.kind === 'data' ? pieces([start, end], PIECE) : []) {
+          for (const task of tasksOf([start, end], a, b)) {
             if (finding) return;
-            yield piece;
+            yield task;
           }
           if (finding) return;
           await pause(session.signal);
@@ -91,9 +117,12 @@ export function compare(
         note({ kind: 'unmapped', offset, error });
       }
     }
-    await inParallel(toRead(), DEPTH, session.signal, async (piece) => {
-      note(await firstDifference(left, right, piece));
-      progress?.(piece[1], size);
+    await inParallel(tasks(), DEPTH, session.signal, async ({ range, isSame }) => {
+      for (const piece of isSame && (await isSame()) ? [] : pieces(range, PIECE)) {
+        if (finding && finding.offset < piece[0]) return;
+        note(await firstDifference(left, right, piece));
+      }
+      progress?.(range[1], size);
     });
     session.signal.throwIfAborted();
     return { finding, otherSize: resized && (finding?.offset ?? size) >= common };

@@ -4,7 +4,7 @@ import { basename } from 'node:path';
 import { explain, misuse, unsupported, VdmountError } from '../disk/error.js';
 import { pause } from '../disk/io.js';
 import { printable } from '../disk/text.js';
-import { KiB, MiB, SECTOR } from '../disk/units.js';
+import { MiB, SECTOR } from '../disk/units.js';
 import type { OverlayState } from '../formats/format.js';
 import type { AllocatingDisk, Preallocation } from '../formats/preallocate.js';
 import type { Qcow2Settings } from '../formats/qcow2/create.js';
@@ -41,8 +41,6 @@ interface Content {
   onWrite?(total: number): void;
 }
 
-/** A shorter write costs less than handing it to another thread. */
-const SHORTEST_POOLED_WRITE = 128 * KiB;
 /** The disk is set to work after this much, so that the last sync finds little left to do. */
 const WRITE_BACK_BYTES = 32 * MiB;
 
@@ -84,11 +82,13 @@ async function claim(session: Session, path: string): Promise<boolean> {
   return true;
 }
 
-/** The file as a writer sees it: it stops on an interrupt, and syncs in the background as it fills. */
+/**
+ * The file as a writer sees it. It stops on an interrupt. As it fills, it is synced and dropped from the page
+ * cache, so the same few pages are used over and over, and nobody else's are pushed out.
+ */
 function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
   let [written, syncedTo] = [0, 0];
   let syncing: Promise<void> | undefined;
-  file.poolFrom = SHORTEST_POOLED_WRITE;
   return {
     get size() {
       return file.size;
@@ -98,13 +98,12 @@ function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrit
       await file.write(data, offset);
       written += data.length;
       onWrite?.(written);
-      if (syncing || written - syncedTo < WRITE_BACK_BYTES) return;
+      if (written - syncedTo < WRITE_BACK_BYTES) return;
       syncedTo = written;
+      await syncing;
+      await file.uncache();
       // A failure lasts, so the final sync reports it.
-      syncing = file.flush().then(
-        () => (syncing = undefined),
-        () => {},
-      );
+      syncing = file.flush().catch(() => {});
     },
     read: (into, offset) => file.read(into, offset),
     extents: (offset, length) => file.extents(offset, length),

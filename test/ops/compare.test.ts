@@ -2,7 +2,7 @@ import { copyFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { compare } from '../../src/ops/compare.js';
 import { edit } from '../support/containers.js';
-import { diskLike, random } from '../support/data.js';
+import { diskLike, noise, random } from '../support/data.js';
 import { acquire, flipByte } from '../support/ewf.js';
 import { qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -58,4 +58,22 @@ test('evidence is compared, and damage in it is no difference but an error', asy
   expect(await succeed(at, 'compare', first, 'case-source')).toBe('Images are identical.\n');
   flipByte(first, 100_000);
   await expectRefusal(at, ['compare', first, 'case-source'], /case.E01/, 4);
+});
+
+test('one byte that differs is found wherever the two files keep it', async () => {
+  const at = scratch();
+  const next = random(2);
+  writeFileSync(at('base'), noise(20 << 20));
+  await qemuImg('create', '-f', 'qcow2', '-b', 'base', '-F', 'raw', at('top'));
+  await qemuIo(at('top'), 'qcow2', 'w -P 1 9M 1M', 'w -P 2 1M 1M', 'w -P 3 17M 2M');
+  await qemuImg('convert', at('top'), at('flat'));
+  await qemuImg('convert', '-O', 'vdi', at('top'), at('vdi'));
+  await qemuImg('convert', '-O', 'qcow2', '-o', `data_file=${at('data')}`, at('top'), at('split'));
+  for (const offset of [0, (2 << 20) - 1, 9 << 20, 16 << 20, (20 << 20) - 1, next(20 << 20)]) {
+    flipByte(at('flat'), offset);
+    for (const other of ['top', 'vdi', 'split'])
+      expect((await compare(at(other), at('flat'))).finding, other).toEqual({ kind: 'content', offset });
+    flipByte(at('flat'), offset);
+  }
+  expect((await compare(at('flat'), at('top'))).finding).toBeUndefined();
 });

@@ -18,8 +18,6 @@ export interface FileOptions {
 
 export class FileDisk implements Disk {
   protected readonly label: string;
-  /** Reads and writes of this length or more go to the pool, so that a long job uses a second core. */
-  poolFrom = Infinity;
   #tryCached = nativeIo !== undefined;
 
   constructor(
@@ -34,8 +32,7 @@ export class FileDisk implements Disk {
 
   /** Cached data is read on this thread, since a hand-off to the pool costs more than the copy. */
   read(into: Buffer, offset: number): Promise<void> {
-    const inline = this.#tryCached && into.length < this.poolFrom;
-    const done = inline ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
+    const done = this.#tryCached ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
     if (done === into.length) return Promise.resolve();
     if (done === -os.errno.EOPNOTSUPP) this.#tryCached = false;
     return new Promise((resolve, reject) => this.#readRest(into, offset, Math.max(0, done), resolve, reject));
@@ -48,6 +45,11 @@ export class FileDisk implements Disk {
       yield { offset, length: next - offset, kind, depth: 0, at: offset };
       offset = next;
     }
+  }
+
+  /** Compares on another core. False means only that the bytes have to be read to know. */
+  async surelyEquals(offset: number, other: FileDisk, otherOffset: number, length: number): Promise<boolean> {
+    return (await nativeIo?.compare(this.handle.fd, offset, other.handle.fd, otherOffset, length)) === 0;
   }
 
   close(): Promise<void> {

@@ -25,7 +25,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   async write(data: Buffer, offset: number): Promise<void> {
     const { fd } = this.handle;
     const started = performance.now();
-    const inline = started >= this.#usePoolUntil && data.length < this.poolFrom;
+    const inline = started >= this.#usePoolUntil;
     try {
       for (let done = 0; done < data.length;) {
         if (inline) done += writeSync(fd, data, done, data.length - done, offset + done);
@@ -64,6 +64,11 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 
   flush(): Promise<void> {
     return this.#barrier.wait();
+  }
+
+  /** Drops the file's synced pages from the page cache, and starts writing out the others. */
+  async uncache(): Promise<void> {
+    await nativeIo?.uncache(this.handle.fd);
   }
 
   /** A device keeps its size: it cannot grow, and shrinking it is not needed. */
