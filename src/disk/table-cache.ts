@@ -31,6 +31,11 @@ export class TableCache<T extends { byteLength: number } = Buffer> {
     return page.value;
   }
 
+  /** The page, if it is cached. */
+  peek(key: number): T | undefined {
+    return this.#pages.get(key)?.value;
+  }
+
   /** Calls `use` with the page: at once if it is cached, which keeps a hot `locate` synchronous. */
   with<R>(key: number, use: (page: T) => R | Promise<R>): R | Promise<R> {
     const page = this.get(key);
@@ -39,7 +44,7 @@ export class TableCache<T extends { byteLength: number } = Buffer> {
 
   /** Brings the page in line with a write that has just reached the file, if it is held or on its way. */
   async patch(key: number, change: (page: T) => void): Promise<void> {
-    const page = this.#pages.get(key)?.value;
+    const page = this.peek(key);
     if (page) change(page);
     else await this.#loading.get(key)?.then(change, () => {});
   }

@@ -88,6 +88,21 @@ export function readEntry(table: Buffer, at: number, geometry: Geometry): Entry 
   return { host, copied: copied && placed, packed: 0, stored, zero };
 }
 
+/**
+ * How many of the plain entries from `at` on, up to `most`, carry on as the first does: with its flags, and
+ * in the next cluster of the file if it has one. Quicker than decoding each.
+ */
+export function countAlike(table: Buffer, at: number, most: number, clusterSize: number): number {
+  const high = table.readUInt32BE(at);
+  const low = table.readUInt32BE(at + 4);
+  const step = high & HIGH.offset || low > LOW.flags ? clusterSize : 0;
+  let count = 1;
+  for (at += POINTER_SIZE; count < most && at < table.length; at += POINTER_SIZE, count++) {
+    if (table.readUInt32BE(at + 4) !== low + count * step || table.readUInt32BE(at) !== high) break;
+  }
+  return count;
+}
+
 export function writeEntry(
   table: Buffer,
   at: number,

@@ -45,19 +45,21 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
     return { kind: 'stored', length, file: data, at: host + skip };
   }
 
-  function locate(offset: number): Run | Promise<Run> {
+  function locate(offset: number, length: number): Run | Promise<Run> {
     const cluster = Math.floor(offset / clusterSize);
     const table = tables.table(cluster);
-    if (table instanceof Promise) return table.then(() => locate(offset));
+    if (table instanceof Promise) return table.then(() => locate(offset, length));
     if (table.host === 0) {
       const span = perTable * clusterSize;
       return { kind: 'parent', length: span - (offset % span) };
     }
     const skip = offset - cluster * clusterSize;
     const entry = tables.entry(cluster, table);
-    return entry instanceof Promise
-      ? entry.then((found) => runOf(found, offset, skip))
-      : runOf(entry, offset, skip);
+    if (entry instanceof Promise) return entry.then((found) => runOf(found, offset, skip));
+    const run = runOf(entry, offset, skip);
+    const wanted = Math.ceil((skip + length) / clusterSize);
+    if (!entry.packed) run.length += (tables.alike(cluster, table, wanted) - 1) * clusterSize;
+    return run;
   }
 
   return new MappedDisk({ label, size, parent, salvage, locate, close: () => tables.close() });

@@ -4,7 +4,7 @@ import { damaged } from '../../disk/error.js';
 import { readPadded } from '../../disk/io.js';
 import { TableCache } from '../../disk/table-cache.js';
 import { KiB } from '../../disk/units.js';
-import { readEntry, readPointer, UNMAPPED, type Entry, type Pointer } from './entry.js';
+import { countAlike, readEntry, readPointer, UNMAPPED, type Entry, type Pointer } from './entry.js';
 import type { Geometry } from './header.js';
 import { POINTER_SIZE } from './layout.js';
 
@@ -62,6 +62,15 @@ export class Tables {
     const at = this.entryOffset(cluster, table);
     const key = Math.floor(at / this.pageSize);
     return this.pages.with(key, (page) => readEntry(page, at - key * this.pageSize, this.geometry));
+  }
+
+  /** How many clusters, up to `most`, are known to carry on as this one does. It must not be compressed. */
+  alike(cluster: number, table: Pointer, most: number): number {
+    const { subclusters, external, clusterSize } = this.geometry;
+    if (most === 1 || subclusters > 1 || external) return 1;
+    const at = this.entryOffset(cluster, table);
+    const page = this.pages.peek(Math.floor(at / this.pageSize));
+    return page ? countAlike(page, at % this.pageSize, most, clusterSize) : 1;
   }
 
   close(): void {

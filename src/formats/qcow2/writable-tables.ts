@@ -65,6 +65,10 @@ export class WritableTables extends Tables {
     return this.#pending.get(cluster) ?? super.entry(cluster, table);
   }
 
+  override alike(cluster: number, table: Pointer, most: number): number {
+    return this.#pending.size > 0 ? 1 : super.alike(cluster, table, most);
+  }
+
   /** Makes sure that the cluster has an L2 table which no snapshot shares. Call it before changing the entry. */
   async own(cluster: number, { allocator, guard }: Space): Promise<void> {
     const owned = ({ host, copied }: Pointer): boolean => host !== 0 && copied;
