@@ -1,6 +1,7 @@
 // Disks made of parts of other disks. Each is writable if its parts are, and closes none of them.
 import { allData, isWritable, type Disk, type Extent, type WritableDisk } from './disk.js';
 import { joinAll } from './io.js';
+import { firstWhere } from './search.js';
 
 /** Where the bytes at an offset are: `length` of them, at `at` in `disk`. */
 interface Piece {
@@ -69,12 +70,7 @@ export function concat<D extends Disk>(disks: D[]): Like<D> {
   let size = 0;
   const ends = disks.map((disk) => (size += disk.size));
   return pieced(size, disks, (offset) => {
-    let low = 0;
-    for (let high = ends.length - 1; low < high;) {
-      const middle = (low + high) >>> 1;
-      if (ends[middle]! > offset) high = middle;
-      else low = middle + 1;
-    }
+    const low = firstWhere(ends.length - 1, (index) => ends[index]! > offset);
     const disk = disks[low]!;
     const length = ends[low]! - offset;
     if (length <= 0) throw new RangeError(`offset ${offset} is past the end of the disk`);

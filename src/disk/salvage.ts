@@ -1,6 +1,7 @@
 // `--on-corrupt zero`: zeros in place of what an image's own bytes fail to give. Never for a source's
 // failure, which says nothing about the image.
 import type { Log } from './report.js';
+import { firstWhere } from './search.js';
 
 /** Told of a range of the disk that is about to be read as zeros, and why. */
 export type Salvage = (offset: number, length: number, reason: string) => void;
@@ -17,12 +18,7 @@ const MOST_REMEMBERED = 100_000;
 export function addRange(ranges: Range[], offset: number, length: number): Range[] {
   const endOf = (range: Range): number => range.offset + range.length;
   const end = offset + length;
-  let first = 0;
-  for (let high = ranges.length; first < high;) {
-    const middle = (first + high) >>> 1;
-    if (endOf(ranges[middle]!) < offset) first = middle + 1;
-    else high = middle;
-  }
+  const first = firstWhere(ranges.length, (index) => endOf(ranges[index]!) >= offset);
   const fresh: Range[] = [];
   let [next, covered] = [first, offset];
   for (let old; (old = ranges[next]) && old.offset <= end; next++) {

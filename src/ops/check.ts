@@ -2,8 +2,9 @@
 import type { Disk } from '../disk/disk.js';
 import { explain, hasCode, unsupported } from '../disk/error.js';
 import { pause } from '../disk/io.js';
-import { checkQcow2, separateData, type Findings } from '../formats/qcow2/check.js';
+import { checkQcow2, type Findings } from '../formats/qcow2/check.js';
 import { hasFeature, readHeader } from '../formats/qcow2/header.js';
+import { separateData } from '../formats/qcow2/repair.js';
 import { mayLeak } from '../formats/qcow2/state.js';
 import { formatNamed } from '../formats/table.js';
 import { describe } from '../sources/location.js';

@@ -7,7 +7,8 @@ import { joinAll, pause } from '../disk/io.js';
 import type { Progress } from '../disk/report.js';
 import { alignDown, alignUp } from '../disk/units.js';
 import { padded, sideBySide } from './allocation.js';
-import { CHUNK, DEPTH, pieces, type Range } from './copy.js';
+import { byChunk } from './chunks.js';
+import { CHUNK, DEPTH, type Range } from './copy.js';
 import type { TargetWriter } from './create-target.js';
 import { inParallel } from './job.js';
 
@@ -45,23 +46,13 @@ async function* wantedRanges({ source, base, sparseSize }: CopyPlan): AsyncItera
   }
 }
 
-/** Those ranges in whole blocks, merged, and grouped by the chunk that they lie in. */
-async function* wantedChunks(plan: CopyPlan, blockSize: number): AsyncIterable<Range[]> {
-  let chunk: Range[] = [];
+/** Those ranges in whole blocks. */
+async function* wantedBlocks(plan: CopyPlan, blockSize: number): AsyncIterable<Range> {
   let done = 0;
   for await (const [from, to] of wantedRanges(plan)) {
     const start = Math.max(done, alignDown(from, blockSize));
-    done = Math.min(plan.source.size, alignUp(to, blockSize));
-    for (const piece of pieces([start, done], CHUNK)) {
-      const last = chunk.at(-1);
-      if (last && alignDown(last[0], CHUNK) !== alignDown(piece[0], CHUNK)) {
-        yield chunk;
-        chunk = [piece];
-      } else if (last?.[1] === piece[0]) last[1] = piece[1];
-      else chunk.push(piece);
-    }
+    yield [start, (done = Math.min(plan.source.size, alignUp(to, blockSize)))];
   }
-  if (chunk.length > 0) yield chunk;
 }
 
 /** Sorts the blocks of a range of the chunk. `below` is the base's chunk, if that was read. */
@@ -100,7 +91,7 @@ export async function copyInto(writer: TargetWriter, plan: CopyPlan): Promise<vo
   const lengthOf = (ranges: Range[]): number => ranges.reduce((sum, [start, end]) => sum + end - start, 0);
   let [done, total] = [0, 0];
   // Walked twice rather than kept, as there may be millions.
-  for await (const ranges of progress ? wantedChunks(plan, blockSize) : []) {
+  for await (const ranges of progress ? byChunk(wantedBlocks(plan, blockSize)) : []) {
     total += lengthOf(ranges);
     await pause(signal);
   }
@@ -141,7 +132,7 @@ export async function copyInto(writer: TargetWriter, plan: CopyPlan): Promise<vo
   const depth = writer.pack ? Math.max(DEPTH, Math.min(MOST_PACKING, availableParallelism())) : DEPTH;
   let turn = Promise.resolve();
   await inParallel(
-    wantedChunks(plan, blockSize),
+    byChunk(wantedBlocks(plan, blockSize)),
     depth,
     signal,
     (ranges) => (turn = copyChunk(ranges, turn)),

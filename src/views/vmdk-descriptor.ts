@@ -5,6 +5,7 @@ import { Mutex } from 'async-mutex';
 import { allData, type Extent, type ResizableDisk, type WritableDisk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
 import { KiB } from '../disk/units.js';
+import { NULL_GUID } from '../formats/guid.js';
 import {
   formatDescriptor,
   geometry,
@@ -13,7 +14,7 @@ import {
   valueOf,
   type Descriptor,
 } from '../formats/vmdk/descriptor.js';
-import { IDE_HEADS, MOST_IDE_CYLINDERS, NIL_UUID, UUID_PATTERN } from '../formats/vmdk/layout.js';
+import { IDE_HEADS, MOST_IDE_CYLINDERS, UUID_PATTERN } from '../formats/vmdk/layout.js';
 import type { ViewContext } from './view.js';
 
 const STORE_KEY = 'vmdk';
@@ -80,8 +81,8 @@ export class KeptDescriptor {
       // Text has no byte order: this is what VirtualBox prints for the VDI view too.
       'ddb.uuid.image': uuid,
       'ddb.uuid.modification': uuid,
-      'ddb.uuid.parent': NIL_UUID,
-      'ddb.uuid.parentmodification': NIL_UUID,
+      'ddb.uuid.parent': NULL_GUID,
+      'ddb.uuid.parentmodification': NULL_GUID,
     };
     this.#changes = this.#restore();
   }

@@ -86,11 +86,11 @@ test('the file that an AFD folder stands for is vetted like the folder', async (
   await expect(openImage(top, { allowRef: [at('images')] })).rejects.toThrow(/refused to open .+file_000/);
 });
 
-test('QEMU is not handed a data file that our own reader passed over', async () => {
+test('of two data files that an image names, the one that QEMU would open is judged', async () => {
   const at = scratch();
   put(at('case/data'), Buffer.alloc(SIZE));
   put(at('case/base'), await qcow2({ dataFiles: ['data', put(at('secret'), noise(SIZE))] }));
   await qemuImg('create', '-u', '-f', 'qed', '-b', 'base', '-F', 'qcow2', at('case/top'), SIZE);
   const opening = withSession({ allowRef: [at('case')] }, (session) => openWritable(session, at('case/top')));
-  await expect(opening).rejects.toThrow(/QEMU would open .+secret/);
+  await expect(opening).rejects.toThrow(/refused to open .+secret/);
 });

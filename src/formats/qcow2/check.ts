@@ -11,8 +11,6 @@ import { readSnapshots } from './snapshots.js';
 import { readL1, refcountStructures } from './structures.js';
 import type { L1 } from './tables.js';
 
-export { separateData } from './repair.js';
-
 export interface Findings {
   corruptions: number;
   leaks: number;

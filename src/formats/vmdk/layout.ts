@@ -16,7 +16,6 @@ export const MAX_TABLE_ENTRIES = 65_536;
 export const MAX_CANDIDATES = 4096;
 
 export const NO_PARENT_CID = 'ffffffff';
-export const NIL_UUID = '00000000-0000-0000-0000-000000000000';
 export const UUID_PATTERN = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 export const MOST_IDE_CYLINDERS = 16_383;
 export const IDE_HEADS = 16;

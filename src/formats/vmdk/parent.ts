@@ -3,10 +3,11 @@ import { posix } from 'node:path';
 import { damaged } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Layer } from '../format.js';
+import { NULL_GUID } from '../guid.js';
 import { asPath } from '../parent-paths.js';
 import { normalCid, valueOf, type Descriptor } from './descriptor.js';
 import { isRooted, isWindowsRoot, lastPart, withSlashes, type Surroundings } from './files.js';
-import { NIL_UUID, NO_PARENT_CID } from './layout.js';
+import { NO_PARENT_CID } from './layout.js';
 
 export interface Link {
   hint?: string;
@@ -16,7 +17,7 @@ export interface Link {
 
 export function uuidOf(descriptor: Descriptor, key: string): string | undefined {
   const uuid = valueOf(descriptor, `ddb.uuid.${key}`)?.replace(/[{}]/g, '').toLowerCase();
-  return uuid && uuid !== NIL_UUID ? uuid : undefined;
+  return uuid && uuid !== NULL_GUID ? uuid : undefined;
 }
 
 /** What the descriptor says of its parent, or nothing if it has none. */

@@ -2,6 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import { MappedDisk, type Run } from '../../disk/block-map.js';
 import type { Disk, Extent } from '../../disk/disk.js';
+import { firstWhere } from '../../disk/search.js';
 import { alignDown, MiB } from '../../disk/units.js';
 
 /** Allocation is asked for, and remembered, in windows of this size. */
@@ -26,13 +27,7 @@ export function layered(top: Disk, parent: Disk, label: string): Disk {
     if (extents.length === 1 && length > WINDOW) {
       for await (const longer of top.extents(offset, length)) return longer;
     }
-    let low = 0;
-    for (let high = extents.length; high - low > 1;) {
-      const middle = (low + high) >>> 1;
-      if (extents[middle]!.offset > offset) high = middle;
-      else low = middle;
-    }
-    return extents[low]!;
+    return extents[firstWhere(extents.length - 1, (index) => extents[index + 1]!.offset > offset)]!;
   }
 
   async function locate(offset: number, wanted: number): Promise<Run> {
