@@ -20,8 +20,10 @@ const BATCH = 256 * KiB;
  * goes to the pool anyway: if others are waiting they arrive meanwhile, and follow it there.
  */
 const MOST_INLINE_IN_A_ROW = 64;
+/** Once blocks have overlapped, this many lone ones go to the pool too, since their callers are probably many. */
+const LONE_BLOCKS_POOLED = 8;
 
-let inlineInARow = 0;
+let loneInARow = LONE_BLOCKS_POOLED;
 
 async function decodeHere(decoding: Decoding): Promise<void> {
   const { codec, stored, into } = decoding;
@@ -46,10 +48,11 @@ async function decodeOnPool(batch: Decoding[]): Promise<void> {
 /** `alone`: someone waits for these, and nothing else is being decoded. Throws for anything but damage. */
 export function decodeAll(decodings: Decoding[], alone: boolean): Promise<void> {
   const total = decodings.reduce((sum, { into }) => sum + into.length, 0);
-  if (alone && total <= MOST_INLINE && ++inlineInARow <= MOST_INLINE_IN_A_ROW) {
-    return joinAll(decodings.map(decodeHere));
+  if (!alone) loneInARow = 0;
+  else if (total <= MOST_INLINE) {
+    const inline = ++loneInARow - LONE_BLOCKS_POOLED;
+    if (inline > 0 && inline % MOST_INLINE_IN_A_ROW !== 0) return joinAll(decodings.map(decodeHere));
   }
-  inlineInARow = 0;
   const batches: Decoding[][] = [];
   const portable: Decoding[] = [];
   let room = 0;
