@@ -132,13 +132,11 @@ describe.each(
 
   test('a failed sync at any step is reported, and no later flush succeeds', async () => {
     const { before, fresh } = await prepare(name);
-    const handle = await open(fresh());
-    await handle.close();
     let nth = 0;
     for (let struck = true; struck; nth++) {
       const path = fresh();
       const { disk, close } = await openQcow2(path, { writeback });
-      const fault = failOnce(Object.getPrototypeOf(handle), ['datasync'], nth, 'EIO');
+      const fault = failOnce(WritableFile.prototype, ['sync'], nth, 'EIO');
       for (const step of stepsOf(disk, Buffer.from(before))) await step().catch(() => {});
       ({ struck } = fault);
       fault.stop();

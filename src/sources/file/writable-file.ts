@@ -1,5 +1,5 @@
 // Local files and block devices, for writing.
-import { write, writeSync } from 'node:fs';
+import { fdatasyncSync, write, writeSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { Barrier } from '../../disk/barrier.js';
@@ -7,6 +7,7 @@ import type { ResizableDisk } from '../../disk/disk.js';
 import { explain, fromErrno, hasCode, VdmountError } from '../../disk/error.js';
 import { writeZeros } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
+import { KiB } from '../../disk/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
 import { lockImage } from './lock.js';
@@ -16,10 +17,15 @@ const writeInPool = promisify(write);
 /** A write that takes this long was made to wait by the kernel, and so will the next ones be. */
 const SLOW_WRITE_MS = 50;
 const POOL_SPELL_MS = 500;
+/** A sync of so little, on a disk so quick, takes hardly longer than the hand-off to the pool and back. */
+const SMALL_SYNC = 256 * KiB;
+const QUICK_SYNC_MS = 2;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
   #usePoolUntil = 0;
-  readonly #barrier = new Barrier(() => this.#attempt(this.handle.datasync()));
+  #unsyncedBytes = 0;
+  #syncsAreQuick = false;
+  readonly #barrier = new Barrier(() => this.#attempt(this.sync()));
 
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
   async write(data: Buffer, offset: number): Promise<void> {
@@ -34,6 +40,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     } catch (error) {
       throw explain(error, { image: this.label, offset });
     } finally {
+      this.#unsyncedBytes += data.length;
       this.#barrier.touch();
     }
     const now = performance.now();
@@ -80,6 +87,16 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     } else if (size > this.size) {
       throw new VdmountError('ENOSPC', 'the device is full', { image: this.label });
     }
+  }
+
+  /** Use `flush`, which shares this among callers and remembers a failure. */
+  protected async sync(): Promise<void> {
+    const inline = this.#syncsAreQuick && this.#unsyncedBytes <= SMALL_SYNC;
+    const started = performance.now();
+    this.#unsyncedBytes = 0;
+    if (inline) fdatasyncSync(this.handle.fd);
+    else await this.handle.datasync();
+    this.#syncsAreQuick = performance.now() - started < QUICK_SYNC_MS;
   }
 
   #attempt(call: Promise<void>): Promise<void> {
