@@ -9,7 +9,7 @@ import { Refcounts } from './refcounts.js';
 import { rewrite } from './rewrite.js';
 import { markMayLeak, mayLeak } from './state.js';
 import { Tracker } from './tracker.js';
-import type { Space } from './writable-tables.js';
+import type { Writing } from './writable-tables.js';
 
 /** Whether the refcounts have to be made anew first. */
 export function needsMending(header: Header): boolean {
@@ -20,7 +20,7 @@ export async function beginWriting(
   file: ResizableDisk,
   store: HeaderStore,
   durable: boolean,
-): Promise<Space> {
+): Promise<Writing> {
   if (needsMending(store.header)) await rewrite(file, store);
   const refTable = await readRefTable(file, store.header);
   const guard = await Guard.survey(file, store.header, refTable);

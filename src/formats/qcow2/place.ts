@@ -4,7 +4,7 @@ import type { Disk, WritableDisk } from '../../disk/disk.js';
 import { joinAll, readPadded } from '../../disk/io.js';
 import { bitRange, clustersOf, type Entry } from './entry.js';
 import { inconsistent } from './guard.js';
-import type { Changes, Space, WritableTables } from './writable-tables.js';
+import type { Changes, Writing, WritableTables } from './writable-tables.js';
 
 export interface Target {
   tables: WritableTables;
@@ -95,7 +95,7 @@ async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed
 }
 
 /** The caller holds the clusters exclusively, and stores the entries. */
-export async function place(target: Target, space: Space, data: Buffer, offset: number): Promise<Placed> {
+export async function place(target: Target, writing: Writing, data: Buffer, offset: number): Promise<Placed> {
   const { tables } = target;
   const { geometry } = tables;
   const { clusterSize, subclusters, perTable, external } = geometry;
@@ -105,7 +105,7 @@ export async function place(target: Target, space: Space, data: Buffer, offset: 
     const start = cluster * clusterSize;
     const found = tables.entry(cluster);
     const old = found instanceof Promise ? await found : found;
-    for (const held of clustersOf(old, geometry)) space.guard.check(held, 'data');
+    for (const held of clustersOf(old, geometry)) writing.guard.check(held, 'data');
     if (!external && old.host >= target.data.size) throw inconsistent('data lies past the end of the file');
     pieces.push(
       pieceOf(target, cluster, old, Math.max(0, offset - start), Math.min(clusterSize, end - start)),
@@ -116,10 +116,10 @@ export async function place(target: Target, space: Space, data: Buffer, offset: 
   const changed = pieces.filter(({ fillTo }) => fillTo > 0);
   let owned = -1;
   for (const { cluster } of changed) {
-    if (owned !== (owned = Math.floor(cluster / perTable))) await tables.own(cluster, space);
+    if (owned !== (owned = Math.floor(cluster / perTable))) await tables.own(cluster, writing);
   }
   const fresh = changed.filter((piece) => piece.fresh);
-  if (fresh.length > 0) placed.taken = await space.allocator.take(fresh.length);
+  if (fresh.length > 0) placed.taken = await writing.allocator.take(fresh.length);
   fresh.forEach((piece, index) => (piece.host = placed.taken[index]! * clusterSize));
   try {
     await writePieces(target, pieces, data, placed);

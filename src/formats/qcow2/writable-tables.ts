@@ -15,8 +15,11 @@ import { POINTER_SIZE } from './layout.js';
 import { Tables, type L1 } from './tables.js';
 import type { Tracker } from './tracker.js';
 
+/** In entries. Reading and writing so many costs less than another call. */
+const WIDEST_GAP = 256;
+
 /** What writing needs beyond reading. It is set up at the first write. */
-export interface Space {
+export interface Writing {
   allocator: Allocator;
   guard: Guard;
   tracker: Tracker;
@@ -44,6 +47,8 @@ export class WritableTables extends Tables {
     l1: () => L1,
     /** Syncs the image and its data file. */
     private readonly barrier: () => Promise<void>,
+    /** Whether entries are stored by `commit` alone, and never by `storeNow`. */
+    private readonly writeback: boolean,
   ) {
     super(file, geometry, l1);
   }
@@ -70,7 +75,7 @@ export class WritableTables extends Tables {
   }
 
   /** Makes sure that the cluster has an L2 table which no snapshot shares. Call it before changing the entry. */
-  async own(cluster: number, { allocator, guard }: Space): Promise<void> {
+  async own(cluster: number, { allocator, guard }: Writing): Promise<void> {
     const owned = ({ host, copied }: Pointer): boolean => host !== 0 && copied;
     if (owned(await this.table(cluster))) return;
     await this.#owning.runExclusive(async () => {
@@ -148,18 +153,27 @@ export class WritableTables extends Tables {
     return Math.floor(cluster / this.geometry.perTable);
   }
 
-  /** Writes exactly the changed entries, neighbours together, so concurrent calls for other clusters are safe. */
+  /**
+   * Writing through, exactly the changed entries are written, so concurrent calls for other clusters are safe.
+   * A commit has the tables to itself, and writes entries that lie close together at once, with those between.
+   */
   async #store({ entries, dropped }: Changes): Promise<void> {
     const { entrySize, perTable } = this.geometry;
+    const reach = this.writeback ? WIDEST_GAP : 1;
     for (let start = 0, end = 1; start < entries.length; start = end++) {
       const first = entries[start]![0];
-      const next = (): number => first + end - start;
-      while (entries[end]?.[0] === next() && next() % perTable !== 0) end++;
-      const bytes = Buffer.allocUnsafe((end - start) * entrySize);
+      const tableEnd = alignDown(first, perTable) + perTable;
+      let last = first;
+      while (end < entries.length && entries[end]![0] < Math.min(tableEnd, last + reach + 1))
+        last = entries[end++]![0];
+      const bytes = Buffer.allocUnsafe((last + 1 - first) * entrySize);
+      const offset = this.entryOffset(first, await this.table(first));
+      if (last + 1 - first > end - start) await this.file.read(bytes, offset);
       for (let index = start; index < end; index++) {
-        writeEntry(bytes, (index - start) * entrySize, entries[index]![1], this.geometry);
+        const [cluster, entry] = entries[index]!;
+        writeEntry(bytes, (cluster - first) * entrySize, entry, this.geometry);
       }
-      await this.#write(bytes, this.entryOffset(first, await this.table(first)));
+      await this.#write(bytes, offset);
       if (this.#newTables.size > 0) await this.#link(this.#indexOf(first));
     }
     this.drop(dropped);

@@ -18,7 +18,7 @@ import { AUTOCLEAR } from './layout.js';
 import { mapClusters } from './map.js';
 import { place, type Target } from './place.js';
 import { markMayLeak, withState } from './state.js';
-import { WritableTables, type Changes, type Space } from './writable-tables.js';
+import { WritableTables, type Changes, type Writing } from './writable-tables.js';
 
 /** Half of the promised second is left for the sync. */
 const COMMIT_DELAY_MS = 500;
@@ -57,7 +57,7 @@ export class Qcow2Writer implements WritableDisk {
   /** Readers share clusters and writers hold them alone, so no cluster is freed under a read. */
   readonly #locks = new RangeLock();
   readonly #barrier: () => Promise<void>;
-  #space?: Space;
+  #writing?: Writing;
   #timer?: NodeJS.Timeout;
   #closing?: Promise<void>;
 
@@ -69,7 +69,13 @@ export class Qcow2Writer implements WritableDisk {
     this.store = store;
     this.#clusterSize = geometry.clusterSize;
     this.#barrier = () => (data === file ? file.flush() : joinAll([data.flush(), file.flush()]));
-    const tables = (this.#tables = new WritableTables(file, geometry, () => store.header, this.#barrier));
+    const tables = (this.#tables = new WritableTables(
+      file,
+      geometry,
+      () => store.header,
+      this.#barrier,
+      parts.writeback,
+    ));
     this.#target = { tables, data, current: mapClusters({ ...parts, header, tables, data }) };
   }
 
@@ -84,8 +90,8 @@ export class Qcow2Writer implements WritableDisk {
   }
 
   write(data: Buffer, offset: number): Promise<void> {
-    return this.#change(offset, data.length, async (space) => {
-      const placed = await place(this.#target, space, data, offset);
+    return this.#change(offset, data.length, async (writing) => {
+      const placed = await place(this.#target, writing, data, offset);
       if (placed.entries.length === 0) return;
       if (!this.parts.writeback) {
         const small = placed.hidesParent && data.length < BULK_WRITE;
@@ -118,7 +124,7 @@ export class Qcow2Writer implements WritableDisk {
     const dropped = await this.#tables.settle();
     // The guest's data is safe by now, so a failure here only leaks.
     if (dropped.length > 0)
-      await this.#space!.allocator.release(dropped).catch((error) => this.#report(error));
+      await this.#writing!.allocator.release(dropped).catch((error) => this.#report(error));
   }
 
   /** Flushes, and leaves the image with no reserve. Its files stay open. */
@@ -126,7 +132,7 @@ export class Qcow2Writer implements WritableDisk {
     return (this.#closing ??= this.#locks.with(BEGINNING, Infinity, true, async () => {
       clearTimeout(this.#timer);
       try {
-        if (this.#space) await this.#finish(this.#space);
+        if (this.#writing) await this.#finish(this.#writing);
       } finally {
         await this.#target.current.close();
       }
@@ -143,12 +149,12 @@ export class Qcow2Writer implements WritableDisk {
   }
 
   /** Readies the image for its first write. Mending may move tables, so no read runs meanwhile. */
-  #begin(): Promise<Space> {
+  #begin(): Promise<Writing> {
     const { file, store, writeback, label } = this.parts;
     return this.#locks.with(BEGINNING, needsMending(store.header) ? Infinity : 0, true, async () => {
-      if (this.#space) return this.#space;
+      if (this.#writing) return this.#writing;
       try {
-        return (this.#space = await beginWriting(file, store, !writeback));
+        return (this.#writing = await beginWriting(file, store, !writeback));
       } catch (error) {
         throw explain(error, { image: label });
       } finally {
@@ -157,7 +163,7 @@ export class Qcow2Writer implements WritableDisk {
     });
   }
 
-  async #finish({ allocator, tracker }: Space): Promise<void> {
+  async #finish({ allocator, tracker }: Writing): Promise<void> {
     await this.#tables.commit();
     this.#tables.dropUnusedTables();
     await this.flush();
@@ -168,23 +174,23 @@ export class Qcow2Writer implements WritableDisk {
   }
 
   /** Runs `work` with the range's clusters held. */
-  #change(offset: number, length: number, work: (space: Space) => Promise<void>): Promise<void> {
+  #change(offset: number, length: number, work: (writing: Writing) => Promise<void>): Promise<void> {
     const { label, writeback } = this.parts;
     if (length === 0) return Promise.resolve();
     if (this.#closing || offset < 0 || offset + length > this.size) {
       const reason = this.#closing ? 'the image is closed' : 'a write reaches outside the disk';
       return Promise.reject(new VdmountError('EIO', reason, { image: label, offset }));
     }
-    const space = this.#space;
-    if (!space) return this.#begin().then(() => this.#change(offset, length, work));
+    const writing = this.#writing;
+    if (!writing) return this.#begin().then(() => this.#change(offset, length, work));
     const [start, end] = [alignDown(offset, this.#clusterSize), alignUp(offset + length, this.#clusterSize)];
     return this.#locks.with(start, end, true, async () => {
       try {
         // Writing through, an entry is pending only because storing it failed. It must not be built upon.
         if (this.#tables.pending > (writeback ? MOST_PENDING : 0)) await this.#tables.commit();
         if (this.#tables.backlog > MOST_BACKLOG) await this.flush();
-        space.tracker.note(offset, length);
-        await work(space);
+        writing.tracker.note(offset, length);
+        await work(writing);
       } catch (error) {
         throw explain(error, { image: label, offset });
       }
@@ -223,7 +229,7 @@ export class Qcow2Writer implements WritableDisk {
       : Math.max(start, Math.min(end, alignUp(parentSize, this.#clusterSize)));
     await writeZeros(this, start, from - start);
     const zero = geometry.zeroFlag ? zeroEntry(geometry) : UNMAPPED;
-    await this.#change(from, end - from, async (space) => {
+    await this.#change(from, end - from, async (writing) => {
       const first = from / this.#clusterSize;
       if (from >= parentSize && (await tables.table(first)).host === 0) return;
       const changes: Changes = { entries: [], dropped: [] };
@@ -235,8 +241,8 @@ export class Qcow2Writer implements WritableDisk {
         changes.dropped.push(...clustersOf(old, geometry));
       }
       if (changes.entries.length === 0) return;
-      for (const cluster of changes.dropped) space.guard.check(cluster, 'data');
-      await tables.own(first, space);
+      for (const cluster of changes.dropped) writing.guard.check(cluster, 'data');
+      await tables.own(first, writing);
       await this.#apply(changes);
     });
   }
