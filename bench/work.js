@@ -1,7 +1,7 @@
 // What is done to a contender. Each `run` gives one figure.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, constants, openSync, readdirSync, readFileSync, readSync } from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, readFileSync, readSync, rmSync } from 'node:fs';
 import { image } from './images.js';
 import { MiB, run, usageOf } from './tools.js';
 
@@ -36,9 +36,26 @@ export const randomReads = (depth) => fio('IOPS', `--rw=randread ${random(depth)
 /** One pass at most, so that nothing is read twice. */
 export const firstReads = fio('MiB/s', '--rw=read --bs=1m --runtime=4');
 export const firstRandomReads = fio('IOPS', `--rw=randread ${random(16)} --runtime=3`);
-export const sequentialWrites = fio('MiB/s', '--rw=write --bs=1m --direct=1 --size=1g --runtime=4');
-export const bufferedWrites = fio('MiB/s', '--rw=write --bs=1m --size=1g --runtime=4');
-export const randomWrites = fio('IOPS', `--rw=randwrite ${random(1)} --io_size=128m --runtime=4`);
+
+/**
+ * A virtual machine hands its free memory back to the host, and the next use of such a page costs ten times
+ * a write. Whoever happened to get those pages would lose, so the memory is used once just before.
+ */
+function writes(unit, options) {
+  const work = fio(unit, `--runtime=4 ${options}`);
+  return {
+    unit,
+    async run(server) {
+      await run('dd', 'if=/dev/zero', 'of=warm', 'bs=1M', 'count=2048');
+      rmSync('warm');
+      return work.run(server);
+    },
+  };
+}
+
+export const sequentialWrites = writes('MiB/s', '--rw=write --bs=1m --direct=1 --size=1g');
+export const bufferedWrites = writes('MiB/s', '--rw=write --bs=1m --size=1g');
+export const randomWrites = writes('IOPS', `--rw=randwrite ${random(1)} --io_size=128m`);
 
 /** The reads of a recorded Linux boot, one after the other, as a hypervisor with no host cache makes them. */
 export const boot = {
