@@ -1,5 +1,7 @@
 // The native-shim transport: requests arrive on Node's own loop, and are answered from it.
 import { constants } from 'node:fs';
+import { constants as os } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   Field,
   nativeFuse,
@@ -22,6 +24,7 @@ import { Queries, type Replies } from './queries.js';
 
 /** mount(2) takes a page of options, and a source of as much. */
 const MAX_OPTION_BYTES = 3072;
+const RETRY_MS = 10;
 
 const native = nativeFuse!;
 
@@ -177,11 +180,15 @@ class ShimConnection implements Connection {
   }
 
   async #invalidate({ ino }: File, offset: number, length: number): Promise<void> {
-    if (this.#stopping) return;
-    const work = native.fuseInvalidate(this.#session, ino, offset, length);
-    this.#invalidations.add(work);
-    await work;
-    this.#invalidations.delete(work);
+    while (!this.#stopping) {
+      const work = native.fuseInvalidate(this.#session, ino, offset, length);
+      this.#invalidations.add(work);
+      const result = await work;
+      this.#invalidations.delete(work);
+      // Short of threads or memory, giving up would leave stale pages.
+      if (result !== -os.errno.EAGAIN && result !== -os.errno.ENOMEM) return;
+      await sleep(RETRY_MS);
+    }
   }
 }
 

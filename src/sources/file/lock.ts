@@ -4,8 +4,10 @@
 // With the shim these are QEMU's own one-byte OFD locks. Without it, flock(1) locks our descriptor
 // for us, and QEMU's locks are looked up in /proc/locks. Each way also looks for the other.
 import { spawnSync } from 'node:child_process';
-import { readdir, readFile, type FileHandle } from 'node:fs/promises';
+import { readdirSync, readFileSync } from 'node:fs';
+import { readFile, type FileHandle } from 'node:fs/promises';
 import { VdmountError } from '../../disk/error.js';
+import { pause } from '../../disk/io.js';
 import { nativeIo } from '../../native/io.js';
 
 const USES = { read: 100, write: 101, resize: 103 };
@@ -56,19 +58,31 @@ async function lockKey(handle: FileHandle): Promise<string> {
   return `${hex((dev >> 8n) & 0xfffn)}:${hex((dev & 0xffn) | ((dev >> 12n) & 0xfff00n))}:${ino}`;
 }
 
+function orElse<T>(attempt: () => T, fallback: T): T {
+  try {
+    return attempt();
+  } catch {
+    return fallback;
+  }
+}
+
 /** Who else has a lock on the file, as far as we may see. A mount's process title names its mountpoint. */
 async function holderOf(handle: FileHandle): Promise<string> {
   const key = ` ${await lockKey(handle)} `;
-  const text = (path: string): Promise<string> => readFile(path, 'utf8').catch(() => '');
-  for (const pid of await readdir('/proc').catch(() => [])) {
+  // Thousands of small files: through the pool they would take seconds.
+  const text = (path: string): string => orElse(() => readFileSync(path, 'utf8'), '');
+  const list = (path: string): string[] => orElse(() => readdirSync(path), []);
+  for (const pid of list('/proc')) {
     if (!/^\d+$/.test(pid)) continue;
-    for (const fd of await readdir(`/proc/${pid}/fdinfo`).catch(() => [])) {
+    for (const fd of list(`/proc/${pid}/fdinfo`)) {
       if (+pid === process.pid && +fd === handle.fd) continue;
-      if (!(await text(`/proc/${pid}/fdinfo/${fd}`)).includes(key)) continue;
-      const title = (await text(`/proc/${pid}/cmdline`)).split('\0')[0]!;
-      const name = title.startsWith('vdmount ') ? title : (await text(`/proc/${pid}/comm`)).trim();
+      if (!text(`/proc/${pid}/fdinfo/${fd}`).includes(key)) continue;
+      // This one can wait for the process's memory.
+      const [title = ''] = (await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '')).split('\0');
+      const name = title.startsWith('vdmount ') ? title : text(`/proc/${pid}/comm`).trim();
       return `${name} (process ${pid})`;
     }
+    await pause();
   }
   return 'another process';
 }
