@@ -19,7 +19,7 @@ export interface Handle {
   readonly direct: boolean;
 }
 
-export function opensForWriting(flags: number): boolean {
+function opensForWriting(flags: number): boolean {
   return (flags & (constants.O_WRONLY | constants.O_RDWR)) !== 0;
 }
 
