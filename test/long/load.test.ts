@@ -140,8 +140,18 @@ test('50 mounts at once share one cache that is too small for the image', async 
   const base = noise(48 * MiB);
   const server = await flakyServer(base);
   const flags = ['--remote-cache', at('cache'), '--remote-cache-size', '32M', server.url()];
-  const mounts = await Promise.all(Array.from({ length: 50 }, (_, index) => mount(flags, at(`mnt${index}`))));
-  const digests = await Promise.all(mounts.map(({ path }) => run('md5sum', [path('disk.dd')])));
+  // The server lives in this process, and answers nobody while a child is being spawned.
+  const all = async (start) => {
+    const started = [];
+    for (let index = 0; index < 50; index++) {
+      started.push(start(index));
+      started[index].catch(() => {});
+      await sleep(20);
+    }
+    return Promise.all(started);
+  };
+  const mounts = await all((index) => mount(flags, at(`mnt${index}`)));
+  const digests = await all((index) => run('md5sum', [mounts[index].path('disk.dd')]));
   expect(new Set(digests.map((line) => line.slice(0, 32)))).toEqual(
     new Set([createHash('md5').update(base).digest('hex')]),
   );
