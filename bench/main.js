@@ -35,7 +35,7 @@ try {
     process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
     const probes = [row.ours, ...row.peers].filter((probe) => samples.get(probe).length === 0);
     await row.prepare?.();
-    for (let round = 0; round < rounds; round++) {
+    for (let round = 0; round < rounds * (row.repeats ?? 1); round++) {
       // Whoever goes first may find the machine in another state, so they swap.
       for (const probe of round % 2 ? probes.toReversed() : probes)
         samples.get(probe).push(await probe.run());

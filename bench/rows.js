@@ -77,6 +77,8 @@ const VIEWS = ['vdi', 'vmdk', 'vhd'].map((view) =>
     vdmount(named('chain.qcow2'), '--out', view),
     [called('our raw view', chain)],
     0.95,
+    // The two differ by less than one round does from the next.
+    { repeats: 3 },
   ),
 );
 
@@ -235,6 +237,7 @@ const COSTS = [
   {
     title: 'command to first byte, 8 TiB overlay',
     limit: 150,
+    repeats: 5,
     ours: { name: 'vdmount', unit: 'ms', run: firstByte },
     peers: [
       { name: '`node -e 0`', unit: 'ms', run: () => milliseconds(() => run(process.execPath, '-e', '0')) },

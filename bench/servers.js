@@ -77,6 +77,7 @@ export function storageDaemon(node, exportOptions = 'writable=off') {
   const readOnly = exportOptions.includes('writable=on') ? 'off' : 'on';
   return {
     name: 'qemu-storage-daemon',
+    mayHang: true,
     start: async () =>
       asFile(
         [
@@ -86,7 +87,9 @@ export function storageDaemon(node, exportOptions = 'writable=off') {
           '--export',
           exported,
         ],
-        (child) => child.kill(),
+        async (child) => {
+          if (!child.kill()) await unmounting('export')();
+        },
       ),
   };
 }
@@ -95,6 +98,7 @@ export function storageDaemon(node, exportOptions = 'writable=off') {
 export function qemuNbd(source) {
   return {
     name: 'qemu-nbd',
+    mayHang: true,
     async start() {
       const socket = resolve('nbd.sock');
       const command = ['qemu-nbd', '-r', '-t', '-f', 'raw', '-k', socket, await source()];

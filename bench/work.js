@@ -88,20 +88,29 @@ export function cold(work) {
   };
 }
 
-/** Starts a contender afresh, and measures `work` on it. */
+const PATIENCE_MS = 45_000;
+const PEER_ATTEMPTS = 3;
+
+/** Starts a contender afresh, and measures `work` on it. QEMU's HTTP driver hangs now and then, so a peer may try again. */
 export function probe(contender, work) {
-  return {
-    name: contender.name,
-    unit: work.unit,
-    async run() {
-      const server = await contender.start();
-      try {
-        return { ...(await work.run(server)), ...usageOf(server.pid) };
-      } finally {
-        await server.stop();
-      }
-    },
-  };
+  async function attempt(number) {
+    const server = await contender.start();
+    let hung = false;
+    const alarm = setTimeout(() => (hung = process.kill(server.pid, 'SIGKILL')), PATIENCE_MS);
+    try {
+      return { ...(await work.run(server)), ...usageOf(server.pid) };
+    } catch (error) {
+      if (!hung) throw error;
+      if (!contender.mayHang || number === PEER_ATTEMPTS)
+        throw new Error(`${contender.name} hung`, { cause: error });
+      process.stderr.write(`(${contender.name} hung) `);
+    } finally {
+      clearTimeout(alarm);
+      await server.stop();
+    }
+    return attempt(number + 1);
+  }
+  return { name: contender.name, unit: work.unit, run: () => attempt(1) };
 }
 
 let slowServer;
