@@ -3,6 +3,7 @@ import { withBuffer } from '../disk/buffers.js';
 import type { Disk } from '../disk/disk.js';
 import { joinAll, pause } from '../disk/io.js';
 import { alignUp, KiB, MiB, SECTOR } from '../disk/units.js';
+import type { FileDisk } from '../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession } from '../stack/session.js';
 import { allocatedDisk, padded, plainFileOf, sideBySide, type Allocation } from './allocation.js';
@@ -51,8 +52,29 @@ function firstDifference(a: Disk, b: Disk, [start, end]: Range): Promise<Finding
   }).catch((error: unknown) => ({ kind: 'unread', offset: start, error }));
 }
 
-function isPlain({ kind, at }: Allocation): boolean {
-  return kind === 'data' && at !== undefined;
+/** By depth in a chain: the local file that holds the layer's plain data, if one does. */
+type PlainFiles = (FileDisk | undefined)[];
+
+/** A stretch of one disk, and where it may lie. */
+type Side = [extent: Allocation, files: PlainFiles];
+
+function fileOf([{ kind, at, depth }, files]: Side): FileDisk | undefined {
+  return kind === 'data' && at !== undefined ? files[depth] : undefined;
+}
+
+/** The work for a range in which neither disk changes its kind. */
+function* tasksOf([start, end]: Range, left: Side, right: Side): Iterable<Task> {
+  const [[a], [b]] = [left, right];
+  if (a.kind !== 'data' && b.kind !== 'data') return;
+  const [fileA, fileB] = [fileOf(left), fileOf(right)];
+  if (!fileA || !fileB || end - start < LEAST_IN_PLACE) {
+    for (const range of pieces([start, end], PIECE)) yield { range };
+    return;
+  }
+  for (const [from, to] of pieces([start, end], MOST_IN_PLACE)) {
+    const [atA, atB] = [a.at! + from - a.offset, b.at! + from - b.offset];
+    yield { range: [from, to], isSame: () => fileA.surelyEquals(atA, fileB, atB, to - from) };
+  }
 }
 
 /** As for qemu-img, a compressed cluster is not allocated like a plain one. */
@@ -86,18 +108,6 @@ export function compare(
       await Promise.all(first.map(plainFileOf)),
       await Promise.all(second.map(plainFileOf)),
     ];
-    function* tasksOf([start, end]: Range, a: Allocation, b: Allocation): Iterable<Task> {
-      if (a.kind !== 'data' && b.kind !== 'data') return;
-      const [fileA, fileB] = [isPlain(a) && leftFiles[a.depth], isPlain(b) && rightFiles[b.depth]];
-      if (!fileA || !fileB || end - start < LEAST_IN_PLACE) {
-        for (const range of pieces([start, end], PIECE)) yield { range };
-        return;
-      }
-      for (const [from, to] of pieces([start, end], MOST_IN_PLACE)) {
-        const [atA, atB] = [a.at! + from - a.offset, b.at! + from - b.offset];
-        yield { range: [from, to], isSame: () => fileA.surelyEquals(atA, fileB, atB, to - from) };
-      }
-    }
     async function* tasks(): AsyncIterable<Task> {
       let offset = 0;
       try {
@@ -105,7 +115,7 @@ export function compare(
           if (strict && start < common && !allocatedAlike(a, first, b, second)) {
             note({ kind: 'allocation', offset: start });
           }
-          for (const task of tasksOf([start, end], a, b)) {
+          for (const task of tasksOf([start, end], [a, leftFiles], [b, rightFiles])) {
             if (finding) return;
             yield task;
           }
