@@ -9,11 +9,11 @@ const FOLDER = 'dist/bundle';
 
 /** Each takes these modules and what they import, unless an earlier one has it. The rest load on demand. */
 const CHUNKS = {
-  launch: ['mount/launch', 'cli/names'],
-  images: ['stack/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
-  serving: ['mount/serve', 'mount/log', 'mount/log-places', 'fuse/shim/index', 'views/raw', 'views/vdi'],
-  writing: ['stack/overlay', 'stack/writable'],
-  command: ['cli/program', 'cli/commands/mount', 'mount/background'],
+  launch: ['mount/process/launch', 'cli/names'],
+  images: ['stack/open/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
+  serving: ['mount/process/serve', 'mount/logging/log', 'mount/logging/destinations', 'fuse/shim/index', 'views/raw', 'views/vdi'],
+  writing: ['stack/overlay/index', 'stack/open/writable'],
+  command: ['cli/program', 'cli/commands/mount', 'mount/process/background'],
 };
 
 /** The command must load without the server's chunks, so what it shares with them goes into `common`. */
@@ -33,7 +33,7 @@ function assignChunks(infoOf) {
 
 export async function bundle() {
   const built = await rollup({
-    input: { vdmount: './dist/cli/main.js', daemon: './dist/mount/daemon.js' },
+    input: { vdmount: './dist/cli/main.js', daemon: './dist/mount/process/daemon.js' },
     external: (name) => /^[^./]/.test(name),
     onwarn({ code, message }) {
       // Within one file a cycle is harmless. Between files, one of them would run too soon.

@@ -2,7 +2,7 @@
 import { printable } from '../disk/text.js';
 import { alignUp, formatSize, SECTOR } from '../disk/units.js';
 import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
-import type { Snapshot } from '../formats/qcow2/snapshots.js';
+import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import { formatNamed } from '../formats/table.js';
 import type { ChainInfo, ImageInfo } from '../ops/info.js';
 import { snapshotTable, stateSizeOf } from './snapshot-table.js';

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-import { launchEarly } from '../mount/launch.js';
+import { launchEarly } from '../mount/process/launch.js';
 import { COMMANDS } from './names.js';
 
 const NOT_IN_BACKGROUND = /^(-[a-z]*[fdhV][a-z]*|--(foreground|debug|help|version|info)|help)$/;

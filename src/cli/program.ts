@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { explain, isMisuse, misuse } from '../disk/error.js';
-import { toStderr } from '../mount/log.js';
+import { toStderr } from '../mount/logging/log.js';
 import { COMMANDS, LOADERS } from './names.js';
 
 export const EXAMPLES: [line: string, meaning: string][] = [

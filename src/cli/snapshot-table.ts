@@ -1,7 +1,7 @@
 import { printable } from '../disk/text.js';
 import { formatSize } from '../disk/units.js';
 import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
-import type { Snapshot } from '../formats/qcow2/snapshots.js';
+import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 
 function clock(nanoseconds: bigint): string {
   const milliseconds = Number(nanoseconds / 1_000_000n);

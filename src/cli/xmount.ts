@@ -2,9 +2,9 @@
 import { CommanderError, Option } from 'commander';
 import { misuse } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import type { MountOptions, MountRequest } from '../mount/options.js';
-import { ALL_FORMATS } from '../stack/format-names.js';
-import { parseXmountNumber, type InputStack } from '../stack/inputs.js';
+import type { MountOptions, MountRequest } from '../mount/request/options.js';
+import { ALL_FORMATS } from '../stack/open/format-names.js';
+import { parseXmountNumber, type InputStack } from '../stack/open/inputs.js';
 import { version } from './program.js';
 
 /** One `--in TYPE FILE...`. */

@@ -30,7 +30,7 @@ export const FORMATS: FormatEntry[] = [
     qemu: 'qcow2',
     probe: probeQcow2,
     load: () => import('./qcow2/index.js'),
-    write: () => import('./qcow2/write.js'),
+    write: () => import('./qcow2/create/sequential.js'),
   },
   { name: 'ewf', probe: probeEwf, load: () => import('./ewf/index.js') },
   { name: 'aff', probe: probeAff, load: () => import('./aff/index.js') },

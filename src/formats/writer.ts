@@ -23,5 +23,5 @@ export interface WriterRequest {
   options: Record<string, string>;
 }
 
-/** Each `write.ts` exports this as `createWriter`. */
+/** The module that makes a format exports this as `createWriter`. */
 export type CreateWriter = (request: WriterRequest) => Promise<ImageWriter>;

@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import type { OpenOptions } from '../stack/session.js';
-import { mountInBackground } from './background.js';
-import type { LogOptions } from './log.js';
-import type { MountOptions } from './options.js';
-import { unmount } from './unmount.js';
+import { mountInBackground } from './process/background.js';
+import type { LogOptions } from './logging/log.js';
+import type { MountOptions } from './request/options.js';
+import { unmount } from './control/unmount.js';
 
 export interface Mount {
   /** The path of the main file. */

@@ -32,7 +32,7 @@ export async function plainFileOf({ format, disk, file }: OpenLayer): Promise<Fi
   if (format === 'raw') return file;
   if (!(disk instanceof MappedDisk)) return undefined;
   if (format !== 'qcow2') return format === 'vdi' ? file : undefined;
-  const { hasFeature, readHeader } = await import('../formats/qcow2/header.js');
+  const { hasFeature, readHeader } = await import('../formats/qcow2/metadata/header.js');
   return hasFeature((await readHeader(file)).header, 'dataFile') ? undefined : file;
 }
 

@@ -2,9 +2,9 @@
 import { resolve } from 'node:path';
 import { misuse } from '../disk/error.js';
 import { formatNamed } from '../formats/table.js';
-import { recordBase, type BaseRecord } from '../stack/base.js';
+import { recordBase, type BaseRecord } from '../stack/overlay/base.js';
 import type { OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/layer.js';
+import { openLayer, typed } from '../stack/open/layer.js';
 import type { Session } from '../stack/session.js';
 
 export interface Backing {

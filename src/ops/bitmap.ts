@@ -1,11 +1,11 @@
 import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { dirtyRanges, findBitmap, readBitmaps, type Bitmap } from '../formats/qcow2/bitmaps.js';
-import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit-bitmaps.js';
+import { dirtyRanges, findBitmap, readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
+import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps.js';
 import { BITMAP_FLAG } from '../formats/qcow2/layout.js';
-import type { Rewrite } from '../formats/qcow2/rewrite.js';
-import { samePlace } from '../stack/base.js';
-import { typed } from '../stack/layer.js';
+import type { Rewrite } from '../formats/qcow2/edit/rewrite.js';
+import { samePlace } from '../stack/overlay/base.js';
+import { typed } from '../stack/open/layer.js';
 import type { OpenOptions, Session } from '../stack/session.js';
 import type { Range } from './copy.js';
 import { editQcow2, readQcow2 } from './local-qcow2.js';

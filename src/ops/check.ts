@@ -2,14 +2,14 @@
 import type { Disk } from '../disk/disk.js';
 import { explain, hasCode, unsupported } from '../disk/error.js';
 import { pause } from '../disk/io.js';
-import { checkQcow2, type Findings } from '../formats/qcow2/check.js';
-import { hasFeature, readHeader } from '../formats/qcow2/header.js';
-import { separateData } from '../formats/qcow2/repair.js';
-import { mayLeak } from '../formats/qcow2/state.js';
+import { checkQcow2, type Findings } from '../formats/qcow2/edit/check.js';
+import { hasFeature, readHeader } from '../formats/qcow2/metadata/header.js';
+import { separateData } from '../formats/qcow2/edit/repair.js';
+import { mayLeak } from '../formats/qcow2/metadata/state.js';
 import { formatNamed } from '../formats/table.js';
 import { describe } from '../sources/location.js';
-import { openLayer, typed } from '../stack/layer.js';
-import { probeAt } from '../stack/probe.js';
+import { openLayer, typed } from '../stack/open/layer.js';
+import { probeAt } from '../stack/open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
 

@@ -1,11 +1,11 @@
 // The disk that `convert` and `measure` read: an image, or one of its snapshots.
 import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { readBitmaps, type Bitmap } from '../formats/qcow2/bitmaps.js';
-import { readHeader, type Header } from '../formats/qcow2/header.js';
-import { findSnapshot, readSnapshots } from '../formats/qcow2/snapshots.js';
+import { readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
+import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
+import { findSnapshot, readSnapshots } from '../formats/qcow2/metadata/snapshots.js';
 import type { OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/layer.js';
+import { openLayer, typed } from '../stack/open/layer.js';
 import type { Session } from '../stack/session.js';
 import { readQcow2 } from './local-qcow2.js';
 

@@ -3,14 +3,14 @@ import { concat } from '../disk/compose.js';
 import type { Disk } from '../disk/disk.js';
 import { explain, misuse, VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
-import { dirtyRanges, findBitmap, flawOf } from '../formats/qcow2/bitmaps.js';
-import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit-bitmaps.js';
-import { HeaderStore } from '../formats/qcow2/header-store.js';
-import { readHeader } from '../formats/qcow2/header.js';
-import { rewrite } from '../formats/qcow2/rewrite.js';
+import { dirtyRanges, findBitmap, flawOf } from '../formats/qcow2/metadata/bitmaps.js';
+import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps.js';
+import { HeaderStore } from '../formats/qcow2/metadata/header-store.js';
+import { readHeader } from '../formats/qcow2/metadata/header.js';
+import { rewrite } from '../formats/qcow2/edit/rewrite.js';
 import type { WritableFile } from '../sources/file/writable-file.js';
 
-import { samePlace, STACK_FORMAT } from '../stack/base.js';
+import { samePlace, STACK_FORMAT } from '../stack/overlay/base.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
 import { allocatedDisk } from './allocation.js';
@@ -81,7 +81,7 @@ async function overwrite(
   { progress }: JobOptions,
 ): Promise<void> {
   await checkExpendable(session, path);
-  const { openWritable } = await import('../stack/writable.js');
+  const { openWritable } = await import('../stack/open/writable.js');
   const { disk } = await openWritable(session, path, { format, writeback: true });
   if (disk.size < source.size) {
     const reason = `it holds ${disk.size} bytes, and the source has ${source.size}`;

@@ -4,7 +4,7 @@ import { printable } from '../disk/text.js';
 import { alignUp, SECTOR } from '../disk/units.js';
 import { parseName } from '../sources/json-name.js';
 import { spell } from '../sources/location.js';
-import { samePlace } from '../stack/base.js';
+import { samePlace } from '../stack/overlay/base.js';
 import { withSession } from '../stack/session.js';
 import { openBacking, uncheckedBacking } from './backing.js';
 import { makeImage, targetPath, type TargetSettings } from './create-target.js';

@@ -2,10 +2,10 @@
 import { readBytes } from '../disk/io.js';
 import { SECTOR } from '../disk/units.js';
 import { hasMagic } from '../formats/format.js';
-import { isEnabled, readBitmaps } from '../formats/qcow2/bitmaps.js';
-import { compressionOf, extensionOf, hasFeature, readHeader } from '../formats/qcow2/header.js';
+import { isEnabled, readBitmaps } from '../formats/qcow2/metadata/bitmaps.js';
+import { compressionOf, extensionOf, hasFeature, readHeader } from '../formats/qcow2/metadata/header.js';
 import { AUTOCLEAR, BITMAP_FLAG, COMPATIBLE, EXTENSION } from '../formats/qcow2/layout.js';
-import { readSnapshots, type Snapshot } from '../formats/qcow2/snapshots.js';
+import { readSnapshots, type Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import type { OpenLayer } from '../stack/chain.js';
 import { beside } from './info-names.js';
 

@@ -5,7 +5,7 @@ import { explain, isMisuse, type VdmountError } from '../disk/error.js';
 import { SECTOR } from '../disk/units.js';
 import type { Image, Layer } from '../formats/format.js';
 import { chainOf } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/layer.js';
+import { openLayer, typed } from '../stack/open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { detailsOf, type Details } from './info-details.js';
 import { namesOf, withoutSecrets } from './info-names.js';

@@ -1,14 +1,14 @@
 // A local qcow2, opened to be changed. Its parent is left unopened unless an operation needs it.
 import type { Disk } from '../disk/disk.js';
 import { explain, unsupported } from '../disk/error.js';
-import { HeaderStore } from '../formats/qcow2/header-store.js';
-import { readHeader, type Header } from '../formats/qcow2/header.js';
-import { rewrite, type Rewrite, type RewriteOptions } from '../formats/qcow2/rewrite.js';
+import { HeaderStore } from '../formats/qcow2/metadata/header-store.js';
+import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
+import { rewrite, type Rewrite, type RewriteOptions } from '../formats/qcow2/edit/rewrite.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { openSource } from '../sources/index.js';
 import { describe } from '../sources/location.js';
-import { typed, type Target } from '../stack/layer.js';
-import { probeAt } from '../stack/probe.js';
+import { typed, type Target } from '../stack/open/layer.js';
+import { probeAt } from '../stack/open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 
 export interface LocalQcow2 {

@@ -1,7 +1,7 @@
 // Which layer holds which part of a disk, in qemu-img's terms.
 import { pause } from '../disk/io.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/layer.js';
+import { openLayer, typed } from '../stack/open/layer.js';
 import { withSession, type OpenOptions } from '../stack/session.js';
 import { allocatedDisk, type Allocation } from './allocation.js';
 import { namesOf } from './info-names.js';

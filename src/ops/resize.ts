@@ -1,16 +1,16 @@
 import { misuse, unsupported, VdmountError } from '../disk/error.js';
 import { clearRange } from '../disk/io.js';
 import { alignUp, SECTOR } from '../disk/units.js';
-import { fitTables, setSize } from '../formats/qcow2/edit.js';
-import { geometryOf, type Header } from '../formats/qcow2/header.js';
+import { fitTables, setSize } from '../formats/qcow2/edit/changes.js';
+import { geometryOf, type Header } from '../formats/qcow2/metadata/header.js';
 import { describeImage, openDataFile } from '../formats/qcow2/index.js';
-import { stateOf, withState } from '../formats/qcow2/state.js';
-import { Qcow2Writer } from '../formats/qcow2/writer.js';
+import { stateOf, withState } from '../formats/qcow2/metadata/state.js';
+import { Qcow2Writer } from '../formats/qcow2/write/writer.js';
 import { openWritableFile } from '../sources/file/writable-file.js';
 import { describe } from '../sources/location.js';
-import { openerFor } from '../stack/layer.js';
+import { openerFor } from '../stack/open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
-import { dataOpener } from '../stack/writable.js';
+import { dataOpener } from '../stack/open/writable.js';
 import { identify, openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
 
 /** The size that is wanted, given the present one. */

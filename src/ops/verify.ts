@@ -4,7 +4,7 @@ import { joinAll } from '../disk/io.js';
 import { silentLog, type Log, type Progress } from '../disk/report.js';
 import { addRange, type Range } from '../disk/salvage.js';
 import { MiB } from '../disk/units.js';
-import { openLayer, typed } from '../stack/layer.js';
+import { openLayer, typed } from '../stack/open/layer.js';
 import { withSession, type OpenOptions } from '../stack/session.js';
 import { startHasher } from './verify-hashing.js';
 

@@ -5,7 +5,7 @@ import { VdmountError } from '../disk/error.js';
 import { newCounters, silentLog, type Counters, type Log } from '../disk/report.js';
 import type { FormatOptions, Layer, ParentRequest } from '../formats/format.js';
 import type { SourceContext, SourceOptions } from '../sources/source.js';
-import type { PolicyOptions } from './policy.js';
+import type { PolicyOptions } from './open/policy.js';
 
 export interface OpenOptions extends SourceOptions, FormatOptions, PolicyOptions {
   /** The top image's format. Probed by default. */

@@ -4,7 +4,7 @@ import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openBridgedWritable } from '../../src/stack/bridged-writable.js';
+import { openBridgedWritable } from '../../src/stack/bridge/writable.js';
 import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, readRange } from '../support/data.js';
 import { qemuImg, until } from '../support/run.js';
@@ -30,8 +30,8 @@ function privateTemp() {
 /** Runs `body` with a session in a process group of its own. */
 function program(body, options) {
   const source = `
-    import { openBridgedWritable } from '${dist('stack/bridged-writable.js')}';
-    import { openImage } from '${dist('stack/image.js')}';
+    import { openBridgedWritable } from '${dist('stack/bridge/writable.js')}';
+    import { openImage } from '${dist('stack/open/image.js')}';
     import { Session } from '${dist('stack/session.js')}';
     const session = new Session(${JSON.stringify(options)});
     ${body}`;

@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { fromBytes } from '../../src/disk/compose.js';
 import { openImage } from '../../src/index.js';
-import { probe } from '../../src/stack/probe.js';
+import { probe } from '../../src/stack/open/probe.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { scratch } from '../support/scratch.js';
 import { convert, dmg, MiB } from './images.js';

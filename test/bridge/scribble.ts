@@ -1,4 +1,4 @@
-import { openBridgedWritable } from '../../src/stack/bridged-writable.js';
+import { openBridgedWritable } from '../../src/stack/bridge/writable.js';
 import { withSession } from '../../src/stack/session.js';
 import { expectDisk, noise, random } from '../support/data.js';
 

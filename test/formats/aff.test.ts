@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { VdmountError } from '../../src/disk/error.js';
 import { silentLog } from '../../src/disk/report.js';
 import { openImage } from '../../src/index.js';
-import { openLayer, typed } from '../../src/stack/layer.js';
+import { openLayer, typed } from '../../src/stack/open/layer.js';
 import { withSession } from '../../src/stack/session.js';
 import { counting } from '../hostile/work.js';
 import { AFF_SIGNATURE, affSegment } from '../support/aff.js';

@@ -4,7 +4,7 @@ import { deflateSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { silentLog } from '../../src/disk/report.js';
 import { firstName, segmentName } from '../../src/formats/ewf/names.js';
-import { openLayer, typed } from '../../src/stack/layer.js';
+import { openLayer, typed } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import {

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSyn
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { silentLog } from '../../src/disk/report.js';
 import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
-import { openLayer, typed } from '../../src/stack/layer.js';
+import { openLayer, typed } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { fromBytes, readOnly } from '../../src/disk/compose.js';
 import { MiB } from '../../src/disk/units.js';
-import { openXmountCache } from '../../src/stack/xmount-cache.js';
+import { openXmountCache } from '../../src/stack/overlay/xmount-cache.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { mount } from '../support/mount.js';

@@ -1,6 +1,6 @@
 // Images that name other files.
-import { encodeHeader, readHeader, withExtension } from '../../src/formats/qcow2/header.js';
-import { createQcow2 } from '../../src/formats/qcow2/create.js';
+import { encodeHeader, readHeader, withExtension } from '../../src/formats/qcow2/metadata/header.js';
+import { createQcow2 } from '../../src/formats/qcow2/create/empty.js';
 import { descriptor } from '../formats/vmdk-builders.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 

@@ -4,7 +4,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { openImage } from '../../src/index.js';
 import { parseName } from '../../src/sources/json-name.js';
 import { parseLocation } from '../../src/sources/location.js';
-import { checkReference } from '../../src/stack/policy.js';
+import { checkReference } from '../../src/stack/open/policy.js';
 import { vdmount } from '../ops/in-process.js';
 import { put } from '../support/containers.js';
 import { expectImage, noise } from '../support/data.js';

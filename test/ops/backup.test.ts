@@ -1,6 +1,6 @@
 import { copyFileSync, existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Rewrite } from '../../src/formats/qcow2/rewrite.js';
+import { Rewrite } from '../../src/formats/qcow2/edit/rewrite.js';
 import { mountImage } from '../../src/index.js';
 import { backup } from '../../src/ops/backup.js';
 import { qemuDirtyRanges } from '../support/bitmaps.js';

@@ -1,5 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
-import { readHeader } from '../../src/formats/qcow2/header.js';
+import { readHeader } from '../../src/formats/qcow2/metadata/header.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 
 export const headerOf = async (path) => (await readHeader(new MemoryDisk(readFileSync(path)))).header;

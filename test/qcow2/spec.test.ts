@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { deflateRawSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { createSnapshot } from '../../src/formats/qcow2/edit.js';
+import { createSnapshot } from '../../src/formats/qcow2/edit/changes.js';
 import { changeBitmap } from '../../src/ops/bitmap.js';
 import { check } from '../../src/ops/check.js';
 import { editQcow2 } from '../../src/ops/local-qcow2.js';

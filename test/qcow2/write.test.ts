@@ -1,6 +1,6 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { stateOf } from '../../src/formats/qcow2/state.js';
+import { stateOf } from '../../src/formats/qcow2/metadata/state.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random } from '../support/data.js';
 import { expectQcow2, openQcow2, overlayOn, qemuRead, randomChange } from '../support/qcow2.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';

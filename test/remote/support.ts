@@ -1,6 +1,6 @@
 import { onTestFinished, vi } from 'vitest';
 import { openSource } from '../../src/sources/index.js';
-import { typed } from '../../src/stack/layer.js';
+import { typed } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { scratch } from '../support/scratch.js';
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
-import { mountStatus } from '../../src/mount/status.js';
+import { mountStatus } from '../../src/mount/control/status.js';
 import { noise } from '../support/data.js';
 import { attempt, CLI, until } from '../support/run.js';
 import { mountsUnder, scratch } from '../support/scratch.js';

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { openInputs, parseXmountNumber } from '../../src/stack/inputs.js';
-import { openLayer, typed } from '../../src/stack/layer.js';
+import { openInputs, parseXmountNumber } from '../../src/stack/open/inputs.js';
+import { openLayer, typed } from '../../src/stack/open/layer.js';
 import { withSession } from '../../src/stack/session.js';
 import { expectDisk, noise } from '../support/data.js';
 import { run } from '../support/run.js';

@@ -5,7 +5,7 @@ import { expect, onTestFinished } from 'vitest';
 import { VdmountError } from '../../src/disk/error.js';
 import { silentLog } from '../../src/disk/report.js';
 import { openWritableFile } from '../../src/sources/file/writable-file.js';
-import { openLayer, typed } from '../../src/stack/layer.js';
+import { openLayer, typed } from '../../src/stack/open/layer.js';
 import { Session, withSession } from '../../src/stack/session.js';
 import { noise, random, readRange } from './data.js';
 import { qemuImg } from './run.js';

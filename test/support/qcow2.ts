@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { Session } from '../../src/stack/session.js';
-import { openWritable } from '../../src/stack/writable.js';
+import { openWritable } from '../../src/stack/open/writable.js';
 import { expectBytes, noise } from './data.js';
 import { attempt, qemuImg } from './run.js';
 

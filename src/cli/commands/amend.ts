@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { amend } from '../../formats/qcow2/edit.js';
+import { amend } from '../../formats/qcow2/edit/changes.js';
 import { editQcow2 } from '../../ops/local-qcow2.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from '../options/settings.js';

@@ -1,9 +1,9 @@
 import { Command, Option } from 'commander';
 import { explain, isMisuse } from '../../disk/error.js';
-import type { DaemonRequest } from '../../mount/background.js';
-import { dismissEarly } from '../../mount/launch.js';
-import { createLog, LEVELS, type LogOptions } from '../../mount/log.js';
-import { checkOptions, type MountOptions } from '../../mount/options.js';
+import type { DaemonRequest } from '../../mount/process/background.js';
+import { dismissEarly } from '../../mount/process/launch.js';
+import { createLog, LEVELS, type LogOptions } from '../../mount/logging/log.js';
+import { checkOptions, type MountOptions } from '../../mount/request/options.js';
 import { VIEWS } from '../../views/table.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { extractInputs, toRequest, xmountFlags, type XmountFlags } from '../xmount.js';
@@ -43,10 +43,10 @@ async function mount(names: string[], flags: Flags, mounting: Command): Promise<
     const request = await requestOf(names, mounting);
     if (flags.foreground || flags.debug) {
       dismissEarly();
-      await (await import('../../mount/foreground.js')).mountInForeground(request, askKey);
+      await (await import('../../mount/process/foreground.js')).mountInForeground(request, askKey);
     } else {
       const log = createLog(request.options.logFile === undefined ? request.options : {});
-      await (await import('../../mount/background.js')).mountInBackground(request, { askKey, log });
+      await (await import('../../mount/process/background.js')).mountInBackground(request, { askKey, log });
     }
   } catch (error) {
     const { logFormat, logFile } = mounting.opts<Flags>();

@@ -1,8 +1,8 @@
 import { Option, type Command } from 'commander';
-import { applySnapshot, createSnapshot, deleteSnapshot } from '../../formats/qcow2/edit.js';
-import { readSnapshots } from '../../formats/qcow2/snapshots.js';
+import { applySnapshot, createSnapshot, deleteSnapshot } from '../../formats/qcow2/edit/changes.js';
+import { readSnapshots } from '../../formats/qcow2/metadata/snapshots.js';
 import { editQcow2, readQcow2 } from '../../ops/local-qcow2.js';
-import { typed } from '../../stack/layer.js';
+import { typed } from '../../stack/open/layer.js';
 import { withSession } from '../../stack/session.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { snapshotTable } from '../snapshot-table.js';

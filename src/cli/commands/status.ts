@@ -4,8 +4,8 @@ import { VdmountError } from '../../disk/error.js';
 import type { Counters } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
 import { formatSize } from '../../disk/units.js';
-import { canonicalMountpoint } from '../../mount/mountpoint.js';
-import { mountStatus, type Status } from '../../mount/status.js';
+import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
+import { mountStatus, type Status } from '../../mount/control/status.js';
 
 const WATCH_MS = 1000;
 const CLEAR_SCREEN = '\x1b[H\x1b[2J';

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import { createLog } from '../../mount/log.js';
-import { unmount } from '../../mount/unmount.js';
+import { createLog } from '../../mount/logging/log.js';
+import { unmount } from '../../mount/control/unmount.js';
 
 export function command(): Command {
   return new Command('unmount')

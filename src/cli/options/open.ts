@@ -1,6 +1,6 @@
 // The flags of every command that opens an image.
 import { Option, type Command } from 'commander';
-import { createLog } from '../../mount/log.js';
+import { createLog } from '../../mount/logging/log.js';
 import type { OpenOptions } from '../../stack/session.js';
 import { askKey } from '../prompt.js';
 import { collect } from './collect.js';

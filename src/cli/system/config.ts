@@ -6,9 +6,9 @@ import { explain, misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { mountAt } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
-import { canonicalMountpoint } from '../../mount/mountpoint.js';
-import { checkOptions } from '../../mount/options.js';
-import { anchorFile, anchorLocation, anchorOption } from '../../mount/paths.js';
+import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
+import { checkOptions } from '../../mount/request/options.js';
+import { anchorFile, anchorLocation, anchorOption } from '../../mount/request/paths.js';
 import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
 import { applySetting, normalKey, optionFor } from './settings.js';
 

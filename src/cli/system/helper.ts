@@ -5,12 +5,12 @@ import { isMisuse, misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { MOUNT_TYPE, mountAt, runProgram } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
-import { mountInBackground, type DaemonRequest } from '../../mount/background.js';
-import { digestOf } from '../../mount/control.js';
-import { createLog } from '../../mount/log.js';
-import { settle } from '../../mount/paths.js';
-import { findServers, serverOf } from '../../mount/servers.js';
-import { unmount } from '../../mount/unmount.js';
+import { mountInBackground, type DaemonRequest } from '../../mount/process/background.js';
+import { digestOf } from '../../mount/control/socket.js';
+import { createLog } from '../../mount/logging/log.js';
+import { settle } from '../../mount/request/paths.js';
+import { findServers, serverOf } from '../../mount/control/client.js';
+import { unmount } from '../../mount/control/unmount.js';
 import { command as mountCommand, requestOf } from '../commands/mount.js';
 import { applySetting, optionFor } from './settings.js';
 

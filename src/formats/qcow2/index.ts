@@ -3,12 +3,12 @@ import { hasCode, unsupported } from '../../disk/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { alignUp, SECTOR } from '../../disk/units.js';
 import type { Image, Opener } from '../format.js';
-import { backingOf, extensionOf, geometryOf, hasFeature, readHeader, type Header } from './header.js';
+import { backingOf, extensionOf, geometryOf, hasFeature, readHeader, type Header } from './metadata/header.js';
 import { EXTENSION } from './layout.js';
-import { mapClusters } from './map.js';
-import { findSnapshot, readSnapshots } from './snapshots.js';
-import { stateOf } from './state.js';
-import { Tables } from './tables.js';
+import { mapClusters } from './read/map.js';
+import { findSnapshot, readSnapshots } from './metadata/snapshots.js';
+import { stateOf } from './metadata/state.js';
+import { Tables } from './read/tables.js';
 
 /** Opens the external data file, if there is one. */
 export async function openDataFile<D extends Disk>(

@@ -8,8 +8,8 @@ import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
 import { detailsOf } from '../../../dist/ops/info-details.js';
 import { unusualCodecs } from '../../../dist/sources/bridge/dmg.js';
 import { readHeader } from '../../../dist/sources/bridge/header.js';
-import { probe } from '../../../dist/stack/probe.js';
-import { openXmountCache } from '../../../dist/stack/xmount-cache.js';
+import { probe } from '../../../dist/stack/open/probe.js';
+import { openXmountCache } from '../../../dist/stack/overlay/xmount-cache.js';
 import { findPartitions } from '../../../dist/views/partitions/index.js';
 import { attempt, checkText, fault, FuzzDisk, log, run, WritableFuzzDisk } from './disk.js';
 

@@ -7,7 +7,7 @@ import { zeros } from '../../../dist/disk/compose.js';
 import { VdmountError } from '../../../dist/disk/error.js';
 import { decodeText } from '../../../dist/disk/text.js';
 import { EXTENSION } from '../../../dist/formats/qcow2/layout.js';
-import { stateOf } from '../../../dist/formats/qcow2/state.js';
+import { stateOf } from '../../../dist/formats/qcow2/metadata/state.js';
 import { credentialsOf } from '../../../dist/sources/http/credentials.js';
 import { parseName } from '../../../dist/sources/json-name.js';
 import { describe, fileNameOf, parseLocation, spell } from '../../../dist/sources/location.js';
@@ -18,9 +18,9 @@ import { CacheEntry, readLatest } from '../../../dist/sources/remote/cache/entry
 import { BLOCK } from '../../../dist/sources/remote/cache/layout.js';
 import { parseProfile } from '../../../dist/sources/remote/profile.js';
 import { objectUrl, readSettings } from '../../../dist/sources/s3/settings.js';
-import { storedInputs } from '../../../dist/stack/base.js';
-import { openInputs } from '../../../dist/stack/inputs.js';
-import { checkReference } from '../../../dist/stack/policy.js';
+import { storedInputs } from '../../../dist/stack/overlay/base.js';
+import { openInputs } from '../../../dist/stack/open/inputs.js';
+import { checkReference } from '../../../dist/stack/open/policy.js';
 import { VIEWS } from '../../../dist/views/table.js';
 import { attempt, checkText, fault, FuzzDisk, log, WritableFuzzDisk } from './disk.js';
 

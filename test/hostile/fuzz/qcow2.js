@@ -1,13 +1,13 @@
 // Targets that check, mend and write a damaged qcow2.
-import { dirtyRanges, flawOf, readBitmaps } from '../../../dist/formats/qcow2/bitmaps.js';
-import { needsMending } from '../../../dist/formats/qcow2/begin.js';
-import { checkQcow2 } from '../../../dist/formats/qcow2/check.js';
-import { HeaderStore } from '../../../dist/formats/qcow2/header-store.js';
-import { readHeader } from '../../../dist/formats/qcow2/header.js';
+import { dirtyRanges, flawOf, readBitmaps } from '../../../dist/formats/qcow2/metadata/bitmaps.js';
+import { needsMending } from '../../../dist/formats/qcow2/write/begin.js';
+import { checkQcow2 } from '../../../dist/formats/qcow2/edit/check.js';
+import { HeaderStore } from '../../../dist/formats/qcow2/metadata/header-store.js';
+import { readHeader } from '../../../dist/formats/qcow2/metadata/header.js';
 import { open } from '../../../dist/formats/qcow2/index.js';
-import { separateData } from '../../../dist/formats/qcow2/repair.js';
-import { rewrite } from '../../../dist/formats/qcow2/rewrite.js';
-import { openWriter } from '../../../dist/formats/qcow2/writer.js';
+import { separateData } from '../../../dist/formats/qcow2/edit/repair.js';
+import { rewrite } from '../../../dist/formats/qcow2/edit/rewrite.js';
+import { openWriter } from '../../../dist/formats/qcow2/write/writer.js';
 import { attempt, checkText, fault, run, WritableFuzzDisk } from './disk.js';
 import { openerFor } from './images.js';
 

@@ -1,0 +1,165 @@
+// Compares the refcounts and "copied" flags with what the tables say, counting as qemu-img does.
+import type { Disk } from '../../../disk/disk.js';
+import { explain } from '../../../disk/error.js';
+import { pause } from '../../../disk/io.js';
+import { takeCensus } from '../metadata/census.js';
+import { hasReservedBits, readEntry, readPointer, writeEntry, type Entry } from '../metadata/entry.js';
+import { geometryOf, type Header } from '../metadata/header.js';
+import { HIGH, POINTER_SIZE, SNAPSHOT_EXTRA } from '../layout.js';
+import { getCount, readRefTable, type RefTable } from '../metadata/refcount-layout.js';
+import { readSnapshots } from '../metadata/snapshots.js';
+import { readL1, refcountStructures } from '../metadata/structures.js';
+import type { L1 } from '../read/tables.js';
+
+export interface Findings {
+  corruptions: number;
+  leaks: number;
+  /** The corruptions that no repair can mend, since what a reference meant is lost. */
+  beyondRepair: number;
+  /** The corruptions that are only a right flag beside a leaked refcount. */
+  flagsOfLeaks: number;
+  imageEndOffset: number;
+  totalClusters: number;
+  allocatedClusters: number;
+  fragmentedClusters: number;
+  compressedClusters: number;
+}
+
+type Complain = (kind: 'corruptions' | 'leaks', problem: string) => void;
+
+/** The stored refcount of each cluster of the file. A block that cannot be read counts nothing. */
+async function storedCounts(file: Disk, header: Header, table: RefTable | undefined): Promise<Uint32Array> {
+  const { clusterSize, perRefBlock, refcountBits } = geometryOf(header);
+  const counts = new Uint32Array(Math.ceil(file.size / clusterSize));
+  const block = Buffer.alloc(clusterSize);
+  for (let first = 0; first < counts.length; first += perRefBlock) {
+    const offset = table?.blocks[first / perRefBlock];
+    if (!offset || offset % clusterSize !== 0 || offset + clusterSize > file.size) continue;
+    await file.read(block, offset);
+    for (let index = Math.min(perRefBlock, counts.length - first) - 1; index >= 0; index--) {
+      counts[first + index] = Math.min(2 ** 32 - 1, getCount(block, index, refcountBits));
+    }
+  }
+  return counts;
+}
+
+/** Checks the bits of every L1 and L2 entry, and counts the current disk's clusters into `findings`. */
+async function checkEntries(
+  file: Disk,
+  header: Header,
+  { stored, counts }: Record<'stored' | 'counts', Uint32Array>,
+  findings: Findings,
+  complain: Complain,
+  signal?: AbortSignal,
+): Promise<void> {
+  const geometry = geometryOf(header);
+  const { clusterSize, entrySize, external } = geometry;
+  const checkFlag = (
+    what: string,
+    host: number,
+    copied: boolean,
+    count = stored[host / clusterSize] ?? 0,
+  ): void => {
+    if (copied === (count === 1)) return;
+    if (count > 1 && counts[host / clusterSize] === 1) findings.flagsOfLeaks++;
+    complain(
+      'corruptions',
+      `the ${what} at ${host} has refcount ${count}, and is ${copied ? '' : 'not '}flagged as unshared`,
+    );
+  };
+  const [table, canonical] = [Buffer.alloc(clusterSize), Buffer.alloc(entrySize)];
+  const seen = new Set<number>();
+
+  async function checkL2(host: number, active: boolean): Promise<void> {
+    await pause(signal);
+    await file.read(table, host);
+    let next = 0;
+    for (let at = 0; at < clusterSize; at += entrySize) {
+      let entry: Entry;
+      try {
+        entry = readEntry(table, at, geometry);
+      } catch {
+        // The census has reported it.
+        continue;
+      }
+      writeEntry(canonical, 0, entry, geometry);
+      if (canonical.some((byte, index) => byte !== table[at + index])) {
+        complain('corruptions', `the L2 entry at ${host + at} has bits set that must not be`);
+      }
+      if (!active || (!entry.host && !entry.copied)) continue;
+      findings.allocatedClusters++;
+      if (entry.packed) findings.compressedClusters++;
+      if (entry.packed || (next !== 0 && entry.host !== next)) findings.fragmentedClusters++;
+      if (entry.packed) continue;
+      next = entry.host + clusterSize;
+      checkFlag('data', entry.host, entry.copied, external ? 1 : undefined);
+    }
+  }
+
+  /** Only under the active table do the "copied" flags have to be right. */
+  async function checkL1(l1: L1, active: boolean): Promise<void> {
+    const pointers = await readL1(file, l1);
+    for (let at = 0; at < pointers.length; at += POINTER_SIZE) {
+      if (hasReservedBits(pointers, at, { high: HIGH.copied }))
+        complain('corruptions', `the L1 entry at ${l1.l1Offset + at} has bits set that must not be`);
+      const { host, copied } = readPointer(pointers, at);
+      if (host === 0 || host % clusterSize !== 0 || host + clusterSize > file.size) continue;
+      if (active) checkFlag('L2 table', host, copied);
+      if (seen.has(host)) continue;
+      seen.add(host);
+      await checkL2(host, active);
+    }
+  }
+
+  await checkL1(header, true);
+  for (const [index, snapshot] of (await readSnapshots(file, header)).snapshots.entries()) {
+    if (header.version > 2 && snapshot.extraLength < SNAPSHOT_EXTRA.size)
+      complain('corruptions', `entry ${index} of the snapshot table lacks the disk's size`);
+    await checkL1(snapshot, false);
+  }
+}
+
+/** Tells `tell` of each problem. Throws if the check itself cannot go on. */
+export async function checkQcow2(
+  file: Disk,
+  header: Header,
+  tell: Complain,
+  signal?: AbortSignal,
+): Promise<Findings> {
+  const { clusterSize } = geometryOf(header);
+  const findings: Findings = {
+    ...{ corruptions: 0, leaks: 0, beyondRepair: 0, flagsOfLeaks: 0, imageEndOffset: 0 },
+    ...{ allocatedClusters: 0, fragmentedClusters: 0, compressedClusters: 0 },
+    totalClusters: Math.ceil(header.size / clusterSize),
+  };
+  const complain: Complain = (kind, problem) => {
+    findings[kind]++;
+    tell(kind, problem);
+  };
+  const refTable = await readRefTable(file, header).catch((error: unknown) => {
+    complain('corruptions', explain(error).reason);
+    return undefined;
+  });
+  const more = refTable ? refcountStructures(refTable, clusterSize) : [];
+  const { counts } = await takeCensus(
+    file,
+    header,
+    (kind, problem) => {
+      complain('corruptions', problem);
+      if (kind === 'broken' && !problem.startsWith('the refcount')) findings.beyondRepair++;
+    },
+    { more, signal },
+  );
+  const stored = await storedCounts(file, header, refTable);
+  for (let cluster = 0; cluster < counts.length; cluster++) {
+    const [count, wanted] = [stored[cluster]!, counts[cluster]!];
+    if (count || wanted) findings.imageEndOffset = (cluster + 1) * clusterSize;
+    if (count === wanted) continue;
+    complain(
+      count > wanted ? 'leaks' : 'corruptions',
+      `cluster ${cluster} has refcount ${count} and ${wanted} references`,
+    );
+  }
+  await checkEntries(file, header, { stored, counts }, findings, complain, signal);
+  return findings;
+}

@@ -1,0 +1,104 @@
+// Refcount blocks as bytes, and the laying out of a new refcount table.
+import type { Disk, WritableDisk } from '../../../disk/disk.js';
+import { damaged, VdmountError } from '../../../disk/error.js';
+import { readBytes } from '../../../disk/io.js';
+import { hasReservedBits, readPointer, writePointer } from './entry.js';
+import { checkTable, type Fields, type Geometry } from './header.js';
+import { LIMITS, POINTER_SIZE } from '../layout.js';
+
+/** Counts narrower than a byte fill it from its low end. */
+export function getCount(block: Buffer, index: number, bits: number): number {
+  if (bits < 8) return (block[(index * bits) >>> 3]! >>> ((index * bits) & 7)) & ((1 << bits) - 1);
+  return bits < 64
+    ? block.readUIntBE((index * bits) / 8, bits / 8)
+    : Number(block.readBigUInt64BE(index * 8));
+}
+
+export function setCount(block: Buffer, index: number, bits: number, count: number): void {
+  if (count >= 2 ** bits)
+    throw new VdmountError('EOVERFLOW', `a refcount does not fit the image's ${bits} bits`);
+  if (bits === 64) block.writeBigUInt64BE(BigInt(count), index * 8);
+  else if (bits >= 8) block.writeUIntBE(count, (index * bits) / 8, bits / 8);
+  else block[(index * bits) >>> 3]! ^= (getCount(block, index, bits) ^ count) << ((index * bits) & 7);
+}
+
+export interface RefTable extends Pick<Fields, 'refTableOffset' | 'refTableClusters'> {
+  /** The offset of each refcount block, or 0, for every slot of the table. */
+  blocks: number[];
+}
+
+export async function readRefTable(file: Disk, header: Fields): Promise<RefTable> {
+  const { refTableOffset, refTableClusters } = header;
+  const clusterSize = 1 << header.clusterBits;
+  const [what, length] = ['the refcount table', refTableClusters * clusterSize];
+  if (length === 0) throw damaged(`${what} is missing`);
+  checkTable(what, refTableOffset, length, LIMITS.refTableBytes, clusterSize);
+  const bytes = await readBytes(file, refTableOffset, length, what);
+  const blocks = Array.from({ length: length / POINTER_SIZE }, (_, slot) => {
+    // Unlike in other tables the top bits belong to the offset, but no file is that long.
+    if (hasReservedBits(bytes, slot * POINTER_SIZE)) throw damaged(`${what} has an impossible entry`);
+    return readPointer(bytes, slot * POINTER_SIZE).host;
+  });
+  return { refTableOffset, refTableClusters, blocks };
+}
+
+export interface RefTablePlan {
+  /** Slots that are taken over as they are. New blocks count the clusters after those. */
+  kept: number[];
+  /** The first of the free clusters that the new blocks and table go into. */
+  start: number;
+  /** No cluster from here on is in use. */
+  end: number;
+  countOf(cluster: number): number;
+}
+
+/** How many clusters the new blocks and the table take. They have to count themselves too. */
+export function sizeRefTable(
+  { kept, start, end }: Omit<RefTablePlan, 'countOf'>,
+  { clusterSize, perRefBlock }: Geometry,
+): { newBlocks: number; tableClusters: number } {
+  const mostSlots = LIMITS.refTableBytes / POINTER_SIZE;
+  for (let newBlocks = 0, tableClusters = 1; ;) {
+    const slots = Math.ceil(Math.max(end, start + newBlocks + tableClusters) / perRefBlock);
+    if (slots > mostSlots)
+      throw new VdmountError('EFBIG', 'the file has reached the largest size that its refcounts allow');
+    // A table that grows doubles, so that it does so seldom.
+    const room = Math.max(slots, Math.min(mostSlots, 2 * kept.length));
+    const needed = {
+      newBlocks: slots - kept.length,
+      tableClusters: Math.ceil((room * POINTER_SIZE) / clusterSize),
+    };
+    if (needed.newBlocks === newBlocks && needed.tableClusters === tableClusters) return needed;
+    ({ newBlocks, tableClusters } = needed);
+  }
+}
+
+/** Writes new blocks and a new table. Nothing refers to them until the header does. */
+export async function writeRefTable(
+  file: WritableDisk,
+  geometry: Geometry,
+  plan: RefTablePlan,
+): Promise<RefTable> {
+  const { clusterSize, perRefBlock, refcountBits } = geometry;
+  const { newBlocks, tableClusters } = sizeRefTable(plan, geometry);
+  const { start, end } = plan;
+  const ownEnd = start + newBlocks + tableClusters;
+  const blocks = [...plan.kept];
+  const block = Buffer.alloc(clusterSize);
+  for (let place = start; place < start + newBlocks; place++) {
+    const first = blocks.length * perRefBlock;
+    block.fill(0);
+    for (let cluster = first; cluster < Math.min(first + perRefBlock, Math.max(end, ownEnd)); cluster++) {
+      const count = cluster >= start && cluster < ownEnd ? 1 : cluster < end ? plan.countOf(cluster) : 0;
+      if (count > 0) setCount(block, cluster - first, refcountBits, count);
+    }
+    await file.write(block, place * clusterSize);
+    blocks.push(place * clusterSize);
+  }
+  const table = Buffer.alloc(tableClusters * clusterSize);
+  blocks.forEach((host, slot) => writePointer(table, slot * POINTER_SIZE, { host, copied: false }));
+  while (blocks.length < table.length / POINTER_SIZE) blocks.push(0);
+  const refTableOffset = (start + newBlocks) * clusterSize;
+  await file.write(table, refTableOffset);
+  return { refTableOffset, refTableClusters: tableClusters, blocks };
+}

@@ -1,0 +1,60 @@
+// vdmount's own header extension: a version, flags, and JSON. Keys that we do not know are kept.
+import { damaged, unsupported } from '../../../disk/error.js';
+import type { OverlayState } from '../../format.js';
+import { HeaderFullError, type HeaderStore } from './header-store.js';
+import { extensionOf, withExtension, type Header } from './header.js';
+import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION } from '../layout.js';
+
+const TYPES = { uuid: 'string', size: 'number', containers: 'object', base: 'object', inputs: 'object' };
+
+function parse(header: Header): { flags: number; state: OverlayState } {
+  const data = extensionOf(header, EXTENSION.state);
+  if (!data) return { flags: 0, state: {} };
+  const { version, flags } = STATE_HEAD.read(data);
+  if (version !== STATE_VERSION)
+    throw unsupported(`a newer vdmount wrote this overlay (state version ${version})`);
+  try {
+    const state = JSON.parse(data.toString('utf8', STATE_HEAD.size)) as Record<string, unknown>;
+    const sound = Object.entries(TYPES).every(
+      ([key, type]) => !(key in state) || (state[key] !== null && typeof state[key] === type),
+    );
+    if (sound) return { flags, state };
+  } catch {
+    // Reported below.
+  }
+  throw damaged("vdmount's header extension is damaged");
+}
+
+function encode(header: Header, flags: number, state: OverlayState): Header {
+  const head = STATE_HEAD.write(Buffer.alloc(STATE_HEAD.size), { version: STATE_VERSION, flags });
+  return withExtension(header, EXTENSION.state, Buffer.concat([head, Buffer.from(JSON.stringify(state))]));
+}
+
+export function stateOf(header: Header): OverlayState {
+  return parse(header).state;
+}
+
+/** A key that is set to undefined is removed. */
+export function withState(header: Header, changes: OverlayState): Header {
+  const { flags, state } = parse(header);
+  return encode(header, flags, { ...state, ...changes });
+}
+
+export function mayLeak(header: Header): boolean {
+  return (parse(header).flags & STATE_MAY_LEAK) !== 0;
+}
+
+function withMayLeak(header: Header, value: boolean): Header {
+  const { flags, state } = parse(header);
+  return encode(header, value ? flags | STATE_MAY_LEAK : flags & ~STATE_MAY_LEAK, state);
+}
+
+/** A header with no room for the mark costs only this: what a crash leaks stays leaked until a check. */
+export async function markMayLeak(store: HeaderStore, value: boolean): Promise<void> {
+  if (mayLeak(store.header) === value) return;
+  await store
+    .update((header) => withMayLeak(header, value))
+    .catch((error: unknown) => {
+      if (!(error instanceof HeaderFullError)) throw error;
+    });
+}

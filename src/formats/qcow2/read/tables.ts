@@ -1,0 +1,83 @@
+// The two-level map from guest clusters to the file. The cache only ever mirrors the file.
+import type { Disk } from '../../../disk/disk.js';
+import { damaged } from '../../../disk/error.js';
+import { readPadded } from '../../../disk/io.js';
+import { TableCache } from '../../../disk/table-cache.js';
+import { KiB } from '../../../disk/units.js';
+import { countAlike, readEntry, readPointer, UNMAPPED, type Entry, type Pointer } from '../metadata/entry.js';
+import type { Geometry } from '../metadata/header.js';
+import { POINTER_SIZE } from '../layout.js';
+
+const LARGEST_PAGE = 32 * KiB;
+const NO_TABLE: Pointer = { host: 0, copied: false };
+
+export interface L1 {
+  l1Offset: number;
+  l1Entries: number;
+}
+
+export class Tables {
+  protected readonly pageSize: number;
+  /** Keyed by the offset in the file, in pages. */
+  protected readonly pages: TableCache;
+
+  constructor(
+    readonly file: Disk,
+    readonly geometry: Geometry,
+    /** A function, because mending an image before its first write may move the table. */
+    protected readonly l1: () => L1,
+  ) {
+    const { l1Offset, l1Entries } = l1();
+    if (l1Entries > 0 && l1Offset + l1Entries * POINTER_SIZE > file.size) {
+      throw damaged('the L1 table lies past the end of the file, which may be truncated');
+    }
+    this.pageSize = Math.min(LARGEST_PAGE, geometry.clusterSize);
+    // Padded, because the file may end with the L1 table's last entry.
+    this.pages = new TableCache(async (key) => {
+      const page = Buffer.allocUnsafeSlow(this.pageSize);
+      await readPadded(file, page, key * this.pageSize);
+      return page;
+    });
+  }
+
+  /** The L2 table that maps a guest cluster. Its offset is 0 if there is none. */
+  table(cluster: number): Pointer | Promise<Pointer> {
+    const { perTable, clusterSize } = this.geometry;
+    const index = Math.floor(cluster / perTable);
+    const { l1Offset, l1Entries } = this.l1();
+    if (index >= l1Entries) return NO_TABLE;
+    const at = l1Offset + index * POINTER_SIZE;
+    const key = Math.floor(at / this.pageSize);
+    return this.pages.with(key, (page) => {
+      const table = readPointer(page, at - key * this.pageSize);
+      if (table.host % clusterSize !== 0) throw damaged(`an L2 table has the unaligned offset ${table.host}`);
+      if (table.host === 0 || table.host + clusterSize <= this.file.size) return table;
+      throw damaged('an L2 table lies past the end of the file, which may be truncated');
+    });
+  }
+
+  entry(cluster: number, table = this.table(cluster)): Entry | Promise<Entry> {
+    if (table instanceof Promise) return table.then((found) => this.entry(cluster, found));
+    if (table.host === 0) return UNMAPPED;
+    const at = this.entryOffset(cluster, table);
+    const key = Math.floor(at / this.pageSize);
+    return this.pages.with(key, (page) => readEntry(page, at - key * this.pageSize, this.geometry));
+  }
+
+  /** How many clusters, up to `most`, are known to carry on as this one does. It must not be compressed. */
+  alike(cluster: number, table: Pointer, most: number): number {
+    const { subclusters, external, clusterSize } = this.geometry;
+    if (most === 1 || subclusters > 1 || external) return 1;
+    const at = this.entryOffset(cluster, table);
+    const page = this.pages.peek(Math.floor(at / this.pageSize));
+    return page ? countAlike(page, at % this.pageSize, most, clusterSize) : 1;
+  }
+
+  close(): void {
+    this.pages.clear();
+  }
+
+  protected entryOffset(cluster: number, table: Pointer): number {
+    return table.host + (cluster % this.geometry.perTable) * this.geometry.entrySize;
+  }
+}

@@ -1,0 +1,111 @@
+// Hands out clusters from a reserve, so that most writes touch no refcount.
+//
+// A cluster in the reserve has refcount 1, lies within the file and reads as zeros. If `durable` is
+// set all that has been synced, and a table may point to it at once; otherwise only after a sync.
+import { Mutex } from 'async-mutex';
+import type { ResizableDisk } from '../../../disk/disk.js';
+import { clearRange } from '../../../disk/io.js';
+import { MiB } from '../../../disk/units.js';
+import type { Refcounts } from './refcounts.js';
+
+const FIRST_BATCH = 2 * MiB;
+const LARGEST_BATCH = 512 * MiB;
+const MOST_CLUSTERS = 8192;
+/** A batch costs a sync of all that was written, and no space, so batches grow fast. */
+const GROWTH = 4;
+
+/** Ascending cluster numbers as byte ranges, neighbours merged. */
+function ranges(clusters: number[], clusterSize: number): { offset: number; length: number }[] {
+  const merged: { offset: number; length: number }[] = [];
+  for (const cluster of clusters) {
+    const last = merged.at(-1);
+    if (last && last.offset + last.length === cluster * clusterSize) last.length += clusterSize;
+    else merged.push({ offset: cluster * clusterSize, length: clusterSize });
+  }
+  return merged;
+}
+
+export class Allocator {
+  /** Whether some failure may have left a cluster counted that nothing uses. */
+  leaked = false;
+  readonly #mutex = new Mutex();
+  readonly #startSize: number;
+  /** The next to be taken is last. */
+  #reserve: number[] = [];
+  #batchBytes = FIRST_BATCH;
+  /** With this few left, the next batch is begun, so that no write has to wait for its sync. */
+  #lowWater = 0;
+
+  constructor(
+    private readonly file: ResizableDisk,
+    private readonly refcounts: Refcounts,
+    private readonly clusterSize: number,
+    private readonly durable: boolean,
+  ) {
+    this.#startSize = file.size;
+  }
+
+  /** Cluster numbers, consecutive where the free space allows. */
+  async take(count: number): Promise<number[]> {
+    while (this.#reserve.length < count) await this.#exclusive(() => this.#refill(count));
+    const taken = this.#reserve.splice(this.#reserve.length - count).reverse();
+    if (this.#reserve.length < this.#lowWater) {
+      this.#lowWater = 0;
+      // Whoever needs the clusters meets the same failure.
+      this.#exclusive(() => this.#refill(this.#reserve.length + 1)).catch(() => {});
+    }
+    return taken;
+  }
+
+  /** Drops one reference to each cluster. The tables that pointed to them must have changed durably. */
+  release(clusters: number[]): Promise<void> {
+    return this.#exclusive(async () => {
+      const freed = await this.refcounts.adjust(clusters, -1);
+      for (const { offset, length } of ranges(freed, this.clusterSize))
+        await clearRange(this.file, offset, length);
+    });
+  }
+
+  /** Gives the reserve back, and the end of the file that it made. */
+  close(): Promise<void> {
+    return this.#exclusive(async () => {
+      await this.refcounts.adjust(this.#reserve.splice(0), -1);
+      const size = Math.max(this.#startSize, (await this.refcounts.end()) * this.clusterSize);
+      if (size < this.file.size) await this.file.resize(size);
+    });
+  }
+
+  #exclusive(work: () => Promise<void>): Promise<void> {
+    return this.#mutex.runExclusive(work).catch((error: unknown) => {
+      this.leaked = true;
+      throw error;
+    });
+  }
+
+  async #refill(needed: number): Promise<void> {
+    const missing = needed - this.#reserve.length;
+    if (missing <= 0) return;
+    const batch = Math.min(MOST_CLUSTERS, this.#batchBytes / this.clusterSize);
+    let free = await this.refcounts.findFree(Math.max(missing, batch));
+    try {
+      await this.#makeRoom(free);
+    } catch {
+      // A device, a quota or a size limit may have room for less.
+      await this.#makeRoom((free = free.slice(0, missing)));
+    }
+    await this.refcounts.adjust(free, 1);
+    if (this.durable) {
+      await this.file.flush();
+      this.#lowWater = free.length >>> 1;
+    }
+    this.#reserve = [...free.reverse(), ...this.#reserve];
+    this.#batchBytes = Math.min(LARGEST_BATCH, GROWTH * this.#batchBytes);
+  }
+
+  async #makeRoom(clusters: number[]): Promise<void> {
+    for (const { offset, length } of ranges(clusters, this.clusterSize))
+      await clearRange(this.file, offset, length);
+    const end = (clusters.at(-1)! + 1) * this.clusterSize;
+    if (end > this.file.size) await this.file.resize(end);
+  }
+}

@@ -1,0 +1,36 @@
+// What must happen before the first write. Until then, an image that is open for writing is unchanged.
+import type { ResizableDisk } from '../../../disk/disk.js';
+import { Allocator } from './allocator.js';
+import { Guard } from './guard.js';
+import type { HeaderStore } from '../metadata/header-store.js';
+import { hasFeature, type Header } from '../metadata/header.js';
+import { readRefTable } from '../metadata/refcount-layout.js';
+import { Refcounts } from './refcounts.js';
+import { rewrite } from '../edit/rewrite.js';
+import { markMayLeak, mayLeak } from '../metadata/state.js';
+import { Tracker } from './tracker.js';
+import type { Writing } from './writable-tables.js';
+
+/** Whether the refcounts have to be made anew first. */
+export function needsMending(header: Header): boolean {
+  return hasFeature(header, 'dirty') || mayLeak(header);
+}
+
+export async function beginWriting(
+  file: ResizableDisk,
+  store: HeaderStore,
+  durable: boolean,
+): Promise<Writing> {
+  if (needsMending(store.header)) await rewrite(file, store);
+  const refTable = await readRefTable(file, store.header);
+  const guard = await Guard.survey(file, store.header, refTable);
+  await store.dropUnknownFeatures();
+  await markMayLeak(store, true);
+  const allocator = new Allocator(
+    file,
+    new Refcounts(file, store, guard, refTable),
+    1 << store.header.clusterBits,
+    durable,
+  );
+  return { allocator, guard, tracker: await Tracker.start(file, store.header) };
+}

@@ -1,0 +1,50 @@
+// Knows which clusters are metadata, so that a damaged table or refcount cannot make us write over any.
+import type { Disk } from '../../../disk/disk.js';
+import { damaged, type VdmountError } from '../../../disk/error.js';
+import { clustersIn } from '../metadata/entry.js';
+import type { Header } from '../metadata/header.js';
+import type { RefTable } from '../metadata/refcount-layout.js';
+import { misplacement, refcountStructures, structuresOf, type Structure } from '../metadata/structures.js';
+
+export function inconsistent(problem: string): VdmountError {
+  return damaged(`the image is corrupt (${problem}), so it is not written; run vdmount check`);
+}
+
+export class Guard {
+  readonly #metadata = new Map<number, Structure['what']>();
+
+  private constructor(private readonly clusterSize: number) {}
+
+  /** Throws if metadata overlaps or lies outside the file. */
+  static async survey(file: Disk, header: Header, refTable?: RefTable): Promise<Guard> {
+    const guard = new Guard(1 << header.clusterBits);
+    const add = (structure: Structure): void => {
+      const { what, offset } = structure;
+      const problem = misplacement(structure, file, guard.clusterSize);
+      if (problem) throw inconsistent(problem);
+      // Snapshots share L2 tables.
+      const shared = what === 'L2 table' && header.snapshotCount > 0;
+      if (!shared || guard.#metadata.get(offset / guard.clusterSize) !== what) guard.add(structure);
+    };
+    for await (const structure of structuresOf(file, header)) add(structure);
+    if (refTable) refcountStructures(refTable, guard.clusterSize).forEach(add);
+    return guard;
+  }
+
+  add({ what, offset, length }: Structure): void {
+    for (const cluster of clustersIn(offset, length, this.clusterSize)) {
+      this.check(cluster, `a ${what}`);
+      this.#metadata.set(cluster, what);
+    }
+  }
+
+  remove(cluster: number): void {
+    this.#metadata.delete(cluster);
+  }
+
+  /** Throws if the cluster, about to be used as `use`, is metadata. */
+  check(cluster: number, use: string): void {
+    const what = this.#metadata.get(cluster);
+    if (what) throw inconsistent(`${use} would overlap the ${what} at ${cluster * this.clusterSize}`);
+  }
+}

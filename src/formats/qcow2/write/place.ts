@@ -1,0 +1,141 @@
+// Puts a write's data into the file, and works out the entries that will show it.
+import { isZero, withBuffer } from '../../../disk/buffers.js';
+import type { Disk, WritableDisk } from '../../../disk/disk.js';
+import { joinAll, readPadded } from '../../../disk/io.js';
+import { bitRange, clustersOf, type Entry } from '../metadata/entry.js';
+import { inconsistent } from './guard.js';
+import type { Changes, Writing, WritableTables } from './writable-tables.js';
+
+export interface Target {
+  tables: WritableTables;
+  /** Where stored clusters lie. */
+  data: WritableDisk;
+  /** The guest's disk, read without locks: the caller holds those. */
+  current: Disk;
+}
+
+export interface Placed extends Changes {
+  /** Clusters that were taken for this write. */
+  taken: number[];
+  /** Whether a power cut would lose old data, should the entries reach the disk before what was written. */
+  risky: boolean;
+  /** Whether whole clusters that came from the parent were replaced unread, so that it decides the risk. */
+  hidesParent: boolean;
+}
+
+/** The part of a write that falls into one cluster. Positions count from the cluster's start. */
+interface Piece {
+  cluster: number;
+  old: Entry;
+  from: number;
+  to: number;
+  /** The subclusters that have to be written whole: none for a write in place. */
+  fillFrom: number;
+  fillTo: number;
+  /** The cluster's offset in the data file. */
+  host: number;
+  /** Whether it is newly taken, and so holds zeros. */
+  fresh: boolean;
+}
+
+function pieceOf({ tables }: Target, cluster: number, old: Entry, from: number, to: number): Piece {
+  const { clusterSize, subclusters, external } = tables.geometry;
+  const unit = clusterSize / subclusters;
+  const [first, end] = [Math.floor(from / unit), Math.ceil(to / unit)];
+  const host = external ? cluster * clusterSize : old.host;
+  const piece = { cluster, old, from, to, fillFrom: 0, fillTo: 0, host, fresh: !old.copied && !external };
+  if (old.copied && (bitRange(first, end) & ~old.stored) === 0) return piece;
+  // A cluster that moves takes all its data along.
+  const moves = !old.copied && (old.packed > 0 || old.stored !== 0);
+  piece.fillFrom = moves ? 0 : first * unit;
+  piece.fillTo = moves ? clusterSize : end * unit;
+  return piece;
+}
+
+/** Writes a piece along with the old data around it. Tells whether there was any. */
+function fillAround(target: Target, piece: Piece, bytes: Buffer): Promise<boolean> {
+  const { cluster, from, fillFrom, fillTo, host, fresh } = piece;
+  const { clusterSize, external } = target.tables.geometry;
+  const offset = cluster * clusterSize + fillFrom;
+  // A data file ends with the disk.
+  const length = Math.min(fillTo - fillFrom, external ? target.current.size - offset : Infinity);
+  return withBuffer(length, async (filled) => {
+    await readPadded(target.current, filled, offset);
+    if (fresh && isZero(filled)) {
+      await target.data.write(bytes, host + from);
+      return false;
+    }
+    bytes.copy(filled, from - fillFrom);
+    await target.data.write(filled, host + fillFrom);
+    return true;
+  });
+}
+
+async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed: Placed): Promise<void> {
+  const work: Promise<unknown>[] = [];
+  const straight: { start: number; end: number; at: number }[] = [];
+  let start = 0;
+  for (const piece of pieces) {
+    const { old, from, to, fillFrom, fillTo, host, fresh } = piece;
+    const end = start + to - from;
+    if (fillTo > 0 && (fillFrom < from || fillTo > to)) {
+      work.push(fillAround(target, piece, data.subarray(start, end)).then((any) => (placed.risky ||= any)));
+    } else {
+      if (fillTo > 0 && (!fresh || old.packed || old.stored)) placed.risky = true;
+      if (fillTo > 0 && ~old.zero & bitRange(0, target.tables.geometry.subclusters))
+        placed.hidesParent = true;
+      const last = straight.at(-1);
+      if (last?.end === start && last.at + start - last.start === host + from) last.end = end;
+      else straight.push({ start, end, at: host + from });
+    }
+    start = end;
+  }
+  for (const run of straight) work.push(target.data.write(data.subarray(run.start, run.end), run.at));
+  await joinAll(work);
+}
+
+/** The caller holds the clusters exclusively, and stores the entries. */
+export async function place(target: Target, writing: Writing, data: Buffer, offset: number): Promise<Placed> {
+  const { tables } = target;
+  const { geometry } = tables;
+  const { clusterSize, subclusters, perTable, external } = geometry;
+  const end = offset + data.length;
+  const pieces: Piece[] = [];
+  for (let cluster = Math.floor(offset / clusterSize); cluster * clusterSize < end; cluster++) {
+    const start = cluster * clusterSize;
+    const found = tables.entry(cluster);
+    const old = found instanceof Promise ? await found : found;
+    for (const held of clustersOf(old, geometry)) writing.guard.check(held, 'data');
+    if (!external && old.host >= target.data.size) throw inconsistent('data lies past the end of the file');
+    pieces.push(
+      pieceOf(target, cluster, old, Math.max(0, offset - start), Math.min(clusterSize, end - start)),
+    );
+  }
+
+  const placed: Placed = { entries: [], dropped: [], taken: [], risky: false, hidesParent: false };
+  const changed = pieces.filter(({ fillTo }) => fillTo > 0);
+  let owned = -1;
+  for (const { cluster } of changed) {
+    if (owned !== (owned = Math.floor(cluster / perTable))) await tables.own(cluster, writing);
+  }
+  const fresh = changed.filter((piece) => piece.fresh);
+  if (fresh.length > 0) placed.taken = await writing.allocator.take(fresh.length);
+  fresh.forEach((piece, index) => (piece.host = placed.taken[index]! * clusterSize));
+  try {
+    await writePieces(target, pieces, data, placed);
+  } catch (error) {
+    tables.drop(placed.taken);
+    throw error;
+  }
+
+  const unit = clusterSize / subclusters;
+  for (const { cluster, old, fillFrom, fillTo, host, fresh } of changed) {
+    const bits = bitRange(fillFrom / unit, fillTo / unit);
+    placed.entries.push([
+      cluster,
+      { host, copied: true, packed: 0, stored: old.stored | bits, zero: old.zero & ~bits },
+    ]);
+    if (fresh) placed.dropped.push(...clustersOf(old, geometry));
+  }
+  return placed;
+}

@@ -1,0 +1,62 @@
+// Starts the process that serves a mount, and waits until its files can be read.
+import { misuse, VdmountError, type ErrorCode } from '../../disk/error.js';
+import { silentLog, type Log, type LogFields } from '../../disk/report.js';
+import type { OpenOptions } from '../../stack/session.js';
+import { takeDaemon } from './launch.js';
+import type { LogOptions } from '../logging/log.js';
+import type { MountFacts } from './live-mount.js';
+import type { MountRequest } from '../request/options.js';
+import { settle } from '../request/paths.js';
+
+export type DaemonRequest = MountRequest & { options: LogOptions };
+
+export type ToDaemon =
+  { type: 'mount'; request: DaemonRequest; canAsk: boolean } | { type: 'key'; key: string };
+
+export type FromDaemon =
+  | { type: 'log'; level: keyof Log; fields: LogFields; message: string }
+  | { type: 'key'; image: string }
+  | { type: 'ready'; facts: MountFacts }
+  | { type: 'failed'; code: ErrorCode; reason: string; image?: string; offset?: number; misuse: boolean };
+
+/** Until the mount is ready, what it logs goes to `log` rather than the system's, and `askKey` answers for it. */
+export function mountInBackground(
+  asked: DaemonRequest,
+  { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'> = {},
+  detached = true,
+): Promise<MountFacts> {
+  const request = settle(asked, process.pid);
+  const child = takeDaemon(detached);
+  const send = (message: ToDaemon): void => void child.send(message, () => {});
+  send({ type: 'mount', request, canAsk: askKey !== undefined });
+  return new Promise((resolve, reject) => {
+    let failure: unknown;
+    child.on('error', reject);
+    // Only then are the image's locks free again.
+    child.on('close', (code, signal) => {
+      reject(
+        failure ?? new VdmountError('EIO', `the mount's process ended early (${signal ?? `exit ${code}`})`),
+      );
+    });
+    child.on('message', (message: FromDaemon) => {
+      if (message.type === 'log') log[message.level](message.fields, message.message);
+      else if (message.type === 'failed') {
+        failure = message.misuse
+          ? misuse(message.reason)
+          : new VdmountError(message.code, message.reason, message);
+      } else if (message.type === 'key') {
+        askKey!(message.image).then(
+          (key) => send({ type: 'key', key }),
+          (error: unknown) => {
+            failure = error;
+            child.kill();
+          },
+        );
+      } else {
+        if (child.connected) child.disconnect();
+        child.unref();
+        resolve(message.facts);
+      }
+    });
+  });
+}

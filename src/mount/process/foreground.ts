@@ -1,0 +1,30 @@
+// A mount served by the process that was asked for it, as under systemd.
+import { explain } from '../../disk/error.js';
+import type { OpenOptions } from '../../stack/session.js';
+import { createLog, stderrIsJournal, toStderr, type LogOptions } from '../logging/log.js';
+import type { MountRequest } from '../request/options.js';
+import { settle } from '../request/paths.js';
+import { serve } from './serve.js';
+
+/** Resolves when the mount has ended. Whoever called shows a failure; a log file gets it too. */
+export async function mountInForeground(
+  asked: MountRequest & { options: LogOptions },
+  askKey?: OpenOptions['askKey'],
+): Promise<void> {
+  const request = settle(asked);
+  const { logFile, logFormat, logLevel } = request.options;
+  const journal = stderrIsJournal();
+  const logPlace =
+    logFile === undefined
+      ? { name: journal ? 'the journal' : 'standard error', sink: toStderr }
+      : (await import('../logging/destinations.js')).logFile(logFile, request, toStderr);
+  const options = { logFormat, logLevel: logLevel ?? (journal || logFile ? 'info' : 'warn') };
+  const log = createLog(options, logPlace.sink, { mountpoint: request.mountpoint });
+  const notifier = process.env.NOTIFY_SOCKET ? (await import('./systemd-notify.js')).takeNotifier(log) : undefined;
+  try {
+    await serve(request, { log, logPlace, notifier, askKey });
+  } catch (error) {
+    if (logFile !== undefined) log.error({}, explain(error).message);
+    throw error;
+  }
+}

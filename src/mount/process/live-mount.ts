@@ -1,0 +1,119 @@
+// A mount's life within the process that serves it.
+import { explain } from '../../disk/error.js';
+import type { Counters, Log } from '../../disk/report.js';
+import { checkMountable, mountFuse, type FuseMount } from '../../fuse/index.js';
+import { summaryOf, type LayerSummary } from '../../stack/chain.js';
+import { Session, type OpenOptions } from '../../stack/session.js';
+import { openMountedDisk } from '../contents/disk.js';
+import { filesOf } from '../contents/files.js';
+import { checkOptions, takesWrites, type MountRequest } from '../request/options.js';
+import { mountState } from '../contents/identity.js';
+
+/** What a mount is, for whoever asks. */
+export interface MountFacts {
+  mountpoint: string;
+  pid: number;
+  view: string;
+  transport: string;
+  uuid: string;
+  writable: boolean;
+  /** The names in the mountpoint, the main file first. */
+  files: string[];
+  /** Top first. */
+  chain: LayerSummary[];
+}
+
+export interface LiveMount {
+  readonly facts: MountFacts;
+  readonly counters: Counters;
+  readonly fuse: FuseMount;
+  /** Settles once the mount is gone, and all is flushed and closed. Rejects if that failed. */
+  readonly closed: Promise<void>;
+  /** Fails whatever waits for a server, now and from now on. */
+  stopWaiting(): void;
+}
+
+/** Mounts, or throws with nothing mounted and nothing changed. `request.mountpoint` has no links in it. */
+export async function startMount(
+  request: MountRequest,
+  baseLog: Log,
+  askKey?: OpenOptions['askKey'],
+  /** Gives up a start that has not finished. */
+  cancel?: AbortSignal,
+): Promise<LiveMount> {
+  const { mountpoint, options } = request;
+  const { transport, mountOptions = [], out: view = 'raw' } = options;
+  checkOptions(options);
+  const audit =
+    options.audit === undefined ? undefined : new (await import('../logging/audit.js')).Audit(options.audit, request);
+  const log = audit?.tap(baseLog) ?? baseLog;
+  const session = new Session({ ...options, log, askKey, signal: cancel });
+  const { counters } = session;
+
+  async function start(): Promise<{ fuse: FuseMount; facts: MountFacts }> {
+    await checkMountable({ mountpoint, transport, mountOptions });
+    const disk = await openMountedDisk(session, request);
+    const state = mountState(disk.layer, request, log);
+    const { entries, scratch } = await filesOf(disk, state, options, log);
+    cancel?.throwIfAborted();
+    audit?.open(session);
+    const writable = takesWrites(options);
+    const source = disk.image.label;
+    const fuse = await mountFuse({
+      mountpoint,
+      entries,
+      scratch,
+      readOnly: !writable,
+      transport,
+      source,
+      mountOptions,
+      log,
+      counters,
+    });
+    const { uuid } = state;
+    try {
+      cancel?.throwIfAborted();
+      await state.save();
+      await disk.confirm?.();
+      audit?.record({
+        event: 'mount',
+        ...audit.attempt(),
+        writable,
+        uuid,
+        ...audit.identities(session, disk.layer),
+      });
+    } catch (error) {
+      await fuse.unmount('force');
+      await fuse.drained;
+      throw error;
+    }
+    const chain = summaryOf(disk.layer);
+    const files = entries.map(({ name }) => name);
+    log.debug(
+      { chain, files },
+      `serving ${chain.map(({ location }) => location).join(' on ')} through ${fuse.transport}`,
+    );
+    return {
+      fuse,
+      facts: { mountpoint, pid: process.pid, view, transport: fuse.transport, uuid, writable, files, chain },
+    };
+  }
+
+  async function finish(fuse: FuseMount): Promise<void> {
+    await fuse.detached;
+    session.stopWaiting();
+    await fuse.drained;
+    const failure = await session.close().catch(explain);
+    log.debug({ ...counters }, `read ${counters.bytesRead} bytes and wrote ${counters.bytesWritten}`);
+    audit?.record({ event: 'unmount', ...counters, failure: failure?.message });
+    audit?.close();
+    if (failure) throw failure;
+  }
+
+  const { fuse, facts } = await session.guard(start).catch((error: unknown) => {
+    audit?.refused(session, error);
+    audit?.close();
+    throw error;
+  });
+  return { facts, counters, fuse, closed: finish(fuse), stopWaiting: () => session.stopWaiting() };
+}

@@ -1,0 +1,34 @@
+// V8 trades memory for fewer collections, by amounts that suit a browser. A mount's garbage is small
+// and short-lived, so it is cheap to keep close to what is really in use.
+import { PerformanceObserver } from 'node:perf_hooks';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { MiB } from '../../disk/units.js';
+
+/** How much may pile up before a full collection. */
+const SLACK = 8 * MiB;
+const CHECK_MS = 50;
+
+function inUse(): number {
+  const { used_heap_size: heap, external_memory: buffers } = getHeapStatistics();
+  return heap + buffers;
+}
+
+/** Call after start-up, since a changed flag makes Node compile its own modules afresh. */
+export function keepMemorySmall(): void {
+  // Under load the young generation would grow to 32 MiB.
+  setFlagsFromString('--semi-space-growth-factor=1');
+  setFlagsFromString('--expose-gc');
+  let collect: (() => void) | undefined;
+  let [least, nextCheck] = [inUse(), 0];
+  // Driven by the small collections rather than a timer, so that an idle mount stays idle.
+  new PerformanceObserver(() => {
+    if (performance.now() < nextCheck) return;
+    nextCheck = performance.now() + CHECK_MS;
+    const now = inUse();
+    least = Math.min(least, now);
+    if (now < least + SLACK) return;
+    (collect ??= runInNewContext('gc') as () => void)();
+    least = inUse();
+  }).observe({ entryTypes: ['gc'] });
+}

@@ -1,0 +1,48 @@
+// The options that name files, so that they can be made independent of a working directory.
+import { isAbsolute, join } from 'node:path';
+import { systemdCredential } from '../../sources/remote/small-file.js';
+import { canonicalMountpoint } from './mountpoint.js';
+import type { MountRequest } from './options.js';
+
+/** Each may also name a systemd credential. */
+const SECRETS = ['keyFile', 'authFile', 'headerFile', 'caFile'];
+const FILES = [...SECRETS, 'overlay', 'audit', 'logFile', 'remoteCache', 'recordProfile'];
+/** Files, unless they are URLs. */
+const LOCATIONS = ['parent', 'allowRef', 'prefetch'];
+const SCHEME = /^([a-z][\w+]+:\/\/|(nbd|json|rbd|fat|file):)/i;
+/** The credential that stands in for `--key-file`. */
+const KEY_CREDENTIAL = 'key';
+
+/** `folder` is asked only if need be: a working directory may have been deleted. */
+export function anchorFile(name: string, folder: () => string): string {
+  return name === '' || isAbsolute(name) ? name : join(folder(), name);
+}
+
+export function anchorLocation(name: string, folder: () => string): string {
+  return SCHEME.test(name) ? name : anchorFile(name, folder);
+}
+
+/** The value of the option `key`, with a relative path in it made absolute. */
+export function anchorOption(key: string, value: string, folder: () => string): string {
+  if (LOCATIONS.includes(key)) return anchorLocation(value, folder);
+  if (!FILES.includes(key) || value === '') return value;
+  return (SECRETS.includes(key) && systemdCredential(value)) || anchorFile(value, folder);
+}
+
+/**
+ * The request as it is served: with no relative paths in its options, and no links in its mountpoint.
+ * `caller` is the process whose descriptors /dev/stdin and /dev/fd/N mean, if not the one that serves.
+ */
+export function settle<R extends MountRequest>(request: R, caller?: number): R {
+  function anchor(key: string, value: unknown): unknown {
+    if (Array.isArray(value)) return value.map((each) => anchor(key, each));
+    if (typeof value !== 'string') return value;
+    const [named, fd = '0'] = /^\/(?:dev\/stdin|(?:dev|proc\/self)\/fd\/(\d+))$/.exec(value) ?? [];
+    if (named && caller && SECRETS.includes(key)) return `/proc/${caller}/fd/${fd}`;
+    return anchorOption(key, value, () => process.cwd());
+  }
+  const keyFile = request.options.keyFile ?? systemdCredential(KEY_CREDENTIAL);
+  const given = Object.entries({ ...request.options, keyFile }).filter(([, value]) => value !== undefined);
+  const options = Object.fromEntries(given.map(([key, value]) => [key, anchor(key, value)]));
+  return { ...request, mountpoint: canonicalMountpoint(request.mountpoint), options };
+}

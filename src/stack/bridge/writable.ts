@@ -1,0 +1,186 @@
+// Writing in place through QEMU. Here it must open the image's files itself, since they grow. So we
+// first read the whole chain our own way, under the policy, and let it open only what we have opened.
+import { readOnly } from '../../disk/compose.js';
+import { explain, misuse, unsupported, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { alignUp, SECTOR } from '../../disk/units.js';
+import { formatNamed } from '../../formats/table.js';
+import { readHeader, type Header } from '../../sources/bridge/header.js';
+import { launchFor, launchLocation } from '../../sources/bridge/index.js';
+import { KEY_ID, keyOptions, launchWithKey } from '../../sources/bridge/key.js';
+import { launch, type BlockNode } from '../../sources/bridge/launch.js';
+import { openHandle } from '../../sources/file/file.js';
+import { openSource } from '../../sources/index.js';
+import { describe, fileNameOf, resolvePath, spell, type Location } from '../../sources/location.js';
+import { writableExportDisk } from '../../sources/nbd/disk.js';
+import { openLink, type Link } from '../../sources/nbd/link.js';
+import { chainOf, type OpenLayer } from '../chain.js';
+import { bridgedNamed, driverOf } from '../open/format-names.js';
+import { openLayer, typed, type Target } from '../open/layer.js';
+import { withSession, type Session } from '../session.js';
+import type { WritableLayer } from '../open/writable.js';
+
+/** These keep mappings in QEMU's memory until a flush, where a kill would lose them. */
+const CACHING = ['qcow2', 'parallels'];
+const INSTEAD = 'use --overlay';
+
+/** An image that has passed the policy. Its layer is closed again: only its description is of use. */
+interface Vetted {
+  layer: OpenLayer;
+  driver: string;
+  header: Header;
+}
+
+function checkWritable({ format, variant }: OpenLayer): void {
+  const stream = variant === 'streamOptimized';
+  if (driverOf(format) && !stream && !bridgedNamed(format)?.readOnly) return;
+  const kind = stream ? `${variant} ${format}` : format;
+  throw new VdmountError('EROFS', `${kind} images cannot be written in place; ${INSTEAD}`);
+}
+
+function notOpened(name: string): VdmountError {
+  return unsupported(`QEMU would open ${printable(name)}, which vdmount does not; ${INSTEAD}`);
+}
+
+/** QEMU parses a descriptor by rules of its own, so each name that it may find must be one that we opened. */
+async function checkExtents(
+  trial: Session,
+  { location }: OpenLayer,
+  { extents = [] }: Header,
+): Promise<void> {
+  for (const { name, kind } of extents) {
+    const extent = resolvePath(name, location);
+    if (!trial.sources.has(describe(extent))) throw notOpened(name);
+    if (kind === 'FLAT' || kind === 'VMFS') continue;
+    const file = await openSource(extent, trial, { devices: true, lock: false });
+    const inner = await readHeader(file, 'vmdk').finally(() => file.close());
+    if (inner.extents?.length) throw notOpened(name);
+  }
+}
+
+/** The chain, top first. */
+async function vet(trial: Session, target: Target): Promise<Vetted[]> {
+  const top = await openLayer(trial, target);
+  checkWritable(top);
+  const vetted: Vetted[] = [];
+  for (const layer of chainOf(top)) {
+    const driver = driverOf(layer.format);
+    // What QEMU has read for us, it reads again once it is told the key and the parent.
+    if (!driver || (layer.beyondQemu && formatNamed(layer.format))) {
+      throw unsupported(`QEMU, which would do the writing, does not read ${layer.label} right; ${INSTEAD}`);
+    }
+    const header = await readHeader(layer.file, driver);
+    if (
+      layer.location.kind !== 'file' &&
+      (top.parent || header.dataFile || header.extents || header.cipher)
+    ) {
+      const which = 'is encrypted or has a parent or several files';
+      throw unsupported(`to write in place to an image that ${which}, all of it must be local; ${INSTEAD}`);
+    }
+    const { dataFile } = header;
+    if (dataFile && !trial.sources.has(describe(resolvePath(dataFile, layer.location)))) {
+      throw notOpened(dataFile);
+    }
+    await checkExtents(trial, layer, header);
+    vetted.push({ layer, driver, header });
+  }
+  return vetted;
+}
+
+/** Every file is spelled out, so QEMU follows no name in a header. */
+function localNode(backing: BlockNode | null, { layer, driver, header }: Vetted): BlockNode {
+  const file = (location: Location): BlockNode => ({ filename: spell(location) });
+  return {
+    driver,
+    file: file(layer.location),
+    backing,
+    ...(header.dataFile && { 'data-file': file(resolvePath(header.dataFile, layer.location)) }),
+    ...keyOptions(driver, header),
+  };
+}
+
+function launchWriter(session: Session, chain: Vetted[], writeback: boolean): Promise<Link> {
+  const { layer, driver } = chain[0]!;
+  const { location, label } = layer;
+  const how = { label, writable: true, writeThrough: !writeback && CACHING.includes(driver) };
+  if (location.kind !== 'file') return launch({ ...how, ...launchFor(spell(location), driver) }, session);
+  const target = (): BlockNode => chain.reduceRight(localNode, null)!;
+  const locked = chain.find(({ header }) => header.cipher)?.layer;
+  return launchWithKey({ ...how, target, label: locked?.label ?? label }, locked && KEY_ID, session);
+}
+
+async function checkLocation(location: Location): Promise<void> {
+  if (location.kind === 'file') {
+    // QEMU takes its own locks, but ours name the holder, and see mounts that run without the shim.
+    const [handle] = await openHandle(location.path, true, { devices: true });
+    return handle.close();
+  }
+  // QEMU's own manual warns against writing to a folder that it shows as a FAT disk.
+  const readOnlyKind =
+    location.kind === 'qemu' ? /^(ftps?|fat):/.test(location.spec) : location.kind !== 'nbd';
+  if (readOnlyKind) throw new VdmountError('EROFS', `this kind of location cannot be written; ${INSTEAD}`);
+}
+
+async function openRaw(session: Session, location: Location, writeback: boolean): Promise<WritableLayer> {
+  const label = describe(location);
+  // A graph may hold any format.
+  const graph = location.kind === 'qemu' && location.spec.startsWith('json:');
+  const how = { writable: true, writeThrough: graph && !writeback };
+  let link: Link;
+  if (location.kind === 'nbd') link = await openLink(location, session);
+  else if (location.kind === 'qemu') link = await launchLocation(location, how, session);
+  else link = await launch({ ...how, label, ...launchFor(spell(location), 'raw') }, session);
+  session.defer(() => link.close());
+  const disk = session.own(writableExportDisk(link, label));
+  session.sources.set(label, { size: disk.size });
+  return { disk, file: readOnly(disk), format: 'raw', label, name: fileNameOf(location), location };
+}
+
+async function openFormatted(session: Session, target: Target, writeback: boolean): Promise<WritableLayer> {
+  const vetted = await withSession(session.options, (trial) =>
+    vet(trial, typed(trial, spell(target.location), target.format)),
+  );
+  const { layer } = vetted[0]!;
+  const { location, label } = layer;
+  if (layer.format === 'raw') {
+    throw misuse(
+      `${label} looks like a raw disk, but a guest could change that: to write to it, pass --in raw`,
+    );
+  }
+  const below = layer.parent;
+  const parent =
+    below &&
+    (await openLayer(session, {
+      location: below.location,
+      format: below.format,
+      trusted: true,
+      children: [location],
+    }));
+  const file = session.own(await openSource(location, session, { devices: true, lock: false }));
+  session.sources.set(label, { size: file.size, path: location.kind === 'file' ? location.path : undefined });
+  const link = await launchWriter(session, vetted, writeback);
+  session.defer(() => link.close());
+  if (link.terms.size !== alignUp(layer.disk.size, SECTOR)) {
+    throw unsupported(
+      `QEMU takes it for a disk of ${link.terms.size} bytes, not ${layer.disk.size}; ${INSTEAD}`,
+    );
+  }
+  return { ...layer, parent, file, disk: session.own(writableExportDisk(link, label)) };
+}
+
+/** Opens an image for writing in place, in a format or at a location that we do not write ourselves. */
+export async function openBridgedWritable(
+  session: Session,
+  name: string,
+  { format: given = session.options.format, writeback = false } = {},
+): Promise<WritableLayer> {
+  const target = typed(session, name, given);
+  const { location, format } = target;
+  try {
+    await checkLocation(location);
+    const raw = format !== undefined && formatNamed(format)?.name === 'raw';
+    return await (raw ? openRaw(session, location, writeback) : openFormatted(session, target, writeback));
+  } catch (error) {
+    throw explain(error, { image: describe(location) });
+  }
+}

@@ -1,0 +1,218 @@
+// Location -> Layer: open the source, tell the format, and let it open the rest under the policy.
+import { readdir } from 'node:fs/promises';
+import type { Disk } from '../../disk/disk.js';
+import { explain, hasCode, misuse, unsupported, VdmountError } from '../../disk/error.js';
+import { readBytes } from '../../disk/io.js';
+import { printable } from '../../disk/text.js';
+import type { Image, Opener, ParentRequest } from '../../formats/format.js';
+import { formatNamed } from '../../formats/table.js';
+import { openSource } from '../../sources/index.js';
+import { parseName } from '../../sources/json-name.js';
+import { describe, fileNameOf, originOf, resolvePath, type Location } from '../../sources/location.js';
+import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from '../overlay/base.js';
+import type { OpenLayer } from '../chain.js';
+import { ALL_FORMATS, bridgedNamed } from './format-names.js';
+import { PartPool } from './parts.js';
+import { checkReference, realPlace, type Reference } from './policy.js';
+import { enterFolder, probe } from './probe.js';
+import type { Session } from '../session.js';
+
+const MAX_CHAIN = 1000;
+/** An image may name several others, or several places for its parent, so depth alone bounds nothing. */
+const MAX_FOLLOWED = 4096;
+/** Several inputs may share a base. Without a bound, a few small files could fill memory with copies of one. */
+const MAX_USES = 16;
+
+/** By top image: how often it has led to each place. */
+const uses = new WeakMap<Location, Map<string, number>>();
+
+/** An image to open, and how we came to it. */
+export interface Target {
+  location: Location;
+  format?: string;
+  /** Whether the user named it, by typing it or by --allow-ref. */
+  trusted: boolean;
+  /** Set for a parent whose format nobody vouches for. */
+  guessed?: boolean;
+  /** The images above it, top first. */
+  children: Location[];
+}
+
+/** The target for a name that the user typed. A backing name counts from the overlay at `base`. */
+export function typed(session: Session, name: string, format?: string, base?: Location): Target {
+  const { location, format: spelled } = parseName(name, base);
+  if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
+  if (format && !formatNamed(format) && !bridgedNamed(format)) {
+    const known = ALL_FORMATS.map((entry) => entry.name).sort();
+    throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);
+  }
+  return { location, format: spelled ?? format, trusted: true, children: [] };
+}
+
+async function openBytes(session: Session, location: Location, devices: boolean): Promise<Disk> {
+  const file = await openSource(location, session, { devices, lock: !session.options.forceShare });
+  const path = location.kind === 'file' ? location.path : undefined;
+  session.sources.set(describe(location), { size: file.size, path });
+  return file;
+}
+
+/** Opens what the image `child` names as its parent, if the policy lets it. */
+async function follow(session: Session, child: Target, name: string, recorded?: string): Promise<OpenLayer> {
+  const from = child.location;
+  const children = [...child.children, from];
+  if (++session.followed > MAX_FOLLOWED) throw unsupported(`it leads to more than ${MAX_FOLLOWED} images`);
+  const { location, format = recorded } = parseName(name, from);
+  const check = (to: Location): Promise<boolean> =>
+    checkReference({ from, to, role: 'parent', guessed: child.guessed ?? false }, session.options);
+  let trusted = await check(location);
+  // The file that a folder stands for may be a link to anything.
+  const file = await enterFolder(location);
+  if (file !== location) trusted = await check(file);
+  const place = await realPlace(file);
+  if ((await Promise.all(children.map(realPlace))).includes(place)) {
+    throw new VdmountError('ELOOP', 'the chain of parents is a loop');
+  }
+  const counts = uses.get(children[0]!) ?? new Map<string, number>();
+  uses.set(children[0]!, counts.set(place, (counts.get(place) ?? 0) + 1));
+  if (counts.get(place)! > MAX_USES)
+    throw unsupported(`it leads to ${describe(file)} more than ${MAX_USES} times`);
+  return openLayer(session, { location, format, trusted, guessed: !format, children });
+}
+
+/** Whether the error says that there is no file at the location, and not that the file lacks something. */
+function isAbsent(error: unknown, location: Location): boolean {
+  if (!(error instanceof VdmountError) || !hasCode(error, 'ENOENT')) return false;
+  return location.kind === 'file' && error.image === describe(location) && hasCode(error.cause, 'ENOENT');
+}
+
+/** Tries the names in turn. A wrong parent says more than a missing one, so that is what gets reported. */
+async function findParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
+  const format = request.format?.replace(OWN_FORMAT_PREFIX, '');
+  if (format === STACK_FORMAT) {
+    const { openInputs } = await import('./inputs.js');
+    return openInputs(session, storedInputs(request.state), (name, format) =>
+      follow(session, child, name, format),
+    );
+  }
+  const moved = session.options.parent?.[child.children.length];
+  const children = [...child.children, child.location];
+  let failure: unknown;
+  const tried = new Set<string>();
+  for (const name of moved ? [moved] : request.names) {
+    const { location } = parseName(name, child.location);
+    const place = await realPlace(location);
+    // A failure deep in a chain would otherwise be met again for each spelling at each level.
+    if (tried.has(place)) continue;
+    tried.add(place);
+    try {
+      const parent = await (moved
+        ? openLayer(session, { ...typed(session, name, format), children })
+        : follow(session, child, name, format));
+      const mismatch = request.mismatch?.(parent);
+      if (!mismatch) return parent;
+      throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
+    } catch (error) {
+      if (moved || !isAbsent(error, location)) failure ??= error;
+    }
+  }
+  if (failure) throw failure;
+  const [first = ''] = request.names;
+  const wanted = request.described ?? (first && describe(parseName(first, child.location).location));
+  throw new VdmountError('ENOENT', `its parent ${wanted} is missing; if it has moved, pass --parent`);
+}
+
+async function openParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
+  if (child.children.length + 1 >= MAX_CHAIN)
+    throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
+  const parent = await findParent(session, child, request);
+  // Sampling every plain image of a long chain would slow each start, for a mere warning.
+  if (child.children.length === 0 || mustNotChange(parent))
+    await checkBase(session, parent, request.state, request.names[0] ?? '');
+  return parent;
+}
+
+/** The surroundings of the image `target`, whose bytes are `file`. */
+export function openerFor(session: Session, target: Target, file: Disk): Opener {
+  const { location: from, children, guessed = false } = target;
+  const check = (to: Location, role: Reference['role']): Promise<boolean> =>
+    checkReference({ from, to, role, guessed }, session.options);
+  const parts = new PartPool();
+  session.defer(() => parts.close());
+  const { onCorrupt, snapshot, disk } = session.options;
+  return {
+    file,
+    name: fileNameOf(from),
+    label: describe(from),
+    options: children.length === 0 ? { onCorrupt, snapshot, disk } : { onCorrupt },
+    log: session.log,
+    async sibling(path) {
+      const to = resolvePath(path, from);
+      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part')));
+    },
+    async list(folder = '.') {
+      const place = resolvePath(folder, from);
+      return from.kind === 'file' && place.kind === 'file'
+        ? readdir(place.path).catch(() => undefined)
+        : undefined;
+    },
+    async peek(name, length) {
+      let other: Disk | undefined;
+      try {
+        const { location } = parseName(name, from);
+        await check(location, 'parent');
+        other = await openSource(location, session, { lock: false });
+        return await readBytes(other, 0, Math.min(length, other.size), 'the start');
+      } catch {
+        return undefined;
+      } finally {
+        await other?.close();
+      }
+    },
+    parent: (request) => session.viaParent(() => openParent(session, target, request), request),
+  };
+}
+
+/** The layer that `image`, read from `opener`, makes. The session closes it. */
+export function layerOf(
+  session: Session,
+  target: Target,
+  opener: Opener,
+  format: string,
+  image: Image,
+): OpenLayer {
+  session.own(image.disk);
+  const { file, name, label } = opener;
+  return {
+    ...image,
+    parent: image.parent as OpenLayer,
+    format,
+    name,
+    label,
+    location: target.location,
+    file,
+  };
+}
+
+/** Opens an image and its chain, read-only. */
+export async function openLayer(session: Session, asked: Target): Promise<OpenLayer> {
+  const target = { ...asked, location: await enterFolder(asked.location) };
+  const { location } = target;
+  try {
+    const file = session.own(await openBytes(session, location, target.trusted));
+    const opener = openerFor(session, target, file);
+    const format = await probe(file, opener.name, target.format);
+    if (opener.options.snapshot !== undefined && format !== 'qcow2') {
+      throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
+    }
+    const entry = formatNamed(format);
+    if (entry) {
+      const image = await (await entry.load()).open(opener);
+      return { ...layerOf(session, target, opener, format, image), name: fileNameOf(asked.location) };
+    }
+    if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
+    const { openBridged } = await import('../bridge/readable.js');
+    return layerOf(session, target, opener, format, await openBridged(session, format, opener));
+  } catch (error) {
+    throw explain(error, { image: describe(location) });
+  }
+}

@@ -1,0 +1,128 @@
+// An overlay that the user names beside the image, or a temporary one.
+import { basename, resolve } from 'node:path';
+import type { Disk } from '../../disk/disk.js';
+import { explain, hasCode, misuse, VdmountError } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import type { Opener } from '../../formats/format.js';
+import { createQcow2 } from '../../formats/qcow2/create/empty.js';
+import { readHeader, withBacking } from '../../formats/qcow2/metadata/header.js';
+import { open as openQcow2 } from '../../formats/qcow2/index.js';
+import { withState } from '../../formats/qcow2/metadata/state.js';
+import { openFile, type FileDisk } from '../../sources/file/file.js';
+import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
+import { changedBase, otherBase, recordBase } from './base.js';
+import type { OpenLayer } from '../chain.js';
+import { layerOf, openerFor } from '../open/layer.js';
+import { newFile } from '../files/new-file.js';
+import { ifRefused, probe } from '../open/probe.js';
+import { vetBase, type Given, type Verdict } from './same-base.js';
+import { isInput } from '../files/same-file.js';
+import type { Session } from '../session.js';
+import { openQcow2Layer, qcow2At } from '../open/writable.js';
+import { isXmountCache, openXmountCache } from './xmount-cache.js';
+
+interface OverlayRequest extends Given {
+  view: string;
+  /** `replace` starts afresh even if there is an overlay; `read` only shows what it holds. */
+  use: 'write' | 'replace' | 'read';
+  writeback?: boolean;
+}
+
+export interface Opened {
+  layer: OpenLayer;
+  /** Makes the changes to files that opening has held back, so that a mount that fails changes nothing. */
+  confirm?: () => Promise<void>;
+}
+
+async function holdsNothing(disk: Disk): Promise<boolean> {
+  for await (const { depth, kind } of disk.extents(0, disk.size))
+    if (depth === 0 && kind !== 'hole') return false;
+  return true;
+}
+
+async function create(session: Session, request: OverlayRequest, replace: boolean): Promise<Opened> {
+  const { path, base, stack, writeback } = request;
+  const { file, publish } = await newFile(session, path, { replace });
+  await createQcow2(file, { size: base.disk.size, ...(await recordBase(path, base, { stack })) });
+  const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
+  return { layer, confirm: publish };
+}
+
+async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
+  const { path, base, stack, writeback } = request;
+  const target = qcow2At(path);
+  let verdict = 'same' as Verdict;
+  const parent: Opener['parent'] = async (asked) => {
+    verdict = await vetBase(session, request, asked);
+    return base;
+  };
+  async function vetted<L extends OpenLayer>(layer: L): Promise<L> {
+    if (verdict !== 'changed' || (await holdsNothing(layer.disk))) return layer;
+    throw otherBase(changedBase(base));
+  }
+  if (request.use === 'read') {
+    const opener = { ...openerFor(session, target, file), options: {}, parent };
+    return { layer: await vetted(layerOf(session, target, opener, 'qcow2', await openQcow2(opener))) };
+  }
+  const layer = await vetted(
+    await openQcow2Layer(session, target, file as WritableFile, { writeback, parent }),
+  );
+  async function confirm(): Promise<void> {
+    const { backing, state } = await recordBase(path, base, { stack });
+    await layer.disk.changeHeader((header) => withState(withBacking(header, backing), state));
+  }
+  return { layer, confirm: verdict === 'same' ? undefined : confirm };
+}
+
+async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {
+  if (file.size === 0) return 'empty';
+  if (await isXmountCache(file)) return 'xmount';
+  const format = await probe(file, basename(path)).catch(ifRefused);
+  if (format === 'qcow2' && (await readHeader(file)).header.backing.length > 0) return 'qcow2';
+  const what = format === 'qcow2' ? 'a qcow2 with no base' : 'neither a qcow2 overlay nor an xmount cache';
+  throw new VdmountError('EINVAL', `this is ${what}, so it is left alone`);
+}
+
+export async function openOverlay(session: Session, asked: OverlayRequest): Promise<Opened> {
+  const request = { ...asked, path: resolve(asked.path) };
+  const { path, base, use } = request;
+  try {
+    if (await isInput(session, path)) {
+      throw misuse(`${printable(path)} is part of the input, so it cannot be the overlay too`);
+    }
+    const file = await (use === 'read' ? openFile : openWritableFile)(path).catch((error: unknown) => {
+      if (use === 'read' || !hasCode(error, 'ENOENT')) throw error;
+    });
+    if (!file) return await create(session, request, false);
+    const kind = await kindOf(session.own(file), path);
+    if (use === 'read' && kind === 'empty') return { layer: base };
+    if (use === 'replace' || kind === 'empty') return await create(session, request, true);
+    if (kind === 'qcow2') return await reopen(session, request, file);
+    const target = qcow2At(path);
+    const image = { ...(await openXmountCache(file, base, request.view)), parent: base };
+    return { layer: layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image) };
+  } catch (error) {
+    throw explain(error, { image: printable(path) });
+  }
+}
+
+/** The file loses its name at once, so nothing is left however the process ends; nor is it worth syncing. */
+export async function openEphemeral(session: Session, base: OpenLayer): Promise<OpenLayer> {
+  // Not /tmp, which is often memory.
+  const tmpdir = process.env.TMPDIR || '/var/tmp';
+  const { fileSync } = (await import('tmp')).default;
+  try {
+    const { name, removeCallback } = fileSync({ tmpdir, prefix: 'vdmount', discardDescriptor: true });
+    const file = session.own(await openWritableFile(name, { lock: false }).finally(removeCallback));
+    file.flush = async () => {};
+    const { size } = base.disk;
+    await createQcow2(file, { size, backing: { name: basename(name) }, state: { ...base.state, size } });
+    const layer = await openQcow2Layer(session, qcow2At(name), file, {
+      writeback: true,
+      parent: async () => base,
+    });
+    return { ...layer, label: `a temporary overlay in ${printable(tmpdir)}` };
+  } catch (error) {
+    throw explain(error, { image: printable(tmpdir) });
+  }
+}
