@@ -8,6 +8,7 @@ const LAYERS = [
   ['mount', 'ops'],
   ['stack', 'views', 'fuse'],
   ['formats', 'sources'],
+  ['options'],
   ['disk'],
   ['native'],
 ];

@@ -1,4 +1,5 @@
 // Everything that holds bytes is a Disk: sources, formats and views alike.
+import type { Stats } from 'node:fs';
 
 /** A stretch of a disk whose bytes all come from one place. */
 export interface Extent {
@@ -22,6 +23,14 @@ export interface Disk {
   /** Covers the range in order and without gaps, lazily. `data` is always a safe answer. */
   extents(offset: number, length: number): AsyncIterable<Extent>;
   close(): Promise<void>;
+}
+
+/** The bytes at a location, with what tells them from other bytes that were once there. */
+export interface SourceDisk extends Disk {
+  /** A server's ETag or modification date for them. */
+  readonly version?: string;
+  /** A local file's, as they were when it was opened. */
+  readonly stats?: Stats;
 }
 
 export interface WritableDisk extends Disk {

@@ -1,6 +1,7 @@
 // What a format is given, and what it gives back.
-import type { Disk } from '../disk/disk.js';
+import type { Disk, SourceDisk } from '../disk/disk.js';
 import type { Log } from '../disk/report.js';
+import type { ImageOptions } from '../options/image.js';
 
 /** A disk as one format reads it, and what the format knows about it. */
 export interface Image {
@@ -19,10 +20,12 @@ export interface Image {
   /** The parent as this image records it. */
   readonly backing?: { name: string; format?: string };
   /** Set if QEMU cannot read this image, or would read other bytes from it than vdmount does. */
-  readonly beyondQemu?: boolean;
+  readonly qemuIncompatible?: boolean;
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
   readonly state?: OverlayState;
+  /** Stores changes to `state`. Set by an overlay that is open for writing. */
+  readonly keepState?: (changes: OverlayState) => Promise<void>;
 }
 
 /** What vdmount keeps in an overlay's header. Stored as JSON, so a key never changes its meaning. */
@@ -73,21 +76,18 @@ export interface ParentRequest {
   state?: OverlayState;
 }
 
-export interface FormatOptions {
-  /** `zero` reads damaged blocks as zeros, and logs each range with the event `substitution`. */
-  onCorrupt?: 'error' | 'zero';
-  /** An internal snapshot to show instead of the current state. Set for the top image only. */
-  snapshot?: string;
-  /** Which disk of an OVA: a number from 1, or a member's name. Set for the top image only. */
-  disk?: string;
-}
+/**
+ * With `onCorrupt: 'zero'` a format reads damaged blocks as zeros, and logs each range with the event
+ * `substitution`. `snapshot` and `disk` are set for the top image only.
+ */
+export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'>;
 
 /**
  * The image's file and its surroundings. Everything that is opened through it passes the reference
  * policy, and is closed with the image or when opening fails: a format closes no file.
  */
 export interface Opener {
-  readonly file: Disk;
+  readonly file: SourceDisk;
   /** The file's name, without folder or query. */
   readonly name: string;
   readonly label: string;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import type { OpenOptions } from '../stack/session.js';
 import { mountInBackground } from './process/background.js';
-import type { LogOptions } from './logging/log.js';
+import type { LogOptions } from '../options/mount.js';
 import type { MountOptions } from './request/options.js';
 import { unmount } from './control/unmount.js';
 

@@ -2,9 +2,10 @@
 import { resolve } from 'node:path';
 import { misuse } from '../disk/error.js';
 import { formatNamed } from '../formats/table.js';
+import type { ImageOptions } from '../options/image.js';
 import { recordBase, type BaseRecord } from '../stack/overlay/base.js';
 import type { OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget } from '../stack/open/layer.js';
 import type { Session } from '../stack/session.js';
 
 export interface Backing {
@@ -19,11 +20,14 @@ export async function openBacking(
   session: Session,
   overlayPath: string,
   { name, format }: Backing,
+  options: ImageOptions = {},
 ): Promise<BaseRecord & { layer: OpenLayer }> {
-  if (session.options.disk !== undefined)
-    throw misuse('an overlay cannot record --disk; convert that disk first');
+  if (options.disk !== undefined) throw misuse('an overlay cannot record --disk; convert that disk first');
   const path = resolve(overlayPath);
-  const layer = await openLayer(session, typed(session, name, format, { kind: 'file', path }));
+  const layer = await openLayer(
+    session,
+    namedTarget(session, name, { ...options, format }, { kind: 'file', path }),
+  );
   return { layer, ...(await recordBase(path, layer, { name })) };
 }
 

@@ -13,6 +13,7 @@ import { dirtyRanges, findBitmap, isEnabled, readBitmaps } from '../formats/qcow
 import { createQcow2 } from '../formats/qcow2/create/empty.js';
 import { setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps.js';
 import { Rewrite } from '../formats/qcow2/edit/rewrite.js';
+import type { ImageOptions } from '../options/image.js';
 import { newFile } from '../stack/files/new-file.js';
 import { withSession, type Session } from '../stack/session.js';
 import { openQcow2Layer, qcow2At } from '../stack/open/writable.js';
@@ -35,8 +36,8 @@ interface Planned {
   publish(): Promise<void>;
 }
 
-async function plan(session: Session, job: BackupJob, name: string): Promise<Planned> {
-  const image = await openLocalQcow2(session, job.image);
+async function plan(session: Session, job: BackupJob, name: string, options: ImageOptions): Promise<Planned> {
+  const image = await openLocalQcow2(session, job.image, options);
   const path = resolve(job.target);
   try {
     const source = (await openQcow2Layer(session, image.target, image.file)).disk;
@@ -52,7 +53,7 @@ async function plan(session: Session, job: BackupJob, name: string): Promise<Pla
         image: printable(path),
       });
     }
-    const previous = job.previous && (await openBacking(session, path, job.previous));
+    const previous = job.previous && (await openBacking(session, path, job.previous, { disk: options.disk }));
     const { size } = source;
     const { file, publish } = await newFile(session, path);
     const state = { ...previous?.state, size: size % SECTOR === 0 ? undefined : size };
@@ -84,7 +85,7 @@ export function backup(name: string, jobs: BackupJob[], options: JobOptions = {}
     throw misuse('two images have the same target');
   return withSession(options, async (session) => {
     const planned: Planned[] = [];
-    for (const job of jobs) planned.push(await plan(session, job, name));
+    for (const job of jobs) planned.push(await plan(session, job, name, options));
     for (const { copy } of planned) await copy(options.progress);
 
     const drafts: Rewrite[] = [];

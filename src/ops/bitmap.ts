@@ -5,7 +5,7 @@ import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps
 import { BITMAP_FLAG } from '../formats/qcow2/layout.js';
 import type { Rewrite } from '../formats/qcow2/edit/rewrite.js';
 import { samePlace } from '../stack/overlay/base.js';
-import { typed } from '../stack/open/layer.js';
+import { namedTarget } from '../stack/open/layer.js';
 import type { OpenOptions, Session } from '../stack/session.js';
 import type { Range } from './copy.js';
 import { editQcow2, readQcow2 } from './local-qcow2.js';
@@ -26,7 +26,7 @@ async function rangesElsewhere(
   source: string,
   size: number,
 ): Promise<AsyncIterable<Range>> {
-  return readQcow2(session, typed(session, name), async (file, header) => {
+  return readQcow2(session, namedTarget(session, name), async (file, header) => {
     if (header.size !== size)
       throw new VdmountError('EINVAL', 'its disk has another size, so its bitmaps cannot be merged');
     return dirtyRanges(file, header, findBitmap(await readBitmaps(file, header), source, header));
@@ -43,7 +43,10 @@ export function changeBitmap(
   return editQcow2(image, options, async (draft: Rewrite, session) => {
     const { file, header } = draft;
     const { sourceFile = image } = options;
-    const elsewhere = !(await samePlace(typed(session, sourceFile).location, typed(session, image).location));
+    const elsewhere = !(await samePlace(
+      namedTarget(session, sourceFile).location,
+      namedTarget(session, image).location,
+    ));
     let bitmaps = await readBitmaps(file, header);
 
     async function changed(action: BitmapAction, bitmap: Bitmap): Promise<Bitmap> {

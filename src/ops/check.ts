@@ -8,7 +8,7 @@ import { separateData } from '../formats/qcow2/edit/repair.js';
 import { mayLeak } from '../formats/qcow2/metadata/state.js';
 import { formatNamed } from '../formats/table.js';
 import { describe } from '../sources/location.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget } from '../stack/open/layer.js';
 import { probeAt } from '../stack/open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
@@ -31,9 +31,10 @@ export interface CheckResult extends Partial<Findings> {
 async function repairQcow2(
   session: Session,
   name: string,
-  { repair, tell = () => {} }: CheckOptions,
+  options: CheckOptions,
 ): Promise<Partial<CheckResult>> {
-  const image = await openLocalQcow2(session, name);
+  const { repair, tell = () => {} } = options;
+  const image = await openLocalQcow2(session, name, options);
   const { header } = await image.headers();
   const before = await checkQcow2(image.file, header, tell, session.signal);
   // A leak on a flagged cluster counts as a corruption too, and a dirty image is always mended.
@@ -73,7 +74,7 @@ async function walk(disk: Disk, session: Session, { tell }: CheckOptions): Promi
 
 export function check(name: string, options: CheckOptions = {}): Promise<CheckResult> {
   return withSession(options, async (session) => {
-    const target = typed(session, name, options.format);
+    const target = namedTarget(session, name, options);
     try {
       const format = await probeAt(session, target.location, target.format);
       const { tell = () => {} } = options;

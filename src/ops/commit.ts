@@ -11,7 +11,7 @@ import { openFile } from '../sources/file/file.js';
 import { parseName } from '../sources/json-name.js';
 import { spell } from '../sources/location.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.js';
 import { withSession } from '../stack/session.js';
 import { openWritable } from '../stack/open/writable.js';
 import { recordBase, samePlace } from '../stack/overlay/base.js';
@@ -65,7 +65,7 @@ function rangesAbove(disk: Disk, depth: number): AsyncIterable<Range> {
 export function commit(name: string, options: CommitOptions = {}): Promise<void> {
   // The chain is read without locks, which would bar our own writes. Each image gets its lock apart.
   return withSession({ ...options, forceShare: true }, async (session) => {
-    const image = await openLocalQcow2(session, name);
+    const image = await openLocalQcow2(session, name, options);
     const chain = chainOf(await openLayer(session, image.target));
     const depth = await depthOf(chain, options.base);
     const base = chain[depth]!;
@@ -76,9 +76,9 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
 
     // What is copied is read through a chain that stops short of the base, whose tables are about to change.
     let opened = 0;
-    session.viaParent = async (open) =>
+    const viaParent: ChainOptions['viaParent'] = async (open) =>
       ++opened === depth ? { ...base, parent: undefined, disk: zeros(base.disk.size) } : open();
-    const top = await openLayer(session, image.target);
+    const top = await openLayer(session, { ...image.target, options: { ...options, viaParent } });
 
     const path = spell(base.location);
     const baseOptions = { ...options, format: base.format, parent: options.parent?.slice(depth) };
@@ -86,7 +86,7 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     if (base.disk.size < size)
       await resize(path, () => (base.format === 'raw' ? size : alignUp(size, SECTOR)), baseOptions);
     await withSession(baseOptions, async (writing) => {
-      const { disk } = await openWritable(writing, path, { writeback: true });
+      const { disk } = await openWritable(writing, path, { ...baseOptions, writeback: true });
       await copyRanges(top.disk, disk, rangesAbove(top.disk, depth), {
         signal: session.signal,
         progress: options.progress,
@@ -96,7 +96,7 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     const { backing, state } = top;
     if (depth === 1 && state?.base) {
       const record = await withSession(baseOptions, async (reading) =>
-        recordBase(image.path, await openLayer(reading, typed(reading, path, base.format)), {
+        recordBase(image.path, await openLayer(reading, namedTarget(reading, path, baseOptions)), {
           name: backing!.name,
         }),
       );

@@ -89,9 +89,11 @@ export function compare(
   options: CompareOptions = {},
 ): Promise<Comparison> {
   const { strict, progress } = options;
-  return withSession({ ...options, format: undefined }, async (session) => {
-    const first = chainOf(await openInput(session, firstName, undefined, options.format));
-    const second = chainOf(await openInput(session, secondName, undefined, options.secondFormat));
+  return withSession(options, async (session) => {
+    const first = chainOf(await openInput(session, firstName, options));
+    const second = chainOf(
+      await openInput(session, secondName, { ...options, format: options.secondFormat, parent: undefined }),
+    );
     const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
     const sizes = disks.map((disk) => disk.size);
     const [common, size] = [Math.min(...sizes), Math.max(...sizes)];

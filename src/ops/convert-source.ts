@@ -4,8 +4,9 @@ import { printable } from '../disk/text.js';
 import { readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
 import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
 import { findSnapshot, readSnapshots } from '../formats/qcow2/metadata/snapshots.js';
+import type { ImageOptions } from '../options/image.js';
 import type { OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget } from '../stack/open/layer.js';
 import type { Session } from '../stack/session.js';
 import { readQcow2 } from './local-qcow2.js';
 
@@ -18,7 +19,7 @@ async function snapshotKey(
   image: string,
   { id, name, either }: SnapshotChoice,
 ): Promise<string> {
-  const { snapshots } = await readQcow2(session, typed(session, image), readSnapshots);
+  const { snapshots } = await readQcow2(session, namedTarget(session, image), readSnapshots);
   const chosen =
     either === undefined
       ? snapshots.find((other) => (id ?? other.id) === other.id && (name ?? other.name) === other.name)
@@ -32,17 +33,13 @@ async function snapshotKey(
   );
 }
 
-/** Options that speak of one image, such as --parent, are used up by the first. */
 export async function openInput(
   session: Session,
   name: string,
-  snapshot?: SnapshotChoice,
-  format = session.options.format,
+  { load, ...options }: ImageOptions & { load?: SnapshotChoice },
 ): Promise<OpenLayer> {
-  if (snapshot) session.options.snapshot = await snapshotKey(session, name, snapshot);
-  const layer = await openLayer(session, typed(session, name, format));
-  Object.assign(session.options, { snapshot: undefined, parent: undefined });
-  return layer;
+  const snapshot = load ? await snapshotKey(session, name, load) : options.snapshot;
+  return openLayer(session, namedTarget(session, name, { ...options, snapshot }));
 }
 
 /** Nothing if the image is of a kind that cannot hold bitmaps. */

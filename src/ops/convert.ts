@@ -102,16 +102,18 @@ export function convert(
   if (load && options.bitmaps) throw misuse('bitmaps do not describe a snapshot');
   if ((compress || options.bitmaps) && settings.format !== 'qcow2')
     throw misuse('-c and --bitmaps need -O qcow2');
-  return withSession({ ...options }, async (session) => {
+  return withSession(options, async (session) => {
     const path = targetPath(target);
     const layers: OpenLayer[] = [];
-    for (const name of names) layers.push(await openInput(session, name, load));
+    for (const [index, name] of names.entries()) {
+      // --parent speaks of the first source.
+      layers.push(await openInput(session, name, index === 0 ? options : { ...options, parent: undefined }));
+    }
     const disks = await Promise.all(layers.map(allocatedDisk));
     const source = disks.length === 1 ? disks[0]! : concat(disks);
     if (options.existing) return overwrite(session, source, path, settings.format, options);
 
-    // The base must be seen as whoever opens the target will see it.
-    Object.assign(session.options, { disk: undefined, onCorrupt: undefined });
+    // The base must be seen as whoever opens the target will see it, so it gets none of the source's options.
     const record = settings.backing && (await openBacking(session, path, settings.backing));
     const base = record && {
       disk: await allocatedDisk(record.layer),

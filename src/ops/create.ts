@@ -26,7 +26,8 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
     if (below && (spell(below) === self.path || (await samePlace(below, self)))) {
       throw new VdmountError('ELOOP', 'an image cannot be its own base', { image: printable(self.path) });
     }
-    const opened = backing && !options.unsafe ? await openBacking(session, self.path, backing) : undefined;
+    const opened =
+      backing && !options.unsafe ? await openBacking(session, self.path, backing, options) : undefined;
     const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, SECTOR);
     if (size === undefined) throw misuse(backing ? '-u needs a size' : 'give a size, or a base with -b');
     const base = opened ?? (backing && { backing: uncheckedBacking(backing) });

@@ -5,7 +5,7 @@ import { explain, isMisuse, type VdmountError } from '../disk/error.js';
 import { SECTOR } from '../disk/units.js';
 import type { Image, Layer } from '../formats/format.js';
 import { chainOf } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { detailsOf, type Details } from './info-details.js';
 import { namesOf, withoutSecrets } from './info-names.js';
@@ -55,7 +55,7 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
       for (const label of [...session.sources.keys()].slice(owners.size)) owners.set(label, depth);
       depth += step;
     };
-    session.viaParent = async (open) => {
+    const viaParent: ChainOptions['viaParent'] = async (open) => {
       if (options.topOnly) return UNOPENED;
       descend(1);
       try {
@@ -69,7 +69,7 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
         descend(-1);
       }
     };
-    const chain = chainOf(await openLayer(session, typed(session, name, options.format)));
+    const chain = chainOf(await openLayer(session, namedTarget(session, name, { ...options, viaParent })));
     descend(0);
 
     const names = namesOf(name, chain);

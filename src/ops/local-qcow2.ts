@@ -4,10 +4,11 @@ import { explain, unsupported } from '../disk/error.js';
 import { HeaderStore } from '../formats/qcow2/metadata/header-store.js';
 import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
 import { rewrite, type Rewrite, type RewriteOptions } from '../formats/qcow2/edit/rewrite.js';
+import type { ImageOptions } from '../options/image.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { openSource } from '../sources/index.js';
 import { describe } from '../sources/location.js';
-import { typed, type Target } from '../stack/open/layer.js';
+import { namedTarget, type Target } from '../stack/open/layer.js';
 import { probeAt } from '../stack/open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 
@@ -26,8 +27,9 @@ export interface LocalQcow2 {
 export async function identify(
   session: Session,
   name: string,
+  options: ImageOptions,
 ): Promise<{ target: Target; path: string; format: string }> {
-  const target = typed(session, name, session.options.format);
+  const target = namedTarget(session, name, options);
   const { location } = target;
   if (location.kind !== 'file') {
     throw unsupported('only a local image can be changed; convert it first', { image: describe(location) });
@@ -35,8 +37,12 @@ export async function identify(
   return { target, path: location.path, format: await probeAt(session, location, target.format) };
 }
 
-export async function openLocalQcow2(session: Session, name: string): Promise<LocalQcow2> {
-  const { target, path, format } = await identify(session, name);
+export async function openLocalQcow2(
+  session: Session,
+  name: string,
+  options: ImageOptions,
+): Promise<LocalQcow2> {
+  const { target, path, format } = await identify(session, name, options);
   const label = describe(target.location);
   if (format !== 'qcow2') throw unsupported(`this needs a qcow2 image, not ${format}`, { image: label });
   const file = session.own(await openWritableFile(path, { devices: true }));
@@ -57,7 +63,7 @@ export function editQcow2(
   change: (draft: Rewrite, session: Session) => Promise<void>,
 ): Promise<void> {
   return withSession(options, async (session) =>
-    (await openLocalQcow2(session, name)).edit((draft) => change(draft, session)),
+    (await openLocalQcow2(session, name, options)).edit((draft) => change(draft, session)),
   );
 }
 

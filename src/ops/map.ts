@@ -1,7 +1,7 @@
 // Which layer holds which part of a disk, in qemu-img's terms.
 import { pause } from '../disk/io.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget } from '../stack/open/layer.js';
 import { withSession, type OpenOptions } from '../stack/session.js';
 import { allocatedDisk, type Allocation } from './allocation.js';
 import { namesOf } from './info-names.js';
@@ -61,7 +61,7 @@ function continues(entry: MapEntry, next: MapEntry): boolean {
 /** The entries are made as `use` takes them, since there may be millions. */
 export function map<T>(name: string, options: MapOptions, use: (map: DiskMap) => Promise<T>): Promise<T> {
   return withSession(options, async (session) => {
-    const top = await openLayer(session, typed(session, name, options.format));
+    const top = await openLayer(session, namedTarget(session, name, options));
     const [chain, disk] = [chainOf(top), await allocatedDisk(top)];
     const { startOffset: start = 0, maxLength = Infinity } = options;
     const end = Math.max(start, Math.min(disk.size, start + maxLength));

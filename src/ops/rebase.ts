@@ -102,7 +102,7 @@ export function rebase(
   options: RebaseOptions = {},
 ): Promise<void> {
   return withSession(options, async (session) => {
-    const image = await openLocalQcow2(session, name);
+    const image = await openLocalQcow2(session, name, options);
     const { location } = image.target;
     try {
       if (backing && (await samePlace(parseName(backing.name, location).location, location))) {
@@ -114,8 +114,8 @@ export function rebase(
         rebasing: true,
       });
       // --parent speaks of the old chain.
-      session.options.parent = undefined;
-      const next = backing && (await openBacking(session, image.path, backing));
+      const next =
+        backing && (await openBacking(session, image.path, backing, { ...options, parent: undefined }));
       if (next) await checkNotBelow(location, next.layer);
       const { header } = disk.store;
       // Throws if the name is too long, before anything has been copied.

@@ -78,7 +78,7 @@ export function resize(
   options: OpenOptions & { shrink?: boolean } = {},
 ): Promise<void> {
   return withSession(options, async (session) => {
-    const { target, path, format } = await identify(session, name);
+    const { target, path, format } = await identify(session, name, options);
     const label = describe(target.location);
     if (format === 'raw') {
       const file = session.own(await openWritableFile(path));
@@ -91,7 +91,7 @@ export function resize(
       throw unsupported(`vdmount resizes raw and qcow2 images, not ${format}; convert it first`, {
         image: label,
       });
-    const image = await openLocalQcow2(session, name);
+    const image = await openLocalQcow2(session, name, options);
     const { header } = await image.headers();
     const size = newSize(header.size);
     checkSize(size, header.size, options.shrink, label);

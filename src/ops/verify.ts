@@ -4,7 +4,7 @@ import { joinAll } from '../disk/io.js';
 import { silentLog, type Log, type Progress } from '../disk/report.js';
 import { addRange, type Range } from '../disk/salvage.js';
 import { MiB } from '../disk/units.js';
-import { openLayer, typed } from '../stack/open/layer.js';
+import { openLayer, namedTarget } from '../stack/open/layer.js';
 import { withSession, type OpenOptions } from '../stack/session.js';
 import { startHasher } from './verify-hashing.js';
 
@@ -86,8 +86,11 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
   const badRanges: Range[] = [];
   const damage = new Set<string>();
   const log = damageLog(options.log ?? silentLog, badRanges, damage);
-  return withSession({ ...options, onCorrupt: 'zero', log }, async (session) => {
-    const { disk, label, format, evidence } = await openLayer(session, typed(session, name, options.format));
+  return withSession({ ...options, log }, async (session) => {
+    const { disk, label, format, evidence } = await openLayer(
+      session,
+      namedTarget(session, name, { ...options, onCorrupt: 'zero' }),
+    );
     const digests = DIGESTS.filter(
       (digest) => (options.digests ?? DIGESTS).includes(digest) || evidence?.hashes[digest],
     );

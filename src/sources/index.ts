@@ -1,5 +1,5 @@
 // Location -> Disk. A protocol's code loads only when a location needs it.
-import type { Disk } from '../disk/disk.js';
+import type { SourceDisk } from '../disk/disk.js';
 import { explain } from '../disk/error.js';
 import { openFile } from './file/file.js';
 import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
@@ -25,7 +25,7 @@ export async function openSource(
   location: Location,
   context: SourceContext,
   { devices = false, lock = true } = {},
-): Promise<Disk> {
+): Promise<SourceDisk> {
   try {
     if (location.kind === 'file') return await openFile(location.path, { devices, lock });
     if (location.kind === 'qemu')

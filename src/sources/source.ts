@@ -1,13 +1,17 @@
 // What a source is given.
 import type { Counters, Log } from '../disk/report.js';
-import type { BridgeOptions } from './bridge/options.js';
-import type { RemoteOptions } from './remote/options.js';
+import type { CacheOptions } from '../options/cache.js';
+import type { AccessOptions } from '../options/image.js';
+import type { RemoteOptions } from '../options/remote.js';
 
-export type SourceOptions = RemoteOptions & BridgeOptions;
+export interface SourceOptions extends RemoteOptions, CacheOptions, AccessOptions {
+  /** Asks for the passphrase of the image named, if there is no `keyFile`. */
+  askKey?: (image: string) => Promise<string>;
+}
 
 /** Shared by all the sources of one open image, so it can key what they have in common. */
 export interface SourceContext {
-  readonly options: SourceOptions;
+  readonly options: Readonly<SourceOptions>;
   readonly log: Log;
   readonly counters: Counters;
   /** Aborted when the image is about to close: whatever waits for a server must then fail at once. */

@@ -1,4 +1,4 @@
-import type { Disk } from '../disk/disk.js';
+import type { SourceDisk } from '../disk/disk.js';
 import type { Layer } from '../formats/format.js';
 import type { Location } from '../sources/location.js';
 
@@ -6,7 +6,7 @@ export interface OpenLayer extends Layer {
   readonly parent?: OpenLayer;
   readonly location: Location;
   /** The bytes that the format reads. */
-  readonly file: Disk;
+  readonly file: SourceDisk;
 }
 
 export interface LayerSummary {

@@ -3,25 +3,20 @@ import { setMaxListeners } from 'node:events';
 import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
 import { newCounters, silentLog, type Counters, type Log } from '../disk/report.js';
-import type { FormatOptions, Layer, ParentRequest } from '../formats/format.js';
+import type { ImageOptions, SharingOptions } from '../options/image.js';
 import type { SourceContext, SourceOptions } from '../sources/source.js';
-import type { PolicyOptions } from './open/policy.js';
 
-export interface OpenOptions extends SourceOptions, FormatOptions, PolicyOptions {
-  /** The top image's format. Probed by default. */
-  format?: string;
-  /** Where parents that have moved are now, nearest first. */
-  parent?: string[];
-  /** Read images even while another process writes them, at the risk of seeing a mix. */
-  forceShare?: boolean;
-  /** Use a base though it is not the one that the overlay remembers. */
-  acceptBase?: boolean;
+/** What holds for every image of a session. What belongs to one image goes with its `Target`. */
+export interface SessionOptions extends SourceOptions, SharingOptions {
   /** Stops the work, with the signal's reason as the error. */
   signal?: AbortSignal;
   log?: Log;
 }
 
+export interface OpenOptions extends SessionOptions, ImageOptions {}
+
 export class Session implements SourceContext {
+  readonly options: Readonly<SessionOptions>;
   readonly log: Log;
   readonly counters: Counters = newCounters();
   readonly typedOrigins = new Set<string>();
@@ -33,10 +28,9 @@ export class Session implements SourceContext {
   readonly signal: AbortSignal = this.#abort.signal;
   readonly #cleanUps: (() => void | Promise<void>)[] = [];
 
-  /** Stands between each image and its parent, for `info`, which can do without one. */
-  viaParent: (open: () => Promise<Layer>, request: ParentRequest) => Promise<Layer> = (open) => open();
-
-  constructor(readonly options: OpenOptions) {
+  constructor(options: SessionOptions) {
+    // Sessions with the same options share what was asked for, such as a passphrase.
+    this.options = Object.isFrozen(options) ? options : Object.freeze({ ...options });
     this.log = options.log ?? silentLog;
     setMaxListeners(0, this.signal);
     const { signal } = options;
@@ -88,7 +82,7 @@ export class Session implements SourceContext {
 
 /** Runs `use` in a session that ends with it. */
 export async function withSession<T>(
-  options: OpenOptions,
+  options: SessionOptions,
   use: (session: Session) => Promise<T>,
 ): Promise<T> {
   const session = new Session(options);

@@ -1,3 +1,4 @@
+import type { ViewName } from '../options/view.js';
 import type { View } from './view.js';
 
 export const VIEWS = {
@@ -7,6 +8,4 @@ export const VIEWS = {
   vhd: { extension: '.vhd', load: async () => (await import('./vhd.js')).vhdView },
   vmdk: { extension: '.vmdk', load: async () => (await import('./vmdk.js')).ideVmdkView },
   vmdks: { extension: '.vmdk', load: async () => (await import('./vmdk.js')).scsiVmdkView },
-} satisfies Record<string, { extension: string; load(): Promise<View> }>;
-
-export type ViewName = keyof typeof VIEWS;
+} satisfies Record<ViewName, { extension: string; load(): Promise<View> }>;

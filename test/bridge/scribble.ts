@@ -5,7 +5,7 @@ import { expectDisk, noise, random } from '../support/data.js';
 /** Writes and zeroes seeded, unaligned neighbours all at once, and returns what the disk then holds. */
 export function scribble(name, before, options = {}) {
   return withSession(options, async (session) => {
-    const { disk } = await openBridgedWritable(session, name);
+    const { disk } = await openBridgedWritable(session, name, options);
     const model = Buffer.from(before);
     const next = random(7);
     const work = [];

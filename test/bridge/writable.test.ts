@@ -15,7 +15,7 @@ const bytes = diskLike(2 * MiB).fill(0, MiB);
 async function open(name, options = {}) {
   const session = new Session(options);
   onTestFinished(() => session.close().catch(() => {}));
-  const { disk } = await session.guard(() => openBridgedWritable(session, name));
+  const { disk } = await session.guard(() => openBridgedWritable(session, name, options));
   return { disk, close: () => session.close() };
 }
 

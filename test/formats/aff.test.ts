@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { VdmountError } from '../../src/disk/error.js';
 import { silentLog } from '../../src/disk/report.js';
 import { openImage } from '../../src/index.js';
-import { openLayer, typed } from '../../src/stack/open/layer.js';
+import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { withSession } from '../../src/stack/session.js';
 import { counting } from '../hostile/work.js';
 import { AFF_SIGNATURE, affSegment } from '../support/aff.js';
@@ -28,7 +28,7 @@ async function convert(name, options = [], content = bytes) {
 }
 
 const inspect = (name, use, options = {}) =>
-  withSession(options, async (session) => use(await openLayer(session, typed(session, name))));
+  withSession(options, async (session) => use(await openLayer(session, namedTarget(session, name, options))));
 
 /** The disk with a range read as zeros. */
 const without = (start, end) => Buffer.from(bytes).fill(0, start, end);
@@ -54,7 +54,7 @@ test('case data, hashes and the sector size are told', async () => {
       'Image ID': expect.stringMatching(/^[\da-f]{32}$/),
       constructor: 'x',
     });
-    expect(layer).toMatchObject({ format: 'aff', variant: 'AFF', sectorSize: 4096, beyondQemu: true });
+    expect(layer).toMatchObject({ format: 'aff', variant: 'AFF', sectorSize: 4096, qemuIncompatible: true });
     const kinds = [];
     for await (const { kind, offset } of layer.disk.extents(2 * PAGE, 3 * PAGE)) kinds.push([kind, offset]);
     expect(kinds).toEqual([

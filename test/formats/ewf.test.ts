@@ -4,7 +4,7 @@ import { deflateSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { silentLog } from '../../src/disk/report.js';
 import { firstName, segmentName } from '../../src/formats/ewf/names.js';
-import { openLayer, typed } from '../../src/stack/open/layer.js';
+import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import {
@@ -31,7 +31,7 @@ async function open(name, options = {}) {
   const log = { ...silentLog, warn: (fields, message) => warnings.push({ ...fields, message }) };
   const session = new Session({ ...options, log });
   onTestFinished(() => session.close());
-  const layer = await openLayer(session, typed(session, name));
+  const layer = await openLayer(session, namedTarget(session, name, options));
   return { ...layer, facts: Object.fromEntries(layer.facts), warnings };
 }
 
@@ -87,7 +87,7 @@ describe('what ewfacquire writes', () => {
       '30MiB',
     );
     const image = await open(first);
-    expect(image).toMatchObject({ sectorSize, blockSize: sectors * sectorSize, beyondQemu: true });
+    expect(image).toMatchObject({ sectorSize, blockSize: sectors * sectorSize, qemuIncompatible: true });
     await expectDisk(image.disk, bytes);
   });
 
@@ -339,7 +339,7 @@ describe('damage', () => {
         writeFileSync(path, whole);
         flipByte(path, 8 + next(whole.length - 8));
         const session = new Session({});
-        const layer = await openLayer(session, typed(session, path)).catch(
+        const layer = await openLayer(session, namedTarget(session, path)).catch(
           (error) => void expect(error.cause).toBeUndefined(),
         );
         if (layer) await failingChunks(layer.disk, bytes);

@@ -53,7 +53,13 @@ test.each([
 ])("qemu-img's %s reads back", async (options, variant) => {
   const bytes = diskLike(4 * MiB + 1536).fill(0, MiB, 3 * MiB);
   const layer = await layerAt(await converted(scratch()('disk'), bytes, 'vdi', options));
-  expect(layer).toMatchObject({ format: 'vdi', variant, blockSize: MiB, beyondQemu: false, warnings: [] });
+  expect(layer).toMatchObject({
+    format: 'vdi',
+    variant,
+    blockSize: MiB,
+    qemuIncompatible: false,
+    warnings: [],
+  });
   await expectDisk(layer.disk, bytes);
 });
 
@@ -74,7 +80,7 @@ test('other block sizes and block prefixes are read', async () => {
   const model = Buffer.alloc(8 * BLOCK);
   const image = vdi(model, { 2: noise(BLOCK, 1), 3: noise(BLOCK, 2), 5: 'zero' }, { id: 1, prefix: 512 });
   const layer = await layerAt(put(scratch()('disk.vdi'), image));
-  expect(layer.beyondQemu).toBe(true);
+  expect(layer.qemuIncompatible).toBe(true);
   await expectDisk(layer.disk, model);
 });
 
@@ -85,7 +91,7 @@ test('a chain of snapshots is found by UUID, whatever the base is called', async
   put(at('vm/empty.vdi'), '');
   renameSync(base, at('vm/nbd:base'));
   const layer = await layerAt(top);
-  expect(layer).toMatchObject({ variant: 'differencing', beyondQemu: true, warnings: [] });
+  expect(layer).toMatchObject({ variant: 'differencing', qemuIncompatible: true, warnings: [] });
   expect([layer.ids.uuid, layer.parent.parent.name]).toEqual([uuidOf(3), 'nbd:base']);
   await expectDisk(layer.disk, model);
 });

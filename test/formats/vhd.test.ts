@@ -84,7 +84,7 @@ test.each([
   const path = await converted(scratch()('disk'), bytes, 'vpc', `subformat=${variant},force_size=${force}`);
   const size = JSON.parse(await qemuImg('info', '-f', 'vpc', '--output=json', path))['virtual-size'];
   const layer = await layerAt(path);
-  expect(layer).toMatchObject({ format: 'vhd', variant, beyondQemu: false, warnings: [] });
+  expect(layer).toMatchObject({ format: 'vhd', variant, qemuIncompatible: false, warnings: [] });
   await expectDisk(layer.disk, Buffer.concat([bytes], size));
 });
 
@@ -92,7 +92,7 @@ test.each([
   ['vpc ', 30 * 4 * 17 * 512, false],
   ['win ', MiB, false],
   ['vbox', MiB, true],
-])('the creator "%s" means a size of %i', async (creator, size, beyondQemu) => {
+])('the creator "%s" means a size of %i', async (creator, size, qemuIncompatible) => {
   const path = edit(
     await converted(scratch()('disk'), noise(MiB), 'vpc', 'subformat=fixed,force_size'),
     (bytes) => {
@@ -101,9 +101,9 @@ test.each([
       sum(bytes.subarray(MiB), 64);
     },
   );
-  expect(await layerAt(path)).toMatchObject({ disk: { size }, beyondQemu });
+  expect(await layerAt(path)).toMatchObject({ disk: { size }, qemuIncompatible });
   const inQemu = JSON.parse(await qemuImg('info', '-f', 'vpc', '--output=json', path))['virtual-size'];
-  expect(inQemu !== size).toBe(beyondQemu);
+  expect(inQemu !== size).toBe(qemuIncompatible);
 });
 
 test('only a footer for the whole file makes a fixed image, whatever the guest wrote', async () => {
@@ -137,7 +137,7 @@ test('a chain on a base from qemu-img reads as libvhdi reads it', async () => {
   const layer = await layerAt(at('2.vhd'));
   expect(layer).toMatchObject({
     variant: 'differencing',
-    beyondQemu: true,
+    qemuIncompatible: true,
     backing: { name: '1.vhd' },
     warnings: [],
   });
@@ -180,7 +180,7 @@ test.each([
   const layer = await layerAt(
     edit(put(scratch()('disk'), vhd(model, scribble(model, 1), { id: 1 })), change),
   );
-  expect([layer.warnings.length, layer.beyondQemu]).toEqual([warnings, true]);
+  expect([layer.warnings.length, layer.qemuIncompatible]).toEqual([warnings, true]);
   await expectDisk(layer.disk, model);
 });
 
@@ -223,7 +223,7 @@ test.each(['dynamic', 'fixed'])(
     expectBytes(await readWithLibvhdi(path), padded);
     await qemuIo(path, 'vpc', 'write -P 5 5M 4k', 'read -P 5 5M 4k');
     const layer = await layerAt(path);
-    expect(layer).toMatchObject({ variant: subformat, beyondQemu: false, warnings: [] });
+    expect(layer).toMatchObject({ variant: subformat, qemuIncompatible: false, warnings: [] });
     await expectDisk(layer.disk, padded.fill(5, 5 * MiB, 5 * MiB + 4096));
   },
 );

@@ -38,7 +38,13 @@ test.each([
   const layer = await layerAt(
     await converted(scratch()('disk'), bytes, 'vhdx', `subformat=${variant},${options}`),
   );
-  expect(layer).toMatchObject({ format: 'vhdx', variant, sectorSize: 512, beyondQemu: false, warnings: [] });
+  expect(layer).toMatchObject({
+    format: 'vhdx',
+    variant,
+    sectorSize: 512,
+    qemuIncompatible: false,
+    warnings: [],
+  });
   await expectDisk(layer.disk, bytes);
 });
 
@@ -78,7 +84,7 @@ test.each([512, 4096])('a chain with sectors of %i bytes reads as libvhdi reads 
     ),
   );
   const layer = await layerAt(at('2.avhdx'));
-  expect(layer).toMatchObject({ variant: 'differencing', sectorSize: sector, beyondQemu: true });
+  expect(layer).toMatchObject({ variant: 'differencing', sectorSize: sector, qemuIncompatible: true });
   await expectDisk(layer.disk, model);
   expectBytes(await readWithLibvhdi(at('2.avhdx')), model);
 });
@@ -130,7 +136,7 @@ test('a pending log reads as QEMU replays it, and the file is untouched', async 
   });
   logEntry(image, { at: 8 * KiB, tail: 0, sequence: 6, writes: [[6 * MiB + 4096, noise(4096, 2)]] });
   const layer = await layerAt(put(at('dirty.vhdx'), image));
-  expect(layer).toMatchObject({ beyondQemu: true, warnings: [expect.stringContaining('2 replayed')] });
+  expect(layer).toMatchObject({ qemuIncompatible: true, warnings: [expect.stringContaining('2 replayed')] });
   await qemuImg('check', '-r', 'all', put(at('replayed.vhdx'), image));
   await qemuImg('convert', at('replayed.vhdx'), at('raw'));
   expectBytes(blockOf(readFileSync(at('raw')), 0), blockOf(model, 1));
@@ -193,7 +199,7 @@ test.each([
   const path = put(scratch()('disk.vhdx'), image);
   const layer = await layerAt(path);
   await expectDisk(layer.disk, noise(MiB));
-  expect([layer.beyondQemu, (await attempt('qemu-img', ['info', path])).code]).toEqual([true, 1]);
+  expect([layer.qemuIncompatible, (await attempt('qemu-img', ['info', path])).code]).toEqual([true, 1]);
 });
 
 test.each([

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSyn
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { silentLog } from '../../src/disk/report.js';
 import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
-import { openLayer, typed } from '../../src/stack/open/layer.js';
+import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';
@@ -12,7 +12,7 @@ import { cowd, descriptor, seSparse, stream } from './vmdk-builders.js';
 function open(path, options = {}) {
   const session = new Session(options);
   onTestFinished(() => session.close());
-  return openLayer(session, typed(session, path, options.format));
+  return openLayer(session, namedTarget(session, path, options));
 }
 
 /** A scratch folder with these files in it. */
@@ -26,12 +26,12 @@ function folder(files = {}) {
 }
 
 /** Checks our reading, and that QEMU reads the same exactly if we say that it does. */
-async function expectVmdk(path, bytes, { beyondQemu = false } = {}) {
+async function expectVmdk(path, bytes, { qemuIncompatible = false } = {}) {
   const layer = await open(path);
   await expectDisk(layer.disk, bytes);
   const { code } = await attempt('qemu-img', ['convert', '-f', 'vmdk', path, `${path}.out`]);
-  expect(code === 0 && readFileSync(`${path}.out`).equals(bytes), 'QEMU agrees').toBe(!beyondQemu);
-  expect(Boolean(layer.beyondQemu), 'beyondQemu').toBe(beyondQemu);
+  expect(code === 0 && readFileSync(`${path}.out`).equals(bytes), 'QEMU agrees').toBe(!qemuIncompatible);
+  expect(Boolean(layer.qemuIncompatible), 'qemuIncompatible').toBe(qemuIncompatible);
   return layer;
 }
 
@@ -125,7 +125,7 @@ describe('streams', () => {
     ['padding after the end', Buffer.concat([stream(BYTES), Buffer.alloc(5120)])],
     ['a capacity that is rounded up', stream(BYTES, { roundUp: true, wholeLast: true })],
   ])('with %s', async (_, content) => {
-    await expectVmdk(folder({ a: content })('a'), BYTES, { beyondQemu: true });
+    await expectVmdk(folder({ a: content })('a'), BYTES, { qemuIncompatible: true });
   });
 
   test('a grain that is damaged or misplaced fails alone, or is zeros on request', async () => {
@@ -230,15 +230,17 @@ describe('descriptors as they are saved', () => {
       'ö',
     ],
     ['decomposed letters', true, flat('e\u0301.bin'), 'é.bin'],
-  ])('%s', async (_, beyondQemu, text, name = 'f.bin') => {
-    await expectVmdk(folder({ d: text, [name]: SMALL })('d'), SMALL, { beyondQemu });
+  ])('%s', async (_, qemuIncompatible, text, name = 'f.bin') => {
+    await expectVmdk(folder({ d: text, [name]: SMALL })('d'), SMALL, { qemuIncompatible });
   });
 
   test('ZERO extents hide the parent, and flat ones have offsets', async () => {
     const extents = ['RW 2 FLAT "f.bin" 6', 'RW 3 ZERO', 'RW 3 FLAT "f.bin" 0'];
     const text = descriptor('custom', extents, { parentCid: 'AAAA0001', hint: 'p' });
     const expected = Buffer.concat([SMALL.subarray(3072), Buffer.alloc(1536), SMALL.subarray(0, 1536)]);
-    await expectVmdk(folder({ d: text, p: flat(), 'f.bin': SMALL })('d'), expected, { beyondQemu: true });
+    await expectVmdk(folder({ d: text, p: flat(), 'f.bin': SMALL })('d'), expected, {
+      qemuIncompatible: true,
+    });
   });
 
   test('two thousand extents', async () => {
@@ -271,7 +273,7 @@ describe('parents', () => {
       [place]: flat(),
       [`${place}/../f.bin`]: SMALL,
     });
-    await expectVmdk(at('vm/d.vmdk'), SMALL, { beyondQemu: true });
+    await expectVmdk(at('vm/d.vmdk'), SMALL, { qemuIncompatible: true });
   });
 
   test("VirtualBox's is found by its UUID, and one that has moved by --parent", async () => {
@@ -283,7 +285,7 @@ describe('parents', () => {
       'p.vmdk': flat('f.bin', { ddb: [`ddb.uuid.image="${uuid}"`] }),
       'f.bin': SMALL,
     });
-    await expectVmdk(at('Snapshots/d.vmdk'), SMALL, { beyondQemu: true });
+    await expectVmdk(at('Snapshots/d.vmdk'), SMALL, { qemuIncompatible: true });
     renameSync(at('p.vmdk'), at('moved'));
     await expect(open(at('Snapshots/d.vmdk'))).rejects.toThrow(`its parent with the UUID ${uuid} is missing`);
     await expectDisk((await open(at('Snapshots/d.vmdk'), { parent: [at('moved')] })).disk, SMALL);

@@ -150,10 +150,10 @@ test('a power cut at any point spares every byte that was not being written', as
   const { at, model } = await madeByXmount();
   const original = readFileSync(at('cache'));
   const file = new Recorder(Buffer.from(original));
-  const { disk } = await over(file);
+  const { disk, keepState } = await over(file);
   const offsets = [5, 3 * MiB + 5];
   await Promise.all(offsets.map((offset) => disk.write(Buffer.alloc(10), offset)));
-  for (const uuid of ['a', 'bb', 'ccc']) await disk.keepState({ uuid });
+  for (const uuid of ['a', 'bb', 'ccc']) await keepState({ uuid });
 
   const next = random(2);
   for (let turn = 0; turn < 3 * file.events.length; turn++) {

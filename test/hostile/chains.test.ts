@@ -2,7 +2,7 @@
 import { mkdirSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openerFor, openLayer, typed } from '../../src/stack/open/layer.js';
+import { openerFor, openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { Session, withSession } from '../../src/stack/session.js';
 import { openWritable } from '../../src/stack/open/writable.js';
 import { put } from '../support/containers.js';
@@ -14,7 +14,7 @@ import { overInputs, qcow2, SIZE, withHint } from './naming.js';
 /** Why the image does not open, and how many names were followed to learn it. */
 async function refusal(name) {
   const session = new Session({});
-  const { reason } = await openLayer(session, typed(session, name)).catch((error) => error);
+  const { reason } = await openLayer(session, namedTarget(session, name)).catch((error) => error);
   await session.close();
   return [reason, session.followed];
 }
@@ -50,7 +50,7 @@ test('overlays that each name the next twice do not multiply', async () => {
 
 test('the names that are followed have a bound, even where none leads anywhere', async () => {
   const session = new Session({});
-  const opener = openerFor(session, typed(session, scratch()('top')), undefined);
+  const opener = openerFor(session, namedTarget(session, scratch()('top')), undefined);
   const names = Array.from({ length: 4097 }, (_, index) => `${index}`);
   await expect(opener.parent({ names })).rejects.toThrow('more than 4096 images');
 });

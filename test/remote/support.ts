@@ -1,6 +1,6 @@
 import { onTestFinished, vi } from 'vitest';
 import { openSource } from '../../src/sources/index.js';
-import { typed } from '../../src/stack/open/layer.js';
+import { namedTarget } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { scratch } from '../support/scratch.js';
 
@@ -10,7 +10,7 @@ export function newSession(options = {}) {
   const note = (fields, message) => said.push(`${message} ${JSON.stringify(fields)}`);
   const session = new Session({ ...options, log: { debug: note, info: note, warn: note, error: note } });
   onTestFinished(() => session.close());
-  const open = async (name) => session.own(await openSource(typed(session, name).location, session));
+  const open = async (name) => session.own(await openSource(namedTarget(session, name).location, session));
   return { session, said, open, counters: session.counters, close: () => session.close() };
 }
 

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openInputs, parseXmountNumber } from '../../src/stack/open/inputs.js';
-import { openLayer, typed } from '../../src/stack/open/layer.js';
+import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { withSession } from '../../src/stack/session.js';
 import { expectDisk, noise } from '../support/data.js';
 import { run } from '../support/run.js';
@@ -17,7 +17,11 @@ function files() {
 
 const using = (stack, use = () => {}) =>
   withSession({}, async (session) =>
-    use(await openInputs(session, stack, (name, format) => openLayer(session, typed(session, name, format)))),
+    use(
+      await openInputs(session, stack, (name, format) =>
+        openLayer(session, namedTarget(session, name, { format })),
+      ),
+    ),
   );
 
 test.each([
@@ -40,7 +44,7 @@ test.each([
     ...options.flatMap(([name, value]) => (value ? [`--${name}`, value] : [])),
   ]);
   await using({ inputs, ...settings }, async (layer) => {
-    expect(layer).toMatchObject({ format: 'stack', name: names[0][0], beyondQemu: true });
+    expect(layer).toMatchObject({ format: 'stack', name: names[0][0], qemuIncompatible: true });
     await expectDisk(layer.disk, expected);
   });
 });

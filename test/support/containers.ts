@@ -5,7 +5,7 @@ import { expect, onTestFinished } from 'vitest';
 import { VdmountError } from '../../src/disk/error.js';
 import { silentLog } from '../../src/disk/report.js';
 import { openWritableFile } from '../../src/sources/file/writable-file.js';
-import { openLayer, typed } from '../../src/stack/open/layer.js';
+import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { Session, withSession } from '../../src/stack/session.js';
 import { noise, random, readRange } from './data.js';
 import { qemuImg } from './run.js';
@@ -34,7 +34,7 @@ export async function layerAt(name, options = {}) {
   const warnings = [];
   const session = new Session({ ...options, log: { ...silentLog, warn: (_, text) => warnings.push(text) } });
   onTestFinished(() => session.close());
-  return { ...(await openLayer(session, typed(session, name, options.format))), warnings };
+  return { ...(await openLayer(session, namedTarget(session, name, options))), warnings };
 }
 
 /** Writes seeded runs of sectors into `model`, within `[from, to)`, and returns which sectors those were. */
@@ -77,7 +77,7 @@ export async function expectPlainErrors(path, format, ranges, mend = (bytes) => 
     mend(bytes);
     put(path, bytes);
     await withSession({}, async (session) => {
-      const { disk } = await openLayer(session, typed(session, path, format));
+      const { disk } = await openLayer(session, namedTarget(session, path, { format }));
       await readRange(disk, 0, Math.min(disk.size, 2 ** 21));
     }).catch((error) => {
       expect(error).toBeInstanceOf(VdmountError);

@@ -8,7 +8,7 @@ import { attempt, qemuImg } from './run.js';
 /** Opens a qcow2 with our writer, in this process. */
 export async function openQcow2(path, { writeback = false, ...options } = {}) {
   const session = new Session(options);
-  const { disk } = await session.guard(() => openWritable(session, path, { writeback }));
+  const { disk } = await session.guard(() => openWritable(session, path, { ...options, writeback }));
   return { disk, close: () => session.close() };
 }
 

@@ -1,10 +1,19 @@
-import { Command, Option } from 'commander';
+import { Command } from 'commander';
 import { explain, isMisuse } from '../../disk/error.js';
 import type { DaemonRequest } from '../../mount/process/background.js';
 import { dismissEarly } from '../../mount/process/launch.js';
-import { createLog, LEVELS, type LogOptions } from '../../mount/logging/log.js';
+import { createLog } from '../../mount/logging/log.js';
 import { checkOptions, type MountOptions } from '../../mount/request/options.js';
-import { VIEWS } from '../../views/table.js';
+import { IMAGE_OPTIONS } from '../../options/image.js';
+import {
+  AUDIT_OPTIONS,
+  FUSE_OPTIONS,
+  LOG_OPTIONS,
+  WRITE_OPTIONS,
+  type LogOptions,
+} from '../../options/mount.js';
+import { VIEW_OPTIONS } from '../../options/view.js';
+import { addFlags } from '../options/flags.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { extractInputs, toRequest, xmountFlags, type XmountFlags } from '../xmount.js';
 
@@ -56,48 +65,19 @@ async function mount(names: string[], flags: Flags, mounting: Command): Promise<
   }
 }
 
-function logFlags(): Option[] {
-  return [
-    new Option('--log-file <file>', 'append the log to this file'),
-    new Option(
-      '--log-level <level>',
-      'the least level to log (default: warn; info in a file or a unit)',
-    ).choices(LEVELS),
-    new Option('--log-format <format>', 'how lines are written (default: text)').choices(['text', 'json']),
-  ];
-}
-
 export function command(): Command {
   const mounting = new Command('mount')
     .summary('show an image as files in a folder (the default command)')
     .description('Show an image as files in a folder. It is read-only unless an option says where writes go.')
     .usage('[options] IMAGE MOUNTPOINT\n       vdmount [options] --in TYPE FILE... MOUNTPOINT')
-    .argument('[names...]')
-    .addOption(
-      new Option('--out <view>', 'what the disk is shown as (default: raw)').choices(Object.keys(VIEWS)),
-    )
-    .option('--overlay <file>', 'writes go to this qcow2, which is created if absent')
-    .option('--writable', 'writes go to the top image itself')
-    .option('--ephemeral', 'writes go to a temporary overlay that leaves nothing behind')
-    .option('--writeback', 'faster writes; a killed process may lose the last second of unsynced ones')
-    .option('--name <name>', "the main file's whole name")
-    .option('--uuid <uuid>', "the disk's identity, as hypervisors see it")
-    .option('--snapshot <name>', 'show a qcow2 internal snapshot, read-only')
-    .option('--partitions', 'add NAME.p1, NAME.p2, ... for the partitions')
-    .addOption(
-      new Option('--on-corrupt <action>', 'what a damaged block reads as (default: error)').choices([
-        'error',
-        'zero',
-      ]),
-    )
-    .option('--audit <file>', 'append a record of the mount, as JSON lines')
+    .argument('[names...]');
+  const { snapshot, onCorrupt } = IMAGE_OPTIONS;
+  addFlags(mounting, { ...VIEW_OPTIONS, ...WRITE_OPTIONS, snapshot, onCorrupt, ...AUDIT_OPTIONS })
     .option('--config <file>', 'take the image, the mountpoint and options from this file')
     .option('-f, --foreground', 'stay in the foreground')
-    .option('-o <options>', 'FUSE options, such as allow_other,uid=1000', splitOptions)
-    .addOption(
-      new Option('--transport <name>', 'how to talk to the kernel').choices(['native-shim', 'fuse-native']),
-    );
-  for (const flag of logFlags()) mounting.addOption(flag.helpGroup('Log options:'));
+    .option('-o <options>', FUSE_OPTIONS.mountOptions.help, splitOptions);
+  addFlags(mounting, FUSE_OPTIONS);
+  addFlags(mounting, LOG_OPTIONS, 'Log options:');
   for (const flag of xmountFlags()) mounting.addOption(flag.helpGroup('xmount options:'));
   return addOpenFlags(mounting).action(mount);
 }

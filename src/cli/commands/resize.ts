@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { resize } from '../../ops/resize.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
-import { sizeFrom } from '../options/size.js';
+import { sizeFrom } from '../../options/values.js';
 
 async function action(image: string, text: string, flags: ImageFlags & { shrink?: boolean }): Promise<void> {
   const sign = { '+': 1, '-': -1 }[text.charAt(0)];

@@ -2,7 +2,7 @@ import { Option, type Command } from 'commander';
 import { applySnapshot, createSnapshot, deleteSnapshot } from '../../formats/qcow2/edit/changes.js';
 import { readSnapshots } from '../../formats/qcow2/metadata/snapshots.js';
 import { editQcow2, readQcow2 } from '../../ops/local-qcow2.js';
-import { typed } from '../../stack/open/layer.js';
+import { namedTarget } from '../../stack/open/layer.js';
 import { withSession } from '../../stack/session.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { snapshotTable } from '../snapshot-table.js';
@@ -15,7 +15,7 @@ function action(image: string, flags: ImageFlags & Partial<Record<Edit, string>>
   return runJob('Snapshot', flags, async (options) => {
     if (edit) return editQcow2(image, options, (draft) => EDITS[edit](draft, flags[edit]!));
     const { snapshots } = await withSession(options, (session) =>
-      readQcow2(session, typed(session, image), readSnapshots),
+      readQcow2(session, namedTarget(session, image), readSnapshots),
     );
     if (snapshots.length > 0) say(flags, snapshotTable(snapshots));
   });

@@ -3,7 +3,9 @@ import { constants } from 'node:os';
 import { Command, Option } from 'commander';
 import { VdmountError } from '../../disk/error.js';
 import type { JobOptions } from '../../ops/job.js';
+import { SHARING_OPTIONS } from '../../options/image.js';
 import { withProgress } from '../progress.js';
+import { flagOf } from './flags.js';
 import { addOpenFlags, openOptions } from './open.js';
 
 export interface ImageFlags extends JobOptions {
@@ -15,7 +17,7 @@ export interface ImageFlags extends JobOptions {
 const SHARED = {
   f: () => new Option('-f, --format <format>', "the image's format (default: told by content)"),
   q: () => new Option('-q, --quiet', 'print only errors'),
-  U: () => new Option('-U, --force-share', 'read an image though another process writes it'),
+  U: () => flagOf('forceShare', SHARING_OPTIONS.forceShare),
   output: () => new Option('--output <style>', 'how to print the result').choices(['human', 'json']),
   p: () => new Option('-p').hideHelp(),
   t: () => new Option('-t <cache>').hideHelp(),

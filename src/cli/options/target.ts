@@ -5,7 +5,7 @@ import { PREALLOCATIONS, type Preallocation } from '../../formats/preallocate.js
 import type { SnapshotChoice } from '../../ops/convert-source.js';
 import { writableFormat, type TargetSettings } from '../../ops/create-target.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from './settings.js';
-import { sizeFrom } from './size.js';
+import { sizeFrom } from '../../options/values.js';
 
 export interface TargetFlags {
   o?: Settings;

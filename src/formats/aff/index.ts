@@ -80,6 +80,6 @@ export async function open(opener: Opener): Promise<Image> {
     blockSize: extension ? undefined : pageSize,
     facts: [...factsOf(fields), ...faults.map((fault): [string, string] => ['Damage', fault])],
     evidence: evidenceOf(fields),
-    beyondQemu: true,
+    qemuIncompatible: true,
   };
 }

@@ -82,5 +82,5 @@ export async function open(opener: Opener): Promise<Image> {
   const unread = evidence.acquisitionErrors.reduce((sum, { length }) => sum + length / sectorSize, 0);
   if (unread > 0) facts.push(['Sectors unreadable at acquisition', String(unread)]);
   for (const damage of [...notes].slice(0, MOST_NOTES_SHOWN)) facts.push(['Damage', damage]);
-  return { disk, variant, sectorSize, blockSize: chunkSize, facts, evidence, beyondQemu: true };
+  return { disk, variant, sectorSize, blockSize: chunkSize, facts, evidence, qemuIncompatible: true };
 }

@@ -126,6 +126,6 @@ export async function open(opener: Opener): Promise<Image> {
     disk: withoutPlaces(image.disk),
     variant: [chosen.format.name, image.variant].filter(Boolean).join(' '),
     facts: [...listed, ...(image.facts ?? [])],
-    beyondQemu: true,
+    qemuIncompatible: true,
   };
 }

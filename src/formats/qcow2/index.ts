@@ -3,7 +3,14 @@ import { hasCode, unsupported } from '../../disk/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { alignUp, SECTOR } from '../../disk/units.js';
 import type { Image, Opener } from '../format.js';
-import { backingOf, extensionOf, geometryOf, hasFeature, readHeader, type Header } from './metadata/header.js';
+import {
+  backingOf,
+  extensionOf,
+  geometryOf,
+  hasFeature,
+  readHeader,
+  type Header,
+} from './metadata/header.js';
 import { EXTENSION } from './layout.js';
 import { mapClusters } from './read/map.js';
 import { findSnapshot, readSnapshots } from './metadata/snapshots.js';

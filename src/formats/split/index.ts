@@ -9,6 +9,6 @@ export async function open(opener: Opener): Promise<Image> {
   return {
     disk: readOnly(concat(parts.map(({ file }) => file))),
     facts: [['Parts', `${parts.length}, ${opener.name} to ${parts.at(-1)!.name}`]],
-    beyondQemu: true,
+    qemuIncompatible: true,
   };
 }

@@ -94,6 +94,6 @@ export async function open(opener: Opener): Promise<Image> {
     ids,
     facts: facts.filter(([, value]) => value),
     backing: parent && { name: `{${guidText(header.parentUuid)}}`, format: 'vdi' },
-    beyondQemu: hasParent || !qemuReads(header),
+    qemuIncompatible: hasParent || !qemuReads(header),
   };
 }

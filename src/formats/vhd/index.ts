@@ -102,7 +102,7 @@ export async function open(opener: Opener): Promise<Image> {
     sectorSize: SECTOR,
     ids: { uuid: guidText(footer.uuid) },
     facts: factsOf(footer, size),
-    beyondQemu: !qemuAgrees || footer.type === TYPE.differencing,
+    qemuIncompatible: !qemuAgrees || footer.type === TYPE.differencing,
   };
   if (footer.type === TYPE.fixed) return { ...common, disk: slice(readOnly(file), 0, size) };
 

@@ -55,6 +55,7 @@ export async function open(opener: Opener): Promise<Image> {
     ids,
     facts: facts.filter(([, value]) => value),
     // QEMU minds a log that it could not replay even if that is empty.
-    beyondQemu: !!parent || entries > 0 || !!logFault(header) || sectorSize !== SECTOR || regions.copyDamaged,
+    qemuIncompatible:
+      !!parent || entries > 0 || !!logFault(header) || sectorSize !== SECTOR || regions.copyDamaged,
   };
 }

@@ -23,7 +23,7 @@ export interface Piece {
   flat?: { file: Disk; start: number };
   map?: GrainMap;
   barred?: boolean;
-  beyondQemu?: boolean;
+  qemuIncompatible?: boolean;
 }
 
 const SPARSE_KINDS = [
@@ -40,10 +40,10 @@ export async function openSparse(file: Disk): Promise<GrainMap> {
 }
 
 export function sparsePiece(map: GrainMap, size: number): Piece {
-  const { capacity, beyondQemu } = map.sparse;
+  const { capacity, qemuIncompatible } = map.sparse;
   if (size > capacity) throw damaged(`it holds ${capacity} bytes, but the descriptor says ${size}`);
   // QEMU goes by the header, which VirtualBox rounds up to whole grains.
-  return { size, map, beyondQemu: beyondQemu || size !== capacity };
+  return { size, map, qemuIncompatible: qemuIncompatible || size !== capacity };
 }
 
 /** An extent's file, the name that led to it, and its map once a line has called it sparse. */
@@ -86,11 +86,11 @@ export async function openPieces(lines: ExtentLine[], around: Surroundings): Pro
     try {
       const piece: Piece = type.endsWith('SPARSE')
         ? sparsePiece(await (found.map ??= openSparse(file)), size)
-        : { size, flat: { file, start }, beyondQemu: false };
+        : { size, flat: { file, start }, qemuIncompatible: false };
       const short = piece.flat !== undefined && start + size > file.size;
       if (short)
         noteDamage(around.opener, `the extent ${printable(name)} is too short; reading its end will fail`);
-      piece.beyondQemu ||= short || path !== name;
+      piece.qemuIncompatible ||= short || path !== name;
       return piece;
     } catch (error) {
       const { code, reason, offset } = explain(error);

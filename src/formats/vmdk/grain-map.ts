@@ -30,7 +30,7 @@ export interface Sparse {
   /** Set if grains are compressed. `next` is where a later grain lies, if one is known. */
   pack?(offset: number, at: number, next?: number): PackedBlock;
   /** Set if QEMU refuses or misreads this extent. */
-  beyondQemu?: boolean;
+  qemuIncompatible?: boolean;
 }
 
 function checkedDirectoryBytes(file: Disk, sparse: Sparse): number {

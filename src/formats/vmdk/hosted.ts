@@ -129,6 +129,7 @@ export async function openHosted(file: Disk, head: Buffer): Promise<Sparse> {
     table: place,
     grain: place,
     pack: compressed ? packer(file, header, capacity) : undefined,
-    beyondQemu: padded || tableEntries > QEMU_TABLE_ENTRIES || Number(header.grainsAt) * SECTOR > file.size,
+    qemuIncompatible:
+      padded || tableEntries > QEMU_TABLE_ENTRIES || Number(header.grainsAt) * SECTOR > file.size,
   };
 }

@@ -101,6 +101,7 @@ export async function open(opener: Opener): Promise<Image> {
     facts: factsOf(descriptor),
     ids: { ...(cid && { cid }), ...(uuid && { uuid }) },
     backing: parent && { name: hint ?? parent.name, format: 'vmdk' },
-    beyondQemu: parentMoved || pieces.some((piece) => piece.beyondQemu) || !qemuUnderstands(found, link),
+    qemuIncompatible:
+      parentMoved || pieces.some((piece) => piece.qemuIncompatible) || !qemuUnderstands(found, link),
   };
 }

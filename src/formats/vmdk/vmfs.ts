@@ -76,6 +76,6 @@ export async function openSeSparse(file: Disk, head: Buffer): Promise<Sparse> {
       const index = ((high & 0xffff) * 2 ** 32 + low) * 2 ** 12 + ((high >>> 16) & 0xfff);
       return (header.grainsAt + index * grain) * SECTOR;
     },
-    beyondQemu: grain !== QEMU_SE.grain || tableLength !== QEMU_SE.tableLength,
+    qemuIncompatible: grain !== QEMU_SE.grain || tableLength !== QEMU_SE.tableLength,
   };
 }

@@ -2,7 +2,7 @@
 import { misuse } from '../../disk/error.js';
 import { chainOf, type OpenLayer } from '../../stack/chain.js';
 import { bridgedNamed } from '../../stack/open/format-names.js';
-import { openLayer, typed } from '../../stack/open/layer.js';
+import { openLayer, namedTarget } from '../../stack/open/layer.js';
 import type { Opened } from '../../stack/overlay/index.js';
 import type { Session } from '../../stack/session.js';
 import type { MountRequest } from '../request/options.js';
@@ -23,8 +23,8 @@ export async function openMountedDisk(
     throw misuse('--morph unallocated cannot be written in place');
   const open = async (name: string, format?: string): Promise<OpenLayer> =>
     options.writable
-      ? (await import('../../stack/open/writable.js')).openWritable(session, name, { format, writeback })
-      : openLayer(session, typed(session, name, format));
+      ? (await import('../../stack/open/writable.js')).openWritable(session, name, { ...options, format })
+      : openLayer(session, namedTarget(session, name, { ...options, format }));
   const image =
     typeof named === 'string'
       ? await open(named, options.format)

@@ -10,11 +10,6 @@ import type { OpenLayer } from '../../stack/chain.js';
 import type { ContainerStore } from '../../views/view.js';
 import type { MountRequest } from '../request/options.js';
 
-/** Stores state where the top layer is an overlay that is open for writing. Elsewhere it lasts as long as the mount. */
-async function keepState({ disk }: OpenLayer, changes: OverlayState): Promise<void> {
-  await (disk as { keepState?(changes: OverlayState): Promise<void> }).keepState?.(changes);
-}
-
 /** A name-based UUID. Hypervisors have these registered, so the recipe must never change. */
 function uuidFrom(...parts: unknown[]): string {
   const hex = createHash('sha256').update(JSON.stringify(parts)).digest('hex');
@@ -56,7 +51,7 @@ export function mountState(layer: OpenLayer, request: MountRequest, log: Log): M
 
   async function keep(changes: OverlayState): Promise<void> {
     try {
-      await keepState(layer, changes);
+      await layer.keepState?.(changes);
     } catch (error) {
       if (!(error instanceof HeaderFullError)) throw error;
       const message = `${layer.label} has clusters too small to keep the disk's UUID and container changes past this mount`;
@@ -86,5 +81,5 @@ export async function acceptBase(layer: OpenLayer): Promise<void> {
   const { parent, backing, location, state } = layer;
   if (!parent || !backing || !state?.base || location.kind !== 'file') return;
   const { base } = (await recordBase(location.path, parent, { name: backing.name })).state;
-  await keepState(layer, { base });
+  await layer.keepState?.({ base });
 }

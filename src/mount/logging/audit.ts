@@ -106,7 +106,7 @@ export class Audit {
       return { location, size, device: stats?.dev, inode: stats?.ino, modified: stats?.mtime };
     });
     const chain = chainOf(top).map(({ label, format, disk, file, evidence }) => {
-      const { version } = file as { version?: string };
+      const { version } = file;
       return { location: label, format, size: disk.size, version, storedHashes: evidence?.hashes };
     });
     return { chain, sources };

@@ -3,19 +3,12 @@ import { fstatSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type { Logger } from 'pino';
 import type { Log, LogFields } from '../../disk/report.js';
+import type { LogOptions } from '../../options/mount.js';
 
 type Level = keyof Log;
-export const LEVELS: readonly Level[] = ['debug', 'info', 'warn', 'error'];
+const LEVELS: readonly Level[] = ['debug', 'info', 'warn', 'error'];
 /** As syslog and the journal count them. */
 export const PRIORITIES: Record<Level, number> = { debug: 7, info: 6, warn: 4, error: 3 };
-
-export interface LogOptions {
-  /** The least level that is logged: `info` in a log file or a service's journal, otherwise `warn`. */
-  logLevel?: Level;
-  logFormat?: 'text' | 'json';
-  /** A file to append the log to. */
-  logFile?: string;
-}
 
 export interface Line {
   level: Level;

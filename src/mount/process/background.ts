@@ -3,7 +3,7 @@ import { misuse, VdmountError, type ErrorCode } from '../../disk/error.js';
 import { silentLog, type Log, type LogFields } from '../../disk/report.js';
 import type { OpenOptions } from '../../stack/session.js';
 import { takeDaemon } from './launch.js';
-import type { LogOptions } from '../logging/log.js';
+import type { LogOptions } from '../../options/mount.js';
 import type { MountFacts } from './live-mount.js';
 import type { MountRequest } from '../request/options.js';
 import { settle } from '../request/paths.js';

@@ -1,7 +1,8 @@
 // A mount served by the process that was asked for it, as under systemd.
 import { explain } from '../../disk/error.js';
+import type { LogOptions } from '../../options/mount.js';
 import type { OpenOptions } from '../../stack/session.js';
-import { createLog, stderrIsJournal, toStderr, type LogOptions } from '../logging/log.js';
+import { createLog, stderrIsJournal, toStderr } from '../logging/log.js';
 import type { MountRequest } from '../request/options.js';
 import { settle } from '../request/paths.js';
 import { serve } from './serve.js';
@@ -20,7 +21,9 @@ export async function mountInForeground(
       : (await import('../logging/destinations.js')).logFile(logFile, request, toStderr);
   const options = { logFormat, logLevel: logLevel ?? (journal || logFile ? 'info' : 'warn') };
   const log = createLog(options, logPlace.sink, { mountpoint: request.mountpoint });
-  const notifier = process.env.NOTIFY_SOCKET ? (await import('./systemd-notify.js')).takeNotifier(log) : undefined;
+  const notifier = process.env.NOTIFY_SOCKET
+    ? (await import('./systemd-notify.js')).takeNotifier(log)
+    : undefined;
   try {
     await serve(request, { log, logPlace, notifier, askKey });
   } catch (error) {

@@ -45,7 +45,9 @@ export async function startMount(
   const { transport, mountOptions = [], out: view = 'raw' } = options;
   checkOptions(options);
   const audit =
-    options.audit === undefined ? undefined : new (await import('../logging/audit.js')).Audit(options.audit, request);
+    options.audit === undefined
+      ? undefined
+      : new (await import('../logging/audit.js')).Audit(options.audit, request);
   const log = audit?.tap(baseLog) ?? baseLog;
   const session = new Session({ ...options, log, askKey, signal: cancel });
   const { counters } = session;

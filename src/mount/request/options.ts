@@ -1,37 +1,18 @@
 import { misuse } from '../../disk/error.js';
-import type { TransportName } from '../../fuse/index.js';
+import type { AuditOptions, FuseOptions, WriteOptions } from '../../options/mount.js';
+import type { ViewOptions } from '../../options/view.js';
 import type { InputStack } from '../../stack/open/inputs.js';
 import type { OpenOptions } from '../../stack/session.js';
-import { VIEWS, type ViewName } from '../../views/table.js';
+import { VIEWS } from '../../views/table.js';
 
 /** Plain data, since it is sent to the process that serves the mount. */
-export interface MountOptions extends Omit<OpenOptions, 'log' | 'askKey' | 'signal' | 'forceShare'> {
-  /** The view. Raw by default. */
-  out?: ViewName;
-  /** The main file's whole name. */
-  name?: string;
-  /** The disk's identity, as hypervisors see it. */
-  uuid?: string;
-  /** Writes go to this qcow2, which is created if absent. */
-  overlay?: string;
-  /** `replace` empties the overlay first; `read` shows it and takes no writes. */
-  overlayUse?: 'write' | 'replace' | 'read';
-  /** Writes go to the top image itself. */
-  writable?: boolean;
-  /** Writes go to a temporary overlay that leaves nothing behind. */
-  ephemeral?: boolean;
-  /** Faster writes, of which a killed process may lose the last second's unless they were synced. */
-  writeback?: boolean;
-  /** Adds a file for each partition. */
-  partitions?: boolean;
-  /** Adds a link to the main file, named after the image's parent. */
-  linkParentName?: boolean;
-  /** A file to append the audit trail to. */
-  audit?: string;
-  transport?: TransportName;
-  /** FUSE options, one each: `allow_other`, `uid=1000`. */
-  mountOptions?: string[];
-}
+export interface MountOptions
+  extends
+    Omit<OpenOptions, 'log' | 'askKey' | 'signal' | 'forceShare'>,
+    ViewOptions,
+    WriteOptions,
+    FuseOptions,
+    AuditOptions {}
 
 export interface MountRequest {
   image: string | InputStack;

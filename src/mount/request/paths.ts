@@ -1,14 +1,10 @@
 // The options that name files, so that they can be made independent of a working directory.
 import { isAbsolute, join } from 'node:path';
+import { OPTIONS } from '../../options/table.js';
 import { systemdCredential } from '../../sources/remote/small-file.js';
 import { canonicalMountpoint } from './mountpoint.js';
 import type { MountRequest } from './options.js';
 
-/** Each may also name a systemd credential. */
-const SECRETS = ['keyFile', 'authFile', 'headerFile', 'caFile'];
-const FILES = [...SECRETS, 'overlay', 'audit', 'logFile', 'remoteCache', 'recordProfile'];
-/** Files, unless they are URLs. */
-const LOCATIONS = ['parent', 'allowRef', 'prefetch'];
 const SCHEME = /^([a-z][\w+]+:\/\/|(nbd|json|rbd|fat|file):)/i;
 /** The credential that stands in for `--key-file`. */
 const KEY_CREDENTIAL = 'key';
@@ -24,9 +20,10 @@ export function anchorLocation(name: string, folder: () => string): string {
 
 /** The value of the option `key`, with a relative path in it made absolute. */
 export function anchorOption(key: string, value: string, folder: () => string): string {
-  if (LOCATIONS.includes(key)) return anchorLocation(value, folder);
-  if (!FILES.includes(key) || value === '') return value;
-  return (SECRETS.includes(key) && systemdCredential(value)) || anchorFile(value, folder);
+  const path = OPTIONS[key]?.type.path;
+  if (path === 'location') return anchorLocation(value, folder);
+  if (!path || value === '') return value;
+  return (path === 'secret' && systemdCredential(value)) || anchorFile(value, folder);
 }
 
 /**
@@ -38,7 +35,7 @@ export function settle<R extends MountRequest>(request: R, caller?: number): R {
     if (Array.isArray(value)) return value.map((each) => anchor(key, each));
     if (typeof value !== 'string') return value;
     const [named, fd = '0'] = /^\/(?:dev\/stdin|(?:dev|proc\/self)\/fd\/(\d+))$/.exec(value) ?? [];
-    if (named && caller && SECRETS.includes(key)) return `/proc/${caller}/fd/${fd}`;
+    if (named && caller && OPTIONS[key]?.type.path === 'secret') return `/proc/${caller}/fd/${fd}`;
     return anchorOption(key, value, () => process.cwd());
   }
   const keyFile = request.options.keyFile ?? systemdCredential(KEY_CREDENTIAL);

@@ -6,16 +6,15 @@ import { decodeText, printable } from '../../disk/text.js';
 import { KiB } from '../../disk/units.js';
 import type { Link } from '../nbd/link.js';
 import { systemdCredential } from '../remote/small-file.js';
-import type { SourceContext } from '../source.js';
+import type { SourceContext, SourceOptions } from '../source.js';
 import type { Header } from './header.js';
 import { launch, type BlockNode, type Launch } from './launch.js';
-import type { BridgeOptions } from './options.js';
 
 export const KEY_ID = 'key';
 const MAX_KEY = 64 * KiB;
 
 /** A key file may be a pipe, and nobody wants to be asked twice. */
-const known = new WeakMap<BridgeOptions, Map<string, Promise<Buffer[]>>>();
+const known = new WeakMap<SourceOptions, Map<string, Promise<Buffer[]>>>();
 
 /** The file as an editor meant it, with no byte-order mark or final line break; then as it is. */
 async function readKeyFile(path: string): Promise<Buffer[]> {
@@ -34,12 +33,12 @@ async function readKeyFile(path: string): Promise<Buffer[]> {
   return line.equals(exact) || exact.includes(0) ? [line] : [line, exact];
 }
 
-async function ask({ askKey }: BridgeOptions, label: string): Promise<Buffer[]> {
+async function ask({ askKey }: SourceOptions, label: string): Promise<Buffer[]> {
   if (!askKey) throw new VdmountError('EACCES', 'it is encrypted: pass the passphrase with --key-file');
   return [Buffer.from(await askKey(label))];
 }
 
-function candidates(options: BridgeOptions, label: string): Promise<Buffer[]> {
+function candidates(options: SourceOptions, label: string): Promise<Buffer[]> {
   const keys = known.get(options) ?? new Map<string, Promise<Buffer[]>>();
   known.set(options, keys);
   const { keyFile } = options;

@@ -35,7 +35,7 @@ async function routeTo(context: SourceContext, start: URL, admit: RedirectRules[
 const pioneers = perSession(() => new Map<string, { href: string; reached: Set<string> }>());
 
 function allowedByUser(context: SourceContext, url: URL): boolean {
-  const { allowRef = [] } = context.options as { allowRef?: string[] };
+  const { allowRef = [] } = context.options;
   const path = `${url.origin}${url.pathname}/`;
   const admits = (prefix: URL): boolean =>
     path.startsWith(prefix.origin + prefix.pathname.replace(/\/?$/, '/')) &&

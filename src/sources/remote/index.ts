@@ -1,7 +1,7 @@
 // The layer that HTTP, S3 and NBD share. A read goes to memory (fetcher.ts), then to the cache on
 // disk (cache/), then to the server (link.ts).
 import { setMaxListeners } from 'node:events';
-import { allData, type Disk, type Extent } from '../../disk/disk.js';
+import { allData, type Extent, type SourceDisk } from '../../disk/disk.js';
 import { damaged, explain, misuse, VdmountError } from '../../disk/error.js';
 import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
@@ -70,7 +70,7 @@ export async function openRemote(
   location: RemoteLocation,
   context: SourceContext,
   connect: () => Promise<RemoteObject>,
-): Promise<Disk & Pick<RemoteObject, 'version'>> {
+): Promise<SourceDisk> {
   const { fetcher, cache, record, known } = await remotesOf(context);
   context.signal.throwIfAborted();
   const life = new AbortController();

@@ -3,7 +3,7 @@ import type { ConnectionOptions } from 'node:tls';
 import { VdmountError, type ErrorCode } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { TransientError } from './object.js';
-import type { RemoteOptions } from './options.js';
+import type { RemoteOptions } from '../../options/remote.js';
 import { readSmallFile } from './small-file.js';
 
 const UNREACHABLE: Record<string, [ErrorCode, string]> = {

@@ -6,6 +6,7 @@ import { readBytes } from '../../disk/io.js';
 import { SECTOR } from '../../disk/units.js';
 import type { Image, Layer, Opener } from '../../formats/format.js';
 import { formatNamed } from '../../formats/table.js';
+import type { ImageOptions } from '../../options/image.js';
 import { checkCodecs, unusualCodecs } from '../../sources/bridge/dmg.js';
 import { readHeader, type Header } from '../../sources/bridge/header.js';
 import { KEY_ID, keyOptions, launchWithKey } from '../../sources/bridge/key.js';
@@ -40,15 +41,20 @@ function endless(file: Disk): Disk {
 }
 
 /** Whether QEMU, left to follow the header, would find what we found. */
-function qemuFinds(session: Session, parent: Layer, { backing }: Header): boolean {
+function qemuFinds(options: ImageOptions, parent: Layer, { backing }: Header): boolean {
   const native = formatNamed(parent.format);
   // QEMU's probe takes a fixed VHD for a raw disk.
   const misprobed = !backing?.format && parent.format === 'vhd' && parent.variant === 'fixed';
-  return !parent.beyondQemu && !misprobed && !session.options.parent?.length && !(native && !native.qemu);
+  return !parent.qemuIncompatible && !misprobed && !options.parent?.length && !(native && !native.qemu);
 }
 
 /** Reads `opener.file` in a format that BRIDGED names. */
-export async function openBridged(session: Session, format: string, opener: Opener): Promise<Image> {
+export async function openBridged(
+  session: Session,
+  format: string,
+  opener: Opener,
+  options: ImageOptions,
+): Promise<Image> {
   const { label } = opener;
   const driver = driverOf(format)!;
   const file = await pinHeader(opener.file);
@@ -80,6 +86,6 @@ export async function openBridged(session: Session, format: string, opener: Open
     parent,
     backing,
     facts: [['Read by', 'QEMU'], ...(cipher ? [['Encryption', CIPHERS[cipher]] as [string, string]] : [])],
-    beyondQemu: cipher !== undefined || (parent !== undefined && !qemuFinds(session, parent, header)),
+    qemuIncompatible: cipher !== undefined || (parent !== undefined && !qemuFinds(options, parent, header)),
   };
 }

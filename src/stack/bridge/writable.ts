@@ -16,16 +16,16 @@ import { writableExportDisk } from '../../sources/nbd/disk.js';
 import { openLink, type Link } from '../../sources/nbd/link.js';
 import { chainOf, type OpenLayer } from '../chain.js';
 import { bridgedNamed, driverOf } from '../open/format-names.js';
-import { openLayer, typed, type Target } from '../open/layer.js';
+import { openLayer, namedTarget, type Target } from '../open/layer.js';
 import { withSession, type Session } from '../session.js';
-import type { WritableLayer } from '../open/writable.js';
+import type { WritableLayer, WritableOptions } from '../open/writable.js';
 
 /** These keep mappings in QEMU's memory until a flush, where a kill would lose them. */
 const CACHING = ['qcow2', 'parallels'];
 const INSTEAD = 'use --overlay';
 
 /** An image that has passed the policy. Its layer is closed again: only its description is of use. */
-interface Vetted {
+interface CheckedLayer {
   layer: OpenLayer;
   driver: string;
   header: Header;
@@ -59,14 +59,14 @@ async function checkExtents(
 }
 
 /** The chain, top first. */
-async function vet(trial: Session, target: Target): Promise<Vetted[]> {
+async function checkChain(trial: Session, target: Target): Promise<CheckedLayer[]> {
   const top = await openLayer(trial, target);
   checkWritable(top);
-  const vetted: Vetted[] = [];
+  const checked: CheckedLayer[] = [];
   for (const layer of chainOf(top)) {
     const driver = driverOf(layer.format);
     // What QEMU has read for us, it reads again once it is told the key and the parent.
-    if (!driver || (layer.beyondQemu && formatNamed(layer.format))) {
+    if (!driver || (layer.qemuIncompatible && formatNamed(layer.format))) {
       throw unsupported(`QEMU, which would do the writing, does not read ${layer.label} right; ${INSTEAD}`);
     }
     const header = await readHeader(layer.file, driver);
@@ -82,13 +82,13 @@ async function vet(trial: Session, target: Target): Promise<Vetted[]> {
       throw notOpened(dataFile);
     }
     await checkExtents(trial, layer, header);
-    vetted.push({ layer, driver, header });
+    checked.push({ layer, driver, header });
   }
-  return vetted;
+  return checked;
 }
 
 /** Every file is spelled out, so QEMU follows no name in a header. */
-function localNode(backing: BlockNode | null, { layer, driver, header }: Vetted): BlockNode {
+function localNode(backing: BlockNode | null, { layer, driver, header }: CheckedLayer): BlockNode {
   const file = (location: Location): BlockNode => ({ filename: spell(location) });
   return {
     driver,
@@ -99,7 +99,7 @@ function localNode(backing: BlockNode | null, { layer, driver, header }: Vetted)
   };
 }
 
-function launchWriter(session: Session, chain: Vetted[], writeback: boolean): Promise<Link> {
+function launchWriter(session: Session, chain: CheckedLayer[], writeback: boolean): Promise<Link> {
   const { layer, driver } = chain[0]!;
   const { location, label } = layer;
   const how = { label, writable: true, writeThrough: !writeback && CACHING.includes(driver) };
@@ -137,10 +137,13 @@ async function openRaw(session: Session, location: Location, writeback: boolean)
 }
 
 async function openFormatted(session: Session, target: Target, writeback: boolean): Promise<WritableLayer> {
-  const vetted = await withSession(session.options, (trial) =>
-    vet(trial, typed(trial, spell(target.location), target.format)),
+  const checked = await withSession(session.options, (trial) =>
+    checkChain(
+      trial,
+      namedTarget(trial, spell(target.location), { ...target.options, format: target.format }),
+    ),
   );
-  const { layer } = vetted[0]!;
+  const { layer } = checked[0]!;
   const { location, label } = layer;
   if (layer.format === 'raw') {
     throw misuse(
@@ -155,10 +158,11 @@ async function openFormatted(session: Session, target: Target, writeback: boolea
       format: below.format,
       trusted: true,
       children: [location],
+      options: target.options,
     }));
   const file = session.own(await openSource(location, session, { devices: true, lock: false }));
   session.sources.set(label, { size: file.size, path: location.kind === 'file' ? location.path : undefined });
-  const link = await launchWriter(session, vetted, writeback);
+  const link = await launchWriter(session, checked, writeback);
   session.defer(() => link.close());
   if (link.terms.size !== alignUp(layer.disk.size, SECTOR)) {
     throw unsupported(
@@ -172,9 +176,9 @@ async function openFormatted(session: Session, target: Target, writeback: boolea
 export async function openBridgedWritable(
   session: Session,
   name: string,
-  { format: given = session.options.format, writeback = false } = {},
+  { writeback = false, ...options }: WritableOptions = {},
 ): Promise<WritableLayer> {
-  const target = typed(session, name, given);
+  const target = namedTarget(session, name, options);
   const { location, format } = target;
   try {
     await checkLocation(location);

@@ -1,7 +1,7 @@
 import type { Disk } from '../../disk/disk.js';
 import { VdmountError } from '../../disk/error.js';
 import { summaryOf, type LayerSummary, type OpenLayer } from '../chain.js';
-import { openLayer, typed } from './layer.js';
+import { openLayer, namedTarget } from './layer.js';
 import { Session, type OpenOptions } from '../session.js';
 
 /** An image with its chain, as one disk. */
@@ -22,7 +22,7 @@ function checkRange({ disk, label }: OpenLayer, offset: number, length: number):
 export function openImage(name: string, options: OpenOptions = {}): Promise<OpenImage> {
   const session = new Session(options);
   return session.guard(async () => {
-    const top = await openLayer(session, typed(session, name, options.format));
+    const top = await openLayer(session, namedTarget(session, name, options));
     return {
       size: top.disk.size,
       chain: summaryOf(top),

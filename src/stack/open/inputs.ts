@@ -155,6 +155,6 @@ export async function openInputs(session: Session, stack: InputStack, open: Open
     ids: { hashes: layers.map(({ evidence }) => Object.values(evidence?.hashes ?? {}).join()).join(' ') },
     // The inputs' hashes are among the facts: none of them is a hash of this disk.
     evidence: layers.some(({ evidence }) => evidence) ? { hashes: {}, acquisitionErrors: [] } : undefined,
-    beyondQemu: true,
+    qemuIncompatible: true,
   };
 }

@@ -1,11 +1,12 @@
 // Location -> Layer: open the source, tell the format, and let it open the rest under the policy.
 import { readdir } from 'node:fs/promises';
-import type { Disk } from '../../disk/disk.js';
+import type { Disk, SourceDisk } from '../../disk/disk.js';
 import { explain, hasCode, misuse, unsupported, VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
-import type { Image, Opener, ParentRequest } from '../../formats/format.js';
+import type { Image, Layer, Opener, ParentRequest } from '../../formats/format.js';
 import { formatNamed } from '../../formats/table.js';
+import type { ImageOptions } from '../../options/image.js';
 import { openSource } from '../../sources/index.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, fileNameOf, originOf, resolvePath, type Location } from '../../sources/location.js';
@@ -26,6 +27,11 @@ const MAX_USES = 16;
 /** By top image: how often it has led to each place. */
 const uses = new WeakMap<Location, Map<string, number>>();
 
+export interface ChainOptions extends Readonly<ImageOptions> {
+  /** Stands between each image and its parent, for a command that can do without some of the chain. */
+  readonly viaParent?: (open: () => Promise<Layer>) => Promise<Layer>;
+}
+
 /** An image to open, and how we came to it. */
 export interface Target {
   location: Location;
@@ -36,20 +42,28 @@ export interface Target {
   guessed?: boolean;
   /** The images above it, top first. */
   children: Location[];
+  /** Those that were given for the top image of its chain. */
+  options: ChainOptions;
 }
 
 /** The target for a name that the user typed. A backing name counts from the overlay at `base`. */
-export function typed(session: Session, name: string, format?: string, base?: Location): Target {
+export function namedTarget(
+  session: Session,
+  name: string,
+  options: ChainOptions = {},
+  base?: Location,
+): Target {
+  const { format } = options;
   const { location, format: spelled } = parseName(name, base);
   if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
   if (format && !formatNamed(format) && !bridgedNamed(format)) {
     const known = ALL_FORMATS.map((entry) => entry.name).sort();
     throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);
   }
-  return { location, format: spelled ?? format, trusted: true, children: [] };
+  return { location, format: spelled ?? format, trusted: true, children: [], options };
 }
 
-async function openBytes(session: Session, location: Location, devices: boolean): Promise<Disk> {
+async function openBytes(session: Session, location: Location, devices: boolean): Promise<SourceDisk> {
   const file = await openSource(location, session, { devices, lock: !session.options.forceShare });
   const path = location.kind === 'file' ? location.path : undefined;
   session.sources.set(describe(location), { size: file.size, path });
@@ -76,7 +90,14 @@ async function follow(session: Session, child: Target, name: string, recorded?: 
   uses.set(children[0]!, counts.set(place, (counts.get(place) ?? 0) + 1));
   if (counts.get(place)! > MAX_USES)
     throw unsupported(`it leads to ${describe(file)} more than ${MAX_USES} times`);
-  return openLayer(session, { location, format, trusted, guessed: !format, children });
+  return openLayer(session, {
+    location,
+    format,
+    trusted,
+    guessed: !format,
+    children,
+    options: child.options,
+  });
 }
 
 /** Whether the error says that there is no file at the location, and not that the file lacks something. */
@@ -94,7 +115,7 @@ async function findParent(session: Session, child: Target, request: ParentReques
       follow(session, child, name, format),
     );
   }
-  const moved = session.options.parent?.[child.children.length];
+  const moved = child.options.parent?.[child.children.length];
   const children = [...child.children, child.location];
   let failure: unknown;
   const tried = new Set<string>();
@@ -106,7 +127,7 @@ async function findParent(session: Session, child: Target, request: ParentReques
     tried.add(place);
     try {
       const parent = await (moved
-        ? openLayer(session, { ...typed(session, name, format), children })
+        ? openLayer(session, { ...namedTarget(session, name, { format }), children, options: child.options })
         : follow(session, child, name, format));
       const mismatch = request.mismatch?.(parent);
       if (!mismatch) return parent;
@@ -132,13 +153,13 @@ async function openParent(session: Session, child: Target, request: ParentReques
 }
 
 /** The surroundings of the image `target`, whose bytes are `file`. */
-export function openerFor(session: Session, target: Target, file: Disk): Opener {
+export function openerFor(session: Session, target: Target, file: SourceDisk): Opener {
   const { location: from, children, guessed = false } = target;
   const check = (to: Location, role: Reference['role']): Promise<boolean> =>
     checkReference({ from, to, role, guessed }, session.options);
   const parts = new PartPool();
   session.defer(() => parts.close());
-  const { onCorrupt, snapshot, disk } = session.options;
+  const { onCorrupt, snapshot, disk, viaParent = (open) => open() } = target.options;
   return {
     file,
     name: fileNameOf(from),
@@ -168,7 +189,7 @@ export function openerFor(session: Session, target: Target, file: Disk): Opener 
         await other?.close();
       }
     },
-    parent: (request) => session.viaParent(() => openParent(session, target, request), request),
+    parent: (request) => viaParent(() => openParent(session, target, request)),
   };
 }
 
@@ -211,7 +232,13 @@ export async function openLayer(session: Session, asked: Target): Promise<OpenLa
     }
     if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
     const { openBridged } = await import('../bridge/readable.js');
-    return layerOf(session, target, opener, format, await openBridged(session, format, opener));
+    return layerOf(
+      session,
+      target,
+      opener,
+      format,
+      await openBridged(session, format, opener, target.options),
+    );
   } catch (error) {
     throw explain(error, { image: describe(location) });
   }

@@ -1,5 +1,5 @@
 // An image's extents and segments. There may be thousands, so only those in use hold a descriptor.
-import type { Disk, Extent } from '../../disk/disk.js';
+import type { Disk, Extent, SourceDisk } from '../../disk/disk.js';
 import { damaged } from '../../disk/error.js';
 
 const MOST_OPEN = 48;
@@ -16,7 +16,7 @@ class Part implements Disk {
 
   constructor(
     private readonly label: string,
-    private readonly open: () => Promise<Disk>,
+    private readonly open: () => Promise<SourceDisk>,
     /** The parts that are open, least recently used first. */
     private readonly pool: Set<Part>,
   ) {}
@@ -73,7 +73,7 @@ class Part implements Disk {
 
   async #openUnchanged(): Promise<Disk> {
     const disk = await this.open();
-    const { ino, mtimeMs } = (disk as { stats?: { ino: number; mtimeMs: number } }).stats ?? {};
+    const { ino, mtimeMs } = disk.stats ?? {};
     if (this.size < 0) [this.size, this.#inode, this.#modified] = [disk.size, ino, mtimeMs];
     if (disk.size === this.size && ino === this.#inode && mtimeMs === this.#modified) return disk;
     await disk.close();
@@ -84,7 +84,7 @@ class Part implements Disk {
 export class PartPool {
   readonly #open = new Set<Part>();
 
-  add(label: string, open: () => Promise<Disk>): Promise<Disk> {
+  add(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
     return new Part(label, open, this.#open).start();
   }
 

@@ -3,6 +3,7 @@ import type { Stats } from 'node:fs';
 import { realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../../disk/error.js';
+import type { AccessOptions } from '../../options/image.js';
 import {
   describe,
   originOf,
@@ -14,13 +15,6 @@ import {
   type NbdLocation,
   type S3Location,
 } from '../../sources/location.js';
-
-export interface PolicyOptions {
-  /** Folders, files and URL prefixes that images may name though the policy would refuse them. */
-  allowRef?: string[];
-  /** False permits no parent at all. */
-  refs?: boolean;
-}
 
 export interface Reference {
   from: Location;
@@ -139,7 +133,7 @@ function prefixFor(to: Location): string {
 }
 
 /** Throws if the reference is refused. Otherwise tells whether the user allowed it by name. */
-export async function checkReference(reference: Reference, options: PolicyOptions): Promise<boolean> {
+export async function checkReference(reference: Reference, options: AccessOptions): Promise<boolean> {
   const refuse = (why: string): VdmountError =>
     new VdmountError('EPERM', `refused to open ${describe(reference.to)}: ${why}`, {
       image: describe(reference.from),

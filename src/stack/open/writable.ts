@@ -7,12 +7,14 @@ import { openWritableFile, type WritableFile } from '../../sources/file/writable
 import { describe, resolvePath, type FileLocation, type Location } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
 import { driverOf } from './format-names.js';
-import { layerOf, openerFor, typed, type Target } from './layer.js';
+import { layerOf, openerFor, namedTarget, type ChainOptions, type Target } from './layer.js';
 import { checkReference } from './policy.js';
 import { probeAt } from './probe.js';
 import type { Session } from '../session.js';
 
 export type WritableLayer<D extends WritableDisk = WritableDisk> = OpenLayer & { disk: D };
+
+export type WritableOptions = ChainOptions & { writeback?: boolean };
 
 interface Qcow2Options extends Omit<WriterOptions, 'openData'> {
   /** Supplies the parent, instead of following the recorded name. */
@@ -21,7 +23,7 @@ interface Qcow2Options extends Omit<WriterOptions, 'openData'> {
 
 /** The target for a qcow2 of the user's own at `path`. */
 export function qcow2At(path: string): Target {
-  return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [] };
+  return { location: { kind: 'file', path }, format: 'qcow2', trusted: true, children: [], options: {} };
 }
 
 /** Opens, for writing, the data file that the qcow2 at `from` names. */
@@ -48,7 +50,12 @@ export async function openQcow2Layer(
       ...options,
       openData,
     });
-    return { ...layerOf(session, target, opener, 'qcow2', image), disk: image.disk };
+    const { disk } = image;
+    return {
+      ...layerOf(session, target, opener, 'qcow2', image),
+      disk,
+      keepState: (changes) => disk.keepState(changes),
+    };
   } catch (error) {
     throw explain(error, { image: describe(from) });
   }
@@ -72,9 +79,10 @@ function rawLayer(session: Session, target: Target, file: WritableFile): Writabl
 export async function openWritable(
   session: Session,
   name: string,
-  { format: given = session.options.format, writeback = false } = {},
+  options: WritableOptions = {},
 ): Promise<WritableLayer> {
-  const target = typed(session, name, given);
+  const { writeback = false } = options;
+  const target = namedTarget(session, name, options);
   const { location } = target;
   const image = describe(location);
   const readOnly = (why: string): VdmountError =>
@@ -95,5 +103,5 @@ export async function openWritable(
     }
   }
   const { openBridgedWritable } = await import('../bridge/writable.js');
-  return openBridgedWritable(session, name, { format: given, writeback });
+  return openBridgedWritable(session, name, options);
 }

@@ -58,8 +58,7 @@ async function fingerprint(base: OpenLayer): Promise<string> {
   return digest(`${disk.size} `, ...samples.map(({ bytes }) => bytes));
 }
 
-function versionOf({ file }: OpenLayer): string | undefined {
-  const { version } = file as { version?: string };
+function versionOf({ file: { version } }: OpenLayer): string | undefined {
   return version && digest(version);
 }
 
@@ -87,7 +86,9 @@ function nameFrom(overlayPath: string, location: Location): string {
 /** The name of the base's format as an overlay records it. */
 export function backingFormatOf(base: OpenLayer): string {
   const qemu = driverOf(base.format);
-  return qemu && !chainOf(base).some((layer) => layer.beyondQemu) ? qemu : OWN_FORMAT_PREFIX + base.format;
+  return qemu && !chainOf(base).some((layer) => layer.qemuIncompatible)
+    ? qemu
+    : OWN_FORMAT_PREFIX + base.format;
 }
 
 export interface BaseRecord {

@@ -15,7 +15,7 @@ import type { OpenLayer } from '../chain.js';
 import { layerOf, openerFor } from '../open/layer.js';
 import { newFile } from '../files/new-file.js';
 import { ifRefused, probe } from '../open/probe.js';
-import { vetBase, type Given, type Verdict } from './same-base.js';
+import { compareWithRecordedBase, type Given, type Verdict } from './same-base.js';
 import { isInput } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { openQcow2Layer, qcow2At } from '../open/writable.js';
@@ -53,18 +53,20 @@ async function reopen(session: Session, request: OverlayRequest, file: FileDisk)
   const target = qcow2At(path);
   let verdict = 'same' as Verdict;
   const parent: Opener['parent'] = async (asked) => {
-    verdict = await vetBase(session, request, asked);
+    verdict = await compareWithRecordedBase(session, request, asked);
     return base;
   };
-  async function vetted<L extends OpenLayer>(layer: L): Promise<L> {
+  async function unlessBaseChanged<L extends OpenLayer>(layer: L): Promise<L> {
     if (verdict !== 'changed' || (await holdsNothing(layer.disk))) return layer;
     throw otherBase(changedBase(base));
   }
   if (request.use === 'read') {
     const opener = { ...openerFor(session, target, file), options: {}, parent };
-    return { layer: await vetted(layerOf(session, target, opener, 'qcow2', await openQcow2(opener))) };
+    return {
+      layer: await unlessBaseChanged(layerOf(session, target, opener, 'qcow2', await openQcow2(opener))),
+    };
   }
-  const layer = await vetted(
+  const layer = await unlessBaseChanged(
     await openQcow2Layer(session, target, file as WritableFile, { writeback, parent }),
   );
   async function confirm(): Promise<void> {

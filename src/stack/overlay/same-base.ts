@@ -65,7 +65,11 @@ function couldHaveMoved(from: Location, to: Location): boolean {
 }
 
 /** Throws if it is another base. */
-export async function vetBase(session: Session, given: Given, request: ParentRequest): Promise<Verdict> {
+export async function compareWithRecordedBase(
+  session: Session,
+  given: Given,
+  request: ParentRequest,
+): Promise<Verdict> {
   if (session.options.acceptBase) return 'moved';
   checkFormat(given, request);
   const { path, base, stack } = given;

@@ -12,7 +12,7 @@ export async function isXmountCache(file: Disk): Promise<boolean> {
 }
 
 /**
- * If `file` is writable, so is the disk, and its `keepState` stores changes to the state.
+ * If `file` is writable, so is the disk, and `keepState` stores changes to the state.
  * `view` is the name of the view that it is mounted as: xmount keeps a UUID for each.
  */
 export async function openXmountCache(file: Disk, base: OpenLayer, view: string): Promise<Image> {
@@ -29,12 +29,9 @@ export async function openXmountCache(file: Disk, base: OpenLayer, view: string)
     uuid: own.state.uuid ?? inherited.uuid,
     containers: { ...own.state.containers, ...inherited.containers },
   };
-  if (!isWritable(file)) return { disk: cache.disk, state, beyondQemu: true };
+  if (!isWritable(file)) return { disk: cache.disk, state, qemuIncompatible: true };
 
   const reserve = reserver(file);
-  const disk = {
-    ...(await writableCache(cache, file, base.disk, reserve)),
-    keepState: stateKeeper(file, own, reserve),
-  };
-  return { disk, state, beyondQemu: true };
+  const disk = await writableCache(cache, file, base.disk, reserve);
+  return { disk, state, keepState: stateKeeper(file, own, reserve), qemuIncompatible: true };
 }

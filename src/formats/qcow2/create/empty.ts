@@ -4,7 +4,14 @@ import { misuse, VdmountError } from '../../../disk/error.js';
 import { alignUp, formatSize, KiB, SECTOR } from '../../../disk/units.js';
 import type { OverlayState } from '../../format.js';
 import { HeaderFullError } from '../metadata/header-store.js';
-import { encodeHeader, geometryOf, l1EntriesFor, V2_DEFAULTS, withBacking, type Header } from '../metadata/header.js';
+import {
+  encodeHeader,
+  geometryOf,
+  l1EntriesFor,
+  V2_DEFAULTS,
+  withBacking,
+  type Header,
+} from '../metadata/header.js';
 import {
   COMPATIBLE,
   COMPRESSION_FIELD_SIZE,

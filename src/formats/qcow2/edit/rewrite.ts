@@ -7,7 +7,14 @@ import type { ResizableDisk } from '../../../disk/disk.js';
 import { clearRange, pause } from '../../../disk/io.js';
 import { alignUp } from '../../../disk/units.js';
 import { takeCensus, type Census, type Report } from '../metadata/census.js';
-import { clustersIn, readEntry, readPointer, writeEntry, writePointer, type Entry } from '../metadata/entry.js';
+import {
+  clustersIn,
+  readEntry,
+  readPointer,
+  writeEntry,
+  writePointer,
+  type Entry,
+} from '../metadata/entry.js';
 import { inconsistent } from '../write/guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, hasFeature, type Header } from '../metadata/header.js';

@@ -9,7 +9,13 @@ import { inconsistent, type Guard } from './guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
-import { getCount, setCount, sizeRefTable, writeRefTable, type RefTable } from '../metadata/refcount-layout.js';
+import {
+  getCount,
+  setCount,
+  sizeRefTable,
+  writeRefTable,
+  type RefTable,
+} from '../metadata/refcount-layout.js';
 
 export class Refcounts {
   readonly #geometry: Geometry;

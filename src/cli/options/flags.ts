@@ -1,0 +1,33 @@
+// Commander's flags, made from the table of options.
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { explain } from '../../disk/error.js';
+import type { OptionSpec, OptionTable } from '../../options/declare.js';
+
+/** Makes commander name the flag in the error of a value. */
+export function flagParser<T>(parse: (text: string, earlier?: T) => T): (text: string, earlier?: T) => T {
+  return (text, earlier) => {
+    try {
+      return parse(text, earlier);
+    } catch (error) {
+      throw new InvalidArgumentError(explain(error).reason);
+    }
+  };
+}
+
+export function flagOf(key: string, { type, help, value, flag, conflicts }: OptionSpec): Option {
+  const name = flag || `--${key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`)}`;
+  const option = new Option(type.parse ? `${name} <${value}>` : name, help);
+  if (type.choices) option.choices(type.choices);
+  if (type.parse) option.argParser(flagParser(type.parse));
+  return conflicts ? option.conflicts(conflicts) : option;
+}
+
+/** `heading` is their part of the help. */
+export function addFlags(command: Command, table: OptionTable, heading?: string): Command {
+  for (const [key, spec] of Object.entries(table)) {
+    if (spec.flag === false) continue;
+    const option = flagOf(key, spec);
+    command.addOption(heading ? option.helpGroup(heading) : option);
+  }
+  return command;
+}

@@ -1,0 +1,14 @@
+import type { OptionTable, ValuesOf } from './declare.js';
+import { FILE, LOCATION, SIZE, SWITCH } from './values.js';
+
+/** What is fetched ahead from a server, and where it is kept. */
+export const CACHE_OPTIONS = {
+  remoteCache: { type: FILE, value: 'dir', help: 'keep fetched blocks in this folder' },
+  remoteCacheSize: { type: SIZE, value: 'size', help: 'the most that folder holds (default: 10G)' },
+  assumeUnchanged: { type: SWITCH, help: 'reuse the cache even if the server has no validator, as with NBD' },
+  offline: { type: SWITCH, help: 'read remote images from the cache alone' },
+  recordProfile: { type: FILE, value: 'file', help: 'note what is read from servers' },
+  prefetch: { type: LOCATION, value: 'file|url', help: 'fetch what a profile noted, ahead of the reader' },
+} satisfies OptionTable;
+
+export type CacheOptions = ValuesOf<typeof CACHE_OPTIONS>;

@@ -1,0 +1,48 @@
+import type { OptionTable, ValuesOf } from './declare.js';
+import { listOf, LOCATION, oneOf, SECRET_FILE, SWITCH, TEXT } from './values.js';
+
+/** These speak of one image and its chain, so they go with that image, and not with the session. */
+export const IMAGE_OPTIONS = {
+  format: { type: TEXT, flag: false, help: "the top image's format (default: told by content)" },
+  parent: {
+    type: listOf(LOCATION),
+    value: 'file',
+    help: 'where a parent that has moved is now; repeat for those below it',
+  },
+  disk: { type: TEXT, value: 'which', help: 'which disk of an OVA: a number from 1, or its name' },
+  snapshot: { type: TEXT, value: 'name', help: 'show a qcow2 internal snapshot, read-only' },
+  onCorrupt: {
+    type: oneOf(['error', 'zero']),
+    value: 'action',
+    help: 'what a damaged block reads as (default: error)',
+  },
+} satisfies OptionTable;
+
+/** What may be opened, and with which key. These hold for every image that a command opens. */
+export const ACCESS_OPTIONS = {
+  acceptBase: { type: SWITCH, help: 'use a base though it is not the one that the overlay remembers' },
+  allowRef: {
+    type: listOf(LOCATION),
+    value: 'prefix',
+    help: 'let images name files or URLs under this prefix',
+  },
+  refs: { type: SWITCH, flag: '--no-refs', help: 'let images name no parent' },
+  keyFile: {
+    type: SECRET_FILE,
+    value: 'file',
+    help: 'read the passphrase of an encrypted image from this file',
+  },
+} satisfies OptionTable;
+
+/** Not for a mount, which would show a mix of old and new for as long as it runs. */
+export const SHARING_OPTIONS = {
+  forceShare: {
+    type: SWITCH,
+    flag: '-U, --force-share',
+    help: 'read an image though another process writes it',
+  },
+} satisfies OptionTable;
+
+export type ImageOptions = ValuesOf<typeof IMAGE_OPTIONS>;
+export type AccessOptions = ValuesOf<typeof ACCESS_OPTIONS>;
+export type SharingOptions = ValuesOf<typeof SHARING_OPTIONS>;

@@ -1,0 +1,70 @@
+// The types that options have.
+import { misuse } from '../disk/error.js';
+import type { ValueType } from './declare.js';
+
+const SUFFIXES = 'bkmgtpe';
+
+/** A size as qemu-img takes it: `512`, `64k`, `1.5G`, `0x1000`. `10 GiB` and `10GB` mean 10G too. */
+export function sizeFrom(text: string): number {
+  const [, number, suffix = 'b'] =
+    /^(0x[\da-f]+|\d+(?:\.\d*)?|\.\d+) ?(?:([kmgtpe])(?:i?b)?|b)?$/i.exec(text.trim()) ?? [];
+  const exact = Number(number) * 1024 ** SUFFIXES.indexOf(suffix.toLowerCase());
+  const size = suffix === 'b' ? exact : Math.round(exact);
+  if (Number.isSafeInteger(size)) return size;
+  throw misuse(`${text} is no size: give bytes, or a number with k, M, G, T or P, below 8 PiB.`);
+}
+
+function secondsFrom(text: string): number {
+  const [, amount, unit = 's'] = /^(\d+(?:\.\d+)?) ?([smh])?$/.exec(text.trim()) ?? [];
+  if (!amount) throw misuse('Expected seconds, or a time such as 90s, 5m or 2h.');
+  return Number(amount) * 60 ** 'smh'.indexOf(unit);
+}
+
+const isAmount = (value: unknown): value is number => typeof value === 'number' && value >= 0;
+
+export const SWITCH: ValueType<boolean> = {
+  expected: 'true or false',
+  accepts: (value) => typeof value === 'boolean',
+};
+
+export const TEXT: ValueType<string> = {
+  expected: 'a string',
+  accepts: (value) => typeof value === 'string',
+  parse: (text) => text,
+};
+
+export const FILE: ValueType<string> = { ...TEXT, path: 'file' };
+export const SECRET_FILE: ValueType<string> = { ...TEXT, path: 'secret' };
+export const LOCATION: ValueType<string> = { ...TEXT, path: 'location' };
+
+export const SIZE: ValueType<number> = { expected: 'a number of bytes', accepts: isAmount, parse: sizeFrom };
+
+export const SECONDS: ValueType<number> = {
+  expected: 'a number of seconds',
+  accepts: isAmount,
+  parse: secondsFrom,
+};
+
+export function oneOf<const T extends string>(choices: readonly T[]): ValueType<T> {
+  const accepts = (value: unknown): value is T => choices.includes(value as T);
+  return {
+    expected: `one of ${choices.join(', ')}`,
+    choices,
+    accepts,
+    parse(text) {
+      const word = text.toLowerCase();
+      if (accepts(word)) return word;
+      throw misuse(`Allowed choices are ${choices.join(', ')}.`);
+    },
+  };
+}
+
+/** For an option that may be given several times. */
+export function listOf<T>(item: ValueType<T>): ValueType<T[]> {
+  return {
+    expected: `an array, each item ${item.expected}`,
+    path: item.path,
+    accepts: (value): value is T[] => Array.isArray(value) && value.every((each) => item.accepts(each)),
+    parse: (text, earlier = []) => [...earlier, item.parse!(text)],
+  };
+}

@@ -1,0 +1,20 @@
+import type { OptionTable, ValuesOf } from './declare.js';
+import { oneOf, SWITCH, TEXT } from './values.js';
+
+const VIEW_NAMES = ['raw', 'dmg', 'vdi', 'vhd', 'vmdk', 'vmdks'] as const;
+export type ViewName = (typeof VIEW_NAMES)[number];
+
+/** The files that a mount shows. */
+export const VIEW_OPTIONS = {
+  out: { type: oneOf(VIEW_NAMES), value: 'view', help: 'what the disk is shown as (default: raw)' },
+  name: { type: TEXT, value: 'name', help: "the main file's whole name" },
+  uuid: { type: TEXT, value: 'uuid', help: "the disk's identity, as hypervisors see it" },
+  partitions: { type: SWITCH, help: 'add NAME.p1, NAME.p2, ... for the partitions' },
+  linkParentName: {
+    type: SWITCH,
+    flag: false,
+    help: "add a link to the main file, named after the image's parent",
+  },
+} satisfies OptionTable;
+
+export type ViewOptions = ValuesOf<typeof VIEW_OPTIONS>;
