@@ -3,5 +3,11 @@ import { defineConfig } from 'vitest/config';
 const HOUR = 3_600_000;
 
 export default defineConfig({
-  test: { include: ['test/long/**/*.test.ts'], testTimeout: HOUR, hookTimeout: HOUR, fileParallelism: false },
+  test: {
+    globalSetup: ['test/support/build.ts'],
+    include: ['test/long/**/*.test.ts'],
+    testTimeout: HOUR,
+    hookTimeout: HOUR,
+    fileParallelism: false,
+  },
 });

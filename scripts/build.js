@@ -1,35 +1,88 @@
-// Compiles src/ and the native shim into dist/. Types are checked by `npm run typecheck`, not here.
+// Brings dist/ up to date: the modules, their declarations, the bundle and the native shim. Each step runs
+// only if its sources have changed. Types are checked by `npm run typecheck`, not here.
 // --prepare is for npm, which asks several times in one install, and maybe where there is no C compiler.
+// --quick leaves out the declarations, which only a package needs.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { buildShim } from '../native-shim/build.js';
 
 const SHIM = `dist/native/shim-${process.platform}-${process.arch}.node`;
+/** The digest of the sources that each output was made from. It goes when dist/ does. */
+const STAMPS = 'dist/.stamps.json';
+const SETTINGS = ['tsconfig.json', 'package.json', 'scripts/build.js'];
 const preparing = process.argv.includes('--prepare');
+const require = createRequire(import.meta.url);
 
-/** The shim is built last. Folders count too, for the files that have left them. */
-function isUpToDate() {
-  const within = (folder) => [
-    folder,
-    ...readdirSync(folder, { recursive: true }).map((name) => join(folder, name)),
-  ];
-  const sources = ['tsconfig.json', ...['src', 'native-shim', 'scripts'].flatMap(within)];
-  return existsSync(SHIM) && sources.every((path) => statSync(path).mtimeMs < statSync(SHIM).mtimeMs);
+const filesIn = (folder, pattern) =>
+  fs
+    .readdirSync(folder, { recursive: true })
+    .filter((name) => pattern.test(name))
+    .map((name) => join(folder, name))
+    .sort();
+
+const digestOf = (paths) =>
+  paths
+    .reduce((hash, path) => hash.update(path).update(fs.readFileSync(path)), createHash('sha1'))
+    .digest('hex');
+
+/** Runs `make` unless `output` is there, and was made from these very files. */
+async function step(output, sources, make) {
+  const digest = digestOf([...SETTINGS, ...sources]);
+  if (stamps[output] === digest && fs.existsSync(output)) return;
+  delete stamps[output];
+  fs.mkdirSync(dirname(output), { recursive: true });
+  await make();
+  stamps[output] = digest;
+}
+
+const moduleOf = (source) => source.replace(/^src(.*)ts$/, 'dist$1js');
+
+function compile(source) {
+  const ts = require('typescript');
+  const { options } = ts.convertCompilerOptionsFromJson(require('../tsconfig.json').compilerOptions, '.');
+  const { outputText, diagnostics } = ts.transpileModule(fs.readFileSync(source, 'utf8'), {
+    fileName: source,
+    reportDiagnostics: true,
+    compilerOptions: { ...options, module: ts.ModuleKind.ESNext },
+  });
+  const [problem] = diagnostics;
+  if (problem) throw new Error(`${source}: ${ts.flattenDiagnosticMessageText(problem.messageText, '\n')}`);
+  // Units and links that were installed with the path dist/cli/main.js still run it.
+  fs.writeFileSync(moduleOf(source), outputText, { mode: outputText.startsWith('#!') ? 0o755 : 0o644 });
 }
 
 /** Keeps only the declarations that the public API leads to. */
-function prunePrivateTypes() {
+function declareTypes() {
+  const tsc = require.resolve('typescript/bin/tsc');
+  execFileSync(process.execPath, [tsc, '--noCheck', '--emitDeclarationOnly'], { stdio: 'inherit' });
   const reached = new Set(['dist/index.d.ts']);
   for (const path of reached) {
-    for (const [, name] of readFileSync(path, 'utf8').matchAll(/['"](\.\.?\/[^'"]*)\.js['"]/g)) {
+    for (const [, name] of fs.readFileSync(path, 'utf8').matchAll(/['"](\.\.?\/[^'"]*)\.js['"]/g)) {
       reached.add(join(dirname(path), `${name}.d.ts`));
     }
   }
-  for (const name of readdirSync('dist', { recursive: true })) {
-    if (name.endsWith('.d.ts') && !reached.has(join('dist', name))) rmSync(join('dist', name));
+  for (const path of filesIn('dist', /\.d\.ts$/)) if (!reached.has(path)) fs.rmSync(path);
+}
+
+async function build() {
+  const sources = filesIn('src', /(?<!\.d)\.ts$/);
+  const modules = new Set(sources.map(moduleOf));
+  for (const path of filesIn('dist', /\.js$/)) if (!modules.has(path)) fs.rmSync(path);
+  for (const source of sources) await step(moduleOf(source), [source], () => compile(source));
+  if (!process.argv.includes('--quick')) await step('dist/index.d.ts', sources, declareTypes);
+  await step('dist/bundle/vdmount.cjs', [...sources, 'scripts/bundle.js'], async () => {
+    fs.rmSync('dist/bundle', { recursive: true, force: true });
+    await (await import('./bundle.js')).bundle();
+  });
+  try {
+    await step(SHIM, filesIn('native-shim', /\.(c|h|js)$/), () => buildShim(SHIM));
+  } catch (error) {
+    if (!preparing) throw error;
+    console.error('vdmount: the native shim was not built; "vdmount doctor" says what it needs');
   }
 }
 
@@ -47,18 +100,9 @@ function installBuildTools() {
 }
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
-if (preparing && isUpToDate()) process.exit();
-if (preparing && !existsSync('node_modules/typescript')) installBuildTools();
-rmSync('dist', { recursive: true, force: true });
-const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: 'inherit' });
-// Units and links that were installed with this path still run it.
-chmodSync('dist/cli/main.js', 0o755);
-prunePrivateTypes();
-await (await import('./bundle.js')).bundle();
-try {
-  buildShim(SHIM);
-} catch (error) {
-  if (!preparing) throw error;
-  console.error('vdmount: the native shim was not built; "vdmount doctor" says what it needs');
-}
+if (preparing && !fs.existsSync('node_modules/typescript')) installBuildTools();
+fs.mkdirSync('dist', { recursive: true });
+const stamps = fs.existsSync(STAMPS) ? JSON.parse(fs.readFileSync(STAMPS, 'utf8')) : {};
+// A build that is killed leaves no stamps, so the next one trusts nothing.
+fs.rmSync(STAMPS, { force: true });
+await build().finally(() => fs.writeFileSync(STAMPS, JSON.stringify(stamps)));

@@ -11,7 +11,14 @@ const FOLDER = 'dist/bundle';
 const CHUNKS = {
   launch: ['mount/process/launch', 'cli/names'],
   images: ['stack/open/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
-  serving: ['mount/process/serve', 'mount/logging/log', 'mount/logging/destinations', 'fuse/shim/index', 'views/raw', 'views/vdi'],
+  serving: [
+    'mount/process/serve',
+    'mount/logging/log',
+    'mount/logging/destinations',
+    'fuse/shim/index',
+    'views/raw',
+    'views/vdi',
+  ],
   writing: ['stack/overlay/index', 'stack/open/writable'],
   command: ['cli/program', 'cli/commands/mount', 'mount/process/background'],
 };
@@ -34,6 +41,7 @@ function assignChunks(infoOf) {
 export async function bundle() {
   const built = await rollup({
     input: { vdmount: './dist/cli/main.js', daemon: './dist/mount/process/daemon.js' },
+    treeshake: false,
     external: (name) => /^[^./]/.test(name),
     onwarn({ code, message }) {
       // Within one file a cycle is harmless. Between files, one of them would run too soon.
