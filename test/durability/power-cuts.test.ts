@@ -1,12 +1,14 @@
 import { expect, test } from 'vitest';
 import { powerCuts, SCENARIOS } from './power-cuts.js';
 
-test.each(Object.keys(SCENARIOS))('a power cut loses nothing that was flushed: %s', async (name) => {
+test.each(Object.keys(SCENARIOS))('a power cut leaves each sector its old or new bytes: %s', async (name) => {
   expect(await powerCuts(name, { states: 8 })).toEqual([]);
 });
 
 test.each([
   ['before a write-through entry', 'an overlay, writing through', /#barrier.*\n.*writer\.ts/],
+  ['before the entries of whole clusters', 'whole clusters, writing through', /#barrier.*\n.*writer\.ts/],
+  ['before the entry of an xmount cache', 'an xmount cache', /append/],
   [
     'before a commit',
     'an overlay, writing back',

@@ -2,25 +2,27 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { applySnapshot, createSnapshot, deleteSnapshot } from '../../src/formats/qcow2/edit/changes.js';
-import { geometryOf } from '../../src/formats/qcow2/metadata/header.js';
 import { openImage } from '../../src/index.js';
 import { changeBitmap } from '../../src/ops/bitmap.js';
 import { commit } from '../../src/ops/commit.js';
 import { editQcow2 } from '../../src/ops/local-qcow2.js';
 import { rebase } from '../../src/ops/rebase.js';
 import { resize } from '../../src/ops/resize.js';
+import { openMountedDisk } from '../../src/mount/contents/disk.js';
+import { Session } from '../../src/stack/session.js';
 import { diskLike, noise, random, readRange } from '../support/data.js';
 import { openQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { qemuImg, qemuIo } from '../support/run.js';
+import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { byXmount, withXmount } from '../support/xmount.js';
 import { startRecording, writeCrashState } from './recorder.js';
 
 const SECTOR = 512;
-const BULK = 64 * 1024;
 const SIZE = 2 ** 20;
-const FILES = ['top.qcow2', 'base.raw', 'other.raw', 'middle.qcow2', 'data'];
+const FILES = ['top.qcow2', 'base.raw', 'other.raw', 'middle.qcow2', 'data', 'cache'];
 
 const overlay = (options) => (at) => overlayOn(at, diskLike(SIZE, 11), options);
 
@@ -41,28 +43,32 @@ async function compressedAndShared(at, options) {
   await qemuImg('snapshot', '-c', 'kept', at('top.qcow2'));
 }
 
+function withDataFile(at) {
+  writeFileSync(at('base.raw'), noise(SIZE));
+  const options = 'cluster_size=4k,data_file=data,backing_file=base.raw,backing_fmt=raw';
+  return run('qemu-img', ['create', '-f', 'qcow2', '-o', options, 'top.qcow2'], { cwd: at() });
+}
+
 /** Concurrent writes and zeroing, with flushes and header changes in between. */
-function writes(writeback, { turns = 30, largest = 150_000 } = {}) {
+function writes(writeback, { turns = 30, largest = 150_000, unit = SECTOR, open = openQcow2 } = {}) {
   return async (path, story, next) => {
-    const { disk, close } = await openQcow2(path, { writeback });
+    const { disk, close } = await open(path, { writeback });
     const lane = disk.size / 2;
-    const { clusterSize, subclusters } = geometryOf(disk.store.header);
-    const unit = clusterSize / subclusters;
     async function change(first) {
-      const offset = first + next(lane / SECTOR) * SECTOR;
-      const length = Math.min(first + lane - offset, (1 + next((next(2) ? 8192 : largest) >>> 9)) * SECTOR);
+      const offset = first + next(lane / unit) * unit;
+      const length = Math.min(
+        first + lane - offset,
+        (1 + next(Math.ceil((next(2) ? 8192 : largest) / unit))) * unit,
+      );
       const zero = next(4) === 0;
       const data = zero ? Buffer.alloc(length) : noise(length, next(2 ** 40));
       story.changed(offset, data);
-      // Writing through, the whole clusters of a bulk write may come out as zeros.
-      const [from, to] = [Math.ceil(offset / unit) * unit, Math.floor((offset + length) / unit) * unit];
-      if (!writeback && length >= BULK && to > from) story.mayBeLost(from, to - from);
       await (zero ? disk.zero(offset, length) : disk.write(data, offset));
     }
     for (let turn = 0; turn < turns; turn++) {
       await Promise.all([change(0), change(lane)]);
       if (next(5) === 0) await story.flushed(() => disk.flush());
-      if (next(8) === 0 && disk.store.header.clusterBits > 10) {
+      if (next(8) === 0 && disk.store?.header.clusterBits > 10) {
         await disk.keepState({ containers: { vdi: noise(next(500), turn).toString('base64') } });
       }
     }
@@ -75,11 +81,46 @@ const both = (name, setUp, options) => ({
   [`${name}, writing back`]: { setUp, act: writes(true, options) },
 });
 
+/** The disk of a mount of the base beside `path`, with these options. */
+async function mounted(path, options) {
+  const session = new Session({});
+  const { layer } = await openMountedDisk(session, { image: join(dirname(path), 'base.raw'), options });
+  return { disk: layer.disk, close: () => session.close() };
+}
+
+const xmountArgs = (folder) => ['--in', 'raw', join(folder, 'base.raw'), '--cache', join(folder, 'cache')];
+
+/** xmount stores its blocks at places that are no multiple of a sector. It changes two of the four. */
+const XMOUNT_CACHE = {
+  async setUp(at) {
+    writeFileSync(at('base.raw'), noise(4 * SIZE));
+    await withXmount(xmountArgs(at()), (folder) =>
+      qemuIo(join(folder, 'base.dd'), 'raw', 'write -P 5 10k 200k', 'write -P 6 3100k 9k'),
+    );
+  },
+  act: writes(false, { open: (path) => mounted(path, { overlay: join(dirname(path), 'cache') }) }),
+  read: (folder) => byXmount(xmountArgs(folder)),
+};
+
+const RAW_IN_PLACE = {
+  setUp: (at) => writeFileSync(at('base.raw'), noise(SIZE)),
+  act: writes(false, { open: (path) => mounted(path, { writable: true, format: 'raw' }) }),
+  read: async (folder) => readFileSync(join(folder, 'base.raw')),
+};
+
 /** An operation leaves the disk as it was before, or as it is after. */
-const operation = (setUp, run) => ({ setUp, act: run, atomic: true });
+const operation = (setUp, act) => ({ setUp, act, atomic: true });
 
 export const SCENARIOS = {
   ...both('an overlay', overlay('compat=1.1')),
+  ...both('whole clusters', (at) => overlayOn(at, noise(4 * SIZE)), {
+    turns: 10,
+    largest: 300_000,
+    unit: 65536,
+  }),
+  'an xmount cache': XMOUNT_CACHE,
+  'a raw disk in place': RAW_IN_PLACE,
+  ...both('a data file', withDataFile),
   ...both('an empty image', (at) =>
     qemuImg('create', '-f', 'qcow2', '-o', 'cluster_size=4k', at('top.qcow2'), '4M'),
   ),
@@ -141,7 +182,7 @@ function judgeSectors(actual, before, { changes, flushes }, moment) {
   if (actual.length !== before.length) return 'the size changed';
   const safe = flushes.findLast(({ done }) => done <= moment)?.covers ?? 0;
   const flushed = Buffer.from(before);
-  for (const { offset, data, passing } of changes.slice(0, safe)) if (!passing) data.copy(flushed, offset);
+  for (const { offset, data } of changes.slice(0, safe)) data.copy(flushed, offset);
   const later = changes.slice(safe).filter(({ started }) => started <= moment);
   for (let at = 0; at < actual.length; at += SECTOR) {
     const is = (bytes, from) =>
@@ -153,7 +194,10 @@ function judgeSectors(actual, before, { changes, flushes }, moment) {
 
 /** Runs qemu-img from one small shell, since forking this process thousands of times is what would take the time. */
 function startQemu(log) {
-  const shell = spawn('sh', ['-c', 'while read -r line; do qemu-img $line >"$0" 2>&1; echo $?; done', log]);
+  // QEMU looks for a data file in its working folder.
+  const shell = spawn('sh', ['-c', 'while read -r line; do qemu-img $line >"$0" 2>&1; echo $?; done', log], {
+    cwd: dirname(log),
+  });
   onTestFinished(() => shell.stdin.end());
   return async (...args) => {
     shell.stdin.write(`${args.join(' ')}\n`);
@@ -164,11 +208,11 @@ function startQemu(log) {
 
 /** Returns what is wrong with each of `states` crash states that has anything wrong. */
 export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst = false }) {
-  const { setUp, act, atomic } = SCENARIOS[name];
+  const { setUp, act, atomic, read: readOther } = SCENARIOS[name];
   const at = scratch('/dev/shm');
   const next = random(`${name}/${seed}`);
   await setUp(at);
-  const before = await qemuRead(at('top.qcow2'));
+  const before = await (readOther ? readOther(at()) : qemuRead(at('top.qcow2')));
   const snapshot = name.startsWith('compressed') && (await qemuRead(at('top.qcow2'), '-l', 'kept'));
   const recording = startRecording(FILES.map((file) => at(file)).filter(existsSync), skipSync);
   const { events } = recording;
@@ -176,8 +220,6 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     changes: [],
     flushes: [],
     changed: (offset, data) => story.changes.push({ offset, data, started: events.length }),
-    mayBeLost: (offset, length) =>
-      story.changes.push({ offset, data: Buffer.alloc(length), started: events.length, passing: true }),
     async flushed(flush) {
       const covers = story.changes.length;
       await flush();
@@ -185,7 +227,7 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     },
   };
   await act(at('top.qcow2'), story, next).finally(recording.stop);
-  const after = await qemuRead(at('top.qcow2'));
+  const after = atomic && (await qemuRead(at('top.qcow2')));
 
   mkdirSync(at('crash'));
   const [image, read] = [at('crash/top.qcow2'), at('crash/read')];
@@ -196,6 +238,7 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     return readFileSync(read);
   }
   async function judge(moment, recover) {
+    if (readOther) return judgeSectors(await readOther(at('crash')), before, story, moment);
     const checked = await qemu('check', image);
     if (![0, 3].includes(checked.status)) return checked.output;
     const actual = await contentOf();

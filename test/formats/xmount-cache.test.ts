@@ -2,7 +2,7 @@ import { closeSync, openSync, readFileSync, statSync, truncateSync, writeFileSyn
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { fromBytes, readOnly } from '../../src/disk/compose.js';
-import { MiB } from '../../src/disk/units.js';
+import { GiB, MiB } from '../../src/disk/units.js';
 import { openXmountCache } from '../../src/stack/overlay/xmount-cache.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
@@ -141,7 +141,8 @@ test('concurrent writes and zeroing agree with a byte array, and with xmount', a
     await Promise.all(work);
   }
   await expectDisk(disk, model);
-  expect(file.size).toBeLessThan(5 * MiB + 8192);
+  // Five blocks, and the place that xmount's whole one had.
+  expect(file.size).toBeLessThan(6 * MiB + 8192);
   writeFileSync(at('cache'), file.bytes);
   expectBytes(await byXmount(args), model);
 });
@@ -169,6 +170,61 @@ test('a power cut at any point spares every byte that was not being written', as
     for (const offset of offsets) model.copy(bytes, offset, offset, offset + 10);
     expectBytes(bytes, model);
   }
+});
+
+/** A file of any size, held as the list of what was written to it. */
+class SparseFile {
+  label = 'sparse';
+  constructor(size, events) {
+    Object.assign(this, { size, events });
+  }
+
+  async read(into, offset) {
+    into.fill(0);
+    for (const { data, offset: at } of this.events.filter((event) => event !== 'sync')) {
+      if (at < offset + into.length && at + data.length > offset)
+        data.copy(into, Math.max(0, at - offset), Math.max(0, offset - at));
+    }
+  }
+
+  async write(data, offset) {
+    this.events.push({ data: Buffer.from(data), offset });
+    this.size = Math.max(this.size, offset + data.length);
+  }
+
+  zero = (offset, length) => this.write(Buffer.alloc(length), offset);
+  flush = async () => void this.events.push('sync');
+  resize = async (size) => void (this.size = size);
+}
+
+test('a block moves safely past 4 GiB when its entry lies across two sectors', async () => {
+  const [block, oldPlace, old] = [42, 9001, noise(MiB)];
+  const head = Buffer.concat([readFileSync((await madeByXmount()).at('cache')).subarray(0, 512)], 2048);
+  head.writeUInt32LE(block + 1, 20);
+  head.writeUInt32LE(1, 512 + block * 12);
+  head.writeUInt32LE(oldPlace, 512 + block * 12 + 4);
+  const start = [
+    { data: head, offset: 0 },
+    { data: old, offset: oldPlace },
+  ];
+  const open = (file) => openXmountCache(file, { disk: fromBytes(Buffer.alloc((block + 1) * MiB)) }, 'raw');
+  const file = new SparseFile(4 * GiB + 2 * MiB, [...start, 'sync']);
+  await (await open(file)).disk.write(Buffer.alloc(512), block * MiB);
+  expect(file.size).toBe(4 * GiB + 3 * MiB);
+
+  const changed = Buffer.from(old).fill(0, 0, 512);
+  for (const [index, { data, offset }] of file.events.entries()) {
+    if (data?.length !== 8) continue;
+    // The power goes while the offset is written: what was synced is there, and either half of the offset.
+    const synced = file.events.slice(0, file.events.lastIndexOf('sync', index));
+    for (const half of [0, 4]) {
+      const torn = { data: data.subarray(half, half + 4), offset: offset + half };
+      const { disk } = await open(new SparseFile(16 * GiB, [...synced, torn]));
+      const bytes = await readRange(disk, block * MiB, MiB);
+      expect(bytes.equals(old) || bytes.equals(changed)).toBe(true);
+    }
+  }
+  expectBytes(await readRange((await open(file)).disk, block * MiB, MiB), changed);
 });
 
 test('a failed write changes nothing, and its retry takes no more room', async () => {

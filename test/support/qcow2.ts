@@ -1,9 +1,10 @@
 import { readFileSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { expect } from 'vitest';
 import { Session } from '../../src/stack/session.js';
 import { openWritable } from '../../src/stack/open/writable.js';
 import { expectBytes, noise } from './data.js';
-import { attempt, qemuImg } from './run.js';
+import { attempt, qemuImg, run } from './run.js';
 
 /** Opens a qcow2 with our writer, in this process. */
 export async function openQcow2(path, { writeback = false, ...options } = {}) {
@@ -14,7 +15,8 @@ export async function openQcow2(path, { writeback = false, ...options } = {}) {
 
 /** The guest's bytes as QEMU reads them. */
 export async function qemuRead(path, ...options) {
-  await qemuImg('convert', '-O', 'raw', ...options, path, `${path}.read`);
+  // QEMU looks for a data file in its working folder.
+  await run('qemu-img', ['convert', '-O', 'raw', ...options, path, `${path}.read`], { cwd: dirname(path) });
   return readFileSync(`${path}.read`);
 }
 

@@ -5,16 +5,21 @@
 //   3. the entry's flag, four aligned bytes that a power cut cannot tear.
 //
 // So a crash leaks a block at worst, and an acknowledged write is in the file with its mapping.
+//
+// xmount itself appends blocks at any offset, so that a guest's sector straddles two of the file's, and a
+// power cut could tear it. The first write to such a block appends it anew, and its old place stays unused.
 import { Semaphore } from 'async-mutex';
 import { withBuffer } from '../../disk/buffers.js';
-import type { Disk, WritableDisk } from '../../disk/disk.js';
+import type { Disk, ResizableDisk, WritableDisk } from '../../disk/disk.js';
 import { joinAll, knownZero, readPadded } from '../../disk/io.js';
-import { alignUp, KiB } from '../../disk/units.js';
+import { alignUp, GiB, KiB, SECTOR } from '../../disk/units.js';
 import { entryOffset, type Cache } from './index.js';
 import { ASSIGNED, BLOCK_SIZE, ENTRY } from './layout.js';
 
 /** Each holds a block in memory. */
 const MOST_COPIES = 8;
+/** What the low word of an entry's offset can count. */
+const WORD_RANGE = 4 * GiB;
 
 /** Hands out room at the end of the file, where xmount appends too. */
 export type Reserve = (length: number) => number;
@@ -26,7 +31,7 @@ export function reserver(file: Disk): Reserve {
 
 export async function writableCache(
   cache: Cache,
-  file: WritableDisk,
+  file: ResizableDisk,
   base: Disk,
   reserve: Reserve,
 ): Promise<WritableDisk> {
@@ -39,18 +44,63 @@ export async function writableCache(
   /** Room that a failed append left unused, so that a full disk is not made worse by retries. */
   const spare: number[] = [];
 
-  async function append(block: number, skip: number, length: number, data?: Buffer): Promise<void> {
-    const start = block * BLOCK_SIZE;
-    const at = spare.pop() ?? reserve(BLOCK_SIZE);
-    const entry = ENTRY.write(Buffer.alloc(ENTRY.size), { assigned: ASSIGNED, at: BigInt(at) });
-    const split = ENTRY.offsetOf('at');
+  const OFFSET_FIELD = ENTRY.offsetOf('at');
+  const entryFor = (at: number): Buffer =>
+    ENTRY.write(Buffer.alloc(ENTRY.size), { assigned: ASSIGNED, at: BigInt(at) });
+  const writeOffset = (block: number, at: number): Promise<void> =>
+    file.write(entryFor(at).subarray(OFFSET_FIELD), entryOffset(block) + OFFSET_FIELD);
+
+  async function assign(block: number, at: number): Promise<void> {
+    await writeOffset(block, at);
+    await file.flush();
+    await file.write(entryFor(at).subarray(0, OFFSET_FIELD), entryOffset(block));
+  }
+
+  /**
+   * Now and then an offset's two words lie in two sectors. If both must change, they change one at a time, by
+   * way of two copies far past the end of the file.
+   */
+  async function reassign(block: number, from: number, to: number): Promise<void> {
+    await file.flush();
+    const straddles = (entryOffset(block) + OFFSET_FIELD + 4) % SECTOR === 0;
+    if (!straddles || Math.floor(from / WORD_RANGE) === Math.floor(to / WORD_RANGE))
+      return writeOffset(block, to);
+    await copies.runExclusive(
+      () =>
+        withBuffer(BLOCK_SIZE, async (bytes) => {
+          const far = alignUp(Math.max(file.size, reserve(0)), WORD_RANGE);
+          await file.read(bytes, to);
+          for (const at of [far + (from % WORD_RANGE), far + (to % WORD_RANGE), to]) {
+            if (at !== to) await file.write(bytes, at);
+            await file.flush();
+            await writeOffset(block, at);
+          }
+          await file.flush();
+          await file.resize(reserve(0));
+        }),
+      MOST_COPIES,
+    );
+  }
+
+  /** Stores the block, with the change, in a new place. `from` is its old one, or 0 if the base has it. */
+  async function append(
+    block: number,
+    from: number,
+    skip: number,
+    length: number,
+    data?: Buffer,
+  ): Promise<void> {
+    const [source, start] = from ? [file, from] : [base, block * BLOCK_SIZE];
+    let at = spare.pop() ?? reserve(BLOCK_SIZE);
+    // The two copies that `reassign` may make must not overlap.
+    while (from && Math.abs((at % WORD_RANGE) - (from % WORD_RANGE)) < BLOCK_SIZE) at = reserve(BLOCK_SIZE);
     try {
       await copies.runExclusive(() =>
         withBuffer(BLOCK_SIZE, async (bytes) => {
           // Around the write, not under it: the base may be damaged just there.
-          if (skip > 0) await base.read(bytes.subarray(0, skip), start);
+          if (skip > 0) await source.read(bytes.subarray(0, skip), start);
           if (skip + length < BLOCK_SIZE)
-            await readPadded(base, bytes.subarray(skip + length), start + skip + length);
+            await readPadded(source, bytes.subarray(skip + length), start + skip + length);
           if (data) data.copy(bytes, skip);
           else bytes.fill(0, skip, skip + length);
           await file.write(bytes, at);
@@ -60,17 +110,16 @@ export async function writableCache(
       spare.push(at);
       throw error;
     }
-    await file.write(entry.subarray(split), entryOffset(block) + split);
-    await file.flush();
-    await file.write(entry.subarray(0, split), entryOffset(block));
+    await (from ? reassign(block, from, at) : assign(block, at));
     await cache.placed(block, at);
   }
 
-  /** Returns the block's place if it has one. Otherwise makes the change itself. */
+  /** Returns the block's place if it can be written there. Otherwise makes the change itself. */
   async function claim(block: number, skip: number, length: number, data?: Buffer): Promise<number> {
     const at = await cache.placeOf(block);
-    if (at || (!data && (await knownZero(base, block * BLOCK_SIZE + skip, length)))) return at;
-    await append(block, skip, length, data);
+    if (at ? at % SECTOR === 0 : !data && (await knownZero(base, block * BLOCK_SIZE + skip, length)))
+      return at;
+    await append(block, at, skip, length, data);
     return 0;
   }
 

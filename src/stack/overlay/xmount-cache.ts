@@ -1,5 +1,5 @@
 // A cache file that xmount wrote, as an overlay. It stays in xmount's format, so either program can go on with it.
-import { isWritable, type Disk } from '../../disk/disk.js';
+import { isResizable, type Disk } from '../../disk/disk.js';
 import { readPadded } from '../../disk/io.js';
 import { hasMagic, type Image } from '../../formats/format.js';
 import { SIGNATURE } from '../../formats/xmount-cache/layout.js';
@@ -29,7 +29,7 @@ export async function openXmountCache(file: Disk, base: OpenLayer, view: string)
     uuid: own.state.uuid ?? inherited.uuid,
     containers: { ...own.state.containers, ...inherited.containers },
   };
-  if (!isWritable(file)) return { disk: cache.disk, state, qemuIncompatible: true };
+  if (!isResizable(file)) return { disk: cache.disk, state, qemuIncompatible: true };
 
   const reserve = reserver(file);
   const disk = await writableCache(cache, file, base.disk, reserve);

@@ -7,7 +7,7 @@ import { explain, VdmountError } from '../../../disk/error.js';
 import { joinAll, knownZero, writeZeros } from '../../../disk/io.js';
 import { RangeLock } from '../../../disk/range-lock.js';
 import type { Log } from '../../../disk/report.js';
-import { alignDown, alignUp, KiB } from '../../../disk/units.js';
+import { alignDown, alignUp } from '../../../disk/units.js';
 import type { Image, Opener, OverlayState } from '../../format.js';
 import { beginWriting, needsMending } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from '../metadata/entry.js';
@@ -22,11 +22,6 @@ import { WritableTables, type Changes, type Writing } from './writable-tables.js
 
 /** Half of the promised second is left for the sync. */
 const COMMIT_DELAY_MS = 500;
-/**
- * Whole clusters that a write of this size replaces need nothing from the parent, so they wait for no sync.
- * A power cut may leave them zeros. Smaller writes, such as a superblock's, always leave old or new bytes.
- */
-const BULK_WRITE = 64 * KiB;
 /** Bounds on what waits in memory. */
 const MOST_PENDING = 65536;
 const MOST_BACKLOG = 8192;
@@ -94,8 +89,8 @@ export class Qcow2Writer implements WritableDisk {
       const placed = await place(this.#target, writing, data, offset);
       if (placed.entries.length === 0) return;
       if (!this.parts.writeback) {
-        const small = placed.hidesParent && data.length < BULK_WRITE;
-        const risky = placed.risky || (small && (await this.#parentHasData(offset, data.length)));
+        const risky =
+          placed.risky || (placed.hidesParent && (await this.#parentHasData(offset, data.length)));
         if (risky) await this.#barrier();
       }
       await this.#apply(placed);
