@@ -31,6 +31,8 @@ export interface SourceDisk extends Disk {
   readonly version?: string;
   /** A local file's, as they were when it was opened. */
   readonly stats?: Stats;
+  /** What the user must know about using it. The session that owns it logs this. */
+  readonly warning?: string;
 }
 
 export interface WritableDisk extends Disk {

@@ -1,6 +1,6 @@
 // What the layers of one open image share, and the list of what closing it must do.
 import { setMaxListeners } from 'node:events';
-import type { Disk } from '../disk/disk.js';
+import type { SourceDisk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
 import { newCounters, silentLog, type Counters, type Log } from '../disk/report.js';
 import type { ImageOptions, SharingOptions } from '../options/image.js';
@@ -45,7 +45,8 @@ export class Session implements SourceContext {
   }
 
   /** Has `disk` closed with the session. */
-  own<D extends Disk>(disk: D): D {
+  own<D extends SourceDisk>(disk: D): D {
+    if (disk.warning) this.log.warn({}, disk.warning);
     this.defer(() => disk.close());
     return disk;
   }

@@ -119,6 +119,9 @@ export async function openHandle(
     if (lock) await lockImage(handle, writable);
     const stats = await handle.stat();
     checkKind(stats, devices);
+    // Whoever held the lock until now may have put another file under the name.
+    if (lock && writable && (await stat(path)).ino !== stats.ino)
+      throw new VdmountError('EBUSY', 'another process replaced it while it was being opened');
     return [handle, path, stats.isFile() ? stats.size : await deviceSize(stats), stats];
   } catch (error) {
     await handle?.close();

@@ -4,8 +4,8 @@
 // With the shim these are QEMU's own one-byte OFD locks. Without it, flock(1) locks our descriptor
 // for us, and QEMU's locks are looked up in /proc/locks. Each way also looks for the other.
 import { spawnSync } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
-import { readFile, type FileHandle } from 'node:fs/promises';
+import { constants, readdirSync, readFileSync } from 'node:fs';
+import { open, readFile, type FileHandle } from 'node:fs/promises';
 import { VdmountError } from '../../disk/error.js';
 import { pause } from '../../disk/io.js';
 import { nativeIo } from '../../native/io.js';
@@ -87,8 +87,25 @@ async function holderOf(handle: FileHandle): Promise<string> {
   return 'another process';
 }
 
+function take(handle: FileHandle, writable: boolean): boolean | Promise<boolean> {
+  return nativeIo ? takeWithShim(nativeIo, handle.fd, writable) : takeWithFlock(handle, writable);
+}
+
 export async function lockImage(handle: FileHandle, writable: boolean): Promise<void> {
-  if (nativeIo ? takeWithShim(nativeIo, handle.fd, writable) : await takeWithFlock(handle, writable)) return;
+  if (await take(handle, writable)) return;
   const use = writable ? 'is in use' : 'is being written';
   throw new VdmountError('EBUSY', `the image is locked: it ${use} by ${await holderOf(handle)}`);
+}
+
+/**
+ * Whether a writer's lock on the file at `path` keeps out whoever opens that name. Some file systems have
+ * no locks, and some accept a lock and forget it.
+ */
+export async function excludesOthers(path: string): Promise<boolean> {
+  const other = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  try {
+    return !(await take(other, false));
+  } finally {
+    await other.close();
+  }
 }

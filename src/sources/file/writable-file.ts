@@ -1,6 +1,6 @@
 // Local files and block devices, for writing.
 import { fdatasyncSync, write, writeSync } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { open, type FileHandle } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { Barrier } from '../../disk/barrier.js';
 import type { ResizableDisk } from '../../disk/disk.js';
@@ -10,7 +10,7 @@ import { printable } from '../../disk/text.js';
 import { KiB } from '../../disk/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
-import { lockImage } from './lock.js';
+import { excludesOthers, lockImage } from './lock.js';
 
 const writeInPool = promisify(write);
 
@@ -22,6 +22,7 @@ const SMALL_SYNC = 256 * KiB;
 const QUICK_SYNC_MS = 2;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
+  warning?: string;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
@@ -73,6 +74,12 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     return this.#barrier.wait();
   }
 
+  /** Sets `warning` unless the lock keeps out whoever opens `path`, the name that the file has now. */
+  async checkLock(path: string): Promise<void> {
+    if (await excludesOthers(path)) return;
+    this.warning = `${this.label}: its file system does not lock files, so nothing keeps a second writer out. Open it from one place at a time`;
+  }
+
   /** Drops the file's synced pages from the page cache, and starts writing out the others. */
   async uncache(): Promise<void> {
     await nativeIo?.uncache(this.handle.fd);
@@ -105,7 +112,14 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 }
 
 export async function openWritableFile(path: string, options: FileOptions = {}): Promise<WritableFile> {
-  return new WritableFile(...(await openHandle(path, true, options)));
+  const file = new WritableFile(...(await openHandle(path, true, options)));
+  try {
+    if (options.lock !== false) await file.checkLock(path);
+    return file;
+  } catch (error) {
+    await file.close();
+    throw explain(error, { image: printable(path) });
+  }
 }
 
 /** Makes a folder's entries durable, after a file was created in it or renamed. */
@@ -116,11 +130,13 @@ export async function syncFolder(path: string): Promise<void> {
 
 /** Makes a file that must not exist yet. Errors call it `shownAs`. */
 export async function createFile(path: string, shownAs = path): Promise<WritableFile> {
+  let handle: FileHandle | undefined;
   try {
-    const handle = await open(path, 'wx+');
+    handle = await open(path, 'wx+');
     await lockImage(handle, true);
     return new WritableFile(handle, shownAs, 0, await handle.stat());
   } catch (error) {
+    await handle?.close();
     throw explain(error, { image: printable(shownAs) });
   }
 }

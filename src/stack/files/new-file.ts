@@ -1,5 +1,5 @@
 // A file that appears under its name only once it is complete.
-import { chmod, chown, link, lstat, realpath, rename, rm } from 'node:fs/promises';
+import { chmod, chown, lstat, realpath, rename, rm } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
@@ -13,17 +13,22 @@ interface NewFile {
   publish(): Promise<void>;
 }
 
-/** Linking fails if the name has been taken meanwhile. Not every file system has links. */
+/**
+ * A lock stays with a file that is renamed. A hard link would fail if the name were taken, but on ntfs-3g and
+ * other FUSE file systems it opens without the lock. So an empty, locked file claims the name first.
+ */
 async function moveUnlessTaken(from: string, to: string): Promise<void> {
+  const claim = await createFile(to).catch((error: unknown) => {
+    throw hasCode(error, 'EEXIST') ? new VdmountError('EEXIST', 'the file exists already') : error;
+  });
   try {
-    await link(from, to);
-  } catch (error) {
-    if (hasCode(error, 'EEXIST') || (await lstat(to).catch(() => undefined))) {
-      throw new VdmountError('EEXIST', 'the file exists already');
-    }
     await rename(from, to);
+  } catch (error) {
+    await rm(to, { force: true });
+    throw error;
+  } finally {
+    await claim.close();
   }
-  await rm(from, { force: true });
 }
 
 /** With `replace`, a file at `name` stays as it is until `publish`. A link at `name` is followed. */
@@ -46,6 +51,8 @@ export async function newFile(session: Session, name: string, { replace = false 
         await file.flush();
         await (replace ? rename(draft, path) : moveUnlessTaken(draft, path));
         await syncFolder(dirname(path));
+        await file.checkLock(path);
+        if (file.warning) session.log.warn({}, file.warning);
       } catch (error) {
         throw explain(error, { image: printable(path) });
       }
