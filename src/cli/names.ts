@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
 
 interface CommandModule {
-  command(): Command;
+  /** `wholeProgram` is for a command that describes all the others. */
+  command(wholeProgram: () => Promise<Command>): Command;
   /** Takes out of the arguments what commander cannot parse, and gives it to the command. */
   prepare?(args: string[], command: Command): string[];
 }

@@ -1,30 +1,11 @@
 // The command line as a whole. Only the command that is asked for gets loaded.
-import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { explain, isMisuse, misuse } from '../disk/error.js';
 import { toStderr } from '../mount/logging/log.js';
+import { EXAMPLES } from './examples.js';
 import { COMMANDS, LOADERS } from './names.js';
 
-export const EXAMPLES: [line: string, meaning: string][] = [
-  ['vdmount evidence.E01 mnt', 'Show evidence as mnt/evidence.dd, read-only.'],
-  [
-    'vdmount --out vdi --overlay changes.qcow2 https://archive.example/win98.raw mnt',
-    'Boot a remote disk in VirtualBox from mnt/win98.vdi. Writes go to changes.qcow2.',
-  ],
-  ['vdmount unmount mnt', 'Unmount, and wait until everything is written.'],
-  [
-    'sudo vdmount system install',
-    'Set up the systemd units, mount -t vdmount, the manual page and completions.',
-  ],
-];
-
 const EXAMPLES_HELP = `Examples:\n${EXAMPLES.map(([line, meaning]) => `  ${line}\n      ${meaning}\n`).join('')}`;
-
-export function version(): string {
-  return (
-    JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as { version: string }
-  ).version;
-}
 
 function inherit(command: Command, parent: Command): Command {
   command.copyInheritedSettings(parent);
@@ -48,7 +29,9 @@ function programOf(commands: Command[]): Command {
 
 /** Every command, for the help, the manual page and the completions. */
 export async function wholeProgram(): Promise<Command> {
-  return programOf(await Promise.all(Object.values(LOADERS).map(async (load) => (await load()).command())));
+  return programOf(
+    await Promise.all(Object.values(LOADERS).map(async (load) => (await load()).command(wholeProgram))),
+  );
 }
 
 async function run(args: string[]): Promise<void> {
@@ -60,7 +43,7 @@ async function run(args: string[]): Promise<void> {
     }
     const name = COMMANDS.includes(first) ? first : 'mount';
     const module = await LOADERS[name]!();
-    const command = module.command();
+    const command = module.command(wholeProgram);
     const own = name === first ? rest : args;
     await programOf([command]).parseAsync([name, ...(module.prepare?.(own, command) ?? own)], {
       from: 'user',

@@ -1,9 +1,14 @@
 import { join } from 'node:path';
+import { checkApiOptions, HOOKS, type NegatedOptions } from '../options/api.js';
+import { UNMOUNT_OPTIONS, type LogOptions } from '../options/mount.js';
+import { MOUNT_IMAGE_OPTIONS } from '../options/table.js';
 import type { OpenOptions } from '../stack/session.js';
+import { unmount as unmountAndWait, type UnmountOptions } from './control/unmount.js';
 import { mountInBackground } from './process/background.js';
-import type { LogOptions } from '../options/mount.js';
-import type { MountOptions } from './request/options.js';
-import { unmount } from './control/unmount.js';
+import { mountRequest, type GivenMountOptions } from './request/options.js';
+
+export interface MountImageOptions
+  extends GivenMountOptions, NegatedOptions, LogOptions, Pick<OpenOptions, 'log' | 'askKey'> {}
 
 export interface Mount {
   /** The path of the main file. */
@@ -20,15 +25,23 @@ export interface Mount {
 export async function mountImage(
   image: string,
   mountpoint: string,
-  { log, askKey, ...options }: MountOptions & LogOptions & Pick<OpenOptions, 'log' | 'askKey'> = {},
+  given: MountImageOptions = {},
 ): Promise<Mount> {
-  const facts = await mountInBackground({ image, mountpoint, options }, { log, askKey });
+  const table = { ...MOUNT_IMAGE_OPTIONS, log: HOOKS.log, askKey: HOOKS.askKey };
+  const { log, askKey, ...options } = checkApiOptions('mountImage', table, given);
+  const request = mountRequest([{ type: options.in, files: [image] }], mountpoint, options);
+  const facts = await mountInBackground(request, { log, askKey });
   const { uuid, pid, files } = facts;
   return {
     file: join(facts.mountpoint, files[0]!),
     mountpoint: facts.mountpoint,
     uuid,
     pid,
-    unmount: () => unmount(facts.mountpoint, { log }),
+    unmount: () => unmountAndWait(facts.mountpoint, { log }),
   };
+}
+
+/** Unmounts, and resolves once the serving process has flushed and closed everything. */
+export async function unmount(mountpoint: string, given: UnmountOptions = {}): Promise<void> {
+  await unmountAndWait(mountpoint, checkApiOptions('unmount', { ...UNMOUNT_OPTIONS, log: HOOKS.log }, given));
 }

@@ -9,9 +9,15 @@ export interface ValueType<T> {
   accepts(value: unknown): value is T;
   /** Reads typed text, or throws a usage error. `earlier` is the value so far. A switch takes no text. */
   parse?(text: string, earlier?: T): T;
+  /** Set if a program may pass the text that a user would type, such as a name in capitals. */
+  takesText?: boolean;
+  /** Set if giving the option again adds to its value. */
+  repeats?: boolean;
   choices?: readonly string[];
   /** Set if it names a file. A `secret` may be a systemd credential too, and a `location` a URL. */
   path?: 'file' | 'secret' | 'location';
+  /** Words that it takes in place of a path. */
+  keywords?: readonly string[];
 }
 
 export interface OptionSpec<T = unknown> {
@@ -21,6 +27,8 @@ export interface OptionSpec<T = unknown> {
   value?: string;
   /** The flag, where that is not the key with dashes. False if only the API has the option. */
   flag?: string | false;
+  /** Its name in a configuration file, if it has no long flag. */
+  setting?: string;
   /** The key of an option that cannot be given with this one. */
   conflicts?: string;
 }
@@ -34,3 +42,14 @@ export type ValuesOf<Table> = {
     ? T
     : never;
 };
+
+/** The long flag without its dashes, which is also the option's name in a configuration file and in fstab. */
+export function longNameOf(key: string, { flag, setting }: Partial<OptionSpec> = {}): string | undefined {
+  if (flag === undefined) return key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
+  return (flag && /--([\w-]+)/.exec(flag)?.[1]) || setting;
+}
+
+/** Whether the flag turns the option off, as `--no-refs` does. */
+export function isNegated({ flag }: OptionSpec): boolean {
+  return Boolean(flag && flag.startsWith('--no-'));
+}

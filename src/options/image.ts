@@ -1,15 +1,19 @@
 import type { OptionTable, ValuesOf } from './declare.js';
-import { listOf, LOCATION, oneOf, SECRET_FILE, SWITCH, TEXT } from './values.js';
+import { FORMAT, listOf, LOCATION, oneOf, SECRET_FILE, SWITCH, TEXT } from './values.js';
 
 /** These speak of one image and its chain, so they go with that image, and not with the session. */
 export const IMAGE_OPTIONS = {
-  format: { type: TEXT, flag: false, help: "the top image's format (default: told by content)" },
+  format: { type: FORMAT, flag: false, help: "the top image's format (default: told by content)" },
   parent: {
     type: listOf(LOCATION),
     value: 'file',
     help: 'where a parent that has moved is now; repeat for those below it',
   },
   disk: { type: TEXT, value: 'which', help: 'which disk of an OVA: a number from 1, or its name' },
+} satisfies OptionTable;
+
+/** These too go with one image. Only a mount and the API take them; the commands have flags of their own. */
+export const READING_OPTIONS = {
   snapshot: { type: TEXT, value: 'name', help: 'show a qcow2 internal snapshot, read-only' },
   onCorrupt: {
     type: oneOf(['error', 'zero']),
@@ -43,6 +47,6 @@ export const SHARING_OPTIONS = {
   },
 } satisfies OptionTable;
 
-export type ImageOptions = ValuesOf<typeof IMAGE_OPTIONS>;
+export type ImageOptions = ValuesOf<typeof IMAGE_OPTIONS & typeof READING_OPTIONS>;
 export type AccessOptions = ValuesOf<typeof ACCESS_OPTIONS>;
 export type SharingOptions = ValuesOf<typeof SHARING_OPTIONS>;

@@ -1,5 +1,5 @@
 import type { OptionTable, ValuesOf } from './declare.js';
-import { FILE, listOf, oneOf, SWITCH, TEXT } from './values.js';
+import { FILE, listOf, oneOf, splitMountOptions, SWITCH, TEXT } from './values.js';
 
 /** Where a mount's writes go. */
 export const WRITE_OPTIONS = {
@@ -23,7 +23,25 @@ export const FUSE_OPTIONS = {
     value: 'name',
     help: 'how to talk to the kernel',
   },
-  mountOptions: { type: listOf(TEXT), flag: false, help: 'FUSE options, such as allow_other,uid=1000' },
+  mountOptions: {
+    type: { ...listOf(TEXT), parse: splitMountOptions },
+    value: 'options',
+    flag: '-o',
+    setting: 'options',
+    help: 'FUSE options, such as allow_other,uid=1000',
+  },
+} satisfies OptionTable;
+
+export const CONFIG_OPTIONS = {
+  config: { type: FILE, value: 'file', help: 'take the image, the mountpoint and options from this file' },
+} satisfies OptionTable;
+
+export const UNMOUNT_OPTIONS = {
+  lazy: {
+    type: SWITCH,
+    flag: '-l, --lazy',
+    help: 'unmount even if files are open; they are served until they are closed',
+  },
 } satisfies OptionTable;
 
 export const AUDIT_OPTIONS = {
@@ -46,5 +64,6 @@ export const LOG_OPTIONS = {
 
 export type WriteOptions = ValuesOf<typeof WRITE_OPTIONS>;
 export type FuseOptions = ValuesOf<typeof FUSE_OPTIONS>;
+export type ConfigOptions = ValuesOf<typeof CONFIG_OPTIONS>;
 export type AuditOptions = ValuesOf<typeof AUDIT_OPTIONS>;
 export type LogOptions = ValuesOf<typeof LOG_OPTIONS>;

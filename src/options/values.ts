@@ -33,6 +33,13 @@ export const TEXT: ValueType<string> = {
   parse: (text) => text,
 };
 
+/** The name of a format, in any letter case. `-O=raw` reaches it with the equals sign. */
+export const FORMAT: ValueType<string> = {
+  ...TEXT,
+  takesText: true,
+  parse: (text) => text.replace(/^=/, '').toLowerCase(),
+};
+
 export const FILE: ValueType<string> = { ...TEXT, path: 'file' };
 export const SECRET_FILE: ValueType<string> = { ...TEXT, path: 'secret' };
 export const LOCATION: ValueType<string> = { ...TEXT, path: 'location' };
@@ -45,15 +52,21 @@ export const SECONDS: ValueType<number> = {
   parse: secondsFrom,
 };
 
-export function oneOf<const T extends string>(choices: readonly T[]): ValueType<T> {
+/** A word in any letter case. `aliases` are other words for some of them. */
+export function oneOf<const T extends string>(
+  choices: readonly T[],
+  aliases: Record<string, NoInfer<T>> = {},
+): ValueType<T> {
   const accepts = (value: unknown): value is T => choices.includes(value as T);
   return {
     expected: `one of ${choices.join(', ')}`,
     choices,
+    takesText: true,
     accepts,
     parse(text) {
       const word = text.toLowerCase();
       if (accepts(word)) return word;
+      if (Object.hasOwn(aliases, word)) return aliases[word]!;
       throw misuse(`Allowed choices are ${choices.join(', ')}.`);
     },
   };
@@ -64,7 +77,15 @@ export function listOf<T>(item: ValueType<T>): ValueType<T[]> {
   return {
     expected: `an array, each item ${item.expected}`,
     path: item.path,
+    repeats: true,
     accepts: (value): value is T[] => Array.isArray(value) && value.every((each) => item.accepts(each)),
     parse: (text, earlier = []) => [...earlier, item.parse!(text)],
   };
+}
+
+/** Splits what follows `-o`. A comma in double quotes, as mount(8) has it, or after a backslash splits nothing. */
+export function splitMountOptions(list: string, earlier: string[] = []): string[] {
+  const items = list.match(/(\\.|"[^"]*"|[^,])+/gs) ?? [];
+  const unquoted = items.map((item) => item.replace(/^([^=]*=)"(.*)"$/s, '$1$2'));
+  return [...earlier, ...unquoted.map((item) => item.replace(/\\([,\\])/g, '$1'))];
 }

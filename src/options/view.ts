@@ -6,7 +6,11 @@ export type ViewName = (typeof VIEW_NAMES)[number];
 
 /** The files that a mount shows. */
 export const VIEW_OPTIONS = {
-  out: { type: oneOf(VIEW_NAMES), value: 'view', help: 'what the disk is shown as (default: raw)' },
+  out: {
+    type: oneOf(VIEW_NAMES, { dd: 'raw' }),
+    value: 'view',
+    help: 'what the disk is shown as (default: raw)',
+  },
   name: { type: TEXT, value: 'name', help: "the main file's whole name" },
   uuid: { type: TEXT, value: 'uuid', help: "the disk's identity, as hypervisors see it" },
   partitions: { type: SWITCH, help: 'add NAME.p1, NAME.p2, ... for the partitions' },

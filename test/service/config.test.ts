@@ -1,19 +1,16 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
-import { command, requestOf } from '../../src/cli/commands/mount.js';
+import { requestOf, withConfig } from '../../src/cli/commands/mount.js';
 import { luks } from '../bridge/images.js';
 import { expectBytes } from '../support/data.js';
 import { attempt, CLI, vdmount } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { AWKWARD, BYTES, printed, setUp } from './harness.js';
 
-function parse(at, text, ...flags) {
+async function parse(at, text, typed = {}) {
   fs.writeFileSync(at('m.conf'), text);
-  const mounting = command()
-    .exitOverride()
-    .configureOutput({ outputError() {} });
-  mounting.parseOptions([...flags, '--config', at('m.conf')]);
-  return requestOf([], mounting);
+  const { names, options } = await withConfig([], { ...typed, config: at('m.conf') });
+  return requestOf(names, options);
 }
 
 const PLAIN =
@@ -66,7 +63,7 @@ test('lists add up, URLs stay, and the command line wins', async () => {
   const at = scratch();
   const text =
     'in = raw\nimage = a\nimage = nbd://host/b\nmountpoint = m\nout = vdi\nallow-ref = x\nallow-ref = /y\noptions = uid=1,gid=2';
-  expect(await parse(at, text, '--out', 'vhd')).toMatchObject({
+  expect(await parse(at, text, { out: 'vhd' })).toMatchObject({
     image: { inputs: [{ format: 'raw', files: [at('a'), 'nbd://host/b'] }] },
     options: { out: 'vhd', allowRef: [at('x'), '/y'], mountOptions: ['uid=1', 'gid=2'] },
   });

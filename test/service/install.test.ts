@@ -44,7 +44,7 @@ test(
   async () => {
     const at = setUp();
     await copyCheckout(at('source'));
-    // Copied last, it counts as up to date. The install from git shows that npm builds when it must.
+    // With its stamps, dist/ spares npm most of the build. The install from git builds everything.
     fs.cpSync(join(PROJECT, 'dist'), at('source/dist'), { recursive: true });
     fs.symlinkSync(join(PROJECT, 'node_modules'), at('source/node_modules'));
     const [{ filename, files }] = JSON.parse(

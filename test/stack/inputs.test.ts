@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { openInputs, parseXmountNumber } from '../../src/stack/open/inputs.js';
+import { parseXmountNumber } from '../../src/options/xmount.js';
+import { openInputs } from '../../src/stack/open/inputs.js';
 import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
 import { withSession } from '../../src/stack/session.js';
 import { expectDisk, noise } from '../support/data.js';

@@ -3,53 +3,53 @@ import { explain, isMisuse } from '../../disk/error.js';
 import type { DaemonRequest } from '../../mount/process/background.js';
 import { dismissEarly } from '../../mount/process/launch.js';
 import { createLog } from '../../mount/logging/log.js';
-import { checkOptions, type MountOptions } from '../../mount/request/options.js';
-import { IMAGE_OPTIONS } from '../../options/image.js';
-import {
-  AUDIT_OPTIONS,
-  FUSE_OPTIONS,
-  LOG_OPTIONS,
-  WRITE_OPTIONS,
-  type LogOptions,
-} from '../../options/mount.js';
-import { VIEW_OPTIONS } from '../../options/view.js';
-import { addFlags } from '../options/flags.js';
-import { addOpenFlags, openOptions } from '../options/open.js';
-import { extractInputs, toRequest, xmountFlags, type XmountFlags } from '../xmount.js';
+import { mountRequest, type GivenMountOptions } from '../../mount/request/options.js';
+import type { ConfigOptions, LogOptions } from '../../options/mount.js';
+import { MOUNT_OPTIONS, MOUNT_SECTIONS } from '../../options/table.js';
+import type { InputGroup } from '../../stack/open/xmount.js';
+import { addSections } from '../options/flags.js';
+import { openOptions } from '../options/open.js';
+import { extractInputs, inputsAndMountpoint, xmountFlags } from '../xmount.js';
 
-interface Flags extends MountOptions, LogOptions, XmountFlags {
-  config?: string;
+type Options = GivenMountOptions & LogOptions & ConfigOptions;
+
+interface Flags extends Options {
   foreground?: boolean;
   /** xmount's: stay in the foreground, and log everything. */
   debug?: boolean;
-  o?: string[];
+  /** Each `--in TYPE FILE...`. */
+  groups?: InputGroup[];
 }
 
-/** Commas part the options, unless a backslash comes first. */
-function splitOptions(list: string, earlier: string[] = []): string[] {
-  return [
-    ...earlier,
-    ...(list.match(/(\\.|[^,])+/gs) ?? []).map((option) => option.replace(/\\(.)/gs, '$1')),
-  ];
+/** Adds what a `--config` file says to the arguments and options that were typed. */
+export async function withConfig(
+  names: string[],
+  { config, ...options }: Options,
+): Promise<{ names: string[]; options: Options }> {
+  if (config === undefined) return { names, options };
+  return (await import('../system/config.js')).applyConfig(config, names, options);
 }
 
-/** What the command's parsed options and these arguments ask for, with those of a `--config` file. */
-export async function requestOf(names: string[], mounting: Command): Promise<DaemonRequest> {
-  const { config } = mounting.opts<Flags>();
-  if (config !== undefined)
-    names = await (await import('../system/config.js')).applyConfig(config, mounting, names);
-  const { debug, o, ...flags } = mounting.opts<Flags>();
-  delete flags.foreground;
-  delete flags.config;
-  const request = toRequest({ ...(debug && { logLevel: 'debug' }), ...flags, mountOptions: o }, names);
-  checkOptions(request.options);
-  return request;
+/** `groups` are the inputs that `--in` names on the command line. */
+export function requestOf(names: string[], options: Options, groups: InputGroup[] = []): DaemonRequest {
+  const declared = groups.length === 0 && options.in ? [{ type: options.in, files: [] }] : groups;
+  const { groups: inputs, mountpoint } = inputsAndMountpoint(declared, names);
+  // An audit record says whether references were followed, even where that is the default.
+  return mountRequest(inputs, mountpoint, { refs: true, ...options });
 }
 
-async function mount(names: string[], flags: Flags, mounting: Command): Promise<void> {
+function typedOptions(mounting: Command): Options {
+  const typed = Object.keys(MOUNT_OPTIONS).filter((key) => mounting.getOptionValueSource(key) === 'cli');
+  return Object.fromEntries(typed.map((key) => [key, mounting.getOptionValue(key)]));
+}
+
+async function mount(typedNames: string[], flags: Flags, mounting: Command): Promise<void> {
   const { askKey } = openOptions({});
+  let logOptions: LogOptions = flags;
   try {
-    const request = await requestOf(names, mounting);
+    const { names, options } = await withConfig(typedNames, typedOptions(mounting));
+    logOptions = options;
+    const request = requestOf(names, { ...(flags.debug && { logLevel: 'debug' }), ...options }, flags.groups);
     if (flags.foreground || flags.debug) {
       dismissEarly();
       await (await import('../../mount/process/foreground.js')).mountInForeground(request, askKey);
@@ -58,7 +58,7 @@ async function mount(names: string[], flags: Flags, mounting: Command): Promise<
       await (await import('../../mount/process/background.js')).mountInBackground(request, { askKey, log });
     }
   } catch (error) {
-    const { logFormat, logFile } = mounting.opts<Flags>();
+    const { logFormat, logFile } = logOptions;
     if (logFormat !== 'json' || logFile !== undefined) throw error;
     createLog({ logFormat }).error({}, explain(error).message);
     process.exitCode = isMisuse(error) ? 2 : 1;
@@ -71,19 +71,13 @@ export function command(): Command {
     .description('Show an image as files in a folder. It is read-only unless an option says where writes go.')
     .usage('[options] IMAGE MOUNTPOINT\n       vdmount [options] --in TYPE FILE... MOUNTPOINT')
     .argument('[names...]');
-  const { snapshot, onCorrupt } = IMAGE_OPTIONS;
-  addFlags(mounting, { ...VIEW_OPTIONS, ...WRITE_OPTIONS, snapshot, onCorrupt, ...AUDIT_OPTIONS })
-    .option('--config <file>', 'take the image, the mountpoint and options from this file')
-    .option('-f, --foreground', 'stay in the foreground')
-    .option('-o <options>', FUSE_OPTIONS.mountOptions.help, splitOptions);
-  addFlags(mounting, FUSE_OPTIONS);
-  addFlags(mounting, LOG_OPTIONS, 'Log options:');
+  addSections(mounting, MOUNT_SECTIONS).option('-f, --foreground', 'stay in the foreground');
   for (const flag of xmountFlags()) mounting.addOption(flag.helpGroup('xmount options:'));
-  return addOpenFlags(mounting).action(mount);
+  return mounting.action(mount);
 }
 
 export function prepare(args: string[], mounting: Command): string[] {
   const { groups, rest } = extractInputs(args);
-  mounting.setOptionValue('in', groups);
+  mounting.setOptionValue('groups', groups);
   return rest;
 }

@@ -6,7 +6,7 @@ import { createLog } from '../../mount/logging/log.js';
 import { clearStale } from '../../mount/control/unmount.js';
 import { configuredMountpoint } from '../system/config.js';
 import { helperCommands } from '../system/helper.js';
-import type { Destination } from '../system/install.js';
+import { install, uninstall, type Destination } from '../system/install.js';
 
 const SYSTEMD_RUNS = '/run/systemd/system';
 
@@ -17,13 +17,17 @@ function reloadSystemd({ user, prefix, root }: Destination): void {
     createLog().warn({}, `now run "systemctl ${args.join(' ')}"`);
 }
 
-function changing(name: 'install' | 'uninstall', done: string): Command {
+function changing(
+  name: string,
+  done: string,
+  change: (destination: Destination) => Promise<string[]>,
+): Command {
   return new Command(name)
     .option('--user', 'for this user alone, under ~/.local/share, with no mount helper')
     .option('--prefix <dir>', 'in place of /usr/local or ~/.local; the helpers stay in /sbin')
     .option('--root <dir>', 'put this before every path, to stage a package')
     .action(async (destination: Destination) => {
-      const paths = await (await import('../system/install.js'))[name](destination);
+      const paths = await change(destination);
       process.stdout.write(
         paths.map((path) => `${done} ${printable(path)}\n`).join('') || 'Nothing was installed there.\n',
       );
@@ -42,13 +46,13 @@ function clearStaleCommand(): Command {
     });
 }
 
-export function command(): Command {
+export function command(wholeProgram: () => Promise<Command>): Command {
+  const installing = changing('install', 'wrote', async (to) => install(to, await wholeProgram()));
+  const uninstalling = changing('uninstall', 'removed', async (from) => uninstall(from));
   const system = new Command('system')
     .description('install or remove the systemd units, mount helper, manual page and completions')
-    .addCommand(
-      changing('install', 'wrote').description('install them, for this copy of vdmount and Node.js'),
-    )
-    .addCommand(changing('uninstall', 'removed').description('remove them; configuration files stay'));
+    .addCommand(installing.description('install them, for this copy of vdmount and Node.js'))
+    .addCommand(uninstalling.description('remove them; configuration files stay'));
   for (const hidden of [...helperCommands(), clearStaleCommand()])
     system.addCommand(hidden, { hidden: true });
   return system;

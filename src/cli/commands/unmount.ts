@@ -1,12 +1,13 @@
 import { Command } from 'commander';
 import { createLog } from '../../mount/logging/log.js';
 import { unmount } from '../../mount/control/unmount.js';
+import { UNMOUNT_OPTIONS } from '../../options/mount.js';
+import { addFlags } from '../options/flags.js';
 
 export function command(): Command {
-  return new Command('unmount')
+  return addFlags(new Command('unmount'), UNMOUNT_OPTIONS)
     .description('unmount, and wait until everything is flushed and closed')
     .argument('<mountpoint>')
-    .option('-l, --lazy', 'unmount even if files are open; they are served until they are closed')
     .action((mountpoint: string, { lazy }: { lazy?: boolean }) =>
       unmount(mountpoint, { lazy, log: createLog() }),
     );

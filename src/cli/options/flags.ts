@@ -1,7 +1,8 @@
 // Commander's flags, made from the table of options.
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { explain } from '../../disk/error.js';
-import type { OptionSpec, OptionTable } from '../../options/declare.js';
+import { longNameOf, type OptionSpec, type OptionTable } from '../../options/declare.js';
+import type { Sections } from '../../options/table.js';
 
 /** Makes commander name the flag in the error of a value. */
 export function flagParser<T>(parse: (text: string, earlier?: T) => T): (text: string, earlier?: T) => T {
@@ -15,8 +16,10 @@ export function flagParser<T>(parse: (text: string, earlier?: T) => T): (text: s
 }
 
 export function flagOf(key: string, { type, help, value, flag, conflicts }: OptionSpec): Option {
-  const name = flag || `--${key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`)}`;
-  const option = new Option(type.parse ? `${name} <${value}>` : name, help);
+  const name = flag || `--${longNameOf(key)}`;
+  const option = new Option(value ? `${name} <${value}>` : name, help);
+  // Commander would name the value after the flag, which for `-o` says nothing.
+  option.attributeName = () => key;
   if (type.choices) option.choices(type.choices);
   if (type.parse) option.argParser(flagParser(type.parse));
   return conflicts ? option.conflicts(conflicts) : option;
@@ -29,5 +32,10 @@ export function addFlags(command: Command, table: OptionTable, heading?: string)
     const option = flagOf(key, spec);
     command.addOption(heading ? option.helpGroup(heading) : option);
   }
+  return command;
+}
+
+export function addSections(command: Command, sections: Sections): Command {
+  for (const [heading, table] of Object.entries(sections)) addFlags(command, table, heading);
   return command;
 }

@@ -1,16 +1,16 @@
 // A mount's configuration file: one `key = value` a line.
 import { mkdirSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import type { Command } from 'commander';
 import { explain, misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { mountAt } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
 import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
-import { checkOptions } from '../../mount/request/options.js';
+import { checkOptions, type GivenMountOptions } from '../../mount/request/options.js';
 import { anchorFile, anchorLocation, anchorOption } from '../../mount/request/paths.js';
+import { MOUNT_OPTIONS } from '../../options/table.js';
 import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
-import { applySetting, normalKey, optionFor } from './settings.js';
+import { applySetting, keyNamed, normalName } from './settings.js';
 
 interface Setting {
   key: string;
@@ -20,8 +20,6 @@ interface Setting {
 
 /** Word processors curl them. */
 const QUOTES: Record<string, string> = { '"': '"', "'": "'", '“': '”', '‘': '’' };
-/** xmount's names for an overlay. */
-const CACHES = ['cache', 'owcache', 'rocache'];
 
 /** Nothing is expanded or escaped: what stands between the quotes is the value. */
 function unquote(text: string): string {
@@ -40,7 +38,7 @@ function parseLine(text: string, line: number): Setting {
   if (/[\0\ufffd]/.test(text)) throw misuse('this is not UTF-8 text');
   const [, key, value] = /^([\w-]+)(?:\s*=\s*(.*)|\s+#.*)?$/.exec(text) ?? [];
   if (!key) throw misuse('expected KEY = VALUE');
-  return { key: normalKey(key), value: value === undefined ? undefined : unquote(value), line };
+  return { key: normalName(key), value: value === undefined ? undefined : unquote(value), line };
 }
 
 /** A unit does not restart on a usage error, and every fault of the file is one. */
@@ -80,36 +78,36 @@ export async function configuredMountpoint(path: string): Promise<string> {
 }
 
 /**
- * Gives `mounting` the file's options, except those that it has from the command line. Returns `names`, or
- * if there are none the file's images and mountpoint, which it creates.
+ * Returns the options that were typed, with those of the file that were not, and the typed `names`. If there
+ * are none, it returns the file's images and mountpoint, which it creates.
  */
-export async function applyConfig(path: string, mounting: Command, names: string[]): Promise<string[]> {
+export async function applyConfig(
+  path: string,
+  names: string[],
+  typed: GivenMountOptions,
+): Promise<{ names: string[]; options: GivenMountOptions }> {
   const settings = await readSettings(path);
-  const typed = Object.keys(mounting.opts()).filter((name) => mounting.getOptionValueSource(name) === 'cli');
+  const options = { ...typed };
   const seen = new Set<string>();
 
-  function apply({ key, value }: Setting): void {
-    const option =
-      key === 'options' ? mounting.options.find(({ short }) => short === '-o') : optionFor(mounting, key);
-    if (!option || key === 'config')
-      throw misuse(`unknown key "${key}"; the keys are the long options of "vdmount mount"`);
-    const name = option.attributeName();
-    if (typed.includes(name) && key !== 'options') return;
-    const kind = CACHES.includes(key) && value !== 'writethrough' ? 'overlay' : name;
-    applySetting(mounting, option, value && anchorOption(kind, value, () => dirname(resolve(path))));
-    const adds = key !== 'in' && typeof mounting.getOptionValue(name) === 'object';
-    if (seen.has(key) && !adds) throw misuse(`${key} is given twice`);
+  function apply({ key: name, value }: Setting): void {
+    const key = keyNamed(name);
+    if (!key || key === 'config')
+      throw misuse(`unknown key "${name}"; the keys are the long options of "vdmount mount"`);
+    if (key in typed && key !== 'mountOptions') return;
+    applySetting(options, key, value && anchorOption(key, value, () => dirname(resolve(path))));
+    if (seen.has(key) && !MOUNT_OPTIONS[key]!.type.repeats) throw misuse(`${name} is given twice`);
     seen.add(key);
     // Checked here too, where the line is known.
-    if (key === 'options') parseOptions(mounting.getOptionValue(name) as string[]);
-    checkOptions({ ...mounting.opts(), writeback: false });
+    if (key === 'mountOptions') parseOptions(options.mountOptions!);
+    checkOptions({ ...options, writeback: false });
   }
 
   for (const setting of settings) {
     if (setting.key !== 'image' && setting.key !== 'mountpoint')
       atLine(path, setting.line, () => apply(setting));
   }
-  if (names.length > 0) return names;
+  if (names.length > 0) return { names, options };
   const images = required(path, settings, 'image');
   const mountpoint = canonicalMountpoint(required(path, settings, 'mountpoint')[0]!);
   try {
@@ -117,5 +115,5 @@ export async function applyConfig(path: string, mounting: Command, names: string
   } catch (error) {
     throw explain(error, { image: printable(mountpoint) });
   }
-  return [...images, mountpoint];
+  return { names: [...images, mountpoint], options };
 }

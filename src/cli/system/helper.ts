@@ -11,8 +11,9 @@ import { createLog } from '../../mount/logging/log.js';
 import { settle } from '../../mount/request/paths.js';
 import { findServers, serverOf } from '../../mount/control/client.js';
 import { unmount } from '../../mount/control/unmount.js';
-import { command as mountCommand, requestOf } from '../commands/mount.js';
-import { applySetting, optionFor } from './settings.js';
+import { splitMountOptions } from '../../options/values.js';
+import { requestOf, withConfig } from '../commands/mount.js';
+import { applySetting, keyNamed, type Values } from './settings.js';
 
 /** mount(8)'s exit codes. */
 const EXIT = { usage: 1, failure: 32 };
@@ -32,15 +33,6 @@ interface Flags {
   N?: string;
 }
 
-/** Commas part the options, except in double quotes, as mount(8) has it, or after a backslash. */
-function splitOptions(list: string, earlier: string[] = []): string[] {
-  const items = list.match(/(\\.|"[^"]*"|[^,])+/gs) ?? [];
-  return [
-    ...earlier,
-    ...items.map((item) => item.replace(/^([^=]*=)"(.*)"$/s, '$1$2').replaceAll('\\,', ',')),
-  ];
-}
-
 function isFuseOption(item: string): boolean {
   try {
     return Boolean(parseOptions([item]));
@@ -50,25 +42,18 @@ function isFuseOption(item: string): boolean {
 }
 
 async function requestFor(names: string[], { o: items = [], s: sloppy }: Flags): Promise<DaemonRequest> {
-  const mounting = mountCommand()
-    .exitOverride()
-    .configureOutput({ outputError: () => {} });
+  const values: Values = {};
   const forFuse: string[] = [];
   for (const item of items) {
     if (item === 'remount') throw misuse('a mount cannot be changed; unmount it, and mount it again');
-    const [, key = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(item)!;
-    const option = optionFor(mounting, key);
-    if (option) applySetting(mounting, option, value);
+    const [, name = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(item)!;
+    const key = keyNamed(name);
+    if (key && key !== 'mountOptions') applySetting(values, key, value);
     else if (!FOR_MOUNT.test(item) && (!sloppy || isFuseOption(item))) forFuse.push(item);
   }
   // To mount(8), "ro" means the same data, read-only.
-  const request = await requestOf(
-    names,
-    mounting.setOptionValue(
-      'o',
-      forFuse.filter((item) => item !== 'ro'),
-    ),
-  );
+  const given = await withConfig(names, { ...values, mountOptions: forFuse.filter((item) => item !== 'ro') });
+  const request = requestOf(given.names, given.options);
   const { options } = request;
   if (forFuse.includes('ro')) {
     Object.assign(options, { writable: undefined, ephemeral: undefined, writeback: undefined });
@@ -112,7 +97,7 @@ async function mount(image: string, mountpoint: string, flags: Flags): Promise<v
 
 /** Both programs may pass all of these flags. */
 function helper(name: string, work: (names: string[], flags: Flags) => Promise<void>): Command {
-  const command = new Command(name).option('-o <options>', '', splitOptions);
+  const command = new Command(name).option('-o <options>', '', splitMountOptions);
   for (const flag of ['-s', '-f', '-n', '-v', '-l', '-r', '-t <type>', '-N <namespace>'])
     command.addOption(new Option(flag));
   return command.action(async () => {

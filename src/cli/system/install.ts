@@ -13,9 +13,9 @@ import {
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import type { Command } from 'commander';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
-import { wholeProgram } from '../program.js';
 import { completions } from './completions.js';
 import { manualPage } from './manual.js';
 import { helperScript, serviceUnit } from './units.js';
@@ -36,9 +36,8 @@ export const HELPER_FOLDER = '/sbin';
 
 type Kind = `${'system' | 'user'}Unit` | `${'mount' | 'umount'}Helper` | 'manual' | 'bash' | 'zsh' | 'fish';
 
-async function contents(): Promise<Record<Kind, string>> {
+function contents(program: Command): Record<Kind, string> {
   const launcher = [process.execPath, fileURLToPath(new URL('../../bundle/vdmount.cjs', import.meta.url))];
-  const program = await wholeProgram();
   return {
     systemUnit: serviceUnit(launcher, 'system'),
     userUnit: serviceUnit(launcher, 'user'),
@@ -100,10 +99,10 @@ function at(path: string, work: () => void): void {
   }
 }
 
-/** Returns the files written. */
-export async function install(destination: Destination): Promise<string[]> {
+/** Returns the files written. The manual page and the completions describe `program`. */
+export function install(destination: Destination, program: Command): string[] {
   const { files, configuration } = places(destination);
-  const texts = await contents();
+  const texts = contents(program);
   for (const [path] of files) {
     at(path, () => {
       if (whose(path) === 'other')

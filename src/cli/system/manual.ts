@@ -1,6 +1,7 @@
 // The manual page, in roff.
 import type { Command } from 'commander';
-import { EXAMPLES, version } from '../program.js';
+import { EXAMPLES } from '../examples.js';
+import { version } from '../version.js';
 import { outline, type Entry } from './outline.js';
 
 const PROSE = {

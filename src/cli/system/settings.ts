@@ -1,53 +1,53 @@
-// The mount command's options when they come as KEY=VALUE: from a configuration file or from mount(8).
-import { CommanderError, type Command, type Option } from 'commander';
+// A mount's options when they come as KEY=VALUE: from a configuration file or from mount(8).
 import { explain, misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
+import { isNegated, longNameOf } from '../../options/declare.js';
+import { MOUNT_OPTIONS } from '../../options/table.js';
 
 const YES = /^(yes|true|on|1)$/i;
 const NO = /^(no|false|off|0)$/i;
-/** These are about the process or the command line, not about the mount. */
-const COMMAND_LINE_ONLY = ['--foreground', '--debug', '--version', '--info'];
 
-export function normalKey(key: string): string {
-  return key
+/** Values by the keys of the table of options. */
+export type Values = Record<string, unknown>;
+
+/** `RETRY_FOR` and `--retry-for` are `retry-for`. */
+export function normalName(name: string): string {
+  return name
     .toLowerCase()
     .replace(/^--/, '')
     .replace(/[_\s]+/g, '-');
 }
 
-export function optionFor(mounting: Command, key: string): Option | undefined {
-  const flag = `--${normalKey(key)}`;
-  return COMMAND_LINE_ONLY.includes(flag) ? undefined : mounting.options.find(({ long }) => long === flag);
+const nameOf = (key: string): string | undefined => longNameOf(key, MOUNT_OPTIONS[key]);
+
+/** The key in the table of options that a setting's name stands for. */
+export function keyNamed(name: string): string | undefined {
+  return Object.keys(MOUNT_OPTIONS).find((key) => nameOf(key) === normalName(name));
+}
+
+function parseValue(key: string, text: string | undefined, earlier: unknown): unknown {
+  const spec = MOUNT_OPTIONS[key]!;
+  if (!spec.type.parse) {
+    if (text === undefined || YES.test(text)) return !isNegated(spec);
+    if (NO.test(text)) return earlier;
+    throw misuse(`${nameOf(key)} takes yes or no, not "${printable(text)}"`);
+  }
+  if (!text) throw misuse(`${nameOf(key)} needs a value`);
+  try {
+    return spec.type.parse(text, earlier);
+  } catch (error) {
+    const reason = printable(explain(error).reason).replace(/^[A-Z]/, (first) => first.toLowerCase());
+    throw misuse(`${nameOf(key)} cannot be "${printable(text)}": ${reason}`);
+  }
 }
 
 /** Acts as if the option had been typed. Throws a usage error that does not say where it came from. */
-export function applySetting(mounting: Command, option: Option, value: string | undefined): void {
-  const name = option.name();
-  if (option.required && !value) throw misuse(`${name} needs a value`);
-  if (name === 'in') return void mounting.setOptionValue('in', [{ type: value, files: [] }]);
-  if (!option.required && value !== undefined && !YES.test(value)) {
-    if (NO.test(value)) return;
-    throw misuse(`${name} takes yes or no, not "${printable(value)}"`);
-  }
-  value = option.argChoices?.find((choice) => choice === value?.toLowerCase()) ?? value;
-  try {
-    mounting.parseOptions([option.long ?? option.short!, ...(option.required ? [value!] : [])]);
-  } catch (error) {
-    const reason =
-      error instanceof CommanderError
-        ? error.message.replace(/^.* is invalid\. /s, '')
-        : explain(error).reason;
-    throw misuse(
-      `${name} cannot be "${printable(value ?? '')}": ${printable(reason).replace(/^[A-Z]/, (first) => first.toLowerCase())}`,
-    );
-  }
-  // Commander checks these only for what is typed.
-  const conflicts = (each: Option): string[] => (each as Option & { conflictsWith: string[] }).conflictsWith;
-  const rival = mounting.options.find(
-    (other) =>
-      mounting.getOptionValueSource(other.attributeName()) === 'cli' &&
-      (conflicts(option).includes(other.attributeName()) ||
-        conflicts(other).includes(option.attributeName())),
+export function applySetting(values: Values, key: string, text: string | undefined): void {
+  const value = parseValue(key, text, values[key]);
+  if (value === undefined) return;
+  const rival = Object.keys(values).find(
+    (other) => MOUNT_OPTIONS[key]!.conflicts === other || MOUNT_OPTIONS[other]?.conflicts === key,
   );
-  if (rival) throw misuse(`choose one of ${rival.name()} and ${name}`);
+  if (rival) throw misuse(`choose one of ${nameOf(rival)} and ${nameOf(key)}`);
+  values[key] = value;
 }

@@ -1,9 +1,15 @@
 import { misuse } from '../../disk/error.js';
 import type { AuditOptions, FuseOptions, WriteOptions } from '../../options/mount.js';
 import type { ViewOptions } from '../../options/view.js';
+import {
+  CACHE_FILE_OPTIONS,
+  INPUT_OPTIONS,
+  type CacheFileOptions,
+  type InputOptions,
+} from '../../options/xmount.js';
 import type { InputStack } from '../../stack/open/inputs.js';
 import type { OpenOptions } from '../../stack/session.js';
-import { VIEWS } from '../../views/table.js';
+import { imageOf, writeOptionsOf, type InputGroup } from '../../stack/open/xmount.js';
 
 /** Plain data, since it is sent to the process that serves the mount. */
 export interface MountOptions
@@ -13,6 +19,9 @@ export interface MountOptions
     WriteOptions,
     FuseOptions,
     AuditOptions {}
+
+/** As users give them, with xmount's among them. */
+export interface GivenMountOptions extends MountOptions, InputOptions, CacheFileOptions {}
 
 export interface MountRequest {
   image: string | InputStack;
@@ -29,7 +38,7 @@ export function takesWrites({ overlay, overlayUse, writable, ephemeral }: MountO
 
 /** Throws on options that contradict each other. */
 export function checkOptions(options: MountOptions): void {
-  const { overlay, writable, ephemeral, name, uuid, out } = options;
+  const { overlay, writable, ephemeral, name, uuid } = options;
   const writes = takesWrites(options);
   const problems: [boolean | undefined, string][] = [
     [
@@ -48,10 +57,6 @@ export function checkOptions(options: MountOptions): void {
       'an overlay cannot record --disk; convert that disk first, or use --ephemeral',
     ],
     [
-      out !== undefined && !Object.hasOwn(VIEWS, out),
-      `the view must be one of ${Object.keys(VIEWS).join(', ')}`,
-    ],
-    [
       uuid !== undefined && (!UUID.test(uuid) || /^[0-]+$/.test(uuid)),
       '--uuid needs a UUID such as 5d3c1a52-7be0-4c59-a1f4-0c9e6b8d2f17',
     ],
@@ -62,4 +67,17 @@ export function checkOptions(options: MountOptions): void {
   ];
   const problem = problems.find(([applies]) => applies);
   if (problem) throw misuse(problem[1]);
+}
+
+/** The request that these inputs and options make, with xmount's options turned into our own. */
+export function mountRequest(
+  groups: InputGroup[],
+  mountpoint: string,
+  given: GivenMountOptions,
+): MountRequest {
+  const own = Object.entries(given).filter(([key]) => !(key in INPUT_OPTIONS || key in CACHE_FILE_OPTIONS));
+  const options: MountOptions = { ...Object.fromEntries(own), ...writeOptionsOf(given) };
+  if (groups[0]?.type === 'qemu') options.linkParentName = true;
+  checkOptions(options);
+  return { image: imageOf(groups, given), mountpoint, options };
 }

@@ -1,6 +1,6 @@
 // The options that name files, so that they can be made independent of a working directory.
 import { isAbsolute, join } from 'node:path';
-import { OPTIONS } from '../../options/table.js';
+import { MOUNT_OPTIONS } from '../../options/table.js';
 import { systemdCredential } from '../../sources/remote/small-file.js';
 import { canonicalMountpoint } from './mountpoint.js';
 import type { MountRequest } from './options.js';
@@ -20,9 +20,9 @@ export function anchorLocation(name: string, folder: () => string): string {
 
 /** The value of the option `key`, with a relative path in it made absolute. */
 export function anchorOption(key: string, value: string, folder: () => string): string {
-  const path = OPTIONS[key]?.type.path;
+  const { path, keywords } = MOUNT_OPTIONS[key]?.type ?? {};
   if (path === 'location') return anchorLocation(value, folder);
-  if (!path || value === '') return value;
+  if (!path || value === '' || keywords?.includes(value)) return value;
   return (path === 'secret' && systemdCredential(value)) || anchorFile(value, folder);
 }
 
@@ -35,7 +35,7 @@ export function settle<R extends MountRequest>(request: R, caller?: number): R {
     if (Array.isArray(value)) return value.map((each) => anchor(key, each));
     if (typeof value !== 'string') return value;
     const [named, fd = '0'] = /^\/(?:dev\/stdin|(?:dev|proc\/self)\/fd\/(\d+))$/.exec(value) ?? [];
-    if (named && caller && OPTIONS[key]?.type.path === 'secret') return `/proc/${caller}/fd/${fd}`;
+    if (named && caller && MOUNT_OPTIONS[key]?.type.path === 'secret') return `/proc/${caller}/fd/${fd}`;
     return anchorOption(key, value, () => process.cwd());
   }
   const keyFile = request.options.keyFile ?? systemdCredential(KEY_CREDENTIAL);

@@ -1,8 +1,22 @@
+import { existsSync } from 'node:fs';
 import type { Disk } from '../../disk/disk.js';
 import { VdmountError } from '../../disk/error.js';
+import { checkApiOptions, HOOKS, type NegatedOptions } from '../../options/api.js';
+import type { WriteOptions } from '../../options/mount.js';
+import { OPEN_IMAGE_OPTIONS } from '../../options/table.js';
+import type { CacheFileOptions, InputOptions } from '../../options/xmount.js';
 import { summaryOf, type LayerSummary, type OpenLayer } from '../chain.js';
 import { openLayer, namedTarget } from './layer.js';
 import { Session, type OpenOptions } from '../session.js';
+import { imageOf, writeOptionsOf } from './xmount.js';
+
+export interface OpenImageOptions
+  extends
+    OpenOptions,
+    NegatedOptions,
+    InputOptions,
+    Pick<WriteOptions, 'overlay'>,
+    Pick<CacheFileOptions, 'cache' | 'rocache'> {}
 
 /** An image with its chain, as one disk. */
 export interface OpenImage extends Disk {
@@ -18,11 +32,27 @@ function checkRange({ disk, label }: OpenLayer, offset: number, length: number):
   throw new VdmountError('EINVAL', reason, { image: label });
 }
 
+/** The disk that a mount with these options would show at first. */
+async function openTop(session: Session, name: string, options: OpenImageOptions): Promise<OpenLayer> {
+  const image = imageOf([{ type: options.in, files: [name] }], options);
+  const stack = typeof image === 'string' ? undefined : image;
+  const open = (file: string, format?: string): Promise<OpenLayer> =>
+    openLayer(session, namedTarget(session, file, { ...options, format }));
+  const base = stack
+    ? await (await import('./inputs.js')).openInputs(session, stack, open)
+    : await open(name, options.format);
+  const { overlay = options.overlay, overlayUse } = writeOptionsOf(options);
+  if (overlay === undefined || (overlayUse !== 'read' && !existsSync(overlay))) return base;
+  const { openOverlay } = await import('../overlay/index.js');
+  return (await openOverlay(session, { path: overlay, base, stack, view: 'raw', use: 'read' })).layer;
+}
+
 /** Opens any image for reading. */
-export function openImage(name: string, options: OpenOptions = {}): Promise<OpenImage> {
+export async function openImage(name: string, given: OpenImageOptions = {}): Promise<OpenImage> {
+  const options = checkApiOptions('openImage', { ...OPEN_IMAGE_OPTIONS, ...HOOKS }, given);
   const session = new Session(options);
   return session.guard(async () => {
-    const top = await openLayer(session, namedTarget(session, name, options));
+    const top = await openTop(session, name, options);
     return {
       size: top.disk.size,
       chain: summaryOf(top),

@@ -5,6 +5,7 @@ import { explain, misuse, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { KiB, SECTOR } from '../../disk/units.js';
 import type { Image } from '../../formats/format.js';
+import { parseXmountNumber } from '../../options/xmount.js';
 import { parseName } from '../../sources/json-name.js';
 import { fileNameOf } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
@@ -27,14 +28,6 @@ type Facts = [name: string, value: string][];
 type Morph = (disks: Disk[], options: Record<string, string>, label: string) => Image | Promise<Image>;
 
 const DEFAULT_CHUNK = 512 * KiB;
-
-/** A number as xmount reads it: decimal, hexadecimal after 0x, or octal after 0. */
-export function parseXmountNumber(text: string, what: string): number {
-  const digits = /^\s*\+?(0x[\da-f]+|0[0-7]*|[1-9]\d*)$/i.exec(text)?.[1];
-  const value = Number(digits?.replace(/^0(?=\d)/, '0o'));
-  if (!Number.isSafeInteger(value)) throw misuse(`${what} takes a number of bytes, not ${printable(text)}`);
-  return value;
-}
 
 const MORPHS: Record<NonNullable<InputStack['morph']>, Morph> = {
   combine: (disks) => ({ disk: disks.length === 1 ? disks[0]! : concat(disks) }),

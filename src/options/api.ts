@@ -1,0 +1,72 @@
+// Checks the options that a program passes to the API.
+import { inspect } from 'node:util';
+import { explain, misuse } from '../disk/error.js';
+import type { Log } from '../disk/report.js';
+import { isNegated, longNameOf, type OptionSpec, type OptionTable, type ValueType } from './declare.js';
+
+function hook<T>(expected: string, accepts: (value: unknown) => boolean, help: string): OptionSpec<T> {
+  return { type: { expected, accepts: (value): value is T => accepts(value) }, flag: false, help };
+}
+
+const isLog = (value: unknown): boolean =>
+  ['debug', 'info', 'warn', 'error'].every(
+    (level) => typeof Reflect.get(Object(value), level) === 'function',
+  );
+
+/** What only a program can pass. */
+export const HOOKS = {
+  log: hook<Log>('a logger with the methods debug, info, warn and error', isLog, 'gets what is logged'),
+  askKey: hook('a function', (value) => typeof value === 'function', 'resolves to a passphrase'),
+  signal: hook('an AbortSignal', (value) => value instanceof AbortSignal, 'stops the work'),
+} satisfies OptionTable;
+
+/** A flag such as `--no-refs` is `noRefs: true` in camel case, which means `refs: false`. */
+export interface NegatedOptions {
+  noRefs?: boolean;
+}
+
+function keyFor(table: OptionTable, name: string): string | undefined {
+  if (Object.hasOwn(table, name)) return name;
+  return Object.keys(table).find(
+    (key) => isNegated(table[key]!) && longNameOf(key, table[key]) === longNameOf(name),
+  );
+}
+
+function checkValue(name: string, type: ValueType<unknown>, value: unknown): unknown {
+  if (typeof value === 'string' && type.takesText) {
+    try {
+      return type.parse!(value);
+    } catch (error) {
+      throw misuse(`the option ${name} cannot be ${inspect(value)}. ${explain(error).reason}`);
+    }
+  }
+  if (type.accepts(value)) return value;
+  // The value itself is left out, since it may be a secret that was put in the wrong place.
+  const found =
+    typeof value === 'number' ? inspect(value) : `this ${Array.isArray(value) ? 'array' : typeof value}`;
+  throw misuse(`the option ${name} must be ${type.expected}, not ${found}`);
+}
+
+/**
+ * Returns the options that `table` knows, and throws on a value of the wrong type. Any other name draws a
+ * warning, in the caller's log or else Node's. Null and undefined count as absent.
+ */
+export function checkApiOptions<T extends { log?: Log }>(caller: string, table: OptionTable, given: T): T {
+  if (typeof given !== 'object' || given === null || Array.isArray(given))
+    throw misuse(`the options of ${caller} must be an object`);
+  const checked: Record<string, unknown> = {};
+  const unknown: string[] = [];
+  for (const [name, value] of Object.entries(given)) {
+    if (value === undefined || value === null) continue;
+    const key = keyFor(table, name);
+    if (key === undefined) unknown.push(name);
+    else if (key === name) checked[key] ??= checkValue(name, table[key]!.type, value);
+    else if (checkValue(name, table[key]!.type, value)) checked[key] = false;
+  }
+  for (const name of unknown) {
+    const message = `${caller} has no option ${inspect(name)}, and ignores it`;
+    if (given.log) given.log.warn({ option: name }, message);
+    else process.emitWarning(message, 'VdmountWarning');
+  }
+  return checked as T;
+}
