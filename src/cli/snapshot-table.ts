@@ -3,7 +3,7 @@ import { formatSize } from '../disk/units.js';
 import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 
-function clock(nanoseconds: bigint): string {
+function formatVmClock(nanoseconds: bigint): string {
   const milliseconds = Number(nanoseconds / 1_000_000n);
   const hours = String(Math.floor(milliseconds / 3_600_000)).padStart(2, '0');
   return hours + new Date(milliseconds % 3_600_000).toISOString().slice(13, 23);
@@ -29,7 +29,7 @@ export function snapshotTable(snapshots: Snapshot[]): string {
   const rows = snapshots.map((snapshot) => {
     const { id, name, seconds, guestClock } = snapshot;
     const size = formatSize(stateSizeOf(snapshot));
-    return row(printable(id), printable(name), size, localTime(seconds), clock(guestClock));
+    return row(printable(id), printable(name), size, localTime(seconds), formatVmClock(guestClock));
   });
   return ['Snapshot list:', row('ID', 'TAG', 'VM SIZE', 'DATE', 'VM CLOCK'), ...rows].join('\n');
 }

@@ -80,7 +80,7 @@ function forget(slot: Slot): void {
 const cache = new LRUCache<Slot, true>({ maxSize: CACHE_BUDGET, dispose: (_, slot) => forget(slot) });
 let loadsRunning = 0;
 
-function weightOf({ length }: Buffer): number {
+function cacheCostOf({ length }: Buffer): number {
   const byteLength = capacityOf(length);
   return Math.min(CACHE_BUDGET, byteLength * (byteLength <= SMALL ? 2 : 1) + OVERHEAD);
 }
@@ -220,7 +220,7 @@ export class PackedReader {
       // Damage is remembered once it has been logged as zeros. Otherwise the next read looks again.
       const sound = slot.damage === undefined || (this.salvage && wants.length > 0);
       if (failure || !sound || slot.unread <= 0) forget(slot);
-      else cache.set(slot, true, { size: weightOf(slot.bytes!) });
+      else cache.set(slot, true, { size: cacheCostOf(slot.bytes!) });
     }
     this.#loadingBytes -= costOf(group);
     this.#request(again, false);

@@ -2,7 +2,7 @@
 
 export const NULL_GUID = '00000000-0000-0000-0000-000000000000';
 
-function swapped(bytes: Buffer): Buffer {
+function byteSwapped(bytes: Buffer): Buffer {
   const copy = Buffer.from(bytes);
   copy.subarray(0, 4).swap32();
   copy.subarray(4, 8).swap16();
@@ -10,11 +10,11 @@ function swapped(bytes: Buffer): Buffer {
 }
 
 export function guidBytes(text: string): Buffer {
-  return swapped(Buffer.from(text.replaceAll('-', ''), 'hex'));
+  return byteSwapped(Buffer.from(text.replaceAll('-', ''), 'hex'));
 }
 
 export function guidText(bytes: Buffer): string {
-  return swapped(bytes)
+  return byteSwapped(bytes)
     .toString('hex')
     .replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
 }

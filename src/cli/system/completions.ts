@@ -6,7 +6,7 @@ import { shellWord } from './units.js';
 const nameOf = ({ path }: Entry): string => ['vdmount', ...path].join(' ');
 
 /** For bash and zsh alike: sets `at` to the command's name, and `depth` to the number of its words. */
-function finder(entries: Entry[], words: string): string {
+function commandFinder(entries: Entry[], words: string): string {
   return `  local at=vdmount depth=1 word
   for word in ${words}; do
     case "$at $word" in
@@ -31,7 +31,7 @@ function bash(entries: Entry[]): string {
       }),
   );
   return `_vdmount() {
-${finder(entries, '"${COMP_WORDS[@]:1:COMP_CWORD-1}"')}
+${commandFinder(entries, '"${COMP_WORDS[@]:1:COMP_CWORD-1}"')}
   local typed=\${COMP_WORDS[COMP_CWORD]} before=\${COMP_WORDS[COMP_CWORD - 1]} flags children words=
   [[ $before == = ]] && before=\${COMP_WORDS[COMP_CWORD - 2]}
   [[ $typed == = ]] && typed=
@@ -70,7 +70,7 @@ function zsh(entries: Entry[]): string {
     return `    ${shellWord(nameOf(entry))}) _arguments ${all.join(' \\\n      ')} ;;`;
   });
   return `#compdef vdmount
-${finder(entries, '"${(@)words[2,CURRENT-1]}"')}
+${commandFinder(entries, '"${(@)words[2,CURRENT-1]}"')}
   shift $((depth - 1)) words
   ((CURRENT -= depth - 1))
   case $at in

@@ -7,7 +7,7 @@ import { mountAt } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
 import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
 import { checkOptions, type GivenMountOptions } from '../../mount/request/options.js';
-import { anchorFile, anchorLocation, anchorOption } from '../../mount/request/paths.js';
+import { absoluteFile, absoluteLocation, absoluteOption } from '../../mount/request/paths.js';
 import { MOUNT_OPTIONS } from '../../options/table.js';
 import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
 import { applySetting, keyNamed, normalName } from './settings.js';
@@ -68,7 +68,7 @@ function required(path: string, settings: Setting[], key: string): string[] {
       if (index > 0 && !several)
         throw misuse(`${key} is given twice${key === 'image' ? '; several need "in = TYPE"' : ''}`);
       if (!value) throw misuse(`${key} needs a value`);
-      return (key === 'image' ? anchorLocation : anchorFile)(value, () => dirname(resolve(path)));
+      return (key === 'image' ? absoluteLocation : absoluteFile)(value, () => dirname(resolve(path)));
     }),
   );
 }
@@ -95,7 +95,7 @@ export async function applyConfig(
     if (!key || key === 'config')
       throw misuse(`unknown key "${name}"; the keys are the long options of "vdmount mount"`);
     if (key in typed && key !== 'mountOptions') return;
-    applySetting(options, key, value && anchorOption(key, value, () => dirname(resolve(path))));
+    applySetting(options, key, value && absoluteOption(key, value, () => dirname(resolve(path))));
     if (seen.has(key) && !MOUNT_OPTIONS[key]!.type.repeats) throw misuse(`${name} is given twice`);
     seen.add(key);
     // Checked here too, where the line is known.

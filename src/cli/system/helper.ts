@@ -8,7 +8,7 @@ import { parseOptions } from '../../fuse/options.js';
 import { mountInBackground, type DaemonRequest } from '../../mount/process/background.js';
 import { digestOf } from '../../mount/control/socket.js';
 import { createLog } from '../../mount/logging/log.js';
-import { settle } from '../../mount/request/paths.js';
+import { withAbsolutePaths } from '../../mount/request/paths.js';
 import { findServers, serverOf } from '../../mount/control/client.js';
 import { unmount } from '../../mount/control/unmount.js';
 import { splitMountOptions } from '../../options/values.js';
@@ -89,7 +89,7 @@ function isAutomounter(): boolean {
 }
 
 async function mount(image: string, mountpoint: string, flags: Flags): Promise<void> {
-  const request = settle(await requestFor([image, mountpoint], flags), process.pid);
+  const request = withAbsolutePaths(await requestFor([image, mountpoint], flags), process.pid);
   if (flags.f || (await isMounted(request))) return;
   await mountInBackground(request, { log: createLog() }, !isAutomounter());
   if (!flags.n && process.geteuid!() === 0) await noteMount(request.mountpoint, flags.o ?? []);

@@ -83,7 +83,7 @@ function marked(text: string, kind: Kind): string {
   return text.replace(/^(#[!c].*\n)?/, (first) => `${first}${kind === 'manual' ? '.\\"' : '#'} ${MARK}\n`);
 }
 
-function whose(path: string): 'nobody' | 'ours' | 'other' {
+function authorOf(path: string): 'nobody' | 'ours' | 'other' {
   const stats = lstatSync(path, { throwIfNoEntry: false });
   if (!stats) return 'nobody';
   return stats.isFile() && readFileSync(path, 'utf8').includes(MARK) ? 'ours' : 'other';
@@ -105,7 +105,7 @@ export function install(destination: Destination, program: Command): string[] {
   const texts = contents(program);
   for (const [path] of files) {
     at(path, () => {
-      if (whose(path) === 'other')
+      if (authorOf(path) === 'other')
         throw new VdmountError('EEXIST', 'vdmount did not write this file, so it stays');
     });
   }
@@ -127,7 +127,7 @@ export function install(destination: Destination, program: Command): string[] {
 /** Returns the files removed. Configuration files stay. */
 export function uninstall(destination: Destination): string[] {
   const { files, configuration } = places(destination);
-  const ours = files.map(([path]) => path).filter((path) => whose(path) === 'ours');
+  const ours = files.map(([path]) => path).filter((path) => authorOf(path) === 'ours');
   for (const path of ours) at(path, () => rmSync(path));
   if (existsSync(configuration) && readdirSync(configuration).length === 0)
     at(configuration, () => rmdirSync(configuration));

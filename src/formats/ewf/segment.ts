@@ -75,7 +75,7 @@ export interface Version {
 }
 
 /** The most that a chunk takes up when compressing it has made it larger. */
-export function mostStored(chunkSize: number): number {
+export function maxStoredChunkSize(chunkSize: number): number {
   return chunkSize + Math.ceil(chunkSize / 4) + 1024;
 }
 

@@ -31,7 +31,7 @@ async function segmentOf(file: Disk, fileName: string, note: Note): Promise<Segm
 }
 
 /** Returns the spellings of a name that are worth trying, best first. */
-async function spellerFor(opener: Opener): Promise<(name: string) => string[]> {
+async function nameVariantsFor(opener: Opener): Promise<(name: string) => string[]> {
   const listing = await opener.list();
   if (!listing) return spellings;
   const stem = opener.name.slice(0, opener.name.lastIndexOf('.') + 1).toLowerCase();
@@ -111,7 +111,7 @@ export async function openSet(
   const segments = [first];
   const set = { version: versionOf(first)!, segments };
   if (first.ending === 'done') return set;
-  const spell = await spellerFor(opener);
+  const spell = await nameVariantsFor(opener);
   for (;;) {
     const known = segments.length;
     const batch = Array.from({ length: Math.min(known, MOST_AT_ONCE) }, (_, index) =>

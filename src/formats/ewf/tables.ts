@@ -14,7 +14,7 @@ import { readChecked } from './records.js';
 import { bodyOf, isEnding, sectionAfter, type Section } from './sections.js';
 import {
   checkTableSize,
-  mostStored,
+  maxStoredChunkSize,
   type Chunk,
   type Entries,
   type Geometry,
@@ -101,7 +101,7 @@ export async function loadTable(table: Table, { chunkSize, size, bareTables }: G
   const entries = found;
   if (!entries) return { byteLength: 0 };
 
-  const longest = mostStored(chunkSize);
+  const longest = maxStoredChunkSize(chunkSize);
   const overflow = overflowOf(entries, count, longest);
   const entryAt = (index: number): number => entries.readUInt32LE(index * ENTRY_SIZE);
   const placeOf = (index: number): number =>

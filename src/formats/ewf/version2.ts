@@ -37,7 +37,7 @@ import {
 import {
   checkTableSize,
   geometryOf,
-  mostStored,
+  maxStoredChunkSize,
   type Chunk,
   type Entries,
   type Geometry,
@@ -201,7 +201,10 @@ async function loadTable({ segment, count, at, end }: Table, { chunkSize }: Geom
     const entry = index * ENTRY_2.size;
     const place = Number(entries.readBigUInt64LE(entry));
     const flags = entries.readUInt32LE(entry + ENTRY_2.flagsAt);
-    const storedLength = Math.min(entries.readUInt32LE(entry + ENTRY_2.lengthAt), mostStored(chunkSize));
+    const storedLength = Math.min(
+      entries.readUInt32LE(entry + ENTRY_2.lengthAt),
+      maxStoredChunkSize(chunkSize),
+    );
     if (!(flags & CHUNK_FLAG.compressed)) {
       return { at: place, storedLength, codec: flags & CHUNK_FLAG.checksummed ? checksummed : plain };
     }

@@ -28,7 +28,7 @@ export interface Described {
   qemuAgrees: boolean;
 }
 
-function sizeMeant(footer: Footer): number {
+function diskSizeIn(footer: Footer): number {
   const recorded = toNumber(footer.size, 'the size of the disk');
   const byGeometry = GEOMETRY_CREATORS.includes(footer.creator.toString('latin1')) && sizeByGeometry(footer);
   return byGeometry ? Math.min(byGeometry, recorded) : recorded;
@@ -61,7 +61,7 @@ export async function readFooter(opener: Opener): Promise<Described> {
   if (footer.version >>> 16 !== VERSION >>> 16) {
     throw unsupported(`VHD version ${footer.version >>> 16} is not supported, only version 1`);
   }
-  const size = sizeMeant(footer);
+  const size = diskSizeIn(footer);
   const fixed = footer.type === TYPE.fixed;
   if (fixed && (bytes === copy || size > end!.at)) {
     throw damaged('the file is shorter than the fixed disk that its footer describes');

@@ -120,7 +120,7 @@ export const DATA_SECTOR = struct('LE', {
 });
 
 /** Headers, region tables and log entries start with a magic and a CRC-32C of the whole, itself zeroed. */
-export function isSound(bytes: Buffer, magic: string): boolean {
+export function hasValidChecksum(bytes: Buffer, magic: string): boolean {
   if (!hasMagic(bytes, magic)) return false;
   const start = crc32c.buf(Buffer.concat([bytes.subarray(0, 4)], 8));
   return crc32c.buf(bytes.subarray(8), start) === bytes.readInt32LE(4);

@@ -11,7 +11,7 @@ import {
   ALIGNMENT,
   DATA_DESCRIPTOR,
   DATA_SECTOR,
-  isSound,
+  hasValidChecksum,
   LOG_ENTRY,
   LOG_SECTOR,
   ZERO_DESCRIPTOR,
@@ -54,7 +54,7 @@ function isWhole(entry: Entry): boolean {
     const { sequenceHigh, sequenceLow } = DATA_SECTOR.read(sector);
     if (((BigInt(sequenceHigh) << 32n) | BigInt(sequenceLow)) !== entry.sequence) return false;
   }
-  return isSound(entry.bytes, 'loge');
+  return hasValidChecksum(entry.bytes, 'loge');
 }
 
 /** The valid entries of the ring, by their place in it. Nothing if none was even begun. */

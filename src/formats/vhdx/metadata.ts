@@ -35,7 +35,7 @@ export interface Metadata {
 }
 
 /** The copies of a structure whose checksum is right. There is at least one. */
-async function soundCopies(
+async function intactCopies(
   file: Disk,
   offsets: number[],
   size: number,
@@ -43,13 +43,13 @@ async function soundCopies(
   what: string,
 ): Promise<Buffer[]> {
   const copies = await Promise.all(offsets.map((offset) => readBytes(file, offset, size, `the ${what}`)));
-  const sound = copies.filter((bytes) => layout.isSound(bytes, magic));
+  const sound = copies.filter((bytes) => layout.hasValidChecksum(bytes, magic));
   if (sound.length === 0) throw damaged(`both copies of the ${what} are damaged`);
   return sound;
 }
 
 export async function readHeader(file: Disk): Promise<layout.Header> {
-  const copies = await soundCopies(file, layout.HEADER_OFFSETS, layout.HEADER_SIZE, 'head', 'VHDX header');
+  const copies = await intactCopies(file, layout.HEADER_OFFSETS, layout.HEADER_SIZE, 'head', 'VHDX header');
   const sequenceOf = (bytes: Buffer): bigint => bytes.readBigUInt64LE(layout.HEADER.offsetOf('sequence'));
   const [current, older] = copies.sort((a, b) => Number(sequenceOf(b) - sequenceOf(a)));
   // Disk2vhd writes the same header twice.
@@ -79,7 +79,7 @@ function overlap(regions: Region[]): boolean {
 
 export async function readRegions(file: Disk, header: layout.Header): Promise<Regions> {
   const { ALIGNMENT, REGION, REGION_TABLE, REGIONS } = layout;
-  const tables = await soundCopies(
+  const tables = await intactCopies(
     file,
     layout.REGION_TABLE_OFFSETS,
     layout.TABLE_SIZE,

@@ -83,7 +83,7 @@ function grainCodec(offset: number, grainSize: number, marked: boolean): Codec {
 }
 
 /** Tables give no lengths. Bounding a grain by the next saves a read of its marker, and lets reads merge. */
-function packer(file: Disk, header: Header, size: number): Sparse['pack'] {
+function compressedGrainLocator(file: Disk, header: Header, size: number): Sparse['pack'] {
   const grainSize = header.grain * SECTOR;
   if (grainSize > MAX_COMPRESSED_GRAIN_BYTES) throw damaged(`the grain size is invalid (${grainSize} bytes)`);
   // Deflate spends nine bits on a byte at worst.
@@ -128,7 +128,7 @@ export async function openHosted(file: Disk, head: Buffer): Promise<Sparse> {
     directoryAt: toNumber(header.directoryAt, 'the place of the grain directory') * SECTOR,
     table: place,
     grain: place,
-    pack: compressed ? packer(file, header, capacity) : undefined,
+    pack: compressed ? compressedGrainLocator(file, header, capacity) : undefined,
     qemuIncompatible:
       padded || tableEntries > QEMU_TABLE_ENTRIES || Number(header.grainsAt) * SECTOR > file.size,
   };

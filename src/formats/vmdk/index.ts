@@ -26,7 +26,7 @@ const FACTS = {
 };
 
 /** The error for a file without a descriptor. Alone it would show a part of a disk, or a delta's gaps. */
-async function notADisk(around: Surroundings, head: Buffer): Promise<VdmountError> {
+async function missingDescriptorError(around: Surroundings, head: Buffer): Promise<VdmountError> {
   const { name } = around.opener;
   const owner = await around.search(['.'], ({ extents }) =>
     extents.some((extent) => lastPart(extent.name ?? '').toLowerCase() === name.toLowerCase()),
@@ -45,7 +45,8 @@ async function findDescriptor(around: Surroundings): Promise<Found> {
   const { file } = around.opener;
   const head = await readBytes(file, 0, Math.min(file.size, 4 * KiB), 'the header');
   const header = hasMagic(head, HOSTED_MAGIC) ? readHostedHeader(head) : undefined;
-  if (header ? header.descriptorAt === 0 : !isDescriptor(head)) throw await notADisk(around, head);
+  if (header ? header.descriptorAt === 0 : !isDescriptor(head))
+    throw await missingDescriptorError(around, head);
   const at = (header?.descriptorAt ?? 0) * SECTOR;
   const length = header ? header.descriptorLength * SECTOR : file.size;
   const bytes = await readBytes(file, at, Math.min(length, MAX_DESCRIPTOR_BYTES), 'the descriptor');
@@ -57,7 +58,8 @@ async function findDescriptor(around: Surroundings): Promise<Found> {
   if ([...entries.keys()].some((key) => key.startsWith('encryption.'))) {
     throw unsupported('this VMDK is encrypted: decrypt it with VMware first');
   }
-  if (header && entries.size + extents.length + strays.length === 0) throw await notADisk(around, head);
+  if (header && entries.size + extents.length + strays.length === 0)
+    throw await missingDescriptorError(around, head);
   if (extents.length === 0) throw damaged('the descriptor lists no extents');
   return { descriptor, bytes, at, monolithic: !!header && header.capacity > 0 && extents.length === 1 };
 }

@@ -110,7 +110,7 @@ export function serverOf({ device }: MountEntry, servers: Server[]): Server | un
  * Of a process whose mount is not to be seen: whether it serves on, as after a lazy unmount or in another
  * mount namespace, rather than being about to end.
  */
-export async function servesOn({ socket }: Server): Promise<boolean> {
+export async function isStillServing({ socket }: Server): Promise<boolean> {
   for (const deadline = performance.now() + NOTICE_MS; ; await sleep(POLL_MS)) {
     const late = performance.now() > deadline;
     if ((await serverAt(socket))?.report?.state !== 'serving') return false;

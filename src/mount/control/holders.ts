@@ -4,7 +4,7 @@ import { printable } from '../../disk/text.js';
 import { listMounts, type MountEntry } from '../../fuse/mounts.js';
 
 /** Processes come and go, and other users' are closed to us. */
-function quietly<T>(read: () => T, otherwise: T): T {
+function readOr<T>(read: () => T, otherwise: T): T {
   try {
     return read();
   } catch {
@@ -12,16 +12,16 @@ function quietly<T>(read: () => T, otherwise: T): T {
   }
 }
 
-const text = (path: string): string => quietly(() => readFileSync(path, 'utf8'), '');
-const names = (path: string): string[] => quietly(() => readdirSync(path), []);
-const link = (path: string): string => quietly(() => readlinkSync(path), '');
+const text = (path: string): string => readOr(() => readFileSync(path, 'utf8'), '');
+const names = (path: string): string[] => readOr(() => readdirSync(path), []);
+const link = (path: string): string => readOr(() => readlinkSync(path), '');
 
 function isInside(path: string, { mountpoint }: MountEntry): boolean {
   return `${path}/`.startsWith(`${mountpoint}/`);
 }
 
 /** `ownIds` are the mount's IDs in our namespace. The process may reach it through others. */
-function uses(pid: string, mount: MountEntry, ownIds: string[]): boolean {
+function usesMount(pid: string, mount: MountEntry, ownIds: string[]): boolean {
   const ids = [...ownIds, ...idsOf(pid, mount)];
   const isOurs = (fd: string): boolean =>
     ids.includes(/^mnt_id:\s*(\d+)/m.exec(text(`/proc/${pid}/fdinfo/${fd}`))?.[1] ?? '');
@@ -41,7 +41,7 @@ function idsOf(pid: string, { device }: MountEntry): string[] {
 export function holdersOf(mount: MountEntry): string[] {
   const ownIds = idsOf('self', mount);
   const processes = names('/proc')
-    .filter((pid) => /^\d+$/.test(pid) && uses(pid, mount, ownIds))
+    .filter((pid) => /^\d+$/.test(pid) && usesMount(pid, mount, ownIds))
     .map((pid) => `${text(`/proc/${pid}/comm`).trim()} (process ${pid})`);
   const loops = names('/sys/block')
     .filter((name) => isInside(text(`/sys/block/${name}/loop/backing_file`).trim(), mount))

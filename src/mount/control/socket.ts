@@ -97,7 +97,7 @@ async function answer(line: string, handlers: Handlers): Promise<object> {
   return { version: PROTOCOL, answer: known ? await handlers[command]() : undefined };
 }
 
-function attend(socket: Socket, handlers: Handlers): void {
+function serveConnection(socket: Socket, handlers: Handlers): void {
   let text = '';
   socket.on('error', () => {}).unref();
   socket.setEncoding('utf8').on('data', (part: string) => {
@@ -118,7 +118,7 @@ export async function listen(
   handlers: Handlers,
 ): Promise<{ path: string; close(): void }> {
   const path = join(ownFolder(), `${digestOf(mountpoint)}-${process.pid}`);
-  const server = createServer((socket) => attend(socket, handlers));
+  const server = createServer((socket) => serveConnection(socket, handlers));
   // Clients remove a socket that refuses them, so it gets its name only once it listens.
   const draft = `${path}.new`;
   rmSync(draft, { force: true });

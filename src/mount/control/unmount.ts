@@ -6,7 +6,7 @@ import { printable } from '../../disk/text.js';
 import { detach, MOUNT_TYPE, mountAt, type MountEntry } from '../../fuse/mounts.js';
 import { holdersOf } from './holders.js';
 import { canonicalMountpoint } from '../request/mountpoint.js';
-import { ask, findServers, isDead, POLL_MS, serverOf, servesOn, type Server } from './client.js';
+import { ask, findServers, isDead, POLL_MS, serverOf, isStillServing, type Server } from './client.js';
 
 export interface UnmountOptions {
   /** Takes the mount out of sight at once. If files are open, it serves them until they are closed. */
@@ -34,7 +34,7 @@ export async function clearStale(mountpoint: string, log: Log): Promise<boolean>
 }
 
 /** Before a mount: waits for earlier processes that are about to end or start, and clears a stale mount. */
-export async function makeWay(
+export async function waitForMountpoint(
   mountpoint: string,
   ownSocket: string,
   log: Log,
@@ -44,7 +44,7 @@ export async function makeWay(
     const { report, pid } = server;
     if (report?.state === 'waiting') return pid < process.pid;
     if (report?.state !== 'serving') return report !== undefined;
-    return report.device !== mountAt(mountpoint)?.device && !(await servesOn(server));
+    return report.device !== mountAt(mountpoint)?.device && !(await isStillServing(server));
   }
   for (const deadline = performance.now() + PREDECESSOR_MS; ; await sleep(POLL_MS)) {
     cancel.throwIfAborted();
@@ -58,7 +58,7 @@ export async function makeWay(
   await clearStale(mountpoint, log);
 }
 
-async function detachOrName(mount: MountEntry, lazy: boolean): Promise<void> {
+async function detachOrNameUsers(mount: MountEntry, lazy: boolean): Promise<void> {
   try {
     await detach(mount.mountpoint, { lazy });
   } catch (error) {
@@ -100,14 +100,14 @@ export async function unmount(
   const awaited = mount ? servers.filter((server) => server === own) : servers;
   const questions = await Promise.all(awaited.map(({ socket }) => ask(socket, 'closed')));
   try {
-    if (mount) await detachOrName(mount, lazy);
+    if (mount) await detachOrNameUsers(mount, lazy);
     if (mount && !own) log.warn({}, 'unmounted, but its process is out of reach and may still be writing');
     let ended = 0;
     for (const [index, server] of awaited.entries()) {
       if (!server.report) log.warn({}, `process ${server.pid} does not answer; it may be stopped`);
       if (lazy && !server.report) continue;
       if (!mount && /^(waiting|starting)$/.test(server.report?.state ?? '')) continue;
-      if (await servesOn(server)) {
+      if (await isStillServing(server)) {
         if (lazy || !mount) continue;
         await endCopies(mount, server);
       }
@@ -118,13 +118,13 @@ export async function unmount(
       if (outcome?.failure) throw failure(place, 'EIO', `unmounted, but ${printable(outcome.failure)}`);
       ended++;
     }
-    if (!mount && ended === 0) throw failure(place, 'EINVAL', whyNot(top, servers));
+    if (!mount && ended === 0) throw failure(place, 'EINVAL', whyNothingToUnmount(top, servers));
   } finally {
     for (const question of questions) question?.cancel();
   }
 }
 
-function whyNot(top: MountEntry | undefined, [server]: Server[]): string {
+function whyNothingToUnmount(top: MountEntry | undefined, [server]: Server[]): string {
   if (top) return `this is a mount of type ${printable(top.type)}, not one of vdmount`;
   if (server?.report?.state !== 'serving') return 'nothing is mounted here';
   return `nothing is mounted here, but process ${server.pid} still serves an earlier mount that is in use`;

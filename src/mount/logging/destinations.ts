@@ -26,7 +26,7 @@ const LOGGER_WAIT_MS = 5000;
 /** The per-user log is renamed when it reaches this size, and one old file is kept. */
 const USER_LOG_BYTES = MiB;
 
-function dated({ level, text, json }: Line, mountpoint: string): string {
+function withTimestamp({ level, text, json }: Line, mountpoint: string): string {
   return json ? `${text}\n` : `${new Date().toISOString()} ${level} ${printable(mountpoint)}: ${text}\n`;
 }
 
@@ -63,7 +63,7 @@ export function systemLog(mountpoint: string): LogPlace {
       usesFile = true;
       const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
       if (size >= USER_LOG_BYTES) renameSync(path, `${path}.old`);
-      appendFileSync(path, dated(line, mountpoint), { mode: 0o600 });
+      appendFileSync(path, withTimestamp(line, mountpoint), { mode: 0o600 });
     },
   };
 }
@@ -84,7 +84,7 @@ export function logFile(path: string, request: MountRequest, fallback: Sink): Lo
     sink(line) {
       try {
         // Nobody would read a file that has been deleted.
-        if (fstatSync(fd).nlink > 0) return appendFileSync(fd, dated(line, request.mountpoint));
+        if (fstatSync(fd).nlink > 0) return appendFileSync(fd, withTimestamp(line, request.mountpoint));
       } catch {
         // The line goes elsewhere.
       }

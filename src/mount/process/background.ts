@@ -6,7 +6,7 @@ import { takeDaemon } from './launch.js';
 import type { LogOptions } from '../../options/mount.js';
 import type { MountFacts } from './live-mount.js';
 import type { MountRequest } from '../request/options.js';
-import { settle } from '../request/paths.js';
+import { withAbsolutePaths } from '../request/paths.js';
 
 export type DaemonRequest = MountRequest & { options: LogOptions };
 
@@ -25,7 +25,7 @@ export function mountInBackground(
   { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'> = {},
   detached = true,
 ): Promise<MountFacts> {
-  const request = settle(asked, process.pid);
+  const request = withAbsolutePaths(asked, process.pid);
   const child = takeDaemon(detached);
   const send = (message: ToDaemon): void => void child.send(message, () => {});
   send({ type: 'mount', request, canAsk: askKey !== undefined });

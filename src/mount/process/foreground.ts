@@ -4,7 +4,7 @@ import type { LogOptions } from '../../options/mount.js';
 import type { OpenOptions } from '../../stack/session.js';
 import { createLog, stderrIsJournal, toStderr } from '../logging/log.js';
 import type { MountRequest } from '../request/options.js';
-import { settle } from '../request/paths.js';
+import { withAbsolutePaths } from '../request/paths.js';
 import { serve } from './serve.js';
 
 /** Resolves when the mount has ended. Whoever called shows a failure; a log file gets it too. */
@@ -12,7 +12,7 @@ export async function mountInForeground(
   asked: MountRequest & { options: LogOptions },
   askKey?: OpenOptions['askKey'],
 ): Promise<void> {
-  const request = settle(asked);
+  const request = withAbsolutePaths(asked);
   const { logFile, logFormat, logLevel } = request.options;
   const journal = stderrIsJournal();
   const logPlace =

@@ -9,7 +9,7 @@ import { MiB } from '../../disk/units.js';
 const SLACK = 8 * MiB;
 const CHECK_MS = 50;
 
-function inUse(): number {
+function bytesInUse(): number {
   const { used_heap_size: heap, external_memory: buffers } = getHeapStatistics();
   return heap + buffers;
 }
@@ -20,15 +20,15 @@ export function keepMemorySmall(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString('--expose-gc');
   let collect: (() => void) | undefined;
-  let [least, nextCheck] = [inUse(), 0];
+  let [least, nextCheck] = [bytesInUse(), 0];
   // Driven by the small collections rather than a timer, so that an idle mount stays idle.
   new PerformanceObserver(() => {
     if (performance.now() < nextCheck) return;
     nextCheck = performance.now() + CHECK_MS;
-    const now = inUse();
+    const now = bytesInUse();
     least = Math.min(least, now);
     if (now < least + SLACK) return;
     (collect ??= runInNewContext('gc') as () => void)();
-    least = inUse();
+    least = bytesInUse();
   }).observe({ entryTypes: ['gc'] });
 }

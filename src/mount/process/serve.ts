@@ -100,7 +100,9 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   async function start(socket: string): Promise<LiveMount> {
     if (socketsFor(mountpoint, [process.geteuid!()]).length > 1 || mountAt(mountpoint)?.type === MOUNT_TYPE) {
       if (!startUp.signal.aborted) report.state = 'waiting';
-      await (await import('../control/unmount.js')).makeWay(mountpoint, socket, log, startUp.signal);
+      await (
+        await import('../control/unmount.js')
+      ).waitForMountpoint(mountpoint, socket, log, startUp.signal);
       if (!startUp.signal.aborted) report.state = 'starting';
     }
     startUp.signal.throwIfAborted();

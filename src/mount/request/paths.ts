@@ -10,33 +10,33 @@ const SCHEME = /^([a-z][\w+]+:\/\/|(nbd|json|rbd|fat|file):)/i;
 const KEY_CREDENTIAL = 'key';
 
 /** `folder` is asked only if need be: a working directory may have been deleted. */
-export function anchorFile(name: string, folder: () => string): string {
+export function absoluteFile(name: string, folder: () => string): string {
   return name === '' || isAbsolute(name) ? name : join(folder(), name);
 }
 
-export function anchorLocation(name: string, folder: () => string): string {
-  return SCHEME.test(name) ? name : anchorFile(name, folder);
+export function absoluteLocation(name: string, folder: () => string): string {
+  return SCHEME.test(name) ? name : absoluteFile(name, folder);
 }
 
 /** The value of the option `key`, with a relative path in it made absolute. */
-export function anchorOption(key: string, value: string, folder: () => string): string {
+export function absoluteOption(key: string, value: string, folder: () => string): string {
   const { path, keywords } = MOUNT_OPTIONS[key]?.type ?? {};
-  if (path === 'location') return anchorLocation(value, folder);
+  if (path === 'location') return absoluteLocation(value, folder);
   if (!path || value === '' || keywords?.includes(value)) return value;
-  return (path === 'secret' && systemdCredential(value)) || anchorFile(value, folder);
+  return (path === 'secret' && systemdCredential(value)) || absoluteFile(value, folder);
 }
 
 /**
  * The request as it is served: with no relative paths in its options, and no links in its mountpoint.
  * `caller` is the process whose descriptors /dev/stdin and /dev/fd/N mean, if not the one that serves.
  */
-export function settle<R extends MountRequest>(request: R, caller?: number): R {
+export function withAbsolutePaths<R extends MountRequest>(request: R, caller?: number): R {
   function anchor(key: string, value: unknown): unknown {
     if (Array.isArray(value)) return value.map((each) => anchor(key, each));
     if (typeof value !== 'string') return value;
     const [named, fd = '0'] = /^\/(?:dev\/stdin|(?:dev|proc\/self)\/fd\/(\d+))$/.exec(value) ?? [];
     if (named && caller && MOUNT_OPTIONS[key]?.type.path === 'secret') return `/proc/${caller}/fd/${fd}`;
-    return anchorOption(key, value, () => process.cwd());
+    return absoluteOption(key, value, () => process.cwd());
   }
   const keyFile = request.options.keyFile ?? systemdCredential(KEY_CREDENTIAL);
   const given = Object.entries({ ...request.options, keyFile }).filter(([, value]) => value !== undefined);

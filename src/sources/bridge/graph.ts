@@ -44,14 +44,19 @@ function launchNode(node: BlockNode, how: Omit<Launch, 'target'>, context: Sourc
 }
 
 /** Refuses a node whose image names a file that the node does not give, and bars its parent for good. */
-async function confine(node: BlockNode, open: (node: BlockNode) => Promise<Disk>, role = ''): Promise<void> {
+async function forbidImplicitFiles(
+  node: BlockNode,
+  open: (node: BlockNode) => Promise<Disk>,
+  role = '',
+): Promise<void> {
   const driver = node.driver as string | undefined;
   const isFormat = driver ? FOLLOWERS.includes(driver) : role !== 'file' && role !== 'data-file';
   if (isFormat && node.filename) {
     node.file = { filename: node.filename };
     delete node.filename;
   }
-  for (const [key, child] of Object.entries(node)) if (isNode(child)) await confine(child, open, key);
+  for (const [key, child] of Object.entries(node))
+    if (isNode(child)) await forbidImplicitFiles(child, open, key);
   if (!FOLLOWERS.includes(driver) || !isNode(node.file)) return;
   const file = await open({ driver: 'raw', file: node.file });
   const { backing, dataFile, extents } = await readHeader(file, driver).finally(() => file.close());
@@ -77,7 +82,7 @@ export async function launchGraph(
 ): Promise<Link> {
   const { label } = how;
   const graph = nested(JSON.parse(spec.slice('json:'.length)) as BlockNode);
-  await confine(graph, async (node) =>
+  await forbidImplicitFiles(graph, async (node) =>
     exportDisk(await launchNode(node, { label }, context), label, context.signal),
   );
   return launchNode(graph, how, context);

@@ -6,7 +6,7 @@ import { alignDown, KiB, MiB, SECTOR } from '../../disk/units.js';
 import { TransientError } from '../remote/object.js';
 import {
   BLOCK_SIZES,
-  counted,
+  lengthPrefixed,
   EXPORT,
   EXPORT_FLAG,
   EXPORT_PADDING,
@@ -26,7 +26,7 @@ import {
   REPLY_ERROR,
   uint,
 } from './layout.js';
-import { violation, type Wire } from './wire.js';
+import { protocolViolation, type Wire } from './wire.js';
 
 const MAX_REPLY_LENGTH = 16 * KiB;
 const MAX_REPLIES = 1024;
@@ -72,7 +72,7 @@ function optionMessage(option: number, ...parts: Buffer[]): Buffer {
 }
 
 /** Ends the handshake politely, so that the server logs no fault. */
-function giveUp(wire: Wire, error: VdmountError): VdmountError {
+function abortHandshake(wire: Wire, error: VdmountError): VdmountError {
   wire.close(error, optionMessage(OPTION.abort));
   return error;
 }
@@ -82,21 +82,22 @@ async function ask(wire: Wire, option: number, ...parts: Buffer[]): Promise<Answ
   const replies: Answer['replies'] = [];
   while (replies.length < MAX_REPLIES) {
     const { magic, type, length, ...header } = OPTION_REPLY.read(await wire.read(OPTION_REPLY.size));
-    if (magic !== MAGIC.optionReply || header.option !== option) throw violation('a reply fits no option');
-    if (length > MAX_REPLY_LENGTH) throw violation(`it answers an option with ${length} bytes`);
+    if (magic !== MAGIC.optionReply || header.option !== option)
+      throw protocolViolation('a reply fits no option');
+    if (length > MAX_REPLY_LENGTH) throw protocolViolation(`it answers an option with ${length} bytes`);
     const data = Buffer.from(await wire.read(length));
     if (type === REPLY.ack) return { replies };
     if (type === REFUSAL.shutdown) {
-      throw giveUp(wire, new TransientError('ECONNRESET', 'the NBD server is shutting down'));
+      throw abortHandshake(wire, new TransientError('ECONNRESET', 'the NBD server is shutting down'));
     }
     if (type === REFUSAL.tlsRequired) {
-      throw giveUp(wire, new VdmountError('EACCES', 'the NBD server requires TLS: use nbds://'));
+      throw abortHandshake(wire, new VdmountError('EACCES', 'the NBD server requires TLS: use nbds://'));
     }
     if (type >= REPLY_ERROR) return { replies, refusal: { type, message: printable(data.toString()) } };
     replies.push({ type, data });
   }
   if (option === OPTION.list) return { replies };
-  throw violation('its replies to an option do not end');
+  throw protocolViolation('its replies to an option do not end');
 }
 
 async function refusedExport(
@@ -126,37 +127,45 @@ function blockSizes(bytes: Buffer, size: number): Partial<Terms> {
     minimum > MAX_MINIMUM_BLOCK ||
     maximum < Math.max(minimum, Math.min(size, SECTOR))
   ) {
-    throw violation(`it asks for blocks of ${minimum} to ${maximum} bytes`);
+    throw protocolViolation(`it asks for blocks of ${minimum} to ${maximum} bytes`);
   }
   const upTo = (ours: number): number => alignDown(Math.min(maximum, ours), minimum);
   return { minimum, maximum: upTo(MAX_PAYLOAD), maximumZeroing: upTo(MAX_ZEROING) };
 }
 
 /** Fills in `terms`. False if the server is too old to know the option. */
-async function go(wire: Wire, name: string, terms: Terms): Promise<boolean> {
-  const { replies, refusal } = await ask(wire, OPTION.go, counted(name), uint(1, 2), uint(INFO.blockSize, 2));
+async function negotiateGo(wire: Wire, name: string, terms: Terms): Promise<boolean> {
+  const { replies, refusal } = await ask(
+    wire,
+    OPTION.go,
+    lengthPrefixed(name),
+    uint(1, 2),
+    uint(INFO.blockSize, 2),
+  );
   if (refusal?.type === REFUSAL.unsupported) return false;
-  if (refusal) throw giveUp(wire, await refusedExport(wire, name, refusal));
+  if (refusal) throw abortHandshake(wire, await refusedExport(wire, name, refusal));
   let limits: Buffer | undefined;
   for (const { type, data } of replies) {
-    if (type !== REPLY.info || data.length < 2) throw violation('its description of the export is malformed');
+    if (type !== REPLY.info || data.length < 2)
+      throw protocolViolation('its description of the export is malformed');
     const info = data.readUInt16BE(0);
     if (info === INFO.export) Object.assign(terms, EXPORT.read(data, 2));
     if (info === INFO.blockSize) limits = data.subarray(2);
   }
-  if (terms.size < 0) throw violation('it does not tell the size of the export');
+  if (terms.size < 0) throw protocolViolation('it does not tell the size of the export');
   if (limits) Object.assign(terms, blockSizes(limits, terms.size));
   return true;
 }
 
 async function chooseContexts(wire: Wire, { exportName, contexts }: Wanted, terms: Terms): Promise<void> {
-  const queries = [uint(contexts.length, 4), ...contexts.map(counted)];
-  const { replies, refusal } = await ask(wire, OPTION.setContext, counted(exportName), ...queries);
+  const queries = [uint(contexts.length, 4), ...contexts.map(lengthPrefixed)];
+  const { replies, refusal } = await ask(wire, OPTION.setContext, lengthPrefixed(exportName), ...queries);
   for (const { type, data } of refusal ? [] : replies) {
-    if (type !== REPLY.context || data.length < 4) throw violation('a metadata context is malformed');
+    if (type !== REPLY.context || data.length < 4) throw protocolViolation('a metadata context is malformed');
     const name = data.toString('utf8', 4);
     // What a context says is acted on, and QEMU's depth would turn data into holes.
-    if (!contexts.includes(name)) throw violation('it grants a metadata context that was not asked for');
+    if (!contexts.includes(name))
+      throw protocolViolation('it grants a metadata context that was not asked for');
     terms.contexts.set(data.readUInt32BE(0), name);
   }
 }
@@ -169,14 +178,14 @@ async function newstyle(wire: Wire, wanted: Wanted, terms: Terms): Promise<void>
   wire.send(uint(flags, 4));
   if (tls) {
     if (!fixed || (await ask(wire, OPTION.startTls)).refusal) {
-      throw giveUp(wire, unsupported('the NBD server does not offer TLS'));
+      throw abortHandshake(wire, unsupported('the NBD server does not offer TLS'));
     }
     await wire.startTls(tls);
   }
   if (fixed) {
     terms.structured = !(await ask(wire, OPTION.structured)).refusal;
     if (terms.structured && wanted.contexts.length > 0) await chooseContexts(wire, wanted, terms);
-    if (await go(wire, exportName, terms)) return;
+    if (await negotiateGo(wire, exportName, terms)) return;
   }
   wire.send(optionMessage(OPTION.exportName, Buffer.from(exportName)));
   const padding = flags & HANDSHAKE_FLAG.noZeroes ? 0 : EXPORT_PADDING;

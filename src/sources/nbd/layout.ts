@@ -93,7 +93,7 @@ export function uint(value: number, width: 2 | 4): Buffer {
 }
 
 /** A string with its length in front. */
-export function counted(text: string): Buffer {
+export function lengthPrefixed(text: string): Buffer {
   return Buffer.concat([uint(Buffer.byteLength(text), 4), Buffer.from(text)]);
 }
 

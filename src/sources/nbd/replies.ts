@@ -20,7 +20,7 @@ import {
   SIMPLE_REPLY,
   STATUS_CHUNK,
 } from './layout.js';
-import { violation } from './wire.js';
+import { protocolViolation } from './wire.js';
 
 /** Separate stretches that one reply may have delivered before they join up. */
 const MAX_STRETCHES = 4096;
@@ -81,19 +81,19 @@ function* fill(target: Buffer): Parsing<Buffer> {
 }
 
 /** Notes that a chunk covers a range, which must lie in the request and be new. */
-function cover({ covered, ...request }: Pending, start: number, length: number): void {
+function markCovered({ covered, ...request }: Pending, start: number, length: number): void {
   const end = start + length;
-  if (request.command !== COMMAND.read) throw violation('it sent data that was not asked for');
+  if (request.command !== COMMAND.read) throw protocolViolation('it sent data that was not asked for');
   if (length <= 0 || start < request.offset || end > request.offset + request.length) {
-    throw violation('a chunk lies outside the range that was asked for');
+    throw protocolViolation('a chunk lies outside the range that was asked for');
   }
   const index = covered.findLastIndex((stretch) => stretch.start < end);
   const [before, after] = [covered[index], covered[index + 1]];
-  if (before && before.end > start) throw violation('two chunks overlap');
+  if (before && before.end > start) throw protocolViolation('two chunks overlap');
   if (before?.end === start) before.end = after?.start === end ? covered.splice(index + 1, 1)[0]!.end : end;
   else if (after?.start === end) after.start = start;
   else covered.splice(index + 1, 0, { start, end });
-  if (covered.length > MAX_STRETCHES) throw violation('a reply comes in too many pieces');
+  if (covered.length > MAX_STRETCHES) throw protocolViolation('a reply comes in too many pieces');
 }
 
 /** Puts `bytes`, or zeros, where they belong. A request may be wider than its buffer, for alignment. */
@@ -106,7 +106,7 @@ function deliver({ into, intoOffset = 0 }: Pending, offset: number, length: numb
 }
 
 function* data(request: Pending, offset: number, length: number): Parsing {
-  cover(request, offset, length);
+  markCovered(request, offset, length);
   yield {
     length,
     take(bytes, done) {
@@ -118,38 +118,39 @@ function* data(request: Pending, offset: number, length: number): Parsing {
 
 function* errorChunk(request: Pending, length: number): Parsing {
   if (length < ERROR_CHUNK.size || length > MAX_ERROR_LENGTH || ++request.errorChunks > MAX_ERROR_CHUNKS) {
-    throw violation('an error chunk is malformed');
+    throw protocolViolation('an error chunk is malformed');
   }
   const payload = yield* fill(Buffer.alloc(length));
   const { error, messageLength } = ERROR_CHUNK.read(payload);
   const end = ERROR_CHUNK.size + messageLength;
-  if (end > length) throw violation('an error message is longer than its chunk');
+  if (end > length) throw protocolViolation('an error message is longer than its chunk');
   request.error ??= serverError(error, payload.toString('utf8', ERROR_CHUNK.size, end));
 }
 
 function* statusChunk({ status }: Pending, length: number, terms: Terms): Parsing {
   const count = (length - STATUS_CHUNK.size) / DESCRIPTOR.size;
   if (!status || !Number.isInteger(count) || count < 1 || count > MAX_DESCRIPTORS) {
-    throw violation('a block status chunk is malformed');
+    throw protocolViolation('a block status chunk is malformed');
   }
   const kept = Math.min(count, KEPT_DESCRIPTORS);
   const payload = yield* fill(Buffer.alloc(STATUS_CHUNK.size + kept * DESCRIPTOR.size));
   yield { length: length - payload.length, take() {} };
   const context = terms.contexts.get(STATUS_CHUNK.read(payload).context);
-  if (context === undefined || status.has(context)) throw violation('block status names a wrong context');
+  if (context === undefined || status.has(context))
+    throw protocolViolation('block status names a wrong context');
   const descriptors = Array.from({ length: kept }, (_, index) =>
     DESCRIPTOR.read(payload, STATUS_CHUNK.size + index * DESCRIPTOR.size),
   );
-  if (descriptors.some((extent) => extent.length === 0)) throw violation('an extent is empty');
+  if (descriptors.some((extent) => extent.length === 0)) throw protocolViolation('an extent is empty');
   status.set(context, descriptors);
 }
 
 function checkComplete({ command, covered, length, status, error }: Pending, terms: Terms): void {
   if (error) return;
   if (command === COMMAND.read && !(covered[0] && covered[0].end - covered[0].start === length)) {
-    throw violation('a reply leaves part of the range out');
+    throw protocolViolation('a reply leaves part of the range out');
   }
-  if (status && status.size < terms.contexts.size) throw violation('a reply holds no block status');
+  if (status && status.size < terms.contexts.size) throw protocolViolation('a reply holds no block status');
 }
 
 function* parse(terms: Terms, requests: Requests): Parsing<never> {
@@ -160,11 +161,11 @@ function* parse(terms: Terms, requests: Requests): Parsing<never> {
   for (;;) {
     const magic = (yield* fill(common)).readUInt32BE(0);
     if (magic !== MAGIC.simpleReply && !(magic === MAGIC.chunk && terms.structured)) {
-      throw violation('a reply starts with the wrong magic number');
+      throw protocolViolation('a reply starts with the wrong magic number');
     }
     const { error, cookie } = SIMPLE_REPLY.read(common);
     const request = requests.find(cookie);
-    if (!request) throw violation('a reply fits no request');
+    if (!request) throw protocolViolation('a reply fits no request');
     request.quiet = 0;
     if (magic === MAGIC.simpleReply) {
       if (error) request.error ??= serverError(error, '');
@@ -180,12 +181,12 @@ function* parse(terms: Terms, requests: Requests): Parsing<never> {
         yield* data(request, DATA_CHUNK.read(yield* fill(dataFields)).offset, length - DATA_CHUNK.size);
       } else if (type === CHUNK_TYPE.hole && length === HOLE_CHUNK.size) {
         const hole = HOLE_CHUNK.read(yield* fill(fields));
-        cover(request, hole.offset, hole.length);
+        markCovered(request, hole.offset, hole.length);
         deliver(request, hole.offset, hole.length);
       } else if (type === CHUNK_TYPE.blockStatus) {
         yield* statusChunk(request, length, terms);
       } else if (type !== CHUNK_TYPE.none || length > 0 || !(flags & CHUNK_DONE)) {
-        throw violation(`a chunk of type ${type} and ${length} bytes makes no sense`);
+        throw protocolViolation(`a chunk of type ${type} and ${length} bytes makes no sense`);
       }
       if (!(flags & CHUNK_DONE)) continue;
     }

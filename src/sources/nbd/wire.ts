@@ -15,7 +15,7 @@ const GOODBYE_MS = 1000;
 /** Shared by all connections: each consumes what it received before the next one reads. */
 let received: Buffer | undefined;
 
-export function violation(what: string): VdmountError {
+export function protocolViolation(what: string): VdmountError {
   return new VdmountError('EPROTO', `the NBD server broke the protocol: ${what}`);
 }
 
@@ -90,7 +90,7 @@ export class Wire {
     const tls = await import('node:tls');
     if (this.failure) throw this.failure;
     // Such bytes would later pass for ones that came encrypted.
-    if (this.#backlog.length > 0) throw violation('it sent plain text after agreeing to TLS');
+    if (this.#backlog.length > 0) throw protocolViolation('it sent plain text after agreeing to TLS');
     const host = options.host ?? ('host' in this.peer ? this.peer.host : 'localhost');
     let secure = false;
     this.#socket.removeAllListeners('close');
@@ -136,7 +136,7 @@ export class Wire {
   }
 
   #keep(bytes: Buffer): void {
-    if (this.#backlog.length > MAX_BACKLOG) return this.close(violation('it floods the handshake'));
+    if (this.#backlog.length > MAX_BACKLOG) return this.close(protocolViolation('it floods the handshake'));
     this.#backlog = Buffer.concat([this.#backlog, bytes]);
     this.#onChange();
   }

@@ -30,7 +30,7 @@ async function pinHeader(file: Disk): Promise<Disk> {
 }
 
 /** The file as if it went on, so that QEMU asks for what is missing from it, and is told. */
-function endless(file: Disk): Disk {
+function withUnboundedSize(file: Disk): Disk {
   const missing: Disk = {
     size: ENDLESS - file.size,
     read: () => Promise.reject(damaged('data lies past the end of the file, which may be truncated')),
@@ -41,7 +41,7 @@ function endless(file: Disk): Disk {
 }
 
 /** Whether QEMU, left to follow the header, would find what we found. */
-function qemuFinds(options: ImageOptions, parent: Layer, { backing }: Header): boolean {
+function qemuFindsSameParent(options: ImageOptions, parent: Layer, { backing }: Header): boolean {
   const native = formatNamed(parent.format);
   // QEMU's probe takes a fixed VHD for a raw disk.
   const misprobed = !backing?.format && parent.format === 'vhd' && parent.variant === 'fixed';
@@ -67,9 +67,9 @@ export async function openBridged(
 
   const target: Launch['target'] = (feed) => ({
     driver,
-    file: feed(TRUSTING.includes(driver) ? endless(file) : file),
+    file: feed(TRUSTING.includes(driver) ? withUnboundedSize(file) : file),
     backing: null,
-    ...(data && { 'data-file': feed(endless(data)) }),
+    ...(data && { 'data-file': feed(withUnboundedSize(data)) }),
     ...keyOptions(driver, header),
   });
   const how = { target, label, holes: SPARSE.includes(driver) };
@@ -86,6 +86,7 @@ export async function openBridged(
     parent,
     backing,
     facts: [['Read by', 'QEMU'], ...(cipher ? [['Encryption', CIPHERS[cipher]] as [string, string]] : [])],
-    qemuIncompatible: cipher !== undefined || (parent !== undefined && !qemuFinds(options, parent, header)),
+    qemuIncompatible:
+      cipher !== undefined || (parent !== undefined && !qemuFindsSameParent(options, parent, header)),
   };
 }

@@ -5,7 +5,7 @@ import { pause } from '../../../disk/io.js';
 import { clustersIn, clustersOf, readEntry, type Entry } from './entry.js';
 import { geometryOf, type Header } from './header.js';
 import { LIMITS } from '../layout.js';
-import { misplacement, structuresOf, type Structure } from './structures.js';
+import { whyMisplaced, structuresOf, type Structure } from './structures.js';
 
 /** `broken`: a reference that leads nowhere. `overlap`: two uses of one cluster that cannot both be right. */
 export type Report = (kind: 'broken' | 'overlap', problem: string) => void;
@@ -34,7 +34,7 @@ export async function takeCensus(
 
   function addStructure(structure: Structure): void {
     const { what, offset, length } = structure;
-    const problem = misplacement(structure, file, clusterSize);
+    const problem = whyMisplaced(structure, file, clusterSize);
     if (problem) return report('broken', problem);
     if (what === 'L2 table') tables.set(offset, (tables.get(offset) ?? 0) + 1);
     for (const cluster of clustersIn(offset, length, clusterSize)) {

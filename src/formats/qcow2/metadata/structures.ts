@@ -26,7 +26,7 @@ export interface Structure {
 }
 
 /** Why no structure can be where this one is said to be, if so. */
-export function misplacement(
+export function whyMisplaced(
   { what, offset, length }: Structure,
   file: Disk,
   clusterSize: number,

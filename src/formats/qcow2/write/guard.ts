@@ -4,7 +4,7 @@ import { damaged, type VdmountError } from '../../../disk/error.js';
 import { clustersIn } from '../metadata/entry.js';
 import type { Header } from '../metadata/header.js';
 import type { RefTable } from '../metadata/refcount-layout.js';
-import { misplacement, refcountStructures, structuresOf, type Structure } from '../metadata/structures.js';
+import { whyMisplaced, refcountStructures, structuresOf, type Structure } from '../metadata/structures.js';
 
 export function inconsistent(problem: string): VdmountError {
   return damaged(`the image is corrupt (${problem}), so it is not written; run vdmount check`);
@@ -20,7 +20,7 @@ export class Guard {
     const guard = new Guard(1 << header.clusterBits);
     const add = (structure: Structure): void => {
       const { what, offset } = structure;
-      const problem = misplacement(structure, file, guard.clusterSize);
+      const problem = whyMisplaced(structure, file, guard.clusterSize);
       if (problem) throw inconsistent(problem);
       // Snapshots share L2 tables.
       const shared = what === 'L2 table' && header.snapshotCount > 0;
