@@ -1,9 +1,21 @@
-import type { OptionTable, ValuesOf } from './declare.js';
+import { misuse } from '../disk/error.js';
+import type { OptionTable, ValuesOf, ValueType } from './declare.js';
 import { listOf, SECONDS, SECRET_FILE, SWITCH, TEXT } from './values.js';
+
+const COUNT: ValueType<number> = {
+  expected: 'a whole number, 1 or more',
+  accepts: (value): value is number => Number.isSafeInteger(value) && Number(value) >= 1,
+  parse(text) {
+    if (/^0*[1-9]\d{0,8}$/.test(text.trim())) return Number(text);
+    throw misuse('Expected a whole number, 1 or more.');
+  },
+};
 
 /** How to reach a server. */
 export const REMOTE_OPTIONS = {
   retryFor: { type: SECONDS, value: 'seconds', help: 'how long to retry a failing server (default: 60)' },
+  connections: { type: COUNT, value: 'n', help: 'the most requests to a server at once (default: 64)' },
+  download: { type: SWITCH, help: 'if a server ignores ranges, fetch the whole file into --remote-cache' },
   caFile: { type: SECRET_FILE, value: 'file', help: 'trust the certificate authorities in this PEM file' },
   insecure: { type: SWITCH, conflicts: 'caFile', help: 'accept any TLS certificate' },
   authFile: { type: SECRET_FILE, value: 'file', help: 'HTTP credentials: USER:PASSWORD or Bearer TOKEN' },

@@ -81,6 +81,54 @@ test('a redirect to another file with the same tag is another version', async ()
   }
 });
 
+const HASH = `"${'5d41402a'.repeat(4)}"`;
+
+test.each([
+  ['a token in its query', '"one"', (n) => `/disk?jwt=${n}`, {}],
+  ['a token in its path, and a hash for an ETag', HASH, (n) => `/${n}/disk`, {}],
+  ['a token in its path, on the word of the user', '"one"', (n) => `/${n}/disk`, { assumeUnchanged: true }],
+])('a redirect with %s finds the cache, unless the content differs', async (_, etag, target, more) => {
+  const { server, options } = await setUp();
+  server.validators = { etag };
+  const fetched = [];
+  for (const [n, seed] of [1, 1, 2, 1].entries()) {
+    server.bytes = noise(MiB, seed);
+    server.next(faults.status(302, { location: target(n) }));
+    fetched.push((await visit(server.url(), { ...options, ...more }, server.bytes)).bytesFetched);
+  }
+  expect(fetched).toEqual([MiB, 0, MiB, 0]);
+});
+
+test('two releases that share ETag and samples are told apart by their paths', async () => {
+  const { server, options } = await setUp();
+  for (const release of [1, 2]) {
+    server.bytes = noise(MiB).fill(release, 50_000, 50_001);
+    server.next(faults.status(302, { location: `/${release}/disk` }));
+    await visit(server.url(), options, server.bytes);
+  }
+});
+
+test('a server without ranges is downloaded once, though the transfer breaks', async () => {
+  const { server, options } = await setUp();
+  const cut = ({ response, validators }) =>
+    response
+      .writeHead(200, { ...validators, 'content-length': bytes.length })
+      .write(bytes.subarray(0, 5 * MiB + 7), () => response.destroy());
+  const answers = [faults.ignoreRange, faults.ignoreRange, faults.ignoreRange, cut];
+  server.answer = (exchange) => (answers.shift() ?? faults.ignoreRange)(exchange);
+  await expect(visit(server.url(), options)).rejects.toThrow(/ignores Range.*pass --download$/);
+  const downloading = { ...options, download: true };
+  await expect(visit(server.url(), { ...downloading, remoteCacheSize: bytes.length })).rejects.toThrow(
+    /Pass --remote-cache-size 1G/,
+  );
+  const { said, ...counters } = await visit(server.url(), downloading);
+  expect(counters).toMatchObject({ bytesFetched: bytes.length, retries: 1 });
+  expect(said.at(-1)).toContain(`"done":${bytes.length}`);
+  expect((await visit(server.url(), downloading)).bytesFetched).toBe(0);
+  rmSync(chunksIn(options.remoteCache)[0]);
+  expect((await visit(server.url(), downloading)).bytesFetched).toBe(bytes.length);
+});
+
 test.each([
   ['no validator', {}],
   [

@@ -72,8 +72,8 @@ export async function faultyHttp(bytes) {
     /** Answers the next requests in these ways, and the rest correctly. */
     next: (...ways) =>
       void (server.answer = (exchange) => (ways.shift() ?? (({ serve }) => serve()))(exchange)),
-    /** How many bytes have been asked for, less the single ones that opening asks for. */
-    asked: () => server.requests.reduce((sum, { start, end }) => sum + (end > 1 ? end - start : 0), 0),
+    /** How many bytes have been asked for, less the two that opening asks for. */
+    asked: () => server.requests.reduce((sum, { start, end }) => sum + (end > 2 ? end - start : 0), 0),
     stop: () => new Promise((resolve) => listener.close(resolve).closeAllConnections()),
     start: () => listen(port),
   };

@@ -19,9 +19,9 @@ export interface Reply extends Head {
 
 /**
  * Looks at a reply's head, and returns what takes its body, if anything does. Either may throw.
- * A chunk is valid only during the call.
+ * A chunk is valid only during the call. If that returns a promise, the transfer pauses until it settles.
  */
-type Receiver = (head: Head) => ((chunk: Buffer) => void) | undefined;
+type Receiver = (head: Head) => ((chunk: Buffer) => void | Promise<void>) | undefined;
 
 const KEEP_ALIVE_MS = 30_000;
 const CONNECT_TIMEOUT_MS = 8000;
@@ -128,6 +128,11 @@ export async function get(context: SourceContext, url: URL, request: Request): P
         hangUp(error as Error);
       }
     }
+    function pauseFor(work: void | Promise<void>): void {
+      if (!work) return;
+      controller!.pause();
+      work.then(() => controller!.resume(), hangUp);
+    }
     const onAbort = (): void => hangUp(signal.reason);
     signal.addEventListener('abort', onAbort);
 
@@ -148,7 +153,7 @@ export async function get(context: SourceContext, url: URL, request: Request): P
         onResponseData: (_, chunk) =>
           guarded(() => {
             doneWith(chunk);
-            if (sink) return sink(chunk);
+            if (sink) return pauseFor(sink(chunk));
             reply.text += chunk.toString('latin1', 0, MOST_DRAINED);
             if (reply.text.length >= MOST_DRAINED) hangUp();
           }),

@@ -2,7 +2,7 @@
 import { STATUS_CODES } from 'node:http';
 import { unsupported, VdmountError, type ErrorCode } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
-import { TransientError } from '../remote/object.js';
+import { ForbiddenError, TransientError } from '../remote/object.js';
 import { loadUndici } from './undici.js';
 
 export const STATUS = {
@@ -16,7 +16,6 @@ export const STATUS = {
 
 const STATUS_ERRNO: Record<number, ErrorCode> = {
   401: 'EACCES',
-  403: 'EACCES',
   404: 'ENOENT',
   407: 'EACCES',
   410: 'ENOENT',
@@ -77,6 +76,7 @@ export function foreignScheme({
 /** The server's own words are left out, since they may repeat a signed URL. */
 export function statusError({ status, headers }: Head, who = 'the server', detail = ''): VdmountError {
   const reason = `${who} answered ${status} ${STATUS_CODES[status] ?? ''}`.trim() + detail;
+  if (status === STATUS.forbidden) return new ForbiddenError(reason);
   return status === 408 || status === 429 || status >= 500
     ? new TransientError('EIO', reason, {}, retryAfterMs(headers))
     : new VdmountError(STATUS_ERRNO[status] ?? 'EIO', reason);

@@ -59,7 +59,7 @@ export async function connectHttp(
     const advice = `If you trust it, pass --allow-ref ${url.origin}`;
     throw new VdmountError('EPERM', `refused a redirect to another server. ${advice}`);
   });
-  const object = await openRanges(route, context.signal);
+  const object = await openRanges(route, context.signal, context.options);
   if (!pioneers(context).has(start.origin)) pioneers(context).set(start.origin, pioneer);
   return object;
 }

@@ -3,57 +3,30 @@
 import { unsupported, VdmountError } from '../../disk/error.js';
 import { ChangedError, TransientError, type Heartbeat, type RemoteObject } from '../remote/object.js';
 import { watched } from '../remote/retry.js';
-import { checkUnencoded, shown, STATUS, timeOf, type Head, type Headers } from './head.js';
+import type { SourceOptions } from '../source.js';
+import { Copies, type ReadRange } from './copies.js';
+import { checkUnencoded, shown, STATUS, type Head } from './head.js';
 import type { Route } from './route.js';
+import { sameVersionAs, stampOf, validatorsOf, type VersionCheck } from './validators.js';
+import { IGNORES_RANGE, wholeObject } from './whole.js';
 
 /** Only frees the connection: whoever opens gives up sooner. */
 const OPEN_TIMEOUT_MS = 120_000;
+/** Not one byte: some servers, such as BusyBox's, read `bytes=0-0` as "to the end". */
+const PROBE_LENGTH = 2;
 
-interface Pinned {
-  size: number;
-  etag?: string;
-  modified?: string;
-  version?: string;
-}
-
-const isStrong = (etag?: string): etag is string => !!etag && !/^W\//i.test(etag);
-/** One tag may be weak while its file is new, and strong afterwards. */
-const opaque = (etag = ''): string => etag.replace(/^W\//i, '');
-
-function pin(size: number, { etag, date, 'last-modified': modified }: Head['headers']): Pinned {
-  if (isStrong(etag)) return { size, etag, modified, version: etag };
-  // A date names one content only once its second has passed (section 8.8.2.2).
-  const settled = timeOf(date) - timeOf(modified) >= 1000;
-  return { size, etag, modified, version: settled ? `${modified} ${etag ?? ''}` : undefined };
-}
-
-/** Not If-Range, which answers a change with the whole new object. A weak tag never passes If-Match. */
-function preconditions({ etag, modified }: Pinned): Headers {
-  if (etag && /^"[^"]*"$/.test(etag)) return { 'if-match': etag };
-  const time = timeOf(modified);
-  return Number.isNaN(time) ? {} : { 'if-unmodified-since': new Date(time).toUTCString() };
-}
-
-/** Many servers ignore preconditions, so each reply is compared too. */
-function checkVersion(pinned: Pinned, { etag, 'last-modified': modified }: Head['headers']): void {
-  if (pinned.etag && etag && opaque(pinned.etag) !== opaque(etag)) throw new ChangedError('its ETag differs');
-  if (isStrong(pinned.etag) && isStrong(etag)) return;
-  if (pinned.modified && modified && pinned.modified !== modified) throw new ChangedError('its date differs');
-  if ((pinned.etag || pinned.modified) && !(pinned.etag && etag) && !(pinned.modified && modified)) {
-    throw new TransientError('EIO', 'the server no longer tells which version it sends');
-  }
+/** The whole object is the right answer only where it is no more than what was asked. */
+function ignoresRange({ status, headers }: Head, first: number, length: number): boolean {
+  const fits = first === 0 && Number(headers['content-length']) <= length && !headers['content-range'];
+  return status === STATUS.ok && !fits;
 }
 
 /** How many bytes the body holds, from `first` on, and the object's size if the reply gives it. */
 function spanOf(head: Head, first: number, length: number): { count: number; size?: number } {
   const { 'content-length': declared, 'content-range': range = '' } = head.headers;
   checkUnencoded(head);
-  if (head.status === STATUS.ok) {
-    // The whole object is the right answer only where it is no more than what was asked.
-    const size = Number(declared);
-    if (first === 0 && size <= length && !range) return { count: size, size };
-    throw unsupported('the server ignores Range requests and sends the whole file');
-  }
+  if (ignoresRange(head, first, length)) throw unsupported(IGNORES_RANGE);
+  if (head.status === STATUS.ok) return { count: Number(declared), size: Number(declared) };
   const [, from, to, total] = (/^bytes[ =](\d+)-(\d+)\/(\d+|\*)$/i.exec(range) ?? []).map(Number);
   const count = to! - from! + 1;
   const size = Number.isNaN(total) ? undefined : total;
@@ -78,78 +51,119 @@ function sizeInRefusal({ headers: { 'content-range': range } }: Head): number | 
   return range ? Number(/^bytes \*\/(\d+)$/i.exec(range)?.[1]) : undefined;
 }
 
-/** Asks for one byte, because a signed URL may allow GET only. */
-async function probe(route: Route, signal: AbortSignal): Promise<Pinned> {
-  const reply = await route.send({
-    headers: { range: 'bytes=0-0' },
+/** Not HEAD, because a signed URL may allow GET only. There is no size if the server ignores ranges. */
+async function probe(
+  route: Route,
+  signal: AbortSignal,
+  { download, remoteCache }: SourceOptions,
+): Promise<{ head: Head; size?: number }> {
+  const head = await route.send({
+    headers: { range: `bytes=0-${PROBE_LENGTH - 1}` },
     signal,
-    receive: (head) => void (carriesData(head) && spanOf(head, 0, 1)),
+    receive(head) {
+      if (!carriesData(head)) return undefined;
+      checkUnencoded(head);
+      if (!ignoresRange(head, 0, PROBE_LENGTH)) return void spanOf(head, 0, PROBE_LENGTH);
+      if (download && remoteCache) return undefined;
+      const flags = remoteCache ? '--download' : '--download --remote-cache DIR';
+      throw unsupported(`${IGNORES_RANGE}. To fetch all of it first, pass ${flags}`);
+    },
   });
-  const { status, headers } = reply;
   // Only an empty object has no first byte.
-  if (status === STATUS.unsatisfiable && (sizeInRefusal(reply) ?? 0) === 0) return pin(0, headers);
-  if (!carriesData(reply)) throw route.refusal(reply);
-  const { size } = spanOf(reply, 0, 1);
+  if (head.status === STATUS.unsatisfiable && (sizeInRefusal(head) ?? 0) === 0) return { head, size: 0 };
+  if (!carriesData(head)) throw route.refusal(head);
+  if (ignoresRange(head, 0, PROBE_LENGTH)) return { head };
+  const { size } = spanOf(head, 0, PROBE_LENGTH);
   if (size === undefined) throw unsupported('the server does not tell how large the file is');
-  return pin(size, headers);
+  return { head, size };
 }
 
-export async function openRanges(route: Route, closing: AbortSignal): Promise<RemoteObject> {
-  const pinned = await watched(
-    { signal: closing, attempt: (signal) => probe(route, signal) },
-    OPEN_TIMEOUT_MS,
-  );
+/** What stays the same through the requests of one attempt. */
+interface Attempt {
+  route: Route;
+  /** The object's. */
+  size: number;
+  signal: AbortSignal;
+  beat: Heartbeat;
+}
 
-  /** Fills a part of `into`, from its start, and tells how much. */
-  async function fetchSome(
-    into: Buffer,
-    offset: number,
-    signal: AbortSignal,
-    beat: Heartbeat,
-  ): Promise<number> {
-    let [filled, expected] = [0, 0];
-    const reply = await route.send({
-      headers: { range: `bytes=${offset}-${offset + into.length - 1}`, ...preconditions(pinned) },
-      signal,
-      receive(head) {
-        if (!carriesData(head)) return undefined;
-        checkVersion(pinned, head.headers);
-        const { count, size = pinned.size } = spanOf(head, offset, into.length);
-        if (size !== pinned.size) throw new ChangedError(`its size went from ${pinned.size} to ${size}`);
-        expected = count;
-        // Without a declared length, a body may yet prove to be other than its head says.
-        const framed = head.headers['content-length'] !== undefined;
-        return (chunk) => {
-          if (filled + chunk.length > count)
-            throw new VdmountError('EPROTO', 'the server sent more than it said');
-          into.set(chunk, filled);
-          filled += chunk.length;
-          beat(framed ? filled : 0);
-        };
-      },
-    });
-    if (reply.status === STATUS.preconditionFailed) throw new ChangedError('its validator differs');
-    if (reply.status === STATUS.unsatisfiable && sizeInRefusal(reply) !== pinned.size) {
-      throw new ChangedError('it has shrunk');
+/** Fills a part of `into`, from its start, and tells how much. */
+async function fetchSome(
+  { route, size, signal, beat }: Attempt,
+  into: Buffer,
+  offset: number,
+  version: VersionCheck,
+): Promise<number> {
+  let [filled, expected] = [0, 0];
+  const reply = await route.send({
+    headers: { range: `bytes=${offset}-${offset + into.length - 1}`, ...version.preconditions },
+    signal,
+    receive(head) {
+      if (head.status === STATUS.unsatisfiable && sizeInRefusal(head) !== size)
+        throw new ChangedError('it has shrunk');
+      if (carriesData(head) || head.status === STATUS.preconditionFailed) version.check(head);
+      if (!carriesData(head)) return undefined;
+      const { count, size: told = size } = spanOf(head, offset, into.length);
+      if (told !== size) throw new ChangedError(`its size went from ${size} to ${told}`);
+      expected = count;
+      // Without a declared length, a body may yet prove to be other than its head says.
+      const framed = head.headers['content-length'] !== undefined;
+      return (chunk) => {
+        if (filled + chunk.length > count)
+          throw new VdmountError('EPROTO', 'the server sent more than it said');
+        into.set(chunk, filled);
+        filled += chunk.length;
+        beat(framed ? filled : 0);
+      };
+    },
+  });
+  if (!carriesData(reply)) throw route.refusal(reply);
+  if (filled < expected) throw new TransientError('EIO', 'the server cut its reply short');
+  return filled;
+}
+
+/** A server may send less than was asked, so this asks until it has all. */
+function reader(attempt: Attempt): ReadRange {
+  return async (into, offset, version) => {
+    for (let done = 0; done < into.length;) {
+      const beat: Heartbeat = (filled) => attempt.beat(done + filled);
+      done += await fetchSome({ ...attempt, beat }, into.subarray(done), offset + done, version);
+      beat(0);
     }
-    if (!carriesData(reply)) throw route.refusal(reply);
-    if (filled < expected) throw new TransientError('EIO', 'the server cut its reply short');
-    return filled;
-  }
+  };
+}
 
+async function open(route: Route, opening: AbortSignal, options: SourceOptions): Promise<RemoteObject> {
+  const { head, size } = await probe(route, opening, options);
+  if (size === undefined) return wholeObject(route, head);
+  const validators = validatorsOf(head);
+  const strict = sameVersionAs(validators);
+  const target = route.target?.();
+  const copies = new Copies(size, options.connections === undefined);
+  const anyCopy = options.assumeUnchanged && (validators.etag ?? validators.modified) !== undefined;
+  // A redirect's target may differ at each visit, so the cache knows the content again by samples too.
+  const sampled = size > 0 && (anyCopy || (options.remoteCache && target && validators.version));
+  const sampler = reader({ route, size, signal: opening, beat() {} });
   return {
-    size: pinned.size,
-    version: pinned.version,
-    stamp: `${opaque(pinned.etag)} ${pinned.modified}`,
-    target: route.target?.(),
-    async fetch(into, offset, signal, heartbeat) {
-      // A server may send less than was asked.
-      for (let done = 0; done < into.length;) {
-        const beat: Heartbeat = (filled) => heartbeat?.(done + filled);
-        done += await fetchSome(into.subarray(done), offset + done, signal, beat);
-        beat(0);
-      }
+    size,
+    version: validators.version,
+    stamp: stampOf(validators),
+    target,
+    sample: sampled ? await copies.sample(sampler, anyCopy ? undefined : strict) : undefined,
+    fetch(into, offset, signal, beat = () => {}) {
+      const read = reader({ route, size, signal, beat });
+      if (!anyCopy) return read(into, offset, strict);
+      const readSample = reader({ route, size, signal, beat: () => beat(0) });
+      return copies.fromMatching((version) => read(into, offset, version), readSample);
     },
     async close() {},
   };
+}
+
+export function openRanges(
+  route: Route,
+  closing: AbortSignal,
+  options: SourceOptions = {},
+): Promise<RemoteObject> {
+  return watched({ signal: closing, attempt: (signal) => open(route, signal, options) }, OPEN_TIMEOUT_MS);
 }

@@ -5,7 +5,7 @@ import { unsigned } from '../remote/identity.js';
 import { ChangedError, otherCopy } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
 import type { Reply, Request } from './client.js';
-import { STATUS, type Headers } from './head.js';
+import type { Headers } from './head.js';
 
 const MAX_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -55,12 +55,11 @@ export function redirecting(
   /** After a mismatch on another mirror, only `home` can go on. */
   async function ask(url: URL, request: Request): Promise<Reply> {
     if (!home || unsigned(url.href) === unsigned(home.href)) return get(url, request);
-    const reply = await get(url, request).catch((error: unknown) => {
+    return get(url, request).catch((error: unknown) => {
       if (!(error instanceof ChangedError)) throw error;
+      strayed = true;
+      throw otherCopy();
     });
-    if (reply && reply.status !== STATUS.preconditionFailed) return reply;
-    strayed = true;
-    throw otherCopy();
   }
 
   async function follow(url: URL, request: Request): Promise<Reply> {

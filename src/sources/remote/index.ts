@@ -53,7 +53,9 @@ async function meet(
     return { seen: { size }, cached };
   }
   const seen = await link.open();
-  return { seen, cached: await cache?.entryFor(location, seen) };
+  if (link.needsDownload && !cache)
+    throw new VdmountError('EINVAL', '--download needs a cache that can be used');
+  return { seen, cached: await cache?.entryFor(location, seen, link) };
 }
 
 async function* extentsOf({ link }: RemoteFile, offset: number, length: number): AsyncIterable<Extent> {

@@ -3,12 +3,12 @@ import type { Extent } from '../../disk/disk.js';
 import { describe, originOf, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import { unsigned } from './identity.js';
-import { ChangedError, otherCopy, type RemoteObject } from './object.js';
+import { ChangedError, otherCopy, type RemoteObject, type Take } from './object.js';
 import { retrying, serverAt, type Job, type Server } from './retry.js';
 import { unlessAborted } from './shared.js';
 
 /** What a session remembers of an object, even while it is closed. */
-export interface Seen extends Pick<RemoteObject, 'size' | 'version' | 'stamp' | 'target'> {
+export interface Seen extends Pick<RemoteObject, 'size' | 'version' | 'stamp' | 'target' | 'sample'> {
   changed?: ChangedError;
 }
 
@@ -27,6 +27,16 @@ export class Link {
     private seen?: Seen,
   ) {
     this.server = serverAt(context, originOf(location));
+  }
+
+  /** How many requests the server gets at once. More than that wait here for their turn. */
+  get connections(): number {
+    return this.server.connections.cap;
+  }
+
+  /** Whether the server has shown that it can only send the whole object. */
+  get needsDownload(): boolean {
+    return this.#object?.download !== undefined;
   }
 
   /** Connects now. Otherwise the first read does. */
@@ -50,6 +60,21 @@ export class Link {
       });
       reach(into.length);
     });
+  }
+
+  /** A transfer that breaks starts again from the first byte, and `take` gets only what is new. */
+  download(take: Take): Promise<void> {
+    let done = 0;
+    return this.#run({}, (object, signal, alive) =>
+      object.download!((bytes, offset) => {
+        const fresh = bytes.subarray(Math.max(0, done - offset));
+        alive(fresh.length > 0);
+        if (fresh.length === 0) return undefined;
+        this.context.counters.bytesFetched += fresh.length;
+        done += fresh.length;
+        return take(fresh, done - fresh.length);
+      }, signal),
+    );
   }
 
   /** Nothing if the server cannot tell. */
@@ -97,9 +122,11 @@ export class Link {
   }
 
   async #adopt(object: RemoteObject): Promise<RemoteObject> {
-    const { size, version, stamp, target } = object;
-    const seen = (this.seen ??= { size, version, stamp, target });
-    const same = size === seen.size && (stamp === seen.stamp || (!!version && version === seen.version));
+    const { size, version, stamp, target, sample } = object;
+    const seen = (this.seen ??= { size, version, stamp, target, sample });
+    const alike = this.context.options.assumeUnchanged && !!sample && sample === seen.sample;
+    const same =
+      size === seen.size && (alike || stamp === seen.stamp || (!!version && version === seen.version));
     if (same && !this.#object && !this.signal.aborted) return (this.#object = object);
     await object.close();
     this.signal.throwIfAborted();

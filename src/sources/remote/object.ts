@@ -15,6 +15,13 @@ export class TransientError extends VdmountError {
   }
 }
 
+/** Final, unless other requests were in flight: some servers say 403 for "too many at once". */
+export class ForbiddenError extends VdmountError {
+  constructor(reason: string) {
+    super('EACCES', reason);
+  }
+}
+
 /** The object is no longer the one that was opened. Every later read of it fails too. */
 export class ChangedError extends VdmountError {
   constructor(how: string) {
@@ -24,7 +31,8 @@ export class ChangedError extends VdmountError {
 
 /** Each mirror has validators of its own, so a mismatch on another shows no change. */
 export function otherCopy(): TransientError {
-  return new TransientError('EIO', 'the redirect now leads to another copy or version of the file');
+  const advice = 'if its mirrors differ only in ETag or date, pass --assume-unchanged';
+  return new TransientError('EIO', `the server now leads to another copy or version of the file (${advice})`);
 }
 
 /**
@@ -32,6 +40,9 @@ export function otherCopy(): TransientError {
  * The first `filled` bytes of the buffer are final, and a retry starts after them.
  */
 export type Heartbeat = (filled: number) => void;
+
+/** Takes the next bytes of a download, which are valid only during the call. A promise holds back the rest. */
+export type Take = (bytes: Buffer, offset: number) => void | Promise<void>;
 
 /**
  * Each call is one attempt. It connects again if it has to, and fails for good if the object is no
@@ -45,6 +56,10 @@ export interface RemoteObject {
   readonly stamp?: string;
   /** Where a redirect led. A validator means something only beside it. */
   readonly target?: string;
+  /** A digest of a few parts of the content, taken where validators alone cannot tell one copy from another. */
+  readonly sample?: string;
+  /** Present if the server can only send the whole object. Then `fetch` always fails. */
+  download?(take: Take, signal: AbortSignal): Promise<void>;
   fetch(into: Buffer, offset: number, signal: AbortSignal, heartbeat?: Heartbeat): Promise<void>;
   /** At least one extent, in order from `offset`, not past `length`. Absent if the server cannot tell. */
   status?(offset: number, length: number, signal: AbortSignal): Promise<Extent[]>;

@@ -2,7 +2,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, VdmountError } from '../../disk/error.js';
 import type { SourceContext } from '../source.js';
-import { TransientError } from './object.js';
+import { Connections, DEFAULT_CONNECTIONS } from './connections.js';
+import { ForbiddenError, TransientError } from './object.js';
 import { perSession } from './shared.js';
 
 const DEFAULT_RETRY_SECONDS = 60;
@@ -16,6 +17,7 @@ const LONGEST_RETRY_AFTER_MS = 600_000;
 /** What all requests to one origin know of it. Times are `performance.now()`. */
 export interface Server {
   readonly origin: string;
+  readonly connections: Connections;
   /** When it last answered well. Zero if it never has. */
   answeredAt: number;
   /** From Retry-After, which holds for every request. */
@@ -30,8 +32,10 @@ const servers = perSession(() => new Map<string, Server>());
 
 export function serverAt(context: SourceContext, origin: string): Server {
   const known = servers(context);
-  if (!known.has(origin))
-    known.set(origin, { origin, answeredAt: 0, notBefore: 0, failing: false, down: false });
+  if (!known.has(origin)) {
+    const connections = new Connections(context.options.connections ?? DEFAULT_CONNECTIONS);
+    known.set(origin, { origin, connections, answeredAt: 0, notBefore: 0, failing: false, down: false });
+  }
   return known.get(origin)!;
 }
 
@@ -107,6 +111,8 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
   let silenceMs = Math.min(SILENCE_MS.usual, retryMs > 0 ? retryMs / 3 : Infinity);
   // Where it does not, the one attempt must not fail a server that is merely slow.
   const leastSilenceMs = retryMs < 2 * SILENCE_MS.least ? SILENCE_MS.onlyAttempt : SILENCE_MS.least;
+  const gaveUp = (reason: string): VdmountError =>
+    new VdmountError('EIO', `${reason}; gave up after ${allowedMs / 1000} s`);
   let failures = 0;
   const onGain = (): void => {
     deadline = performance.now() + allowedMs;
@@ -122,12 +128,25 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
         );
       }
     }
+    const queuedAt = performance.now();
+    const slot = await server.connections.take(signal, !job.once);
+    if (server.answeredAt > queuedAt) deadline = Math.max(deadline, server.answeredAt + allowedMs);
+    // Behind requests that all time out, each must not add a wait of its own.
+    if (server.failing && performance.now() > Math.max(deadline, queuedAt + leastSilenceMs)) {
+      slot.failed();
+      throw gaveUp(failure?.reason ?? 'the server does not answer');
+    }
     try {
       const patience = retryMs > 0 ? Math.min(silenceMs, deadline - performance.now()) : silenceMs;
       const result = await watched(job, Math.max(leastSilenceMs, patience), onGain);
+      slot.answered();
       noteAnswer(context, server);
       return result;
     } catch (error) {
+      const forbidden = error instanceof ForbiddenError;
+      const turnedAway = forbidden || (error instanceof TransientError && error.code !== 'ETIMEDOUT');
+      if (!turnedAway) slot.failed();
+      else if (slot.refused(forbidden) && forbidden && !job.once) continue;
       if (!(error instanceof TransientError)) throw error;
       failure = error;
       const now = performance.now();
@@ -138,8 +157,7 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
       );
       if (job.once || (firstContact && hasCode(error, ...UNREACHABLE))) throw error;
       if (++failures > 2 || now >= deadline) noteOutage(context, server, error);
-      if (now >= deadline)
-        throw new VdmountError('EIO', `${error.reason}; gave up after ${allowedMs / 1000} s`);
+      if (now >= deadline) throw gaveUp(error.reason);
       // Cold storage can be slow to its first byte, so each stall earns the server more time.
       if (error.code === 'ETIMEDOUT') silenceMs = Math.min(SILENCE_MS.most, silenceMs * 2);
       // Jitter keeps many mounts from coming back in step.

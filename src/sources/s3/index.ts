@@ -49,5 +49,5 @@ export async function connectS3(location: S3Location, context: SourceContext): P
     return statusError(reply, 'the S3 server', details && ` (${details})`);
   }
 
-  return openRanges({ send, refusal }, context.signal);
+  return openRanges({ send, refusal }, context.signal, context.options);
 }

@@ -10,7 +10,7 @@ import {
   CHUNK,
   DATA_OFFSET,
   LATEST,
-  LATEST_RECORD,
+  VERSION_RECORD,
   PRIVATE_FILE,
   PRIVATE_FOLDER,
   SEAL,
@@ -35,16 +35,16 @@ async function writeAll(file: FileHandle, bytes: Buffer, at: number): Promise<vo
   if (bytesWritten < bytes.length) throw new VdmountError('ENOSPC', 'no space left on device');
 }
 
-function latestChecksum(folder: string, record: Buffer): number {
-  return crc32(record.subarray(0, LATEST_RECORD.offsetOf('checksum')), crc32(basename(folder)));
+function recordChecksum(folder: string, record: Buffer): number {
+  return crc32(record.subarray(0, VERSION_RECORD.offsetOf('checksum')), crc32(basename(folder)));
 }
 
-/** The version that was last opened, if that is on record. */
-export function readLatest(folder: string): Promise<Version | undefined> {
-  return withFile(join(folder, LATEST), READ, async (file) => {
-    const { buffer } = await file.read(Buffer.alloc(LATEST_RECORD.size));
-    const record = LATEST_RECORD.read(buffer);
-    return record.checksum === latestChecksum(folder, buffer) ? record : undefined;
+/** The version that the file `name` points to, if it is there and sound. */
+export function readRecord(folder: string, name: string): Promise<Version | undefined> {
+  return withFile(join(folder, name), READ, async (file) => {
+    const { buffer } = await file.read(Buffer.alloc(VERSION_RECORD.size));
+    const record = VERSION_RECORD.read(buffer);
+    return record.checksum === recordChecksum(folder, buffer) ? record : undefined;
   }).catch(() => undefined);
 }
 
@@ -59,12 +59,12 @@ export class CacheEntry {
     this.#name = version.version.toString('hex');
   }
 
-  /** Puts this version on record as the latest. */
-  async announce(): Promise<void> {
+  /** Points the file `name` to this version. */
+  async record(name: string): Promise<void> {
     await mkdir(this.folder, { recursive: true, mode: PRIVATE_FOLDER });
-    const record = LATEST_RECORD.write(Buffer.alloc(LATEST_RECORD.size), this.version);
-    LATEST_RECORD.write(record, { checksum: latestChecksum(this.folder, record) });
-    await withFile(join(this.folder, LATEST), WRITE, (file) => writeAll(file, record, 0));
+    const record = VERSION_RECORD.write(Buffer.alloc(VERSION_RECORD.size), this.version);
+    VERSION_RECORD.write(record, { checksum: recordChecksum(this.folder, record) });
+    await withFile(join(this.folder, name), WRITE, (file) => writeAll(file, record, 0));
   }
 
   /** Fills what it can, and tells for each block whether it did. */
@@ -100,7 +100,7 @@ export class CacheEntry {
     await store().catch(async (error: unknown) => {
       // A sweep, or a person, took the folder away.
       if (!hasCode(error, 'ENOENT')) throw error;
-      await this.announce();
+      await this.record(LATEST);
       await store();
     });
   }

@@ -1,21 +1,25 @@
 // --remote-cache: fetched blocks kept on disk, for this mount and others. See layout.ts.
-import { createHash, randomUUID } from 'node:crypto';
 import { mkdir, open, stat, unlink } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { explain, VdmountError } from '../../../disk/error.js';
 import { printable } from '../../../disk/text.js';
-import { GiB } from '../../../disk/units.js';
+import { formatSize, GiB } from '../../../disk/units.js';
 import { describe, type RemoteLocation } from '../../location.js';
 import type { SourceContext } from '../../source.js';
-import { identityOf, unsigned } from '../identity.js';
-import type { Seen } from '../link.js';
-import { CacheEntry, readLatest } from './entry.js';
+import { identityOf } from '../identity.js';
+import type { Link, Seen } from '../link.js';
+import { download } from './download.js';
+import { CacheEntry } from './entry.js';
 import { BLOCK, FORMAT_FOLDER, PRIVATE_FILE, PRIVATE_FOLDER, TALLY } from './layout.js';
+import { pinsOf } from './pins.js';
 import { sweep } from './sweep.js';
+import { digest, Versions } from './versions.js';
 
 const DEFAULT_SIZE = 10 * GiB;
 /** A sweep is due when all mounts together have written this share of the limit. It leaves room for twice that. */
 const SWEEP_SHARE = 1 / 16;
+/** The most of the limit that one download may take, so that no sweep drops a part of it. */
+const DOWNLOAD_SHARE = 1 - 3 * SWEEP_SHARE;
 const REST_AFTER_FAILURE_MS = 5000;
 const OTHERS_MAY_WRITE = 0o022;
 
@@ -23,10 +27,6 @@ const OTHERS_MAY_WRITE = 0o022;
 export interface Cached {
   read: CacheEntry['read'];
   write: CacheEntry['write'];
-}
-
-function digest(...parts: unknown[]): Buffer {
-  return createHash('sha256').update(JSON.stringify(parts)).digest().subarray(0, 16);
 }
 
 export class Cache {
@@ -45,33 +45,56 @@ export class Cache {
     context.defer(() => this.#sweeping);
   }
 
-  /** The entry for what a server has just shown. */
-  async entryFor(location: RemoteLocation, { size, version, target }: Seen): Promise<Cached> {
-    const trusted = version !== undefined || this.context.options.assumeUnchanged;
-    if (!trusted) {
-      const why = 'its server gives no validator, so later mounts will not trust what this one caches';
-      this.#warnOnce(
-        'validator',
-        `${describe(location)}: ${why}. If it never changes, pass --assume-unchanged`,
-      );
+  /** The entry for what a server has just shown. If `link` can only download the object, this fills the entry. */
+  async entryFor(location: RemoteLocation, seen: Seen, link: Link): Promise<Cached> {
+    const { assumeUnchanged = false } = this.context.options;
+    const image = describe(location);
+    if (seen.version === undefined && !assumeUnchanged) {
+      const why = 'its server gives no ETag or date, so later mounts will not trust what this one caches';
+      this.#warnOnce('validator', `${image}: ${why}. If it never changes, pass --assume-unchanged`);
     }
-    const name = trusted ? digest(size, version, target && unsigned(target)) : digest(randomUUID());
-    const entry = new CacheEntry(await this.#folderOf(location), { version: name, size });
-    await entry.announce().catch((error: unknown) => this.#failed(error));
+    const versions = await this.#versionsOf(location);
+    const { wanted, opened } = pinsOf(this.context);
+    const version = await versions.shownBy(seen, assumeUnchanged);
+    await versions.makeLatest(version, wanted);
+    opened.push((base) => versions.pin(base, version));
+    const entry = new CacheEntry(versions.folder, version);
+    if (link.needsDownload) await this.#download(entry, link, image, seen.size);
     return this.#guarded(entry);
   }
 
-  /** The entry that was last opened with its server. */
+  /** For --offline: the entry that the overlay being opened was made on, or else the last one opened. */
   async latest(location: RemoteLocation): Promise<{ size: number; cached: Cached }> {
-    const folder = await this.#folderOf(location);
-    const latest = await readLatest(folder);
-    if (!latest)
+    const versions = await this.#versionsOf(location);
+    const version = await versions.offline(pinsOf(this.context).wanted);
+    if (!version)
       throw new VdmountError('ENOENT', 'it is not in the cache, and --offline forbids fetching it');
-    return { size: latest.size, cached: this.#guarded(new CacheEntry(folder, latest)) };
+    return { size: version.size, cached: this.#guarded(new CacheEntry(versions.folder, version)) };
   }
 
-  async #folderOf(location: RemoteLocation): Promise<string> {
-    return join(this.root, digest(await identityOf(location)).toString('hex'));
+  async #versionsOf(location: RemoteLocation): Promise<Versions> {
+    const folder = join(this.root, digest(await identityOf(location)).toString('hex'));
+    return new Versions(folder, (error) => this.#failed(error));
+  }
+
+  async #download(entry: CacheEntry, link: Link, image: string, size: number): Promise<void> {
+    if (size > this.limit * DOWNLOAD_SHARE) {
+      const advice = `Pass --remote-cache-size ${Math.ceil(size / DOWNLOAD_SHARE / GiB)}G`;
+      throw new VdmountError('ENOSPC', `its ${formatSize(size)} would not stay in the cache. ${advice}`);
+    }
+    const write: Cached['write'] = (data, offset) => this.#write(entry, data, offset);
+    await download(this.context, {
+      link,
+      image,
+      size,
+      read: (into, offset) => entry.read(into, offset),
+      write,
+    });
+  }
+
+  async #write(entry: CacheEntry, data: Buffer, offset: number): Promise<void> {
+    await entry.write(data, offset);
+    await this.#count(data.length);
   }
 
   #guarded(entry: CacheEntry): Cached {
@@ -79,12 +102,7 @@ export class Cache {
       read: (into, offset) => entry.read(into, offset),
       write: async (data, offset) => {
         if (performance.now() < this.#restUntil) return;
-        try {
-          await entry.write(data, offset);
-          await this.#count(data.length);
-        } catch (error) {
-          this.#failed(error);
-        }
+        await this.#write(entry, data, offset).catch((error: unknown) => this.#failed(error));
       },
     };
   }

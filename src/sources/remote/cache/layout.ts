@@ -1,10 +1,11 @@
 // The cache on disk:
 //
 //     DIR/v1/tally                   one byte for each block written since the last sweep
-//     DIR/v1/OBJECT/latest           the version that --offline serves
+//     DIR/v1/OBJECT/latest           the version that was last opened
+//     DIR/v1/OBJECT/KEY.ref          the version that goes with an overlay's base, or with sampled content
 //     DIR/v1/OBJECT/VERSION.CHUNK    a sparse file: a seal for each block, then the blocks
 //
-// OBJECT and VERSION are hashes, so no name holds a secret. A block has one place and one content,
+// OBJECT, KEY and VERSION are hashes, so no name holds a secret. A block has one place and one content,
 // so writers need no lock, and whatever a crash or a race leaves half done fails its seal.
 import { struct } from '../../../disk/struct.js';
 import { KiB, MiB } from '../../../disk/units.js';
@@ -13,6 +14,7 @@ export const FORMAT_FOLDER = 'v1';
 export const TALLY = 'tally';
 export const LATEST = 'latest';
 export const OBJECT_NAME = /^[0-9a-f]{32}$/;
+export const RECORD_NAME = /^(latest|[0-9a-f]{32}\.ref)$/;
 export const CHUNK_NAME = /^[0-9a-f]{32}\.\d+$/;
 
 /** The unit of fetching too. */
@@ -23,8 +25,8 @@ export const DATA_OFFSET = 4 * KiB;
 /** Two CRC-32s: of the object, version and offset that the block belongs to, and, going on, of its bytes. */
 export const SEAL = struct('LE', { place: [0, 'u32'], content: [4, 'u32'] });
 
-/** `checksum` is the CRC-32 of the object's name and of the fields before it. */
-export const LATEST_RECORD = struct('LE', { version: [0, 16], size: [16, 'u64'], checksum: [24, 'u32'] });
+/** Of `latest` and of each `.ref`. `checksum` is the CRC-32 of the object's name and of the fields before it. */
+export const VERSION_RECORD = struct('LE', { version: [0, 16], size: [16, 'u64'], checksum: [24, 'u32'] });
 
 export const PRIVATE_FOLDER = 0o700;
 export const PRIVATE_FILE = 0o600;

@@ -3,7 +3,7 @@
 import type { Stats } from 'node:fs';
 import { lstat, opendir, rmdir, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
-import { CHUNK_NAME, LATEST, OBJECT_NAME } from './layout.js';
+import { CHUNK_NAME, LATEST, OBJECT_NAME, RECORD_NAME } from './layout.js';
 
 /** Ages that differ by less than about 1% count as equal. */
 const BANDS_PER_DOUBLING = 64;
@@ -48,7 +48,7 @@ export async function sweep(root: string, target: number): Promise<void> {
     }
     const latest = await lstat(join(folder, LATEST)).catch(ignore);
     if (kept || (latest && bandOf(latest) < edge)) continue;
-    await unlink(join(folder, LATEST)).catch(ignore);
+    for await (const path of pathsIn(folder, RECORD_NAME)) await unlink(path).catch(ignore);
     await rmdir(folder).catch(ignore);
   }
 }

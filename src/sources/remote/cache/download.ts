@@ -1,0 +1,70 @@
+// --download: a file whose server ignores ranges is fetched whole, and then read from the cache.
+import { explain, VdmountError } from '../../../disk/error.js';
+import { formatSize } from '../../../disk/units.js';
+import type { SourceContext } from '../../source.js';
+import type { Link } from '../link.js';
+import type { CacheEntry } from './entry.js';
+import { CHUNK } from './layout.js';
+
+const REPORT_EVERY_MS = 2000;
+
+export interface Download {
+  link: Link;
+  /** For messages. */
+  image: string;
+  size: number;
+  read: CacheEntry['read'];
+  /** Unlike other writes to the cache, this one may fail. */
+  write: CacheEntry['write'];
+}
+
+async function isComplete({ signal }: SourceContext, { size, read }: Download): Promise<boolean> {
+  const buffer = Buffer.allocUnsafeSlow(CHUNK);
+  for (let offset = 0; offset < size; offset += CHUNK) {
+    signal.throwIfAborted();
+    if ((await read(buffer.subarray(0, size - offset), offset)).includes(false)) return false;
+  }
+  return true;
+}
+
+export async function download(context: SourceContext, job: Download): Promise<void> {
+  if (await isComplete(context, job)) return;
+  const { link, image, size, write } = job;
+  let reported = -Infinity;
+  function report(done: number): void {
+    if (done < size && performance.now() - reported < REPORT_EVERY_MS) return;
+    reported = performance.now();
+    const message = `downloading ${image}: ${formatSize(done)} of ${formatSize(size)}`;
+    context.log.info({ progress: { title: 'downloading', done, total: size } }, message);
+  }
+
+  let chunk = Buffer.allocUnsafeSlow(CHUNK);
+  /** Buffers whose writes have ended. */
+  const spare: (typeof chunk)[] = [];
+  let writing = Promise.resolve();
+  function store(start: number, length: number): void {
+    const full = chunk;
+    chunk = spare.pop() ?? Buffer.allocUnsafeSlow(CHUNK);
+    writing = writing.then(async () => {
+      await write(full.subarray(0, length), start).catch((error: unknown) => {
+        throw new VdmountError('EIO', `cannot write to the cache: ${explain(error).reason}`);
+      });
+      spare.push(full);
+    });
+  }
+
+  report(0);
+  const transfer = link.download((bytes, offset) => {
+    const earlier = writing;
+    for (let taken = 0; taken < bytes.length;) {
+      const within = (offset + taken) % CHUNK;
+      const count = bytes.copy(chunk, within, taken);
+      taken += count;
+      const filled = within + count;
+      if (filled === CHUNK || offset + taken === size) store(offset + taken - filled, filled);
+    }
+    report(offset + bytes.length);
+    return writing === earlier ? undefined : writing;
+  });
+  await transfer.finally(() => writing);
+}
