@@ -3,7 +3,9 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 
-const LIBRARIES = ['fuse3', 'libdeflate', 'libzstd'];
+const LIBRARIES = ['fuse3', 'libdeflate', 'liblzma', 'libzstd', 'zlib'];
+/** Debian ships no pkg-config file for it. */
+const BZIP2 = '-lbz2';
 
 /** Compiles every C file of this folder into the addon `output`. */
 export function buildShim(output, extraFlags = []) {
@@ -20,6 +22,7 @@ export function buildShim(output, extraFlags = []) {
       ...sources.map((name) => join(here, name)),
       ...['-o', output],
       ...libraries.trim().split(/\s+/),
+      BZIP2,
     ],
     { stdio: 'inherit' },
   );

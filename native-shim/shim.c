@@ -49,6 +49,7 @@ void shim_export(napi_env env, napi_value exports, const char *name, napi_callba
 NAPI_MODULE_INIT() {
   shim_init_io(env, exports);
   shim_init_codec(env, exports);
+  shim_init_decoder(env, exports);
   shim_init_fuse(env, exports);
   shim_init_notify(env, exports);
   return exports;

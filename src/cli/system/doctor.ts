@@ -68,11 +68,14 @@ async function shim(): Promise<Result> {
   const mend = process.env.VDMOUNT_NO_SHIM
     ? 'unset VDMOUNT_NO_SHIM'
     : /shared object/.test(shimProblem)
-      ? 'install the packages libfuse3-3, libdeflate0 and libzstd1'
-      : 'install gcc, pkg-config, libfuse3-dev, libdeflate-dev and libzstd-dev, then install vdmount from its source';
+      ? 'install the packages libfuse3-3, libbz2-1.0, libdeflate0, liblzma5, libzstd1 and zlib1g'
+      : 'install gcc, pkg-config, libfuse3-dev, libbz2-dev, libdeflate-dev, liblzma-dev, libzstd-dev and zlib1g-dev, then install vdmount from its source';
   try {
     await import('../../fuse/portable/index.js');
-    return warn(`${shimProblem}; mounts use the slower fuse-native`, mend);
+    return warn(
+      `${shimProblem}; mounts use the slower fuse-native, and compressed files need the programs xz, zstd, gzip and bzip2`,
+      mend,
+    );
   } catch (error) {
     return fail(`${shimProblem}, and ${explain(error).reason}`, mend);
   }

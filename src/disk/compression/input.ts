@@ -1,0 +1,73 @@
+// Feeding stored bytes to a decoder.
+import { borrow, giveBack } from '../buffers.js';
+import type { Disk } from '../disk.js';
+import { MiB } from '../units.js';
+import type { Chunks } from './method.js';
+
+const CHUNK = MiB;
+
+/**
+ * Yields what `fill` makes until it makes nothing, and has it make the next chunk while one is in use.
+ * A chunk stays as it is until the next is asked for.
+ */
+export async function* filledAhead(fill: (into: Buffer) => Promise<number>): AsyncIterable<Buffer> {
+  let [current, next] = [borrow(CHUNK), borrow(CHUNK)];
+  let filling = fill(current);
+  try {
+    for (let made; (made = await filling) > 0; [current, next] = [next, current]) {
+      filling = fill(next);
+      // It is awaited in its turn.
+      filling.catch(() => {});
+      yield current.subarray(0, made);
+    }
+  } finally {
+    await filling.catch(() => {});
+    giveBack(current);
+    giveBack(next);
+  }
+}
+
+/** A disk's bytes from first to last. */
+export function chunksOf(disk: Disk): AsyncIterable<Buffer> {
+  let offset = 0;
+  return filledAhead(async (into) => {
+    const length = Math.min(into.length, disk.size - offset);
+    if (length > 0) await disk.read(into.subarray(0, length), offset);
+    offset += length;
+    return length;
+  });
+}
+
+/** A place in a sequence of chunks. */
+export class Input {
+  /** How many bytes have been skipped. */
+  position = 0;
+  readonly #chunks: AsyncIterator<Buffer> | Iterator<Buffer>;
+  #rest: Buffer = Buffer.alloc(0);
+
+  constructor(chunks: Chunks) {
+    this.#chunks =
+      Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
+  }
+
+  /** The next bytes, without passing them. Fewer than `least` only at the end. */
+  async peek(least = 1): Promise<Buffer> {
+    while (this.#rest.length < least) {
+      const held = (this.#rest = Buffer.from(this.#rest));
+      const next = await this.#chunks.next();
+      if (next.done) break;
+      this.#rest = held.length > 0 ? Buffer.concat([held, next.value]) : next.value;
+    }
+    return this.#rest;
+  }
+
+  /** Passes bytes that `peek` has shown. */
+  skip(length: number): void {
+    this.#rest = this.#rest.subarray(length);
+    this.position += length;
+  }
+
+  async close(): Promise<void> {
+    await this.#chunks.return?.();
+  }
+}

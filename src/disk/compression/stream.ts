@@ -1,0 +1,48 @@
+// Decoding a stream from its start, with the shim or without. Neither way holds up the calling thread.
+import { nativeDecoder } from '../../native/decoder.js';
+import type { Codec } from '../codecs.js';
+import { damaged } from '../error.js';
+import { filledAhead } from './input.js';
+import type { Chunks, Method, StreamDecoder, StreamOptions } from './method.js';
+import { ShimDecoder } from './shim-decoder.js';
+
+async function openDecoder(method: Method, stored: Chunks, options: StreamOptions): Promise<StreamDecoder> {
+  if (nativeDecoder) return new ShimDecoder(method, stored, options);
+  return (await import('./portable-decoder.js')).portableDecoder(method, stored, options);
+}
+
+/**
+ * The decoded bytes, in chunks that stay as they are until the next is asked for. Checksums come
+ * last, so nothing is known to be right until the iteration has ended.
+ */
+export async function* decodeStream(
+  method: Method,
+  stored: Chunks,
+  options: StreamOptions = {},
+): AsyncIterable<Buffer> {
+  const decoder = await openDecoder(method, stored, options);
+  try {
+    yield* filledAhead((into) => decoder.fill(into));
+  } finally {
+    await decoder.close();
+  }
+}
+
+/** Decodes one stream that must fill `into` exactly. What follows it is not looked at. */
+export async function decodeExactly(method: Method, stored: Chunks, into: Buffer): Promise<void> {
+  const decoder = await openDecoder(method, stored, { single: true });
+  try {
+    const made = await decoder.fill(into);
+    if (made < into.length) throw damaged(`it holds ${made} bytes, not ${into.length}`);
+    if ((await decoder.fill(Buffer.alloc(1))) > 0) throw damaged(`it holds more than ${into.length} bytes`);
+  } finally {
+    await decoder.close();
+  }
+}
+
+/** For blocks that are each a whole stream. */
+export const bzip2: Codec = {
+  name: 'bzip2',
+  decode: (stored, into) => decodeExactly('bzip2', [stored], into),
+};
+export const xz: Codec = { name: 'xz', decode: (stored, into) => decodeExactly('xz', [stored], into) };
