@@ -106,9 +106,20 @@ export interface Opener {
   parent(request: ParentRequest): Promise<Layer>;
 }
 
+/** The means to look at the files beside one. */
+export type Neighbours = Pick<Opener, 'sibling' | 'list'>;
+
 /** What each format's `index.ts` exports. */
 export interface Format {
   open(opener: Opener): Promise<Image>;
+}
+
+/** An image that is a folder of files. */
+export interface FolderKind {
+  /** What such a folder is called. */
+  name: RegExp;
+  /** The file to open, given the folder's sorted listing. A server gives no listing. */
+  mainFile(names?: string[]): string | undefined;
 }
 
 /** What a format is recognised by. */
@@ -119,6 +130,14 @@ export interface Sample {
   tail: Buffer;
   size: number;
   name: string;
+}
+
+/** Whether a file is of some kind. */
+export type Probe = (sample: Sample) => boolean;
+
+/** A probe for files that start with one of these signatures. */
+export function startsWith(...signatures: string[]): Probe {
+  return ({ head }) => signatures.some((signature) => hasMagic(head, signature));
 }
 
 /** Whether `bytes` holds `text`, a byte a character, at `offset`. */

@@ -1,14 +1,14 @@
-// Every format that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
-import { probeAff } from './aff/probe.js';
+// Every format and wrapper that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
+import { AFD, probeAff } from './aff/probe.js';
 import { probeEwf } from './ewf/probe.js';
-import type { Format, Sample } from './format.js';
+import type { FolderKind, Format, Probe } from './format.js';
 import { probeOva } from './ova/probe.js';
 import { probeQcow2 } from './qcow2/probe.js';
-import { probeSplit } from './split/probe.js';
 import { probeVdi } from './vdi/probe.js';
 import { probeVhd } from './vhd/probe.js';
 import { probeVhdx } from './vhdx/probe.js';
 import { probeVmdk } from './vmdk/probe.js';
+import type { Wrapper } from './wrapper.js';
 import type { CreateWriter } from './writer.js';
 
 export interface FormatEntry {
@@ -17,10 +17,18 @@ export interface FormatEntry {
   qemu?: string;
   /** Other names that `--in` takes. */
   aliases?: string[];
-  probe(sample: Sample): boolean;
+  probe: Probe;
+  /** Set if an image may be a folder. The folder then stands for one of its files, which is probed as usual. */
+  folder?: FolderKind;
   load(): Promise<Format>;
   /** Set if `create` and `convert` can make one. */
   write?(): Promise<{ createWriter: CreateWriter }>;
+}
+
+export interface WrapperEntry {
+  name: string;
+  probe: Probe;
+  load(): Promise<Wrapper>;
 }
 
 /** In the order of probing. Raw takes what is left. */
@@ -33,7 +41,7 @@ export const FORMATS: FormatEntry[] = [
     write: () => import('./qcow2/create/sequential.js'),
   },
   { name: 'ewf', probe: probeEwf, load: () => import('./ewf/index.js') },
-  { name: 'aff', probe: probeAff, load: () => import('./aff/index.js') },
+  { name: 'aff', probe: probeAff, folder: AFD, load: () => import('./aff/index.js') },
   {
     name: 'vdi',
     qemu: 'vdi',
@@ -57,8 +65,6 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./vhd/index.js'),
     write: () => import('./vhd/write.js'),
   },
-  { name: 'ova', probe: probeOva, load: () => import('./ova/index.js') },
-  { name: 'split', probe: probeSplit, load: () => import('./split/index.js') },
   {
     name: 'raw',
     qemu: 'raw',
@@ -68,6 +74,17 @@ export const FORMATS: FormatEntry[] = [
     write: () => import('./raw/write.js'),
   },
 ];
+
+/** In the order of probing, which comes after that of the formats: a DMG can start like a bzip2 file. */
+export const WRAPPERS: WrapperEntry[] = [
+  // The parts of a set have no signature. They are told by their names and neighbours, before anything else.
+  { name: 'split', probe: () => false, load: () => import('./split/index.js') },
+  { name: 'ova', probe: probeOva, load: () => import('./ova/index.js') },
+];
+
+export function wrapperNamed(name: string): WrapperEntry | undefined {
+  return WRAPPERS.find((wrapper) => wrapper.name === name);
+}
 
 export function formatNamed(name: string): FormatEntry | undefined {
   return FORMATS.find((format) => format.name === name || format.aliases?.includes(name));

@@ -6,7 +6,7 @@ import { checkQcow2, type Findings } from '../formats/qcow2/edit/check.js';
 import { hasFeature, readHeader } from '../formats/qcow2/metadata/header.js';
 import { separateData } from '../formats/qcow2/edit/repair.js';
 import { mayLeak } from '../formats/qcow2/metadata/state.js';
-import { formatNamed } from '../formats/table.js';
+import { formatNamed, wrapperNamed } from '../formats/table.js';
 import { describe } from '../sources/location.js';
 import { openLayer, namedTarget } from '../stack/open/layer.js';
 import { probeAt } from '../stack/open/probe.js';
@@ -84,10 +84,13 @@ export function check(name: string, options: CheckOptions = {}): Promise<CheckRe
           : readQcow2(session, target, (file, header) => checkQcow2(file, header, tell, session.signal)));
         return { ...findings, format, checked: true };
       }
-      if (['raw', 'split'].includes(format) || !formatNamed(format)) return { format, checked: false };
-      if (options.repair) throw unsupported(`vdmount repairs only qcow2 images, not ${format}`);
-      const { disk } = await openLayer(session, target);
-      return { format, checked: true, corruptions: await walk(disk, session, options) };
+      const wrapped = wrapperNamed(format) && (await openLayer(session, target));
+      const found = { format: wrapped?.format ?? format };
+      const reader = wrapped?.inner?.format ?? format;
+      if (reader === 'raw' || !formatNamed(reader)) return { ...found, checked: false };
+      if (options.repair) throw unsupported(`vdmount repairs only qcow2 images, not ${found.format}`);
+      const { disk } = wrapped ?? (await openLayer(session, target));
+      return { ...found, checked: true, corruptions: await walk(disk, session, options) };
     } catch (error) {
       throw explain(error, { image: describe(target.location) });
     }

@@ -33,6 +33,7 @@ export interface ConvertOptions extends JobOptions {
 }
 
 async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
+  if (a.inner?.member !== b.inner?.member) return false;
   return a.format === b.format && a.format !== STACK_FORMAT && samePlace(a.location, b.location);
 }
 

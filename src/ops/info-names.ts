@@ -20,10 +20,10 @@ export function namesOf(typed: string, chain: OpenLayer[]): string[] {
   const names = [withoutSecrets(typed)];
   for (const { parent, backing } of chain.slice(0, -1)) {
     const name = beside(names.at(-1)!, backing?.name ?? '');
-    const { location, label } = parent!;
+    const { location, label, inner } = parent!;
     // A parent that could not be opened has no location.
     if (!location) names.push(name);
-    else if (location.kind !== 'file') names.push(label);
+    else if (location.kind !== 'file' || inner?.member) names.push(label);
     else names.push(resolve(name) === resolve(location.path) ? name : location.path);
   }
   return names;

@@ -7,6 +7,13 @@ export interface OpenLayer extends Layer {
   readonly location: Location;
   /** The bytes that the format reads. */
   readonly file: SourceDisk;
+  /** Set if the image lies in wrappers. `format` then names them too, as in `xz+tar+qcow2`. */
+  readonly inner?: {
+    /** The format of the image itself. */
+    format: string;
+    /** Its path in the innermost archive, if there is one. */
+    member?: string;
+  };
 }
 
 export interface LayerSummary {

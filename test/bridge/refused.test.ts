@@ -1,9 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { fromBytes } from '../../src/disk/compose.js';
 import { openImage } from '../../src/index.js';
-import { probe } from '../../src/stack/open/probe.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { scratch } from '../support/scratch.js';
 import { convert, dmg, MiB } from './images.js';
@@ -42,7 +40,10 @@ test('raw disks that only resemble something are raw', async () => {
     noise(4096, magic).fill(magic, 0, magic.length, 'latin1'),
   );
   for (const disk of [tarOnFloppy, partitionedOverGzip, ...shortMagics, Buffer.alloc(0)]) {
-    expect(await probe(fromBytes(disk), 'disk.img')).toBe('raw');
+    writeFileSync(at('disk.img'), disk);
+    const image = await openImage(at('disk.img'));
+    await image.close();
+    expect(image.chain[0].format).toBe('raw');
   }
 });
 

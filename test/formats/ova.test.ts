@@ -95,12 +95,15 @@ test('a tar that is no OVA is a raw disk', async () => {
 });
 
 test.each([
-  ['its disk d.vmdk.gz is a gzip', { 'd.vmdk.gz': gzipSync(DISK) }],
-  ['its disk d.vmdk is damaged', { 'd.vmdk': noise(4096) }],
+  ['packed/d.vmdk.gz: this is a gzip', { 'd.vmdk.gz': gzipSync(DISK) }],
+  ['packed/d.vmdk: it is damaged', { 'd.vmdk': noise(4096) }],
   ['holds no disk', { 'cd.iso': noise(4096) }],
   ['a chunk of d.vmdk is missing', { 'd.vmdk.000000000': 'a', 'd.vmdk.000000002': 'c' }],
   ['d.vmdk: its extent ../raw is missing', { 'd.vmdk': descriptor('vmfs', ['RW 1 VMFS "../raw"']) }],
-  ['needs a parent', { 'd.vmdk': descriptor('custom', ['RW 1 ZERO'], { parentCid: '1', hint: 'p' }) }],
+  [
+    'its parent p is missing from the archive',
+    { 'd.vmdk': descriptor('custom', ['RW 1 ZERO'], { parentCid: '1', hint: 'p' }) },
+  ],
 ])('refused: %s', async (message, files) => {
   await expect(openImage(await pack({ ...OVF, ...files }))).rejects.toThrow(message);
 });

@@ -1,14 +1,13 @@
-// A raw disk cut into files that differ only in a counter at the end of their names.
+// A file cut into parts that differ only in a counter in their names.
 import { concat, readOnly } from '../../disk/compose.js';
-import type { Image, Opener } from '../format.js';
-import { openParts } from './parts.js';
+import type { InnerFile, WrapperOpener } from '../wrapper.js';
+import { joinedName, openParts } from './parts.js';
 
-export async function open(opener: Opener): Promise<Image> {
+export async function unwrap(opener: WrapperOpener): Promise<InnerFile> {
   const parts = await openParts(opener, opener.name, opener.file);
-  if (parts.length === 1) return { disk: readOnly(opener.file) };
   return {
-    disk: readOnly(concat(parts.map(({ file }) => file))),
-    facts: [['Parts', `${parts.length}, ${opener.name} to ${parts.at(-1)!.name}`]],
-    qemuIncompatible: true,
+    file: readOnly(concat(parts.map(({ file }) => file))),
+    name: joinedName(opener.name),
+    facts: parts.length > 1 ? [['Parts', `${parts.length}, ${opener.name} to ${parts.at(-1)!.name}`]] : [],
   };
 }

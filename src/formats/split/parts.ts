@@ -2,7 +2,7 @@
 import type { Disk } from '../../disk/disk.js';
 import { damaged, hasCode, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
-import type { Opener } from '../format.js';
+import type { Neighbours } from '../format.js';
 
 const MAX_PARTS = 100_000;
 /** A set that reaches this many parts is asked for the one past the limit, before all others are opened. */
@@ -35,7 +35,7 @@ class Family {
   readonly #listed?: Map<string, string[]>;
 
   constructor(
-    private readonly opener: Opener,
+    private readonly opener: Neighbours,
     private readonly stem: string,
     private readonly upper: boolean,
     names?: string[],
@@ -112,8 +112,23 @@ function checkSizes(parts: Part[]): void {
   throw damaged(`${sizes.join(' but ')}. If that is right, name every part: --in raw FILE...`);
 }
 
+/** The second part, if `name` could be the first of a set. */
+export async function secondPart(opener: Neighbours, name: string): Promise<Part | undefined> {
+  const typed = FIRST_COUNTER.exec(name)?.[0];
+  if (!typed) return undefined;
+  const first = typed.toLowerCase();
+  return new Family(opener, name.slice(0, -typed.length), typed !== first, await opener.list()).find(
+    successors(first),
+  );
+}
+
+/** The name of what the parts make. */
+export function joinedName(name: string): string {
+  return name.replace(FIRST_COUNTER, '').replace(/[._-]$/, '');
+}
+
 /** All the parts, in order, of the set whose first is `file`. */
-export async function openParts(opener: Opener, name: string, file: Disk): Promise<Part[]> {
+export async function openParts(opener: Neighbours, name: string, file: Disk): Promise<Part[]> {
   const parts = [{ name, file }];
   const typed = FIRST_COUNTER.exec(name)?.[0];
   if (!typed) return parts;

@@ -33,7 +33,7 @@ export async function openMountedDisk(
     return { image, layer: image, confirm: () => acceptBase(image) };
   if (overlay === undefined && !options.ephemeral) return { image, layer: image };
 
-  if (chainOf(image).some(({ format }) => bridgedNamed(format)?.encrypted)) {
+  if (chainOf(image).some(({ format, inner }) => bridgedNamed(inner?.format ?? format)?.encrypted)) {
     session.log.warn(
       {},
       `${image.label} is encrypted, but its overlay is not: what is written is stored in the clear`,

@@ -1,22 +1,21 @@
-// Location -> Layer: open the source, tell the format, and let it open the rest under the policy.
-import { readdir } from 'node:fs/promises';
-import type { Disk, SourceDisk } from '../../disk/disk.js';
+// Location -> Layer: open the source, peel its wrappers, and let the format open the rest under the policy.
+import type { SourceDisk } from '../../disk/disk.js';
 import { explain, hasCode, misuse, unsupported, VdmountError } from '../../disk/error.js';
-import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import type { Image, Layer, Opener, ParentRequest } from '../../formats/format.js';
 import { formatNamed } from '../../formats/table.js';
 import type { ImageOptions } from '../../options/image.js';
-import { openSource } from '../../sources/index.js';
 import { parseName } from '../../sources/json-name.js';
-import { describe, fileNameOf, originOf, resolvePath, type Location } from '../../sources/location.js';
+import { describe, fileNameOf, originOf, type Location } from '../../sources/location.js';
 import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from '../overlay/base.js';
 import type { OpenLayer } from '../chain.js';
-import { ALL_FORMATS, bridgedNamed } from './format-names.js';
-import { PartPool } from './parts.js';
-import { checkReference, realPlace, type Reference } from './policy.js';
-import { enterFolder, probe } from './probe.js';
+import { enterFolder } from './folders.js';
+import type { Found, Member } from './found.js';
+import { ALL_FORMATS, bridgedNamed, isKnownFormat } from './format-names.js';
+import { checkReference, realPlace } from './policy.js';
 import type { Session } from '../session.js';
+import { folderAround, openBytes } from './surroundings.js';
+import { fileAt, peel, wrappedLayer } from './wrappers.js';
 
 const MAX_CHAIN = 1000;
 /** An image may name several others, or several places for its parent, so depth alone bounds nothing. */
@@ -42,6 +41,8 @@ export interface Target {
   guessed?: boolean;
   /** The images above it, top first. */
   children: Location[];
+  /** Set if the image lies in an archive at `location`. */
+  member?: Member;
   /** Those that were given for the top image of its chain. */
   options: ChainOptions;
 }
@@ -56,18 +57,11 @@ export function namedTarget(
   const { format } = options;
   const { location, format: spelled } = parseName(name, base);
   if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
-  if (format && !formatNamed(format) && !bridgedNamed(format)) {
+  if (format && !isKnownFormat(format)) {
     const known = ALL_FORMATS.map((entry) => entry.name).sort();
     throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);
   }
   return { location, format: spelled ?? format, trusted: true, children: [], options };
-}
-
-async function openBytes(session: Session, location: Location, devices: boolean): Promise<SourceDisk> {
-  const file = await openSource(location, session, { devices, lock: !session.options.forceShare });
-  const path = location.kind === 'file' ? location.path : undefined;
-  session.sources.set(describe(location), { size: file.size, path });
-  return file;
 }
 
 /** Opens what the image `child` names as its parent, if the policy lets it. */
@@ -75,6 +69,10 @@ async function follow(session: Session, child: Target, name: string, recorded?: 
   const from = child.location;
   const children = [...child.children, from];
   if (++session.followed > MAX_FOLLOWED) throw unsupported(`it leads to more than ${MAX_FOLLOWED} images`);
+  if (child.member) {
+    const found = await child.member.parent(name, child.guessed ?? false);
+    return openFound(session, { ...child, format: recorded, guessed: !recorded, children }, found);
+  }
   const { location, format = recorded } = parseName(name, from);
   const check = (to: Location): Promise<boolean> =>
     checkReference({ from, to, role: 'parent', guessed: child.guessed ?? false }, session.options);
@@ -119,7 +117,8 @@ async function findParent(session: Session, child: Target, request: ParentReques
   const children = [...child.children, child.location];
   let failure: unknown;
   const tried = new Set<string>();
-  for (const name of moved ? [moved] : request.names) {
+  const { member } = child;
+  for (const name of moved ? [moved] : request.names.filter((path) => !member?.lacks(path))) {
     const { location } = parseName(name, child.location);
     const place = await realPlace(location);
     // A failure deep in a chain would otherwise be met again for each spelling at each level.
@@ -138,8 +137,13 @@ async function findParent(session: Session, child: Target, request: ParentReques
   }
   if (failure) throw failure;
   const [first = ''] = request.names;
-  const wanted = request.described ?? (first && describe(parseName(first, child.location).location));
-  throw new VdmountError('ENOENT', `its parent ${wanted} is missing; if it has moved, pass --parent`);
+  const place = (): string =>
+    member ? printable(first) : describe(parseName(first, child.location).location);
+  const wanted = request.described ?? (first && place());
+  throw new VdmountError(
+    'ENOENT',
+    `its parent ${wanted} is missing${member ? ' from the archive' : ''}; if it has moved, pass --parent`,
+  );
 }
 
 async function openParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
@@ -152,43 +156,16 @@ async function openParent(session: Session, child: Target, request: ParentReques
   return parent;
 }
 
-/** The surroundings of the image `target`, whose bytes are `file`. */
+/** What a format is given for the image `target`, whose bytes are `file`, unless it lies in a wrapper. */
 export function openerFor(session: Session, target: Target, file: SourceDisk): Opener {
-  const { location: from, children, guessed = false } = target;
-  const check = (to: Location, role: Reference['role']): Promise<boolean> =>
-    checkReference({ from, to, role, guessed }, session.options);
-  const parts = new PartPool();
-  session.defer(() => parts.close());
+  return openerOf(session, target, { ...folderAround(session, target), file });
+}
+
+function openerOf(session: Session, target: Target, around: Omit<Opener, 'options' | 'parent'>): Opener {
   const { onCorrupt, snapshot, disk, viaParent = (open) => open() } = target.options;
   return {
-    file,
-    name: fileNameOf(from),
-    label: describe(from),
-    options: children.length === 0 ? { onCorrupt, snapshot, disk } : { onCorrupt },
-    log: session.log,
-    async sibling(path) {
-      const to = resolvePath(path, from);
-      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part')));
-    },
-    async list(folder = '.') {
-      const place = resolvePath(folder, from);
-      return from.kind === 'file' && place.kind === 'file'
-        ? readdir(place.path).catch(() => undefined)
-        : undefined;
-    },
-    async peek(name, length) {
-      let other: Disk | undefined;
-      try {
-        const { location } = parseName(name, from);
-        await check(location, 'parent');
-        other = await openSource(location, session, { lock: false });
-        return await readBytes(other, 0, Math.min(length, other.size), 'the start');
-      } catch {
-        return undefined;
-      } finally {
-        await other?.close();
-      }
-    },
+    ...around,
+    options: target.children.length === 0 ? { onCorrupt, snapshot, disk } : { onCorrupt },
     parent: (request) => viaParent(() => openParent(session, target, request)),
   };
 }
@@ -214,31 +191,41 @@ export function layerOf(
   };
 }
 
+async function openImageIn(session: Session, target: Target, format: string, opener: Opener): Promise<Image> {
+  if (opener.options.snapshot !== undefined && format !== 'qcow2') {
+    throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
+  }
+  const entry = formatNamed(format);
+  if (entry) return (await entry.load()).open(opener);
+  if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
+  const { openBridged } = await import('../bridge/readable.js');
+  return openBridged(session, format, opener, target.options);
+}
+
+/** Opens the image in a file, whatever it is wrapped in. */
+async function openFound(session: Session, target: Target, outer: Found): Promise<OpenLayer> {
+  const { onCorrupt, disk } = target.options;
+  const top = target.children.length === 0;
+  const request = { format: target.format, typed: top, options: top ? { onCorrupt, disk } : { onCorrupt } };
+  const { found, format } = await peel(session, outer, request);
+  const inner = { ...target, member: found.member };
+  const opener = openerOf(session, inner, found.around);
+  try {
+    const layer = layerOf(session, inner, opener, format, await openImageIn(session, inner, format, opener));
+    return wrappedLayer(layer, found, outer);
+  } catch (error) {
+    throw explain(error, { image: opener.label });
+  }
+}
+
 /** Opens an image and its chain, read-only. */
 export async function openLayer(session: Session, asked: Target): Promise<OpenLayer> {
   const target = { ...asked, location: await enterFolder(asked.location) };
   const { location } = target;
   try {
     const file = session.own(await openBytes(session, location, target.trusted));
-    const opener = openerFor(session, target, file);
-    const format = await probe(file, opener.name, target.format);
-    if (opener.options.snapshot !== undefined && format !== 'qcow2') {
-      throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
-    }
-    const entry = formatNamed(format);
-    if (entry) {
-      const image = await (await entry.load()).open(opener);
-      return { ...layerOf(session, target, opener, format, image), name: fileNameOf(asked.location) };
-    }
-    if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
-    const { openBridged } = await import('../bridge/readable.js');
-    return layerOf(
-      session,
-      target,
-      opener,
-      format,
-      await openBridged(session, format, opener, target.options),
-    );
+    const found = fileAt(location, { ...folderAround(session, target), file });
+    return await openFound(session, target, { ...found, shownName: fileNameOf(asked.location) });
   } catch (error) {
     throw explain(error, { image: describe(location) });
   }

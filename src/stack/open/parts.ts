@@ -4,10 +4,19 @@ import { damaged } from '../../disk/error.js';
 
 const MOST_OPEN = 48;
 
+/** Changes when the file's bytes do. A device has none, nor has a file whose server gives no ETag or date. */
+export function stampOf(file: SourceDisk): string | undefined {
+  if (file instanceof Part) return file.stamp;
+  const { size, stats, version } = file;
+  if (stats) return stats.isFile() ? `${size} ${stats.ino} ${stats.mtimeMs} ${stats.ctimeMs}` : undefined;
+  return version && `${size} ${version}`;
+}
+
 /** A class, since tens of thousands of these should not each have functions of their own. */
-class Part implements Disk {
+class Part implements SourceDisk {
   // What must be the same when the file is opened again. The size is negative until the first time.
   size = -1;
+  stamp?: string;
   #inode?: number;
   #modified?: number;
 
@@ -74,7 +83,8 @@ class Part implements Disk {
   async #openUnchanged(): Promise<Disk> {
     const disk = await this.open();
     const { ino, mtimeMs } = disk.stats ?? {};
-    if (this.size < 0) [this.size, this.#inode, this.#modified] = [disk.size, ino, mtimeMs];
+    if (this.size < 0)
+      [this.size, this.stamp, this.#inode, this.#modified] = [disk.size, stampOf(disk), ino, mtimeMs];
     if (disk.size === this.size && ino === this.#inode && mtimeMs === this.#modified) return disk;
     await disk.close();
     throw damaged('the file changed while it was in use', { image: this.label });

@@ -31,6 +31,9 @@ const FILE_URL = /^(ssh|ftps?|nfs|gluster(\+\w+)?):\/\/[^/]*\//;
 /** Two dots that a server may take for the folder above, though we would not. */
 const DOTS = /(^|\/|\\|%2f|%5c)(\.|%2e){2}($|[/\\;]|%2f|%5c|%3b)/i;
 
+const GUESSED = 'its own format was not recorded by its child, and a guest can write any header';
+const NO_REFS = '--no-refs permits no parent';
+
 /** Asks once for each location. */
 function remembered<T>(ask: (location: Location) => Promise<T>): (location: Location) => Promise<T> {
   const answers = new WeakMap<Location, Promise<T>>();
@@ -99,7 +102,7 @@ async function inFolder(from: Location, to: Location): Promise<boolean> {
 }
 
 async function objection({ from, to, role, guessed }: Reference, stats?: Stats): Promise<string | undefined> {
-  if (guessed) return 'its own format was not recorded by its child, and a guest can write any header';
+  if (guessed) return GUESSED;
   if (to.kind === 'qemu' && !(from.kind === 'qemu' && (await inFolder(from, to)))) {
     return 'only the QEMU bridge opens that';
   }
@@ -132,13 +135,19 @@ function prefixFor(to: Location): string {
   return /^[\w@%+=:,./-]+$/.test(shown) ? shown : `'${shown.replaceAll("'", "'\\''")}'`;
 }
 
+/** Why a member of an archive may not have another as its parent. */
+export function parentObjection(guessed: boolean, { refs }: AccessOptions): string | undefined {
+  if (refs === false) return NO_REFS;
+  return guessed ? GUESSED : undefined;
+}
+
 /** Throws if the reference is refused. Otherwise tells whether the user allowed it by name. */
 export async function checkReference(reference: Reference, options: AccessOptions): Promise<boolean> {
   const refuse = (why: string): VdmountError =>
     new VdmountError('EPERM', `refused to open ${describe(reference.to)}: ${why}`, {
       image: describe(reference.from),
     });
-  if (options.refs === false && reference.role === 'parent') throw refuse('--no-refs permits no parent');
+  if (options.refs === false && reference.role === 'parent') throw refuse(NO_REFS);
   let { to } = reference;
   let stats: Stats | undefined;
   if (to.kind === 'file') {

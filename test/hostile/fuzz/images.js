@@ -8,7 +8,7 @@ import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
 import { detailsOf } from '../../../dist/ops/info-details.js';
 import { unusualCodecs } from '../../../dist/sources/bridge/dmg.js';
 import { readHeader } from '../../../dist/sources/bridge/header.js';
-import { probe } from '../../../dist/stack/open/probe.js';
+import { peel } from '../../../dist/stack/open/wrappers.js';
 import { openXmountCache } from '../../../dist/stack/overlay/xmount-cache.js';
 import { findPartitions } from '../../../dist/views/partitions/index.js';
 import { attempt, checkText, fault, FuzzDisk, log, run, WritableFuzzDisk } from './disk.js';
@@ -48,12 +48,16 @@ export function openerFor(input, name, depth = 0) {
 }
 
 async function openLayer(input, name, format, depth) {
-  const opener = openerFor(input, name, depth);
-  const entry = formatNamed(format ?? (await probe(opener.file, name)));
+  const outer = openerFor(input, name, depth);
+  const session = { options: {}, log, own: (disk) => (input.opened.push(disk), disk) };
+  const start = { around: outer, wrappers: [], facts: [], shownName: name };
+  const { found, format: inner } = await peel(session, start, { format, options: outer.options });
+  const entry = formatNamed(inner);
   if (!entry) throw new VdmountError('ENOTSUP', 'a format for the bridge');
+  const opener = { ...outer, ...found.around };
   const image = await (entry.loaded ??= await entry.load()).open(opener);
   input.opened.push(image.disk);
-  return { ...image, format: entry.name, name, label: name, file: opener.file };
+  return { ...image, format: [...found.wrappers, inner].join('+'), name, label: name, file: opener.file };
 }
 
 function readAt(disk, offset, half, poison) {

@@ -1,66 +1,6 @@
-// Formats that vdmount recognises but has no reader for. They are never shown as a raw disk.
-import { hasMagic, type Sample } from './format.js';
-import { isTarHeader } from './ova/probe.js';
-import { FORMATS } from './table.js';
-
-export interface BridgedFormat {
-  name: string;
-  /** QEMU's driver for it, where that is not `name`. */
-  qemu?: string;
-  encrypted?: true;
-  /** Set if QEMU cannot write it. */
-  readOnly?: true;
-  probe(sample: Sample): boolean;
-}
-
-type Probe = (sample: Sample) => boolean;
-
-const starts =
-  (...magics: string[]): Probe =>
-  ({ head }) =>
-    magics.some((magic) => hasMagic(head, magic));
-
-/** A guest can put these bytes at the start or end of an image whose format is told by something else. */
-const unclaimed =
-  (probe: Probe, relative = 'raw'): Probe =>
-  (sample) =>
-    probe(sample) && ['raw', relative].includes(FORMATS.find((format) => format.probe(sample))!.name);
-
-const isQcow1 = unclaimed(starts('QFI\xfb\0\0\0\x01'), 'qcow2');
-const isQcow2 = unclaimed(starts('QFI\xfb\0\0\0\x02', 'QFI\xfb\0\0\0\x03'), 'qcow2');
-const CIPHER_AT = { qcow: 36, qcow2: 32 };
-const BOCHS_TYPE_AT = 32;
-
-/** Read through the QEMU bridge. These are probed before our own formats. */
-export const BRIDGED: BridgedFormat[] = [
-  {
-    name: 'qcow2-encrypted',
-    qemu: 'qcow2',
-    encrypted: true,
-    probe: (sample) => isQcow2(sample) && sample.head.readUInt32BE(CIPHER_AT.qcow2) !== 0,
-  },
-  {
-    name: 'qcow-encrypted',
-    qemu: 'qcow',
-    encrypted: true,
-    probe: (sample) => isQcow1(sample) && sample.head.readUInt32BE(CIPHER_AT.qcow) !== 0,
-  },
-  { name: 'qcow', probe: isQcow1 },
-  { name: 'qed', probe: unclaimed(starts('QED\0')) },
-  { name: 'parallels', probe: unclaimed(starts('WithoutFreeSpace', 'WithouFreSpacExt')) },
-  { name: 'cloop', readOnly: true, probe: unclaimed(starts('#!/bin/sh\n#V2.0 Format\n')) },
-  {
-    name: 'bochs',
-    readOnly: true,
-    probe: unclaimed(
-      ({ head }) =>
-        hasMagic(head, 'Bochs Virtual HD Image') &&
-        hasMagic(head, 'Redolog\0\0\0\0\0\0\0\0\0Growing', BOCHS_TYPE_AT),
-    ),
-  },
-  { name: 'dmg', readOnly: true, probe: unclaimed(({ tail }) => hasMagic(tail, 'koly\0\0\0\x04\0\0\x02\0')) },
-  { name: 'luks', encrypted: true, probe: unclaimed(starts('LUKS\xba\xbe\0\x01')) },
-];
+// Kinds of file that vdmount knows and cannot read. They are never shown as a raw disk.
+import { hasMagic, startsWith as starts, type Probe, type Sample } from '../format.js';
+import { isTarHeader } from '../ova/probe.js';
 
 const BOOT_SIGNATURE_AT = 510;
 

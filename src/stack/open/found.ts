@@ -1,0 +1,28 @@
+// A file on the way from a location to its disk: the one at the location, or one that a wrapper holds.
+import type { Opener } from '../../formats/format.js';
+
+/** A file and the files around it. */
+export type Around = Omit<Opener, 'options' | 'parent'>;
+
+export interface Found {
+  around: Around;
+  /** The wrappers that it lies in, outermost first. */
+  wrappers: string[];
+  /** What those wrappers tell of themselves. */
+  facts: [name: string, value: string][];
+  /** What a mount's files are named after. */
+  shownName: string;
+  /** See `WrapperOpener`. */
+  identity?: string;
+  /** Set if it lies in an archive. */
+  member?: Member;
+}
+
+/** A file's place in an archive, where its parents must be too. */
+export interface Member {
+  readonly path: string;
+  /** Whether a name that the file records leads to no member. */
+  lacks(name: string): boolean;
+  /** The member that the file names as its parent, if the policy lets it. */
+  parent(name: string, guessed: boolean): Promise<Found>;
+}

@@ -1,0 +1,58 @@
+// The files around an image at a location. Each one that is opened has passed the reference policy.
+import { readdir } from 'node:fs/promises';
+import type { Disk, SourceDisk } from '../../disk/disk.js';
+import { readBytes } from '../../disk/io.js';
+import { openSource } from '../../sources/index.js';
+import { parseName } from '../../sources/json-name.js';
+import { describe, fileNameOf, resolvePath, type Location } from '../../sources/location.js';
+import type { Session } from '../session.js';
+import type { Around } from './found.js';
+import { PartPool } from './parts.js';
+import { checkReference, type Reference } from './policy.js';
+
+/** Opens the bytes at a location, and notes them as an input of the session. The caller closes them. */
+export async function openBytes(session: Session, location: Location, devices: boolean): Promise<SourceDisk> {
+  const file = await openSource(location, session, { devices, lock: !session.options.forceShare });
+  const path = location.kind === 'file' ? location.path : undefined;
+  session.sources.set(describe(location), { size: file.size, path });
+  return file;
+}
+
+/** `guessed` is set for a parent whose format nobody vouches for. */
+export function folderAround(
+  session: Session,
+  { location: from, guessed = false }: { location: Location; guessed?: boolean },
+): Omit<Around, 'file'> {
+  const check = (to: Location, role: Reference['role']): Promise<boolean> =>
+    checkReference({ from, to, role, guessed }, session.options);
+  const parts = new PartPool();
+  session.defer(() => parts.close());
+  return {
+    name: fileNameOf(from),
+    label: describe(from),
+    log: session.log,
+    async sibling(path) {
+      const to = resolvePath(path, from);
+      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part')));
+    },
+    async list(folder = '.') {
+      const place = resolvePath(folder, from);
+      return from.kind === 'file' && place.kind === 'file'
+        ? readdir(place.path).catch(() => undefined)
+        : undefined;
+    },
+    async peek(name, length) {
+      let other: Disk | undefined;
+      try {
+        const { location } = parseName(name, from);
+        await check(location, 'parent');
+        other = await openSource(location, session, { lock: false });
+        return await readBytes(other, 0, Math.min(length, other.size), 'the start');
+      } catch {
+        return undefined;
+      } finally {
+        await other?.close();
+      }
+    },
+  };
+}

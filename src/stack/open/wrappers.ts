@@ -1,0 +1,142 @@
+// Peels the wrappers off a file, and recognises each time what comes out, until that is a format:
+//
+//     location -> joined parts -> decompressed -> archive member -> format
+//
+// The disk that a format yields is never probed, because a guest can write any header.
+import { readOnly } from '../../disk/compose.js';
+import type { Disk } from '../../disk/disk.js';
+import { damaged, explain, unsupported } from '../../disk/error.js';
+import type { FormatOptions } from '../../formats/format.js';
+import { recognise } from '../../formats/recognise/index.js';
+import { wrapperNamed, type WrapperEntry } from '../../formats/table.js';
+import { spell, type Location } from '../../sources/location.js';
+import { unsigned } from '../../sources/remote/identity.js';
+import type { OpenLayer } from '../chain.js';
+import type { Session } from '../session.js';
+import { formatOfSteps, stepsOf } from './format-names.js';
+import type { Around, Found } from './found.js';
+import { stampOf } from './parts.js';
+
+/** An archive can hold itself. A split zip of a compressed tar has four wrappers. */
+const MAX_WRAPPERS = 8;
+
+export interface PeelRequest {
+  /** The steps that are known, as in `xz+tar+qcow2`. These are taken without probing. */
+  format?: string;
+  /** Whether the user gave `format`, who may have left out the wrappers around it. */
+  typed?: boolean;
+  options: FormatOptions;
+}
+
+/** The file at a location, with no wrapper taken off yet. */
+export function fileAt(location: Location, around: Around): Found {
+  const stamp = stampOf(around.file);
+  const place = location.kind === 'http' ? unsigned(location.url) : spell(location);
+  return { around, wrappers: [], facts: [], shownName: around.name, identity: stamp && `${place} ${stamp}` };
+}
+
+async function unwrap(
+  session: Session,
+  found: Found,
+  entry: WrapperEntry,
+  options: FormatOptions,
+): Promise<Found> {
+  if (found.wrappers.length >= MAX_WRAPPERS) {
+    throw unsupported(`it is packed more than ${MAX_WRAPPERS} levels deep`);
+  }
+  const { around, member } = found;
+  // What comes out depends on every file that the wrapper reads. Members are covered by their archive.
+  const stamps = [found.identity];
+  async function sibling(path: string): Promise<Disk> {
+    const file = await around.sibling(path);
+    if (!member) stamps.push(stampOf(file));
+    return file;
+  }
+  const { signal, options: cache } = session;
+  const wrapper = await entry.load();
+  const inside = await wrapper.unwrap({
+    ...around,
+    sibling,
+    options,
+    identity: found.identity,
+    cache,
+    signal,
+  });
+  const next: Found = {
+    ...found,
+    wrappers: [...found.wrappers, entry.name],
+    facts: [...found.facts, ...(inside.facts ?? [])],
+    identity: stamps.every(Boolean) ? [...stamps, entry.name].join('\n') : undefined,
+  };
+  if ('members' in inside) {
+    const [{ OpenArchive }, { chooseMember }] = await Promise.all([
+      import('./members.js'),
+      import('./choose-member.js'),
+    ]);
+    return chooseMember(new OpenArchive(session, inside.members, next), around, options);
+  }
+  return {
+    ...next,
+    around: { ...around, file: session.own(inside.file), name: inside.name },
+    // A mount of `disk.raw.001` shows `disk.raw.dd`, as xmount's does. One of an archive is named after that.
+    shownName: entry.name === 'split' || member ? found.shownName : inside.name,
+  };
+}
+
+/** The image in `outer`, and its format. */
+export async function peel(
+  session: Session,
+  outer: Found,
+  { format, typed, options }: PeelRequest,
+): Promise<{ found: Found; format: string }> {
+  const known = format ? stepsOf(format) : [];
+  const spelledOut = known.length > 1;
+  for (let found = outer; ;) {
+    try {
+      const joined = found.wrappers.at(-1) === 'split';
+      const step = await recognise(found.around, { format: known[0], typed: typed && !spelledOut, joined });
+      const wrapper = wrapperNamed(step);
+      if (!wrapper) {
+        if (step === 'raw' && !known[0] && found.member && !/\.(img|raw|dd)$/i.test(found.around.name))
+          throw damaged('it is damaged, or of an unknown format');
+        return { found, format: step };
+      }
+      if (step === known[0]) known.shift();
+      found = await unwrap(session, found, wrapper, options);
+    } catch (error) {
+      throw explain(error, { image: found.around.label });
+    }
+  }
+}
+
+/** Places in what a wrapper holds are not places in its file. */
+function withoutPlaces(disk: Disk): Disk {
+  return {
+    size: disk.size,
+    read: (into, offset) => disk.read(into, offset),
+    async *extents(offset, length) {
+      for await (const extent of disk.extents(offset, length)) yield { ...extent, at: undefined };
+    },
+    close: () => disk.close(),
+  };
+}
+
+/** `layer` as it is seen from outside the wrappers that it was found in. */
+export function wrappedLayer(layer: OpenLayer, found: Found, outer: Found): OpenLayer {
+  const { wrappers, facts, shownName, member } = found;
+  if (wrappers.length === 0) return { ...layer, name: shownName };
+  const format = formatOfSteps([...wrappers, layer.format]);
+  return {
+    ...layer,
+    format,
+    name: shownName,
+    label: outer.around.label,
+    // An overlay remembers the server's version of its base.
+    file: { ...readOnly(layer.file), version: outer.around.file.version },
+    inner: { format: layer.format, member: member?.path },
+    disk: format === 'split' ? layer.disk : withoutPlaces(layer.disk),
+    variant: format === 'ova' ? [layer.format, layer.variant].filter(Boolean).join(' ') : layer.variant,
+    facts: [...facts, ...(layer.facts ?? [])],
+    qemuIncompatible: true,
+  };
+}
