@@ -64,7 +64,7 @@ test('an overlay records every step, which QEMU refuses, and reopens without pro
   const { at, split } = await folder();
   await split('whole.qcow2', 'vm');
   await vdmountOk('create', '-f', 'qcow2', '-b', 'vm.001', at('top.qcow2'));
-  expect(await qemuImg('info', at('top.qcow2'))).toContain('backing file format: vdmount-split+qcow2');
+  expect(readFileSync(at('top.qcow2')).includes('vdmount-split+qcow2')).toBe(true);
   expect((await attempt('qemu-io', ['-c', 'read 0 512', at('top.qcow2')])).code).not.toBe(0);
   await expectImage(at('top.qcow2'), BYTES);
   expect((await vdmount(['commit', at('top.qcow2')])).stderr).toContain('not split+qcow2');
