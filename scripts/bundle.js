@@ -17,7 +17,7 @@ const CHUNKS = {
     'mount/logging/destinations',
     'fuse/shim/index',
     'views/raw',
-    'views/vdi',
+    'views/vdi/index',
   ],
   writing: ['stack/overlay/index', 'stack/open/writable'],
   command: ['cli/program', 'cli/commands/mount', 'mount/process/background'],

@@ -4,13 +4,14 @@ import { joinAll } from './io.js';
 import { firstWhere } from './search.js';
 
 /** Where the bytes at an offset are: `length` of them, at `at` in `disk`. */
-interface Piece {
+export interface Piece {
   disk: Disk;
   at: number;
   length: number;
 }
 
-function pieced(size: number, parts: Disk[], locate: (offset: number) => Piece): Disk {
+/** A disk whose bytes are wherever `locate` says, which is asked anew at every use. */
+export function pieced(size: number, parts: Disk[], locate: (offset: number) => Piece): Disk {
   function each(
     offset: number,
     length: number,
@@ -110,6 +111,16 @@ export function fromBytes(bytes: Buffer): Disk {
     read: async (into, offset) => void bytes.copy(into, 0, offset),
     extents: allData,
     close: async () => {},
+  };
+}
+
+/** A disk whose writes change the given bytes. */
+export function inMemory(bytes: Buffer): WritableDisk {
+  return {
+    ...fromBytes(bytes),
+    write: async (data, offset) => void data.copy(bytes, offset),
+    zero: async (offset, length) => void bytes.fill(0, offset, offset + length),
+    flush: async () => {},
   };
 }
 

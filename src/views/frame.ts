@@ -9,7 +9,7 @@ import { VdmountError } from '../disk/error.js';
 export interface Part {
   bytes: Disk;
   /** Throws unless the part can take this write. */
-  check(data: Buffer, offset: number): void | Promise<void>;
+  check?(data: Buffer, offset: number): void;
   /** Carries out a checked write. A part without it takes only the bytes that it already has. */
   apply?(data: Buffer, offset: number): Promise<void>;
 }
@@ -17,8 +17,6 @@ export interface Part {
 interface Frame {
   before: Part[];
   after: Part[];
-  /** Throws once the file takes no more writes. */
-  guard?(): void;
 }
 
 /** Zeros that fill up a sector or a block. There is nowhere to keep anything else. */
@@ -32,7 +30,7 @@ export function padding(size: number): Part {
   };
 }
 
-export function framed(disk: Disk, { before, after, guard }: Frame): Disk {
+export function framed(disk: Disk, { before, after }: Frame): Disk {
   const whole = concat([...before.map((part) => part.bytes), disk, ...after.map((part) => part.bytes)]);
   const start = before.reduce((sum, part) => sum + part.bytes.size, 0);
   const end = start + disk.size;
@@ -61,7 +59,7 @@ export function framed(disk: Disk, { before, after, guard }: Frame): Disk {
 
   const change = async (offset: number, length: number, data?: Buffer): Promise<void> => {
     if (offset + length > whole.size) throw new VdmountError('ENOSPC', 'this file cannot grow');
-    for (const [part, bytes, at] of pieces(offset, length, data)) await part.check(bytes, at);
+    for (const [part, bytes, at] of pieces(offset, length, data)) part.check?.(bytes, at);
     for (const [part, bytes, at] of pieces(offset, length, data)) await part.apply?.(bytes, at);
     const [from, to] = [Math.max(offset, start), Math.min(offset + length, end)];
     if (from >= to) return;
@@ -71,16 +69,9 @@ export function framed(disk: Disk, { before, after, guard }: Frame): Disk {
 
   const writable: WritableDisk = {
     ...readable,
-    async write(data, offset) {
-      guard?.();
-      await (inside(offset, data.length)
-        ? disk.write(data, offset - start)
-        : change(offset, data.length, data));
-    },
-    async zero(offset, length) {
-      guard?.();
-      await change(offset, length);
-    },
+    write: (data, offset) =>
+      inside(offset, data.length) ? disk.write(data, offset - start) : change(offset, data.length, data),
+    zero: (offset, length) => change(offset, length),
     flush: () => disk.flush(),
   };
   return writable;

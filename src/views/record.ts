@@ -30,8 +30,6 @@ interface RecordSpec {
   editable: EditableField[];
   /** Mends the record once stored changes have been put in. */
   seal?(bytes: Buffer): void;
-  /** Sees the record as a write would leave it, and may throw an error of its own. */
-  inspect?(bytes: Buffer): void;
 }
 
 export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: RecordSpec): Part {
@@ -94,7 +92,6 @@ export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: Re
     bytes: fromBytes(current),
     check(data, offset) {
       const bytes = patched(data, offset);
-      spec.inspect?.(bytes);
       for (const { start, end } of editable) computed.copy(bytes, start, start, end);
       if (bytes.equals(computed)) return;
       throw new VdmountError('EPERM', `refused a write that changes the size, type or layout in the ${what}`);

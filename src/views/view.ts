@@ -1,7 +1,7 @@
 // A view shows a disk as the files that one kind of consumer wants.
 import type { Disk } from '../disk/disk.js';
 import type { Log } from '../disk/report.js';
-import type { TreeEntry } from '../disk/tree.js';
+import type { TreeEntry, Window } from '../disk/tree.js';
 
 /**
  * What a hypervisor changed in a view's header, footer or descriptor. It lives in the overlay's
@@ -28,7 +28,9 @@ export interface ViewFiles {
   /** The main file first. */
   entries: TreeEntry[];
   /** Where the guest's bytes begin. */
-  data: { of: string; offset: number };
+  data: Window;
+  /** The disk for other files of the mount to use, if the view has to see their writes. */
+  guest?: Disk;
   /** Whether consumers make lock folders and files beside the disk, which the mount keeps in memory. */
   scratch?: boolean;
 }

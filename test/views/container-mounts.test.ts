@@ -55,23 +55,6 @@ test.each([
   },
 );
 
-test("VirtualBox's discard fails on a mount, and leaves the disk as the guest meant it", async () => {
-  const at = scratch();
-  const model = noise(3 * MiB).fill(0, 0, MiB);
-  const mounted = await mount(
-    ['--out', 'vdi', '--overlay', at('top.qcow2'), put(at('base.raw'), model)],
-    at('mnt'),
-  );
-  await withFile(mounted.path('base.vdi'), 'r+', async (file) => {
-    await file.write(await bytesAt(file, 3 * MiB, MiB), 0, MiB, MiB);
-    await expect(file.write(Buffer.alloc(4), 0, 4, 520)).rejects.toMatchObject({ code: 'EIO' });
-    await expect(file.truncate(3 * MiB)).rejects.toThrow();
-    await expect(file.write(noise(512), 0, 512, MiB)).rejects.toMatchObject({ code: 'EIO' });
-  });
-  await mounted.unmount();
-  await qemuImg('compare', at('top.qcow2'), at('base.raw'));
-});
-
 test.each([
   ['vdi', 'vdi', 8 * TiB],
   ['vhd', 'vpc', 2040 * GiB],

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { readOnly, zeros } from '../../src/disk/compose.js';
 import { isWritable } from '../../src/disk/disk.js';
 import { MiB, TiB } from '../../src/disk/units.js';
-import { vdiView } from '../../src/views/vdi.js';
+import { vdiView } from '../../src/views/vdi/index.js';
 import { diskLike, expectBytes, noise, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { qemuImg } from '../support/run.js';
@@ -131,35 +131,10 @@ test('a refused write changes nothing, and later ones work', async () => {
   );
   await expect(file.write(noise(512, 2), start + 512)).rejects.toMatchObject({ code: 'ENOSPC' });
   await expect(file.write(noise(512, 2), start - 256)).rejects.toMatchObject({ code: 'ENOSPC' });
-  await expect(file.write(Buffer.alloc(2), file.size - 1)).rejects.toThrow('cannot grow');
+  await expect(file.resize(TiB)).rejects.toThrow('cannot grow');
+  await expect(file.resize(0)).rejects.toThrow('header or block map');
   expectBytes(await readRange(file), before);
   expect(stored.size).toBe(0);
   await file.write(Buffer.from('ok'), start);
   expect(disk.bytes.toString('latin1', 0, 2)).toBe('ok');
-});
-
-test("VirtualBox's discard is refused, its copy undone, and no later write is taken", async () => {
-  const expected = noise(3 * MiB + 4096).fill(0, MiB, 2 * MiB);
-  const disk = new MemoryDisk(Buffer.from(expected));
-  const { file, start, stored, logged } = show(vdiView, disk);
-  await file.write(await readRange(file, start + 3 * MiB, MiB), start + MiB);
-  await expect(file.write(words(1), 512 + 3 * 4)).rejects.toThrow('turn discard off');
-  await expect(rewriteHeader(file, { 388: words(3) })).rejects.toThrow('--out vhd');
-  await expect(file.write(noise(512), start + MiB)).rejects.toMatchObject({ code: 'EIO' });
-  await expect(file.zero(start, 512)).rejects.toMatchObject({ code: 'EIO' });
-  await file.flush();
-  expectBytes(disk.bytes, expected);
-  expect([disk.flushes, stored.size, logged.length]).toEqual([1, 0, 1]);
-});
-
-test.each([
-  ['a lower count of blocks', words(1), 388],
-  ['a freed map entry', words(0xfffffffe), 512],
-  ['a moved map entry with no copy before it', words(0), 516],
-])('%s stops writes and leaves the data alone', async (_, bytes, offset) => {
-  const disk = new MemoryDisk(noise(2 * MiB));
-  const { file, start } = show(vdiView, disk);
-  await expect(file.write(bytes, offset)).rejects.toThrow('discard');
-  await expect(file.write(bytes, start)).rejects.toThrow('discard');
-  expectBytes(disk.bytes, noise(2 * MiB));
 });

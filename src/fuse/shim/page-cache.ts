@@ -1,6 +1,6 @@
 // Keeps the kernel's page cache true. It misses a change made through another file that shows the same
 // bytes, and one made through a direct handle of the same file.
-import type { TreeEntry } from '../../disk/tree.js';
+import type { TreeEntry, Window } from '../../disk/tree.js';
 import type { Handle } from '../files.js';
 import { atMost } from '../transport.js';
 import { asFile, type File, type Node, type Tree } from '../tree.js';
@@ -16,6 +16,7 @@ interface Cached {
   /** The file that holds the bytes, and where this one starts in it. */
   readonly base: File;
   readonly start: number;
+  readonly rearranged: Window['rearranged'];
   /** Open handles that use the cache. */
   users: number;
   /** Whether it changed with no such handle open. The next open then empties the cache. */
@@ -37,7 +38,8 @@ export class PageCache {
     for (const name of windows.keys()) {
       let [base, start] = [name, 0];
       for (let window; (window = windows.get(base)); base = window.of) start += window.offset;
-      this.#given.set(named(name), { file: named(name), base: named(base), start, users: 0, stale: false });
+      const [file, rearranged] = [named(name), windows.get(name)?.rearranged];
+      this.#given.set(file, { file, base: named(base), start, rearranged, users: 0, stale: false });
     }
   }
 
@@ -66,8 +68,11 @@ export class PageCache {
     for (const other of this.#given.values()) {
       if (other.base !== source.base || (other === source && !direct)) continue;
       const at = source.start + offset - other.start;
-      const from = Math.max(0, at);
-      const to = Math.min(other.file.disk.size, at + length);
+      // Between a rearranged file and a window on it, the change may show anywhere.
+      const window = source.file === source.base ? other : other.file === other.base ? source : undefined;
+      const anywhere = window?.rearranged?.();
+      const from = anywhere ? 0 : Math.max(0, at);
+      const to = Math.min(other.file.disk.size, anywhere ? Infinity : at + length);
       if (from >= to) continue;
       if (other.users === 0) other.stale = true;
       else (work ??= []).push(this.invalidate(other.file, from, to - from));

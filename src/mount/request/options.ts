@@ -32,6 +32,11 @@ export interface MountRequest {
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
 const LONGEST_NAME = 255;
 
+/** VirtualBox prints UUIDs in braces. */
+function withoutBraces(uuid: string): string {
+  return uuid.replace(/^\{(.*)\}$/, '$1');
+}
+
 export function takesWrites({ overlay, overlayUse, writable, ephemeral }: MountOptions): boolean {
   return Boolean(writable || ephemeral || (overlay !== undefined && overlayUse !== 'read'));
 }
@@ -57,7 +62,7 @@ export function checkOptions(options: MountOptions): void {
       'an overlay cannot record --disk; convert that disk first, or use --ephemeral',
     ],
     [
-      uuid !== undefined && (!UUID.test(uuid) || /^[0-]+$/.test(uuid)),
+      uuid !== undefined && (!UUID.test(withoutBraces(uuid)) || /^[{0}-]+$/.test(uuid)),
       '--uuid needs a UUID such as 5d3c1a52-7be0-4c59-a1f4-0c9e6b8d2f17',
     ],
     [
@@ -79,5 +84,6 @@ export function mountRequest(
   const options: MountOptions = { ...Object.fromEntries(own), ...writeOptionsOf(given) };
   if (groups[0]?.type === 'qemu') options.linkParentName = true;
   checkOptions(options);
+  if (options.uuid) options.uuid = withoutBraces(options.uuid);
   return { image: imageOf(groups, given), mountpoint, options };
 }
