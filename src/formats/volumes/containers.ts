@@ -1,6 +1,6 @@
 // Volumes that hold no files themselves: RAID members, LVM, LUKS and swap.
 import type { Disk } from '../../disk/disk.js';
-import { readPadded } from '../../disk/io.js';
+import { readBytes } from '../../disk/io.js';
 import { struct } from '../../disk/struct.js';
 import { alignDown, KiB, SECTOR } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
@@ -26,11 +26,11 @@ export async function raidAtEnd(volume: Disk): Promise<Volume | undefined> {
   const old = alignDown(volume.size, OLD_RAID_BLOCK) - OLD_RAID_BLOCK;
   if (old <= 0) return undefined;
   const place = alignDown(volume.size - 8 * KiB, 4 * KiB);
-  const tail = Buffer.alloc(place - old + RAID.size);
-  await readPadded(volume, tail, old);
-  const { magic, major } = RAID.read(tail);
-  const isOld = major === 0 && (magic === RAID_MAGIC || tail.readUInt32BE(0) === RAID_MAGIC);
-  return raidAt(tail, place - old, place) ?? (isOld ? RAID_MEMBER : undefined);
+  const read = (at: number): Promise<Buffer> => readBytes(volume, at, RAID.size, 'a RAID superblock');
+  const [oldBlock, block] = await Promise.all([read(old), read(place)]);
+  const { magic, major } = RAID.read(oldBlock);
+  const isOld = major === 0 && (magic === RAID_MAGIC || oldBlock.readUInt32BE(0) === RAID_MAGIC);
+  return raidAt(block, 0, place) ?? (isOld ? RAID_MEMBER : undefined);
 }
 
 const LVM_LABEL = struct('LE', { magic: [0, 8], ownSector: [8, 'big'], kind: [24, 8], size: [64, 'big'] });

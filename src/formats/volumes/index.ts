@@ -36,11 +36,16 @@ export function volumeIn(start: Buffer): Match | undefined {
   return undefined;
 }
 
-/** The volume that begins at `offset`, in one read. Its label may be missing. */
-export async function volumeAt(disk: Disk, offset = 0): Promise<Match | undefined> {
+/** The `HEAD_SIZE` bytes at `offset`, with zeros past the disk's end. */
+export async function readHead(disk: Disk, offset = 0): Promise<Buffer> {
   const head = Buffer.alloc(HEAD_SIZE);
   await readPadded(disk, head, offset);
-  return volumeIn(head);
+  return head;
+}
+
+/** The volume that begins at `offset`, in one read. Its label may be missing. */
+export async function volumeAt(disk: Disk, offset = 0): Promise<Match | undefined> {
+  return volumeIn(await readHead(disk, offset));
 }
 
 /** All that can be told of a volume, in a few reads. Throws only if its start cannot be read. */

@@ -156,3 +156,8 @@ const refs: Probe = (head) =>
   hasMagic(head, 'ReFS\0\0\0\0', MAKER_AT) ? { type: 'ReFS', name: 'ReFS' } : undefined;
 
 export const MICROSOFT_PROBES = [bitLocker, ntfs, exfat, refs, fat];
+
+/** Whether a sector is the first of such a volume. */
+export function isBootSector(sector: Buffer): boolean {
+  return MICROSOFT_PROBES.some((probe) => probe(sector));
+}

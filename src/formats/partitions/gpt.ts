@@ -6,17 +6,10 @@ import { damaged, explain } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import type { RecordOf } from '../../disk/struct.js';
 import { printable } from '../../disk/text.js';
-import { guidText } from '../../formats/guid.js';
-import {
-  GPT_ENTRY,
-  GPT_HEADER,
-  GPT_MAGIC,
-  GPT_TYPES,
-  MAX_GPT_TABLE,
-  MAX_PARTITIONS,
-  type Entry,
-  type Table,
-} from './layout.js';
+import { hasMagic } from '../format.js';
+import { guidText } from '../guid.js';
+import { GPT_ENTRY, GPT_HEADER, GPT_MAGIC, GPT_TYPES, MAX_GPT_TABLE } from './layout.js';
+import { MAX_PARTITIONS, SECTOR_SIZES, type Entry, type Table, type Warn } from './table.js';
 
 type Header = RecordOf<typeof GPT_HEADER>;
 
@@ -59,12 +52,11 @@ async function readEntries(disk: Disk, header: Header, sectorSize: number): Prom
   return entries;
 }
 
-/** `lastSector` is where the protective MBR says that the disk ends: an image may have been padded since. */
-export async function readGpt(
+async function readInUnit(
   disk: Disk,
   sectorSize: number,
   lastSector: number | undefined,
-  warn: (message: string) => void,
+  warn: Warn,
 ): Promise<Table | undefined> {
   // A sound header adds its twin's place, and iterating a Set visits what is added meanwhile.
   const places = new Set([1, Math.floor(disk.size / sectorSize) - 1, lastSector ?? 1]);
@@ -75,10 +67,37 @@ export async function readGpt(
       if (sector === 1) places.add(Number(header.otherSector));
       const entries = await readEntries(disk, header, sectorSize);
       if (sector !== 1) warn(`the primary GPT is unusable; using the backup at sector ${sector}`);
-      return { sectorSize, entries };
+      const sectors = Math.max(sector, Number(header.otherSector)) + 1;
+      return { scheme: 'GPT', sectorSize, entries, sectors };
     } catch (error) {
       warn(`the GPT at sector ${sector} is damaged: ${explain(error).reason}`);
     }
+  }
+  return undefined;
+}
+
+/** The sector size under which a header lies in the second sector. */
+export function gptSectorSize(head: Buffer): number | undefined {
+  return SECTOR_SIZES.find((size) => hasMagic(head, GPT_MAGIC, size));
+}
+
+/**
+ * A GPT proves its own sector size, whatever the image has `recorded`. `lastSector` is where the
+ * protective MBR says that the disk ends: an image may have been padded since.
+ */
+export async function readGpt(
+  disk: Disk,
+  head: Buffer,
+  { recorded, lastSector }: { recorded?: number; lastSector?: number },
+  warn: Warn,
+): Promise<Table | undefined> {
+  const first = gptSectorSize(head);
+  // One read then holds the last sector, whatever its size.
+  const tail = Math.min(disk.size, Math.max(...SECTOR_SIZES));
+  if (!first) await readBytes(disk, disk.size - tail, tail, 'the end').catch(() => {});
+  for (const sectorSize of new Set([first, recorded, ...SECTOR_SIZES])) {
+    const table = sectorSize && (await readInUnit(disk, sectorSize, lastSector, warn));
+    if (table) return table;
   }
   return undefined;
 }

@@ -1,48 +1,27 @@
 // MBR and GPT as they lie on disk.
 import { struct } from '../../disk/struct.js';
-import { KiB, MiB } from '../../disk/units.js';
+import { MiB } from '../../disk/units.js';
 
-/** A table's entry, in sectors. */
-export interface Entry {
-  number: number;
-  start: number;
-  sectors: number;
-  description: string;
-}
-
-export interface Table {
-  sectorSize: number;
-  entries: Entry[];
-}
-
-/** Each partition becomes a file. Linux stops at 256. */
-export const MAX_PARTITIONS = 1024;
 /** Usually 16 KiB. */
 export const MAX_GPT_TABLE = 4 * MiB;
 
-export const BOOT_SECTOR = struct('LE', {
-  jump: [0, 'u8'],
-  maker: [3, 8],
-  sectorSize: [11, 'u16'],
-  sectorsPerCluster: [13, 'u8'],
-  fats: [16, 'u8'],
-  entries: [446, 64],
-  signature: [510, 'u16'],
-});
+export const BOOT_SECTOR = struct('LE', { entries: [446, 64], signature: [510, 'u16'] });
 export const BOOT_SIGNATURE = 0xaa55;
-export const BOOT_JUMPS = [0xeb, 0xe9];
-/** Volumes that name themselves in `maker`. FAT does not. */
-export const VOLUME_MAKERS = ['NTFS    ', 'EXFAT   ', '-FVE-FS-'];
 
 export const MBR_ENTRY = struct('LE', {
   status: [0, 'u8'],
+  firstChs: [1, 3],
   type: [4, 'u8'],
+  lastChs: [5, 3],
   start: [8, 'u32'],
   sectors: [12, 'u32'],
 });
 export const MBR_ACTIVE = 0x80;
 export const MBR_PROTECTIVE = 0xee;
 export const MBR_EXTENDED = [0x05, 0x0f, 0x85];
+export const MBR_BSD = [0xa5, 0xa6, 0xa9];
+/** The first is Linux swap's type too. */
+export const MBR_SOLARIS = [0x82, 0xbf];
 export const FIRST_LOGICAL = 5;
 
 export const MBR_TYPES: Record<number, string> = {
@@ -62,23 +41,11 @@ export const MBR_TYPES: Record<number, string> = {
   0xa6: 'OpenBSD',
   0xa9: 'NetBSD',
   0xaf: 'HFS+',
+  0xbf: 'Solaris',
   0xee: 'GPT protective',
   0xef: 'EFI system',
   0xfd: 'Linux RAID',
 };
-
-/** What volumes begin with: an offset, and the bytes there. */
-export const VOLUME_MARKS: [offset: number, magic: string][] = [
-  [510, '\x55\xaa'], // FAT, NTFS, exFAT, and an extended partition's table
-  [1080, '\x53\xef'], // ext
-  [1024, 'H+\0\x04'],
-  [1024, 'HX\0\x05'],
-  [0, 'XFSB'],
-  [0, 'LUKS\xba\xbe'],
-  [512, 'LABELONE'], // LVM
-  [4086, 'SWAPSPACE2'],
-  [64 * KiB + 64, '_BHRfS_M'],
-];
 
 export const GPT_MAGIC = 'EFI PART';
 export const GPT_HEADER = struct('LE', {
@@ -111,6 +78,14 @@ export const GPT_TYPES: Record<string, string> = {
   '0657fd6d-a4ab-43c4-84e5-0933c84b4f4f': 'Linux swap',
   'e6d6d379-f507-44c2-a23c-238f2a3df928': 'Linux LVM',
   'a19d880f-05fc-4d3b-a006-743f0f84911e': 'Linux RAID',
+  '933ac7e1-2eb4-4f13-b844-0e14e2aef915': 'Linux home',
+  'bc13c2ff-59e6-4262-a352-b275fd6f7172': 'Linux boot',
+  'ca7d7ccb-63ed-4c53-861c-1742536059cc': 'Linux LUKS',
+  '83bd6b9d-7f41-11dc-be0b-001560b84f0f': 'FreeBSD boot',
+  '516e7cb5-6ecf-11d6-8ff8-00022d09712b': 'FreeBSD swap',
+  '516e7cb6-6ecf-11d6-8ff8-00022d09712b': 'FreeBSD UFS',
+  '516e7cba-6ecf-11d6-8ff8-00022d09712b': 'FreeBSD ZFS',
+  '426f6f74-0000-11aa-aa11-00306543ecac': 'Apple boot',
   '48465300-0000-11aa-aa11-00306543ecac': 'HFS+',
   '7c3457ef-0000-11aa-aa11-00306543ecac': 'APFS',
 };
