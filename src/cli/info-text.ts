@@ -5,6 +5,7 @@ import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import { formatNamed } from '../formats/table.js';
 import type { ChainInfo, ImageInfo } from '../ops/info.js';
+import { contentsJson, contentsLines } from './contents-text.js';
 import { snapshotTable, stateSizeOf } from './snapshot-table.js';
 
 const BILLION = 1_000_000_000n;
@@ -45,6 +46,7 @@ export function infoJson(image: ImageInfo): object {
     'backing-filename-format': backing?.format && qemuName(backing.format),
     snapshots: snapshots?.length ? snapshots.map(snapshotJson) : undefined,
     'format-specific': data && { type: format, data },
+    contents: image.contents && contentsJson(image.contents),
   };
 }
 
@@ -81,6 +83,7 @@ function described(image: ImageInfo): string {
     ]),
     ...(snapshots.length > 0 ? [snapshotTable(snapshots)] : []),
     ...(more.length > 0 ? ['Format specific information:', ...more] : []),
+    ...(image.contents ? contentsLines(image.contents) : []),
   ].join('\n');
 }
 

@@ -4,6 +4,7 @@ import { zeros } from '../disk/compose.js';
 import { explain, isMisuse, type VdmountError } from '../disk/error.js';
 import { SECTOR } from '../disk/units.js';
 import type { Image, Layer } from '../formats/format.js';
+import { readContents, type Contents } from '../formats/partitions/contents.js';
 import { chainOf } from '../stack/chain.js';
 import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
@@ -18,6 +19,8 @@ export interface ImageInfo extends Details, Pick<Image, 'variant' | 'blockSize' 
   diskSize?: number;
   /** Where its parent is, or was looked for. */
   parentName?: string;
+  /** What the guest's disk holds. Only for the top image, and only if its whole chain was opened. */
+  contents?: Contents;
 }
 
 export interface ChainInfo {
@@ -90,6 +93,8 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
         })),
       });
     }
+    if (!chain.some((layer) => layer === UNOPENED)) images[0]!.contents = await readContents(chain[0]!);
+    session.signal.throwIfAborted();
     return { images, failure };
   });
 }

@@ -4,6 +4,7 @@ import { joinAll } from '../disk/io.js';
 import { silentLog, type Log, type Progress } from '../disk/report.js';
 import { addRange, type Range } from '../disk/salvage.js';
 import { MiB } from '../disk/units.js';
+import { readContents } from '../formats/partitions/contents.js';
 import { openLayer, namedTarget } from '../stack/open/layer.js';
 import { withSession, type OpenOptions } from '../stack/session.js';
 import { startHasher } from './verify-hashing.js';
@@ -33,6 +34,8 @@ export interface Verification {
   acquisitionErrors: Range[];
   /** The same as a count of sectors, where the format does not say which. */
   unreadSectors?: number;
+  /** Says so if the disk is shorter than its own partition table or volume. The hashes may match all the same. */
+  truncation?: string;
 }
 
 /** Pieces go round a ring, so that reading and the faster digests can run ahead of the slowest. */
@@ -87,14 +90,14 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
   const damage = new Set<string>();
   const log = damageLog(options.log ?? silentLog, badRanges, damage);
   return withSession({ ...options, log }, async (session) => {
-    const { disk, label, format, evidence } = await openLayer(
-      session,
-      namedTarget(session, name, { ...options, onCorrupt: 'zero' }),
-    );
+    const layer = await openLayer(session, namedTarget(session, name, { ...options, onCorrupt: 'zero' }));
+    const { disk, label, format, evidence } = layer;
     const digests = DIGESTS.filter(
       (digest) => (options.digests ?? DIGESTS).includes(digest) || evidence?.hashes[digest],
     );
     const values = await hashDisk(disk, digests, options);
+    const { truncation } = await readContents(layer);
+    if (truncation) log.warn({ event: 'partitions' }, `${label}: ${truncation}`);
 
     const hashes: Verification['hashes'] = {};
     for (const [index, digest] of digests.entries()) {
@@ -115,6 +118,7 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
       damage: [...damage],
       acquisitionErrors: evidence?.acquisitionErrors ?? [],
       unreadSectors: evidence?.unreadSectors,
+      truncation,
     };
   });
 }

@@ -1,4 +1,6 @@
 import type { Command } from 'commander';
+import { printable } from '../../disk/text.js';
+import { createLog } from '../../mount/logging/log.js';
 import { info } from '../../ops/info.js';
 import { infoJson, infoTree } from '../info-text.js';
 import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
@@ -10,6 +12,8 @@ async function action(image: string, flags: ImageFlags & { backingChain?: boolea
   const chain = await runJob('Opening', flags, (options) =>
     info(image, { ...options, log: undefined, topOnly: json && !backingChain }),
   );
+  const { name, contents } = chain.images[0]!;
+  if (contents?.truncation) createLog().warn({}, `${printable(name)}: ${contents.truncation}`);
   if (!json) say(flags, infoTree(chain, backingChain));
   if (backingChain && chain.failure) throw chain.failure;
   if (json) sayJson(flags, backingChain ? chain.images.map(infoJson) : infoJson(chain.images[0]!));

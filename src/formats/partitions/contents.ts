@@ -1,10 +1,11 @@
 // What a disk holds: its partitions and what is in each, or one bare volume.
 import { slice } from '../../disk/compose.js';
 import { allData, type Disk } from '../../disk/disk.js';
-import { explain, type VdmountError } from '../../disk/error.js';
+import { explain, VdmountError } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { KiB } from '../../disk/units.js';
-import { identifyVolume, volumeAt, type Volume } from '../volumes/index.js';
+import type { Image } from '../format.js';
+import { describeVolume, identifyVolume, volumeAt, type Volume } from '../volumes/index.js';
 import { readPartitionTable, type Partition, type PartitionTable } from './index.js';
 
 export interface Held {
@@ -48,6 +49,26 @@ function remembering(disk: Disk): Disk {
   return { size: disk.size, read, extents: allData, close: async () => {} };
 }
 
+/** From the end of its first read on, `disk` has `ms` for all the others. A read that is given up runs on by itself. */
+function impatient(disk: Disk, ms: number): Disk {
+  let deadline: number | undefined;
+  async function read(into: Buffer, offset: number): Promise<void> {
+    if (deadline === undefined)
+      return disk.read(into, offset).finally(() => (deadline = performance.now() + ms));
+    const left = deadline - performance.now();
+    const late = new VdmountError('ETIMEDOUT', 'it is slow to reach, so ask vdmount info');
+    if (left <= 0) throw late;
+    let timer: NodeJS.Timeout | undefined;
+    const expiry = new Promise<never>((_, reject) => (timer = setTimeout(reject, left, late)));
+    const reading = readBytes(disk, offset, into.length, 'it');
+    (await Promise.race([reading, expiry]).finally(() => clearTimeout(timer))).copy(into);
+  }
+  return { size: disk.size, read, extents: allData, close: async () => {} };
+}
+
+const recordedSectorSize = ({ sectorSize, parent }: Image): number | undefined =>
+  sectorSize ?? (parent && recordedSectorSize(parent));
+
 function heldBy(volume: Disk): Promise<Held> {
   return identifyVolume(volume).then(
     (found) => ({ volume: found }),
@@ -63,9 +84,13 @@ function truncationOf(size: number, table?: Contents['table'], volume?: Volume):
   return `the disk is shorter than its ${what}: it has ${size} of ${needed} bytes, so it may be truncated or lack a part`;
 }
 
-/** `sectorSize` is the one that the image records, if any. Never throws: what cannot be read is said in the result. */
-export async function readContents(source: Disk, sectorSize?: number): Promise<Contents> {
-  const disk = remembering(source);
+/**
+ * Never throws: what cannot be read is said in the result. With `patience`, so is what has not
+ * arrived that many milliseconds after the disk's first bytes.
+ */
+export async function readContents(image: Image, patience?: number): Promise<Contents> {
+  const disk = remembering(patience === undefined ? image.disk : impatient(image.disk, patience));
+  const sectorSize = recordedSectorSize(image);
   const contents: Contents = { partitions: [], warnings: [] };
   let found: PartitionTable | undefined;
   try {
@@ -87,4 +112,14 @@ export async function readContents(source: Disk, sectorSize?: number): Promise<C
     }
   }
   return { ...contents, truncation: truncationOf(disk.size, contents.table, contents.volume) };
+}
+
+export function describeTable({ scheme, sectorSize }: NonNullable<Contents['table']>): string {
+  return `${scheme}, in sectors of ${sectorSize} bytes`;
+}
+
+/** Safe to print. */
+export function describeHeld({ volume, unread }: Held): string {
+  if (unread) return `not read (${unread})`;
+  return volume ? describeVolume(volume) : 'nothing that vdmount knows';
 }

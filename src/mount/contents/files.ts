@@ -4,40 +4,20 @@ import { misuse } from '../../disk/error.js';
 import type { Log } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
 import type { TreeEntry } from '../../disk/tree.js';
-import { formatSize } from '../../disk/units.js';
 import { chainOf, type OpenLayer } from '../../stack/chain.js';
 import { VIEWS } from '../../views/table.js';
 import { stemOf, type ViewFiles } from '../../views/view.js';
 import type { MountedDisk } from './disk.js';
 import { takesWrites, type MountOptions } from '../request/options.js';
 import type { MountState } from './identity.js';
+import { layerSection, render, sizeText, type Section } from './info-file.js';
+import { contentsOf, contentsSections } from './partitions.js';
 
 /** Leaves room for an extension within the 255 bytes of a file name. */
 const LONGEST_STEM = 240;
 
-type Section = [title: string, facts: [name: string, value: string][]];
-
 function stemFrom({ name }: OpenLayer): string {
   return Buffer.from(stemOf(name)).toString('utf8', 0, LONGEST_STEM);
-}
-
-function sizeText(bytes: number): string {
-  return `${bytes} bytes (${formatSize(bytes)})`;
-}
-
-function layerSection(layer: OpenLayer, index: number): Section {
-  const { label, format, variant, disk, facts = [] } = layer;
-  const kind = variant ? `${format} (${variant})` : format;
-  return [`Layer ${index + 1}: ${label}`, [['Format', kind], ['Size', sizeText(disk.size)], ...facts]];
-}
-
-function render(sections: Section[]): Buffer {
-  const lines = sections.flatMap(([title, facts]) => [
-    title,
-    ...facts.map(([name, value]) => `  ${name}: ${value}`),
-    '',
-  ]);
-  return Buffer.from(lines.map(printable).join('\n'));
 }
 
 export async function filesOf(
@@ -62,21 +42,13 @@ export async function filesOf(
   ];
   const sections: Section[] = [[name, summary], ...chain.map(layerSection)];
 
-  if (options.partitions) {
-    const { findPartitions } = await import('../../views/partitions/index.js');
-    const found = await findPartitions(disk, chain.find(({ sectorSize }) => sectorSize)?.sectorSize, log);
-    for (const { number, offset, length, description } of found) {
-      const window = { of: view.data.of, offset: view.data.offset + offset };
-      entries.push({ name: `${stem}.p${number}`, disk: slice(disk, offset, length), window });
-      sections.push([
-        `${stem}.p${number}`,
-        [
-          ['Kind', description],
-          ['Offset', `${offset}`],
-          ['Size', sizeText(length)],
-        ],
-      ]);
-    }
+  const { partitions = false } = options;
+  const contents = await contentsOf(layer, partitions, log);
+  const nameOf = (number: number): string => (partitions ? `${stem}.p${number}` : `Partition ${number}`);
+  sections.push(...contentsSections(contents, nameOf));
+  for (const { number, offset, length } of partitions ? contents.partitions : []) {
+    const window = { of: view.data.of, offset: view.data.offset + offset };
+    entries.push({ name: nameOf(number), disk: slice(disk, offset, length), window });
   }
   entries.push({ name: `${stem}.info`, disk: fromBytes(render(sections)) });
 

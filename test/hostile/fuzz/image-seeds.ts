@@ -228,6 +228,7 @@ export async function volumes() {
   await withXmount(args, (folder) =>
     writeFileSync(join(folder, 'd.vdi'), readFileSync(join(folder, 'd.vdi')).fill(7, MiB), { flag: 'r+' }),
   );
+  const parted = (words) => ['-c', `parted -s "$0" mklabel ${words} ext2 128s 1023s`];
   const dos = 'label: dos\n64,100,c,*\n200,800,5\n256,50,7\n512,60,82\n768,70,83';
   return [
     await onDisk('FAT12', 12, 'unallocated', 256 * KiB, 'mkfs.fat', ['-F', 12]),
@@ -244,6 +245,11 @@ export async function volumes() {
       [],
       'label: gpt\n64,100\nstart=512,size=99,name=Größe',
     ),
+    await onDisk('Sun label', 6, 'partitions', MiB, 'sh', parted('sun mkpart')),
+    await onDisk('Apple map', 6, 'partitions', MiB, 'sh', parted('mac mkpart data')),
+    await onDisk('BSD label', 6, 'partitions', MiB, 'sh', parted('bsd mkpart')),
+    await onDisk('ext4', 4, 'partitions', MiB, 'mkfs.ext4', ['-q', '-L', 'root']),
+    await onDisk('NTFS', 6, 'partitions', 2 * MiB, 'mkfs.ntfs', ['-qFf', '-L', 'Data']),
     image('an xmount cache', 4, filesAt(at('cache')), { target: 'xmountCache', baseSize: size, view: 'vdi' }),
   ];
 }
