@@ -1,15 +1,14 @@
 #!/usr/bin/env node
-import { launchEarly } from '../mount/process/launch.js';
-import { COMMANDS } from './names.js';
+// Like node-version.ts, this file keeps to syntax that Node 12 parses, so that even that can be refused by name.
+import { nodeProblem } from './node-version.js';
 
-const NOT_IN_BACKGROUND = /^(-[a-z]*[fdhV][a-z]*|--(foreground|debug|help|version|info)|help)$/;
+const problem = nodeProblem(process.versions.node);
+const refuse = (): void => {
+  process.stderr.write(`vdmount: ${problem}\n`);
+  process.exitCode = 1;
+};
 
-const args = process.argv.slice(2);
-const isMount = args.length > 1 && (args[0] === 'mount' || !COMMANDS.includes(args[0]!));
-// A guess, which costs little if it is wrong.
-if (isMount && !args.some((arg) => NOT_IN_BACKGROUND.test(arg))) launchEarly();
-
-// A reader that has seen enough, such as head, is no failure.
-process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
-
-void import('./program.js').then(({ main }) => main(args));
+if (!problem) void import('./start.js').then(({ start }) => start(process.argv.slice(2)));
+else if (process.argv[2] !== 'doctor') refuse();
+// The other checks are still worth having, if this Node can run them.
+else import('./start.js').then(({ start }) => start(process.argv.slice(2))).catch(refuse);

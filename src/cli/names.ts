@@ -32,3 +32,8 @@ export const LOADERS: Record<string, () => Promise<CommandModule>> = {
 };
 
 export const COMMANDS = Object.keys(LOADERS);
+
+/** The command that a word names, if any. `umount` is what the fingers of every admin type. */
+export function commandNamed(word: string): string | undefined {
+  return word === 'umount' ? 'unmount' : COMMANDS.find((name) => name === word);
+}

@@ -3,12 +3,16 @@ import { Command, CommanderError } from 'commander';
 import { explain, isMisuse, misuse } from '../disk/error.js';
 import { toStderr } from '../mount/logging/log.js';
 import { EXAMPLES } from './examples.js';
-import { COMMANDS, LOADERS } from './names.js';
+import { checkNoCommandMeant } from './hints.js';
+import { commandNamed, COMMANDS, LOADERS } from './names.js';
+import { ignoreCaseOfNames } from './options/flags.js';
+import { asksForRaw, foldSets } from './sets.js';
 
 const EXAMPLES_HELP = `Examples:\n${EXAMPLES.map(([line, meaning]) => `  ${line}\n      ${meaning}\n`).join('')}`;
 
 function inherit(command: Command, parent: Command): Command {
   command.copyInheritedSettings(parent);
+  ignoreCaseOfNames(command);
   for (const child of command.commands) inherit(child, command);
   return command;
 }
@@ -41,13 +45,17 @@ async function run(args: string[]): Promise<void> {
       await (await wholeProgram()).parseAsync([first, ...rest], { from: 'user' });
       return;
     }
-    const name = COMMANDS.includes(first) ? first : 'mount';
+    const named = commandNamed(first);
+    if (!named) checkNoCommandMeant(args, COMMANDS);
+    const name = named ?? 'mount';
     const module = await LOADERS[name]!();
     const command = module.command(wholeProgram);
-    const own = name === first ? rest : args;
-    await programOf([command]).parseAsync([name, ...(module.prepare?.(own, command) ?? own)], {
-      from: 'user',
-    });
+    const own = named ? rest : args;
+    const prepared = module.prepare?.(own, command) ?? own;
+    await programOf([command]).parseAsync(
+      [name, ...(asksForRaw(own) ? prepared : await foldSets(prepared))],
+      { from: 'user' },
+    );
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     const helped = error.code === 'commander.help';

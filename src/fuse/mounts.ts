@@ -108,5 +108,11 @@ export async function detach(mountpoint: string, { lazy = false, abort = false }
   if (complaint === undefined) return;
   const said = complaint.replaceAll(mountpoint, '');
   const [, code, reason] = REFUSALS.find(([pattern]) => pattern.test(said)) ?? [undefined, 'EIO', complaint];
+  // fusermount says of another user's mount that it is none.
+  if (!isRoot() && (code === 'EINVAL' || code === 'EPERM') && mountAt(mountpoint))
+    throw new VdmountError(
+      code,
+      `cannot unmount ${mountpoint}: another user mounted it, so run this with sudo`,
+    );
   throw new VdmountError(code, `cannot unmount ${mountpoint}: ${reason}`);
 }

@@ -25,6 +25,7 @@ const words = (text: string): Set<string> => new Set(text.trim().split(/\s+/));
 
 const OURS = words('ro rw nonempty direct_io allow_other allow_root no_allow_other uid= gid= umask= fsname=');
 const FOR_KERNEL = words('suid nosuid dev nodev exec noexec atime noatime sync async dirsync auto_unmount');
+const FOR_SELINUX = words('context= fscontext= defcontext= rootcontext=');
 /** Meant for mount(8), or about things that are always on, or tuned here. */
 const WITHOUT_EFFECT = words(`
   defaults auto noauto user users nouser nofail _netdev comment= relatime norelatime strictatime
@@ -64,11 +65,21 @@ function ownerFrom(given: Map<string, string>): Owner {
   };
 }
 
+/** A context may hold commas, as in `s0:c1,c2`. The kernel then needs it in quotes, and libfuse escaped. */
+function contextOption(key: string, text: string): string {
+  const context = text.replace(/^"(.*)"$/, '$1');
+  if (!/^[\w.:,-]+$/.test(context)) throw misuse(`-o ${key}${printable(text)} is not an SELinux context`);
+  return key + (context.includes(',') ? `"${context.replaceAll(',', '\\,')}"` : context);
+}
+
 export function parseOptions(options: string[]): Settings {
   const given = new Map<string, string>();
   for (const option of options.map((text) => text.trim()).filter(Boolean)) {
     const key = option.slice(0, option.indexOf('=') + 1) || option;
-    if (![OURS, FOR_KERNEL, WITHOUT_EFFECT].some((known) => known.has(key)) && !/^x-/i.test(key)) {
+    if (
+      ![OURS, FOR_KERNEL, FOR_SELINUX, WITHOUT_EFFECT].some((known) => known.has(key)) &&
+      !/^x-/i.test(key)
+    ) {
       const name = printable(key.replace(/=$/, ''));
       throw misuse(OURS.has(`${key}=`) ? `-o ${name} needs a value` : `unknown mount option "${name}"`);
     }
@@ -91,7 +102,10 @@ export function parseOptions(options: string[]): Settings {
     nonEmpty: given.has('nonempty'),
     directIo: given.has('direct_io'),
     source: given.get('fsname=') || undefined,
-    kernel: keys.filter((key) => FOR_KERNEL.has(key)),
+    kernel: [
+      ...keys.filter((key) => FOR_KERNEL.has(key)),
+      ...keys.filter((key) => FOR_SELINUX.has(key)).map((key) => contextOption(key, given.get(key)!)),
+    ],
   };
 }
 

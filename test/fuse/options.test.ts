@@ -1,7 +1,8 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { isMisuse } from '../../src/disk/error.js';
 import { checkMountable } from '../../src/fuse/index.js';
-import { parseOptions } from '../../src/fuse/options.js';
+import { libfuseOptions, parseOptions } from '../../src/fuse/options.js';
+import { splitMountOptions } from '../../src/options/values.js';
 
 afterEach(() => void vi.unstubAllEnvs());
 
@@ -28,4 +29,12 @@ test('uid= wins over sudo', () => {
   vi.stubEnv('SUDO_UID', '1234');
   vi.stubEnv('SUDO_GID', '56');
   expect(parseOptions(['uid=0']).owner).toEqual({ uid: 0, gid: 56, umask: 0o077 });
+});
+
+test("SELinux's contexts are passed on, in quotes if they hold a comma", () => {
+  const given = splitMountOptions('fscontext=u:r:t:s0,ro,context="u:r:t:s0:c1,c2"');
+  expect(libfuseOptions(parseOptions(given), [], 1000)).toContain(
+    ',fscontext=u:r:t:s0,context="u:r:t:s0:c1\\,c2",',
+  );
+  expect(() => parseOptions(['context=a",suid'])).toThrow('is not an SELinux context');
 });

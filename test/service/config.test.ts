@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { requestOf, withConfig } from '../../src/cli/commands/mount.js';
 import { luks } from '../bridge/images.js';
 import { expectBytes } from '../support/data.js';
@@ -57,6 +57,18 @@ test.each([
   const at = scratch();
   const text = Buffer.concat([Buffer.from(PLAIN), Buffer.from(line)]);
   await expect(parse(at, text)).rejects.toThrow(`${at('m.conf')}:7: ${message}`);
+});
+
+test.each([
+  ['audit = a.jsonl ; my trail', /:7: ";" starts no comment here/],
+  ['audit = ~/a.jsonl', /:7: "~" is not expanded/],
+  ['audit = "$HOME/a.jsonl"', /:7: "\$HOME" is not expanded/],
+  ['audit = "a ; b"\nlog-file = ./~/log\nname = ~', /^$/],
+])('the warning about %j', async (line, warning) => {
+  const stderr = vi.spyOn(process.stderr, 'write').mockReturnValue(true);
+  onTestFinished(() => stderr.mockRestore());
+  await parse(scratch(), PLAIN + line);
+  expect(stderr.mock.calls.join('')).toMatch(warning);
 });
 
 test('lists add up, URLs stay, and the command line wins', async () => {

@@ -108,12 +108,15 @@ test("under sudo the files are the caller's", async () => {
   expect(await user('sha256sum <mnt/disk.dd; stat -c %u:%a mnt/disk.dd')).toEqual(
     printed(`${SUM}${USER}:400\n`),
   );
+  expect(await user('vdmount unmount mnt')).toMatchObject(
+    failed(1, 'another user mounted it, so run this with sudo'),
+  );
 });
 
 test('doctor finds each fault, and says how to mend it', async () => {
   const { root, user } = await installed();
   await root('echo user_allow_other >/etc/fuse.conf');
-  expect((await user('vdmount doctor')).stdout).toMatch(/^(ok .*\n){6}$/);
+  expect((await user('vdmount doctor')).stdout).toMatch(/^(ok .*\n){7}$/);
   await root('chmod 600 /dev/fuse; : >/etc/fuse.conf');
   const { code, stdout } = await user('PATH=$AT/own/bin VDMOUNT_NO_SHIM=1 vdmount doctor --json');
   expect([
@@ -127,5 +130,6 @@ test('doctor finds each fault, and says how to mend it', async () => {
     'native shim: warn: unset VDMOUNT_NO_SHIM',
     expect.stringMatching(/^QEMU: warn: .*qemu-utils/),
     'mount helper: ok: undefined',
+    'Node.js: ok: undefined',
   ]);
 });

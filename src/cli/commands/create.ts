@@ -3,11 +3,21 @@ import { misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { create, type CreateOptions } from '../../ops/create.js';
 import { withoutSecrets } from '../../ops/info-names.js';
+import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
-import { SETTINGS_HELP, settingsOption, targetSettings, type TargetFlags } from '../options/target.js';
+import {
+  helpOnSettings,
+  SETTINGS_HELP,
+  settingsOption,
+  targetSettings,
+  type TargetFlags,
+} from '../options/target.js';
 
-export { helpOnSettings as prepare } from '../options/target.js';
+export function prepare(args: string[]): string[] {
+  checkSizeComesLast(args);
+  return helpOnSettings(args);
+}
 
 async function action(
   image: string,

@@ -1,7 +1,8 @@
 import { Command } from 'commander';
 import { printable } from '../../disk/text.js';
+import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
-async function doctor({ json }: { json?: boolean }): Promise<void> {
+async function doctor({ output }: OutputFlags): Promise<void> {
   const findings = await (await import('../system/doctor.js')).examine();
   const row = (verdict: string, check: string, text: string): string =>
     `${verdict.padEnd(6)}${check.padEnd(14)}${printable(text)}\n`;
@@ -9,16 +10,15 @@ async function doctor({ json }: { json?: boolean }): Promise<void> {
     ({ verdict, check, found, mend }) =>
       row(verdict, check, found) + (mend ? row('', '', `to mend: ${mend}`) : ''),
   );
-  process.stdout.write(json ? `${JSON.stringify(findings, undefined, 2)}\n` : rows.join(''));
+  process.stdout.write(output === 'json' ? `${JSON.stringify(findings, undefined, 2)}\n` : rows.join(''));
   if (findings.some(({ verdict }) => verdict === 'fail')) process.exitCode = 1;
 }
 
 export function command(): Command {
-  return new Command('doctor')
+  return addOutputFlags(new Command('doctor'))
     .summary('check that this machine can mount')
     .description(
       'Check what mounting needs, and say how to mend what is missing. Exits 1 if you cannot mount.',
     )
-    .option('--json', 'print JSON')
     .action(doctor);
 }

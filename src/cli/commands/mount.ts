@@ -1,5 +1,8 @@
+import { join } from 'node:path';
 import { Command } from 'commander';
 import { explain, isMisuse } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import type { MountFacts } from '../../mount/process/live-mount.js';
 import type { DaemonRequest } from '../../mount/process/background.js';
 import { dismissEarly } from '../../mount/process/launch.js';
 import { createLog } from '../../mount/logging/log.js';
@@ -7,6 +10,7 @@ import { mountRequest, type GivenMountOptions } from '../../mount/request/option
 import type { ConfigOptions, LogOptions } from '../../options/mount.js';
 import { MOUNT_OPTIONS, MOUNT_SECTIONS } from '../../options/table.js';
 import type { InputGroup } from '../../stack/open/xmount.js';
+import { checkImageComesFirst } from '../hints.js';
 import { addSections } from '../options/flags.js';
 import { openOptions } from '../options/open.js';
 import { extractInputs, inputsAndMountpoint, xmountFlags } from '../xmount.js';
@@ -27,7 +31,7 @@ export async function withConfig(
   { config, ...options }: Options,
 ): Promise<{ names: string[]; options: Options }> {
   if (config === undefined) return { names, options };
-  return (await import('../system/config.js')).applyConfig(config, names, options);
+  return (await import('../system/config.js')).applyConfig(config, names, options, createLog(options));
 }
 
 /** `groups` are the inputs that `--in` names on the command line. */
@@ -43,6 +47,11 @@ function typedOptions(mounting: Command): Options {
   return Object.fromEntries(typed.map((key) => [key, mounting.getOptionValue(key)]));
 }
 
+/** Scripts get nothing, as from mount(8). */
+function showMainFile({ mountpoint, files }: MountFacts): void {
+  if (process.stdout.isTTY) process.stdout.write(`${printable(join(mountpoint, files[0]!))}\n`);
+}
+
 async function mount(typedNames: string[], flags: Flags, mounting: Command): Promise<void> {
   const { askKey } = openOptions({});
   let logOptions: LogOptions = flags;
@@ -50,12 +59,16 @@ async function mount(typedNames: string[], flags: Flags, mounting: Command): Pro
     const { names, options } = await withConfig(typedNames, typedOptions(mounting));
     logOptions = options;
     const request = requestOf(names, { ...(flags.debug && { logLevel: 'debug' }), ...options }, flags.groups);
+    if (typeof request.image === 'string') checkImageComesFirst(request.image, request.mountpoint);
     if (flags.foreground || flags.debug) {
       dismissEarly();
-      await (await import('../../mount/process/foreground.js')).mountInForeground(request, askKey);
+      await (
+        await import('../../mount/process/foreground.js')
+      ).mountInForeground(request, { askKey, ready: showMainFile });
     } else {
       const log = createLog(request.options.logFile === undefined ? request.options : {});
-      await (await import('../../mount/process/background.js')).mountInBackground(request, { askKey, log });
+      const { mountInBackground } = await import('../../mount/process/background.js');
+      showMainFile(await mountInBackground(request, { askKey, log }));
     }
   } catch (error) {
     const { logFormat, logFile } = logOptions;

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { resize } from '../../ops/resize.js';
+import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { sizeFrom } from '../../options/values.js';
 
@@ -22,5 +23,6 @@ export function command(): Command {
 
 /** A last argument such as -1G is the size, not an option. */
 export function prepare(args: string[]): string[] {
+  checkSizeComesLast(args);
   return /^-\d/.test(args.at(-1) ?? '') && !args.includes('--') ? args.toSpliced(-1, 0, '--') : args;
 }

@@ -6,6 +6,7 @@ import { printable } from '../../disk/text.js';
 import { formatSize } from '../../disk/units.js';
 import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
 import { mountStatus, type Status } from '../../mount/control/status.js';
+import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
 const WATCH_MS = 1000;
 const CLEAR_SCREEN = '\x1b[H\x1b[2J';
@@ -57,8 +58,9 @@ function describe(status: Status, earlier?: Earlier): string {
 
 async function show(
   name: string | undefined,
-  { json, watch }: { json?: boolean; watch?: boolean },
+  { output, watch }: OutputFlags & { watch?: boolean },
 ): Promise<void> {
+  const json = output === 'json';
   const mountpoint = name === undefined ? undefined : canonicalMountpoint(name);
   let last: { all: Status[]; at: number } | undefined;
   do {
@@ -79,11 +81,10 @@ async function show(
 }
 
 export function command(): Command {
-  return new Command('status')
+  return addOutputFlags(new Command('status'), 'print JSON: an object for one mountpoint, else an array')
     .summary('show the mounts and their counters')
     .description('Show all mounts, or one. Exits 1 if the one named is not being served.')
     .argument('[mountpoint]')
-    .option('--json', 'print JSON: an object for one mountpoint, else an array')
     .option('--watch', 'print again every second, with rates')
     .action(show);
 }

@@ -3,13 +3,14 @@ import type { Range } from '../../disk/salvage.js';
 import { printable } from '../../disk/text.js';
 import { formatSize } from '../../disk/units.js';
 import { DIGESTS, verify, type Digest, type Verification, type VerifyOptions } from '../../ops/verify.js';
+import { formatOfType } from '../../stack/open/xmount.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
+import { addOutputFlags, type OutputFlags } from '../options/output.js';
 import { withProgress } from '../progress.js';
 
-interface Flags extends VerifyOptions {
+interface Flags extends VerifyOptions, OutputFlags {
   in?: string;
   digest?: Digest[];
-  json?: boolean;
   quiet?: boolean;
 }
 
@@ -57,25 +58,26 @@ function report(found: Verification): string {
 }
 
 export function command(): Command {
-  const verifying = new Command('verify')
+  const verifying = addOutputFlags(new Command('verify'))
     .description('hash an image, compare with its stored hashes, and list what is damaged')
     .argument('<image>')
-    .option('--in <type>', "the image's format; probed by default")
+    .option('--in <format>', "the image's format; probed by default")
     .option(
       '-d, --digest <names>',
       `compute only these of ${DIGESTS.join(',')}, and any that are stored`,
       parseDigests,
     )
-    .option('--json', 'print the result as JSON')
     .option('-q, --quiet', 'show no progress');
   return addOpenFlags(verifying).action(async (image: string, flags: Flags) => {
-    const options = { ...openOptions(flags), format: flags.in, digests: flags.digest };
+    const options = { ...openOptions(flags), format: formatOfType(flags.in), digests: flags.digest };
     const found = await withProgress(
       'Verifying',
       (progress) => verify(image, { ...options, progress }),
       flags.quiet,
     );
     process.exitCode = VERDICTS[found.result].exitCode;
-    process.stdout.write(`${flags.json ? JSON.stringify(found, undefined, 2) : report(found)}\n`);
+    process.stdout.write(
+      `${flags.output === 'json' ? JSON.stringify(found, undefined, 2) : report(found)}\n`,
+    );
   });
 }

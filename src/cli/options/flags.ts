@@ -3,6 +3,7 @@ import { InvalidArgumentError, Option, type Command } from 'commander';
 import { explain } from '../../disk/error.js';
 import { longNameOf, type OptionSpec, type OptionTable } from '../../options/declare.js';
 import type { Sections } from '../../options/table.js';
+import { FORMAT } from '../../options/values.js';
 
 /** Makes commander name the flag in the error of a value. */
 export function flagParser<T>(parse: (text: string, earlier?: T) => T): (text: string, earlier?: T) => T {
@@ -38,4 +39,13 @@ export function addFlags(command: Command, table: OptionTable, heading?: string)
 export function addSections(command: Command, sections: Sections): Command {
   for (const [heading, table] of Object.entries(sections)) addFlags(command, table, heading);
   return command;
+}
+
+/** Lets each flag that takes a `<format>`, or one of a few words, take it in any letter case. */
+export function ignoreCaseOfNames(command: Command): void {
+  for (const option of command.options) {
+    if (!option.argChoices && !option.flags.endsWith('<format>')) continue;
+    const parse = option.parseArg?.bind(option) ?? ((text: string) => text);
+    option.argParser((text, earlier) => parse(FORMAT.parse!(text), earlier));
+  }
 }

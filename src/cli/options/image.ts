@@ -7,10 +7,10 @@ import { SHARING_OPTIONS } from '../../options/image.js';
 import { withProgress } from '../progress.js';
 import { flagOf } from './flags.js';
 import { addOpenFlags, openOptions } from './open.js';
+import { addOutputFlags, type OutputFlags } from './output.js';
 
-export interface ImageFlags extends JobOptions {
+export interface ImageFlags extends JobOptions, OutputFlags {
   quiet?: boolean;
-  output?: 'human' | 'json';
 }
 
 /** The flags that qemu-img's commands share. Those with no help are accepted for scripts' sake, and change nothing. */
@@ -18,7 +18,6 @@ const SHARED = {
   f: () => new Option('-f, --format <format>', "the image's format (default: told by content)"),
   q: () => new Option('-q, --quiet', 'print only errors'),
   U: () => flagOf('forceShare', SHARING_OPTIONS.forceShare),
-  output: () => new Option('--output <style>', 'how to print the result').choices(['human', 'json']),
   p: () => new Option('-p').hideHelp(),
   t: () => new Option('-t <cache>').hideHelp(),
   T: () => new Option('-T <cache>').hideHelp(),
@@ -28,11 +27,14 @@ const SHARED = {
 export function imageCommand(
   name: string,
   description: string,
-  flags: (keyof typeof SHARED)[],
+  flags: (keyof typeof SHARED | 'output')[],
   usageCode?: number,
 ): Command {
   const command = new Command(name).description(description);
-  for (const flag of flags) command.addOption(SHARED[flag]());
+  for (const flag of flags) {
+    if (flag === 'output') addOutputFlags(command);
+    else command.addOption(SHARED[flag]());
+  }
   const complain = command.error.bind(command);
   command.error = (message, options) => {
     process.exitCode = usageCode;

@@ -2,6 +2,7 @@
 import { mkdirSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explain, misuse } from '../../disk/error.js';
+import type { Log } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
 import { mountAt } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
@@ -15,6 +16,8 @@ import { applySetting, keyNamed, normalName } from './settings.js';
 interface Setting {
   key: string;
   value?: string;
+  /** The value with its quotes and comment. */
+  written?: string;
   line: number;
 }
 
@@ -38,7 +41,23 @@ function parseLine(text: string, line: number): Setting {
   if (/[\0\ufffd]/.test(text)) throw misuse('this is not UTF-8 text');
   const [, key, value] = /^([\w-]+)(?:\s*=\s*(.*)|\s+#.*)?$/.exec(text) ?? [];
   if (!key) throw misuse('expected KEY = VALUE');
-  return { key: normalName(key), value: value === undefined ? undefined : unquote(value), line };
+  return {
+    key: normalName(key),
+    value: value === undefined ? undefined : unquote(value),
+    written: value,
+    line,
+  };
+}
+
+/** What other programs' files would understand, and this one takes as part of the value. */
+function likelyMistake({ key, value = '', written = '' }: Setting): string | undefined {
+  if (!QUOTES[written.charAt(0)] && /\s;/.test(value))
+    return `";" starts no comment here, so the value is "${printable(value)}"; start a comment with "#", or quote the value`;
+  const isPath = key === 'image' || key === 'mountpoint' || MOUNT_OPTIONS[keyNamed(key) ?? '']?.type.path;
+  const [start] = /^(~[\w-]*|\$\w+|\$\{\w+\}|%[a-z])(?=\/|$)/i.exec(value) ?? [];
+  return isPath && start
+    ? `"${start}" is not expanded, so it names a file beside this one; write the whole path, or "./${start}" if that is meant`
+    : undefined;
 }
 
 /** A unit does not restart on a usage error, and every fault of the file is one. */
@@ -85,6 +104,7 @@ export async function applyConfig(
   path: string,
   names: string[],
   typed: GivenMountOptions,
+  log: Log,
 ): Promise<{ names: string[]; options: GivenMountOptions }> {
   const settings = await readSettings(path);
   const options = { ...typed };
@@ -104,6 +124,8 @@ export async function applyConfig(
   }
 
   for (const setting of settings) {
+    const mistake = likelyMistake(setting);
+    if (mistake) log.warn({}, `${printable(path)}:${setting.line}: ${mistake}`);
     if (setting.key !== 'image' && setting.key !== 'mountpoint')
       atLine(path, setting.line, () => apply(setting));
   }

@@ -8,7 +8,9 @@ import { checkSystem, usersMayAllowOther } from '../../fuse/checks.js';
 import { DEVICE, findProgram, isRoot } from '../../fuse/mounts.js';
 import { parseOptions } from '../../fuse/options.js';
 import { shimProblem } from '../../native/shim.js';
+import { nodeProblem, OLDEST_NODE } from '../node-version.js';
 import { HELPER_FOLDER } from './install.js';
+import { installAdvice } from './packages.js';
 
 export interface Finding {
   check: string;
@@ -27,6 +29,13 @@ const QEMU_WAIT_MS = 10_000;
 const ok = (found: string): Result => ({ verdict: 'ok', found });
 const warn = (found: string, mend: string): Result => ({ verdict: 'warn', found, mend });
 const fail = (found: string, mend: string): Result => ({ verdict: 'fail', found, mend });
+
+function node(): Result {
+  const problem = nodeProblem(process.versions.node);
+  return problem
+    ? fail(problem, `install Node.js ${OLDEST_NODE} or later, from nodejs.org if your system has none`)
+    : ok(`${process.versions.node} at ${process.execPath}`);
+}
 
 /** What a mount would be told. The helper has a check of its own, so any program stands in. */
 function refusal(): Promise<VdmountError | void> {
@@ -49,7 +58,7 @@ async function device(): Promise<Result> {
 
 function fusermount(): Result {
   const [path, lacking] = [findProgram('fusermount3'), isRoot() ? warn : fail];
-  if (!path) return lacking('not found; ordinary users need it to mount', 'install the package fuse3');
+  if (!path) return lacking('not found; ordinary users need it to mount', installAdvice('fusermount'));
   const { mode, uid } = statSync(path);
   if (mode & SETUID && uid === 0) return ok(path);
   return lacking(`${path} is not setuid root; ordinary users need that`, `run "chmod u+s ${path}" as root`);
@@ -68,8 +77,8 @@ async function shim(): Promise<Result> {
   const mend = process.env.VDMOUNT_NO_SHIM
     ? 'unset VDMOUNT_NO_SHIM'
     : /shared object/.test(shimProblem)
-      ? 'install the packages libfuse3-3, libbz2-1.0, libdeflate0, liblzma5, libzstd1 and zlib1g'
-      : 'install gcc, pkg-config, libfuse3-dev, libbz2-dev, libdeflate-dev, liblzma-dev, libzstd-dev and zlib1g-dev, then install vdmount from its source';
+      ? installAdvice('libraries')
+      : `${installAdvice('buildTools')}, then install vdmount from its source`;
   try {
     await import('../../fuse/portable/index.js');
     return warn(
@@ -88,7 +97,7 @@ async function qemu(): Promise<Result> {
   } catch (error) {
     return warn(
       `cannot run qemu-nbd: ${explain(error).reason}; encrypted images, rare formats and ssh:// need it`,
-      'install the packages qemu-utils and qemu-block-extra',
+      installAdvice('qemu'),
     );
   }
 }
@@ -107,6 +116,7 @@ const CHECKS: Record<string, () => Result | Promise<Result>> = {
   'native shim': shim,
   QEMU: qemu,
   'mount helper': mountHelper,
+  'Node.js': node,
 };
 
 export function examine(): Promise<Finding[]> {

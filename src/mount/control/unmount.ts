@@ -1,9 +1,10 @@
 // Ends mounts, and clears what dead ones leave.
+import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, VdmountError, type ErrorCode } from '../../disk/error.js';
 import { silentLog, type Log } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
-import { detach, MOUNT_TYPE, mountAt, type MountEntry } from '../../fuse/mounts.js';
+import { detach, listMounts, MOUNT_TYPE, mountAt, type MountEntry } from '../../fuse/mounts.js';
 import { holdersOf } from './holders.js';
 import { canonicalMountpoint } from '../request/mountpoint.js';
 import { ask, findServers, isDead, POLL_MS, serverOf, isStillServing, type Server } from './client.js';
@@ -118,14 +119,20 @@ export async function unmount(
       if (outcome?.failure) throw failure(place, 'EIO', `unmounted, but ${printable(outcome.failure)}`);
       ended++;
     }
-    if (!mount && ended === 0) throw failure(place, 'EINVAL', whyNothingToUnmount(top, servers));
+    if (!mount && ended === 0)
+      throw failure(place, 'EINVAL', whyNothingToUnmount(place.mountpoint, top, servers));
   } finally {
     for (const question of questions) question?.cancel();
   }
 }
 
-function whyNothingToUnmount(top: MountEntry | undefined, [server]: Server[]): string {
+function whyNothingToUnmount(path: string, top: MountEntry | undefined, [server]: Server[]): string {
   if (top) return `this is a mount of type ${printable(top.type)}, not one of vdmount`;
+  const meant = listMounts().find(
+    ({ type, source, mountpoint }) =>
+      type === MOUNT_TYPE && (source === path || mountpoint === dirname(path)),
+  );
+  if (meant) return `this is no mountpoint; did you mean ${printable(meant.mountpoint)}?`;
   if (server?.report?.state !== 'serving') return 'nothing is mounted here';
   return `nothing is mounted here, but process ${server.pid} still serves an earlier mount that is in use`;
 }

@@ -1,9 +1,10 @@
 // The audit trail: one JSON object a line, appended and synced as things happen.
-import { closeSync, fdatasyncSync, openSync, statSync, writeFileSync } from 'node:fs';
+import { closeSync, fdatasyncSync, statSync, writeFileSync } from 'node:fs';
 import { hostname, userInfo } from 'node:os';
 import { explain, hasCode, misuse } from '../../disk/error.js';
 import type { Log, LogFields } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
+import { openForAppending } from '../../sources/file/sudo.js';
 import { redact } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../stack/chain.js';
 import type { Session } from '../../stack/session.js';
@@ -79,7 +80,7 @@ export class Audit {
       if (looksLikeImage(this.path)) {
         throw misuse(`${image} is an image or other binary file, so it cannot be the audit trail`);
       }
-      this.#fd = openSync(this.path, 'a', 0o600);
+      this.#fd = openForAppending(this.path);
       writeFileSync(this.#fd, this.#held.splice(0).join(''));
     } catch (error) {
       throw explain(error, { image });

@@ -1,12 +1,13 @@
 // Where a mount's log goes, if not to stderr.
 import { spawnSync } from 'node:child_process';
-import { appendFileSync, existsSync, fstatSync, openSync, renameSync, statSync } from 'node:fs';
+import { appendFileSync, existsSync, fstatSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { explain, misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { MiB } from '../../disk/units.js';
 import { findProgram } from '../../fuse/mounts.js';
 import { nativeNotify } from '../../native/notify.js';
+import { openForAppending } from '../../sources/file/sudo.js';
 import { ownFolder } from '../control/socket.js';
 import { isImageOf, looksLikeImage } from './image-files.js';
 import { PRIORITIES, type Line, type Sink } from './log.js';
@@ -75,7 +76,7 @@ export function logFile(path: string, request: MountRequest, fallback: Sink): Lo
     if (isImageOf(path, request) || looksLikeImage(path)) {
       throw misuse(`${printable(path)} is an image or other binary file, so it cannot be the log`);
     }
-    fd = openSync(path, 'a', 0o600);
+    fd = openForAppending(path);
   } catch (error) {
     throw explain(error, { image: printable(path) });
   }

@@ -1,16 +1,15 @@
 // A mount served by the process that was asked for it, as under systemd.
 import { explain } from '../../disk/error.js';
 import type { LogOptions } from '../../options/mount.js';
-import type { OpenOptions } from '../../stack/session.js';
 import { createLog, stderrIsJournal, toStderr } from '../logging/log.js';
 import type { MountRequest } from '../request/options.js';
 import { withAbsolutePaths } from '../request/paths.js';
-import { serve } from './serve.js';
+import { serve, type ServeHooks } from './serve.js';
 
 /** Resolves when the mount has ended. Whoever called shows a failure; a log file gets it too. */
 export async function mountInForeground(
   asked: MountRequest & { options: LogOptions },
-  askKey?: OpenOptions['askKey'],
+  hooks: Pick<ServeHooks, 'askKey' | 'ready'> = {},
 ): Promise<void> {
   const request = withAbsolutePaths(asked);
   const { logFile, logFormat, logLevel } = request.options;
@@ -25,7 +24,7 @@ export async function mountInForeground(
     ? (await import('./systemd-notify.js')).takeNotifier(log)
     : undefined;
   try {
-    await serve(request, { log, logPlace, notifier, askKey });
+    await serve(request, { log, logPlace, notifier, ...hooks });
   } catch (error) {
     if (logFile !== undefined) log.error({}, explain(error).message);
     throw error;

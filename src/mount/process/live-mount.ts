@@ -6,6 +6,7 @@ import { summaryOf, type LayerSummary } from '../../stack/chain.js';
 import { Session, type OpenOptions } from '../../stack/session.js';
 import { openMountedDisk } from '../contents/disk.js';
 import { filesOf } from '../contents/files.js';
+import { warnOfMisleadingName } from '../contents/name.js';
 import { checkOptions, takesWrites, type MountRequest } from '../request/options.js';
 import { mountState } from '../contents/identity.js';
 
@@ -56,6 +57,7 @@ export async function startMount(
     await checkMountable({ mountpoint, transport, mountOptions });
     const disk = await openMountedDisk(session, request);
     const state = mountState(disk.layer, request, log);
+    warnOfMisleadingName(options, log);
     const { entries, scratch } = await filesOf(disk, state, options, log);
     cancel?.throwIfAborted();
     audit?.open(session);

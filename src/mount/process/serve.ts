@@ -16,7 +16,7 @@ const STOP_PATIENCE_MS = 10_000;
 /** How long an orderly end may take after a crash, when nothing can be relied on. */
 const CRASH_PATIENCE_MS = 40_000;
 
-interface ServeHooks {
+export interface ServeHooks {
   log: Log;
   /** Where the log goes, for `status`. */
   logPlace: { readonly name: string };

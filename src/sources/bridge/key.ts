@@ -16,7 +16,10 @@ const MAX_KEY = 64 * KiB;
 /** A key file may be a pipe, and nobody wants to be asked twice. */
 const known = new WeakMap<SourceOptions, Map<string, Promise<Buffer[]>>>();
 
-/** The file as an editor meant it, with no byte-order mark or final line break; then as it is. */
+/**
+ * The file as an editor meant it, with no byte-order mark or final line break; then as it is; then without
+ * stray blank lines, and at last without spaces at either end.
+ */
 async function readKeyFile(path: string): Promise<Buffer[]> {
   const problem = (why: string): VdmountError =>
     new VdmountError('EINVAL', `cannot use the key file ${printable(path)}: ${why}`);
@@ -29,8 +32,13 @@ async function readKeyFile(path: string): Promise<Buffer[]> {
   if (exact.length > MAX_KEY) throw problem(`it is longer than ${MAX_KEY} bytes`);
   const text = decodeText(exact);
   if (/[\0\ufffd]/.test(text)) throw problem('QEMU takes only passphrases that are UTF-8 text');
-  const line = Buffer.from(text.replace(/\r?\n$/, ''));
-  return line.equals(exact) || exact.includes(0) ? [line] : [line, exact];
+  const forms = [
+    text.replace(/\r?\n$/, ''),
+    ...(exact.includes(0) ? [] : [exact.toString()]),
+    text.replace(/^\s*[\r\n]|[\r\n]\s*$/g, ''),
+    text.trim(),
+  ];
+  return [...new Set(forms)].map((form) => Buffer.from(form));
 }
 
 async function ask({ askKey }: SourceOptions, label: string): Promise<Buffer[]> {
@@ -54,7 +62,8 @@ export async function launchWithKey(
   context: SourceContext,
 ): Promise<Link> {
   if (id === undefined) return launch(how, context);
-  for (const value of await candidates(context.options, how.label)) {
+  const values = await candidates(context.options, how.label);
+  for (const value of values) {
     try {
       return await launch({ ...how, secret: { id, value } }, context);
     } catch (error) {
@@ -62,7 +71,9 @@ export async function launchWithKey(
     }
   }
   known.get(context.options)?.delete(how.label);
-  throw new VdmountError('EACCES', 'the passphrase is wrong');
+  const lines = String(values[0]).split(/\r\n?|\n/).length;
+  const hint = lines > 1 ? `; the key file has ${lines} lines, and all of them count as the passphrase` : '';
+  throw new VdmountError('EACCES', `the passphrase is wrong${hint}`);
 }
 
 /** What a node needs to find the secret KEY_ID. */

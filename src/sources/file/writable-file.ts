@@ -11,6 +11,7 @@ import { KiB } from '../../disk/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
 import { excludesOthers, lockImage } from './lock.js';
+import { giveToSudoCaller } from './sudo.js';
 
 const writeInPool = promisify(write);
 
@@ -133,6 +134,7 @@ export async function createFile(path: string, shownAs = path): Promise<Writable
   let handle: FileHandle | undefined;
   try {
     handle = await open(path, 'wx+');
+    giveToSudoCaller(handle.fd);
     await lockImage(handle, true);
     return new WritableFile(handle, shownAs, 0, await handle.stat());
   } catch (error) {

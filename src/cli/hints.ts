@@ -1,0 +1,54 @@
+// Says what was probably meant, where a command line cannot be meant as it stands.
+import { statSync, type Stats } from 'node:fs';
+import { Command } from 'commander';
+import { explain, misuse } from '../disk/error.js';
+import { printable } from '../disk/text.js';
+import { mountAt } from '../fuse/mounts.js';
+import { canonicalMountpoint } from '../mount/request/mountpoint.js';
+
+function statOf(path: string): Stats | undefined {
+  try {
+    return statSync(path);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Commander offers its suggestions only within an error. */
+function nearestCommand(word: string, commands: string[]): string | undefined {
+  const program = new Command().exitOverride().configureOutput({ outputError() {} });
+  for (const name of commands) program.command(name);
+  try {
+    program.parse([word.toLowerCase()], { from: 'user' });
+    return word.toLowerCase();
+  } catch (error) {
+    return /\(Did you mean (.*)\?\)/.exec(explain(error).reason)?.[1];
+  }
+}
+
+/** For a line that starts with no command, and so is a mount. Throws if another command was meant. */
+export function checkNoCommandMeant([first = '', second = '']: string[], commands: string[]): void {
+  const nearest = /^[a-z]+$/i.test(first) && !statOf(first) && nearestCommand(first, commands);
+  if (nearest) throw misuse(`${first}: no such file or command; did you mean ${nearest}?`);
+  if (!first.startsWith('-') && commands.includes(second) && !statOf(second))
+    throw misuse(`the command comes first: vdmount ${second} ${printable(first)}`);
+}
+
+/** Throws if the mountpoint and the image have changed places. */
+export function checkImageComesFirst(image: string, mountpoint: string): void {
+  // A look at a mount that hangs would hang too.
+  const isMounted = (path: string): boolean =>
+    mountAt(canonicalMountpoint(path))?.type.startsWith('fuse') ?? false;
+  if (isMounted(mountpoint) || !(isMounted(image) || statOf(image)?.isDirectory())) return;
+  if (/^[\w+]+:\/\//.test(mountpoint) || statOf(mountpoint)?.isDirectory() === false)
+    throw misuse(`the image comes first, and the mountpoint last; ${printable(image)} is a folder`);
+}
+
+/** Throws if what stands for the image is a size, and what stands for the size is not. */
+export function checkSizeComesLast(args: string[]): void {
+  const isSize = (text = ''): boolean => /^[+-]?[\d.]+ ?([kmgtpe]i?)?b?$/i.test(text);
+  const [option = '', size = '', image = ''] = ['', '', ...args].slice(-3);
+  const isValue = /^(-[bo]|--[^=]+)$/.test(option) && option !== '--shrink';
+  if (isSize(size) && !isValue && !isSize(image) && !image.startsWith('-') && !statOf(size))
+    throw misuse(`the image comes first, and the size last: ${printable(image)} ${size}`);
+}

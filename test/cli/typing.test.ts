@@ -1,0 +1,155 @@
+// What a new user types.
+import fs from 'node:fs';
+import { expect, test } from 'vitest';
+import { nodeProblem, OLDEST_NODE } from '../../src/cli/node-version.js';
+import { foldSets } from '../../src/cli/sets.js';
+import { packagesFor } from '../../src/cli/system/packages.js';
+import { MiB } from '../../src/disk/units.js';
+import { warnOfMisleadingName } from '../../src/mount/contents/name.js';
+import { luks } from '../bridge/images.js';
+import { vdmount as inProcess } from '../ops/in-process.js';
+import { BYTES, PROJECT, setUp, USER } from '../service/harness.js';
+import { expectBytes, expectImage, noise } from '../support/data.js';
+import { acquire } from '../support/ewf.js';
+import { mount } from '../support/mount.js';
+import { attempt, CLI, qemuImg, run, vdmount } from '../support/run.js';
+
+const typeIn = (at, line) => inProcess(line.split(' '), { cwd: at() });
+
+test.each([
+  ['verfy disk.raw', 'did you mean verify?'],
+  ['stauts', 'did you mean status?'],
+  ['INFO disk.raw', 'did you mean info?'],
+  ['disk.raw info', 'the command comes first: vdmount info disk.raw'],
+  ['mnt disk.raw', 'the image comes first, and the mountpoint last'],
+  ['mnt https://archive.example/disk.raw', 'the image comes first, and the mountpoint last'],
+  ['create -f raw 1G new.raw', 'the size last: new.raw 1G'],
+  ['resize --shrink -1k disk.raw', 'the size last: disk.raw -1k'],
+])('%s gets a hint', async (line, hint) => {
+  expect(await typeIn(setUp(), line)).toMatchObject({ code: 2, stderr: expect.stringContaining(hint) });
+});
+
+test('names of formats take any letter case, and JSON has both its flags', async () => {
+  const at = setUp();
+  expect(await typeIn(at, 'convert -f RAW -O=Qcow2 disk.raw a.qcow2')).toMatchObject({ code: 0 });
+  for (const line of ['info', 'map', 'measure', 'check --format=QCOW2', 'verify --in QCOW2']) {
+    const { stdout } = await typeIn(at, `${line} --json a.qcow2`);
+    expect(JSON.parse(stdout), line).toEqual(
+      JSON.parse((await typeIn(at, `${line} --output=JSON a.qcow2`)).stdout),
+    );
+  }
+  expect(JSON.parse((await typeIn(at, 'status --output json')).stdout)).toBeInstanceOf(Array);
+});
+
+test('a set that is named whole is one image', async () => {
+  const at = setUp();
+  const bytes = noise(3 * MiB);
+  const segments = (await acquire(at, 'case', bytes)).join(' ');
+  await run('split', ['-b', '1M', '-d', '-a', 3, at('case-source'), at('x.')]);
+  const parts = 'x.000 x.001 x.002';
+  for (const line of [
+    `info ${segments}`,
+    `verify ${segments}`,
+    `compare ${segments} ${parts}`,
+    `create -b ${segments} top.qcow2`,
+    `convert ${segments} case.raw`,
+    `convert ${parts} x.raw`,
+    `convert -f raw ${parts} joined.raw`,
+  ])
+    expect(await typeIn(at, line), line).toMatchObject({ code: 0, stderr: '' });
+  for (const name of ['top.qcow2', 'case.raw', 'x.raw', 'joined.raw']) await expectImage(at(name), bytes);
+  for (const names of [segments.split(' '), ['--in', 'raw', '-s', ...parts.split(' ')]]) {
+    const mounted = await mount(['--name', 'd', ...names], at('mnt'), { cwd: at() });
+    expectBytes(fs.readFileSync(mounted.path('d')), bytes);
+    await mounted.unmount();
+  }
+  expect((await typeIn(at, `convert ${parts}`)).stderr).toContain('name a source and a target');
+
+  async function folded(line) {
+    const paths = line.split(' ').map((name) => at(name));
+    for (const path of paths) fs.appendFileSync(path, '');
+    return (await foldSets(paths)).join(' ').replaceAll(`${at()}/`, '');
+  }
+  expect(await folded('case.E01 case.E99 case.EAA case.EAB case.raw')).toBe('case.E01 case.raw');
+  expect(await folded('d-s001.vmdk d-s002.vmdk d.vmdk d.vmdk')).toBe('d.vmdk d.vmdk');
+  for (const name of ['day.001', 'day.002']) await qemuImg('create', '-f', 'qcow2', at(name), '1M');
+  expect(await folded('day.001 day.002')).toBe('day.001 day.002');
+});
+
+test('on a terminal a mount prints its main file, and umount ends it', async () => {
+  const at = setUp();
+  const line = `'${process.execPath}' '${CLI}' --out VDI disk.raw mnt`;
+  expect(await run('script', ['-qec', line, '/dev/null'], { cwd: at() })).toBe(`${at('mnt/disk.vdi')}\r\n`);
+  expect((await typeIn(at, 'umount disk.raw')).stderr).toContain(`did you mean ${at('mnt')}?`);
+  expect(await typeIn(at, 'umount mnt')).toEqual({ code: 0, stdout: '', stderr: '' });
+  expect(fs.readdirSync(at('mnt'))).toEqual([]);
+});
+
+test.each([
+  [{ name: 'x.VDI' }, ['x.VDI will hold the raw view; for what its name says, pass --out vdi']],
+  [{ name: 'x.qcow2', out: 'vhd' }, ['x.qcow2 will hold the vhd view']],
+  [{ name: 'x.vmdk', out: 'vmdks' }, []],
+  [{ name: 'x.vdi', out: 'raw' }, []],
+  [{ name: 'x.img' }, []],
+])('the warning about the name in %j', (options, expected) => {
+  const warnings = [];
+  warnOfMisleadingName(options, { warn: (_, message) => warnings.push(message) });
+  expect(warnings).toEqual(expected);
+});
+
+test("under sudo, only new files in the caller's folder become the caller's", async () => {
+  const at = setUp();
+  fs.mkdirSync(at('home'));
+  fs.chownSync(at('home'), USER, USER);
+  fs.writeFileSync(at('home/old.log'), '');
+  const options = { cwd: at(), env: { SUDO_UID: `${USER}`, SUDO_GID: `${USER}` } };
+  await mount(
+    '--overlay home/o --audit home/audit --log-file home/old.log disk.raw'.split(' '),
+    at('mnt'),
+    options,
+  );
+  await vdmount(['create', 'elsewhere', '1M'], options);
+  const owners = ['home/o', 'home/audit', 'home/old.log', 'elsewhere'].map(
+    (name) => fs.statSync(at(name)).uid,
+  );
+  expect(owners).toEqual([USER, USER, 0, 0]);
+});
+
+test('a key file may have stray blank lines, and other lines are pointed out', async () => {
+  const at = setUp();
+  await luks(at, BYTES, 'disk.luks', 'sesame');
+  fs.writeFileSync(at('key'), '\r\nsesame \r\n\r\n');
+  await expectImage(at('disk.luks'), BYTES, { keyFile: at('key') });
+  fs.writeFileSync(at('key'), '# the archive\nsesame\n');
+  expect((await typeIn(at, 'info --key-file key disk.luks')).stderr).toContain('the key file has 2 lines');
+});
+
+test('too old a Node is refused by name', async () => {
+  expect(JSON.parse(fs.readFileSync(`${PROJECT}/package.json`, 'utf8')).engines.node).toBe(
+    `>=${OLDEST_NODE}`,
+  );
+  expect(['20.9.0', '20.18.1', '100.0.0-nightly'].map((version) => !nodeProblem(version))).toEqual([
+    false,
+    true,
+    true,
+  ]);
+  const pretend =
+    "data:text/javascript,Object.defineProperty(process.versions, 'node', { value: '18.19.0' })";
+  const old = (...args) => attempt(process.execPath, ['--import', pretend, CLI, ...args]);
+  expect(await old('status')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('is Node.js 18.19.0'),
+  });
+  expect(await old('doctor')).toMatchObject({ code: 1, stdout: expect.stringMatching(/^fail +Node.js/m) });
+});
+
+test.each([
+  ['ID=debian\nVERSION_ID="12"', 'libfuse3-3'],
+  ['ID=debian\nVERSION_ID="13"', 'libfuse3-4'],
+  ['ID=debian', 'libfuse3-4'],
+  ['ID=ubuntu\nID_LIKE=debian\nVERSION_ID="24.04"', 'libfuse3-3'],
+  ['ID="rocky"\nID_LIKE="rhel centos fedora"', 'fuse3-libs'],
+  ['', 'fuse3'],
+])('on %j, doctor names %s', (osRelease, name) => {
+  expect(packagesFor(osRelease).libraries.split(' ')[0]).toBe(name);
+});
