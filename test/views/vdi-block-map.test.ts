@@ -8,7 +8,7 @@ import { put } from '../support/containers.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { mount } from '../support/mount.js';
-import { qemuImg, qemuIo } from '../support/run.js';
+import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { saved, show } from '../support/view.js';
 import { FREE, Hypervisor, shuffler, together } from './hypervisor.js';
@@ -216,6 +216,29 @@ describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) 
     await mounted.unmount();
     await qemuImg('check', at('top.qcow2'));
     await qemuImg('compare', at('top.qcow2'), at('plain.vdi'));
+  });
+
+  test('keeps the file of a partition and the VDI in step, though both are cached', async () => {
+    const at = scratch();
+    put(at('base.raw'), noise(5 * MiB).fill(0, 0, 512));
+    await run('sfdisk', [at('base.raw')], { input: 'label: dos\nstart=2048' });
+    const mounted = await mount(['--out', 'vdi', '--partitions', '--ephemeral', at('base.raw')], at('mnt'), {
+      env,
+    });
+    const [file, partition] = [await opened(mounted.path('base.vdi')), await opened(mounted.path('base.p1'))];
+    const model = await readRange(partition);
+    const box = await new Hypervisor(file, { cache: true }).open();
+    await box.discard(1);
+    expectBytes(await readRange(partition), model.fill(0, 0, MiB));
+    await box.write(4, 100, Buffer.from('VDI'));
+    model.write('VDI', 3 * MiB + 100);
+    expectBytes(await readRange(partition), model);
+    await box.read(4);
+    await partition.write(Buffer.from('partition'), 3 * MiB);
+    model.write('partition', 3 * MiB);
+    expectBytes(await box.read(4), blockOf(model, 3));
+    await expect(partition.write(Buffer.from('no slot'), 0)).rejects.toThrow();
+    await Promise.all([file.close(), partition.close()]);
   });
 
   test('gives the space of discarded blocks back, in a file of more than 4 GiB', async () => {

@@ -47,8 +47,8 @@ export async function filesOf(
   const nameOf = (number: number): string => (partitions ? `${stem}.p${number}` : `Partition ${number}`);
   sections.push(...contentsSections(contents, nameOf));
   for (const { number, offset, length } of partitions ? contents.partitions : []) {
-    const window = { of: view.data.of, offset: view.data.offset + offset };
-    entries.push({ name: nameOf(number), disk: slice(disk, offset, length), window });
+    const window = { ...view.data, offset: view.data.offset + offset };
+    entries.push({ name: nameOf(number), disk: slice(view.guest ?? disk, offset, length), window });
   }
   entries.push({ name: `${stem}.info`, disk: fromBytes(render(sections)) });
 
