@@ -6,6 +6,11 @@ export function printable(text: string): string {
   });
 }
 
+/** Text as one word of a command that people paste into a shell. */
+export function pasteable(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
 /** A text file as editors save it: UTF-8, or UTF-16 with a byte-order mark. */
 export function decodeText(bytes: Buffer): string {
   const mark = bytes.toString('hex', 0, 2);

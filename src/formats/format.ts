@@ -28,17 +28,37 @@ export interface Image {
   readonly keepState?: (changes: OverlayState) => Promise<void>;
 }
 
-/** What vdmount keeps in an overlay's header. Stored as JSON, so a key never changes its meaning. */
-export interface OverlayState {
+/** What a hypervisor knows a disk by. */
+export interface DiskIdentity {
   uuid?: string;
-  /** The disk's exact size, where it is not whole sectors. */
-  size?: number;
   /** What hypervisors changed in each view's container, in base64. */
   containers?: Record<string, string>;
-  /** What the base was like when it was recorded. `for` is a digest of the backing name that this speaks of. */
-  base?: { for: string; content: string; version?: string };
-  /** The inputs of a base that is combined from several. */
+}
+
+/** What an image remembers of its last backup. The stamps show whether that, or the image's base, was touched since. */
+export interface BackupMark {
+  token: string;
+  stamp?: string;
+  base?: string;
+}
+
+/**
+ * What vdmount keeps in an overlay's header. Stored as JSON, so a key never changes its meaning.
+ * docs/stored-formats.md describes each.
+ */
+export interface OverlayState extends DiskIdentity {
+  /** The disk's exact size, where it is not whole sectors. */
+  size?: number;
+  /** Part of the record of the base: see `stack/overlay/record.ts`. `for` is a digest of the backing name. */
+  base?: { for: string } & Partial<
+    Record<'name' | 'disk' | 'content' | 'version' | 'stamp' | 'whole' | 'committing', string>
+  >;
+  /** The rest of that record: the inputs of a base that is combined from several. */
   inputs?: object;
+  /** Set in a backup. `follows` is the token that the image had before, and `place` a digest of its path. */
+  backup?: DiskIdentity & { token: string; follows?: string; place: string };
+  /** By a digest of each bitmap's name. */
+  backedUp?: Record<string, BackupMark | undefined>;
 }
 
 /** The length in bytes of each digest that evidence may store. */

@@ -19,6 +19,8 @@ export interface WriterRequest {
   /** The name that the file will have. */
   name: string;
   size: number;
+  /** The disk's UUID, if it is to keep one that it had. */
+  uuid?: string;
   /** qemu-img's `-o` keys. A writer refuses those that it does not know. */
   options: Record<string, string>;
 }

@@ -1,9 +1,9 @@
 // A base that the user names for an overlay, as with qemu-img's -b and -F.
 import { resolve } from 'node:path';
-import { misuse } from '../disk/error.js';
 import { formatNamed } from '../formats/table.js';
 import type { ImageOptions } from '../options/image.js';
-import { recordBase, type BaseRecord } from '../stack/overlay/base.js';
+import { driverOf } from '../stack/open/format-names.js';
+import { OWN_FORMAT_PREFIX, recordOf, storedForm, type StoredRecord } from '../stack/overlay/record.js';
 import type { OpenLayer } from '../stack/chain.js';
 import { openLayer, namedTarget } from '../stack/open/layer.js';
 import type { Session } from '../stack/session.js';
@@ -21,17 +21,22 @@ export async function openBacking(
   overlayPath: string,
   { name, format }: Backing,
   options: ImageOptions = {},
-): Promise<BaseRecord & { layer: OpenLayer }> {
-  if (options.disk !== undefined) throw misuse('an overlay cannot record --disk; convert that disk first');
+): Promise<StoredRecord & { layer: OpenLayer }> {
   const path = resolve(overlayPath);
   const layer = await openLayer(
     session,
     namedTarget(session, name, { ...options, format }, { kind: 'file', path }),
   );
-  return { layer, ...(await recordBase(path, layer, { name })) };
+  return { layer, ...storedForm(await recordOf(path, layer, { name, disk: options.disk })) };
+}
+
+/** The backing format for a format that the user names, where the base is not opened. */
+export function backingFormatNamed(format: string): string {
+  const known = formatNamed(format);
+  return known ? (driverOf(known.name) ?? OWN_FORMAT_PREFIX + known.name) : format;
 }
 
 /** What to store of a base that is taken on trust, unopened. */
-export function uncheckedBacking({ name, format }: Backing): Backing {
-  return { name, format: format && (formatNamed(format)?.qemu ?? format) };
+export function uncheckedBacking({ name, format }: Backing, { disk }: ImageOptions): StoredRecord {
+  return storedForm({ name, format: format && backingFormatNamed(format), disk });
 }

@@ -1,10 +1,11 @@
 import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
 import { dirtyRanges, findBitmap, readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
+import { withBackupMark } from '../formats/qcow2/metadata/backup-marks.js';
 import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps.js';
 import { BITMAP_FLAG } from '../formats/qcow2/layout.js';
 import type { Rewrite } from '../formats/qcow2/edit/rewrite.js';
-import { samePlace } from '../stack/overlay/base.js';
+import { samePlace } from '../stack/files/same-file.js';
 import { namedTarget } from '../stack/open/layer.js';
 import type { OpenOptions, Session } from '../stack/session.js';
 import type { Range } from './copy.js';
@@ -72,5 +73,6 @@ export function changeBitmap(
       }
     }
     await setBitmaps(draft, bitmaps);
+    if (actions.some(({ kind }) => kind !== 'merge')) draft.header = withBackupMark(draft.header, name);
   });
 }

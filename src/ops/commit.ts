@@ -1,23 +1,28 @@
 // Writes an overlay's changes into its base. Only what the overlay hides is written there, so the
-// overlay reads the same throughout, and is emptied only once the base is durable.
+// overlay reads the same throughout, and is emptied only once the base is durable. Meanwhile its record
+// says that a commit is under way, so that running it again does not take the base for a changed one.
 import { zeros } from '../disk/compose.js';
 import type { Disk } from '../disk/disk.js';
-import { VdmountError } from '../disk/error.js';
-import { printable } from '../disk/text.js';
+import { explain, VdmountError } from '../disk/error.js';
+import { printable, pasteable } from '../disk/text.js';
 import { alignUp, SECTOR } from '../disk/units.js';
 import { fitTables } from '../formats/qcow2/edit/changes.js';
-import { withState } from '../formats/qcow2/metadata/state.js';
+import { keepSnapshots } from '../formats/qcow2/edit/keep-snapshots.js';
 import { openFile } from '../sources/file/file.js';
 import { parseName } from '../sources/json-name.js';
 import { spell } from '../sources/location.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
-import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.js';
-import { withSession } from '../stack/session.js';
+import { openLayer, type ChainOptions } from '../stack/open/layer.js';
+import { withSession, type Session } from '../stack/session.js';
 import { openWritable } from '../stack/open/writable.js';
-import { recordBase, samePlace } from '../stack/overlay/base.js';
+import { samePlace } from '../stack/files/same-file.js';
+import { compareBase, LOST_STACK, otherBase, problemWith } from '../stack/overlay/check-base.js';
+import { digestOfSamples } from '../stack/overlay/fingerprint.js';
+import { readRecord, refreshed, type BaseRecord } from '../stack/overlay/record.js';
+import { storeRecord } from '../stack/overlay/store-record.js';
 import { copyRanges, type Range } from './copy.js';
 import type { JobOptions } from './job.js';
-import { openLocalQcow2 } from './local-qcow2.js';
+import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
 import { resize } from './resize.js';
 
 export interface CommitOptions extends JobOptions {
@@ -47,16 +52,43 @@ function checkWritable(base: OpenLayer, child: OpenLayer): void {
   if (!['raw', 'qcow2'].includes(base.format))
     throw refuse(`vdmount commits into raw and qcow2, not ${base.format}; ${instead}`);
   if (base.format === 'raw' && !child.backing?.format) {
-    throw refuse('its overlay does not record that it is raw; say so first, with vdmount rebase -u -F raw');
+    const command = `vdmount rebase -u -F raw ${pasteable(child.label)}`;
+    throw refuse(`its overlay does not record that it is raw; say so first, with ${command}`);
   }
 }
 
+/** A commit cannot be undone, so what is only a warning elsewhere is a refusal here. */
+async function checkUnchanged(session: Session, chain: OpenLayer[]): Promise<void> {
+  for (const layer of chain) {
+    const { location, label, file, parent } = layer;
+    const record = readRecord(layer);
+    if (!record || !parent) continue;
+    const refuse = (problem: string): VdmountError => explain(otherBase(problem), { image: label });
+    if (record.lostStack) throw refuse(LOST_STACK);
+    if (record.committing) {
+      if (record.committing !== (await digestOfSamples(layer.disk)))
+        throw refuse('a commit was interrupted, and the overlay or its base has changed since');
+      return session.log.warn({}, `${label}: going on with a commit that was interrupted`);
+    }
+    const likeness =
+      (await compareBase({ location, record, modified: file.stats?.mtimeMs }, parent)) ?? 'same';
+    if (likeness !== 'same') throw refuse(problemWith(parent, likeness));
+    if (record.fingerprint?.stamp) return;
+  }
+}
+
+async function setRecord(image: LocalQcow2, record: BaseRecord): Promise<void> {
+  const store = await image.headers();
+  await storeRecord((change) => store.update(change), record);
+}
+
 /** What the layers above `depth` hold, or hide. It can be walked more than once. */
-function rangesAbove(disk: Disk, depth: number): AsyncIterable<Range> {
+function rangesAbove(disk: Disk, depth: number, { holes = true } = {}): AsyncIterable<Range> {
   return {
     async *[Symbol.asyncIterator]() {
       for await (const extent of disk.extents(0, disk.size)) {
-        if (extent.depth < depth) yield [extent.offset, extent.offset + extent.length];
+        if (extent.depth < depth && (holes || extent.kind !== 'hole'))
+          yield [extent.offset, extent.offset + extent.length];
       }
     },
   };
@@ -64,7 +96,8 @@ function rangesAbove(disk: Disk, depth: number): AsyncIterable<Range> {
 
 export function commit(name: string, options: CommitOptions = {}): Promise<void> {
   // The chain is read without locks, which would bar our own writes. Each image gets its lock apart.
-  return withSession({ ...options, forceShare: true }, async (session) => {
+  // Opening accepts any base, because the check here is the stricter one.
+  return withSession({ ...options, forceShare: true, acceptBase: true }, async (session) => {
     const image = await openLocalQcow2(session, name, options);
     const chain = chainOf(await openLayer(session, image.target));
     const depth = await depthOf(chain, options.base);
@@ -74,33 +107,54 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
       if (location.kind === 'file') session.own(await openFile(location.path, { devices: true }));
     }
 
+    const [overlay, parent] = chain as [OpenLayer, OpenLayer];
+    if (!options.acceptBase) await checkUnchanged(session, chain);
+
+    const committing = await digestOfSamples(overlay.disk);
+
+    if ((await image.headers()).header.snapshotCount > 0) {
+      const ranges = rangesAbove(overlay.disk, 1, { holes: false });
+      const change = { label: image.label, before: parent.disk, after: overlay.disk, ranges };
+      await image.edit((draft) => keepSnapshots(draft, change));
+    }
+
     // What is copied is read through a chain that stops short of the base, whose tables are about to change.
     let opened = 0;
     const viaParent: ChainOptions['viaParent'] = async (open) =>
       ++opened === depth ? { ...base, parent: undefined, disk: zeros(base.disk.size) } : open();
     const top = await openLayer(session, { ...image.target, options: { ...options, viaParent } });
 
+    // An overlay that another tool made gets a fingerprint only to answer for the outdated one of an image below it.
+    const record =
+      chain.slice(0, depth).some((layer) => readRecord(layer)?.fingerprint) && readRecord(overlay);
+    if (record) await setRecord(image, { ...record, committing });
+
     const path = spell(base.location);
-    const baseOptions = { ...options, format: base.format, parent: options.parent?.slice(depth) };
+    const baseOptions = {
+      ...options,
+      acceptBase: true,
+      format: base.format,
+      parent: options.parent?.slice(depth),
+    };
     const { size } = top.disk;
     if (base.disk.size < size)
       await resize(path, () => (base.format === 'raw' ? size : alignUp(size, SECTOR)), baseOptions);
     await withSession(baseOptions, async (writing) => {
-      const { disk } = await openWritable(writing, path, { ...baseOptions, writeback: true });
+      const { disk, state, keepState } = await openWritable(writing, path, {
+        ...baseOptions,
+        writeback: true,
+      });
       await copyRanges(top.disk, disk, rangesAbove(top.disk, depth), {
         signal: session.signal,
         progress: options.progress,
       });
+      // Merging a backup into an earlier one makes that the later backup.
+      if (state?.backup) await keepState?.({ backup: overlay.state?.backup });
     });
 
-    const { backing, state } = top;
-    if (depth === 1 && state?.base) {
-      const record = await withSession(baseOptions, async (reading) =>
-        recordBase(image.path, await openLayer(reading, namedTarget(reading, path, baseOptions)), {
-          name: backing!.name,
-        }),
-      );
-      await (await image.headers()).update((header) => withState(header, { base: record.state.base }));
+    if (record) {
+      const { parent: changed } = await openLayer(session, image.target);
+      await setRecord(image, await refreshed(record, changed!));
     }
     if (options.keep || options.base !== undefined) return;
     // The second time, the new tables move into the space that the first has freed, and the file shrinks.

@@ -10,7 +10,8 @@ import { readHeader } from '../formats/qcow2/metadata/header.js';
 import { rewrite } from '../formats/qcow2/edit/rewrite.js';
 import type { WritableFile } from '../sources/file/writable-file.js';
 
-import { samePlace, STACK_FORMAT } from '../stack/overlay/base.js';
+import { samePlace } from '../stack/files/same-file.js';
+import { STACK_FORMAT } from '../stack/overlay/record.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
 import { allocatedDisk } from './allocation.js';
@@ -20,6 +21,7 @@ import { bitmapsOf, openInput, type SnapshotChoice } from './convert-source.js';
 import { copyRanges } from './copy.js';
 import { checkExpendable, makeImage, targetPath, type TargetSettings } from './create-target.js';
 import type { JobOptions } from './job.js';
+import { restoredIdentity } from './restore.js';
 
 export interface ConvertOptions extends JobOptions {
   compress?: boolean;
@@ -30,6 +32,8 @@ export interface ConvertOptions extends JobOptions {
   skipBrokenBitmaps?: boolean;
   /** Write into an image or a device that exists. */
   existing?: boolean;
+  /** Do not give a copy of a backup the UUID of the disk that was backed up. */
+  newUuid?: boolean;
 }
 
 async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
@@ -121,11 +125,13 @@ export function convert(
       depth: layers.length === 1 ? await depthIn(layers[0]!, record.layer) : undefined,
     };
     const copyBitmaps = options.bitmaps ? await bitmapCopier(layers[0]!, options) : undefined;
+    const restores = layers.length === 1 && !options.newUuid;
+    const identity = restores ? restoredIdentity(session, layers[0]!, path, settings.format) : undefined;
     await makeImage(
       session,
       path,
       settings,
-      { size: source.size, compress, base: record },
+      { size: source.size, compress, base: record, identity },
       async (writer, file) => {
         try {
           await copyInto(writer, { source, base, sparseSize, signal: session.signal, progress });

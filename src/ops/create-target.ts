@@ -4,11 +4,12 @@ import { basename } from 'node:path';
 import { explain, misuse, unsupported, VdmountError } from '../disk/error.js';
 import { pause } from '../disk/io.js';
 import { printable } from '../disk/text.js';
-import { MiB, SECTOR } from '../disk/units.js';
-import type { OverlayState } from '../formats/format.js';
+import { MiB } from '../disk/units.js';
+import type { DiskIdentity, OverlayState } from '../formats/format.js';
 import type { AllocatingDisk, Preallocation } from '../formats/preallocate.js';
 import type { Qcow2Settings } from '../formats/qcow2/create/empty.js';
 import type { Qcow2ImageWriter, Qcow2Request } from '../formats/qcow2/create/sequential.js';
+import { exactSize } from '../formats/qcow2/metadata/state.js';
 import { formatNamed, FORMATS, type FormatEntry } from '../formats/table.js';
 import type { ImageWriter } from '../formats/writer.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
@@ -17,6 +18,7 @@ import { driverOf } from '../stack/open/format-names.js';
 import { newFile } from '../stack/files/new-file.js';
 import { ifRefused, probeAt } from '../stack/open/probe.js';
 import { isInput } from '../stack/files/same-file.js';
+import type { StoredRecord } from '../stack/overlay/record.js';
 import type { Session } from '../stack/session.js';
 import type { Backing } from './backing.js';
 
@@ -36,7 +38,9 @@ interface Content {
   size: number;
   compress?: boolean;
   /** What to record of the base. */
-  base?: { backing: Backing; state?: OverlayState };
+  base?: StoredRecord;
+  /** That of the disk which the image restores. */
+  identity?: DiskIdentity;
   /** Told how many bytes have been written so far. */
   onWrite?(total: number): void;
 }
@@ -120,15 +124,15 @@ export async function makeImage(
   session: Session,
   path: string,
   { format, preallocation, qcow2, options = {} }: TargetSettings,
-  { size, compress, base, onWrite }: Content,
+  { size, compress, base, identity, onWrite }: Content,
   fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
 ): Promise<void> {
   const { createWriter } = await writableFormat(format).write!();
   const { file, publish } = await newFile(session, path, { replace: await claim(session, path) });
-  const exact = size % SECTOR === 0 ? undefined : size;
-  const state = base?.state || exact ? { ...base?.state, size: exact } : undefined;
+  const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
+  const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;
   const request: Qcow2Request = {
-    ...{ name: basename(path), size, options, preallocation, compress },
+    ...{ name: basename(path), size, options, preallocation, compress, uuid: identity?.uuid },
     file: paced(file, session.signal, onWrite),
     qcow2: { ...qcow2, backing: base?.backing, state },
   };

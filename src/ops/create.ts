@@ -4,7 +4,7 @@ import { printable } from '../disk/text.js';
 import { alignUp, SECTOR } from '../disk/units.js';
 import { parseName } from '../sources/json-name.js';
 import { spell } from '../sources/location.js';
-import { samePlace } from '../stack/overlay/base.js';
+import { samePlace } from '../stack/files/same-file.js';
 import { withSession } from '../stack/session.js';
 import { openBacking, uncheckedBacking } from './backing.js';
 import { makeImage, targetPath, type TargetSettings } from './create-target.js';
@@ -30,7 +30,7 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
       backing && !options.unsafe ? await openBacking(session, self.path, backing, options) : undefined;
     const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, SECTOR);
     if (size === undefined) throw misuse(backing ? '-u needs a size' : 'give a size, or a base with -b');
-    const base = opened ?? (backing && { backing: uncheckedBacking(backing) });
+    const base = opened ?? (backing && uncheckedBacking(backing, options));
     const onWrite = (written: number): void => {
       if (preallocation === 'full') options.progress?.(written, size);
     };

@@ -6,25 +6,24 @@ import type { Disk, WritableDisk } from '../disk/disk.js';
 import { explain, VdmountError } from '../disk/error.js';
 import { joinAll } from '../disk/io.js';
 import { alignDown, alignUp } from '../disk/units.js';
-import type { OverlayState } from '../formats/format.js';
-import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
-import { withBacking, type Header } from '../formats/qcow2/metadata/header.js';
-import { stateOf, withState } from '../formats/qcow2/metadata/state.js';
 import { parseName } from '../sources/json-name.js';
 import type { Location } from '../sources/location.js';
-import { samePlace } from '../stack/overlay/base.js';
+import { samePlace } from '../stack/files/same-file.js';
+import { readRecord, type BaseRecord } from '../stack/overlay/record.js';
+import { storeRecord, withRecord } from '../stack/overlay/store-record.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
 import { openQcow2Layer } from '../stack/open/writable.js';
 import { padded } from './allocation.js';
-import { openBacking, uncheckedBacking, type Backing } from './backing.js';
+import { openBacking, type Backing } from './backing.js';
 import { byChunk } from './chunks.js';
 import { DEPTH, pieces, writeSparse, type Range } from './copy.js';
 import { inParallel, type JobOptions } from './job.js';
 import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
+import { relinked } from './relink.js';
 
 export interface RebaseOptions extends JobOptions {
-  /** Change only the name, opening neither base. */
+  /** Change only the record of the base, and copy nothing. */
   unsafe?: boolean;
 }
 
@@ -66,24 +65,13 @@ async function keepDifferences(
   });
 }
 
-async function setBacking(
-  image: LocalQcow2,
-  backing: Backing | undefined,
-  { base }: OverlayState = {},
-): Promise<void> {
+async function setRecord({ log }: Session, image: LocalQcow2, record: BaseRecord | undefined): Promise<void> {
   const store = await image.headers();
-  const change = (base: OverlayState['base']) => (header: Header) => {
-    const had = stateOf(header);
-    return withBacking(
-      base || had.base || had.inputs ? withState(header, { base, inputs: undefined }) : header,
-      backing,
-    );
-  };
-  // The name matters more than the fingerprint.
-  await store.update(change(base)).catch((error: unknown) => {
-    if (error instanceof HeaderFullError) return store.update(change(undefined));
-    throw error;
-  });
+  if (await storeRecord((change) => store.update(change), record)) return;
+  log.warn(
+    {},
+    `${image.label} has clusters too small to keep a fingerprint, so a change of its base will go unnoticed`,
+  );
 }
 
 /** Where the image's lock does not bar it, a new base may have the image among its own parents. */
@@ -95,35 +83,43 @@ async function checkNotBelow(image: Location, base: OpenLayer): Promise<void> {
   }
 }
 
-/** With no `backing`, the image comes to stand alone. */
+/** With no `backing`, the image comes to stand alone. With `unsafe`, one that has no name keeps the present name. */
 export function rebase(
   name: string,
-  backing: Backing | undefined,
+  backing: Partial<Backing> | undefined,
   options: RebaseOptions = {},
 ): Promise<void> {
   return withSession(options, async (session) => {
     const image = await openLocalQcow2(session, name, options);
     const { location } = image.target;
     try {
-      if (backing && (await samePlace(parseName(backing.name, location).location, location))) {
+      if (backing?.name && (await samePlace(parseName(backing.name, location).location, location))) {
         throw new VdmountError('ELOOP', 'an image cannot be its own base');
       }
-      if (options.unsafe) return await setBacking(image, backing && uncheckedBacking(backing));
+      if (options.unsafe)
+        return await setRecord(session, image, backing && (await relinked(session, image, backing, options)));
       const { disk } = await openQcow2Layer(session, image.target, image.file, {
         writeback: true,
         rebasing: true,
       });
       // --parent speaks of the old chain.
-      const next =
-        backing && (await openBacking(session, image.path, backing, { ...options, parent: undefined }));
+      const next = backing?.name
+        ? await openBacking(
+            session,
+            image.path,
+            { ...backing, name: backing.name },
+            { ...options, parent: undefined },
+          )
+        : undefined;
+      const record = next && readRecord(next);
       if (next) await checkNotBelow(location, next.layer);
       const { header } = disk.store;
       // Throws if the name is too long, before anything has been copied.
-      withBacking(header, next?.backing);
+      withRecord(header, record);
       const below = padded(next ? next.layer.disk : zeros(0), disk.size);
       await keepDifferences(disk, 1 << header.clusterBits, below, session, options);
       await disk.close();
-      await setBacking(image, next?.backing, next?.state);
+      await setRecord(session, image, record);
       if (header.snapshotCount > 0) {
         session.log.warn(
           {},

@@ -2,11 +2,24 @@ import type { SourceDisk } from '../disk/disk.js';
 import type { Layer } from '../formats/format.js';
 import type { Location } from '../sources/location.js';
 
+/** What is known of a file without reading it. */
+export interface FileFacts {
+  size: number;
+  /** Of a regular local file, in whole milliseconds. A device's time says nothing of its content. */
+  modified?: number;
+  /** A server's ETag or date. */
+  version?: string;
+}
+
 export interface OpenLayer extends Layer {
   readonly parent?: OpenLayer;
   readonly location: Location;
   /** The bytes that the format reads. */
   readonly file: SourceDisk;
+  /** Every file of an image that is open read-only, by label: its segments and extents too, but not its parent. */
+  readonly files?: ReadonlyMap<string, FileFacts>;
+  /** The images that a stack is cut or combined from. */
+  readonly inputs?: OpenLayer[];
   /** Set if the image lies in wrappers. `format` then names them too, as in `xz+tar+qcow2`. */
   readonly inner?: {
     /** The format of the image itself. */

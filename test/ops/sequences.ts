@@ -21,7 +21,7 @@ export async function randomSequence(seed, steps) {
   let [hasBase, backups, previous] = [true, 0, undefined];
   await qemuImg('bitmap', '--add', path, 'b');
 
-  // Each returns false where it does not apply. Changing the base would change the snapshots.
+  // Each returns false where it does not apply. A rebase, or QEMU's commit, would change the snapshots.
   const ACTIONS = {
     async write(_, ours) {
       const mounted =
@@ -81,7 +81,10 @@ export async function randomSequence(seed, steps) {
       await tool('rebase', '-b', name, ...(name ? ['-F', 'raw'] : []), path);
       hasBase = name !== '';
     },
-    commit: (tool) => hasBase && snapshots.size === 0 && tool('commit', path),
+    // QEMU's commit changes the base behind our record of it.
+    commit: (tool, ours) =>
+      hasBase &&
+      (ours ? tool('commit', '--accept-base', path) : snapshots.size === 0 && tool('commit', path)),
     amend: (tool) => tool('amend', '-o', `lazy_refcounts=${next(2) ? 'on' : 'off'}`, path),
     // QEMU 7.2 drops the snapshots when it repairs an image that has a bitmap.
     repair: (tool, ours) => (ours || snapshots.size === 0) && tool('check', '-r', 'all', path),

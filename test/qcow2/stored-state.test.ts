@@ -1,9 +1,10 @@
 // Users' overlays hold these bytes, so they must mean the same in every later release.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, truncateSync, utimesSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
+import { vdmount } from '../ops/in-process.js';
 import { expectImage, noise } from '../support/data.js';
-import { qemuImg } from '../support/run.js';
+import { qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
 const SIZE = 3 * 2 ** 20 + 77;
@@ -19,19 +20,37 @@ function extension(type, data) {
   return Buffer.concat([head, data], 8 + Math.ceil(data.length / 8) * 8);
 }
 
-async function storedOverlay(at, version) {
-  writeFileSync(at('base.raw'), noise(SIZE));
-  await qemuImg('create', '-f', 'qcow2', at('top.qcow2'), '3M');
-  const bytes = readFileSync(at('top.qcow2'));
-  const state = Buffer.concat([Buffer.from([0, version, 0, 0]), Buffer.from(JSON.stringify(VERSION_1))]);
-  Buffer.concat(
-    [extension('e2792aca', Buffer.from('vdmount-stack')), extension('76646d73', state)],
-    1024 - 112,
-  ).copy(bytes, 112);
+async function writeOverlay(path, { size, name, format, version = 1, state }) {
+  await qemuImg('create', '-f', 'qcow2', path, size);
+  const bytes = readFileSync(path);
+  const data = Buffer.concat([Buffer.from([0, version, 0, 0]), Buffer.from(JSON.stringify(state))]);
+  Buffer.concat([extension('e2792aca', Buffer.from(format)), extension('76646d73', data)], 1024 - 112).copy(
+    bytes,
+    112,
+  );
   bytes.writeUInt32BE(1024, 12);
-  bytes.writeUInt32BE(bytes.write('base.raw', 1024), 16);
-  writeFileSync(at('top.qcow2'), bytes);
-  return at('top.qcow2');
+  bytes.writeUInt32BE(bytes.write(name, 1024), 16);
+  writeFileSync(path, bytes);
+  return path;
+}
+
+function storedOverlay(at, version) {
+  writeFileSync(at('base.raw'), noise(SIZE));
+  return writeOverlay(at('top.qcow2'), {
+    size: '3M',
+    name: 'base.raw',
+    format: 'vdmount-stack',
+    version,
+    state: VERSION_1,
+  });
+}
+
+/** An overlay on a plain base, with the state that the first release wrote for it. */
+function firstReleaseOverlay(at) {
+  writeFileSync(at('base.raw'), Buffer.alloc(2 ** 20, 'a'));
+  truncateSync(at('base.raw'), 64 * 2 ** 20);
+  const state = { base: { for: '51ydGqeDmDseCxUDJR2USL', content: 'G2bckfJBN_3rSYYVLcSuRD' } };
+  return writeOverlay(at('top.qcow2'), { size: '64M', name: 'base.raw', format: 'raw', state });
 }
 
 test('version 1 of the state gives the inputs, the exact size and a fingerprint that still matches', async () => {
@@ -40,6 +59,32 @@ test('version 1 of the state gives the inputs, the exact size and a fingerprint 
   await expectImage(path, noise(SIZE).subarray(512));
   writeFileSync(at('base.raw'), noise(SIZE, 2));
   await expect(openImage(path)).rejects.toThrow('has other content');
+});
+
+test('a fingerprint with no stamp is doubted only once the base is newer than the overlay', async () => {
+  const at = scratch();
+  const path = await firstReleaseOverlay(at);
+  expect(await vdmount(['map', path])).toMatchObject({ code: 0, stderr: '' });
+  const later = new Date(Date.now() + 60_000);
+  utimesSync(at('base.raw'), later, later);
+  expect((await vdmount(['map', path])).stderr).toContain('was modified or copied');
+  await vdmount(['rebase', '-u', '--accept-base', path]);
+  expect(await vdmount(['commit', path])).toMatchObject({ code: 0, stderr: '' });
+});
+
+test('a backup chain with no tokens goes on, but only from its last backup', async () => {
+  const at = scratch();
+  const path = await firstReleaseOverlay(at);
+  await qemuImg('convert', '-O', 'qcow2', path, at('f.qcow2'));
+  const state = { base: { for: 'pqlTWJzOz6OwtOaE6-dadl', content: 'G2bckfJBN_3rSYYVLcSuRD' } };
+  await writeOverlay(at('m.qcow2'), { size: '64M', name: 'f.qcow2', format: 'qcow2', state });
+  for (const image of [path, at('m.qcow2')]) await qemuIo(image, 'qcow2', 'write -P 1 1M 1k');
+  await qemuImg('bitmap', '--add', path, 'b');
+  await qemuIo(path, 'qcow2', 'write -P 2 5M 1k');
+  const backup = (previous) => vdmount(['backup', '--bitmap', 'b', '-b', previous, path, at('t.qcow2')]);
+  expect((await backup('f.qcow2')).stderr).toContain('is not its last backup');
+  expect(await backup('m.qcow2')).toMatchObject({ code: 0, stderr: '' });
+  await qemuImg('compare', path, at('t.qcow2'));
 });
 
 test('a later version is refused by name', async () => {

@@ -55,6 +55,7 @@ export function command(): Command {
     .addOption(existing.conflicts(['o', 'compress', 'backing', 'bitmaps', 'sparseSize']))
     .option('--bitmaps', "copy a qcow2's bitmaps too")
     .option('--skip-broken-bitmaps', 'leave out the bitmaps that may have missed changes')
+    .option('--new-uuid', 'do not give a copy of a backup the UUID of the disk that was backed up')
     .option('--salvage', 'copy damaged blocks as zeros, and warn of each')
     .argument('<names...>', 'the sources, which are joined end to end, then the target')
     .addHelpText('after', SETTINGS_HELP)

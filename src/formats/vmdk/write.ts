@@ -53,7 +53,7 @@ function checkOptions(options: Record<string, string>): void {
   if (isOn(options.compat6) && options.hwversion) throw misuse('compat6 and hwversion exclude each other');
 }
 
-function descriptorFor(name: string, size: number, options: Record<string, string>): Buffer {
+function descriptorFor(name: string, size: number, options: Record<string, string>, uuid?: string): Buffer {
   const { adapter_type: adapter = 'ide', hwversion, compat6, toolsversion } = options;
   const database = {
     'ddb.virtualHWVersion': hwversion ?? (isOn(compat6) ? '6' : '4'),
@@ -62,6 +62,7 @@ function descriptorFor(name: string, size: number, options: Record<string, strin
       : geometry(size, SCSI_HEADS, Infinity)),
     'ddb.adapterType': adapter,
     ...(toolsversion && { 'ddb.toolsVersion': toolsversion }),
+    ...(uuid && { 'ddb.uuid.image': uuid }),
   };
   const cid = randomInt(0x1000_0000, 0xffff_fffe).toString(16);
   return formatDescriptor({ cid, kind: 'monolithicSparse', size, extent: quotable(name), database });
@@ -72,6 +73,7 @@ export async function createWriter({
   name,
   size: exactSize,
   options,
+  uuid,
 }: WriterRequest): Promise<ImageWriter> {
   checkOptions(options);
   if (exactSize > LARGEST_DISK)
@@ -140,7 +142,7 @@ export async function createWriter({
       grainsAt: BigInt(grainsAt / SECTOR),
       lineEnds: Buffer.from(LINE_ENDS),
     });
-    descriptorFor(name, size, options).copy(start, SECTOR);
+    descriptorFor(name, size, options, uuid).copy(start, SECTOR);
     await file.write(start, 0);
   }
 

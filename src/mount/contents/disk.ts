@@ -44,6 +44,14 @@ export async function openMountedDisk(
   const { out: view = 'raw', overlayUse: use = 'write' } = options;
   return {
     image,
-    ...(await openOverlay(session, { path: overlay, base: image, stack, view, use, writeback })),
+    ...(await openOverlay(session, {
+      path: overlay,
+      base: image,
+      stack,
+      disk: options.disk,
+      view,
+      use,
+      writeback,
+    })),
   };
 }

@@ -58,10 +58,6 @@ export function checkOptions(options: MountOptions): void {
       'a --snapshot is read-only; add --ephemeral to run it',
     ],
     [
-      options.disk !== undefined && overlay !== undefined,
-      'an overlay cannot record --disk; convert that disk first, or use --ephemeral',
-    ],
-    [
       uuid !== undefined && (!UUID.test(withoutBraces(uuid)) || /^[{0}-]+$/.test(uuid)),
       '--uuid needs a UUID such as 5d3c1a52-7be0-4c59-a1f4-0c9e6b8d2f17',
     ],

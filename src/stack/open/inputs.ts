@@ -135,6 +135,7 @@ export async function openInputs(session: Session, stack: InputStack, open: Open
     name,
     label,
     location,
+    inputs: layers,
     file: disk,
     disk,
     sectorSize: layers.every(({ sectorSize }) => sectorSize === first.sectorSize)

@@ -6,12 +6,14 @@ import type { Image, Layer, Opener, ParentRequest } from '../../formats/format.j
 import { formatNamed } from '../../formats/table.js';
 import type { ImageOptions } from '../../options/image.js';
 import { parseName } from '../../sources/json-name.js';
-import { describe, fileNameOf, originOf, type Location } from '../../sources/location.js';
-import { checkBase, mustNotChange, OWN_FORMAT_PREFIX, STACK_FORMAT, storedInputs } from '../overlay/base.js';
-import type { OpenLayer } from '../chain.js';
+import { describe, fileNameOf, originOf, spell, type Location } from '../../sources/location.js';
+import { checkBase } from '../overlay/check-base.js';
+import { filesOf, formatToOpen, requestedRecord, withFiles } from '../overlay/record.js';
+import type { FileFacts, OpenLayer } from '../chain.js';
 import { enterFolder } from './folders.js';
 import type { Found, Member } from './found.js';
 import { ALL_FORMATS, bridgedNamed, isKnownFormat } from './format-names.js';
+import type { InputStack } from './inputs.js';
 import { checkReference, realPlace } from './policy.js';
 import type { Session } from '../session.js';
 import { folderAround, openBytes } from './surroundings.js';
@@ -43,9 +45,18 @@ export interface Target {
   children: Location[];
   /** Set if the image lies in an archive at `location`. */
   member?: Member;
+  /** Which of its disks its overlay records. That of the top image is among the options. */
+  disk?: string;
+  /** Set if an overlay above has a fingerprint, which covers the whole chain below it. */
+  covered?: boolean;
+  /** Collects the files that are opened for it. */
+  files?: Map<string, FileFacts>;
   /** Those that were given for the top image of its chain. */
   options: ChainOptions;
 }
+
+/** What an image knows of its parent, wherever that is found. */
+type Expected = Pick<Target, 'format' | 'disk' | 'covered' | 'options'>;
 
 /** The target for a name that the user typed. A backing name counts from the overlay at `base`. */
 export function namedTarget(
@@ -65,15 +76,15 @@ export function namedTarget(
 }
 
 /** Opens what the image `child` names as its parent, if the policy lets it. */
-async function follow(session: Session, child: Target, name: string, recorded?: string): Promise<OpenLayer> {
+async function follow(session: Session, child: Target, name: string, expected: Expected): Promise<OpenLayer> {
   const from = child.location;
   const children = [...child.children, from];
   if (++session.followed > MAX_FOLLOWED) throw unsupported(`it leads to more than ${MAX_FOLLOWED} images`);
   if (child.member) {
     const found = await child.member.parent(name, child.guessed ?? false);
-    return openFound(session, { ...child, format: recorded, guessed: !recorded, children }, found);
+    return openFound(session, { ...child, ...expected, guessed: !expected.format, children }, found);
   }
-  const { location, format = recorded } = parseName(name, from);
+  const { location, format = expected.format } = parseName(name, from);
   const check = (to: Location): Promise<boolean> =>
     checkReference({ from, to, role: 'parent', guessed: child.guessed ?? false }, session.options);
   let trusted = await check(location);
@@ -88,13 +99,50 @@ async function follow(session: Session, child: Target, name: string, recorded?: 
   uses.set(children[0]!, counts.set(place, (counts.get(place) ?? 0) + 1));
   if (counts.get(place)! > MAX_USES)
     throw unsupported(`it leads to ${describe(file)} more than ${MAX_USES} times`);
-  return openLayer(session, {
-    location,
-    format,
-    trusted,
-    guessed: !format,
-    children,
-    options: child.options,
+  return openLayer(session, { ...expected, location, format, trusted, guessed: !format, children });
+}
+
+/** Opens what the user names, with --parent, as the parent of `child`. */
+function openNamed(session: Session, child: Target, name: string, expected: Expected): Promise<OpenLayer> {
+  const { location, format } = namedTarget(session, name, { format: expected.format });
+  const children = [...child.children, child.location];
+  return openLayer(session, { ...expected, location, format, trusted: true, children });
+}
+
+/** For a stack, --parent names its files in order, and then the parents of the first. */
+async function openStack(
+  session: Session,
+  child: Target,
+  stack: InputStack,
+  expected: Expected,
+): Promise<OpenLayer> {
+  const [{ openInputs }, { movedFiles }] = await Promise.all([
+    import('./inputs.js'),
+    import('../overlay/moved-stack.js'),
+  ]);
+  const [depth, count] = [child.children.length, filesOf(stack).length];
+  const { parent = [] } = child.options;
+  const named = parent.slice(depth, depth + count);
+  const places = movedFiles(
+    stack,
+    child.location,
+    named.map((name) => parseName(name).location),
+  );
+  const now = withFiles(
+    stack,
+    (file, index) => named[index] ?? (places[index] ? spell(places[index]) : file),
+  );
+  const [first] = filesOf(now);
+  return openInputs(session, now, (name, format) => {
+    const options = {
+      ...child.options,
+      parent: name === first ? parent.toSpliced(depth + 1, count - 1) : [],
+    };
+    return (named.includes(name) ? openNamed : follow)(session, child, name, {
+      ...expected,
+      format,
+      options,
+    });
   });
 }
 
@@ -105,16 +153,13 @@ function isAbsent(error: unknown, location: Location): boolean {
 }
 
 /** Tries the names in turn. A wrong parent says more than a missing one, so that is what gets reported. */
-async function findParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
-  const format = request.format?.replace(OWN_FORMAT_PREFIX, '');
-  if (format === STACK_FORMAT) {
-    const { openInputs } = await import('./inputs.js');
-    return openInputs(session, storedInputs(request.state), (name, format) =>
-      follow(session, child, name, format),
-    );
-  }
+async function findParent(
+  session: Session,
+  child: Target,
+  request: ParentRequest,
+  expected: Expected,
+): Promise<OpenLayer> {
   const moved = child.options.parent?.[child.children.length];
-  const children = [...child.children, child.location];
   let failure: unknown;
   const tried = new Set<string>();
   const { member } = child;
@@ -125,9 +170,7 @@ async function findParent(session: Session, child: Target, request: ParentReques
     if (tried.has(place)) continue;
     tried.add(place);
     try {
-      const parent = await (moved
-        ? openLayer(session, { ...namedTarget(session, name, { format }), children, options: child.options })
-        : follow(session, child, name, format));
+      const parent = await (moved ? openNamed : follow)(session, child, name, expected);
       const mismatch = request.mismatch?.(parent);
       if (!mismatch) return parent;
       throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
@@ -146,13 +189,27 @@ async function findParent(session: Session, child: Target, request: ParentReques
   );
 }
 
-async function openParent(session: Session, child: Target, request: ParentRequest): Promise<OpenLayer> {
+async function openParent(
+  session: Session,
+  child: Target,
+  file: SourceDisk,
+  request: ParentRequest,
+): Promise<OpenLayer> {
   if (child.children.length + 1 >= MAX_CHAIN)
     throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
-  const parent = await findParent(session, child, request);
-  // Sampling every plain image of a long chain would slow each start, for a mere warning.
-  if (child.children.length === 0 || mustNotChange(parent))
-    await checkBase(session, parent, request.state, request.names[0] ?? '');
+  const record = requestedRecord(request);
+  const { location, options, covered = false } = child;
+  const expected = {
+    format: formatToOpen(record),
+    disk: record.disk,
+    covered: covered || record.fingerprint !== undefined,
+    options,
+  };
+  const names = request.names.map((name, index) => (index === 0 ? record.name : name));
+  const parent = await (record.stack
+    ? openStack(session, child, record.stack, expected)
+    : findParent(session, child, { ...request, names }, expected));
+  await checkBase(session, { location, record, modified: file.stats?.mtimeMs }, parent, covered);
   return parent;
 }
 
@@ -166,7 +223,7 @@ function openerOf(session: Session, target: Target, around: Omit<Opener, 'option
   return {
     ...around,
     options: target.children.length === 0 ? { onCorrupt, snapshot, disk } : { onCorrupt },
-    parent: (request) => viaParent(() => openParent(session, target, request)),
+    parent: (request) => viaParent(() => openParent(session, target, around.file, request)),
   };
 }
 
@@ -188,6 +245,7 @@ export function layerOf(
     label,
     location: target.location,
     file,
+    files: target.files,
   };
 }
 
@@ -206,7 +264,11 @@ async function openImageIn(session: Session, target: Target, format: string, ope
 async function openFound(session: Session, target: Target, outer: Found): Promise<OpenLayer> {
   const { onCorrupt, disk } = target.options;
   const top = target.children.length === 0;
-  const request = { format: target.format, typed: top, options: top ? { onCorrupt, disk } : { onCorrupt } };
+  const request = {
+    format: target.format,
+    typed: top,
+    options: { onCorrupt, disk: top ? disk : target.disk },
+  };
   const { found, format } = await peel(session, outer, request);
   const inner = { ...target, member: found.member };
   const opener = openerOf(session, inner, found.around);
@@ -220,10 +282,14 @@ async function openFound(session: Session, target: Target, outer: Found): Promis
 
 /** Opens an image and its chain, read-only. */
 export async function openLayer(session: Session, asked: Target): Promise<OpenLayer> {
-  const target = { ...asked, location: await enterFolder(asked.location) };
+  const target = {
+    ...asked,
+    location: await enterFolder(asked.location),
+    files: new Map<string, FileFacts>(),
+  };
   const { location } = target;
   try {
-    const file = session.own(await openBytes(session, location, target.trusted));
+    const file = session.own(await openBytes(session, location, target.trusted, target.files));
     const found = fileAt(location, { ...folderAround(session, target), file });
     return await openFound(session, target, { ...found, shownName: fileNameOf(asked.location) });
   } catch (error) {

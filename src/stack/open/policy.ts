@@ -3,6 +3,7 @@ import type { Stats } from 'node:fs';
 import { realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../../disk/error.js';
+import { pasteable } from '../../disk/text.js';
 import type { AccessOptions } from '../../options/image.js';
 import {
   describe,
@@ -132,7 +133,7 @@ async function allowed(to: Location, prefixes: string[] = []): Promise<boolean> 
 function prefixFor(to: Location): string {
   const shown = describe(to);
   if (to.kind === 'qemu' && shown !== to.spec) return 'with that name in full';
-  return /^[\w@%+=:,./-]+$/.test(shown) ? shown : `'${shown.replaceAll("'", "'\\''")}'`;
+  return pasteable(shown);
 }
 
 /** Why a member of an archive may not have another as its parent. */

@@ -5,23 +5,39 @@ import { readBytes } from '../../disk/io.js';
 import { openSource } from '../../sources/index.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, fileNameOf, resolvePath, type Location } from '../../sources/location.js';
+import type { FileFacts } from '../chain.js';
 import type { Session } from '../session.js';
 import type { Around } from './found.js';
 import { PartPool } from './parts.js';
 import { checkReference, type Reference } from './policy.js';
 
-/** Opens the bytes at a location, and notes them as an input of the session. The caller closes them. */
-export async function openBytes(session: Session, location: Location, devices: boolean): Promise<SourceDisk> {
+/** Opens the bytes at a location, and notes them as an input of the session and among `files`. The caller closes them. */
+export async function openBytes(
+  session: Session,
+  location: Location,
+  devices: boolean,
+  files?: Map<string, FileFacts>,
+): Promise<SourceDisk> {
   const file = await openSource(location, session, { devices, lock: !session.options.forceShare });
   const path = location.kind === 'file' ? location.path : undefined;
-  session.sources.set(describe(location), { size: file.size, path });
+  const { size, stats, version } = file;
+  session.sources.set(describe(location), { size, path });
+  files?.set(describe(location), {
+    size,
+    version,
+    modified: stats?.isFile() ? Math.round(stats.mtimeMs) : undefined,
+  });
   return file;
 }
 
 /** `guessed` is set for a parent whose format nobody vouches for. */
 export function folderAround(
   session: Session,
-  { location: from, guessed = false }: { location: Location; guessed?: boolean },
+  {
+    location: from,
+    guessed = false,
+    files,
+  }: { location: Location; guessed?: boolean; files?: Map<string, FileFacts> },
 ): Omit<Around, 'file'> {
   const check = (to: Location, role: Reference['role']): Promise<boolean> =>
     checkReference({ from, to, role, guessed }, session.options);
@@ -33,7 +49,7 @@ export function folderAround(
     log: session.log,
     async sibling(path) {
       const to = resolvePath(path, from);
-      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part')));
+      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part'), files));
     },
     async list(folder = '.') {
       const place = resolvePath(folder, from);

@@ -1,16 +1,19 @@
 // An overlay that the user names beside the image, or a temporary one.
-import { basename, resolve } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
 import { explain, hasCode, misuse, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Opener } from '../../formats/format.js';
 import { createQcow2 } from '../../formats/qcow2/create/empty.js';
-import { readHeader, withBacking } from '../../formats/qcow2/metadata/header.js';
+import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { open as openQcow2 } from '../../formats/qcow2/index.js';
-import { withState } from '../../formats/qcow2/metadata/state.js';
+import { exactSize } from '../../formats/qcow2/metadata/state.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
+import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
-import { changedBase, otherBase, recordBase } from './base.js';
+import { otherBase, problemWith, warnOfBase } from './check-base.js';
+import { recordOf, storedForm } from './record.js';
+import { storeRecord } from './store-record.js';
 import type { OpenLayer } from '../chain.js';
 import { layerOf, openerFor } from '../open/layer.js';
 import { newFile } from '../files/new-file.js';
@@ -34,46 +37,52 @@ export interface Opened {
   confirm?: () => Promise<void>;
 }
 
-async function holdsNothing(disk: Disk): Promise<boolean> {
+async function holdsNothing({ disk, file }: OpenLayer): Promise<boolean> {
+  if ((await readHeader(file)).header.snapshotCount > 0) return false;
   for await (const { depth, kind } of disk.extents(0, disk.size))
     if (depth === 0 && kind !== 'hole') return false;
   return true;
 }
 
 async function create(session: Session, request: OverlayRequest, replace: boolean): Promise<Opened> {
-  const { path, base, stack, writeback } = request;
+  const { path, base, stack, disk, writeback } = request;
   const { file, publish } = await newFile(session, path, { replace });
-  await createQcow2(file, { size: base.disk.size, ...(await recordBase(path, base, { stack })) });
+  const { size } = base.disk;
+  const { backing, state } = storedForm(await recordOf(path, base, { stack, disk }));
+  await createQcow2(file, { size, backing, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
   return { layer, confirm: publish };
 }
 
 async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
-  const { path, base, stack, writeback } = request;
+  const { path, base, stack, disk, writeback } = request;
   const target = qcow2At(path);
-  let verdict = 'same' as Verdict;
+  let verdict: Verdict = { likeness: 'same', outdated: false };
   const parent: Opener['parent'] = async (asked) => {
-    verdict = await compareWithRecordedBase(session, request, asked);
+    verdict = await compareWithRecordedBase(session, request, asked, file.stats.mtimeMs);
     return base;
   };
-  async function unlessBaseChanged<L extends OpenLayer>(layer: L): Promise<L> {
-    if (verdict !== 'changed' || (await holdsNothing(layer.disk))) return layer;
-    throw otherBase(changedBase(base));
+  /** Returns whether the base is to be recorded anew. An overlay that holds nothing fits any content. */
+  async function judge(layer: OpenLayer): Promise<boolean> {
+    const { likeness, outdated } = verdict;
+    if (likeness === 'same') return outdated;
+    if (await holdsNothing(layer)) return true;
+    if (likeness === 'different') throw otherBase(problemWith(base, likeness));
+    warnOfBase(session, target.location, base, problemWith(base, likeness));
+    return outdated;
   }
   if (request.use === 'read') {
     const opener = { ...openerFor(session, target, file), options: {}, parent };
-    return {
-      layer: await unlessBaseChanged(layerOf(session, target, opener, 'qcow2', await openQcow2(opener))),
-    };
+    const layer = layerOf(session, target, opener, 'qcow2', await openQcow2(opener));
+    await judge(layer);
+    return { layer };
   }
-  const layer = await unlessBaseChanged(
-    await openQcow2Layer(session, target, file as WritableFile, { writeback, parent }),
-  );
+  const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
   async function confirm(): Promise<void> {
-    const { backing, state } = await recordBase(path, base, { stack });
-    await layer.disk.changeHeader((header) => withState(withBacking(header, backing), state));
+    const record = await recordOf(path, base, { stack, disk });
+    await storeRecord((change) => layer.disk.changeHeader(change), record);
   }
-  return { layer, confirm: verdict === 'same' ? undefined : confirm };
+  return { layer, confirm: (await judge(layer)) ? confirm : undefined };
 }
 
 async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {
@@ -108,15 +117,12 @@ export async function openOverlay(session: Session, asked: OverlayRequest): Prom
   }
 }
 
-/** The file loses its name at once, so nothing is left however the process ends; nor is it worth syncing. */
+/** An overlay that ends with the session. */
 export async function openEphemeral(session: Session, base: OpenLayer): Promise<OpenLayer> {
-  // Not /tmp, which is often memory.
-  const tmpdir = process.env.TMPDIR || '/var/tmp';
-  const { fileSync } = (await import('tmp')).default;
+  const tmpdir = temporaryFolder();
+  const name = join(tmpdir, 'ephemeral');
   try {
-    const { name, removeCallback } = fileSync({ tmpdir, prefix: 'vdmount', discardDescriptor: true });
-    const file = session.own(await openWritableFile(name, { lock: false }).finally(removeCallback));
-    file.flush = async () => {};
+    const file = session.own(await namelessFile(tmpdir));
     const { size } = base.disk;
     await createQcow2(file, { size, backing: { name: basename(name) }, state: { ...base.state, size } });
     const layer = await openQcow2Layer(session, qcow2At(name), file, {

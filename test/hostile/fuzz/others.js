@@ -18,7 +18,7 @@ import { CacheEntry, readLatest } from '../../../dist/sources/remote/cache/entry
 import { BLOCK } from '../../../dist/sources/remote/cache/layout.js';
 import { parseProfile } from '../../../dist/sources/remote/profile.js';
 import { objectUrl, readSettings } from '../../../dist/sources/s3/settings.js';
-import { storedInputs } from '../../../dist/stack/overlay/base.js';
+import { readRecord } from '../../../dist/stack/overlay/record.js';
 import { openInputs } from '../../../dist/stack/open/inputs.js';
 import { checkReference } from '../../../dist/stack/open/policy.js';
 import { VIEWS } from '../../../dist/views/table.js';
@@ -57,7 +57,8 @@ export async function name({ files, next }) {
 
 export async function overlayState({ seed, files }) {
   const data = Buffer.concat([seed.head, await whole(files, 'state')]);
-  const stack = storedInputs(stateOf({ extensions: [{ type: EXTENSION.state, data }] }));
+  const state = stateOf({ extensions: [{ type: EXTENSION.state, data }] });
+  const { stack } = readRecord({ backing: { name: 'base.raw', format: 'vdmount-stack' }, state });
   const open = async () => ({ disk: zeros(2 ** 20), label: 'input', format: 'raw' });
   const { disk } = await openInputs({ sources: new Map(), own() {} }, stack, open);
   if (!Number.isSafeInteger(disk.size)) fault(`the size is ${disk.size}`);

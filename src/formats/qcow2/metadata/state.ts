@@ -1,11 +1,20 @@
 // vdmount's own header extension: a version, flags, and JSON. Keys that we do not know are kept.
 import { damaged, unsupported } from '../../../disk/error.js';
+import { SECTOR } from '../../../disk/units.js';
 import type { OverlayState } from '../../format.js';
 import { HeaderFullError, type HeaderStore } from './header-store.js';
 import { extensionOf, withExtension, type Header } from './header.js';
 import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION } from '../layout.js';
 
-const TYPES = { uuid: 'string', size: 'number', containers: 'object', base: 'object', inputs: 'object' };
+const TYPES = {
+  uuid: 'string',
+  size: 'number',
+  containers: 'object',
+  base: 'object',
+  inputs: 'object',
+  backup: 'object',
+  backedUp: 'object',
+};
 
 function parse(header: Header): { flags: number; state: OverlayState } {
   const data = extensionOf(header, EXTENSION.state);
@@ -38,6 +47,11 @@ export function stateOf(header: Header): OverlayState {
 export function withState(header: Header, changes: OverlayState): Header {
   const { flags, state } = parse(header);
   return encode(header, flags, { ...state, ...changes });
+}
+
+/** The state's `size` for a disk of this size. */
+export function exactSize(size: number): number | undefined {
+  return size % SECTOR === 0 ? undefined : size;
 }
 
 export function mayLeak(header: Header): boolean {
