@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
-    globalSetup: ['test/support/build.ts'],
+    globalSetup: ['test/support/build.ts', 'test/support/cache-home.ts'],
     exclude: ['test/long/**'],
     testTimeout: 120_000,
     hookTimeout: 120_000,

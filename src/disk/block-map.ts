@@ -39,7 +39,7 @@ export interface BlockMap {
    */
   locate(offset: number, length: number): AnyRun | Promise<AnyRun>;
   /** Drops the format's caches. The files and the parent belong to whoever opened them. */
-  close?(): void;
+  close?(): void | Promise<void>;
 }
 
 function continues(run: AnyRun, next: AnyRun): boolean {
@@ -119,7 +119,7 @@ export class MappedDisk implements Disk {
     this.#closed = true;
     await Promise.all(this.#lookingAhead);
     await this.#packed.close();
-    this.map.close?.();
+    await this.map.close?.();
   }
 
   #follow(offset: number, length: number): void {

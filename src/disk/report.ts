@@ -28,3 +28,6 @@ export function newCounters(): Counters {
 
 /** Told how far a long job has come, in bytes. */
 export type Progress = (done: number, total: number) => void;
+
+/** The field `pass` of a log line, while a compressed file is read through. `total` is 0 if there is no telling. */
+export type PassProgress = { title: string; done: number; total: number } | 'ended';

@@ -1,5 +1,6 @@
 // Every format and wrapper that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
 import { AFD, probeAff } from './aff/probe.js';
+import { probeBzip2, probeGzip, probeXz, probeZstd } from './compressed/probe.js';
 import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format, Probe } from './format.js';
 import { probeOva } from './ova/probe.js';
@@ -79,6 +80,10 @@ export const FORMATS: FormatEntry[] = [
 export const WRAPPERS: WrapperEntry[] = [
   // The parts of a set have no signature. They are told by their names and neighbours, before anything else.
   { name: 'split', probe: () => false, load: () => import('./split/index.js') },
+  { name: 'xz', probe: probeXz, load: () => import('./compressed/xz.js') },
+  { name: 'zstd', probe: probeZstd, load: () => import('./compressed/zstd.js') },
+  { name: 'gzip', probe: probeGzip, load: () => import('./compressed/gzip.js') },
+  { name: 'bzip2', probe: probeBzip2, load: () => import('./compressed/bzip2.js') },
   { name: 'ova', probe: probeOva, load: () => import('./ova/index.js') },
 ];
 

@@ -1,16 +1,12 @@
 // A wrapper holds files, where a format holds a disk. What comes out of a wrapper is recognised again.
+import type { Unpacking } from '../disk/compression/unpacking.js';
 import type { Disk } from '../disk/disk.js';
-import type { CacheOptions } from '../options/cache.js';
 import type { Image, Opener } from './format.js';
 
 /** The wrapper's file and its surroundings. */
 export interface WrapperOpener extends Omit<Opener, 'parent'> {
-  /**
-   * Names these exact bytes from one run to the next, for what is cached about them. Absent if their
-   * source cannot tell whether they have changed. It may hold a secret, so store only its hash.
-   */
-  readonly identity?: string;
-  readonly cache: Readonly<CacheOptions>;
+  /** For the readers of compressed data in `disk/compression`. */
+  readonly unpacking: Unpacking;
   /** Aborted when the user interrupts, or the image closes. */
   readonly signal: AbortSignal;
 }

@@ -4,6 +4,7 @@ import type { OptionTable } from './declare.js';
 import { ACCESS_OPTIONS, IMAGE_OPTIONS, READING_OPTIONS, SHARING_OPTIONS } from './image.js';
 import { AUDIT_OPTIONS, CONFIG_OPTIONS, FUSE_OPTIONS, LOG_OPTIONS, WRITE_OPTIONS } from './mount.js';
 import { REMOTE_OPTIONS } from './remote.js';
+import { UNPACK_OPTIONS } from './unpack.js';
 import { VIEW_OPTIONS } from './view.js';
 import { CACHE_FILE_OPTIONS, INPUT_OPTIONS } from './xmount.js';
 
@@ -14,6 +15,7 @@ export type Sections = Record<string, OptionTable>;
 export const OPEN_SECTIONS: Sections = {
   'Image options:': { ...IMAGE_OPTIONS, ...ACCESS_OPTIONS },
   'Remote options:': { ...REMOTE_OPTIONS, ...CACHE_OPTIONS },
+  'Options for compressed files:': UNPACK_OPTIONS,
 };
 
 export const MOUNT_SECTIONS: Sections = {

@@ -4,10 +4,11 @@ import type { SourceDisk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
 import { newCounters, silentLog, type Counters, type Log } from '../disk/report.js';
 import type { ImageOptions, SharingOptions } from '../options/image.js';
+import type { UnpackOptions } from '../options/unpack.js';
 import type { SourceContext, SourceOptions } from '../sources/source.js';
 
 /** What holds for every image of a session. What belongs to one image goes with its `Target`. */
-export interface SessionOptions extends SourceOptions, SharingOptions {
+export interface SessionOptions extends SourceOptions, SharingOptions, UnpackOptions {
   /** Stops the work, with the signal's reason as the error. */
   signal?: AbortSignal;
   log?: Log;

@@ -9,11 +9,6 @@ import { convert, dmg, MiB } from './images.js';
 const bytes = diskLike(65_536);
 
 test.each([
-  ['gzip file', 'gzip -9 <disk.raw >packed'],
-  ['gzip file', 'gzip -c disk.raw >packed'],
-  ['xz file', 'xz -0 <disk.raw >packed'],
-  ['bzip2 file', 'bzip2 <disk.raw >packed'],
-  ['zstd file', 'zstd <disk.raw >packed'],
   ['zip archive', 'zip -q -0 - disk.raw >packed'],
   ['tar archive', 'tar cf packed disk.raw'],
   ['AFF4', 'echo aff4://1 >container.description; zip -q -0 - container.description disk.raw >packed'],

@@ -1,13 +1,12 @@
 // The stream decoders, on what the compressors' own programs wrote.
-import { execFileSync } from 'node:child_process';
 import { deflateRawSync } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { FILTER } from '../../src/disk/compression/method.js';
 import { expectBytes, noise } from '../support/data.js';
+import { pack } from './packers.js';
 
 const text = Buffer.from(noise(600_000).toString('hex'));
 const small = text.subarray(0, 30_000);
-const pack = (command, input) => execFileSync('sh', ['-c', command], { input, maxBuffer: 2 ** 26 });
 const PACKERS = { gzip: 'gzip -1', bzip2: 'bzip2 -1', zstd: 'zstd -1', xz: 'xz -0' };
 
 /** Reuses its memory, as a disk's chunks do. */

@@ -89,13 +89,16 @@ test('of several disks the first is shown, with a warning that lists them', asyn
   await expect(openImage(path, { disk: '3' })).rejects.toThrow('has no disk 3');
 });
 
+test('a disk may be compressed', async () => {
+  await expectImage(await pack({ ...OVF, 'd.vmdk.gz': gzipSync(DISK) }), BYTES);
+});
+
 test('a tar that is no OVA is a raw disk', async () => {
   const path = await pack({ 'notes.txt': 'see vm.ovf\n', 'd.vmdk': DISK });
   await expectImage(path, readFileSync(path));
 });
 
 test.each([
-  ['packed/d.vmdk.gz: this is a gzip', { 'd.vmdk.gz': gzipSync(DISK) }],
   ['packed/d.vmdk: it is damaged', { 'd.vmdk': noise(4096) }],
   ['holds no disk', { 'cd.iso': noise(4096) }],
   ['a chunk of d.vmdk is missing', { 'd.vmdk.000000000': 'a', 'd.vmdk.000000002': 'c' }],

@@ -51,6 +51,8 @@ function open(method: Method): DecoderHandle {
 export class ShimDecoder implements StreamDecoder {
   /** Set if the last `fill` stopped at one. */
   checkpoint?: Checkpoint;
+  /** How many stored bytes it had taken when a stream last ended. */
+  endOfStream = 0;
   readonly #input: Input;
   /** Of the stream that is being decoded. None between streams. */
   #handle?: DecoderHandle;
@@ -125,6 +127,7 @@ export class ShimDecoder implements StreamDecoder {
     if (this.#trailer > 0 && (await this.#input.peek(this.#trailer)).length < this.#trailer) throw cutShort();
     this.#input.skip(this.#trailer);
     this.#trailer = 0;
+    this.endOfStream = this.#input.position;
     this.#ended = this.options.single || !(await nextMember(this.method, this.#input, this.options.note));
   }
 

@@ -6,7 +6,11 @@ import { filledAhead } from './input.js';
 import type { Chunks, Method, StreamDecoder, StreamOptions } from './method.js';
 import { ShimDecoder } from './shim-decoder.js';
 
-async function openDecoder(method: Method, stored: Chunks, options: StreamOptions): Promise<StreamDecoder> {
+export async function openDecoder(
+  method: Method,
+  stored: Chunks,
+  options: StreamOptions,
+): Promise<StreamDecoder> {
   if (nativeDecoder) return new ShimDecoder(method, stored, options);
   return (await import('./portable-decoder.js')).portableDecoder(method, stored, options);
 }
@@ -28,16 +32,23 @@ export async function* decodeStream(
   }
 }
 
+/** Fills `into` with the next bytes of a block of `size`. After its last ones, the stream must end. */
+export async function fillBlock(
+  decoder: StreamDecoder,
+  into: Buffer,
+  done = 0,
+  size = into.length,
+): Promise<void> {
+  const made = await decoder.fill(into);
+  if (made < into.length) throw damaged(`it holds ${done + made} bytes, not ${size}`);
+  if (done + made === size && (await decoder.fill(Buffer.alloc(1))) > 0)
+    throw damaged(`it holds more than ${size} bytes`);
+}
+
 /** Decodes one stream that must fill `into` exactly. What follows it is not looked at. */
 export async function decodeExactly(method: Method, stored: Chunks, into: Buffer): Promise<void> {
   const decoder = await openDecoder(method, stored, { single: true });
-  try {
-    const made = await decoder.fill(into);
-    if (made < into.length) throw damaged(`it holds ${made} bytes, not ${into.length}`);
-    if ((await decoder.fill(Buffer.alloc(1))) > 0) throw damaged(`it holds more than ${into.length} bytes`);
-  } finally {
-    await decoder.close();
-  }
+  await fillBlock(decoder, into).finally(() => decoder.close());
 }
 
 /** For blocks that are each a whole stream. */

@@ -12,8 +12,13 @@ export interface Found {
   facts: [name: string, value: string][];
   /** What a mount's files are named after. */
   shownName: string;
-  /** See `WrapperOpener`. */
+  /**
+   * Names these exact bytes from one run to the next, for what is cached about them. Absent if their
+   * source cannot tell whether they have changed. It may hold a secret, so store only its hash.
+   */
   identity?: string;
+  /** The size of the files that its wrappers were read from. */
+  outerSize?: number;
   /** Set if it lies in an archive. */
   member?: Member;
 }

@@ -47,23 +47,29 @@ async function unwrap(
   const { around, member } = found;
   // What comes out depends on every file that the wrapper reads. Members are covered by their archive.
   const stamps = [found.identity];
+  let outerSize = found.outerSize ?? around.file.size;
   async function sibling(path: string): Promise<Disk> {
     const file = await around.sibling(path);
-    if (!member) stamps.push(stampOf(file));
+    if (member) return file;
+    stamps.push(stampOf(file));
+    outerSize += file.size;
     return file;
   }
-  const { signal, options: cache } = session;
-  const wrapper = await entry.load();
-  const inside = await wrapper.unwrap({
-    ...around,
-    sibling,
-    options,
+  const { signal, log } = session;
+  const [wrapper, { unpackingFor }] = await Promise.all([entry.load(), import('../unpack-cache/index.js')]);
+  const { label } = around;
+  const unpacking = unpackingFor({
+    label,
     identity: found.identity,
-    cache,
+    outerSize,
+    options: session.options,
+    log,
     signal,
   });
+  const inside = await wrapper.unwrap({ ...around, sibling, options, unpacking, signal });
   const next: Found = {
     ...found,
+    outerSize,
     wrappers: [...found.wrappers, entry.name],
     facts: [...found.facts, ...(inside.facts ?? [])],
     identity: stamps.every(Boolean) ? [...stamps, entry.name].join('\n') : undefined,

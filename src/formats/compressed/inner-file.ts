@@ -1,0 +1,34 @@
+// What the four kinds of compressed file have in common.
+import { indexedDisk, largestBlock, MAX_BLOCK, type BlockIndex } from '../../disk/compression/indexed.js';
+import { unpackOnce, type Packed } from '../../disk/compression/unpack-once.js';
+import type { Disk } from '../../disk/disk.js';
+import { salvageFor } from '../../disk/salvage.js';
+import { formatSize } from '../../disk/units.js';
+import type { InnerFile, WrapperOpener } from '../wrapper.js';
+import { innerName, type Compressor } from './probe.js';
+
+export function innerFile({ name }: WrapperOpener, kind: Compressor, file: Disk, how?: string): InnerFile {
+  return { file, name: innerName(kind, name), facts: [['Compression', how ? `${kind}, ${how}` : kind]] };
+}
+
+/** Nothing if the blocks are too few or too large for that to pay. */
+export function inPlace(opener: WrapperOpener, kind: Compressor, index: BlockIndex): InnerFile | undefined {
+  const [count, largest] = [index.ends.length, largestBlock(index)];
+  if (count < 2 || largest > MAX_BLOCK || largest === index.ends.at(-1)) return undefined;
+  const file = indexedDisk(opener.unpacking, index, salvageFor(opener));
+  return innerFile(opener, kind, file, `read in place: ${count} blocks of up to ${formatSize(largest)}`);
+}
+
+export async function unpacked(
+  opener: WrapperOpener,
+  kind: Compressor,
+  sizes: Pick<Packed, 'size' | 'likelySize'> = {},
+): Promise<InnerFile> {
+  const file = await unpackOnce(opener.unpacking, {
+    name: kind,
+    stored: opener.file,
+    method: kind,
+    ...sizes,
+  });
+  return innerFile(opener, kind, file, 'unpacked into the cache');
+}
