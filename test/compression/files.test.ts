@@ -99,7 +99,7 @@ test('bytes after a gzip stream are spoken of each time', async () => {
     Buffer.concat([gzipSync(SMALL), Buffer.from('# fake certificate')]),
   );
   for (let time = 0; time < 2; time++)
-    expect((await vdmount(['info', path])).stderr).toContain(
+    expect((await vdmount(['map', '--output=json', path])).stderr).toContain(
       'the 18 bytes after the end of its compressed data',
     );
   await expectImage(path, SMALL);
