@@ -14,6 +14,13 @@ export async function joinAll(work: Promise<unknown>[]): Promise<void> {
   }
 }
 
+/** Waits for `work`, but no longer than `ms`. Tells whether it was done by then. */
+export function settlesWithin(ms: number, work: Promise<unknown>): Promise<boolean> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<boolean>((resolve) => (timer = setTimeout(resolve, ms, false)));
+  return Promise.race([work.then(() => true), late]).finally(() => clearTimeout(timer));
+}
+
 /** Reads a structure into a new buffer. `what` names it if the file is too short to hold it. */
 export async function readBytes(disk: Disk, offset: number, length: number, what: string): Promise<Buffer> {
   if (!(offset >= 0 && length >= 0 && offset + length <= disk.size)) {

@@ -49,6 +49,12 @@ export class TableCache<T extends { byteLength: number } = Buffer> {
     else await this.#loading.get(key)?.then(change, () => {});
   }
 
+  /** Resolves once the pages that are on their way now have arrived, and those who wait for them have gone on. */
+  async loaded(): Promise<void> {
+    await Promise.allSettled(this.#loading.values());
+    await new Promise(setImmediate);
+  }
+
   clear(): void {
     for (const page of [...this.#pages.values()]) recent.delete(page);
   }

@@ -1,4 +1,5 @@
 // What a way of talking to the kernel is given, and what it gives back.
+import { settlesWithin } from '../disk/io.js';
 import type { TreeEntry } from '../disk/tree.js';
 import type { Files } from './files.js';
 import type { Settings } from './options.js';
@@ -36,7 +37,5 @@ export function signal(): { promise: Promise<void>; resolve: () => void } {
 
 /** Waits for `work`, but no longer than `ms`. */
 export async function atMost(ms: number, work: Promise<unknown>): Promise<void> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise((resolve) => (timer = setTimeout(resolve, ms)));
-  await Promise.race([work, late]).finally(() => clearTimeout(timer));
+  await settlesWithin(ms, work);
 }

@@ -1,5 +1,7 @@
-// Changes to bitmaps, as parts of a rewrite.
+// Changes to bitmaps, as parts of a draft.
 import { VdmountError } from '../../../disk/error.js';
+import { pause } from '../../../disk/io.js';
+import { Marks } from '../../../disk/marks.js';
 import { printable } from '../../../disk/text.js';
 import {
   bitmapClusters,
@@ -8,7 +10,6 @@ import {
   flawOf,
   isEnabled,
   isUsableGranularity,
-  Marks,
   readBitmaps,
   type Bitmap,
 } from '../metadata/bitmaps.js';
@@ -23,14 +24,14 @@ import {
   EXTENSION,
   POINTER_SIZE,
 } from '../layout.js';
-import type { Rewrite } from './rewrite.js';
+import type { Draft } from './draft.js';
 
-type Ranges = AsyncIterable<[start: number, end: number]> | Iterable<[start: number, end: number]>;
+export type Ranges = AsyncIterable<[start: number, end: number]> | Iterable<[start: number, end: number]>;
 
 const [FINEST_DEFAULT_BITS, COARSEST_DEFAULT_BITS] = [12, 16];
 
 /** Replaces the directory. */
-export async function setBitmaps(draft: Rewrite, bitmaps: Bitmap[]): Promise<void> {
+export async function setBitmaps(draft: Draft, bitmaps: Bitmap[]): Promise<void> {
   const directory = encodeBitmaps(bitmaps);
   if (bitmaps.length > BITMAP_LIMITS.count || directory.length > BITMAP_LIMITS.directoryBytes) {
     throw new VdmountError('ENOSPC', 'the image cannot hold more bitmaps');
@@ -45,7 +46,7 @@ export async function setBitmaps(draft: Rewrite, bitmaps: Bitmap[]): Promise<voi
 }
 
 /** The bitmap with exactly the given ranges set, for a disk of the draft's size. */
-export async function withRanges(draft: Rewrite, bitmap: Bitmap, ...sources: Ranges[]): Promise<Bitmap> {
+export async function withRanges(draft: Draft, bitmap: Bitmap, ...sources: Ranges[]): Promise<Bitmap> {
   const { clusterSize } = draft;
   const { size } = draft.header;
   const tableEntries = bitmapClusters(draft.header, bitmap.granularityBits);
@@ -56,30 +57,43 @@ export async function withRanges(draft: Rewrite, bitmap: Bitmap, ...sources: Ran
     );
   }
   const marks = new Marks(bitmap.granularityBits, clusterSize);
-  for (const ranges of sources)
-    for await (const [start, end] of ranges) marks.mark(start, Math.min(size, end));
+  for (const ranges of sources) {
+    for await (const [start, end] of ranges) {
+      marks.mark(start, Math.min(size, end));
+      await pause();
+    }
+  }
+  return withMarks(draft, bitmap, marks);
+}
+
+/** The bitmap with exactly the bits of `marks`, whose pages are clusters. */
+export async function withMarks(draft: Draft, bitmap: Bitmap, marks: Marks): Promise<Bitmap> {
+  const tableEntries = bitmapClusters(draft.header, bitmap.granularityBits);
   const table = Buffer.alloc(tableEntries * POINTER_SIZE);
-  for (const [index, bits] of marks.clusters) {
+  for (const [index, bits] of marks.pages) {
     writePointer(table, index * POINTER_SIZE, { host: await draft.put(bits), copied: false });
   }
   return { ...bitmap, tableEntries, tableOffset: await draft.put(table) };
 }
 
+/** For a new bitmap, with `granularity` bytes to a bit if that is given. */
+export function granularityBitsFor({ clusterBits }: Header, granularity?: number): number {
+  if (granularity === undefined)
+    return Math.max(FINEST_DEFAULT_BITS, Math.min(COARSEST_DEFAULT_BITS, clusterBits));
+  if (isUsableGranularity(Math.log2(granularity))) return Math.log2(granularity);
+  throw new VdmountError('EINVAL', 'the granularity must be a power of two from 512 to 2G');
+}
+
 /** A new bitmap: enabled, and with no bit set. */
-export function newBitmap(draft: Rewrite, name: string, granularity?: number): Promise<Bitmap> {
-  const { version, clusterBits } = draft.header;
-  const granularityBits =
-    granularity === undefined
-      ? Math.max(FINEST_DEFAULT_BITS, Math.min(COARSEST_DEFAULT_BITS, clusterBits))
-      : Math.log2(granularity);
+export function newBitmap(draft: Draft, name: string, granularity?: number): Promise<Bitmap> {
+  const { version } = draft.header;
   const storedName = Buffer.from(name);
   const nameLength = storedName.length;
   const refuse = (why: string): VdmountError => new VdmountError('EINVAL', why);
   if (version < 3) throw refuse('bitmaps need compat=1.1: run vdmount amend -o compat=1.1');
   if (nameLength === 0 || nameLength > BITMAP_LIMITS.name)
     throw refuse(`a bitmap's name takes 1 to ${BITMAP_LIMITS.name} bytes`);
-  if (!isUsableGranularity(granularityBits))
-    throw refuse('the granularity must be a power of two from 512 to 2G');
+  const granularityBits = granularityBitsFor(draft.header, granularity);
   const unplaced = { at: 0, tableOffset: 0, tableEntries: 0, extraLength: 0, extra: Buffer.alloc(0) };
   return withRanges(draft, {
     ...unplaced,
@@ -93,7 +107,7 @@ export function newBitmap(draft: Rewrite, name: string, granularity?: number): P
 }
 
 /** Fits the bitmaps of the image `old` to the draft's size, and has the enabled ones note a change from `changedFrom` on. */
-export async function refitBitmaps(draft: Rewrite, old: Header, changedFrom: number): Promise<void> {
+export async function refitBitmaps(draft: Draft, old: Header, changedFrom: number): Promise<void> {
   const bitmaps = await readBitmaps(draft.file, old);
   for (const [index, bitmap] of bitmaps.entries()) {
     if (!isEnabled(bitmap) && draft.header.size === old.size) continue;

@@ -20,6 +20,8 @@ import {
   POINTER_SIZE,
   SNAPSHOT_EXTRA,
 } from '../layout.js';
+import type { L1 } from '../read/tables.js';
+import type { Draft } from './draft.js';
 import type { Rewrite } from './rewrite.js';
 import { encodeSnapshots, findSnapshot, readSnapshots, type Snapshot } from '../metadata/snapshots.js';
 import { stateOf, withState } from '../metadata/state.js';
@@ -28,11 +30,11 @@ const LONGEST_NAME = 255;
 /** After the two sizes comes an instruction count, all ones where there is none. */
 const NO_INSTRUCTION_COUNT = Buffer.alloc(8, 0xff);
 
-export async function snapshotsOf({ file, header }: Rewrite): Promise<Snapshot[]> {
+export async function snapshotsOf({ file, header }: Draft): Promise<Snapshot[]> {
   return (await readSnapshots(file, header)).snapshots;
 }
 
-export async function setSnapshots(draft: Rewrite, snapshots: Snapshot[]): Promise<void> {
+export async function setSnapshots(draft: Draft, snapshots: Snapshot[]): Promise<void> {
   const table = encodeSnapshots(snapshots);
   if (snapshots.length > LIMITS.snapshots || table.length > LIMITS.snapshotTableBytes) {
     throw new VdmountError('ENOSPC', 'the image cannot hold more snapshots');
@@ -40,7 +42,8 @@ export async function setSnapshots(draft: Rewrite, snapshots: Snapshot[]): Promi
   draft.set({ snapshotCount: snapshots.length, snapshotsOffset: await draft.put(table) });
 }
 
-export async function createSnapshot(draft: Rewrite, name: string): Promise<void> {
+/** Adds an entry to the table of snapshots. `storeL1` makes the snapshot's L1 table. */
+export async function addSnapshot(draft: Draft, name: string, storeL1: () => Promise<L1>): Promise<void> {
   const { header } = draft;
   if (geometryOf(header).external) throw unsupported('an image with a data file cannot hold snapshots');
   if (!name || Buffer.byteLength(name) > LONGEST_NAME) {
@@ -50,7 +53,7 @@ export async function createSnapshot(draft: Rewrite, name: string): Promise<void
   const now = Date.now();
   const id = String(snapshots.reduce((most, { id }) => Math.max(most, Number.parseInt(id) || 0), 0) + 1);
   snapshots.push({
-    ...(await draft.copyL1(header)),
+    ...(await storeL1()),
     ...{ id, name, stored: Buffer.from(id + name), idLength: id.length, nameLength: Buffer.byteLength(name) },
     ...{ extraLength: 0, guestClock: 0n, stateSize: 0 },
     size: header.size,
@@ -61,9 +64,20 @@ export async function createSnapshot(draft: Rewrite, name: string): Promise<void
   await setSnapshots(draft, snapshots);
 }
 
-export async function deleteSnapshot(draft: Rewrite, name: string): Promise<void> {
+/** Takes an entry out of the table of snapshots, and returns it. */
+export async function removeSnapshot(draft: Draft, name: string): Promise<Snapshot> {
   const snapshots = await snapshotsOf(draft);
-  await setSnapshots(draft, snapshots.toSpliced(snapshots.indexOf(findSnapshot(snapshots, name)), 1));
+  const snapshot = findSnapshot(snapshots, name);
+  await setSnapshots(draft, snapshots.toSpliced(snapshots.indexOf(snapshot), 1));
+  return snapshot;
+}
+
+export function createSnapshot(draft: Rewrite, name: string): Promise<void> {
+  return addSnapshot(draft, name, () => draft.copyL1(draft.header));
+}
+
+export async function deleteSnapshot(draft: Rewrite, name: string): Promise<void> {
+  await removeSnapshot(draft, name);
 }
 
 /** Any byte may change, so the enabled bitmaps note them all. */

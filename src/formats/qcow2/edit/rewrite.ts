@@ -15,6 +15,7 @@ import {
   writePointer,
   type Entry,
 } from '../metadata/entry.js';
+import type { Draft } from './draft.js';
 import { inconsistent } from '../write/guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, hasFeature, type Header } from '../metadata/header.js';
@@ -30,8 +31,7 @@ export interface RewriteOptions {
   signal?: AbortSignal;
 }
 
-export class Rewrite {
-  /** The header that the image will get. */
+export class Rewrite implements Draft {
   header: Header;
   readonly clusterSize: number;
   readonly #old: Header;
@@ -86,7 +86,6 @@ export class Rewrite {
     return takeCensus(this.file, this.header, report, { signal });
   }
 
-  /** Stores bytes in free clusters, and returns their offset: 0 if there are none. */
   async put(bytes: Buffer): Promise<number> {
     if (bytes.length === 0) return 0;
     const length = alignUp(bytes.length, this.clusterSize);

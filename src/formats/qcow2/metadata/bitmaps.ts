@@ -188,33 +188,3 @@ export async function* dirtyRanges(
   }
   if (start >= 0) yield [start, header.size];
 }
-
-/** Bits that have been set, kept as whole clusters of the bitmap and only where there are any. */
-export class Marks {
-  readonly clusters = new Map<number, Buffer>();
-  readonly #granularity: number;
-
-  constructor(
-    granularityBits: number,
-    private readonly clusterSize: number,
-  ) {
-    this.#granularity = 2 ** granularityBits;
-  }
-
-  /** Sets the bits of a byte range of the disk. */
-  mark(start: number, end: number): void {
-    const perCluster = this.clusterSize * 8;
-    const last = Math.ceil(end / this.#granularity);
-    for (let bit = Math.floor(start / this.#granularity); start < end && bit < last;) {
-      const index = Math.floor(bit / perCluster);
-      let bits = this.clusters.get(index);
-      if (!bits) this.clusters.set(index, (bits = Buffer.alloc(this.clusterSize)));
-      let from = bit - index * perCluster;
-      const to = Math.min(perCluster, last - index * perCluster);
-      for (; from < to && from & 7; from++) bits[from >>> 3]! |= 1 << (from & 7);
-      if (to - from >= 8) bits.fill(0xff, from >>> 3, to >>> 3);
-      for (from = Math.max(from, to & ~7); from < to; from++) bits[from >>> 3]! |= 1 << (from & 7);
-      bit = index * perCluster + to;
-    }
-  }
-}

@@ -20,7 +20,8 @@ export interface Structure {
     | 'refcount block'
     | 'bitmap directory'
     | 'bitmap table'
-    | 'bitmap';
+    | 'bitmap'
+    | 'new table';
   offset: number;
   length: number;
 }

@@ -38,7 +38,7 @@ export class Allocator {
 
   constructor(
     private readonly file: ResizableDisk,
-    private readonly refcounts: Refcounts,
+    readonly refcounts: Refcounts,
     private readonly clusterSize: number,
     private readonly durable: boolean,
   ) {
@@ -55,6 +55,23 @@ export class Allocator {
       this.#exclusive(() => this.#refill(this.#reserve.length + 1)).catch(() => {});
     }
     return taken;
+  }
+
+  /** The first of `count` consecutive clusters. Several may be pointed to only after a sync. */
+  async takeRun(count: number): Promise<number> {
+    if (count === 1) return (await this.take(1))[0]!;
+    return this.#exclusive(async () => {
+      const first = await this.refcounts.findRun(count);
+      const run = Array.from({ length: count }, (_, index) => first + index);
+      await this.#makeRoom(run);
+      await this.refcounts.adjust(run, 1);
+      return first;
+    });
+  }
+
+  /** Runs `work` while no refcount changes. */
+  whileIdle<T>(work: () => Promise<T>): Promise<T> {
+    return this.#mutex.runExclusive(work);
   }
 
   /** Drops one reference to each cluster. The tables that pointed to them must have changed durably. */
@@ -75,7 +92,7 @@ export class Allocator {
     });
   }
 
-  #exclusive(work: () => Promise<void>): Promise<void> {
+  #exclusive<T>(work: () => Promise<T>): Promise<T> {
     return this.#mutex.runExclusive(work).catch((error: unknown) => {
       this.leaked = true;
       throw error;

@@ -18,6 +18,8 @@ import {
 } from '../metadata/refcount-layout.js';
 
 export class Refcounts {
+  /** Told of each range of clusters whose counts have changed in the file, or may have. A live snapshot relies on it. */
+  onChange?: (first: number, last: number) => void;
   readonly #geometry: Geometry;
   /** No cluster before this one is free. */
   #cursor = 0;
@@ -26,7 +28,7 @@ export class Refcounts {
     private readonly file: ResizableDisk,
     private readonly store: HeaderStore,
     private readonly guard: Guard,
-    private table: RefTable,
+    public table: RefTable,
   ) {
     this.#geometry = geometryOf(store.header);
   }
@@ -37,7 +39,7 @@ export class Refcounts {
     for (;;) {
       const slot = Math.floor(this.#cursor / perRefBlock);
       if (slot >= this.table.blocks.length) await this.#growTable();
-      else if (!this.table.blocks[slot]) await this.#addBlock(slot);
+      else if (!this.table.blocks[slot]) await this.#addBlock(slot, slot * perRefBlock);
       else {
         const block = await this.#readBlock(slot);
         const first = slot * perRefBlock;
@@ -52,6 +54,18 @@ export class Refcounts {
     }
   }
 
+  /** The first of `count` consecutive free clusters, after all that are in use. They stay free until `adjust`. */
+  async findRun(count: number): Promise<number> {
+    const { perRefBlock } = this.#geometry;
+    for (;;) {
+      const first = await this.end();
+      let slot = Math.floor(first / perRefBlock);
+      while (slot * perRefBlock < first + count && this.table.blocks[slot]) slot++;
+      if (slot * perRefBlock >= first + count) return first;
+      await (slot < this.table.blocks.length ? this.#addBlock(slot, first) : this.#growTable());
+    }
+  }
+
   /** Adds `delta` to each cluster's count, once for each time that it is listed. Returns those now free. */
   async adjust(clusters: number[], delta: 1 | -1): Promise<number[]> {
     const { perRefBlock, refcountBits } = this.#geometry;
@@ -61,7 +75,8 @@ export class Refcounts {
       const slot = Math.floor(sorted[next]! / perRefBlock);
       const block = await this.#readBlock(slot);
       const first = slot * perRefBlock;
-      const from = Math.floor(((sorted[next]! - first) * refcountBits) / 8);
+      const lowest = sorted[next]!;
+      const from = Math.floor(((lowest - first) * refcountBits) / 8);
       let index = 0;
       for (; sorted[next]! < first + perRefBlock; next++) {
         index = sorted[next]! - first;
@@ -71,7 +86,9 @@ export class Refcounts {
         if (count === 0) freed.push(first + index);
       }
       const to = Math.ceil(((index + 1) * refcountBits) / 8);
-      await this.file.write(block.subarray(from, to), this.table.blocks[slot]! + from);
+      await this.file
+        .write(block.subarray(from, to), this.table.blocks[slot]! + from)
+        .finally(() => this.onChange?.(lowest, first + index));
     }
     for (const cluster of freed) this.guard.remove(cluster);
     this.#cursor = Math.min(this.#cursor, freed[0] ?? Infinity);
@@ -97,17 +114,19 @@ export class Refcounts {
     return readBytes(this.file, offset, this.#geometry.clusterSize, 'a refcount block');
   }
 
-  /** A slot without a block stands for free clusters only, so the block goes into the first and counts itself. */
-  async #addBlock(slot: number): Promise<void> {
+  /** Puts a slot's block into the free `cluster`. If that is the first that it counts, it counts itself. */
+  async #addBlock(slot: number, cluster: number): Promise<void> {
     const { clusterSize, perRefBlock, refcountBits } = this.#geometry;
-    const host = slot * perRefBlock * clusterSize;
-    this.guard.check(slot * perRefBlock, 'a refcount block');
+    const [host, first] = [cluster * clusterSize, slot * perRefBlock];
+    this.guard.check(cluster, 'a refcount block');
     const block = Buffer.alloc(clusterSize);
-    setCount(block, 0, refcountBits, 1);
+    if (cluster === first) setCount(block, 0, refcountBits, 1);
+    else await this.adjust([cluster], 1);
     await this.file.write(block, host);
     await this.file.flush();
     await this.file.write(encodePointer(host), this.table.refTableOffset + slot * POINTER_SIZE);
     this.table.blocks[slot] = host;
+    this.onChange?.(first, first);
     this.guard.add({ what: 'refcount block', offset: host, length: clusterSize });
   }
 

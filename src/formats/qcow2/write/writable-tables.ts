@@ -32,6 +32,8 @@ export interface Changes {
 }
 
 export class WritableTables extends Tables {
+  /** Told of each range of guest clusters, within one table, whose entries have been stored. A live snapshot relies on it. */
+  onChange?: (first: number, last: number) => void;
   readonly #pending = new Map<number, Entry>();
   #pendingDrops: number[] = [];
   /** By L1 index: tables that the L1 in the file does not point to yet, and the shared ones that they replace. */
@@ -64,6 +66,18 @@ export class WritableTables extends Tables {
 
   override table(cluster: number): Pointer | Promise<Pointer> {
     return (this.#newTables.size > 0 && this.#newTables.get(this.#indexOf(cluster))) || super.table(cluster);
+  }
+
+  /** The table that the L1 in the file points to. */
+  storedTable(cluster: number): Pointer | Promise<Pointer> {
+    return super.table(cluster);
+  }
+
+  /** Resolves once no read can still be on its way through tables that the header has just left. */
+  async readsEnded(): Promise<void> {
+    // One that waits for a page of the L1 table goes on to a page of an L2 table.
+    await this.pages.loaded();
+    await this.pages.loaded();
   }
 
   override entry(cluster: number, table?: Pointer | Promise<Pointer>): Entry | Promise<Entry> {
@@ -175,6 +189,7 @@ export class WritableTables extends Tables {
       }
       await this.#write(bytes, offset);
       if (this.#newTables.size > 0) await this.#link(this.#indexOf(first));
+      this.onChange?.(first, last);
     }
     this.drop(dropped);
   }

@@ -43,6 +43,11 @@ export interface WriterParts {
   log: Log;
 }
 
+/** What the changes in live/ work on. */
+export interface WriterInternals extends Writing, Pick<WriterParts, 'file' | 'store'> {
+  tables: WritableTables;
+}
+
 export class Qcow2Writer implements WritableDisk {
   readonly size: number;
   readonly store: HeaderStore;
@@ -52,6 +57,7 @@ export class Qcow2Writer implements WritableDisk {
   /** Readers share clusters and writers hold them alone, so no cluster is freed under a read. */
   readonly #locks = new RangeLock();
   readonly #barrier: () => Promise<void>;
+  #hasBegun = false;
   #writing?: Writing;
   #timer?: NodeJS.Timeout;
   #closing?: Promise<void>;
@@ -143,9 +149,25 @@ export class Qcow2Writer implements WritableDisk {
     return this.changeHeader((header) => withState(header, changes));
   }
 
+  /** Whether readying the image for writing, which flags its enabled bitmaps, has been begun. */
+  get hasBegun(): boolean {
+    return this.#hasBegun;
+  }
+
+  /** Readies the image for writing. Whoever changes its structure with these must have finished before `close`. */
+  async internals(): Promise<WriterInternals> {
+    return {
+      ...(this.#writing ?? (await this.#begin())),
+      file: this.parts.file,
+      store: this.store,
+      tables: this.#tables,
+    };
+  }
+
   /** Readies the image for its first write. Mending may move tables, so no read runs meanwhile. */
   #begin(): Promise<Writing> {
     const { file, store, writeback, label } = this.parts;
+    this.#hasBegun = true;
     return this.#locks.with(BEGINNING, needsMending(store.header) ? Infinity : 0, true, async () => {
       if (this.#writing) return this.#writing;
       try {

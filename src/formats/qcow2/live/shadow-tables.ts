@@ -1,0 +1,114 @@
+// The tables that the image will have: copies of the writer's, which go on changing, with other "copied" flags.
+// Each copy also records what has been counted for it, so that a page which changes can be counted again.
+import { isZero } from '../../../disk/buffers.js';
+import { readBytes } from '../../../disk/io.js';
+import { clustersOf, readEntry, writeEntry, writePointer } from '../metadata/entry.js';
+import { geometryOf, type Geometry } from '../metadata/header.js';
+import { POINTER_SIZE } from '../layout.js';
+import type { LiveDraft } from './draft.js';
+import type { ShadowRefcounts } from './shadow-refcounts.js';
+
+/**
+ * How the refcount of a data cluster that the disk uses changes: 1 if a snapshot comes to share it, -1 if it
+ * loses its last snapshot, else 0. The answer for a cluster must stay the same.
+ */
+export type Sharing = (cluster: number) => number;
+
+export class ShadowTables {
+  readonly #geometry: Geometry;
+  readonly #pagesPerTable: number;
+  /** By L1 index: the offsets of the writer's table and of its copy. */
+  readonly #tables = new Map<number, { source: number; copy: number }>();
+  /** By L1 index: the pages whose copy may be out of date. */
+  readonly #stale = new Map<number, Set<number>>();
+
+  constructor(
+    private readonly draft: LiveDraft,
+    private readonly refcounts: ShadowRefcounts,
+    private readonly sharing: Sharing,
+    /** Where the new L1 tables are. All start empty, and get the same entries. */
+    private readonly l1Offsets: number[],
+  ) {
+    this.#geometry = geometryOf(draft.header);
+    this.#pagesPerTable = draft.clusterSize / draft.pageSize;
+  }
+
+  get isCurrent(): boolean {
+    return this.#stale.size === 0;
+  }
+
+  /** To be told of the guest clusters, all within one table, whose entries the writer has stored. */
+  noteChange(first: number, last: number): void {
+    const { perTable } = this.#geometry;
+    const perPage = perTable / this.#pagesPerTable;
+    const index = Math.floor(first / perTable);
+    const pages = this.#stale.get(index) ?? new Set();
+    for (let page = Math.floor(first / perPage); page * perPage <= last; page++)
+      pages.add(page % this.#pagesPerTable);
+    this.#stale.set(index, pages);
+  }
+
+  /** The first pass, over every table. */
+  async copyAll(): Promise<void> {
+    for (let index = 0; index < this.draft.header.l1Entries; index++) await this.#update(index);
+  }
+
+  /** One pass over what has changed. */
+  async catchUp(): Promise<void> {
+    for (const index of [...this.#stale.keys()]) await this.#update(index);
+  }
+
+  /** The clusters of the writer's tables. */
+  replaced(): number[] {
+    return [...this.#tables.values()].map(({ source }) => source / this.draft.clusterSize);
+  }
+
+  async #update(index: number): Promise<void> {
+    await this.draft.giveWay();
+    const stale = this.#stale.get(index) ?? [];
+    this.#stale.delete(index);
+    const { host: source } = await this.draft.context.tables.storedTable(index * this.#geometry.perTable);
+    if (source === 0) return;
+    const known = this.#tables.get(index);
+    const copy = known?.copy ?? (await this.#addTable(index));
+    this.#tables.set(index, { source, copy });
+    for (const page of known ? stale : Array(this.#pagesPerTable).keys())
+      await this.#updatePage(source, copy, page);
+  }
+
+  async #addTable(index: number): Promise<number> {
+    const { draft, l1Offsets } = this;
+    const host = await draft.put(Buffer.alloc(draft.clusterSize), 'L2 table');
+    this.refcounts.add(host / draft.clusterSize, l1Offsets.length - 1);
+    const pointer = writePointer(Buffer.alloc(POINTER_SIZE), 0, { host, copied: l1Offsets.length === 1 });
+    for (const l1Offset of l1Offsets) await draft.write(pointer, l1Offset + index * POINTER_SIZE);
+    return host;
+  }
+
+  #count(page: Buffer, at: number, times: number): void {
+    for (const cluster of clustersOf(readEntry(page, at, this.#geometry), this.#geometry))
+      this.refcounts.add(cluster, times * this.sharing(cluster));
+  }
+
+  async #updatePage(source: number, copy: number, page: number): Promise<void> {
+    const geometry = this.#geometry;
+    const { file, pageSize } = this.draft;
+    await this.draft.giveWay();
+    const after = await readBytes(file, source + page * pageSize, pageSize, 'an L2 table');
+    const before = await readBytes(file, copy + page * pageSize, pageSize, 'an L2 table');
+    if (isZero(after) && isZero(before)) return;
+    for (let at = 0; at < pageSize; at += geometry.entrySize) {
+      const entry = readEntry(after, at, geometry);
+      const change = entry.host === 0 || entry.packed ? 0 : this.sharing(entry.host / geometry.clusterSize);
+      if (change !== 0) writeEntry(after, at, { ...entry, copied: change < 0 }, geometry);
+      if (samePointer(after, before, at)) continue;
+      this.#count(before, at, -1);
+      this.#count(after, at, 1);
+    }
+    if (!after.equals(before)) await this.draft.write(after, copy + page * pageSize);
+  }
+}
+
+function samePointer(a: Buffer, b: Buffer, at: number): boolean {
+  return a.readInt32BE(at + 4) === b.readInt32BE(at + 4) && a.readInt32BE(at) === b.readInt32BE(at);
+}
