@@ -21,6 +21,7 @@ export const REMOTE_OPTIONS = {
   authFile: { type: SECRET_FILE, value: 'file', help: 'HTTP credentials: USER:PASSWORD or Bearer TOKEN' },
   headerFile: { type: SECRET_FILE, value: 'file', help: 'extra HTTP headers, one "Name: value" a line' },
   authOrigin: { type: listOf(TEXT), value: 'origin', help: 'where those go (default: the URLs typed here)' },
+  signRequest: { type: SWITCH, flag: '--no-sign-request', help: 'read a public S3 bucket without keys' },
 } satisfies OptionTable;
 
 export type RemoteOptions = ValuesOf<typeof REMOTE_OPTIONS>;

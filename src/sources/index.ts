@@ -30,6 +30,9 @@ export async function openSource(
     if (location.kind === 'file') return await openFile(location.path, { devices, lock });
     if (location.kind === 'qemu')
       return await (await import('./bridge/index.js')).openBridge(location, context);
+    // Getting keys may wait for a person, which must not count as a silent server.
+    if (location.kind === 's3' && !context.options.offline)
+      await (await import('./s3/keys.js')).keyringOf(context).current();
     const { openRemote } = await import('./remote/index.js');
     return await openRemote(location, context, () => connect(location, context));
   } catch (error) {

@@ -4,7 +4,7 @@ import { misuse, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { perSession } from '../remote/shared.js';
 import { linesOf, readSmallFile, systemdCredential } from '../remote/small-file.js';
-import type { SourceContext } from '../source.js';
+import type { SourceOptions } from '../source.js';
 import type { Headers } from './head.js';
 
 type Field = [name: string, value: string];
@@ -15,7 +15,7 @@ type Scoped = Map<string, Headers>;
 const RESERVED =
   /^(range|if-.*|accept-encoding|content-length|transfer-encoding|te|connection|keep-alive|upgrade|expect|proxy-.*)$/;
 
-function basic(userAndPassword: string): string {
+export function basic(userAndPassword: string): string {
   return `Basic ${Buffer.from(userAndPassword).toString('base64')}`;
 }
 
@@ -34,14 +34,27 @@ function parseHeader(line: string): Field | string {
   return RESERVED.test(name.toLowerCase()) ? `vdmount sets ${name} itself` : [name.toLowerCase(), value];
 }
 
-const KINDS = [
-  { option: 'headerFile', variable: 'VDMOUNT_HTTP_HEADERS', credential: 'http-headers', parse: parseHeader },
-  { option: 'authFile', variable: 'VDMOUNT_HTTP_AUTH', credential: 'http-auth', parse: parseAuth },
-] as const;
+const KINDS = {
+  headers: {
+    option: 'headerFile',
+    variable: 'VDMOUNT_HTTP_HEADERS',
+    credential: 'http-headers',
+    parse: parseHeader,
+  },
+  auth: { option: 'authFile', variable: 'VDMOUNT_HTTP_AUTH', credential: 'http-auth', parse: parseAuth },
+} as const;
 
 /** A path is refused, because it would seem to narrow where the credentials go. */
 function parseOrigin(text: string): string | undefined {
-  return /^https?:\/\/[^/?#@]+\/?$/i.test(text) && URL.canParse(text) ? new URL(text).origin : undefined;
+  if (/^s3:\/\/[\w.-]+\/?$/.test(text)) return text.replace(/\/$/, '');
+  const plain = /^https?:\/\/(\*\.)?[^/?#@*]+\/?$/i.test(text) && URL.canParse(text);
+  return plain ? new URL(text).origin : undefined;
+}
+
+/** `https://*.example.org` stands for every subdomain, at any depth, with that scheme and port. */
+function covers(pattern: string, origin: string): boolean {
+  const [scheme, domain] = pattern.split('*') as [string, string?];
+  return domain ? origin.startsWith(scheme) && origin.endsWith(domain) : pattern === origin;
 }
 
 function parseSections(text: string, source: string, parse: typeof parseAuth): Scoped {
@@ -65,26 +78,43 @@ function parseSections(text: string, source: string, parse: typeof parseAuth): S
   return scoped;
 }
 
-/** Yields what tells the headers for an origin. */
-export const credentialsOf = perSession(async (context: SourceContext) => {
-  const { options } = context;
-  const sets: Scoped[] = [];
-  for (const { option, variable, credential, parse } of KINDS) {
-    const inline = process.env[variable];
-    const path = options[option] ?? (inline ? undefined : systemdCredential(credential));
-    if (path !== undefined) sets.push(parseSections(await readSmallFile(path), path, parse));
-    else if (inline) sets.push(parseSections(inline, variable, parse));
+/** An S3 object has two origins, its bucket's and its endpoint's, and what is given for either applies. */
+export interface Credentials {
+  /** Whether credentials that name no origin of their own may be sent there. */
+  mayGoTo(origin: string): boolean;
+  headersFor(...origins: string[]): Headers;
+  authFor(origin: string): Headers;
+}
+
+async function readKind(options: SourceOptions, kind: (typeof KINDS)[keyof typeof KINDS]): Promise<Scoped> {
+  const { option, variable, credential, parse } = kind;
+  const inline = process.env[variable];
+  const path = options[option] ?? (inline ? undefined : systemdCredential(credential));
+  if (path !== undefined) return parseSections(await readSmallFile(path), path, parse);
+  return inline ? parseSections(inline, variable, parse) : new Map();
+}
+
+export const credentialsOf = perSession(async ({ options, typedOrigins }): Promise<Credentials> => {
+  const [headers, auth] = [await readKind(options, KINDS.headers), await readKind(options, KINDS.auth)];
+  const named = (options.authOrigin ?? []).map((text) => {
+    const origin = parseOrigin(text);
+    if (origin) return origin;
+    throw misuse('--auth-origin takes an origin, such as https://example.org:8443 or https://*.example.org');
+  });
+  const mayGoTo = (origin: string): boolean =>
+    named.length > 0 ? named.some((pattern) => covers(pattern, origin)) : typedOrigins.has(origin);
+  /** The more exact section wins. */
+  function select(scoped: Scoped, origins: string[]): Headers {
+    const wildcards = [...scoped.keys()]
+      .filter((pattern) => origins.some((origin) => covers(pattern, origin)))
+      .sort((a, b) => a.length - b.length);
+    const sections = [...(origins.some(mayGoTo) ? [''] : []), ...wildcards, ...origins];
+    return Object.assign({}, ...sections.map((section) => scoped.get(section)));
   }
-  const named = (options.authOrigin ?? []).map(parseOrigin);
-  if (named.includes(undefined))
-    throw misuse('--auth-origin takes an origin, such as https://example.org:8443');
-  return (origin: string): Headers => {
-    const meant = named.length > 0 ? named.includes(origin) : context.typedOrigins.has(origin);
-    return Object.assign(
-      {},
-      ...sets.map((set) => meant && set.get('')),
-      ...sets.map((set) => set.get(origin)),
-    );
+  return {
+    mayGoTo,
+    headersFor: (...origins) => select(headers, origins),
+    authFor: (origin) => select(auth, [origin]),
   };
 });
 

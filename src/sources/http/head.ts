@@ -3,13 +3,15 @@ import { STATUS_CODES } from 'node:http';
 import { unsupported, VdmountError, type ErrorCode } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { ForbiddenError, TransientError } from '../remote/object.js';
-import { loadUndici } from './undici.js';
 
 export const STATUS = {
   ok: 200,
   partial: 206,
+  badRequest: 400,
   unauthorized: 401,
   forbidden: 403,
+  notFound: 404,
+  proxyLogin: 407,
   preconditionFailed: 412,
   unsatisfiable: 416,
 };
@@ -21,6 +23,15 @@ const STATUS_ERRNO: Record<number, ErrorCode> = {
   410: 'ENOENT',
 };
 const SHOWN_LENGTH = 80;
+const REDIRECTS = [300, 301, 302, 303, 307, 308];
+/** Beside 5xx, the answers that may pass: a timeout, a misdirected request, too early, too many. */
+const PASSING = [408, 421, 425, 429];
+/** The three forms of section 5.6.7. The last is in GMT too, without saying so. */
+const DATE_FORMS = [
+  /^\w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d GMT$/,
+  /^\w{6,9}, \d\d-\w{3}-\d\d \d\d:\d\d:\d\d GMT$/,
+  /^\w{3} \w{3} [ \d]\d \d\d:\d\d:\d\d \d{4}$/,
+];
 
 export type Headers = Record<string, string>;
 
@@ -43,18 +54,25 @@ export function headOf(status: number, fields: Record<string, string | string[] 
 /** A field's value, fit for a message. */
 export const shown = (value: string): string => printable(value.slice(0, SHOWN_LENGTH));
 
-const dates = loadUndici<{ parseHttpDate(text: string): Date | undefined }>('lib/util/date');
+export const isRedirect = ({ status, headers }: Head): boolean =>
+  REDIRECTS.includes(status) && !!headers.location;
 
 /** NaN for anything but an HTTP date. `Date.parse` reads "0" as a year, and one of the three forms as local time. */
-export const timeOf = (text = ''): number => dates.parseHttpDate(text)?.getTime() ?? NaN;
+export function timeOf(text = ''): number {
+  return DATE_FORMS.some((form) => form.test(text)) ? Date.parse(text.replace(/( GMT)?$/, ' GMT')) : NaN;
+}
 
-/** Throws unless the body is the object's own bytes. Only chunking is undone for us. */
+/**
+ * Throws unless the body is the object's own bytes. Only chunking is undone for us. `aws-chunked` tells
+ * how an object was uploaded, and some stores repeat it with the plain bytes.
+ */
 export function checkUnencoded({ headers }: Head): void {
   const { 'content-encoding': content = '', 'transfer-encoding': transfer = '' } = headers;
-  const coding = `${content},${transfer.replace(/(^|, ?)chunked$/i, '')}`
-    .split(',')
-    .map((name) => name.trim())
-    .find((name) => !/^(identity|)$/i.test(name));
+  const coding =
+    `${content.replace(/(^|,) ?aws-chunked(?=,|$)/i, '')},${transfer.replace(/(^|, ?)chunked$/i, '')}`
+      .split(',')
+      .map((name) => name.trim())
+      .find((name) => !/^(identity|)$/i.test(name));
   if (coding) {
     throw unsupported(`the server encodes its replies (${shown(coding)}); turn compression off for images`);
   }
@@ -77,7 +95,7 @@ export function foreignScheme({
 export function statusError({ status, headers }: Head, who = 'the server', detail = ''): VdmountError {
   const reason = `${who} answered ${status} ${STATUS_CODES[status] ?? ''}`.trim() + detail;
   if (status === STATUS.forbidden) return new ForbiddenError(reason);
-  return status === 408 || status === 429 || status >= 500
+  return PASSING.includes(status) || status >= 500
     ? new TransientError('EIO', reason, {}, retryAfterMs(headers))
     : new VdmountError(STATUS_ERRNO[status] ?? 'EIO', reason);
 }

@@ -5,30 +5,28 @@ import type { HttpLocation } from '../location.js';
 import type { RemoteObject } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
-import { get } from './client.js';
-import { credentialsOf, userOf } from './credentials.js';
-import { checkUnencoded, foreignScheme, STATUS, statusError, type Head } from './head.js';
+import { credentialsOf } from './credentials.js';
+import { checkUnencoded, STATUS } from './head.js';
 import { openRanges } from './ranges.js';
-import { redirecting, type RedirectRules, type Route } from './route.js';
+import { redirecting, type Admit, type Route } from './route.js';
+import { Visitor } from './visitor.js';
 
-async function routeTo(context: SourceContext, start: URL, admit: RedirectRules['admit']): Promise<Route> {
-  const credentials = await credentialsOf(context);
-  const headersFor: RedirectRules['headersFor'] = (url) => ({
-    ...credentials(url.origin),
-    ...(url.origin === start.origin && userOf(start)),
-    ...userOf(url),
-  });
-  function advice(head: Head): string {
-    if (head.status !== STATUS.unauthorized) return '';
-    const scheme = foreignScheme(head);
-    if (scheme) return `; it asks for ${scheme} authentication, and vdmount has only Basic and Bearer`;
-    if (headersFor(start).authorization) return '';
-    return `; to send it credentials, pass --auth-file FILE --auth-origin ${start.origin}`;
-  }
+/** What a server may take for a step out of a folder, though it is none in a URL. */
+const DISGUISED_STEP = /%2f|%5c|%25|(\.|%2e){2}(;|%3b)/i;
+
+async function routeTo(context: SourceContext, start: URL, admit: Admit): Promise<Route> {
+  const visitor = new Visitor(context, await credentialsOf(context), start);
   return {
-    ...redirecting((url, request) => get(context, url, request), start, { headersFor, admit }),
-    refusal: (reply) => statusError(reply, 'the server', advice(reply)),
+    ...redirecting((url, request) => visitor.get(url, request), start, admit),
+    refusal: (reply) => visitor.refusal(reply),
   };
+}
+
+/** Whether `url` is in the folder of `first` or below it, and has no query of its own. */
+function isPlainSibling(url: URL, first: URL): boolean {
+  const folder = new URL('.', first).pathname;
+  const inside = url.pathname.startsWith(folder) && !DISGUISED_STEP.test(url.pathname.slice(folder.length));
+  return inside && (!url.search || url.search === first.search);
 }
 
 /** For each origin, the first URL that opened there, and the origins that it led to. */
@@ -45,7 +43,8 @@ function allowedByUser(context: SourceContext, url: URL): boolean {
 
 /**
  * A remote image may name only its own origin, and a redirect must be no way around that. The first
- * URL on an origin cannot come from a remote image, so it may lead anywhere; the others only where it did.
+ * URL on an origin cannot come from a remote image, so it may lead anywhere, and so may its plain
+ * siblings. Any other URL could be an open redirect, and may lead only where the first did.
  */
 export async function connectHttp(
   { url: href }: HttpLocation,
@@ -53,9 +52,10 @@ export async function connectHttp(
 ): Promise<RemoteObject> {
   const start = new URL(href);
   const pioneer = pioneers(context).get(start.origin) ?? { href, reached: new Set([start.origin]) };
+  const sibling = isPlainSibling(start, new URL(pioneer.href));
   const route = await routeTo(context, start, (url) => {
     if (pioneer.href === href) pioneer.reached.add(url.origin);
-    if (pioneer.reached.has(url.origin) || allowedByUser(context, url)) return;
+    if (sibling || pioneer.reached.has(url.origin) || allowedByUser(context, url)) return;
     const advice = `If you trust it, pass --allow-ref ${url.origin}`;
     throw new VdmountError('EPERM', `refused a redirect to another server. ${advice}`);
   });
@@ -84,6 +84,8 @@ export async function download(
     receive(head) {
       if (head.status !== STATUS.ok) return undefined;
       checkUnencoded(head);
+      // An earlier mirror may have sent a part.
+      size = chunks.length = 0;
       return keep;
     },
   });

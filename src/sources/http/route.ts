@@ -1,14 +1,15 @@
 // From a URL to the server that holds its bytes. Redirects are followed once, and again when their
 // target stops working.
-import { VdmountError } from '../../disk/error.js';
+import { hasCode, VdmountError } from '../../disk/error.js';
 import { unsigned } from '../remote/identity.js';
 import { ChangedError, otherCopy } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
 import type { Reply, Request } from './client.js';
-import type { Headers } from './head.js';
+import { isRedirect } from './head.js';
 
 const MAX_REDIRECTS = 10;
-const REDIRECTS = [301, 302, 303, 307, 308];
+/** How often the first server is asked for a mirror that works, when a file is opened. */
+const MIRROR_TRIES = 4;
 /** How servers say that a signed URL has run out. */
 const EXPIRED = [400, 401, 403, 404, 410];
 
@@ -21,11 +22,8 @@ export interface Route {
   target?(): string | undefined;
 }
 
-export interface RedirectRules {
-  headersFor(url: URL): Headers;
-  /** Throws if a redirect may not lead there. */
-  admit(url: URL): void;
-}
+/** Throws if a redirect may not lead there. */
+export type Admit = (url: URL) => void;
 
 function nextHop(from: URL, location: string): URL {
   // Header fields arrive as Latin-1, and servers put raw UTF-8 in this one.
@@ -43,7 +41,7 @@ function nextHop(from: URL, location: string): URL {
 export function redirecting(
   get: (url: URL, request: Request) => Promise<Reply>,
   start: URL,
-  rules: RedirectRules,
+  admit: Admit,
 ): Omit<Route, 'refusal'> {
   let target = start;
   /** Where the first redirect led: the copy whose validators we hold. */
@@ -62,18 +60,33 @@ export function redirecting(
     });
   }
 
-  async function follow(url: URL, request: Request): Promise<Reply> {
+  async function follow(url: URL, request: Request, onRedirect = (): void => {}): Promise<Reply> {
     for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
-      const headers = { ...rules.headersFor(url), ...request.headers };
-      const reply = await ask(url, { ...request, headers });
-      if (!REDIRECTS.includes(reply.status) || !reply.headers.location) {
+      const reply = await ask(url, request);
+      if (!isRedirect(reply)) {
         if (hops > 0 && reply.status < 300) [target, home] = [url, home ?? url];
         return reply;
       }
-      url = nextHop(url, reply.headers.location);
-      rules.admit(url);
+      onRedirect();
+      url = nextHop(url, reply.headers.location!);
+      admit(url);
     }
     throw new VdmountError('ELOOP', `the server redirects more than ${MAX_REDIRECTS} times`);
+  }
+
+  /** Until one target has worked, any fault of a target is a reason to ask for another. */
+  async function findMirror(request: Request): Promise<Reply> {
+    for (let tries = 1; tries < MIRROR_TRIES; tries++) {
+      let redirected = false;
+      try {
+        const reply = await follow(start, request, () => (redirected = true));
+        if (!redirected || !(EXPIRED.includes(reply.status) || reply.status >= 500)) return reply;
+        if (reply.headers['retry-after']) return reply;
+      } catch (error) {
+        if (!redirected || request.signal.aborted || hasCode(error, 'ELOOP')) throw error;
+      }
+    }
+    return follow(start, request);
   }
 
   async function resolveAgain(request: Request): Promise<Reply> {
@@ -91,7 +104,7 @@ export function redirecting(
     if (resolving) return resolveAgain(request);
     if (strayed) [target, strayed] = [home!, false];
     const tried = target;
-    if (tried === start) return follow(start, request);
+    if (tried === start) return home ? follow(start, request) : findMirror(request);
     const forget = (): void => void (target === tried && (target = start));
     const reply = await follow(tried, request).catch((error: unknown) => {
       // The next attempt asks the first server, which may know of a mirror that works.

@@ -1,9 +1,9 @@
 // An export across connections: when one has ended, the next call makes another.
 import { hasCode, VdmountError } from '../../disk/error.js';
 import type { NbdLocation } from '../location.js';
-import { trustOf } from '../remote/network.js';
 import { ChangedError, TransientError } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
+import { trustOf } from '../remote/trust.js';
 import type { SourceContext } from '../source.js';
 import { openConnection, type Connection } from './connection.js';
 import { ALLOCATION_CONTEXT } from './layout.js';

@@ -1,15 +1,14 @@
 // The byte stream under an NBD connection: awaited piece by piece in the handshake, pushed afterwards.
-import { connect, isIP, Socket } from 'node:net';
+import { connect, isIP, Socket, type OnReadOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { KiB, MiB } from '../../disk/units.js';
 import type { NbdServer } from '../location.js';
-import { unreachable } from '../remote/network.js';
+import { dial, TCP_SETTINGS, unreachable } from '../remote/network.js';
 import { TransientError } from '../remote/object.js';
 
 const RECEIVE_BUFFER = 512 * KiB;
 const MAX_BACKLOG = MiB;
-const KEEP_ALIVE_MS = 30_000;
 const GOODBYE_MS = 1000;
 
 /** Shared by all connections: each consumes what it received before the next one reads. */
@@ -20,15 +19,13 @@ export function protocolViolation(what: string): VdmountError {
 }
 
 function networkError(error: Error): VdmountError {
-  // A name with several addresses fails with one error for each.
-  const first = error instanceof AggregateError ? (error.errors[0] as Error) : error;
-  const known = unreachable(first, 'the NBD server');
+  const known = unreachable(error, 'the NBD server');
   if (known) return known;
-  const { code, reason } = explain(first);
+  const { code, reason } = explain(error);
   const message = `the connection to the NBD server failed: ${reason}`;
   if (code === 'EACCES') return new VdmountError(code, message);
   // A missing socket is a server that is down, not an image that is missing.
-  return new TransientError(code === 'ENOENT' ? 'ECONNREFUSED' : code, message, { cause: first });
+  return new TransientError(code === 'ENOENT' ? 'ECONNREFUSED' : code, message, { cause: error });
 }
 
 export class Wire {
@@ -39,6 +36,7 @@ export class Wire {
   #corked = false;
   #onData = (bytes: Buffer): void => this.#keep(bytes);
   #onChange = (): void => {};
+  readonly #dialling = new AbortController();
 
   constructor(private readonly peer: NbdServer | Socket) {
     if (peer instanceof Socket) {
@@ -49,9 +47,10 @@ export class Wire {
         this.#onData(buffer.subarray(0, length));
         return true;
       };
-      const tcp = { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
-      const address = 'socket' in peer ? { path: peer.socket } : { ...peer, ...tcp };
-      this.#socket = connect({ ...address, onread: { buffer, callback } });
+      const onread = { buffer, callback };
+      // The server speaks first, so nothing is sent while the socket is a placeholder.
+      this.#socket = 'socket' in peer ? connect({ path: peer.socket, onread }) : new Socket();
+      if ('host' in peer) void this.#dial(peer, onread);
     }
     this.#watch(networkError);
   }
@@ -115,6 +114,7 @@ export class Wire {
   close(failure: VdmountError, goodbye?: Buffer): void {
     if (this.failure) return;
     this.failure = failure;
+    this.#dialling.abort(failure);
     this.#onData = () => {};
     const socket = this.#socket;
     // Anything still queued is a caller's buffer, which must not be used once its request has failed.
@@ -125,6 +125,17 @@ export class Wire {
       socket.destroy();
     }
     this.#onChange();
+  }
+
+  async #dial({ host, port }: { host: string; port: number }, onread: OnReadOpts): Promise<void> {
+    const open = (address: string): Socket => connect({ ...TCP_SETTINGS, host: address, port, onread });
+    try {
+      this.#socket = await dial(host, open, this.#dialling.signal);
+      if (this.failure) this.#socket.destroy();
+      this.#watch(networkError);
+    } catch (error) {
+      this.close(networkError(error as Error));
+    }
   }
 
   #watch(classify: (error: Error) => VdmountError): void {

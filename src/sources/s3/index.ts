@@ -2,51 +2,72 @@
 import aws4 from 'aws4';
 import type { VdmountError } from '../../disk/error.js';
 import { get, type Reply, type Request } from '../http/client.js';
+import { credentialsOf } from '../http/credentials.js';
 import { STATUS, statusError, type Headers } from '../http/head.js';
 import { openRanges } from '../http/ranges.js';
-import type { S3Location } from '../location.js';
+import { originOf, type S3Location } from '../location.js';
 import type { RemoteObject } from '../remote/object.js';
+import { perSession, unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
-import { objectUrl, readSettings, REGION, type S3Settings } from './settings.js';
+import { keyringOf, type Keys } from './keys.js';
+import { objectUrl, readSettings, REGION } from './settings.js';
 
 /** The answers that another region or newer keys may cure. */
-const MISDIRECTED = [301, 307, 400, 403];
+const MISDIRECTED = [301, 302, 307, 400, 403];
+const REGION_IN_HOST = /(?:^|[./])s3[.-](?:dualstack\.)?([a-z]+(?:-[a-z]+)+-\d+)\.amazonaws\./;
 
-function signature(url: URL, { region, keys }: S3Settings): Headers {
-  if (!keys) return {};
-  return aws4.sign({ service: 's3', region, host: url.host, path: url.pathname }, keys).headers as Headers;
-}
+/** The regions that the store has named, by bucket. */
+const regionsOf = perSession(() => new Map<string, string>());
 
 function element(name: string, { text }: Reply): string | undefined {
-  return new RegExp(`<${name}>([\\w-]{1,64})</${name}>`).exec(text)?.[1];
+  return new RegExp(`<${name}>([\\w.-]{1,255})</${name}>`).exec(text)?.[1];
+}
+
+/** Amazon names a bucket's region in a header, in the error, or only in the host that it redirects to. */
+function regionIn(reply: Reply): string | undefined {
+  return [
+    reply.headers['x-amz-bucket-region'],
+    element('Region', reply),
+    REGION_IN_HOST.exec(element('Endpoint', reply) ?? reply.headers.location ?? '')?.[1],
+    /<Message>The ([\w-]+) location constraint is incompatible/.exec(reply.text)?.[1],
+  ].find((region) => region && region !== 'unspecified' && REGION.test(region));
+}
+
+function signed(url: URL, headers: Headers, region: string, keys?: Keys): Headers {
+  if (!keys) return headers;
+  const request = { service: 's3', region, host: url.host, path: url.pathname, headers: { ...headers } };
+  return aws4.sign(request, keys).headers as Headers;
 }
 
 export async function connectS3(location: S3Location, context: SourceContext): Promise<RemoteObject> {
-  let settings = await readSettings();
+  const [settings, credentials] = await Promise.all([readSettings(), credentialsOf(context)]);
+  const [keyring, regions] = [keyringOf(context), regionsOf(context)];
+  let keys: Keys | undefined;
 
-  function sendWith(used: S3Settings, request: Request): Promise<Reply> {
-    const url = objectUrl(location, used);
-    return get(context, url, { ...request, headers: { ...signature(url, used), ...request.headers } });
+  function sendWith(region: string, request: Request): Promise<Reply> {
+    const url = objectUrl(location, { ...settings, region });
+    const own = signed(url, credentials.headersFor(originOf(location), url.origin), region, keys);
+    return get(context, url, { ...request, headers: { ...own, ...request.headers } }, settings.caBundle);
   }
 
   /** No redirect is followed, so the keys sign for the configured endpoint only. */
   async function send(request: Request): Promise<Reply> {
-    const used = settings;
-    const reply = await sendWith(used, request);
+    const used = (keys = await unlessAborted(keyring.current(), request.signal));
+    const region = regions.get(location.bucket) ?? settings.region;
+    const reply = await sendWith(region, request);
     if (!MISDIRECTED.includes(reply.status)) return reply;
-    const told = reply.headers['x-amz-bucket-region'] ?? element('Region', reply) ?? '';
-    // Temporary keys run out during a long mount, and whatever renews them rewrites the file.
-    const { keys } = await readSettings().catch(() => used);
-    const next = { ...used, keys: keys ?? used.keys, region: REGION.test(told) ? told : used.region };
-    if (JSON.stringify(next) === JSON.stringify(used)) return reply;
-    return sendWith((settings = next), request);
+    const told = regionIn(reply) ?? region;
+    if (told === region) keys = await unlessAborted(keyring.afterRefusal(), request.signal);
+    if (told === region && JSON.stringify(keys) === JSON.stringify(used)) return reply;
+    regions.set(location.bucket, told);
+    return sendWith(told, request);
   }
 
   function refusal(reply: Reply): VdmountError {
-    const unsigned =
-      reply.status === STATUS.forbidden && !settings.keys ? 'no AWS keys were found' : undefined;
-    const details = [element('Code', reply), unsigned].filter(Boolean).join('; ');
-    return statusError(reply, 'the S3 server', details && ` (${details})`);
+    const why = context.options.signRequest === false ? '--no-sign-request is set' : 'no AWS keys were found';
+    const details = [element('Code', reply), reply.status === STATUS.forbidden && !keys && why];
+    const detail = details.filter(Boolean).join('; ');
+    return statusError(reply, 'the S3 server', detail && ` (${detail})`);
   }
 
   return openRanges({ send, refusal }, context.signal, context.options);

@@ -32,7 +32,7 @@ const valueOf = ({ fields }, name) => [...new Set(fields[name])].join(', ').trim
 /** Whether the head admits that its body is not plain bytes of the version that `pinned` showed. */
 function isOther(head, pinned) {
   const codings = `${valueOf(head, 'content-encoding')} ${valueOf(head, 'transfer-encoding')}`;
-  if (/\w/.test(codings.replace(/identity|chunked/gi, ''))) return true;
+  if (/\w/.test(codings.replace(/identity|(aws-)?chunked/gi, ''))) return true;
   const [tags, dates] = ['etag', 'last-modified'].map((name) =>
     [head, pinned].map((it) => valueOf(it, name)),
   );
@@ -82,7 +82,7 @@ export async function http({ files, next }) {
   }
   const { signal } = new AbortController();
   const route = {
-    ...redirecting(get, new URL('https://a.test/d/top'), { headersFor: () => ({}), admit() {} }),
+    ...redirecting(get, new URL('https://a.test/d/top'), () => {}),
     refusal: (reply) => statusError(reply, 'the server', foreignScheme(reply)),
   };
   const object = await retried(() => openRanges(route, signal));
