@@ -83,3 +83,62 @@ test.each([
   expect(message).not.toContain('secret');
   expect(server.requests).toEqual([]);
 });
+
+/** A server that wants this Authorization, and otherwise answers `status`. */
+async function guarded(authorization, status = 401) {
+  const server = await faultyHttp(bytes);
+  server.answer = (exchange) =>
+    exchange.request.headers.authorization === authorization
+      ? exchange.serve()
+      : faults.status(status)(exchange);
+  return server;
+}
+
+test.each([
+  ['machine 127.0.0.1 login ann password a#b', 'ann:a#b'],
+  [
+    'machine a.test login x password y\r\nmachine\t127.0.0.1\r\n password "a \\"b"\r\n login ann\r\n',
+    'ann:a "b',
+  ],
+  [
+    '# machine 127.0.0.1 login x\nmacdef init\nmachine 127.0.0.1 login y\n\ndefault login ann password b',
+    'ann:b',
+  ],
+  ['machine 127.0.0.1 login default password machine machine 127.0.0.1 login x', 'default:machine'],
+])('.netrc gives a login after a refusal: %j', async (content, login) => {
+  vi.stubEnv('NETRC', file(content));
+  const server = await guarded(`Basic ${btoa(login)}`);
+  await readRange((await openBytes(server.url())).disk);
+  expect(server.requests.map(({ headers }) => 'authorization' in headers)).toEqual([false, true, true]);
+});
+
+test('a 401 after a redirect names its origin, which gets .netrc only once the user names it', async () => {
+  vi.stubEnv('NETRC', file('machine 127.0.0.1 login ann password b'));
+  const [front, store] = [await faultyHttp(bytes), await guarded(`Basic ${btoa('ann:b')}`)];
+  front.answer = faults.status(302, { location: store.url() });
+  const { message } = await failureOf(openBytes(front.url()));
+  expect(message).toContain(`${store.origin} answered 401`);
+  expect(message).toContain(`--auth-origin ${store.origin}`);
+  expect(sent(store)).toEqual([undefined]);
+  await openBytes(front.url(), { authOrigin: [store.origin] });
+  expect(sent(front)).toEqual([undefined]);
+});
+
+test('a wildcard covers subdomains, and cookies stay with their own site', async () => {
+  const server = await faultyHttp(bytes);
+  const on = (host) => server.origin.replace('127.0.0.1', host);
+  const hosts = ['a.site.localhost', 'b.c.site.localhost', 'site.localhost', 'offsite.localhost'];
+  const cookies = ['own=1', 'shared=2; Domain=site.localhost'];
+  server.next(
+    ...hosts
+      .slice(1)
+      .map((host, hop) => faults.status(302, { location: on(host), 'set-cookie': hop ? [] : cookies })),
+  );
+  await openBytes(on(hosts[0]), { authFile: file('Bearer t'), authOrigin: [on('*.site.localhost')] });
+  expect(server.requests.map(({ headers }) => [headers.authorization, headers.cookie])).toEqual([
+    ['Bearer t', undefined],
+    ['Bearer t', 'shared=2'],
+    [undefined, 'shared=2'],
+    [undefined, undefined],
+  ]);
+});

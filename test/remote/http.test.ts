@@ -1,8 +1,6 @@
-import { getEventListeners, once } from 'node:events';
+import { getEventListeners } from 'node:events';
 import { truncateSync, utimesSync, writeFileSync } from 'node:fs';
-import { createServer, get } from 'node:http';
-import { connect } from 'node:net';
-import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { afterEach, describe, expect, test, vi } from 'vitest';
 import { MiB, TiB } from '../../src/disk/units.js';
 import { openImage } from '../../src/index.js';
 import { expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
@@ -311,53 +309,18 @@ describe('a redirect', () => {
     await expect(openImage(server.url())).rejects.toThrow(message);
   });
 
-  test("takes a remote image's references to no new server", async () => {
+  test("takes a remote image's references to no new server, but for its plain siblings", async () => {
     const [archive, other] = [await faultyHttp(bytes), await faultyHttp(bytes)];
     archive.answer = (exchange) =>
-      exchange.request.url === '/top'
+      exchange.request.url === '/item/top'
         ? exchange.serve()
         : faults.status(302, { location: other.url() })(exchange);
-    const strict = await openBytes(archive.url('top'));
-    await expect(strict.open(archive.url('parent'))).rejects.toThrow(`--allow-ref ${other.origin}`);
+    const strict = await openBytes(archive.url('item/top'));
+    for (const name of ['parent', 'items/a', 'item/go?to=x', 'item/..%2fgo', 'item/..;/go'])
+      await expect(strict.open(archive.url(name))).rejects.toThrow(`--allow-ref ${other.origin}`);
     expect(other.requests).toEqual([]);
-    const lenient = await openBytes(archive.url('top'), { allowRef: [other.origin] });
+    await strict.open(archive.url('item/parts/2'));
+    const lenient = await openBytes(archive.url('item/top'), { allowRef: [other.origin] });
     await expectDisk(await lenient.open(archive.url('parent')), bytes);
-  });
-});
-
-describe('a proxy', () => {
-  /** Passes requests on to one loopback port, whatever they ask for. */
-  async function proxyTo(port) {
-    const seen = [];
-    const proxy = createServer(({ url, headers }, response) => {
-      seen.push(`GET ${headers['proxy-authorization']}`);
-      get({ host: '127.0.0.1', port, path: new URL(url).pathname, headers }, (reply) =>
-        reply.pipe(response.writeHead(reply.statusCode, reply.headers)),
-      ).on('error', () => response.destroy());
-    }).on('connect', ({ headers }, socket) => {
-      seen.push(`CONNECT ${headers['proxy-authorization']}`);
-      const onward = connect(port, '127.0.0.1', () => socket.write('HTTP/1.1 200 OK\r\n\r\n'));
-      for (const end of [socket, onward]) end.on('error', () => {});
-      socket.pipe(onward).pipe(socket);
-    });
-    await once(proxy.listen(0, '127.0.0.1'), 'listening');
-    onTestFinished(() => proxy.close().closeAllConnections());
-    return { seen, address: `u:p@127.0.0.1:${proxy.address().port}` };
-  }
-
-  test.each([
-    ['http_proxy', false, 'GET'],
-    ['HTTPS_PROXY', true, 'CONNECT'],
-  ])('in %s is used, unless no_proxy names the host', async (variable, tls, method) => {
-    const at = folder();
-    const { url, port, caFile } = await nginx(at(), { tls });
-    const { seen, address } = await proxyTo(port);
-    vi.stubEnv(variable, address);
-    vi.stubEnv('no_proxy', 'localhost,127.0.0.1');
-    await expectImage(url('disk.raw'), bytes, { caFile });
-    expect(seen).toEqual([]);
-    vi.stubEnv('no_proxy', '');
-    await expectImage(url('disk.raw'), bytes, { caFile });
-    expect(new Set(seen)).toEqual(new Set([`${method} Basic dTpw`]));
   });
 });

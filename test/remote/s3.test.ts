@@ -1,8 +1,8 @@
-import { writeFileSync } from 'node:fs';
-import { afterEach, expect, test, vi } from 'vitest';
+import { statSync, writeFileSync } from 'node:fs';
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { objectUrl, readSettings } from '../../src/sources/s3/settings.js';
 import { expectDisk, expectImage, noise, readRange } from '../support/data.js';
-import { faultyHttp } from '../support/faulty-http.js';
+import { faults, faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';
 import { setKeys, store } from './s3-store.js';
 import { isolateAws, openBytes } from './support.js';
@@ -76,6 +76,13 @@ test('two stores share no cache', async () => {
 
 test.each([
   ['b', { region: 'eu-west-1', virtualHost: true }, 'https://b.s3.eu-west-1.amazonaws.com/k'],
+  ['b', { region: 'eusc-de-east-1', virtualHost: true }, 'https://b.s3.eusc-de-east-1.amazonaws.eu/k'],
+  [
+    'B_',
+    { region: 'us-east-1', virtualHost: true, dualStack: true },
+    'https://s3.dualstack.us-east-1.amazonaws.com/B_/k',
+  ],
+  ['b', { endpoint: new URL('http://127.0.0.1:81'), virtualHost: true }, 'http://127.0.0.1:81/b/k'],
   ['a.b', { region: 'cn-north-1', virtualHost: true }, 'https://s3.cn-north-1.amazonaws.com.cn/a.b/k'],
   [
     'b',
@@ -92,4 +99,64 @@ test.each([
 ])('reads the endpoint from a profile', async (lines) => {
   writeFileSync(isolateAws('')('config'), `[default]\n${lines}\n`);
   expect((await readSettings()).endpoint.port).toBe('81');
+});
+
+test('--no-sign-request reads a public bucket, whatever the profile says', async () => {
+  const { server, at } = await store(bytes);
+  server.heal();
+  writeFileSync(at('config'), '[default]\nsso_session = work\n');
+  await expect(openBytes('s3://b/k')).rejects.toThrow(/--no-sign-request/);
+  setKeys(server.secret);
+  await expectImage('s3://b/k', bytes, { signRequest: false });
+  expect(server.requests.filter(({ headers }) => headers.authorization)).toEqual([]);
+});
+
+test('a header file is sent and signed, and an auth file is not', async () => {
+  const { server, at } = await store(bytes);
+  setKeys(server.secret);
+  writeFileSync(at('headers'), 'x-amz-request-payer: requester\n[s3://other]\nx-other: 1');
+  writeFileSync(at('auth'), 'Bearer t');
+  await expectImage('s3://b/k', bytes, { headerFile: at('headers'), authFile: at('auth') });
+  expect(server.requests[0].headers.authorization).toMatch(/SignedHeaders=\S*x-amz-request-payer/);
+  expect(server.requests[0].headers['x-other']).toBeUndefined();
+});
+
+test('credential_process runs once, and again when its keys run out', async () => {
+  const { server, at } = await store(bytes);
+  const command = `sh -c 'echo >> "$0" ; cat "$1"' ${at('runs')} "${at('my keys')}"`;
+  writeFileSync(at('config'), `[profile 'my lab']\ncredential_process = ${command}\n`);
+  vi.stubEnv('AWS_PROFILE', 'my lab');
+  await expect(openBytes('s3://b/k')).rejects.toThrow(/credential_process ended with 1: cat: /);
+  writeFileSync(at('my keys'), '{"SecretAccessKey": secret');
+  await expect(openBytes('s3://b/k')).rejects.toThrow(/did not print JSON with .* SecretAccessKey$/);
+  function issue() {
+    const Expiration = new Date(Date.now() + 3600_000);
+    const keys = { Version: 1, AccessKeyId: 'ID', SecretAccessKey: server.secret, Expiration };
+    writeFileSync(at('my keys'), JSON.stringify(keys));
+  }
+  issue();
+  const { open } = await openBytes('s3://b/k');
+  await expectDisk(await open('s3://b/2'), bytes);
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + 3500_000 });
+  onTestFinished(() => void vi.useRealTimers());
+  server.secret = 'renewed';
+  issue();
+  server.requests.length = 0;
+  await open('s3://b/3');
+  expect([server.requests.length, statSync(at('runs')).size]).toEqual([1, 4]);
+});
+
+test.each([
+  [400, {}, '<Code>AuthorizationHeaderMalformed</Code><Region>eu-south-2</Region>'],
+  [400, {}, '<Message>The eu-south-2 location constraint is incompatible for the region specific endpoint'],
+  [301, {}, '<Code>PermanentRedirect</Code><Endpoint>b.s3-eu-south-2.amazonaws.com</Endpoint>'],
+  [307, {}, '<Code>TemporaryRedirect</Code><Endpoint>b.s3.eu-south-2.amazonaws.com</Endpoint>'],
+  [302, { 'x-amz-bucket-region': 'eu-south-2' }, ''],
+])('takes the region from %i %j %s, for the whole bucket', async (status, headers, body) => {
+  const { server } = await store(bytes);
+  setKeys(server.secret);
+  server.next(faults.status(status, headers, body));
+  await (await openBytes('s3://b/k')).open('s3://b/2');
+  const regions = server.requests.map(({ headers }) => headers.authorization.split('/')[2]);
+  expect(regions).toEqual(['us-east-1', 'eu-south-2', 'eu-south-2']);
 });
