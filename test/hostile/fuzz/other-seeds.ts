@@ -58,7 +58,7 @@ function nbd() {
   );
 }
 
-/** The answers to asking for byte 0, and then for bytes 16 to 47. */
+/** The answers to asking for the first bytes, and then for bytes 16 to 47. */
 function http() {
   const date = (second) => `Sat, 01 Jan 2000 00:00:0${second} GMT`;
   const part = (range, ...more) => ['206', `Content-Range: bytes ${range}/100`, ...more].join('\n');
@@ -137,9 +137,13 @@ export async function others() {
       auth: 'me:secret\n[https://b.test:8443]\nAuthorization: Bearer a.b\n',
       headers: '# for all\nX-Key: one\n[http://a.test]\nCookie: a=b\n',
     }),
+    seed('a .netrc', 6, 'netrc', {
+      netrc:
+        '# mine\nmachine a.test login me password "a \\"b"\nmacdef init\ncd pub\n\nmachine b.test password c\n',
+    }),
     seed('AWS files', 12, 'awsFiles', {
       config:
-        '[default]\nregion = here-1\ns3 =\n  addressing_style = virtual\n  endpoint_url = http://a.test:9\n',
+        '[profile "a b"]\n[default]\nregion = here-1\ns3 =\n  addressing_style = virtual\n  endpoint_url = http://a.test:9\n',
       keys: '[default]\naws_access_key_id = one ; mine\naws_secret_access_key: two\n',
     }),
     seed('a configuration file', 12, 'configuration', {

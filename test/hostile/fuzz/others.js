@@ -9,13 +9,14 @@ import { decodeText } from '../../../dist/disk/text.js';
 import { EXTENSION } from '../../../dist/formats/qcow2/layout.js';
 import { stateOf } from '../../../dist/formats/qcow2/metadata/state.js';
 import { credentialsOf } from '../../../dist/sources/http/credentials.js';
+import { parseNetrc } from '../../../dist/sources/http/netrc.js';
 import { parseName } from '../../../dist/sources/json-name.js';
 import { describe, fileNameOf, parseLocation, spell } from '../../../dist/sources/location.js';
 import { Connection } from '../../../dist/sources/nbd/connection.js';
 import { handshake } from '../../../dist/sources/nbd/handshake.js';
 import { read, status } from '../../../dist/sources/nbd/queries.js';
-import { CacheEntry, readLatest } from '../../../dist/sources/remote/cache/entry.js';
-import { BLOCK } from '../../../dist/sources/remote/cache/layout.js';
+import { CacheEntry, readRecord as readVersion } from '../../../dist/sources/remote/cache/entry.js';
+import { BLOCK, LATEST } from '../../../dist/sources/remote/cache/layout.js';
 import { parseProfile } from '../../../dist/sources/remote/profile.js';
 import { objectUrl, readSettings } from '../../../dist/sources/s3/settings.js';
 import { readRecord } from '../../../dist/stack/overlay/record.js';
@@ -126,10 +127,17 @@ export async function profile({ files }) {
 export async function credentials({ files }) {
   await onDisk(files);
   const options = { authFile: 'auth', headerFile: 'headers' };
-  const headersFor = await credentialsOf({ options, typedOrigins: new Set(['http://a.test']) });
+  const given = await credentialsOf({ options, typedOrigins: new Set(['http://a.test']) });
+  const headersFor = (origin) => ({ ...given.headersFor(origin), ...given.authFor(origin) });
   const fields = Object.entries({ ...headersFor('http://a.test'), ...headersFor('https://b.test:8443') });
   if (fields.flat().some((text) => /[^\t -~]/.test(text))) fault('a header would break its request');
   if (Object.keys(headersFor('http://stranger.test')).length > 0) fault('a stranger gets credentials');
+}
+
+export async function netrc({ files }) {
+  const text = decodeText(await whole(files, 'netrc'));
+  for (const host of parseNetrc(text).keys())
+    if (!host && !/default|""/i.test(text)) fault('a login is for every host');
 }
 
 export async function awsFiles({ files }) {
@@ -156,7 +164,7 @@ const VERSION = { version: Buffer.alloc(16, 1), size: CACHED.length };
 /** The product's own cache folder is the seed. */
 export async function cacheSeed() {
   const entry = new CacheEntry('.', VERSION);
-  await entry.announce();
+  await entry.record(LATEST);
   await entry.write(CACHED, 0);
   return Object.fromEntries(
     readdirSync('.')
@@ -167,7 +175,7 @@ export async function cacheSeed() {
 
 export async function remoteCache({ files }) {
   await onDisk(files);
-  const latest = await readLatest('.');
+  const latest = await readVersion('.', LATEST);
   if (latest && !(latest.size === VERSION.size && latest.version.equals(VERSION.version))) {
     fault('a damaged record is believed');
   }
