@@ -3,7 +3,7 @@
 import { damaged, unsupported } from '../../disk/error.js';
 import { firstWhere } from '../../disk/search.js';
 import { MAX_TABLES } from './layout.js';
-import type { Segment, Table, TableSearch, Version } from './segment.js';
+import type { Found, Table, TableSearch } from './segment.js';
 import { MOST_AT_ONCE } from './set.js';
 
 /** Chunks that no table lists any more. */
@@ -15,15 +15,24 @@ export interface Gap {
 
 export type Stretch = (Table & { first: number }) | Gap;
 
-/** One segment's search. */
+/** A segment's tables, or a stand-in for missing segments. */
+export interface Part {
+  search: TableSearch;
+  /** Tells of a break in the search, and returns the reason for the gap that it leaves. */
+  report(broken: string): string;
+}
+
+/** The search of one part, or of what lies between two breaks in it. */
 interface Search {
-  segment: Segment;
+  part: Part;
   more?: TableSearch;
   /** Found but not yet placed, and the chunks in them. */
   tables: Table[];
   chunks: number;
   broken?: string;
 }
+
+const searchOf = (part: Part, more = part.search): Search => ({ part, more, tables: [], chunks: 0 });
 
 export class Directory {
   /** Without holes from chunk 0 to `#placed`. */
@@ -38,17 +47,18 @@ export class Directory {
   /** Once the tables are known not to add up, no chunk's place can be trusted. */
   #fault?: Error;
 
+  /** With `mayEndEarly`, tables that list too few chunks leave a gap at the end, and are no fault. */
   constructor(
-    version: Version,
-    segments: Segment[],
+    parts: Part[],
     private readonly chunks: number,
+    private readonly mayEndEarly = false,
   ) {
-    this.#searches = segments.map((segment) => ({
-      segment,
-      more: version.searchTables(segment),
-      tables: [],
-      chunks: 0,
-    }));
+    this.#searches = parts.map((part) => searchOf(part));
+  }
+
+  /** All of them, once the last chunk has been found. */
+  get gaps(): Gap[] {
+    return this.#stretches.filter((stretch) => 'reason' in stretch);
   }
 
   /** The index for `at` of the stretch that holds a chunk. */
@@ -83,7 +93,10 @@ export class Directory {
       this.#broken = search.broken;
       await this.#numberFromEnd();
     }
-    if (this.#placed < this.chunks && !this.#broken) this.#miscounted(`only ${this.#placed}`);
+    if (this.#placed < this.chunks && !this.#broken) {
+      if (!this.mayEndEarly) this.#miscounted(`only ${this.#placed}`);
+      this.#broken = 'the acquisition ended before it';
+    }
     this.#skipTo(this.chunks);
   }
 
@@ -96,7 +109,7 @@ export class Directory {
 
   async #search(search: Search, wanted: number): Promise<void> {
     while (search.more && search.chunks < wanted) {
-      const { tables, more, broken } = await search.more();
+      const { tables, more, broken, resume } = await search.more();
       if ((this.#tablesFound += tables.length) > MAX_TABLES) {
         throw (this.#fault = unsupported(`it has more than ${MAX_TABLES} chunk tables`));
       }
@@ -105,22 +118,26 @@ export class Directory {
         search.chunks += table.count;
       }
       search.more = more;
-      if (broken) search.segment.note(broken);
-      search.broken = broken && `${search.segment.name}: ${broken}`;
+      search.broken = broken && search.part.report(broken);
+      if (resume) this.#searches.splice(this.#searches.indexOf(search) + 1, 0, searchOf(search.part, resume));
     }
   }
 
-  /** After a break the count from the front is lost, but whole segments at the end can be counted from there. */
+  /** After a break the count from the front is lost, but what follows the last break can be counted from the end. */
   async #numberFromEnd(): Promise<void> {
-    const rest = this.#searches.slice(this.#current + 1);
-    for (let start = 0; start < rest.length; start += MOST_AT_ONCE) {
-      await this.#searchAll(rest.slice(start, start + MOST_AT_ONCE), Infinity);
+    for (let start = this.#current + 1; start < this.#searches.length;) {
+      await this.#searchAll(this.#searches.slice(start, start + MOST_AT_ONCE), Infinity);
+      while (start < this.#searches.length && !this.#searches[start]!.more) start++;
     }
+    const rest = this.#searches.slice(this.#current + 1);
     let next = this.chunks;
     let whole = true;
     for (const search of rest.reverse()) {
       whole &&= !search.broken;
-      if (!whole) search.tables = search.tables.filter(({ first }) => first !== undefined);
+      if (!whole && search.tables.some(({ first }) => first === undefined)) {
+        search.part.report('some of its chunks lie between two gaps, so their place on the disk is unknown');
+        search.tables = search.tables.filter(({ first }) => first !== undefined);
+      }
       for (const table of search.tables.toReversed()) next = table.first ??= next - table.count;
       // So that this is done once.
       this.#broken ??= search.broken;
@@ -140,7 +157,7 @@ export class Directory {
 
   #skipTo(chunk: number): void {
     if (chunk === this.#placed) return;
-    const reason = `its chunk table is lost: ${this.#searches[this.#current]?.broken ?? this.#broken}`;
+    const reason = this.#searches[this.#current]?.broken ?? this.#broken!;
     this.#stretches.push({ first: this.#placed, count: chunk - this.#placed, reason });
     this.#placed = chunk;
   }
@@ -151,4 +168,29 @@ export class Directory {
       `it should have ${this.chunks} chunks, but its tables list ${listed}${advice}`,
     ));
   }
+}
+
+/**
+ * For a set that records no size: how many chunks have a known place. The parts that it returns
+ * repeat what was found, without searching again.
+ */
+export async function countChunks(parts: Part[]): Promise<{ parts: Part[]; chunks: number }> {
+  const counted: Part[] = [];
+  let [chunks, tablesFound, isBroken] = [0, 0, false];
+  for (const part of parts) {
+    const tables: Table[] = [];
+    let found: Found = { tables: [], more: part.search };
+    while (found.more && tablesFound <= MAX_TABLES) {
+      found = await found.more();
+      tablesFound += found.tables.length;
+      for (const table of found.tables.filter(({ first }) => !isBroken || first !== undefined)) {
+        chunks = Math.max(chunks, (table.first ??= chunks) + table.count);
+        tables.push(table);
+      }
+    }
+    const { broken } = found;
+    isBroken ||= broken !== undefined;
+    counted.push({ ...part, search: async () => ({ tables, broken }) });
+  }
+  return { parts: counted, chunks };
 }

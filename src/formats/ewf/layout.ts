@@ -60,6 +60,9 @@ export const ENTRY_COMPRESSED = 2 ** 31;
 /** Holds any table that EnCase writes, and the small sections that may follow it. */
 export const TABLE_REACH = 512 * KiB;
 
+/** Holds the sections that open a segment, before its first chunk. */
+export const OPENING_REACH = 128 * KiB;
+
 export const HASH = struct('LE', { md5: [0, 16] });
 export const HASH_CHECKED = 32;
 export const DIGEST = struct('LE', { md5: [0, 16], sha1: [16, 20] });
@@ -92,6 +95,8 @@ export const SECTION_2 = struct('LE', {
 });
 export const SECTION_2_CHECKED = 60;
 export const SECTION_2_SIZE = 64;
+/** A section's data is padded to a multiple of this. */
+export const ALIGNMENT_2 = 16;
 export const SECTION_ENCRYPTED = 2;
 export const TYPE_2 = {
   device: 0x01,
@@ -104,8 +109,6 @@ export const TYPE_2 = {
   next: 0x0d,
   done: 0x0f,
 };
-/** Holds the device information and case data that open a segment. */
-export const OPENING_REACH = 128 * KiB;
 
 export const DRIVE_TYPES: Record<string, string> = {
   a: 'RAM disk',

@@ -12,7 +12,7 @@ export const REFUSALS = [
   { signature: 'ADCRYPT\0', why: 'this evidence is encrypted (AD encryption): decrypt it with FTK Imager' },
 ];
 
-export function probeEwf({ head }: Sample): boolean {
+export function probeEwf({ head }: Pick<Sample, 'head'>): boolean {
   const known = [...Object.values(SIGNATURES), ...REFUSALS.map(({ signature }) => signature)];
   return known.some((signature) => hasMagic(head, signature));
 }

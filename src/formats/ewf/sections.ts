@@ -1,14 +1,16 @@
 // The chain of sections in a version 1 segment.
-import { adlerFollows } from '../../disk/codecs.js';
-import { readBytes } from '../../disk/io.js';
+import { ADLER_SIZE, adlerFollows } from '../../disk/codecs.js';
+import { pause, readBytes } from '../../disk/io.js';
 import {
   FILE_HEADER,
   MAX_OTHER_SECTIONS,
   MAX_TABLES,
+  OPENING_REACH,
   SECTION,
   SECTION_CHECKED,
   SECTION_SIZE,
   TABLE_REACH,
+  VOLUME_CHECKED,
 } from './layout.js';
 import type { Body } from './records.js';
 import type { Segment } from './segment.js';
@@ -65,9 +67,57 @@ async function inferTable(segment: Segment, previous: Section): Promise<Section 
   return copy && copy.end - copy.at === copy.at - at ? { type: 'table', at, end: copy.at } : undefined;
 }
 
+/**
+ * The first sound descriptor between two places of this `type`. The acquired disk may hold
+ * descriptors too, but those do not point at their own end in this file.
+ */
+export async function findSection(
+  segment: Segment,
+  type: string,
+  from: number,
+  to = Infinity,
+): Promise<Section | undefined> {
+  const end = Math.min(to, segment.file.size);
+  for (let start = from; start + SECTION_SIZE <= end; start += TABLE_REACH) {
+    const bytes = await readBytes(
+      segment.file,
+      start,
+      Math.min(TABLE_REACH + SECTION_SIZE, end - start),
+      'a section',
+    );
+    for (let index = -1; (index = bytes.indexOf(`${type}\0`, index + 1)) >= 0;) {
+      const section = parse(segment, bytes, start, index);
+      if (section && SECTION.read(bytes, index).size > 0) return section;
+    }
+    await pause();
+  }
+  return undefined;
+}
+
+/** Where the chain goes on after damage at `at` among the opening sections, provided that no chunk can lie between. */
+async function skipOpeningDamage(segment: Segment, at: number): Promise<Section | undefined> {
+  const found = await Promise.all(
+    ['header2', 'header', 'xheader', 'volume', 'disk'].map((type) =>
+      findSection(segment, type, at, OPENING_REACH),
+    ),
+  );
+  const [first] = found.filter((section) => section !== undefined).sort((a, b) => a.at - b.at);
+  if (first) return first;
+  // What is lost may be the volume or data section, whose length is fixed.
+  const after = await sectionAt(segment, at + SECTION_SIZE + VOLUME_CHECKED + ADLER_SIZE);
+  const isFirstWithChunks =
+    after?.type === 'sectors' && !(await findSection(segment, 'table2', at, after.at));
+  return isFirstWithChunks ? after : undefined;
+}
+
 /** The first section, or the one after `previous`. Nothing where the chain is broken. */
 export async function sectionAfter(segment: Segment, previous?: Section): Promise<Section | undefined> {
-  let section = await sectionAt(segment, previous?.end ?? FILE_HEADER.size);
+  const at = previous?.end ?? FILE_HEADER.size;
+  let section = await sectionAt(segment, at);
+  const isOpening = !previous || previous.type.includes('header');
+  if (!section && segment.salvaging && isOpening && (section = await skipOpeningDamage(segment, at))) {
+    segment.note(`it is damaged from byte ${at} to byte ${section.at}, where no chunk lies`);
+  }
   if (!section && previous && (section = await inferTable(segment, previous))) {
     segment.note(`the ${section.type} section at byte ${section.at} has a damaged descriptor`);
   }

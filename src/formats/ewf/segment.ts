@@ -13,6 +13,10 @@ export interface Segment {
   file: Disk;
   /** Its first bytes. */
   header: Buffer;
+  /** Set if its first bytes are lost, and `header` stands in for them. */
+  headless?: boolean;
+  /** Set if the caller wants all that can be proved, however long the search takes. */
+  salvaging: boolean;
   /** Tells of damage to this segment that does not stop the image from opening. */
   note(damage: string): void;
 }
@@ -26,6 +30,7 @@ export interface Membership {
 }
 
 export interface Geometry {
+  /** Zero, with `chunks`, if the acquisition ended before it was recorded. */
   size: number;
   sectorSize: number;
   chunkSize: number;
@@ -53,26 +58,44 @@ export interface Table {
   base: number;
   /** Where the section with its second copy starts. */
   mirror?: number;
+  /** Where its first chunk starts, if that is known without its entries. */
+  chunksAt?: number;
+  /** Its entries, if it is no section but was made from the chunks themselves. */
+  carved?: Buffer;
+}
+
+export interface Found {
+  tables: Table[];
+  more?: TableSearch;
+  /** Why the search ends early. An unknown number of chunks is lost here. */
+  broken?: string;
+  /** Goes on beyond the damage. */
+  resume?: TableSearch;
 }
 
 /** Finds a segment's next tables. It can be called again if the source fails. */
-export type TableSearch = () => Promise<{ tables: Table[]; more?: TableSearch; broken?: string }>;
+export type TableSearch = () => Promise<Found>;
 
 export type Chunk = { at: number; storedLength: number; codec: Codec } | 'zero';
 
 export interface Entries {
   byteLength: number;
-  /** Nothing if the table is damaged. */
+  /** How many are known: fewer than the table's count if it is damaged. */
+  count: number;
   chunk?: (index: number) => Chunk;
 }
 
 export interface Version {
   segmentNumber(header: Buffer): number;
+  /** A header for a file that has lost its own, if the rest shows it to be a segment of this version. */
+  standInHeader(segment: Segment, number: number): Promise<Buffer | undefined>;
   inspect(segment: Segment): Promise<Membership>;
-  describe(first: Segment, last: Segment): Promise<Media>;
-  searchTables(segment: Segment): TableSearch;
+  describe(segments: Segment[]): Promise<Media>;
+  searchTables(segment: Segment, geometry: Geometry): TableSearch;
   loadTable(table: Table, geometry: Geometry): Promise<Entries>;
 }
+
+export const SALVAGE_ADVICE = 'To read what is there, use --on-corrupt zero';
 
 /** The most that a chunk takes up when compressing it has made it larger. */
 export function maxStoredChunkSize(chunkSize: number): number {
@@ -103,7 +126,7 @@ export function geometryOf(recorded: {
     );
   }
   if (!Number.isSafeInteger(size)) throw damaged(`its size is impossibly large (${sectors} sectors)`);
-  if (size === 0) throw damaged('it records no size: the acquisition may not have finished');
+  if (size === 0) return { size, sectorSize, chunkSize, chunks: 0 };
   const chunks = recorded.chunks || Math.ceil(size / chunkSize);
   if (!(Number.isSafeInteger(chunks) && chunks * chunkSize >= size)) {
     throw damaged(`its ${chunks} chunks cannot hold its ${sectors} sectors`);

@@ -1,14 +1,14 @@
 // From the first segment to all of them. Each says whether another follows, so files that only
 // share the stem are never taken for segments.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, explain, hasCode, unsupported, VdmountError } from '../../disk/error.js';
 import { readPadded } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { hasMagic, type Opener } from '../format.js';
 import { FILE_HEADER_2 } from './layout.js';
 import { firstName, segmentName, spellings } from './names.js';
-import { REFUSALS, SIGNATURES } from './probe.js';
-import type { Membership, Segment, Version } from './segment.js';
+import { probeEwf, REFUSALS, SIGNATURES } from './probe.js';
+import { SALVAGE_ADVICE, type Membership, type Segment, type Version } from './segment.js';
 import { version1 } from './version1.js';
 import { version2 } from './version2.js';
 
@@ -16,18 +16,41 @@ import { version2 } from './version2.js';
 export const MOST_AT_ONCE = 16;
 
 type Member = Segment & Membership;
-type Note = (damage: string) => void;
+export type Note = (damage: string) => void;
+
+export interface SegmentSet {
+  version: Version;
+  /** In order. When salvaging, a run of segments that are missing is the text that says so. */
+  members: (Member | string)[];
+}
 
 function versionOf({ header }: Segment): Version | undefined {
   if (hasMagic(header, SIGNATURES[1])) return version1;
   return hasMagic(header, SIGNATURES[2]) ? version2 : undefined;
 }
 
-async function segmentOf(file: Disk, fileName: string, note: Note): Promise<Segment> {
+/** When salvaging, a file whose first bytes are lost is taken for segment `number` if the rest of it is a segment. */
+async function segmentOf(
+  { options }: Opener,
+  file: Disk,
+  fileName: string,
+  number: number,
+  note: Note,
+): Promise<Segment> {
   const header = Buffer.alloc(FILE_HEADER_2.size);
   await readPadded(file, header, 0);
   const name = printable(fileName);
-  return { name, file, header, note: (damage) => note(`${name}: ${damage}`) };
+  const salvaging = options.onCorrupt === 'zero';
+  const segment: Segment = { name, file, header, salvaging, note: (damage) => note(`${name}: ${damage}`) };
+  const isNamedSo = number > 1 || segmentName(fileName, 1) === fileName;
+  if (!salvaging || !isNamedSo || probeEwf({ head: header })) return segment;
+  for (const version of [version1, version2]) {
+    const standIn = await version.standInHeader(segment, number);
+    if (!standIn) continue;
+    segment.note(`its first bytes are damaged; by its name it is segment ${number}`);
+    return { ...segment, header: standIn, headless: true };
+  }
+  return segment;
 }
 
 /** Returns the spellings of a name that are worth trying, best first. */
@@ -62,7 +85,7 @@ async function openLater(
     const file = await opener.sibling(name).catch((error: unknown) => {
       if (!hasCode(error, 'ENOENT')) throw error;
     });
-    if (file) found.push(await segmentOf(file, name, note));
+    if (file) found.push(await segmentOf(opener, file, name, number, note));
     // Without a listing each spelling costs a request, and the server may ignore case anyway.
     if (file && spell === spellings) break;
   }
@@ -70,8 +93,11 @@ async function openLater(
 
   const version = versionOf(first)!;
   const [segment, twin] = found.filter((candidate) => versionOf(candidate) === version);
-  if (!segment)
-    throw damaged(`${found[0].name} should be segment ${number}, but is no segment of this format`);
+  if (!segment) {
+    const reason = `${found[0].name} should be segment ${number}, but is no segment of this format`;
+    // An acquisition that was cut off may leave an empty file, which is as good as none.
+    throw first.salvaging ? new VdmountError('ENOENT', reason) : damaged(`${reason}. ${SALVAGE_ADVICE}`);
+  }
   if (twin)
     throw damaged(`segment ${number} has a duplicate: there are both ${segment.name} and ${twin.name}`);
   const membership = await version.inspect(segment);
@@ -89,7 +115,7 @@ async function openLater(
 }
 
 async function openFirst(opener: Opener, note: Note): Promise<Member> {
-  const first = await segmentOf(opener.file, opener.name, note);
+  const first = await segmentOf(opener, opener.file, opener.name, 1, note);
   const refusal = REFUSALS.find(({ signature }) => hasMagic(first.header, signature));
   if (refusal) throw unsupported(refusal.why);
   const version = versionOf(first);
@@ -103,29 +129,49 @@ async function openFirst(opener: Opener, note: Note): Promise<Member> {
   return { ...first, ...(await version.inspect(first)) };
 }
 
-export async function openSet(
-  opener: Opener,
-  note: Note,
-): Promise<{ version: Version; segments: Segment[] }> {
+/** The number of the last segment that the folder may hold. Without a listing, a few more are tried after each found. */
+function lastListed(opener: Opener, spell: (name: string) => string[]): number {
+  let last = 0;
+  if (spell === spellings) return last;
+  for (let number = 2, name; (name = segmentName(opener.name, number)); number++) {
+    if (spell(name).length > 0) last = number;
+  }
+  return last;
+}
+
+export async function openSet(opener: Opener, note: Note): Promise<SegmentSet> {
   const first = await openFirst(opener, note);
-  const segments = [first];
-  const set = { version: versionOf(first)!, segments };
+  const members: SegmentSet['members'] = [first];
+  const set = { version: versionOf(first)!, members };
   if (first.ending === 'done') return set;
   const spell = await nameVariantsFor(opener);
-  for (;;) {
-    const known = segments.length;
-    const batch = Array.from({ length: Math.min(known, MOST_AT_ONCE) }, (_, index) =>
-      openLater(opener, first, known + index + 1, spell, note),
+  let [last, lastNumber, listed] = [first, 1, -1];
+  /** Why the segment after `last` was not found. */
+  let absence: string | undefined;
+  for (let next = 2; ;) {
+    const batch = Array.from({ length: Math.min(next - 1, MOST_AT_ONCE) }, (_, index) =>
+      openLater(opener, first, next + index, spell, note),
     );
     for (const result of await Promise.allSettled(batch)) {
+      const number = next++;
       if (result.status === 'fulfilled') {
-        segments.push(result.value);
-        if (result.value.ending === 'done') return set;
+        if (absence)
+          members.push(
+            number > lastNumber + 2 ? `${absence}, as are those up to segment ${number - 1}` : absence,
+          );
+        [last, lastNumber, absence] = [result.value, number, undefined];
+        members.push(last);
+        if (last.ending === 'done') return set;
         continue;
       }
-      const last = segments.at(-1)!;
-      if (last.ending || !hasCode(result.reason, 'ENOENT')) throw result.reason;
-      last.note('its end is damaged or cut off, and no segment follows it');
+      if (!hasCode(result.reason, 'ENOENT')) throw result.reason;
+      absence ??= explain(result.reason).reason;
+      if (first.salvaging) {
+        if (listed < 0) listed = lastListed(opener, spell);
+        if (number < Math.max(listed, lastNumber + MOST_AT_ONCE)) continue;
+        if (last.ending) members.push(`${absence}, as are any after it`);
+      } else if (last.ending) throw new VdmountError('ENOENT', `${absence}. ${SALVAGE_ADVICE}`);
+      if (!last.ending) last.note('its end is damaged or cut off, and no segment follows it');
       return set;
     }
   }

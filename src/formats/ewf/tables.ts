@@ -1,30 +1,19 @@
-// The chunk tables of version 1.
-import { ADLER_SIZE, adlerFollows, checksummed, zlib } from '../../disk/codecs.js';
+// Finding the chunk tables of a version 1 segment, in order.
+import { ADLER_SIZE } from '../../disk/codecs.js';
 import { readBytes } from '../../disk/io.js';
-import {
-  ENTRY_COMPRESSED,
-  ENTRY_SIZE,
-  FILE_HEADER,
-  SECTION_SIZE,
-  TABLE,
-  TABLE_CHECKED,
-  TABLE_SIZE,
-} from './layout.js';
+import { carveChunks } from './carve.js';
+import { eitherCopy, ENTRIES_AT, firstChunkOf } from './entries.js';
+import { ENTRY_SIZE, FILE_HEADER, MAX_TABLE_BYTES, SECTION_SIZE, TABLE, TABLE_CHECKED } from './layout.js';
 import { readChecked } from './records.js';
-import { bodyOf, isEnding, sectionAfter, type Section } from './sections.js';
+import { bodyOf, findSection, isEnding, sectionAfter, sectionAt, type Section } from './sections.js';
 import {
   checkTableSize,
-  maxStoredChunkSize,
-  type Chunk,
-  type Entries,
+  type Found,
   type Geometry,
   type Segment,
   type Table,
   type TableSearch,
 } from './segment.js';
-
-/** From a table section's start to its entries. */
-const ENTRIES_AT = SECTION_SIZE + TABLE_SIZE;
 
 async function readHeader(
   segment: Segment,
@@ -39,86 +28,121 @@ async function readHeader(
   return { count, base: Number(base) };
 }
 
-export function searchTables(segment: Segment, after?: Section): TableSearch {
-  return async () => {
-    let section = after;
-    do {
-      const at = section?.end ?? FILE_HEADER.size;
-      section = await sectionAfter(segment, section);
-      if (!section) return { tables: [], broken: `it is damaged or cut short from byte ${at} on` };
-      if (isEnding(section)) return { tables: [] };
-    } while (section.type !== 'table');
-
-    const next = await sectionAfter(segment, section);
-    const copy = next?.type === 'table2' ? next : undefined;
-    let header = await readHeader(segment, section);
-    if (!header && copy && (header = await readHeader(segment, copy))) {
-      segment.note(`the table at byte ${section.at} has a damaged header; its second copy is used`);
-    }
-    if (!header) return { tables: [], broken: `the table at byte ${section.at} has a damaged header` };
-    const table = {
-      segment,
-      first: undefined,
-      ...header,
-      at: section.at,
-      end: section.end,
-      mirror: copy?.at,
-    };
-    return { tables: [table], more: searchTables(segment, copy ?? section) };
+/** The table that `section` begins, and the last section that belongs to it. No table if its header is lost. */
+async function tableAt(
+  segment: Segment,
+  section: Section,
+): Promise<{ table?: Table; last: Section; isFollowed: boolean }> {
+  const next = await sectionAfter(segment, section);
+  const copy = next?.type === 'table2' ? next : undefined;
+  let header = await readHeader(segment, section);
+  if (!header && copy && (header = await readHeader(segment, copy))) {
+    segment.note(`the table at byte ${section.at} has a damaged header; its second copy is used`);
+  }
+  const table = header && {
+    segment,
+    first: undefined,
+    ...header,
+    at: section.at,
+    end: section.end,
+    mirror: copy?.at,
   };
+  return { table, last: copy ?? section, isFollowed: next !== undefined };
 }
 
-async function readEntries(table: Table, sectionAt: number, bareTables = false): Promise<Buffer | undefined> {
-  const { file } = table.segment;
-  const [at, length] = [sectionAt + ENTRIES_AT, table.count * ENTRY_SIZE];
-  if (at + length > file.size) return undefined;
-  const bytes = await readBytes(file, at, Math.min(length + ADLER_SIZE, file.size - at), 'a table');
-  if (adlerFollows(bytes, length)) return bytes;
-  // There is no checksum in SMART and the original format, nor where the section ends or the first chunk starts.
-  const firstChunk = table.base + (bytes.readUInt32LE(0) % ENTRY_COMPRESSED);
-  const bare = bareTables || at + length === table.end || at + length === firstChunk;
-  return bare && table.mirror === undefined ? bytes : undefined;
+/** In the oldest layout a table is first written as mere room for entries, and grows to hold its chunks later. */
+function isUnfilled({ at, end, count }: Table, section: Section): boolean {
+  return section.follows !== 'sectors' && end <= at + ENTRIES_AT + count * ENTRY_SIZE + ADLER_SIZE;
 }
 
-/** EnCase 6.7 lets offsets grow into the bit that means compressed. This is the first entry that does. */
-function overflowOf(entries: Buffer, count: number, longest: number): number {
-  let before = 0;
-  for (let index = 0; index < count; index++) {
-    const entry = entries.readUInt32LE(index * ENTRY_SIZE);
-    const offset = entry & (ENTRY_COMPRESSED - 1);
-    if (offset < before && entry > before && entry - before <= longest) return index;
-    before = offset;
-  }
-  return count;
+/** Where chunks would start if the chain breaks at `at`, after `previous`. Their checksums will tell. */
+async function chunksAfter(
+  segment: Segment,
+  previous: Section | undefined,
+  at: number,
+): Promise<number | undefined> {
+  if (previous?.type === 'sectors') return previous.at + SECTION_SIZE;
+  if (at + ENTRIES_AT + ENTRY_SIZE > segment.file.size) return undefined;
+  // The section at the break is either a `sectors`, or a table of the oldest layout.
+  const header = await readHeader(segment, { type: 'table', at, end: segment.file.size });
+  if (!header) return at + SECTION_SIZE;
+  return firstChunkOf(header.base, await readBytes(segment.file, at + ENTRIES_AT, ENTRY_SIZE, 'a table'));
 }
 
-export async function loadTable(table: Table, { chunkSize, size, bareTables }: Geometry): Promise<Entries> {
-  const { segment, count, base, mirror } = table;
-  let found = await readEntries(table, table.at, bareTables);
-  if (!found && mirror !== undefined && (found = await readEntries(table, mirror))) {
-    segment.note(`the table at byte ${table.at} is damaged; its second copy is used`);
-  }
-  const entries = found;
-  if (!entries) return { byteLength: 0 };
+/** Where the chain of sections gives out. */
+interface Break {
+  reason: string;
+  /** Where the chunks start that no table has listed yet. */
+  chunksAt?: number;
+  /** No table before this is of any more use. */
+  at: number;
+}
 
-  const longest = maxStoredChunkSize(chunkSize);
-  const overflow = overflowOf(entries, count, longest);
-  const entryAt = (index: number): number => entries.readUInt32LE(index * ENTRY_SIZE);
-  const placeOf = (index: number): number =>
-    base + (index < overflow ? entryAt(index) % ENTRY_COMPRESSED : entryAt(index));
-
-  function chunk(index: number): Chunk {
-    const at = placeOf(index);
-    // Chunks lie before their table's section, or in the oldest layout inside it.
-    const end = index + 1 < count ? placeOf(index + 1) : at < table.at ? table.at : table.end;
-    const storedLength = end > at ? Math.min(end - at, longest) : longest;
-    // Past the overflow only its length tells a plain chunk. A wrong guess fails its checksum.
-    const plainLength = Math.min(chunkSize, size - (table.first! + index) * chunkSize) + ADLER_SIZE;
-    const compressed =
-      index < overflow
-        ? entryAt(index) >= ENTRY_COMPRESSED
-        : storedLength !== plainLength && storedLength !== chunkSize + ADLER_SIZE;
-    return { at, storedLength, codec: compressed ? zlib : checksummed };
+/** Follows the chunks themselves for as long as they are sound, and looks for tables beyond the damage. */
+async function salvage(
+  segment: Segment,
+  geometry: Geometry,
+  { reason, chunksAt, at }: Break,
+): Promise<Found> {
+  if (!segment.salvaging) return { tables: [], broken: reason };
+  const tables: Table[] = [];
+  let end = chunksAt ?? at;
+  if (chunksAt !== undefined) {
+    const row = await carveChunks(segment, chunksAt, MAX_TABLE_BYTES / ENTRY_SIZE, geometry);
+    end = row.end;
+    const { count, entries: carved } = row;
+    if (count > 0) tables.push({ segment, count, at: chunksAt, end, base: chunksAt, carved });
   }
-  return { byteLength: entries.length, chunk };
+  const section = await findSection(segment, 'table', Math.max(at, end));
+  const next = section && (await tableAt(segment, section));
+  const entries = next?.table?.count && (await eitherCopy(next.table, geometry));
+  const more = next && searchTables(segment, geometry, next.last);
+  if (entries && firstChunkOf(next.table!.base, entries) === chunksAt) {
+    segment.note(`${reason}, but the table after the damage lists the chunks there`);
+    return { tables: [next.table!], more };
+  }
+  const count = tables[0]?.count ?? 0;
+  const found = count > 0 ? `; ${count} chunks from byte ${chunksAt} on were found by their checksums` : '';
+  // A row that reaches its own table is complete.
+  const own = count > 0 && (await sectionAt(segment, end));
+  if (own && own.type === 'table') {
+    segment.note(reason + found);
+    return { tables, more: searchTables(segment, geometry, (await tableAt(segment, own)).last) };
+  }
+  const isBeyond = entries && (count === 0 || firstChunkOf(next.table!.base, entries) >= end);
+  const resume = isBeyond ? async (): Promise<Found> => ({ tables: [next.table!], more }) : more;
+  return { tables, broken: reason + found, resume };
+}
+
+export function searchTables(segment: Segment, geometry: Geometry, after?: Section): TableSearch {
+  return async () => {
+    let [previous, section] = [after, await sectionAfter(segment, after)];
+    while (section && section.type !== 'table') {
+      if (isEnding(section)) return { tables: [] };
+      [previous, section] = [section, await sectionAfter(segment, section)];
+    }
+    if (!section) {
+      const at = previous?.end ?? FILE_HEADER.size;
+      const chunksAt = segment.salvaging ? await chunksAfter(segment, previous, at) : undefined;
+      return salvage(segment, geometry, {
+        reason: `it is damaged or cut short from byte ${at} on`,
+        chunksAt,
+        at,
+      });
+    }
+
+    const { table, last, isFollowed } = await tableAt(segment, section);
+    const chunksAt = previous?.type === 'sectors' ? previous.at + SECTION_SIZE : undefined;
+    const where = `the table at byte ${section.at}`;
+    if (!table)
+      return salvage(segment, geometry, { reason: `${where} has a damaged header`, chunksAt, at: last.end });
+    if (!isFollowed && isUnfilled(table, section)) {
+      return salvage(segment, geometry, {
+        reason: `${where} was never filled`,
+        chunksAt: last.end,
+        at: last.end,
+      });
+    }
+    return { tables: [Object.assign(table, { chunksAt })], more: searchTables(segment, geometry, last) };
+  };
 }

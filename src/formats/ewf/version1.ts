@@ -4,6 +4,7 @@ import { ADLER_SIZE, adlerFollows, zlib } from '../../disk/codecs.js';
 import { damaged } from '../../disk/error.js';
 import type { RecordOf } from '../../disk/struct.js';
 import { DIGEST_SIZES, hasMagic, type Evidence } from '../format.js';
+import { loadTable } from './entries.js';
 import {
   DIGEST,
   DIGEST_CHECKED,
@@ -19,6 +20,7 @@ import {
   VOLUME,
   VOLUME_CHECKED,
 } from './layout.js';
+import { SIGNATURES } from './probe.js';
 import {
   caseFacts,
   keepHash,
@@ -34,7 +36,7 @@ import {
 } from './records.js';
 import { bodyOf, closingSections, isEnding, openingSections, sectionAt, type Section } from './sections.js';
 import { geometryOf, type Media, type Membership, type Segment, type Version } from './segment.js';
-import { loadTable, searchTables } from './tables.js';
+import { searchTables } from './tables.js';
 
 type Volume = Omit<RecordOf<typeof SHORT_VOLUME>, 'signature'> &
   Partial<RecordOf<typeof VOLUME> & RecordOf<typeof SHORT_VOLUME>>;
@@ -128,12 +130,22 @@ async function readEvidence(segment: Segment, sections: Section[], sectorSize: n
   return evidence;
 }
 
-async function describe(first: Segment, last: Segment): Promise<Media> {
+async function standInHeader(segment: Segment, number: number): Promise<Buffer | undefined> {
+  const last = await sectionAt(segment, segment.file.size - SECTION_SIZE);
+  if (!isEnding(last) && (await openingSections(segment)).length === 0) return undefined;
+  const header = Buffer.concat([Buffer.from(SIGNATURES[1], 'latin1')], FILE_HEADER.size);
+  return FILE_HEADER.write(header, { segment: number });
+}
+
+async function describe(segments: Segment[]): Promise<Media> {
+  const [first, last] = [segments[0]!, segments.at(-1)!];
   const [opening, closing] = [await openingSections(first), await closingSections(last)];
   let volume = await readVolume(first, opening);
   if (!volume) {
     // The data section repeats it: at the start of a later segment, or at the end of the only one.
-    volume = await readVolume(last, first === last ? closing : await openingSections(last));
+    if (first === last) volume = await readVolume(last, closing);
+    for (const later of segments.slice(1).reverse())
+      volume ??= await readVolume(later, await openingSections(later));
     if (!volume) throw damaged('its volume section, which gives the size of the disk, is damaged or missing');
     first.note('its volume section is damaged; the copy in the data section is used');
   }
@@ -149,6 +161,7 @@ async function describe(first: Segment, last: Segment): Promise<Media> {
 
 export const version1: Version = {
   segmentNumber: (header) => FILE_HEADER.read(header).segment,
+  standInHeader,
   inspect,
   describe,
   searchTables,

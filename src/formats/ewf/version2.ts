@@ -1,10 +1,11 @@
 // Ex01.
 import { adlerFollows, checksummed, zlib, type Codec } from '../../disk/codecs.js';
 import { damaged, unsupported } from '../../disk/error.js';
-import { readBytes } from '../../disk/io.js';
+import { pause, readBytes } from '../../disk/io.js';
 import { DIGEST_SIZES, type Evidence } from '../format.js';
 import { bzip2, pattern, plain } from './codecs.js';
 import {
+  ALIGNMENT_2,
   CHUNK_FLAG,
   COMPRESSION_2,
   DRIVE_TYPES,
@@ -21,8 +22,10 @@ import {
   TABLE_2,
   TABLE_2_CHECKED,
   TABLE_2_SIZE,
+  TABLE_REACH,
   TYPE_2,
 } from './layout.js';
+import { SIGNATURES } from './probe.js';
 import {
   caseFacts,
   DIGEST_NAMES,
@@ -55,6 +58,12 @@ interface Section extends Body {
 
 const ENDINGS: Record<number, Membership['ending']> = { [TYPE_2.next]: 'next', [TYPE_2.done]: 'done' };
 
+const DESCRIPTOR_SIZE_AT = SECTION_2.offsetOf('descriptorSize');
+
+/** Where the section starts whose descriptor points back at `previous`. */
+const startAfter = (previous: bigint): number =>
+  previous ? Number(previous) + SECTION_2_SIZE : FILE_HEADER_2.size;
+
 function compressorOf({ header }: Segment): Codec {
   const { major, compression } = FILE_HEADER_2.read(header);
   if (major !== 2) throw unsupported(`EWF version ${major} is unknown`);
@@ -69,7 +78,7 @@ function parse(segment: Segment, bytes: Buffer, at: number): Section | undefined
   if (flags & SECTION_ENCRYPTED || type === TYPE_2.keys) {
     throw unsupported('this evidence is encrypted (Ex01): decrypt it with EnCase');
   }
-  const start = previous ? Number(previous) + SECTION_2_SIZE : FILE_HEADER_2.size;
+  const start = startAfter(previous);
   return start + Number(dataSize) <= at ? { segment, type, at: start, length: at - start } : undefined;
 }
 
@@ -86,13 +95,33 @@ async function openingSections(segment: Segment): Promise<Section[]> {
   const sections: Section[] = [];
   let start = FILE_HEADER_2.size;
   for (let at = start; at + SECTION_2_SIZE <= bytes.length && sections.length < 2; at++) {
-    if (bytes.readUInt32LE(at + SECTION_2.offsetOf('descriptorSize')) !== SECTION_2_SIZE) continue;
+    if (bytes.readUInt32LE(at + DESCRIPTOR_SIZE_AT) !== SECTION_2_SIZE) continue;
     const section = parse(segment, bytes.subarray(at), at);
     if (section?.at !== start) continue;
     sections.push(section);
     start = at + SECTION_2_SIZE;
   }
   return sections;
+}
+
+/**
+ * Where the last sound descriptor before `end` ends. One in the acquired disk's own data does not
+ * count, since its section's length does not fit its place in this file.
+ */
+async function lastSectionEnd(segment: Segment, end: number): Promise<number | undefined> {
+  for (let stop = end; stop - SECTION_2_SIZE >= FILE_HEADER_2.size; stop -= TABLE_REACH) {
+    const start = Math.max(0, stop - TABLE_REACH - SECTION_2_SIZE);
+    const bytes = await readBytes(segment.file, start, stop - start, 'a section');
+    for (let at = bytes.length - SECTION_2_SIZE; at >= 0; at--) {
+      if (bytes[at + DESCRIPTOR_SIZE_AT] !== SECTION_2_SIZE || !adlerFollows(bytes, SECTION_2_CHECKED, at))
+        continue;
+      const { previous, dataSize } = SECTION_2.read(bytes, at);
+      const padding = start + at - startAfter(previous) - Number(dataSize);
+      if (padding >= 0 && padding < ALIGNMENT_2) return start + at + SECTION_2_SIZE;
+    }
+    await pause();
+  }
+  return undefined;
 }
 
 /** The sections after the last table, last first. */
@@ -106,13 +135,19 @@ async function closingSections(segment: Segment): Promise<Section[]> {
   return sections;
 }
 
+/** The compression is taken to be zlib. If that is wrong, the chunks fail their checksums. */
+async function standInHeader(segment: Segment, number: number): Promise<Buffer | undefined> {
+  if (!(await sectionBefore(segment, segment.file.size))) return undefined;
+  const header = Buffer.concat([Buffer.from(SIGNATURES[2], 'latin1')], FILE_HEADER_2.size);
+  return FILE_HEADER_2.write(header, { major: 2, compression: COMPRESSION_2.zlib, segment: number });
+}
+
+const setIdOf = ({ header }: Segment): string => FILE_HEADER_2.read(header).setId.toString('hex');
+
 async function inspect(segment: Segment): Promise<Membership> {
   const last = await sectionBefore(segment, segment.file.size);
-  const setId = FILE_HEADER_2.read(segment.header).setId.toString('hex');
-  return {
-    ending: last && ENDINGS[last.type],
-    identity: { 'set identifier': setId, compression: compressorOf(segment).name },
-  };
+  const identity = { 'set identifier': setIdOf(segment), compression: compressorOf(segment).name };
+  return { ending: last && ENDINGS[last.type], identity: segment.headless ? {} : identity };
 }
 
 async function readFields(sections: Section[], type: number, what: string): Promise<Fields> {
@@ -138,7 +173,8 @@ async function readEvidence(sections: Section[], sectorSize: number): Promise<Ev
   return evidence;
 }
 
-async function describe(first: Segment, last: Segment): Promise<Media> {
+async function describe(segments: Segment[]): Promise<Media> {
+  const [first, last] = [segments[0]!, segments.at(-1)!];
   const closing = await closingSections(last);
   // What was written last is best: a stream's size is known only at its end.
   const sections = [...closing, ...(await openingSections(first))];
@@ -156,7 +192,7 @@ async function describe(first: Segment, last: Segment): Promise<Media> {
   });
   const facts = caseFacts(2, [caseData, device]);
   if (mediaType) facts.push(['Media type', mediaType]);
-  facts.push(['Set identifier', FILE_HEADER_2.read(first.header).setId.toString('hex')]);
+  if (!first.headless) facts.push(['Set identifier', setIdOf(first)]);
   return { ...geometry, variant: 'Ex01', facts, evidence: await readEvidence(closing, geometry.sectorSize) };
 }
 
@@ -178,8 +214,13 @@ function searchTables(segment: Segment): TableSearch {
     while (end > FILE_HEADER_2.size && tables.length <= MAX_TABLES) {
       const section = ++others <= MAX_OTHER_SECTIONS && (await sectionBefore(segment, end));
       if (!section) {
-        broken = `it is damaged or cut short before byte ${end}`;
-        break;
+        broken ??= `it is damaged or cut short before byte ${end}`;
+        // These tables record their own place on the disk, so those before the damage hold good.
+        const earlier =
+          segment.salvaging && others <= MAX_OTHER_SECTIONS && (await lastSectionEnd(segment, end - 1));
+        if (!earlier) break;
+        end = earlier;
+        continue;
       }
       end = section.at;
       if (section.type !== TYPE_2.table) continue;
@@ -195,7 +236,7 @@ function searchTables(segment: Segment): TableSearch {
 async function loadTable({ segment, count, at, end }: Table, { chunkSize }: Geometry): Promise<Entries> {
   const start = at + TABLE_2_SIZE;
   const entries = await readChecked({ segment, at: start, length: end - start }, count * ENTRY_2.size);
-  if (!entries) return { byteLength: 0 };
+  if (!entries) return { byteLength: 0, count: 0 };
   const compressor = compressorOf(segment);
   const chunk = (index: number): Chunk => {
     const entry = index * ENTRY_2.size;
@@ -211,11 +252,12 @@ async function loadTable({ segment, count, at, end }: Table, { chunkSize }: Geom
     if (!(flags & CHUNK_FLAG.pattern)) return { at: place, storedLength, codec: compressor };
     return place === 0 ? 'zero' : { at: start + entry, storedLength: ENTRY_2.patternSize, codec: pattern };
   };
-  return { byteLength: entries.length, chunk };
+  return { byteLength: entries.length, count, chunk };
 }
 
 export const version2: Version = {
   segmentNumber: (header) => FILE_HEADER_2.read(header).segment,
+  standInHeader,
   inspect,
   describe,
   searchTables,
