@@ -38,6 +38,8 @@ function syncIfPossible(fd: number): void {
 export class Audit {
   #fd?: number;
   #held: string[] = [];
+  /** Ranges that were read as zeros while the mount was prepared. They belong to it, so they follow its line. */
+  #early?: LogFields[] = [];
 
   constructor(
     private readonly path: string,
@@ -57,6 +59,15 @@ export class Audit {
   }
 
   record(fields: LogFields): void {
+    if (this.#early && fields.event === 'substitution') return void this.#early.push(fields);
+    this.#write(fields);
+    if (fields.event !== 'mount') return;
+    const early = this.#early ?? [];
+    this.#early = undefined;
+    for (const line of early) this.#write(line);
+  }
+
+  #write(fields: LogFields): void {
     const { mountpoint } = this.request;
     const head = { version: AUDIT_VERSION, time: new Date().toISOString(), pid: process.pid, mountpoint };
     const line = `${JSON.stringify({ ...head, ...fields })}\n`;
