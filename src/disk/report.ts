@@ -1,10 +1,10 @@
 // How the lower layers tell of what happens, without knowing who listens.
 
 /**
- * Fields of a log line. `event` names a line that an audit trail keeps too.
+ * Fields of a log line. `event` names a line that an audit trail keeps too, and `pass` moves a progress bar.
  * Values are plain JSON, and never credentials.
  */
-export type LogFields = { event?: string } & Record<string, unknown>;
+export type LogFields = { event?: string; pass?: PassProgress } & Record<string, unknown>;
 
 /** The part of a pino logger that vdmount uses. */
 export type Log = Record<'debug' | 'info' | 'warn' | 'error', (fields: LogFields, message: string) => void>;
@@ -29,5 +29,5 @@ export function newCounters(): Counters {
 /** Told how far a long job has come, in bytes. */
 export type Progress = (done: number, total: number) => void;
 
-/** The field `pass` of a log line, while a compressed file is read through. `total` is 0 if there is no telling. */
-export type PassProgress = { title: string; done: number; total: number } | 'ended';
+/** How far the reading of a compressed file from first to last has come, in bytes. */
+export type PassProgress = { title: string; done: number; total?: number } | 'ended';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { printable } from '../../disk/text.js';
-import { createLog } from '../../mount/logging/log.js';
+import { createLog, logOf } from '../../mount/logging/log.js';
 import { info } from '../../ops/info.js';
 import { infoJson, infoTree } from '../info-text.js';
 import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
@@ -8,9 +8,13 @@ import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/
 async function action(image: string, flags: ImageFlags & { backingChain?: boolean }): Promise<void> {
   const { backingChain } = flags;
   const json = flags.output === 'json';
-  // What opening would warn of is either in the result, or about a parent that is not there.
+  // Unpacking aside, what opening would warn of is either in the result, or about a parent that is not there.
+  const stderr = createLog();
+  const log = logOf((level, fields, message) => {
+    if (fields.pass || fields.event === 'unpack') stderr[level](fields, message);
+  });
   const chain = await runJob('Opening', flags, (options) =>
-    info(image, { ...options, log: undefined, topOnly: json && !backingChain }),
+    info(image, { ...options, log, topOnly: json && !backingChain }),
   );
   const { name, contents } = chain.images[0]!;
   if (contents?.truncation) createLog().warn({}, `${printable(name)}: ${contents.truncation}`);

@@ -107,7 +107,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
     }
     startUp.signal.throwIfAborted();
     const asker = askKey && ((image: string) => Promise.race([askKey(image), cancelled]));
-    return startMount(request, log, asker, startUp.signal);
+    return startMount(request, notifier?.watching(log) ?? log, asker, startUp.signal);
   }
 
   async function run(socket: string): Promise<void> {

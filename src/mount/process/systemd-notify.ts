@@ -6,14 +6,20 @@ import { printable } from '../../disk/text.js';
 import { formatSize } from '../../disk/units.js';
 import { findProgram } from '../../fuse/mounts.js';
 import { nativeNotify } from '../../native/notify.js';
+import { logOf } from '../logging/log.js';
 import type { LiveMount } from './live-mount.js';
 
 const SEND_WAIT_MS = 1000;
 const PROGRAM_WAIT_MS = 10_000;
 /** Signs of life in each watchdog period. */
 const BEATS = 3;
+/** Each report of a pass gives the start this much longer: enough for a server to come back, or a sync to end. */
+const PASS_PATIENCE_US = 300_000_000;
+const PASS_STATUS_MS = 2000;
 
 export interface Notifier {
+  /** `log`, which also keeps systemd waiting for as long as a pass over a compressed file goes on. */
+  watching(log: Log): Log;
   ready(mount: LiveMount): void;
   stopping(): void;
   /** Resolves once all is sent. */
@@ -47,6 +53,7 @@ export function takeNotifier(log: Log): Notifier {
   for (const name of ['NOTIFY_SOCKET', 'WATCHDOG_USEC', 'WATCHDOG_PID']) delete process.env[name];
   let sent = Promise.resolve();
   let [warned, stopping] = [false, false];
+  let [starting, nextPassStatus] = [true, 0];
   let watchdog: NodeJS.Timeout | undefined;
 
   function tell(...assignments: string[]): void {
@@ -58,7 +65,15 @@ export function takeNotifier(log: Log): Notifier {
   }
 
   return {
+    watching: (inner) =>
+      logOf((level, fields, message) => {
+        inner[level](fields, message);
+        if (!fields.pass || !starting || performance.now() < nextPassStatus) return;
+        nextPassStatus = performance.now() + PASS_STATUS_MS;
+        tell(`EXTEND_TIMEOUT_USEC=${PASS_PATIENCE_US}`, `STATUS=${message}`);
+      }),
     ready(mount) {
+      starting = false;
       tell('READY=1', statusOf(mount));
       if (!(Number(period) > 0) || (watched && Number(watched) !== process.pid)) return;
       // Requests are answered on this same loop, so whatever blocks them silences this too.

@@ -40,7 +40,7 @@ function resultIn(
   { table, notes, length }: Summary & { length: number },
   remove?: () => Promise<void>,
 ): PassResult {
-  for (const note of notes) log.warn({}, `${label}: ${note}`);
+  for (const note of notes) log.warn({ event: 'unpack', image: label }, `${label}: ${note}`);
   return {
     file: { ...slice(file, 0, length), close: () => file.close() },
     table,
@@ -86,7 +86,7 @@ class KeptResult {
 
   /** The result, or else the file to make it in. Waits while another process is making it. */
   async findOrBegin(): Promise<{ found: PassResult } | { begun: WritableFile }> {
-    const report = new ProgressLog(this.context, 'waiting for another process to unpack it');
+    const report = new ProgressLog(this.context, 'Waiting for another process to unpack it');
     try {
       for (; ; await sleep(WAIT_MS * (1 + Math.random()))) {
         this.context.signal.throwIfAborted();

@@ -48,7 +48,7 @@ export class ProgressLog {
     private readonly title: string,
   ) {}
 
-  update(done = 0, total = 0): void {
+  update(done = 0, total?: number): void {
     const now = performance.now();
     if (now - this.#lastReport < PROGRESS_MS) return;
     const level = now - this.#lastLine < LOG_LINE_MS ? 'debug' : 'info';
@@ -57,7 +57,7 @@ export class ProgressLog {
     this.#log(
       level,
       { title: this.title, done, total },
-      total > 0 ? `, ${Math.floor((100 * done) / total)}%` : '',
+      total ? `, ${Math.floor((100 * done) / total)}%` : '',
     );
   }
 
@@ -67,7 +67,7 @@ export class ProgressLog {
 
   #log(level: keyof Log, pass: PassProgress, how: string): void {
     const { log, label } = this.context;
-    log[level]({ pass }, `${label}: ${this.title}${how}`);
+    log[level]({ pass }, `${label}: ${this.title.toLowerCase()}${how}`);
   }
 }
 
@@ -103,8 +103,9 @@ export async function runPass(context: PassContext, pass: Pass, destination: Des
   const { label, log, signal } = context;
   const limits = limitsOf(context);
   if (Math.max(pass.size ?? 0, pass.stored.size) > limits.size) throw bomb(limits.size);
-  if (pass.unpacks) log.warn({}, `${label}: ${await notice(pass, destination)}`);
-  const report = new ProgressLog(context, pass.unpacks ? 'unpacking' : 'indexing');
+  if (pass.unpacks)
+    log.warn({ event: 'unpack', image: label }, `${label}: ${await notice(pass, destination)}`);
+  const report = new ProgressLog(context, pass.unpacks ? 'Unpacking' : 'Indexing');
   const notes: string[] = [];
   let [taken, size, data, unchecked] = [0, 0, 0, 0];
 
