@@ -88,6 +88,14 @@ const RECIPES = {
   'disk.vmdk': converted('base.raw', '-O', 'vmdk'),
   'disk.vhd': converted('base.raw', '-O', 'vpc', '-o', 'force_size=on'),
   'disk.vhdx': converted('base.raw', '-O', 'vhdx'),
+  'base.raw.gz': async (path) => run('sh', '-c', 'gzip <"$0" >"$1"', await image('base.raw'), path),
+  // What `xz -T0` makes. That takes a second for every few MiB, so two blocks are repeated.
+  async 'base.raw.xz'(path) {
+    content('blocks', 48 * MiB);
+    await run('xz', '-f', '-T2', '--block-size=24MiB', 'blocks');
+    writeFileSync(path, '');
+    for (let left = SIZE; left > 0; left -= 48 * MiB) appendFileSync(path, readFileSync('blocks.xz'));
+  },
   async 'case.E01'(path) {
     rmSync(path, { force: true });
     await run(

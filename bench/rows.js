@@ -1,6 +1,7 @@
 // What is measured, against whom, and the targets.
 import { closeSync, openSync, readSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { COMPRESSED } from './compressed.js';
 import { image } from './images.js';
 import { ewfmount, freshOverlay, passThrough, qemuNbd, storageDaemon, vdmount, xmount } from './servers.js';
 import { run, timed, usageOf, VDMOUNT } from './tools.js';
@@ -269,6 +270,7 @@ export const ROWS = [
   ...XMOUNT,
   ...VIEWS,
   ...READERS,
+  ...COMPRESSED,
   ...REMOTE,
   ...COMMANDS,
   ...COSTS,

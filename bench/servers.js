@@ -35,7 +35,7 @@ function commandOf(pid) {
   }
 }
 
-async function launch([program, ...args], ready, end) {
+export async function launch([program, ...args], ready, end) {
   const child = spawn(program, args, { stdio: ['ignore', 'ignore', 'pipe'] });
   let errors = '';
   child.stderr.on('data', (text) => (errors += text));
@@ -48,7 +48,7 @@ async function launch([program, ...args], ready, end) {
   return server;
 }
 
-const unmounting = (path) => () =>
+export const unmounting = (path) => () =>
   until(() => run('fusermount3', '-u', path).catch(() => !isMounted(path)), 'the unmount');
 
 /** A command that mounts a folder and leaves a process behind, which is known by the folder's path. */
@@ -61,7 +61,7 @@ async function inFolder(command) {
   return { ...running(pid, unmounting('mnt')), file: `mnt/${disk}` };
 }
 
-async function asFile(command, end) {
+export async function asFile(command, end) {
   writeFileSync('export', '');
   return { ...(await launch(command, () => isMounted('export'), end)), file: 'export' };
 }
