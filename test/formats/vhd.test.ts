@@ -157,6 +157,31 @@ test.each([
   await expectImage(top, model);
 });
 
+test.each([
+  ['in the folder above', 'system.vhd'],
+  ['beside it', 'vm/Other.AVHD'],
+])('a parent whose recorded name is stale is found by its UUID %s', async (_, basePath) => {
+  const { at, model, top } = pair(basePath, { name: 'stale.vhd' });
+  put(at('vm/stale.vhd'), vhd(model, [], { id: 7 }));
+  put(at('a short one.vhd'), noise(100));
+  await expectImage(top, model);
+});
+
+test('a fixed parent is found by the UUID at its end, but not on a server', async () => {
+  const at = scratch();
+  const model = noise(512 * KiB);
+  edit(await converted(at('system.vhd'), model, 'vpc', 'subformat=fixed,force_size'), (bytes) =>
+    sum(bytes.subarray(-512).fill(1, 68, 84), 64),
+  );
+  put(at('Snapshots/top.vhd'), vhd(model, scribble(model, 1), { id: 2, parent: 1, name: 'stale.vhd' }));
+  await expectImage(at('Snapshots/top.vhd'), model);
+  const server = await nginx(at());
+  await expect(layerAt(server.url('Snapshots/top.vhd'))).rejects.toThrow(
+    "its parent stale.vhd was not found, and a server's folders cannot be searched; pass --parent",
+  );
+  await expectImage(server.url('Snapshots/top.vhd'), model, { parent: [server.url('system.vhd')] });
+});
+
 test('a chain reads over HTTP', async () => {
   const { at, model } = pair('the base.vhd', { locators: { W2ru: utf16le('..\\the base.vhd') } });
   await expectImage((await nginx(at())).url('vm/top.avhd'), model);

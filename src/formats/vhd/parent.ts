@@ -1,12 +1,13 @@
 // A differencing VHD names its parent in its header and in up to eight locators, and knows it by UUID.
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
-import { printable } from '../../disk/text.js';
 import { KiB } from '../../disk/units.js';
-import type { Image, Opener } from '../format.js';
+import { hasMagic, type Image, type Opener } from '../format.js';
 import { guidText } from '../guid.js';
 import { parentPaths } from '../parent-paths.js';
-import { LOCATOR, type Header } from './layout.js';
+import { parentByUuid, type Identity } from '../parent-search.js';
+import { FOOTER, FOOTER_MAGIC, LOCATOR, type Header } from './layout.js';
+import { endFooter } from './probe.js';
 
 /** Windows' longest path, in UTF-16. */
 const MAX_LOCATOR_BYTES = 64 * KiB;
@@ -45,15 +46,28 @@ async function recordedPaths(file: Disk, header: Header): Promise<string[]> {
   return [...paths, utf16(header.parentName)].map((path) => path.split('\0')[0]!).filter(Boolean);
 }
 
+/** A fixed VHD has its footer only at the end, and a truncated one only at the start. */
+async function identityOf(opener: Opener, path: string): Promise<Identity | undefined> {
+  const tail = await opener.peek(path, FOOTER.size, 'end');
+  if (tail?.length !== FOOTER.size) return undefined;
+  const bytes = endFooter({ tail, size: tail.length })?.bytes ?? (await opener.peek(path, FOOTER.size));
+  return bytes?.length === FOOTER.size && hasMagic(bytes, FOOTER_MAGIC)
+    ? { uuid: guidText(FOOTER.read(bytes).uuid) }
+    : undefined;
+}
+
 export async function openParent(opener: Opener, header: Header): Promise<Pick<Image, 'parent' | 'backing'>> {
   const uuid = guidText(header.parentUuid);
   const recorded = await recordedPaths(opener.file, header);
   const name = recorded[0] ?? `{${uuid}}`;
-  const parent = await opener.parent({
-    names: await parentPaths(opener, recorded),
+  const wanted = {
     format: 'vhd',
-    described: printable(name),
-    mismatch: ({ ids }) => (ids?.uuid === uuid ? undefined : `its UUID is ${ids?.uuid}, not ${uuid}`),
-  });
+    fileName: /\.a?vhd$/i,
+    uuid,
+    identify: (path: string) => identityOf(opener, path),
+  };
+  const parent = await opener.parent(
+    parentByUuid(opener, wanted, await parentPaths(opener, recorded), recorded[0]),
+  );
   return { parent, backing: { name, format: 'vhd' } };
 }

@@ -4,7 +4,7 @@ import { FOOTER, FOOTER_MAGIC, HEADER_MAGIC, TYPE } from './layout.js';
 type Ends = Omit<Sample, 'name'>;
 
 /** The footer at the file's end, and where it starts. Before 2004, Virtual PC left off its last byte. */
-export function endFooter({ tail, size }: Ends): { bytes: Buffer; at: number } | undefined {
+export function endFooter({ tail, size }: Omit<Ends, 'head'>): { bytes: Buffer; at: number } | undefined {
   const short = [0, 1].find((skip) => hasMagic(tail, FOOTER_MAGIC, skip));
   if (short === undefined) return undefined;
   return { bytes: Buffer.concat([tail.subarray(short)], FOOTER.size), at: size - FOOTER.size + short };

@@ -11,6 +11,8 @@ import { HOSTED_HEADER, HOSTED_MAGIC, MAX_CANDIDATES } from './layout.js';
 import { isDescriptor } from './probe.js';
 
 const PEEK_BYTES = 64 * KiB;
+/** Any VMDK but the numbered extents of a split one. */
+export const DESCRIPTOR_NAME = /(?<!-[sf]\d{3,9})\.vmdk$/i;
 
 export const withSlashes = (name: string): string => name.replaceAll('\\', '/');
 /** A drive or a share: nothing on this system has such a path. */
@@ -48,26 +50,18 @@ export class Surroundings {
     throw refusal ?? new VdmountError('ENOENT', `its extent ${printable(name)} is missing`);
   }
 
-  /** The first other VMDK in the folders whose descriptor passes the test. `likely` is looked at first. */
-  async search(
-    folders: string[],
-    test: (descriptor: Descriptor) => boolean,
-    likely?: string,
-  ): Promise<string | undefined> {
-    const passes = async (path: string): Promise<boolean> => {
-      const descriptor =
-        path !== this.opener.name && descriptorIn(await this.opener.peek(asPath(path), PEEK_BYTES));
-      return !!descriptor && test(descriptor);
-    };
-    if (likely && (await passes(likely))) return likely;
-    for (const folder of folders) {
-      const names = (await this.opener.list(folder))?.filter((name) =>
-        /(?<!-[sf]\d{3,9})\.vmdk$/i.test(name),
-      );
-      for (const name of names?.sort().slice(0, MAX_CANDIDATES) ?? []) {
-        const path = posix.join(folder, name);
-        if (await passes(path)) return path;
-      }
+  async descriptorAt(path: string): Promise<Descriptor | undefined> {
+    return descriptorIn(await this.opener.peek(path, PEEK_BYTES));
+  }
+
+  /** The first other VMDK in the folder whose descriptor passes the test. */
+  async search(test: (descriptor: Descriptor) => boolean): Promise<string | undefined> {
+    const names = ((await this.opener.list()) ?? []).filter(
+      (name) => name !== this.opener.name && DESCRIPTOR_NAME.test(name),
+    );
+    for (const name of names.sort().slice(0, MAX_CANDIDATES)) {
+      const descriptor = await this.descriptorAt(asPath(name));
+      if (descriptor && test(descriptor)) return name;
     }
     return undefined;
   }

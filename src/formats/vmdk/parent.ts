@@ -5,14 +5,23 @@ import { printable } from '../../disk/text.js';
 import type { Layer } from '../format.js';
 import { NULL_GUID } from '../guid.js';
 import { asPath } from '../parent-paths.js';
+import { parentByUuid, type Identity } from '../parent-search.js';
 import { normalCid, valueOf, type Descriptor } from './descriptor.js';
-import { isRooted, isWindowsRoot, lastPart, withSlashes, type Surroundings } from './files.js';
+import {
+  DESCRIPTOR_NAME,
+  isRooted,
+  isWindowsRoot,
+  lastPart,
+  withSlashes,
+  type Surroundings,
+} from './files.js';
 import { NO_PARENT_CID } from './layout.js';
 
 export interface Link {
   hint?: string;
   cid?: string;
   uuid?: string;
+  modificationUuid?: string;
 }
 
 export function uuidOf(descriptor: Descriptor, key: string): string | undefined {
@@ -29,7 +38,8 @@ export function linkOf(descriptor: Descriptor): Link | undefined {
   // VMware copies the whole disk database into a delta, so there VirtualBox's keys prove nothing.
   if (cid !== NO_PARENT_CID) return { hint, cid };
   const uuid = uuidOf(descriptor, 'parent');
-  return uuid ? { hint, uuid } : hint ? { hint, cid } : undefined;
+  if (uuid) return { hint, uuid, modificationUuid: uuidOf(descriptor, 'parentmodification') };
+  return hint ? { hint, cid } : undefined;
 }
 
 /** A machine that has been copied finds its parent beside it; a linked clone, in a folder beside its own. */
@@ -45,19 +55,34 @@ async function placesFor(hint: string, around: Surroundings): Promise<string[]> 
   return [...new Set(places)].filter((place) => place === hint || place !== asPath(around.opener.name));
 }
 
-export async function openParent({ hint, cid, uuid }: Link, around: Surroundings): Promise<Layer> {
+async function identityOf(around: Surroundings, path: string): Promise<Identity | undefined> {
+  const descriptor = await around.descriptorAt(path);
+  return (
+    descriptor && { uuid: uuidOf(descriptor, 'image'), modificationUuid: uuidOf(descriptor, 'modification') }
+  );
+}
+
+export async function openParent(
+  { hint, cid, uuid, modificationUuid }: Link,
+  around: Surroundings,
+): Promise<Layer> {
+  const { opener } = around;
   const names = hint ? await placesFor(hint, around) : [];
-  // VirtualBox names a snapshot after its UUID, which saves reading every descriptor for each one in a chain.
-  const isParent = (other: Descriptor): boolean => uuidOf(other, 'image') === uuid;
-  const found = uuid && (await around.search(['.', '..'], isParent, `{${uuid}}.vmdk`));
-  if (found) names.push(asPath(found));
-  return around.opener.parent({
+  if (uuid) {
+    const wanted = {
+      format: 'vmdk',
+      fileName: DESCRIPTOR_NAME,
+      uuid,
+      modificationUuid,
+      identify: (path: string) => identityOf(around, path),
+    };
+    return opener.parent(parentByUuid(opener, wanted, names, hint));
+  }
+  return opener.parent({
     names,
     format: 'vmdk',
-    described: printable(hint ?? (uuid ? `with the UUID ${uuid}` : `with the CID ${cid}`)),
+    described: printable(hint ?? `with the CID ${cid}`),
     mismatch({ ids = {} }) {
-      if (uuid)
-        return ids.uuid === uuid ? undefined : printable(`its UUID is ${ids.uuid ?? 'unset'}, not ${uuid}`);
       if (ids.cid === cid) return undefined;
       return `its CID is ${ids.cid ?? 'unset'}, not ${cid}: it is another disk, or has changed since the snapshot`;
     },

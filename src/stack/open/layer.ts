@@ -152,6 +152,29 @@ function isAbsent(error: unknown, location: Location): boolean {
   return location.kind === 'file' && error.image === describe(location) && hasCode(error.cause, 'ENOENT');
 }
 
+/** Whether a server answered that it has no file at the location. Some buckets deny access instead. */
+function isNotServed(error: unknown, location: Location): boolean {
+  if (!(error instanceof VdmountError) || !hasCode(error, 'ENOENT', 'EACCES')) return false;
+  return location.kind !== 'file' && error.image === describe(location);
+}
+
+async function* namesFor({ names, search }: ParentRequest): AsyncIterable<string> {
+  yield* names;
+  if (search) yield await search();
+}
+
+function missingParent({ location, member }: Target, request: ParentRequest): VdmountError {
+  const [first = ''] = request.names;
+  const place = (): string => (member ? printable(first) : describe(parseName(first, location).location));
+  const wanted = `its parent ${request.described ?? (first && place())}`;
+  if (request.search && !member && location.kind !== 'file') {
+    const reason = `${wanted} was not found, and a server's folders cannot be searched; pass --parent with its URL`;
+    return new VdmountError('ENOENT', reason);
+  }
+  const where = member ? ' from the archive' : request.search ? ' from this folder and the one above' : '';
+  return new VdmountError('ENOENT', `${wanted} is missing${where}; if it has moved, pass --parent`);
+}
+
 /** Tries the names in turn. A wrong parent says more than a missing one, so that is what gets reported. */
 async function findParent(
   session: Session,
@@ -162,8 +185,8 @@ async function findParent(
   const moved = child.options.parent?.[child.children.length];
   let failure: unknown;
   const tried = new Set<string>();
-  const { member } = child;
-  for (const name of moved ? [moved] : request.names.filter((path) => !member?.lacks(path))) {
+  for await (const name of moved ? [moved] : namesFor(request)) {
+    if (!moved && child.member?.lacks(name)) continue;
     const { location } = parseName(name, child.location);
     const place = await realPlace(location);
     // A failure deep in a chain would otherwise be met again for each spelling at each level.
@@ -175,18 +198,11 @@ async function findParent(
       if (!mismatch) return parent;
       throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
     } catch (error) {
-      if (moved || !isAbsent(error, location)) failure ??= error;
+      const absent = isAbsent(error, location) || (request.search && isNotServed(error, location));
+      if (moved || !absent) failure ??= error;
     }
   }
-  if (failure) throw failure;
-  const [first = ''] = request.names;
-  const place = (): string =>
-    member ? printable(first) : describe(parseName(first, child.location).location);
-  const wanted = request.described ?? (first && place());
-  throw new VdmountError(
-    'ENOENT',
-    `its parent ${wanted} is missing${member ? ' from the archive' : ''}; if it has moved, pass --parent`,
-  );
+  throw failure ?? missingParent(child, request);
 }
 
 async function openParent(

@@ -2,10 +2,10 @@
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
 import { VdmountError } from '../../disk/error.js';
-import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import type { Archive } from '../../formats/wrapper.js';
 import type { Session } from '../session.js';
+import { readSide } from './surroundings.js';
 import type { Around, Found, Member } from './found.js';
 import { parentObjection } from './policy.js';
 
@@ -68,9 +68,9 @@ export class OpenArchive {
       log: this.session.log,
       sibling: (name) => this.open(resolve(name, path)),
       list: async (folder = '.') => this.#list(resolve(folder, path).replace(/\/$/, '')),
-      peek: (name, length) =>
+      peek: (name, length, side) =>
         this.open(resolve(name, path))
-          .then((other) => readBytes(other, 0, Math.min(length, other.size), 'the start'))
+          .then((other) => readSide(other, length, side))
           .catch(() => undefined),
     };
   }

@@ -30,6 +30,12 @@ export async function openBytes(
   return file;
 }
 
+/** The first or last `length` bytes of a file, or all of a shorter one. */
+export function readSide(file: Disk, length: number, side: 'start' | 'end' = 'start'): Promise<Buffer> {
+  const count = Math.min(length, file.size);
+  return readBytes(file, side === 'start' ? 0 : file.size - count, count, `the ${side}`);
+}
+
 /** `guessed` is set for a parent whose format nobody vouches for. */
 export function folderAround(
   session: Session,
@@ -57,13 +63,13 @@ export function folderAround(
         ? readdir(place.path).catch(() => undefined)
         : undefined;
     },
-    async peek(name, length) {
+    async peek(name, length, side) {
       let other: Disk | undefined;
       try {
         const { location } = parseName(name, from);
         await check(location, 'parent');
         other = await openSource(location, session, { lock: false });
-        return await readBytes(other, 0, Math.min(length, other.size), 'the start');
+        return await readSide(other, length, side);
       } catch {
         return undefined;
       } finally {

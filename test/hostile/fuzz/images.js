@@ -34,7 +34,8 @@ export function openerFor(input, name, depth = 0) {
     ...{ file: new FuzzDisk(name, files[name]), name, label: (input.seed.folder ?? '') + name, log, sibling },
     options: depth === 0 ? options : { onCorrupt: options.onCorrupt },
     list: async (folder = '.') => (folder === '.' ? Object.keys(files) : undefined),
-    peek: async (path, length) => files[find(path)]?.subarray(0, length),
+    peek: async (path, length, side) =>
+      files[find(path)]?.subarray(...(side === 'end' ? [-length] : [0, length])),
     async parent({ names, format, mismatch, described }) {
       checkText(described ?? '');
       const found = names.map(find).find(Boolean);
