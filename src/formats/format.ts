@@ -1,5 +1,6 @@
 // What a format is given, and what it gives back.
 import type { Disk, SourceDisk } from '../disk/disk.js';
+import type { Geometry } from '../disk/geometry.js';
 import type { Log } from '../disk/report.js';
 import type { ImageOptions } from '../options/image.js';
 
@@ -11,6 +12,8 @@ export interface Image {
   readonly variant?: string;
   /** The guest's sector size, if it is recorded. */
   readonly sectorSize?: number;
+  /** As it is recorded, which may be unset or impossible. */
+  readonly geometry?: Geometry;
   /** The unit in which the format allocates. */
   readonly blockSize?: number;
   /** Names and values for people, unescaped, in the order to show them. */
@@ -86,6 +89,8 @@ export interface Layer extends Image {
 export interface ParentRequest {
   /** Where the parent may be, best first: locations, or paths relative to the image. */
   names: string[];
+  /** Looks through the folders around the image, once none of `names` has led to the parent. */
+  search?(): Promise<string>;
   /** Its format, if the image records or implies it. */
   format?: string;
   /** Why this is not the right parent, or nothing if it is. Then the next name is tried. */
@@ -120,8 +125,8 @@ export interface Opener {
   sibling(path: string): Promise<Disk>;
   /** The names in a folder, relative to the image's. Nothing where the source cannot list (HTTP). */
   list(folder?: string): Promise<string[] | undefined>;
-  /** The first bytes of a file that might be the parent, or nothing if it cannot or may not be read. */
-  peek(name: string, length: number): Promise<Buffer | undefined>;
+  /** The first or last bytes of a file that might be the parent, or nothing if it cannot or may not be read. */
+  peek(name: string, length: number, side?: 'start' | 'end'): Promise<Buffer | undefined>;
   /** Opens the parent and its chain, or throws an error that names what is missing or wrong. */
   parent(request: ParentRequest): Promise<Layer>;
 }

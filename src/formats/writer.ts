@@ -1,5 +1,6 @@
 // What `convert` needs from a format: a new image, written once from front to back.
 import type { ResizableDisk } from '../disk/disk.js';
+import type { Geometry } from '../disk/geometry.js';
 
 export interface ImageWriter {
   /** The unit in which the format stores data. What is never put reads as zeros. */
@@ -21,6 +22,8 @@ export interface WriterRequest {
   size: number;
   /** The disk's UUID, if it is to keep one that it had. */
   uuid?: string;
+  /** For the formats that record one. */
+  geometry?: Geometry;
   /** qemu-img's `-o` keys. A writer refuses those that it does not know. */
   options: Record<string, string>;
 }

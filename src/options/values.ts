@@ -1,5 +1,6 @@
 // The types that options have.
 import { misuse } from '../disk/error.js';
+import { chsFrom, chsText } from '../disk/geometry.js';
 import type { ValueType } from './declare.js';
 
 const SUFFIXES = 'bkmgtpe';
@@ -53,6 +54,18 @@ export const SECONDS: ValueType<number> = {
 };
 
 /** A word in any letter case. `aliases` are other words for some of them. */
+export const GEOMETRY: ValueType<string> = {
+  expected: 'cylinders, heads and sectors, such as "762/8/39"',
+  accepts: (value): value is string => typeof value === 'string' && chsFrom(value) !== undefined,
+  parse(text) {
+    const chs = chsFrom(text);
+    if (chs) return chsText(chs);
+    throw misuse(
+      'Expected cylinders/heads/sectors, such as 762/8/39, with 1 to 255 heads and 1 to 63 sectors.',
+    );
+  },
+};
+
 export function oneOf<const T extends string>(
   choices: readonly T[],
   aliases: Record<string, NoInfer<T>> = {},

@@ -1,5 +1,5 @@
 import type { OptionTable, ValuesOf } from './declare.js';
-import { oneOf, SWITCH, TEXT } from './values.js';
+import { GEOMETRY, oneOf, SWITCH, TEXT } from './values.js';
 
 const VIEW_NAMES = ['raw', 'dmg', 'vdi', 'vhd', 'vmdk', 'vmdks'] as const;
 export type ViewName = (typeof VIEW_NAMES)[number];
@@ -13,6 +13,11 @@ export const VIEW_OPTIONS = {
   },
   name: { type: TEXT, value: 'name', help: "the main file's whole name" },
   uuid: { type: TEXT, value: 'uuid', help: "the disk's identity, as hypervisors see it" },
+  geometry: {
+    type: GEOMETRY,
+    value: 'C/H/S',
+    help: "the disk's cylinders, heads and sectors (default: the image's, or its partition table's)",
+  },
   partitions: { type: SWITCH, help: 'add NAME.p1, NAME.p2, ... for the partitions' },
   linkParentName: {
     type: SWITCH,

@@ -15,8 +15,8 @@ const CHANGE = struct('BE', { start: [0, 'u16'], length: [2, 'u16'], tag: [4, 4]
 export interface EditableField {
   start: number;
   end: number;
-  /** A change lapses when this is no longer what it was. `mount`: it is not stored at all. */
-  lasts?: 'size' | 'uuid' | 'mount';
+  /** A change lapses when this is no longer what it was. `geometry`: the size and --geometry. `mount`: it is never stored. */
+  lasts?: 'geometry' | 'uuid' | 'mount';
   /** Never taken over from a record that another program kept. */
   own?: boolean;
 }
@@ -32,11 +32,20 @@ interface RecordSpec {
   seal?(bytes: Buffer): void;
 }
 
-export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: RecordSpec): Part {
+export function editableRecord(
+  { disk, uuid, givenGeometry = '', store, log }: ViewContext,
+  spec: RecordSpec,
+): Part {
   const { key, what, computed, editable } = spec;
   const tagOf = ({ lasts }: EditableField): Buffer =>
     createHash('sha256')
-      .update(lasts === 'size' ? String(disk.size) : lasts === 'uuid' ? uuid : '')
+      .update(
+        lasts === 'geometry'
+          ? `${disk.size}${givenGeometry && ` ${givenGeometry}`}`
+          : lasts === 'uuid'
+            ? uuid
+            : '',
+      )
       .digest()
       .subarray(0, 4);
 
@@ -73,7 +82,9 @@ export function editableRecord({ disk, uuid, store, log }: ViewContext, spec: Re
     const bytes = Buffer.from(computed);
     const whole = store.get(`${key}.whole`);
     if (!whole || whole.length < computed.length) return bytes;
-    for (const { start, end, own } of editable) if (!own) whole.copy(bytes, start, start, end);
+    for (const { start, end, own, lasts } of editable) {
+      if (!own && !(lasts === 'geometry' && givenGeometry)) whole.copy(bytes, start, start, end);
+    }
     return bytes;
   }
 

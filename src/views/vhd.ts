@@ -1,6 +1,6 @@
 // A fixed VHD: the disk, padded to whole sectors, then a footer.
 import { alignUp, SECTOR } from '../disk/units.js';
-import { FOOTER, newFooter, seal, TYPE } from '../formats/vhd/layout.js';
+import { FOOTER, footerGeometry, newFooter, seal, TYPE } from '../formats/vhd/layout.js';
 import { framed, padding } from './frame.js';
 import { editableRecord, type EditableField } from './record.js';
 import type { ViewContext, ViewFiles } from './view.js';
@@ -10,22 +10,27 @@ const at = FOOTER.offsetOf;
 const EDITABLE: EditableField[] = [
   { start: at('features'), end: at('version') },
   { start: at('created'), end: at('originalSize'), own: true },
-  { start: at('cylinders'), end: at('type'), lasts: 'size' },
+  { start: at('cylinders'), end: at('type'), lasts: 'geometry' },
   { start: at('checksum'), end: at('uuid'), lasts: 'mount' },
   { start: at('uuid'), end: at('savedState'), lasts: 'uuid', own: true },
   { start: at('savedState'), end: FOOTER.size },
 ];
 
 export function vhdView(context: ViewContext): ViewFiles {
-  const { disk, name, uuid } = context;
+  const { disk, name, uuid, geometry } = context;
   const footer = editableRecord(context, {
     key: 'vhd',
     what: 'VHD footer',
     // No time of creation, so that the file is the same at every mount.
-    computed: newFooter(disk.size, { type: TYPE.fixed, uuid, created: 0 }),
+    computed: newFooter(disk.size, { type: TYPE.fixed, uuid, created: 0 }, geometry),
     editable: EDITABLE,
     seal: (bytes) => seal(FOOTER, bytes),
   });
   const file = framed(disk, { before: [], after: [padding(alignUp(disk.size, SECTOR) - disk.size), footer] });
-  return { entries: [{ name, disk: file }], data: { of: name, offset: 0 } };
+  const stated = footerGeometry(disk.size, geometry);
+  return {
+    entries: [{ name, disk: file }],
+    data: { of: name, offset: 0 },
+    ownGeometry: stated === geometry?.physical ? undefined : stated,
+  };
 }

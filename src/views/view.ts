@@ -1,5 +1,6 @@
 // A view shows a disk as the files that one kind of consumer wants.
 import type { Disk } from '../disk/disk.js';
+import type { Chs, Geometry } from '../disk/geometry.js';
 import type { Log } from '../disk/report.js';
 import type { TreeEntry, Window } from '../disk/tree.js';
 
@@ -20,6 +21,9 @@ export interface ViewContext {
   name: string;
   /** The disk's identity, in the canonical text form. */
   uuid: string;
+  geometry?: Geometry;
+  /** The value of --geometry. What a hypervisor stored under another one, or under none, no longer counts. */
+  givenGeometry?: string;
   store: ContainerStore;
   log: Log;
 }
@@ -31,6 +35,8 @@ export interface ViewFiles {
   data: Window;
   /** The disk for other files of the mount to use, if the view has to see their writes. */
   guest?: Disk;
+  /** The geometry that the format's own rule gave, if it has one and did not take the context's. */
+  ownGeometry?: Chs;
   /** Whether consumers make lock folders and files beside the disk, which the mount keeps in memory. */
   scratch?: boolean;
 }

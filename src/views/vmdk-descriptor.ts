@@ -4,17 +4,18 @@
 import { Mutex } from 'async-mutex';
 import { allData, type Extent, type ResizableDisk, type WritableDisk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
+import { IDE_LIMITS, spanning } from '../disk/geometry.js';
 import { KiB } from '../disk/units.js';
 import { NULL_GUID } from '../formats/guid.js';
 import {
   formatDescriptor,
-  geometry,
+  geometryEntries,
   normalCid,
   parseDescriptor,
   valueOf,
   type Descriptor,
 } from '../formats/vmdk/descriptor.js';
-import { IDE_HEADS, MOST_IDE_CYLINDERS, UUID_PATTERN } from '../formats/vmdk/layout.js';
+import { UUID_PATTERN } from '../formats/vmdk/layout.js';
 import type { ViewContext } from './view.js';
 
 const STORE_KEY = 'vmdk';
@@ -31,12 +32,19 @@ interface Shape {
   extent: string;
 }
 
+interface Mount {
+  size: number;
+  adapter: string;
+  uuid: string;
+  givenGeometry?: string;
+}
+
 /** A changed value lapses in a mount that differs in what the value was about. */
-const RULES: { keys: RegExp; about: ('size' | 'adapter' | 'uuid')[]; valid: RegExp }[] = [
+const RULES: { keys: RegExp; about: (keyof Mount)[]; valid: RegExp }[] = [
   { keys: /^CID$/, about: [], valid: /^[0-9a-f]{8}$/ },
   { keys: /^ddb\.uuid\.\w+$/i, about: ['uuid'], valid: UUID_PATTERN },
   { keys: /^ddb\.uuid$/i, about: ['uuid'], valid: /^[0-9a-f -]+$/i },
-  { keys: /^ddb\.geometry\.\w+$/i, about: ['size', 'adapter'], valid: /^\d+$/ },
+  { keys: /^ddb\.geometry\.\w+$/i, about: ['size', 'adapter', 'givenGeometry'], valid: /^\d+$/ },
   { keys: /^ddb\.adapterType$/i, about: ['adapter'], valid: /^\w+$/ },
   { keys: /^ddb\.[\w.:-]+$/, about: [], valid: /^[^"\r\n\0]*$/ },
 ];
@@ -62,22 +70,22 @@ function valuesIn(bytes: Buffer): Values | undefined {
 /** The computed descriptor, and the changes to it that the store holds. */
 export class KeptDescriptor {
   readonly #computed: Values;
-  readonly #mount: { size: number; adapter: string; uuid: string };
+  readonly #mount: Mount;
   #changes: Values;
 
   constructor(
     private readonly context: ViewContext,
     private readonly shape: Shape,
   ) {
-    const { uuid } = context;
-    this.#mount = { size: shape.size, adapter: shape.adapter, uuid };
+    const { uuid, geometry = {}, givenGeometry } = context;
+    this.#mount = { size: shape.size, adapter: shape.adapter, uuid, givenGeometry };
     this.#computed = {
       // The two highest values mean "no parent" and "not yet written".
       CID: uuid.slice(0, 8).replace(/^f{7}/, '7ffffff'),
       'ddb.virtualHWVersion': '4',
       'ddb.adapterType': shape.adapter,
       // VirtualBox takes no more heads than IDE has, whatever the adapter.
-      ...geometry(shape.size, IDE_HEADS, shape.adapter === 'ide' ? MOST_IDE_CYLINDERS : Infinity),
+      ...geometryEntries(shape.adapter, geometry.physical ?? spanning(shape.size, IDE_LIMITS), geometry.bios),
       // Text has no byte order: this is what VirtualBox prints for the VDI view too.
       'ddb.uuid.image': uuid,
       'ddb.uuid.modification': uuid,

@@ -2,6 +2,7 @@ import { MappedDisk, type Run } from '../../disk/block-map.js';
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
+import type { Geometry } from '../../disk/geometry.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { SECTOR } from '../../disk/units.js';
@@ -11,6 +12,7 @@ import { equalEntries, pagedTable } from '../paged-table.js';
 import {
   ABSENT,
   BLOCK_SIZE,
+  CHS,
   ENTRY_SIZE,
   HEADER,
   MAX_QEMU_BLOCKS,
@@ -46,6 +48,12 @@ function qemuReads(header: Header): boolean {
     [header.size, header.mapOffset, header.dataOffset].every((value) => value % SECTOR === 0) &&
     [header.parentUuid, header.parentModificationUuid].every((bytes) => isZero(bytes))
   );
+}
+
+/** An older, shorter header ends before the BIOS's geometry. */
+function geometryOf({ headerSize, geometry, biosGeometry }: Header): Geometry {
+  const long = HEADER.offsetOf('headerSize') + headerSize >= HEADER.size;
+  return { physical: CHS.read(geometry), bios: long ? CHS.read(biosGeometry) : undefined };
 }
 
 export async function open(opener: Opener): Promise<Image> {
@@ -91,6 +99,7 @@ export async function open(opener: Opener): Promise<Image> {
     variant,
     blockSize,
     sectorSize: SECTOR,
+    geometry: geometryOf(header),
     ids,
     facts: facts.filter(([, value]) => value),
     backing: parent && { name: `{${guidText(header.parentUuid)}}`, format: 'vdi' },

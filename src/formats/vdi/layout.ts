@@ -1,5 +1,6 @@
 // VirtualBox's disk image: a header, a map with one entry a block, then the blocks.
 import { unsupported } from '../../disk/error.js';
+import { BIOS_LIMITS, capped, IDE_LIMITS, type Chs, type Geometry } from '../../disk/geometry.js';
 import { struct, type RecordOf } from '../../disk/struct.js';
 import { alignUp, formatSize, MiB, SECTOR } from '../../disk/units.js';
 import { guidBytes } from '../guid.js';
@@ -18,7 +19,7 @@ export const HEADER = struct('LE', {
   comment: [84, 256],
   mapOffset: [340, 'u32'],
   dataOffset: [344, 'u32'],
-  /** Cylinders, heads and sectors. Zeros leave them to the hypervisor. */
+  /** Both geometries are a `CHS`. Zeros leave them to the hypervisor. */
   geometry: [348, 12],
   sectorSize: [360, 'u32'],
   size: [368, 'u64'],
@@ -34,6 +35,8 @@ export const HEADER = struct('LE', {
   biosGeometry: [456, 12],
   biosSectorSize: [468, 'u32'],
 });
+
+export const CHS = struct('LE', { cylinders: [0, 'u32'], heads: [4, 'u32'], sectors: [8, 'u32'] });
 
 export type Header = RecordOf<typeof HEADER>;
 
@@ -67,10 +70,15 @@ export function planFor(diskSize: number): Plan {
   return { size: alignUp(diskSize, SECTOR), blocks, mapOffset: SECTOR, dataOffset };
 }
 
+function chsBytes(chs: Chs | undefined, limits: Chs): Buffer {
+  return CHS.write(Buffer.alloc(CHS.size), chs ? capped(chs, limits) : {});
+}
+
 /** The first sector of an image with no parent. */
 export function newHeader(
   plan: Plan,
   image: { type: number; storedBlocks: number; uuid: string; modificationUuid: string },
+  { physical, bios }: Geometry = {},
 ): Buffer {
   return HEADER.write(Buffer.alloc(SECTOR), {
     ...plan,
@@ -83,6 +91,8 @@ export function newHeader(
     sectorSize: SECTOR,
     biosSectorSize: SECTOR,
     blockSize: BLOCK_SIZE,
+    geometry: chsBytes(physical, IDE_LIMITS),
+    biosGeometry: chsBytes(bios, BIOS_LIMITS),
     uuid: guidBytes(image.uuid),
     modificationUuid: guidBytes(image.modificationUuid),
   });

@@ -14,7 +14,7 @@ function isStatic(options: Record<string, string>): boolean {
   return /^(on|yes|true)$/.test(options.static ?? '');
 }
 
-export const createWriter: CreateWriter = async ({ file, size, options, uuid = randomUUID() }) => {
+export const createWriter: CreateWriter = async ({ file, size, geometry, options, uuid = randomUUID() }) => {
   const fixed = isStatic(options);
   const plan = planFor(size);
   const map = tableWriter(file, plan.mapOffset, plan.blocks * ENTRY_SIZE, 'LE');
@@ -33,7 +33,10 @@ export const createWriter: CreateWriter = async ({ file, size, options, uuid = r
       await map.finish();
       await file.resize(plan.dataOffset + storedBlocks * BLOCK_SIZE);
       const type = fixed ? TYPE.fixed : TYPE.dynamic;
-      await file.write(newHeader(plan, { type, storedBlocks, uuid, modificationUuid: randomUUID() }), 0);
+      await file.write(
+        newHeader(plan, { type, storedBlocks, uuid, modificationUuid: randomUUID() }, geometry),
+        0,
+      );
     },
   };
 };

@@ -97,9 +97,11 @@ export async function open(opener: Opener): Promise<Image> {
   const { footer, size, qemuAgrees } = await readFooter(opener);
   const variant = Object.entries(TYPE).find(([, type]) => type === footer.type)?.[0];
   if (!variant) throw unsupported(`VHD type ${footer.type} is not known`);
+  const { cylinders, heads, sectors } = footer;
   const common = {
     variant,
     sectorSize: SECTOR,
+    geometry: { physical: { cylinders, heads, sectors } },
     ids: { uuid: guidText(footer.uuid) },
     facts: factsOf(footer, size),
     qemuIncompatible: !qemuAgrees || footer.type === TYPE.differencing,

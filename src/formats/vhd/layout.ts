@@ -1,6 +1,7 @@
 // Microsoft's Virtual Hard Disk. A fixed one is the disk's bytes and a footer. The others start with a
 // copy of the footer and a header, and keep each block behind a bitmap of the sectors that it holds.
 import { unsupported } from '../../disk/error.js';
+import { capacityOf, type Chs, type Geometry } from '../../disk/geometry.js';
 import { struct, type RecordOf } from '../../disk/struct.js';
 import { alignUp, formatSize, GiB, SECTOR } from '../../disk/units.js';
 import { guidBytes } from '../guid.js';
@@ -68,15 +69,10 @@ const FEATURES = 2;
 /** Tells QEMU to trust the size and not the geometry, which would cut the disk short. */
 const EXACT_SIZE_CREATOR = 'qem2';
 
-type Geometry = typeof MAX_GEOMETRY;
 type Summed = typeof FOOTER | typeof HEADER;
 
 export function bitmapSize(blockSize: number): number {
   return alignUp(blockSize / SECTOR / 8, SECTOR);
-}
-
-function capacityOf({ cylinders, heads, sectors }: Geometry): number {
-  return cylinders * heads * sectors * SECTOR;
 }
 
 function checksumOf(record: Summed, bytes: Buffer): number {
@@ -100,7 +96,7 @@ export function sizeByGeometry(footer: Footer): number | undefined {
 }
 
 /** The geometry that the specification derives from a size. It may cover a little less. */
-function geometryFor(size: number): Geometry {
+function geometryBySize(size: number): Chs {
   const total = Math.min(size, capacityOf(MAX_GEOMETRY)) / SECTOR;
   const fewestHeads = Math.max(4, Math.ceil(Math.floor(total / 17) / 1024));
   const choices = [
@@ -112,8 +108,19 @@ function geometryFor(size: number): Geometry {
   return { cylinders: Math.floor(total / heads / sectors), heads, sectors };
 }
 
+/** A footer has room for the drive's geometry alone, and that must span the disk. */
+export function footerGeometry(size: number, { physical }: Geometry = {}): Chs {
+  return physical && physical.cylinders <= MAX_GEOMETRY.cylinders
+    ? physical
+    : geometryBySize(alignUp(size, SECTOR));
+}
+
 /** The footer for a disk, whose size it rounds up to whole sectors. A dynamic image's header follows its copy. */
-export function newFooter(diskSize: number, image: { type: number; uuid: string; created: number }): Buffer {
+export function newFooter(
+  diskSize: number,
+  image: { type: number; uuid: string; created: number },
+  geometry?: Geometry,
+): Buffer {
   if (diskSize > MAX_SIZE) {
     throw unsupported(
       `a VHD holds at most ${MAX_SIZE / GiB} GiB, and this disk has ${formatSize(diskSize)}; use VDI or VMDK`,
@@ -122,7 +129,7 @@ export function newFooter(diskSize: number, image: { type: number; uuid: string;
   const size = alignUp(diskSize, SECTOR);
   const footer = FOOTER.write(Buffer.alloc(FOOTER.size), {
     ...image,
-    ...geometryFor(size),
+    ...footerGeometry(size, geometry),
     magic: Buffer.from(FOOTER_MAGIC),
     features: FEATURES,
     version: VERSION,

@@ -70,7 +70,7 @@ function dynamicWriter(file: ResizableDisk, size: number, footer: Buffer): Image
   };
 }
 
-export const createWriter: CreateWriter = async ({ file, size, options, uuid = randomUUID() }) => {
+export const createWriter: CreateWriter = async ({ file, size, geometry, options, uuid = randomUUID() }) => {
   for (const option of Object.entries(options).map((pair) => pair.join('='))) {
     if (OPTIONS.test(option)) continue;
     throw misuse(
@@ -79,6 +79,6 @@ export const createWriter: CreateWriter = async ({ file, size, options, uuid = r
   }
   const fixed = options.subformat === 'fixed';
   const created = Math.max(0, Math.floor((Date.now() - EPOCH_MS) / 1000));
-  const footer = newFooter(size, { type: fixed ? TYPE.fixed : TYPE.dynamic, uuid, created });
+  const footer = newFooter(size, { type: fixed ? TYPE.fixed : TYPE.dynamic, uuid, created }, geometry);
   return (fixed ? fixedWriter : dynamicWriter)(file, size, footer);
 };

@@ -1,5 +1,6 @@
 // The text that says which files make up a disk.
 import { damaged } from '../../disk/error.js';
+import { BIOS_LIMITS, capped, chsFrom, IDE_LIMITS, type Chs, type Geometry } from '../../disk/geometry.js';
 import { decodeText, printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
 import { decodeAs, decodeGuessing } from '../encodings.js';
@@ -111,14 +112,31 @@ export function quotable(name: string): string {
   return name.replace(/["\\|\p{Cc}]|(?<=parentFileName)H(?=int)/gu, '_');
 }
 
-/** The disk database's geometry entries. No count is zero, which VirtualBox takes for unset. */
-export function geometry(size: number, heads: number, mostCylinders: number): Record<string, string> {
-  const sectors = 63;
-  const cylinders = Math.max(1, Math.min(mostCylinders, Math.floor(size / SECTOR / heads / sectors)));
+const GEOMETRY_KEYS = {
+  physical: ['ddb.geometry.cylinders', 'ddb.geometry.heads', 'ddb.geometry.sectors'],
+  bios: ['ddb.geometry.biosCylinders', 'ddb.geometry.biosHeads', 'ddb.geometry.biosSectors'],
+} as const;
+
+export function geometryIn(descriptor: Descriptor): Geometry {
+  const [physical, bios] = [GEOMETRY_KEYS.physical, GEOMETRY_KEYS.bios].map((keys) =>
+    chsFrom(keys.map((key) => valueOf(descriptor, key)).join('/')),
+  );
+  return { physical, bios };
+}
+
+/** The disk database's entries for a drive on this adapter, and for the BIOS if its geometry is known. */
+export function geometryEntries(adapter: string, drive: Chs, bios?: Chs): Record<string, string> {
+  const entries = (
+    [cylinders, heads, sectors]: readonly [string, string, string],
+    chs: Chs,
+  ): Record<string, string> => ({
+    [cylinders]: String(chs.cylinders),
+    [heads]: String(chs.heads),
+    [sectors]: String(chs.sectors),
+  });
   return {
-    'ddb.geometry.cylinders': String(cylinders),
-    'ddb.geometry.heads': String(heads),
-    'ddb.geometry.sectors': String(sectors),
+    ...entries(GEOMETRY_KEYS.physical, adapter === 'ide' ? capped(drive, IDE_LIMITS) : drive),
+    ...(bios && entries(GEOMETRY_KEYS.bios, capped(bios, BIOS_LIMITS))),
   };
 }
 

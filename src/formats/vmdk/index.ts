@@ -4,7 +4,7 @@ import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { alignUp, KiB, SECTOR } from '../../disk/units.js';
 import { hasMagic, type Image, type Opener } from '../format.js';
-import { normalCid, parseDescriptor, valueOf, type Descriptor } from './descriptor.js';
+import { geometryIn, normalCid, parseDescriptor, valueOf, type Descriptor } from './descriptor.js';
 import { joinPieces, openPieces, openSparse, sparsePiece, type Piece } from './extents.js';
 import { lastPart, Surroundings } from './files.js';
 import { readHostedHeader } from './hosted.js';
@@ -28,7 +28,7 @@ const FACTS = {
 /** The error for a file without a descriptor. Alone it would show a part of a disk, or a delta's gaps. */
 async function missingDescriptorError(around: Surroundings, head: Buffer): Promise<VdmountError> {
   const { name } = around.opener;
-  const owner = await around.search(['.'], ({ extents }) =>
+  const owner = await around.search(({ extents }) =>
     extents.some((extent) => lastPart(extent.name ?? '').toLowerCase() === name.toLowerCase()),
   );
   const likely = name.replace(EXTENT_ENDING, '');
@@ -100,6 +100,7 @@ export async function open(opener: Opener): Promise<Image> {
     parent,
     variant: valueOf(descriptor, 'createType'),
     blockSize: pieces.find(({ map }) => map)?.map?.sparse.grainSize,
+    geometry: geometryIn(descriptor),
     facts: factsOf(descriptor),
     ids: { ...(cid && { cid }), ...(uuid && { uuid }) },
     backing: parent && { name: hint ?? parent.name, format: 'vmdk' },

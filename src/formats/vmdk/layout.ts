@@ -12,14 +12,11 @@ export const MAX_LINE_LENGTH = 64 * KiB;
 export const MAX_GRAIN_BYTES = 1024 * MiB;
 export const MAX_COMPRESSED_GRAIN_BYTES = 4 * MiB;
 export const MAX_TABLE_ENTRIES = 65_536;
-/** How many files of a folder are looked into for a parent or a descriptor. */
+/** How many files of a folder are looked into for the descriptor of an extent. */
 export const MAX_CANDIDATES = 4096;
 
 export const NO_PARENT_CID = 'ffffffff';
 export const UUID_PATTERN = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;
-export const MOST_IDE_CYLINDERS = 16_383;
-export const IDE_HEADS = 16;
-export const SCSI_HEADS = 255;
 
 // Hosted sparse extents: Workstation, VirtualBox, QEMU and streams.
 

@@ -2,20 +2,12 @@
 // Every table has its place from the start, since VMware and QEMU cannot add one when they write.
 import { randomInt } from 'node:crypto';
 import { misuse, VdmountError } from '../../disk/error.js';
+import { BIOS_LIMITS, IDE_LIMITS, spanning } from '../../disk/geometry.js';
 import { printable } from '../../disk/text.js';
 import { alignUp, formatSize, KiB, SECTOR, TiB } from '../../disk/units.js';
 import type { ImageWriter, WriterRequest } from '../writer.js';
-import { formatDescriptor, geometry, quotable } from './descriptor.js';
-import {
-  ENTRY_BYTES,
-  FLAG,
-  HOSTED_HEADER,
-  HOSTED_MAGIC,
-  IDE_HEADS,
-  LINE_ENDS,
-  MOST_IDE_CYLINDERS,
-  SCSI_HEADS,
-} from './layout.js';
+import { formatDescriptor, geometryEntries, quotable } from './descriptor.js';
+import { ENTRY_BYTES, FLAG, HOSTED_HEADER, HOSTED_MAGIC, LINE_ENDS } from './layout.js';
 
 const GRAIN = 64 * KiB;
 const TABLE_ENTRIES = 512;
@@ -53,13 +45,15 @@ function checkOptions(options: Record<string, string>): void {
   if (isOn(options.compat6) && options.hwversion) throw misuse('compat6 and hwversion exclude each other');
 }
 
-function descriptorFor(name: string, size: number, options: Record<string, string>, uuid?: string): Buffer {
+function descriptorFor({ name, options, uuid, geometry = {} }: WriterRequest, size: number): Buffer {
+  const { physical, bios } = geometry;
   const { adapter_type: adapter = 'ide', hwversion, compat6, toolsversion } = options;
+  // VMware gives a SCSI disk the BIOS's geometry.
+  const drive =
+    physical ?? (adapter === 'ide' ? spanning(size, IDE_LIMITS) : spanning(size, bios ?? BIOS_LIMITS));
   const database = {
     'ddb.virtualHWVersion': hwversion ?? (isOn(compat6) ? '6' : '4'),
-    ...(adapter === 'ide'
-      ? geometry(size, IDE_HEADS, MOST_IDE_CYLINDERS)
-      : geometry(size, SCSI_HEADS, Infinity)),
+    ...geometryEntries(adapter, drive, bios),
     'ddb.adapterType': adapter,
     ...(toolsversion && { 'ddb.toolsVersion': toolsversion }),
     ...(uuid && { 'ddb.uuid.image': uuid }),
@@ -68,13 +62,8 @@ function descriptorFor(name: string, size: number, options: Record<string, strin
   return formatDescriptor({ cid, kind: 'monolithicSparse', size, extent: quotable(name), database });
 }
 
-export async function createWriter({
-  file,
-  name,
-  size: exactSize,
-  options,
-  uuid,
-}: WriterRequest): Promise<ImageWriter> {
+export async function createWriter(request: WriterRequest): Promise<ImageWriter> {
+  const { file, size: exactSize, options } = request;
   checkOptions(options);
   if (exactSize > LARGEST_DISK)
     throw new VdmountError('EFBIG', `a VMDK holds ${formatSize(LARGEST_DISK)} at most`);
@@ -142,7 +131,7 @@ export async function createWriter({
       grainsAt: BigInt(grainsAt / SECTOR),
       lineEnds: Buffer.from(LINE_ENDS),
     });
-    descriptorFor(name, size, options, uuid).copy(start, SECTOR);
+    descriptorFor(request, size).copy(start, SECTOR);
     await file.write(start, 0);
   }
 

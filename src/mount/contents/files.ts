@@ -1,10 +1,11 @@
 // The files that a mount shows, and their names.
 import { fromBytes, slice } from '../../disk/compose.js';
 import { misuse } from '../../disk/error.js';
-import type { Log } from '../../disk/report.js';
+import { silentLog, type Log } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
 import type { TreeEntry } from '../../disk/tree.js';
 import { chainOf, type OpenLayer } from '../../stack/chain.js';
+import { findGeometry, geometryFacts } from '../../stack/geometry.js';
 import { VIEWS } from '../../views/table.js';
 import { stemOf, type ViewFiles } from '../../views/view.js';
 import type { MountedDisk } from './disk.js';
@@ -31,12 +32,20 @@ export async function filesOf(
   const name = options.name ?? stemFrom(image) + extension;
   const stem = stemOf(name);
   const { disk } = layer;
-  const view = (await load())({ disk, name, uuid, store, log });
-  const entries: TreeEntry[] = [...view.entries];
   const chain = chainOf(layer);
+  // Raw bytes state no geometry, so a doubt about it is worth no warning.
+  const geometry = await findGeometry(
+    disk,
+    chain,
+    out === 'raw' || out === 'dmg' ? silentLog : log,
+    options.geometry,
+  );
+  const view = (await load())({ disk, name, uuid, geometry, givenGeometry: options.geometry, store, log });
+  const entries: TreeEntry[] = [...view.entries];
   const summary: Section[1] = [
     ['View', out],
     ['Size', sizeText(disk.size)],
+    ...geometryFacts(geometry, disk.size, view.ownGeometry),
     ['UUID', uuid],
     ['Writes', takesWrites(options) ? `go to ${layer.label}` : 'refused'],
   ];

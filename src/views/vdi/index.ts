@@ -26,12 +26,12 @@ const at = HEADER.offsetOf;
 const EDITABLE: EditableField[] = [
   { start: at('banner'), end: at('signature'), own: true },
   { start: at('flags'), end: at('mapOffset') },
-  { start: at('geometry'), end: at('sectorSize'), lasts: 'size' },
+  { start: at('geometry'), end: at('sectorSize'), lasts: 'geometry' },
   { start: at('storedBlocks'), end: at('uuid'), lasts: 'mount', own: true },
   { start: at('uuid'), end: at('modificationUuid'), lasts: 'uuid', own: true },
   { start: at('modificationUuid'), end: at('parentUuid'), lasts: 'uuid' },
   { start: at('parentUuid'), end: at('biosGeometry'), lasts: 'uuid' },
-  { start: at('biosGeometry'), end: at('biosSectorSize'), lasts: 'size' },
+  { start: at('biosGeometry'), end: at('biosSectorSize'), lasts: 'geometry' },
 ];
 
 /** A hypervisor that is killed can leak a slot, so the file may need more of them than the disk has blocks. */
@@ -39,12 +39,16 @@ const SPARE_SLOTS = 1024;
 
 /** What comes before the data. */
 function container(context: ViewContext, plan: Plan, map: BlockMap, slots?: Slots): Part[] {
-  const { uuid } = context;
+  const { uuid, geometry } = context;
   const modificationUuid = guidText(createHash('sha256').update(uuid).digest().subarray(0, 16));
   const header = editableRecord(context, {
     key: 'vdi',
     what: 'VDI header',
-    computed: newHeader(plan, { type: TYPE.fixed, storedBlocks: plan.blocks, uuid, modificationUuid }),
+    computed: newHeader(
+      plan,
+      { type: TYPE.fixed, storedBlocks: plan.blocks, uuid, modificationUuid },
+      geometry,
+    ),
     editable: EDITABLE,
   });
   const bytes: Disk = {
