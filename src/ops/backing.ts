@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { formatNamed } from '../formats/table.js';
 import type { ImageOptions } from '../options/image.js';
 import { driverOf } from '../stack/open/format-names.js';
+import { keepCachedBase } from '../stack/overlay/cached-base.js';
 import { OWN_FORMAT_PREFIX, recordOf, storedForm, type StoredRecord } from '../stack/overlay/record.js';
 import type { OpenLayer } from '../stack/chain.js';
 import { openLayer, namedTarget } from '../stack/open/layer.js';
@@ -27,7 +28,9 @@ export async function openBacking(
     session,
     namedTarget(session, name, { ...options, format }, { kind: 'file', path }),
   );
-  return { layer, ...storedForm(await recordOf(path, layer, { name, disk: options.disk })) };
+  const record = await recordOf(path, layer, { name, disk: options.disk });
+  await keepCachedBase(session, record);
+  return { layer, ...storedForm(record) };
 }
 
 /** The backing format for a format that the user names, where the base is not opened. */

@@ -71,7 +71,7 @@ async function checkUnchanged(session: Session, chain: OpenLayer[]): Promise<voi
       return session.log.warn({}, `${label}: going on with a commit that was interrupted`);
     }
     const likeness =
-      (await compareBase({ location, record, modified: file.stats?.mtimeMs }, parent)) ?? 'same';
+      (await compareBase(session, { location, record, modified: file.stats?.mtimeMs }, parent)) ?? 'same';
     if (likeness !== 'same') throw refuse(problemWith(parent, likeness));
     if (record.fingerprint?.stamp) return;
   }

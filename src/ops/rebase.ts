@@ -10,6 +10,7 @@ import { parseName } from '../sources/json-name.js';
 import type { Location } from '../sources/location.js';
 import { samePlace } from '../stack/files/same-file.js';
 import { readRecord, type BaseRecord } from '../stack/overlay/record.js';
+import { hideSecrets } from '../stack/overlay/secrets.js';
 import { storeRecord, withRecord } from '../stack/overlay/store-record.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { withSession, type Session } from '../stack/session.js';
@@ -67,6 +68,7 @@ async function keepDifferences(
 
 async function setRecord({ log }: Session, image: LocalQcow2, record: BaseRecord | undefined): Promise<void> {
   const store = await image.headers();
+  await hideSecrets(log, image.file, record);
   if (await storeRecord((change) => store.update(change), record)) return;
   log.warn(
     {},

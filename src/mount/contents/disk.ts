@@ -3,6 +3,7 @@ import { misuse } from '../../disk/error.js';
 import { chainOf, type OpenLayer } from '../../stack/chain.js';
 import { bridgedNamed } from '../../stack/open/format-names.js';
 import { openLayer, namedTarget } from '../../stack/open/layer.js';
+import { expectCachedBaseOf } from '../../stack/overlay/cached-base.js';
 import type { Opened } from '../../stack/overlay/index.js';
 import type { Session } from '../../stack/session.js';
 import type { MountRequest } from '../request/options.js';
@@ -25,6 +26,7 @@ export async function openMountedDisk(
     options.writable
       ? (await import('../../stack/open/writable.js')).openWritable(session, name, { ...options, format })
       : openLayer(session, namedTarget(session, name, { ...options, format }));
+  if (options.overlayUse !== 'replace') await expectCachedBaseOf(session, overlay);
   const image =
     typeof named === 'string'
       ? await open(named, options.format)

@@ -9,6 +9,9 @@ import { SECTOR } from '../../disk/units.js';
 import { nativeIo, SEEK_DATA, SEEK_HOLE } from '../../native/io.js';
 import { lockImage } from './lock.js';
 
+const OWNER_ONLY = 0o700;
+const GROUP_AND_OTHERS = 0o077;
+
 export interface FileOptions {
   /** Accept a block device too. */
   devices?: boolean;
@@ -36,6 +39,15 @@ export class FileDisk implements Disk {
     if (done === into.length) return Promise.resolve();
     if (done === -os.errno.EOPNOTSUPP) this.#tryCached = false;
     return new Promise((resolve, reject) => this.#readRest(into, offset, Math.max(0, done), resolve, reject));
+  }
+
+  /** Takes every permission from the group and from others. */
+  async makePrivate(): Promise<void> {
+    const mode = async (): Promise<number> => (await this.handle.stat()).mode;
+    await this.handle.chmod((await mode()) & OWNER_ONLY).catch(() => {});
+    // Some file systems have no modes, and ignore the call without an error.
+    if ((await mode()) & GROUP_AND_OTHERS)
+      throw new VdmountError('EPERM', 'its permissions cannot be changed', { image: this.label });
   }
 
   async *extents(offset: number, length: number): AsyncIterable<Extent> {

@@ -7,6 +7,7 @@ import { OPEN_IMAGE_OPTIONS } from '../../options/table.js';
 import type { CacheFileOptions, InputOptions } from '../../options/xmount.js';
 import { summaryOf, type LayerSummary, type OpenLayer } from '../chain.js';
 import { openLayer, namedTarget } from './layer.js';
+import { expectCachedBaseOf } from '../overlay/cached-base.js';
 import { Session, type OpenOptions } from '../session.js';
 import { imageOf, writeOptionsOf } from './xmount.js';
 
@@ -38,10 +39,11 @@ async function openTop(session: Session, name: string, options: OpenImageOptions
   const stack = typeof image === 'string' ? undefined : image;
   const open = (file: string, format?: string): Promise<OpenLayer> =>
     openLayer(session, namedTarget(session, file, { ...options, format }));
+  const { overlay = options.overlay, overlayUse } = writeOptionsOf(options);
+  await expectCachedBaseOf(session, overlay);
   const base = stack
     ? await (await import('./inputs.js')).openInputs(session, stack, open)
     : await open(name, options.format);
-  const { overlay = options.overlay, overlayUse } = writeOptionsOf(options);
   if (overlay === undefined || (overlayUse !== 'read' && !existsSync(overlay))) return base;
   const { openOverlay } = await import('../overlay/index.js');
   return (await openOverlay(session, { path: overlay, base, stack, view: 'raw', use: 'read' })).layer;

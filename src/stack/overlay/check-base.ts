@@ -4,6 +4,7 @@ import { pasteable } from '../../disk/text.js';
 import { describe, type Location } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
 import type { Session } from '../session.js';
+import { keepCachedBase } from './cached-base.js';
 import { likenessOf, type Likeness } from './fingerprint.js';
 import { STACK_FORMAT, type BaseRecord } from './record.js';
 
@@ -58,10 +59,13 @@ export function warnOfCommit({ log }: Session, overlay: Location, base: OpenLaye
 
 /** Nothing if the overlay remembers no content. */
 export async function compareBase(
+  session: Session,
   { record, modified }: Overlay,
   base: OpenLayer,
 ): Promise<Likeness | undefined> {
-  return record.fingerprint && likenessOf(base, record.fingerprint, modified);
+  const likeness = record.fingerprint && (await likenessOf(base, record.fingerprint, modified));
+  if (likeness === 'same') await keepCachedBase(session, record);
+  return likeness;
 }
 
 /**
@@ -77,7 +81,7 @@ export async function checkBase(
   if (session.options.acceptBase || (covered && !mustNotChange(base))) return;
   if (overlay.record.lostStack) return warnOfBase(session, overlay.location, base, LOST_STACK);
   if (overlay.record.committing) return warnOfCommit(session, overlay.location, base);
-  const likeness = (await compareBase(overlay, base)) ?? 'same';
+  const likeness = (await compareBase(session, overlay, base)) ?? 'same';
   if (likeness === 'different' && mustNotChange(base)) throw otherBase(problemWith(base, likeness));
   if (likeness !== 'same' && !covered)
     warnOfBase(session, overlay.location, base, problemWith(base, likeness));

@@ -11,8 +11,10 @@ import { exactSize } from '../../formats/qcow2/metadata/state.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
 import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
+import { keepCachedBase } from './cached-base.js';
 import { otherBase, problemWith, warnOfBase } from './check-base.js';
-import { recordOf, storedForm } from './record.js';
+import { recordOf, storedForm, type BaseRecord } from './record.js';
+import { hideSecrets } from './secrets.js';
 import { storeRecord } from './store-record.js';
 import type { OpenLayer } from '../chain.js';
 import { layerOf, openerFor } from '../open/layer.js';
@@ -44,18 +46,30 @@ async function holdsNothing({ disk, file }: OpenLayer): Promise<boolean> {
   return true;
 }
 
+/** A new record of the base, for the overlay in `file`. */
+async function recordFor(
+  session: Session,
+  { path, base, stack, disk }: Given,
+  file: FileDisk,
+): Promise<BaseRecord> {
+  const record = await recordOf(path, base, { stack, disk });
+  await hideSecrets(session.log, file, record);
+  await keepCachedBase(session, record);
+  return record;
+}
+
 async function create(session: Session, request: OverlayRequest, replace: boolean): Promise<Opened> {
-  const { path, base, stack, disk, writeback } = request;
+  const { path, base, writeback } = request;
   const { file, publish } = await newFile(session, path, { replace });
   const { size } = base.disk;
-  const { backing, state } = storedForm(await recordOf(path, base, { stack, disk }));
+  const { backing, state } = storedForm(await recordFor(session, request, file));
   await createQcow2(file, { size, backing, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
   return { layer, confirm: publish };
 }
 
 async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
-  const { path, base, stack, disk, writeback } = request;
+  const { path, base, writeback } = request;
   const target = qcow2At(path);
   let verdict: Verdict = { likeness: 'same', outdated: false };
   const parent: Opener['parent'] = async (asked) => {
@@ -79,7 +93,7 @@ async function reopen(session: Session, request: OverlayRequest, file: FileDisk)
   }
   const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
   async function confirm(): Promise<void> {
-    const record = await recordOf(path, base, { stack, disk });
+    const record = await recordFor(session, request, file);
     await storeRecord((change) => layer.disk.changeHeader(change), record);
   }
   return { layer, confirm: (await judge(layer)) ? confirm : undefined };

@@ -91,7 +91,7 @@ export async function compareWithRecordedBase(
     const to = now[index];
     if (!to || !(await samePlace(from, to))) moves.push([from, to]);
   }
-  const likeness = await compareBase({ location, record, modified }, base);
+  const likeness = await compareBase(session, { location, record, modified }, base);
   if (disk !== record.disk && likeness !== 'same') {
     throw otherBase(
       `it was made ${record.disk ? `with --disk ${printable(record.disk)}` : 'without --disk'}`,
