@@ -4,13 +4,13 @@ import { zeros } from '../../../dist/disk/compose.js';
 import { VdmountError } from '../../../dist/disk/error.js';
 import { printable } from '../../../dist/disk/text.js';
 import { formatNamed } from '../../../dist/formats/table.js';
+import { describeHeld, readContents } from '../../../dist/formats/partitions/contents.js';
 import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
 import { detailsOf } from '../../../dist/ops/info-details.js';
 import { unusualCodecs } from '../../../dist/sources/bridge/dmg.js';
 import { readHeader } from '../../../dist/sources/bridge/header.js';
 import { peel } from '../../../dist/stack/open/wrappers.js';
 import { openXmountCache } from '../../../dist/stack/overlay/xmount-cache.js';
-import { findPartitions } from '../../../dist/views/partitions/index.js';
 import { attempt, checkText, fault, FuzzDisk, log, run, WritableFuzzDisk } from './disk.js';
 
 export const WINDOWS = 8;
@@ -134,7 +134,10 @@ export async function bridged({ files, seed, next }) {
 
 export async function partitions({ files, next }) {
   const disk = new FuzzDisk('disk', files.disk);
-  const found = await findPartitions(disk, next.of([undefined, 512, 4096]), log);
+  const contents = await readContents({ disk, sectorSize: next.of([undefined, 512, 4096]) });
+  if (contents.failure) throw contents.failure.cause ?? contents.failure;
+  const found = contents.partitions;
+  for (const held of [contents, ...found]) checkText(describeHeld(held));
   for (const { offset, length, description } of found) {
     checkText(description);
     if (
