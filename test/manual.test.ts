@@ -15,11 +15,11 @@ const PAGES = ['docs', 'examples']
     fs.readdirSync(join(PROJECT, folder), { recursive: true }).map((name) => join(folder, name)),
   )
   .filter((path) => path.endsWith('.md'))
-  .concat('README.md');
+  .concat('README.md', 'CONTRIBUTING.md');
 
 /** Debian has no VirtualBox. The rest change the machine, and run in test/service, test/boot and test/long. */
 const RUN_ELSEWHERE =
-  /^(VBoxManage|npm|node examples|scripts\/|printf|sudo (tee|systemctl|mount|vdmount system))/;
+  /^(VBoxManage|npm|node (examples|dist|--inspect)|scripts\/|printf|sudo (tee|systemctl|mount|vdmount system))/;
 const isSynopsis = (line) => /^vdmount \w+ .*(\[|\|)/.test(line);
 
 const textOf = (page) => fs.readFileSync(join(PROJECT, page), 'utf8');
