@@ -4,7 +4,7 @@ import { alignUp, formatSize, SECTOR } from '../disk/units.js';
 import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import { formatNamed } from '../formats/table.js';
-import type { ChainInfo, ImageInfo } from '../ops/info.js';
+import type { ChainInfo, FileInfo, ImageInfo } from '../ops/info.js';
 import { contentsJson, contentsLines } from './contents-text.js';
 import { snapshotTable, stateSizeOf } from './snapshot-table.js';
 
@@ -30,6 +30,19 @@ function snapshotJson(snapshot: Snapshot): object {
   };
 }
 
+function childJson({ role, name, protocol, size, diskSize }: FileInfo): object {
+  const info = {
+    children: [],
+    filename: name,
+    format: protocol,
+    'virtual-size': alignUp(size, SECTOR),
+    'actual-size': diskSize,
+    'dirty-flag': false,
+    'format-specific': protocol === 'file' ? { type: 'file', data: {} } : undefined,
+  };
+  return { name: role, info };
+}
+
 export function infoJson(image: ImageInfo): object {
   const { format, backing, snapshots, specific, facts = [] } = image;
   const own = !formatNamed(format)?.qemu && facts.length > 0;
@@ -46,6 +59,8 @@ export function infoJson(image: ImageInfo): object {
     'backing-filename-format': backing?.format && qemuName(backing.format),
     snapshots: snapshots?.length ? snapshots.map(snapshotJson) : undefined,
     'format-specific': data && { type: format, data },
+    // qemu-img lists the image's own file last.
+    children: image.files.map(childJson).reverse(),
     contents: image.contents && contentsJson(image.contents),
   };
 }

@@ -20,6 +20,7 @@ export const LOADERS: Record<string, () => Promise<CommandModule>> = {
   check: () => import('./commands/check.js'),
   compare: () => import('./commands/compare.js'),
   convert: () => import('./commands/convert.js'),
+  dd: () => import('./commands/dd.js'),
   commit: () => import('./commands/commit.js'),
   rebase: () => import('./commands/rebase.js'),
   resize: () => import('./commands/resize.js'),

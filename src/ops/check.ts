@@ -35,13 +35,16 @@ async function repairQcow2(
 ): Promise<Partial<CheckResult>> {
   const { repair, tell = () => {} } = options;
   const image = await openLocalQcow2(session, name, options);
-  const { header } = await image.headers();
+  const store = await image.headers();
+  const { header } = store;
   const before = await checkQcow2(image.file, header, tell, session.signal);
   // A leak on a flagged cluster counts as a corruption too, and a dirty image is always mended.
   const mendable =
     before.beyondRepair === 0 &&
     (repair === 'all' || before.corruptions === before.flagsOfLeaks || hasFeature(header, 'dirty'));
   const marked = hasFeature(header, 'dirty') || hasFeature(header, 'corrupt') || mayLeak(header);
+  // Whoever opens an image for writing clears the autoclear bits that it does not know.
+  if (!hasFeature(header, 'corrupt')) await store.dropUnknownFeatures();
   if (!mendable || (before.corruptions + before.leaks === 0 && !marked)) return before;
   await image.edit(separateData, { repairing: true });
   const after = await checkQcow2(image.file, (await readHeader(image.file)).header, () => {}, session.signal);

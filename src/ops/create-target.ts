@@ -1,6 +1,6 @@
 // The image that `create` and `convert` make. It gets its name only when it is complete and durable.
 import { stat } from 'node:fs/promises';
-import { basename } from 'node:path';
+import { basename, dirname, resolve } from 'node:path';
 import { explain, misuse, unsupported, VdmountError } from '../disk/error.js';
 import { pause } from '../disk/io.js';
 import { printable } from '../disk/text.js';
@@ -15,7 +15,7 @@ import type { ImageWriter } from '../formats/writer.js';
 import { openWritableFile, type WritableFile } from '../sources/file/writable-file.js';
 import { describe, parseLocation } from '../sources/location.js';
 import { driverOf } from '../stack/open/format-names.js';
-import { newFile } from '../stack/files/new-file.js';
+import { newFile, type NewFile } from '../stack/files/new-file.js';
 import { ifRefused, probeAt } from '../stack/open/probe.js';
 import { isInput } from '../stack/files/same-file.js';
 import type { StoredRecord } from '../stack/overlay/record.js';
@@ -74,7 +74,7 @@ export async function checkExpendable(session: Session, path: string): Promise<v
 }
 
 /** Whether there is a file to replace. It stays locked until the session ends. */
-async function claim(session: Session, path: string): Promise<boolean> {
+async function lockExisting(session: Session, path: string): Promise<boolean> {
   const stats = await stat(path).catch(() => undefined);
   if (!stats) return false;
   if (stats.isBlockDevice()) {
@@ -90,7 +90,7 @@ async function claim(session: Session, path: string): Promise<boolean> {
  * The file as a writer sees it. It stops on an interrupt. As it fills, it is synced and dropped from the page
  * cache, so the same few pages are used over and over, and nobody else's are pushed out.
  */
-function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
+function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
   let [written, syncedTo] = [0, 0];
   let syncing: Promise<void> | undefined;
   return {
@@ -119,6 +119,27 @@ function paced(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrit
   };
 }
 
+/**
+ * As in QEMU, a data file's name counts from the working folder. It is recorded as it was typed if that also
+ * leads to it from the image, where readers look, and otherwise in full.
+ */
+async function newDataFile(
+  session: Session,
+  name: string,
+  image: { path: string; replace: boolean },
+): Promise<NewFile & { name: string }> {
+  const [path, folder] = [resolve(name), dirname(image.path)];
+  if (path === image.path) throw misuse('the data file cannot be the image itself');
+  const replace = await lockExisting(session, path);
+  if (replace && !image.replace && (await stat(path)).size > 0) {
+    const reason =
+      'the data file would be emptied; remove it first, or use convert to copy it into a new image';
+    throw new VdmountError('EEXIST', reason, { image: printable(path) });
+  }
+  const isFound = [name, basename(name)].some((each) => resolve(folder, each) === path);
+  return { ...(await newFile(session, path, { replace })), name: isFound ? name : path };
+}
+
 /** Open the inputs first, so that none of them is replaced. `fill` has to finish the writer. */
 export async function makeImage(
   session: Session,
@@ -128,13 +149,21 @@ export async function makeImage(
   fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
 ): Promise<void> {
   const { createWriter } = await writableFormat(format).write!();
-  const { file, publish } = await newFile(session, path, { replace: await claim(session, path) });
+  const replace = await lockExisting(session, path);
+  const { file, publish } = await newFile(session, path, { replace });
+  const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, { path, replace }));
   const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;
   const request: Qcow2Request = {
     ...{ name: basename(path), size, options, preallocation, compress, uuid: identity?.uuid },
-    file: paced(file, session.signal, onWrite),
-    qcow2: { ...qcow2, backing: base?.backing, state },
+    file: withWriteback(file, session.signal, onWrite),
+    dataFile: data && withWriteback(data.file, session.signal, onWrite),
+    qcow2: {
+      ...qcow2,
+      backing: base?.backing,
+      state,
+      dataFile: data && { ...qcow2.dataFile, name: data.name },
+    },
   };
   const writer = await createWriter(request).catch((error: unknown) => {
     throw explain(error, { image: printable(path) });
@@ -142,5 +171,6 @@ export async function makeImage(
   await fill(writer, file);
   await file.flush();
   await pause(session.signal);
+  await data?.publish();
   await publish();
 }

@@ -1,5 +1,6 @@
 // The names of a chain's images as qemu-img shows them: from the name that was typed, not from the root.
 import { basename, isAbsolute, resolve } from 'node:path';
+import { parseName } from '../sources/json-name.js';
 import { redact } from '../sources/location.js';
 import type { OpenLayer } from '../stack/chain.js';
 
@@ -17,7 +18,7 @@ export function beside(image: string, name: string): string {
 
 /** A parent that was found in another place than its child records is named by that place. */
 export function namesOf(typed: string, chain: OpenLayer[]): string[] {
-  const names = [withoutSecrets(typed)];
+  const names = [withoutSecrets(parseName(typed).filename ?? typed)];
   for (const { parent, backing } of chain.slice(0, -1)) {
     const name = beside(names.at(-1)!, backing?.name ?? '');
     const { location, label, inner } = parent!;

@@ -1,5 +1,6 @@
 // What an image and its chain are. A parent that cannot be opened ends the chain, and is no failure.
 import { stat } from 'node:fs/promises';
+import { dirname, relative } from 'node:path';
 import { zeros } from '../disk/compose.js';
 import { explain, isMisuse, type VdmountError } from '../disk/error.js';
 import { SECTOR } from '../disk/units.js';
@@ -9,7 +10,18 @@ import { chainOf } from '../stack/chain.js';
 import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { detailsOf, type Details } from './info-details.js';
-import { namesOf, withoutSecrets } from './info-names.js';
+import { beside, namesOf, withoutSecrets } from './info-names.js';
+
+/** A file that holds an image, or a part of it. */
+export interface FileInfo {
+  /** What it is to the image, in QEMU's words: `file`, or `extents.N`. */
+  role: string;
+  name: string;
+  /** `file`, `https`, `nbd` and so on. */
+  protocol: string;
+  size: number;
+  diskSize?: number;
+}
 
 export interface ImageInfo extends Details, Pick<Image, 'variant' | 'blockSize' | 'facts' | 'backing'> {
   name: string;
@@ -17,6 +29,7 @@ export interface ImageInfo extends Details, Pick<Image, 'variant' | 'blockSize' 
   size: number;
   /** The space that its files take, if they are local. */
   diskSize?: number;
+  files: FileInfo[];
   /** Where its parent is, or was looked for. */
   parentName?: string;
   /** What the guest's disk holds. Only for the top image, and only if its whole chain was opened. */
@@ -46,6 +59,25 @@ async function diskSizeOf(session: Session, labels: string[]): Promise<number | 
     if (path) total = (total ?? 0) + (await stat(path)).blocks * SECTOR;
   }
   return total;
+}
+
+/** `labels` are those of the image's files, with its own first. `name` is what the image is shown as. */
+async function filesOf(session: Session, labels: string[], name: string): Promise<FileInfo[]> {
+  const files: FileInfo[] = [];
+  const folder = dirname(session.sources.get(labels[0]!)?.path ?? '');
+  for (const [index, label] of labels.entries()) {
+    const source = session.sources.get(label);
+    if (!source) continue;
+    const { size, path } = source;
+    files.push({
+      role: index === 0 ? 'file' : `extents.${index - 1}`,
+      name: index === 0 ? name : path ? beside(name, relative(folder, path)) : label,
+      protocol: path ? 'file' : label.slice(0, label.search(/[:+]/)),
+      size,
+      diskSize: await diskSizeOf(session, [label]),
+    });
+  }
+  return files;
 }
 
 export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo> {
@@ -88,6 +120,7 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
         ...{ format, variant, blockSize, facts },
         backing: backing && { ...backing, name: withoutSecrets(backing.name) },
         diskSize: await diskSizeOf(session, files),
+        files: await filesOf(session, files, names[index]!),
         ...(await detailsOf(layer, names[index]!).catch((error: unknown) => {
           throw explain(error, { image: label });
         })),

@@ -1,6 +1,8 @@
 import { misuse, unsupported, VdmountError } from '../disk/error.js';
 import { clearRange } from '../disk/io.js';
 import { alignUp, SECTOR } from '../disk/units.js';
+import { preallocate, type Preallocation } from '../formats/preallocate.js';
+import { preallocateFrom } from '../formats/qcow2/edit/preallocate.js';
 import { fitTables, setSize } from '../formats/qcow2/edit/changes.js';
 import { geometryOf, type Header } from '../formats/qcow2/metadata/header.js';
 import { describeImage, openDataFile } from '../formats/qcow2/index.js';
@@ -16,9 +18,21 @@ import { identify, openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
 /** The size that is wanted, given the present one. */
 type NewSize = (size: number) => number;
 
-function checkSize(size: number, old: number, shrink: boolean | undefined, image: string): void {
+export interface ResizeOptions extends OpenOptions {
+  shrink?: boolean;
+  /** For the space that is added. */
+  preallocation?: Preallocation;
+}
+
+function checkSize(
+  size: number,
+  old: number,
+  { shrink, preallocation = 'off' }: ResizeOptions,
+  image: string,
+): void {
   if (!(size > 0 && Number.isSafeInteger(size)))
     throw misuse('the new size must be above zero, and below 8 PiB');
+  if (size <= old && preallocation !== 'off') throw misuse('--preallocation is only for an image that grows');
   if (size < old && !shrink) {
     throw new VdmountError(
       'EINVAL',
@@ -34,7 +48,12 @@ function endsMidSector(header: Header): boolean {
 }
 
 /** Whatever becomes visible is zeroed first, and the size changes last, so each step leaves the guest's disk whole. */
-async function resizeQcow2(session: Session, image: LocalQcow2, size: number): Promise<void> {
+async function resizeQcow2(
+  session: Session,
+  image: LocalQcow2,
+  size: number,
+  preallocation: Preallocation,
+): Promise<void> {
   const { file, target, label } = image;
   const { header } = await image.headers();
   const data = await openDataFile(header, dataOpener(session, target.location));
@@ -69,22 +88,25 @@ async function resizeQcow2(session: Session, image: LocalQcow2, size: number): P
   await image.edit(async (draft) => {
     await setSize(draft, size, header.size);
     if (endsMidSector(draft.header)) draft.header = withState(draft.header, { size: undefined });
+    if (preallocation !== 'off') await preallocateFrom(draft, header.size, preallocation, { file, data });
   });
 }
 
-export function resize(
-  name: string,
-  newSize: NewSize,
-  options: OpenOptions & { shrink?: boolean } = {},
-): Promise<void> {
+export function resize(name: string, newSize: NewSize, options: ResizeOptions = {}): Promise<void> {
+  const { preallocation = 'off' } = options;
   return withSession(options, async (session) => {
     const { target, path, format } = await identify(session, name, options);
     const label = describe(target.location);
     if (format === 'raw') {
       const file = session.own(await openWritableFile(path));
-      const size = newSize(file.size);
-      checkSize(size, file.size, options.shrink, label);
+      const [old, size] = [file.size, newSize(file.size)];
+      checkSize(size, old, options, label);
+      if (preallocation === 'metadata') throw misuse('a raw image has no metadata to preallocate');
       await file.resize(size);
+      await preallocate(file, preallocation, old, size - old).catch(async (error: unknown) => {
+        await file.resize(old);
+        throw error;
+      });
       return file.flush();
     }
     if (format !== 'qcow2')
@@ -94,8 +116,8 @@ export function resize(
     const image = await openLocalQcow2(session, name, options);
     const { header } = await image.headers();
     const size = newSize(header.size);
-    checkSize(size, header.size, options.shrink, label);
+    checkSize(size, header.size, options, label);
     if (size % SECTOR !== 0) throw misuse(`the new size must be a multiple of ${SECTOR}`);
-    if (size !== header.size || endsMidSector(header)) await resizeQcow2(session, image, size);
+    if (size !== header.size || endsMidSector(header)) await resizeQcow2(session, image, size, preallocation);
   });
 }

@@ -8,6 +8,8 @@ type Keys = Record<string, string | undefined>;
 export interface Named {
   location: Location;
   format?: string;
+  /** For a `json:` name of a local file, its path as written there. */
+  filename?: string;
 }
 
 const PLAIN_FORMATS = ['raw', 'qcow2', 'vdi', 'vmdk', 'vpc', 'vhdx'];
@@ -43,6 +45,16 @@ function protocolOf({ driver, ...keys }: Keys, base?: Location): Location | unde
   return server ? { kind: 'nbd', server, exportName: keys.export ?? '', tls: false } : undefined;
 }
 
+/** QEMU takes strings in single quotes too, and scripts use them to spare the shell's escapes. */
+function withDoubleQuotes(spec: string): string {
+  const escapes: Record<string, string> = { "\\'": "'", '"': '\\"' };
+  return spec.replace(/"(?:\\.|[^"\\])*(?:"|\\?$)|'(?:\\.|[^'\\])*(?:'|\\?$)/gs, (text) =>
+    text.length > 1 && text.endsWith(text[0]!)
+      ? `"${text.slice(1, -1).replace(/\\.|"/gs, (part) => escapes[part] ?? part)}"`
+      : text,
+  );
+}
+
 function entriesOf(spec: string): [string, string][] {
   const text = spec.slice('json:'.length);
   if (!/^\s*\{/.test(text)) throw new VdmountError('EINVAL', 'a json: name does not hold a JSON object');
@@ -57,7 +69,7 @@ function parseJson(spec: string, base?: Location): Named {
   const entries = entriesOf(spec);
   const keys: Keys = Object.fromEntries(entries);
   const direct = protocolOf(keys, base);
-  if (direct) return { location: direct };
+  if (direct) return { location: direct, filename: direct.kind === 'file' ? keys.filename : undefined };
 
   const inner: Keys = {};
   let plain = keys.driver === undefined || PLAIN_FORMATS.includes(keys.driver);
@@ -67,10 +79,13 @@ function parseJson(spec: string, base?: Location): Named {
   }
   const location = plain ? protocolOf(inner, base) : undefined;
   // What a whole graph yields is the guest's disk, so it is not probed again.
-  return location ? { location, format: keys.driver } : { location: { kind: 'qemu', spec }, format: 'raw' };
+  if (!location) return { location: { kind: 'qemu', spec }, format: 'raw' };
+  return { location, format: keys.driver, filename: location.kind === 'file' ? inner.filename : undefined };
 }
 
 /** Parses any name of an image. */
 export function parseName(text: string, base?: Location): Named {
-  return text.startsWith('json:') ? parseJson(text, base) : { location: parseLocation(text, base) };
+  return text.startsWith('json:')
+    ? parseJson(withDoubleQuotes(text), base)
+    : { location: parseLocation(text, base) };
 }

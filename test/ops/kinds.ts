@@ -66,10 +66,17 @@ export async function succeed(at, ...args) {
   return stdout;
 }
 
+/** QEMU 8.0 added `children` to info, and 8.2 `compressed` to map. */
+const NEWER_FIELDS = { info: 'children', map: 'compressed' };
+
 export async function expectSameJson(at, command, ...args) {
   const theirs = await run('qemu-img', [command, '--output=json', ...args], { cwd: at() });
   const ours = await succeed(at, command, '--output=json', ...args);
-  expect.soft(JSON.parse(ours), args.join(' ')).toEqual(JSON.parse(theirs));
+  const newer = NEWER_FIELDS[command];
+  // `contents` is our own, and the hint is the host file system's.
+  const unshared = ['contents', 'extent-size-hint', theirs.includes(`"${newer}"`) ? undefined : newer];
+  const parse = (text) => JSON.parse(text, (key, value) => (unshared.includes(key) ? undefined : value));
+  expect.soft(parse(ours), args.join(' ')).toEqual(parse(theirs));
 }
 
 export async function expectRefusal(at, args, pattern, code = 1) {

@@ -1,10 +1,11 @@
-import type { Command } from 'commander';
-import { resize } from '../../ops/resize.js';
+import { Option, type Command } from 'commander';
+import { PREALLOCATIONS } from '../../formats/preallocate.js';
+import { resize, type ResizeOptions } from '../../ops/resize.js';
 import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { sizeFrom } from '../../options/values.js';
 
-async function action(image: string, text: string, flags: ImageFlags & { shrink?: boolean }): Promise<void> {
+async function action(image: string, text: string, flags: ImageFlags & ResizeOptions): Promise<void> {
   const sign = { '+': 1, '-': -1 }[text.charAt(0)];
   const amount = sizeFrom(sign ? text.slice(1) : text);
   await runJob('Resizing', flags, (options) =>
@@ -16,6 +17,11 @@ async function action(image: string, text: string, flags: ImageFlags & { shrink?
 export function command(): Command {
   return imageCommand('resize', 'change the size of the disk in a raw or qcow2 image', ['f', 'q'])
     .option('--shrink', 'allow a smaller size, which loses the data past the new end')
+    .addOption(
+      new Option('--preallocation <mode>', 'how to reserve the new space').choices(
+        Object.keys(PREALLOCATIONS),
+      ),
+    )
     .argument('<image>')
     .argument('<size>', 'the new size, or +SIZE or -SIZE')
     .action(action);

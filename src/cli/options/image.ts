@@ -6,11 +6,13 @@ import type { JobOptions } from '../../ops/job.js';
 import { SHARING_OPTIONS } from '../../options/image.js';
 import { withProgress } from '../progress.js';
 import { flagOf } from './flags.js';
+import { addImageOptsFlag } from './image-opts.js';
 import { addOpenFlags, openOptions } from './open.js';
 import { addOutputFlags, type OutputFlags } from './output.js';
 
 export interface ImageFlags extends JobOptions, OutputFlags {
   quiet?: boolean;
+  imageOpts?: boolean;
 }
 
 /** The flags that qemu-img's commands share. Those with no help are accepted for scripts' sake, and change nothing. */
@@ -35,6 +37,8 @@ export function imageCommand(
     if (flag === 'output') addOutputFlags(command);
     else command.addOption(SHARED[flag]());
   }
+  // As in qemu-img, a command that may be told an image's format may be given its options instead.
+  if (flags.includes('f') && name !== 'backup') addImageOptsFlag(command);
   const complain = command.error.bind(command);
   command.error = (message, options) => {
     process.exitCode = usageCode;

@@ -15,7 +15,7 @@ export interface TargetFlags {
 
 const QCOW2_KEYS = [
   ...['compat', 'cluster_size', 'refcount_bits', 'preallocation', 'lazy_refcounts', 'extended_l2'],
-  ...['compression_type', 'backing_file', 'backing_fmt'],
+  ...['compression_type', 'backing_file', 'backing_fmt', 'data_file', 'data_file_raw'],
 ];
 
 export const SETTINGS_HELP = `
@@ -23,6 +23,7 @@ Settings for -o:
   qcow2  compat=0.10|1.1  cluster_size=SIZE  refcount_bits=N  lazy_refcounts=on|off
          extended_l2=on|off  compression_type=zlib|zstd  backing_file=FILE
          backing_fmt=FORMAT  preallocation=off|metadata|falloc|full
+         data_file=FILE  data_file_raw=on|off
   raw    preallocation=off|falloc|full
   vdi    static=on|off
   vmdk   adapter_type=ide|buslogic|lsilogic|legacyESX  hwversion=N  toolsversion=N
@@ -67,6 +68,8 @@ export function targetSettings(name: string, flags: TargetFlags): TargetSettings
   }
   if (format !== 'qcow2') return { ...common, options: settings };
   refuseOthers(settings, QCOW2_KEYS);
+  const raw = choice(settings, 'data_file_raw', SWITCH);
+  if (raw && !settings.data_file) throw misuse('data_file_raw needs data_file');
   return {
     ...common,
     backing: backing ? { name: backing, format: backingFormat } : undefined,
@@ -76,6 +79,7 @@ export function targetSettings(name: string, flags: TargetFlags): TargetSettings
       clusterSize: sizeSetting(settings.cluster_size),
       refcountBits: settings.refcount_bits === undefined ? undefined : Number(settings.refcount_bits),
       lazyRefcounts: choice(settings, 'lazy_refcounts', SWITCH),
+      dataFile: settings.data_file ? { name: settings.data_file, raw } : undefined,
       extendedL2: choice(settings, 'extended_l2', SWITCH),
       compression: choice(settings, 'compression_type', { zlib: 'zlib', zstd: 'zstd' } as const),
     },

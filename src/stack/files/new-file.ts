@@ -6,7 +6,7 @@ import { printable } from '../../disk/text.js';
 import { createFile, syncFolder, type WritableFile } from '../../sources/file/writable-file.js';
 import type { Session } from '../session.js';
 
-interface NewFile {
+export interface NewFile {
   /** Empty, open and locked. */
   file: WritableFile;
   /** Syncs the file and gives it its name. If the session ends first, the file is removed. */

@@ -10,12 +10,15 @@ import {
   l1EntriesFor,
   V2_DEFAULTS,
   withBacking,
+  withExtension,
   type Header,
 } from '../metadata/header.js';
 import {
+  AUTOCLEAR,
   COMPATIBLE,
   COMPRESSION_FIELD_SIZE,
   COMPRESSIONS,
+  EXTENSION,
   INCOMPATIBLE,
   LIMITS,
   MAGIC,
@@ -35,6 +38,18 @@ export interface Qcow2Settings {
   compression?: (typeof COMPRESSIONS)[number];
   backing?: { name: string; format?: string };
   state?: OverlayState;
+  /** The name to record for a file that holds the clusters. A `raw` one reads as the disk by itself. */
+  dataFile?: { name: string; raw?: boolean };
+}
+
+function withDataFile(header: Header, { name, raw }: NonNullable<Qcow2Settings['dataFile']>): Header {
+  if (header.version === 2) throw misuse('data_file needs compat=1.1');
+  if (raw && header.backing.length > 0) throw misuse('an image with data_file_raw cannot have a base');
+  return {
+    ...withExtension(header, EXTENSION.dataFile, Buffer.from(name)),
+    incompatible: header.incompatible | INCOMPATIBLE.dataFile,
+    autoclear: raw ? AUTOCLEAR.rawDataFile : 0n,
+  };
 }
 
 /** The header for the settings, with no tables placed yet. Throws if they are impossible. */
@@ -80,6 +95,7 @@ export function newHeader(settings: Qcow2Settings): Header {
     );
   }
   header = withBacking(header, settings.backing);
+  if (settings.dataFile) header = withDataFile(header, settings.dataFile);
   if (state) header = withState(header, state);
   if (encodeHeader(header).length > clusterSize) throw new HeaderFullError();
   return header;

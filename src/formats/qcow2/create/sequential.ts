@@ -4,7 +4,7 @@ import { ZEROS } from '../../../disk/buffers.js';
 import { checkCompression, compressBlocks } from '../../../disk/compress.js';
 import { misuse } from '../../../disk/error.js';
 import { alignUp } from '../../../disk/units.js';
-import { preallocate, type Preallocation } from '../../preallocate.js';
+import { preallocate, type AllocatingDisk, type Preallocation } from '../../preallocate.js';
 import type { ImageWriter, WriterRequest } from '../../writer.js';
 import { newHeader, type Qcow2Settings } from './empty.js';
 import { bitRange, UNMAPPED, writeEntry, writePointer, zeroEntry, type Entry } from '../metadata/entry.js';
@@ -16,6 +16,8 @@ export interface Qcow2Request extends WriterRequest {
   qcow2?: Omit<Qcow2Settings, 'size'>;
   preallocation?: Preallocation;
   compress?: boolean;
+  /** The empty file that `qcow2.dataFile` names. */
+  dataFile?: AllocatingDisk;
 }
 
 export interface Qcow2ImageWriter extends ImageWriter {
@@ -29,7 +31,11 @@ export interface Qcow2ImageWriter extends ImageWriter {
 }
 
 export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWriter> {
-  const { file, size, qcow2 = {}, preallocation = 'off', compress } = request;
+  const { file, size, qcow2 = {}, compress, dataFile } = request;
+  let { preallocation = 'off' } = request;
+  // Whatever is written to a raw data file must show through the tables, so they map all of it.
+  if (qcow2.dataFile?.raw && preallocation === 'off') preallocation = 'metadata';
+  if (dataFile && compress) throw misuse('an image with a data file cannot be compressed');
   const header = newHeader({ ...qcow2, size });
   const geometry = geometryOf(header);
   const { clusterSize, perTable, entrySize, subclusters } = geometry;
@@ -46,6 +52,10 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
   const whole = bitRange(0, subclusters);
   /** The first guest cluster that has not been dealt with. */
   let next = 0;
+
+  const clusterFile = dataFile ?? file;
+  /** The place for `count` clusters from `next` on. In a data file, each lies where it does on the disk. */
+  const takeClusters = (count: number): number => (dataFile ? next * clusterSize : space.take(count));
 
   const placed = (host: number, stored: number, zero = 0): Entry => ({
     host,
@@ -86,8 +96,8 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
 
   function reserveUpTo(end: number, zero: number): Promise<void> {
     return mapUpTo(end, async (_, count) => {
-      const at = space.take(count);
-      await preallocate(file, preallocation, at, count * clusterSize);
+      const at = takeClusters(count);
+      await preallocate(clusterFile, preallocation, at, count * clusterSize);
       // Subclusters can have a place and still show the base.
       return (index) => placed(at + index * clusterSize, subclusters === 1 ? whole : 0, zero);
     });
@@ -105,8 +115,8 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
   async function put(data: Buffer, offset: number): Promise<void> {
     await skipTo(offset);
     await mapUpTo(Math.ceil((offset + data.length) / clusterSize), async (first, count) => {
-      const at = space.take(count);
-      await file.write(blocksOf(data, first, count), at);
+      const at = takeClusters(count);
+      await clusterFile.write(blocksOf(data, first, count), at);
       return (index) => placed(at + index * clusterSize, whole);
     });
   }
@@ -163,6 +173,7 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
     await skipTo(size);
     await writeTable();
     await space.settle(true);
+    await dataFile?.resize(header.size);
     await file.resize(space.length);
     await file.write(encodeHeader({ ...header, l1Offset, ...space.refTable }), 0);
   }

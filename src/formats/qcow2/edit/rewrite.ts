@@ -89,9 +89,14 @@ export class Rewrite implements Draft {
   async put(bytes: Buffer): Promise<number> {
     if (bytes.length === 0) return 0;
     const length = alignUp(bytes.length, this.clusterSize);
-    const offset = this.#take(length / this.clusterSize) * this.clusterSize;
+    const offset = this.reserve(length / this.clusterSize);
     await this.file.write(length === bytes.length ? bytes : Buffer.concat([bytes], length), offset);
     return offset;
+  }
+
+  /** Takes free clusters in a row, and returns their offset. They may hold old data, or lie past the file's end. */
+  reserve(count: number): number {
+    return this.#take(count) * this.clusterSize;
   }
 
   /** Stores a copy of an L1 table, cut or padded to `l1Entries`. */

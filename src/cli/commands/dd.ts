@@ -1,0 +1,40 @@
+import type { Command } from 'commander';
+import { misuse } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
+import { SECTOR } from '../../disk/units.js';
+import { dd } from '../../ops/dd.js';
+import { sizeFrom } from '../../options/values.js';
+import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
+import { nameFromImageOpts } from '../options/image-opts.js';
+import { targetSettings } from '../options/target.js';
+
+const OPERANDS = ['if', 'of', 'bs', 'count', 'skip'];
+
+function parseOperand(text: string): [string, string] {
+  const [, key = '', value = ''] = /^(\w+)=(.+)$/s.exec(text) ?? [];
+  if (OPERANDS.includes(key)) return [key, value];
+  throw misuse(`${printable(text)} is no operand; give ${OPERANDS.map((name) => `${name}=`).join(', ')}`);
+}
+
+function action(operands: string[], flags: ImageFlags & { targetFormat?: string }): Promise<void> {
+  const { if: input, of: output, bs, count, skip = '0' } = Object.fromEntries(operands.map(parseOperand));
+  if (!input || !output) throw misuse('name the source with if=, and the target with of=');
+  const blockSize = bs ? sizeFrom(bs) : SECTOR;
+  if (blockSize === 0) throw misuse('bs must be above zero');
+  // Unlike in dd(1), the blocks that are skipped count too.
+  const range = { start: sizeFrom(skip) * blockSize, end: count ? sizeFrom(count) * blockSize : Infinity };
+  const source = flags.imageOpts ? nameFromImageOpts(input) : input;
+  const settings = targetSettings(flags.targetFormat ?? 'raw', {});
+  return runJob('Copying', flags, (options) => dd(source, output, range, settings, options));
+}
+
+export function command(): Command {
+  return imageCommand('dd', 'copy a range of a disk into a new image', ['f', 'q', 'U'])
+    .usage('[options] [bs=SIZE] [count=N] [skip=N] if=SOURCE of=TARGET')
+    .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk or vpc')
+    .argument(
+      '<operands...>',
+      'the first count blocks of bs bytes (512) are taken, less the first skip of them',
+    )
+    .action(action);
+}
