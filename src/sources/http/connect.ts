@@ -101,9 +101,8 @@ class Network {
   }
 
   async #tlsSettings(name: string, port: number): Promise<ConnectionOptions> {
-    const { options } = this.context;
     return {
-      ...(await (this.#trust ??= trustOf({ ...options, caFile: options.caFile ?? this.caFile }))),
+      ...(await (this.#trust ??= trustOf(this.context.options, this.caFile))),
       servername: isIP(name) ? undefined : name,
       ALPNProtocols: ['http/1.1'],
       session: this.#tickets.get(`${name} ${port}`),
@@ -167,7 +166,7 @@ const networks = perSession((context) => {
   return made;
 });
 
-/** `caFile` names the authorities to trust, unless the user has named others. */
+/** `caFile` names authorities to trust beside the usual ones. */
 export function networkOf(context: SourceContext, caFile?: string): Network {
   const made = networks(context);
   if (!made.has(caFile)) made.set(caFile, new Network(context, caFile));

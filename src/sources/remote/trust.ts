@@ -39,8 +39,9 @@ async function systemFiles(): Promise<string[]> {
 }
 
 /** Node's authorities and the system's. As in OpenSSL, a file of the system that cannot be read adds nothing. */
-async function usualAuthorities(builtIn: readonly string[]): Promise<string[]> {
+async function usualAuthorities(builtIn: readonly string[], extraFile?: string): Promise<string[]> {
   const files = await Promise.all((await systemFiles()).map((path) => certificatesIn(path).catch(() => [])));
+  if (extraFile !== undefined) files.push(await namedAuthorities(extraFile));
   // Most appear two or three times, and parsing them is what takes the time.
   return [...new Map([...builtIn, ...files.flat()].map((pem) => [pem.replace(/\s/g, ''), pem])).values()];
 }
@@ -51,10 +52,13 @@ async function namedAuthorities(path: string): Promise<string[]> {
   throw new VdmountError('EINVAL', 'it holds no PEM certificate', { image: printable(path) });
 }
 
-export async function trustOf({ caFile, insecure }: RemoteOptions): Promise<Trust> {
+/** `extraFile` adds to the usual authorities. --ca-file replaces both. */
+export async function trustOf({ caFile, insecure }: RemoteOptions, extraFile?: string): Promise<Trust> {
   if (insecure) return { rejectUnauthorized: false };
   const { createSecureContext, rootCertificates } = await import('node:tls');
-  const ca = await (caFile === undefined ? usualAuthorities(rootCertificates) : namedAuthorities(caFile));
+  const ca = await (caFile === undefined
+    ? usualAuthorities(rootCertificates, extraFile)
+    : namedAuthorities(caFile));
   // As for curl, a trusted certificate need not be a root.
   return {
     secureContext: createSecureContext({ ca, allowPartialTrustChain: true }),

@@ -13,7 +13,7 @@ export interface S3Settings {
   virtualHost: boolean;
   /** Whether to use Amazon's endpoints that have IPv6 addresses too. */
   dualStack?: boolean;
-  /** A file of the authorities to trust. */
+  /** A file of more authorities to trust. */
   caBundle?: string;
 }
 

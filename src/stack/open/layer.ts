@@ -7,6 +7,7 @@ import { formatNamed } from '../../formats/table.js';
 import type { ImageOptions } from '../../options/image.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, fileNameOf, originOf, spell, type Location } from '../../sources/location.js';
+import { expectCachedBase } from '../overlay/cached-base.js';
 import { checkBase } from '../overlay/check-base.js';
 import { filesOf, formatToOpen, requestedRecord, withFiles } from '../overlay/record.js';
 import type { FileFacts, OpenLayer } from '../chain.js';
@@ -214,6 +215,7 @@ async function openParent(
   if (child.children.length + 1 >= MAX_CHAIN)
     throw unsupported(`the chain is more than ${MAX_CHAIN} images deep`);
   const record = requestedRecord(request);
+  expectCachedBase(session, record);
   const { location, options, covered = false } = child;
   const expected = {
     format: formatToOpen(record),
