@@ -22,6 +22,8 @@ export interface Disk {
   read(into: Buffer, offset: number): Promise<void>;
   /** Covers the range in order and without gaps, lazily. `data` is always a safe answer. */
   extents(offset: number, length: number): AsyncIterable<Extent>;
+  /** A hint that the range may soon be read, for a disk that is far away. */
+  willRead?(offset: number, length: number): void;
   close(): Promise<void>;
 }
 

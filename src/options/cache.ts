@@ -7,6 +7,16 @@ export const CACHE_OPTIONS = {
   remoteCacheSize: { type: SIZE, value: 'size', help: 'the most that folder holds (default: 10G)' },
   assumeUnchanged: { type: SWITCH, help: 'reuse the cache even if the server has no validator, as with NBD' },
   offline: { type: SWITCH, help: 'read remote images from the cache alone' },
+  tempCacheSize: {
+    type: SIZE,
+    value: 'size',
+    help: 'with no such folder, the most kept in a nameless temporary file (default: 1G; 0 for none)',
+  },
+  readAround: {
+    type: SIZE,
+    value: 'size',
+    help: 'the most that is fetched beside a read from a far server (default: 4M; 0 for nothing)',
+  },
   recordProfile: { type: FILE, value: 'file', help: 'note what is read from servers' },
   prefetch: { type: LOCATION, value: 'file|url', help: 'fetch what a profile noted, ahead of the reader' },
 } satisfies OptionTable;

@@ -7,6 +7,8 @@ import type { RemoteOptions } from '../options/remote.js';
 export interface SourceOptions extends RemoteOptions, CacheOptions, AccessOptions {
   /** Asks for the passphrase of the image named, if there is no `keyFile`. */
   askKey?: (image: string) => Promise<string>;
+  /** Mounts of one image start alike, so the cache keeps the order of their reads. */
+  isMount?: boolean;
 }
 
 /** Shared by all the sources of one open image, so it can key what they have in common. */

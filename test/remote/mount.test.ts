@@ -36,7 +36,10 @@ test('a mount with a password and a cache is followed by one with no server', as
 
 test('in an outage the overlay is readable, a reader can be interrupted, and unmounting works', async () => {
   const [at, server] = [scratch(), await faultyHttp(bytes)];
-  const mounted = await mount(['--overlay', at('top.qcow2'), '--retry-for', '1h', server.url()], at('mnt'));
+  const mounted = await mount(
+    ['--overlay', at('top.qcow2'), '--retry-for', '1h', '--read-around', 0, server.url()],
+    at('mnt'),
+  );
   const path = mounted.path('disk.dd');
   const written = 'kept'.repeat(16 * KiB);
   await run('dd', [`of=${path}`, 'bs=64k', 'seek=50', 'iflag=fullblock', 'conv=notrunc,fsync'], {

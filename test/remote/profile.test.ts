@@ -47,7 +47,7 @@ test('recording replaces no file but a profile', async () => {
 
 test('every read is fetched before it is made, once, and within the memory bound', async () => {
   const { server, prefetch } = await setUp();
-  const { disk, counters } = await openBytes(server.url(), { prefetch });
+  const { disk, counters } = await openBytes(server.url(), { prefetch, tempCacheSize: 0, readAround: 0 });
   await until(() => counters.bytesFetched >= 12 * MiB);
   expect(server.asked()).toBe(12 * MiB);
   for (const at of boot) {
@@ -59,7 +59,7 @@ test('every read is fetched before it is made, once, and within the memory bound
 
 test('a reader that skips a long stretch is caught up with', async () => {
   const { server, prefetch } = await setUp();
-  const { disk } = await openBytes(server.url(), { prefetch });
+  const { disk } = await openBytes(server.url(), { prefetch, tempCacheSize: 0, readAround: 0 });
   for (const at of boot.slice(200, 204)) await read(disk, at);
   await until(() => wasAsked(server, boot.at(-1)));
   expect(wasAsked(server, boot[150])).toBe(false);
@@ -89,7 +89,7 @@ test.each([
   ['that is too long', `vdmount-profile 1\nfile 1 a\n${'0 1\n'.repeat(200_000)}`, /more than 200000 lines/],
 ])('a profile %s does no harm', async (_, text, warning) => {
   const { server, prefetch } = await setUp(text);
-  const { disk, said } = await openBytes(server.url(), { prefetch });
+  const { disk, said } = await openBytes(server.url(), { prefetch, readAround: 0 });
   await read(disk, MiB);
   expect(server.asked()).toBe(STEP);
   expect(said.join()).toMatch(warning);

@@ -6,6 +6,8 @@ import { until } from '../support/run.js';
 import { newSession, openBytes } from './support.js';
 
 const bytes = noise(64 * MiB);
+/** On a busy machine even loopback seems far enough to read around. */
+const STREAMS_ONLY = { readAround: 0 };
 
 async function stream(disk, start, end, step = 256 * KiB) {
   for (let at = start; at < end; at += step) {
@@ -15,14 +17,14 @@ async function stream(disk, start, end, step = 256 * KiB) {
 
 test('a whole read in small steps takes few requests, and no byte twice', async () => {
   const server = await faultyHttp(bytes);
-  await stream((await openBytes(server.url())).disk, 0, bytes.length, 64 * KiB);
+  await stream((await openBytes(server.url(), STREAMS_ONLY)).disk, 0, bytes.length, 64 * KiB);
   expect(server.asked()).toBe(bytes.length);
-  expect(server.requests.length).toBeLessThan(100);
+  expect(server.requests.length).toBeLessThan(1024 / 3);
 });
 
 test('several streams are each read ahead', async () => {
   const server = await faultyHttp(bytes);
-  const { disk } = await openBytes(server.url());
+  const { disk } = await openBytes(server.url(), STREAMS_ONLY);
   const starts = [0, 20 * MiB, 40 * MiB];
   await Promise.all(starts.map((start) => stream(disk, start, start + 4 * MiB)));
   for (const start of starts) {
@@ -33,7 +35,7 @@ test('several streams are each read ahead', async () => {
 
 test('random reads go out together, and fetch little', async () => {
   const server = await faultyHttp(bytes);
-  const { disk } = await openBytes(server.url());
+  const { disk } = await openBytes(server.url(), STREAMS_ONLY);
   const held = [];
   server.answer = ({ serve }) => held.push(serve);
   const next = random(1);
@@ -53,14 +55,14 @@ test('random reads go out together, and fetch little', async () => {
 
 test('readers of one place share a request', async () => {
   const server = await faultyHttp(bytes);
-  const { disk } = await openBytes(server.url());
+  const { disk } = await openBytes(server.url(), STREAMS_ONLY);
   await Promise.all([1, 2, 3].map(() => stream(disk, MiB, MiB + 512, 512)));
   expect(server.asked()).toBe(16 * KiB);
 });
 
 test('a reader does not wait behind reading ahead', async () => {
   const server = await faultyHttp(bytes);
-  const { disk } = await openBytes(server.url());
+  const { disk } = await openBytes(server.url(), STREAMS_ONLY);
   server.answer = (exchange) =>
     exchange.start >= 16 * MiB && exchange.start < 50 * MiB ? faults.stall() : exchange.serve();
   await stream(disk, 0, 16 * MiB, MiB);
@@ -72,12 +74,12 @@ test('a reader does not wait behind reading ahead', async () => {
 
 test('a read larger than all the memory is right', async () => {
   const server = await faultyHttp(bytes);
-  expectBytes(await readRange((await openBytes(server.url())).disk, 7), bytes.subarray(7));
+  expectBytes(await readRange((await openBytes(server.url(), STREAMS_ONLY)).disk, 7), bytes.subarray(7));
 });
 
 test('many files share one bound, and give their memory back on closing', async () => {
   const server = await faultyHttp(bytes);
-  const { open, counters } = newSession();
+  const { open, counters } = newSession({ ...STREAMS_ONLY, tempCacheSize: 0 });
   const disks = await Promise.all(Array.from({ length: 40 }, (_, n) => open(server.url(`part${n}`))));
   for (const disk of disks) await stream(disk, 0, MiB, MiB);
   await stream(disks[39], 0, 512, 512);

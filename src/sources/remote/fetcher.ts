@@ -2,19 +2,18 @@
 // What a reader waits for goes first. A guess is made only when it can start at once.
 import { hasCode, VdmountError } from '../../disk/error.js';
 import { joinAll } from '../../disk/io.js';
-import { alignDown, alignUp, KiB, MiB } from '../../disk/units.js';
+import { alignDown, alignUp } from '../../disk/units.js';
 import type { SourceContext } from '../source.js';
+import { Neighbours } from './ahead/neighbours.js';
+import type { Prefetcher } from './ahead/prefetch.js';
+import { MOST_AHEAD, Streams } from './ahead/streams.js';
 import { BLOCK } from './cache/layout.js';
 import { Memory } from './memory.js';
 import { claim, lengthOf, pieceAt, type Piece, type RemoteFile } from './piece.js';
-import type { Prefetcher } from './prefetch.js';
-import { MOST_AHEAD, Streams } from './streams.js';
 
 const MOST_REQUESTS = 64;
-const MOST_GUESSES = 32;
-/** Bytes of guesses on the way. It shrinks on a slow link, where they would crowd out the readers. */
-const ALLOWANCE = { least: 256 * KiB, first: 4 * MiB, most: MOST_AHEAD };
-const SLOW_MS = 1000;
+/** No guess starts while so many requests run, which leaves the rest to readers. */
+const BUSY_REQUESTS = 48;
 
 /** Ends a guess that the cache cannot fill and that is not worth a request. */
 const NOT_CACHED = new VdmountError(
@@ -25,15 +24,15 @@ const NOT_CACHED = new VdmountError(
 export class Fetcher {
   prefetcher?: Prefetcher;
   readonly #streams = new Streams();
+  readonly #neighbours: Neighbours;
   readonly #memory = new Memory();
   readonly #queue = new Set<Piece>();
   readonly #running = new Set<Promise<void>>();
   #busyBytes = 0;
-  #guesses = 0;
-  #guessBytes = 0;
-  #allowance = ALLOWANCE.first;
+  #timer?: NodeJS.Timeout;
 
   constructor(private readonly context: SourceContext) {
+    this.#neighbours = new Neighbours(context.options.readAround);
     // Fetches have been aborted by now. What is left is writing to the cache.
     context.defer(async () => {
       while (this.#running.size > 0) await Promise.all(this.#running);
@@ -43,12 +42,19 @@ export class Fetcher {
   read(file: RemoteFile, into: Buffer, offset: number): Promise<void> {
     const foreseen = this.prefetcher?.note(file, offset, into.length);
     if (!foreseen) this.#streams.note(file, offset, into.length);
+    this.#neighbours.note(file, offset, offset + into.length);
     return this.#gather(file, into, offset);
+  }
+
+  hint(file: RemoteFile, offset: number, length: number): void {
+    this.#neighbours.hint(file, offset, Math.min(file.size, offset + length));
+    this.#pumpIn(0);
   }
 
   /** Drops a file whose signal has been aborted. */
   forget(file: RemoteFile): void {
     this.#streams.forget(file);
+    this.#neighbours.forget(file);
     this.prefetcher?.forget(file);
     for (const piece of file.pieces.values()) {
       if (this.#memory.unshelve(piece)) this.#memory.release(piece);
@@ -63,17 +69,31 @@ export class Fetcher {
       this.#queue.delete(piece);
       this.#start(piece);
     }
-    while (
-      this.#guesses < MOST_GUESSES &&
-      this.#guessBytes < this.#allowance &&
-      this.#running.size < MOST_REQUESTS &&
-      this.#busyBytes < MOST_AHEAD
-    ) {
-      const piece = this.#streams.next() ?? this.prefetcher?.next(this.#keep);
-      if (!piece) return;
+    while (this.#running.size < BUSY_REQUESTS && this.#busyBytes < MOST_AHEAD) {
+      const piece = this.#guess();
+      if (!piece) return this.#pumpIn(this.#neighbours.retryInMs);
       if (!this.#memory.house(piece)) return this.#memory.release(piece);
+      this.#neighbours.started(piece);
       this.#start(piece);
     }
+  }
+
+  #pumpIn(ms: number): void {
+    if (ms === Infinity) return;
+    this.#timer ??= setTimeout(() => {
+      this.#timer = undefined;
+      this.pump();
+    }, Math.ceil(ms)).unref();
+  }
+
+  /** The surest first. */
+  #guess(): Piece | undefined {
+    return (
+      this.#streams.next() ??
+      this.prefetcher?.next('soon', this.#keep) ??
+      this.#neighbours.next() ??
+      this.prefetcher?.next('later', this.#keep)
+    );
   }
 
   /** A piece that will be read again counts as unread. */
@@ -123,21 +143,14 @@ export class Fetcher {
   }
 
   #start(piece: Piece): void {
-    const bytes = lengthOf(piece);
-    const guess = piece.cause === 'reader' ? 0 : 1;
-    const book = (sign: number): void => {
-      this.#busyBytes += sign * bytes;
-      this.#guesses += sign * guess;
-      this.#guessBytes += sign * guess * bytes;
-    };
-    book(1);
+    this.#busyBytes += lengthOf(piece);
     const work = this.#load(piece, piece.buffer!)
       .then(
         () => (piece.file.signal.aborted ? this.#memory.release(piece) : this.#memory.shelve(piece)),
         (error: unknown) => this.#fail(piece, error),
       )
       .then(() => {
-        book(-1);
+        this.#busyBytes -= lengthOf(piece);
         this.#running.delete(work);
         this.pump();
       });
@@ -145,32 +158,42 @@ export class Fetcher {
   }
 
   async #load(piece: Piece, buffer: Buffer): Promise<void> {
-    const { file, start, cause, since } = piece;
-    const found = (await file.cached?.read(buffer, start)) ?? [];
-    const [first, last] = file.cached ? [found.indexOf(false), found.lastIndexOf(false)] : [0, Infinity];
-    const missing = first < 0 ? undefined : buffer.subarray(first * BLOCK, (last + 1) * BLOCK);
-    if (missing) {
-      if (!file.link || (cause === 'stream' && !file.cold)) throw NOT_CACHED;
-      if (cause === 'reader') {
-        file.cold = true;
-        this.#streams.rewind(file, start);
-      }
-      await file.link.fetch(missing, start + first * BLOCK, { since, once: cause !== 'reader' });
-      if (cause !== 'reader') this.#adapt(missing.length, performance.now() - since);
-    }
-    if (found.includes(true)) this.context.counters.cacheHits++;
+    const { store, meter } = piece.file;
+    const fetched = await this.#fill(piece, buffer).finally(meter.reserve(buffer.length));
     piece.ready = true;
     for (const waiter of piece.waiters.splice(0)) waiter();
-    if (missing) await file.cached?.write(missing, start + first * BLOCK);
+    if (!fetched || !store) return;
+    this.pump();
+    await store.write(fetched.bytes, fetched.offset);
   }
 
-  #adapt(bytes: number, tookMs: number): void {
-    const wanted = this.#allowance + (tookMs < SLOW_MS ? bytes : -bytes / 2);
-    this.#allowance = Math.max(ALLOWANCE.least, Math.min(ALLOWANCE.most, wanted));
+  /** Fills the buffer from the store and the server, and returns the part that came from the server. */
+  async #fill(piece: Piece, buffer: Buffer): Promise<{ bytes: Buffer; offset: number } | undefined> {
+    const { file, start, cause, since } = piece;
+    const { link, store } = file;
+    const found = await (store?.read(buffer, start) ?? [false]);
+    if (found.includes(true)) this.context.counters.cacheHits++;
+    if (!found.includes(false)) return undefined;
+    if (!link || (cause === 'stream' && !file.cold)) throw NOT_CACHED;
+    const from = found.indexOf(false) * BLOCK;
+    const bytes = buffer.subarray(from, store && (found.lastIndexOf(false) + 1) * BLOCK);
+    const offset = start + from;
+    file.meter.wantedAt = performance.now();
+    const urgency = { since, once: cause !== 'reader' };
+    const fetching = file.meter.measure(bytes.length, () => link.fetch(bytes, offset, urgency));
+    if (cause === 'reader') {
+      file.cold = true;
+      this.#streams.rewind(file, start);
+      this.#neighbours.missed(piece);
+      this.pump();
+    }
+    await fetching;
+    return { bytes, offset };
   }
 
   #fail(piece: Piece, error: unknown): void {
     this.#memory.release(piece);
+    this.#neighbours.failed(piece);
     for (const waiter of piece.waiters.splice(0)) waiter(error);
   }
 }

@@ -1,84 +1,28 @@
-// The layer that HTTP, S3 and NBD share. A read goes to memory (fetcher.ts), then to the cache on
-// disk (cache/), then to the server (link.ts).
+// The layer that HTTP, S3 and NBD share. A read goes to memory (fetcher.ts), then to the blocks kept on
+// disk (cache/ or temporary-cache.ts), then to the server (link.ts).
 import { setMaxListeners } from 'node:events';
-import { allData, type Extent, type SourceDisk } from '../../disk/disk.js';
-import { damaged, explain, misuse, VdmountError } from '../../disk/error.js';
+import type { SourceDisk } from '../../disk/disk.js';
+import { damaged, explain, VdmountError } from '../../disk/error.js';
 import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
-import type { Cache, Cached } from './cache/index.js';
-import { Fetcher } from './fetcher.js';
-import { profileKey } from './identity.js';
-import { Link, type Seen } from './link.js';
+import { extentsOf } from './extents.js';
+import { Link } from './link.js';
 import type { RemoteObject } from './object.js';
 import type { RemoteFile } from './piece.js';
-import type { Recorder } from './profile.js';
-import { perSession } from './shared.js';
-
-interface Remotes {
-  fetcher: Fetcher;
-  cache?: Cache;
-  record?: Recorder;
-  /** By location. Opening one again asks no server, and holds it to the same version. */
-  known: Map<string, { seen: Seen; cached?: Cached }>;
-}
-
-const remotesOf = perSession(async (context): Promise<Remotes> => {
-  const { remoteCache, offline, recordProfile, prefetch } = context.options;
-  if (offline && !remoteCache) throw misuse('--offline needs --remote-cache');
-  const remotes: Omit<Remotes, 'fetcher'> = { known: new Map() };
-  if (remoteCache) remotes.cache = await (await import('./cache/index.js')).openCache(context, remoteCache);
-  if (recordProfile)
-    remotes.record = await (await import('./profile.js')).startRecording(context, recordProfile);
-  const fetcher = new Fetcher(context);
-  if (prefetch && !offline) {
-    const { loadProfile, Prefetcher } = await import('./prefetch.js');
-    const prefetcher = (fetcher.prefetcher = new Prefetcher((remotes.cache?.limit ?? 0) / 2));
-    const loading = loadProfile(prefetch, context).then((profile) => {
-      prefetcher.follow(profile);
-      fetcher.pump();
-    });
-    // The profile's server must not be able to hold up the mount.
-    if (!prefetch.includes('://')) await loading;
-  }
-  return { ...remotes, fetcher };
-});
-
-async function meet(
-  location: RemoteLocation,
-  cache?: Cache,
-  link?: Link,
-): Promise<{ seen: Seen; cached?: Cached }> {
-  if (!link) {
-    const { size, cached } = await cache!.latest(location);
-    return { seen: { size }, cached };
-  }
-  const seen = await link.open();
-  if (link.needsDownload && !cache)
-    throw new VdmountError('EINVAL', '--download needs a cache that can be used');
-  return { seen, cached: await cache?.entryFor(location, seen, link) };
-}
-
-async function* extentsOf({ link }: RemoteFile, offset: number, length: number): AsyncIterable<Extent> {
-  for (const end = offset + length; offset < end;) {
-    const extents = await link?.status(offset, end - offset);
-    const last = extents?.at(-1);
-    if (!last || last.offset + last.length <= offset) return yield* allData(offset, end - offset);
-    yield* extents!;
-    offset = last.offset + last.length;
-  }
-}
+import { remotesOf } from './remotes.js';
 
 export async function openRemote(
   location: RemoteLocation,
   context: SourceContext,
   connect: () => Promise<RemoteObject>,
 ): Promise<SourceDisk> {
-  const { fetcher, cache, record, known } = await remotesOf(context);
+  const remotes = await remotesOf(context);
+  const { fetcher, recorders } = remotes;
   context.signal.throwIfAborted();
   const life = new AbortController();
   const { signal } = life;
   setMaxListeners(0, signal);
-  const earlier = known.get(spell(location));
+  const earlier = remotes.known.get(spell(location));
   const link = context.options.offline
     ? undefined
     : new Link(context, location, connect, signal, earlier?.seen);
@@ -92,16 +36,14 @@ export async function openRemote(
   };
   context.signal.addEventListener('abort', stop);
 
-  const { seen, cached } =
+  const { id, seen, meter, key, cached, store } =
     earlier ??
-    (await meet(location, cache, link).catch(async (error: unknown) => {
+    (await remotes.meet(location, connect, link).catch(async (error: unknown) => {
       await close();
       throw error;
     }));
-  known.set(spell(location), { seen, cached });
   const { size } = seen;
-  const file: RemoteFile = { size, link, cached, signal, pieces: new Map(), cold: !cached };
-  const key = profileKey(location, size);
+  const file: RemoteFile = { id, size, link, meter, store, signal, pieces: new Map(), cold: !cached };
   signal.addEventListener('abort', () => fetcher.forget(file));
   if (!signal.aborted) fetcher.prefetcher?.add(file, key);
   fetcher.pump();
@@ -118,7 +60,7 @@ export async function openRemote(
         signal.throwIfAborted();
         if (!(offset >= 0 && offset + into.length <= size)) throw damaged('the file ends too soon');
         if (!seen.changed && into.length > 0) {
-          record?.(key, offset, into.length);
+          for (const record of recorders) record(key, offset, into.length);
           await fetcher.read(file, into, offset);
         }
         if (seen.changed) throw seen.changed;
@@ -128,11 +70,12 @@ export async function openRemote(
     },
     async *extents(offset, length) {
       try {
-        yield* extentsOf(file, offset, length);
+        yield* extentsOf(link, offset, length);
       } catch (error) {
         throw failure(error, offset);
       }
     },
+    willRead: (offset, length) => void (signal.aborted || fetcher.hint(file, offset, length)),
     close,
   };
 }

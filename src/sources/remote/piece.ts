@@ -1,18 +1,29 @@
 // A piece is a run of blocks that one request brings, and that then stays in memory for a while.
 import { alignDown, alignUp, MiB } from '../../disk/units.js';
-import type { Cached } from './cache/index.js';
 import { BLOCK } from './cache/layout.js';
 import type { Link } from './link.js';
+import type { LinkMeter } from './meter.js';
 
 /** No piece crosses a multiple of this. */
 export const LARGEST_PIECE = MiB;
 
+/** Where one object's fetched blocks are kept. A range lies within one piece. Neither call fails. */
+export interface BlockStore {
+  /** Fills what it can, and tells for each block whether it did. */
+  read(into: Buffer, offset: number): Promise<boolean[]>;
+  write(data: Buffer, offset: number): Promise<void>;
+}
+
 /** A remote object while it is open. */
 export interface RemoteFile {
+  /** Tells the object from the session's others, and stays the same when it is opened again. */
+  readonly id: number;
   readonly size: number;
   /** Absent with --offline. */
   readonly link?: Link;
-  readonly cached?: Cached;
+  /** Shared by the files of one server. */
+  readonly meter: LinkMeter;
+  readonly store?: BlockStore;
   readonly signal: AbortSignal;
   /** By block number. A block is in one piece at most, so it is never fetched twice at once. */
   readonly pieces: Map<number, Piece>;
@@ -25,7 +36,7 @@ export interface Piece {
   readonly start: number;
   readonly end: number;
   /** Who wanted it first. */
-  readonly cause: 'reader' | 'stream' | 'profile';
+  readonly cause: 'reader' | 'stream' | 'neighbour' | 'profile';
   readonly since: number;
   buffer?: Buffer;
   ready: boolean;
@@ -65,6 +76,17 @@ export function claim(
   };
   for (let at = start; at < piece.end; at += BLOCK) file.pieces.set(at / BLOCK, piece);
   return piece;
+}
+
+/** Whether a guess may go to the file's server while less than `window` bytes are in flight there. */
+export function hasRoom({ link, meter }: RemoteFile, window: number): boolean {
+  if (!link) return true;
+  if (link.server.failing) return false;
+  // A capped server's last connection stays free for a reader.
+  const connections = Math.max(1, link.connections - 1);
+  return (
+    meter.requestsInFlight === 0 || (meter.bytesInFlight < window && meter.requestsInFlight < connections)
+  );
 }
 
 export function lengthOf({ start, end }: Piece): number {

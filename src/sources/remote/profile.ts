@@ -7,11 +7,12 @@
 // A file is known by its size and the last part of its name, so a profile holds no secret and
 // serves for every mirror.
 import { randomUUID } from 'node:crypto';
-import { access, constants, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { access, constants, open, rename, rm, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { explain, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { MiB } from '../../disk/units.js';
+import { giveToSudoCaller } from '../file/sudo.js';
 import type { SourceContext } from '../source.js';
 import { BLOCK } from './cache/layout.js';
 import { linesOf, readSmallFile } from './small-file.js';
@@ -52,6 +53,10 @@ export function parseProfile(text: string): Profile {
   return profile;
 }
 
+export function bytesIn(profile: Profile): number {
+  return [...profile.values()].flat().reduce((sum, edge, index) => sum + (index % 2 ? edge : -edge), 0);
+}
+
 function formatProfile(profile: Profile): string {
   const lines = [`${TITLE} ${VERSION}`];
   for (const [key, ranges] of profile) {
@@ -63,10 +68,12 @@ function formatProfile(profile: Profile): string {
 }
 
 /** Whole or not at all, since another mount may be reading it. */
-async function save(path: string, profile: Profile): Promise<void> {
+export async function saveProfile(path: string, profile: Profile, mode?: number): Promise<void> {
   const draft = `${path}.${randomUUID()}`;
   try {
-    await writeFile(draft, formatProfile(profile), { flag: 'wx' });
+    const file = await open(draft, 'wx', mode);
+    giveToSudoCaller(file.fd);
+    await file.writeFile(formatProfile(profile)).finally(() => file.close());
     await rename(draft, path);
   } finally {
     await rm(draft, { force: true });
@@ -85,6 +92,47 @@ async function checkReplaceable(path: string): Promise<void> {
 
 export type Recorder = (key: string, offset: number, length: number) => void;
 
+/** A profile in the making. It stops growing at its limits, which bound the file and our memory. */
+export class Recording {
+  readonly profile: Profile = new Map();
+  bytes = 0;
+  #lines = 0;
+  #earlier = new Set<string>();
+  #recent = new Set<string>();
+
+  constructor(private readonly most = { bytes: Infinity, lines: MAX_LINES }) {}
+
+  note(key: string, offset: number, length: number): void {
+    const { profile, most } = this;
+    if (this.#lines + 2 > most.lines || this.bytes >= most.bytes) return;
+    if (!profile.has(key)) {
+      profile.set(key, []);
+      this.#lines++;
+    }
+    const ranges = profile.get(key)!;
+    const end = offset + length;
+    for (let block = Math.floor(offset / BLOCK); block * BLOCK < end && this.#lines < most.lines; block++) {
+      if (this.#isFresh(key, block)) continue;
+      this.bytes += BLOCK;
+      if (ranges.at(-1) === block * BLOCK) {
+        ranges[ranges.length - 1]! += BLOCK;
+      } else {
+        ranges.push(block * BLOCK, (block + 1) * BLOCK);
+        this.#lines++;
+      }
+    }
+  }
+
+  /** Whether the block was read so lately that it would still be in memory. Notes that it is read now. */
+  #isFresh(key: string, block: number): boolean {
+    const name = `${block} ${key}`;
+    const fresh = this.#recent.has(name) || this.#earlier.has(name);
+    this.#recent.add(name);
+    if (this.#recent.size === RECENT_BLOCKS) [this.#earlier, this.#recent] = [this.#recent, new Set()];
+    return fresh;
+  }
+}
+
 /** Notes the blocks that are read, and saves the profile when the session closes. */
 export async function startRecording(context: SourceContext, name: string): Promise<Recorder> {
   const path = resolve(name);
@@ -93,43 +141,13 @@ export async function startRecording(context: SourceContext, name: string): Prom
   await checkReplaceable(path).catch((error: unknown) => {
     throw new VdmountError('EINVAL', problem(error));
   });
-  const profile: Profile = new Map();
-  let [earlier, recent] = [new Set<string>(), new Set<string>()];
-  /** Lines, which bound the file and our memory. */
-  let used = 0;
+  const recording = new Recording();
   context.defer(async () => {
     // An image that failed to open leaves the last profile alone.
-    if (used > 0) await save(path, profile).catch((error: unknown) => context.log.warn({}, problem(error)));
+    if (recording.bytes === 0) return;
+    await saveProfile(path, recording.profile).catch((error: unknown) =>
+      context.log.warn({}, problem(error)),
+    );
   });
-
-  /** Whether the block was read so lately that it would still be in memory. Notes that it is read now. */
-  function isFresh(key: string, block: number): boolean {
-    const name = `${block} ${key}`;
-    const fresh = recent.has(name) || earlier.has(name);
-    recent.add(name);
-    if (recent.size === RECENT_BLOCKS) [earlier, recent] = [recent, new Set()];
-    return fresh;
-  }
-
-  return (key, offset, length) => {
-    if (used + 2 > MAX_LINES) return;
-    if (!profile.has(key)) {
-      profile.set(key, []);
-      used++;
-    }
-    const ranges = profile.get(key)!;
-    for (
-      let block = Math.floor(offset / BLOCK);
-      block * BLOCK < offset + length && used < MAX_LINES;
-      block++
-    ) {
-      if (isFresh(key, block)) continue;
-      if (ranges.at(-1) === block * BLOCK) {
-        ranges[ranges.length - 1]! += BLOCK;
-      } else {
-        ranges.push(block * BLOCK, (block + 1) * BLOCK);
-        used++;
-      }
-    }
-  };
+  return (key, offset, length) => recording.note(key, offset, length);
 }

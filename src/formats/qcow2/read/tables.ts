@@ -3,12 +3,14 @@ import type { Disk } from '../../../disk/disk.js';
 import { damaged } from '../../../disk/error.js';
 import { readPadded } from '../../../disk/io.js';
 import { TableCache } from '../../../disk/table-cache.js';
-import { KiB } from '../../../disk/units.js';
+import { KiB, MiB } from '../../../disk/units.js';
 import { countAlike, readEntry, readPointer, UNMAPPED, type Entry, type Pointer } from '../metadata/entry.js';
 import type { Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 
 const LARGEST_PAGE = 32 * KiB;
+/** With the usual clusters, the tables of 32 GiB. */
+const MOST_ANNOUNCED = 4 * MiB;
 const NO_TABLE: Pointer = { host: 0, copied: false };
 
 export interface L1 {
@@ -20,6 +22,7 @@ export class Tables {
   protected readonly pageSize: number;
   /** Keyed by the offset in the file, in pages. */
   protected readonly pages: TableCache;
+  #announced = false;
 
   constructor(
     readonly file: Disk,
@@ -51,6 +54,7 @@ export class Tables {
     return this.pages.with(key, (page) => {
       const table = readPointer(page, at - key * this.pageSize);
       if (table.host % clusterSize !== 0) throw damaged(`an L2 table has the unaligned offset ${table.host}`);
+      if (this.file.willRead) this.#announceTables(page, at - key * this.pageSize, l1Entries - index);
       if (table.host === 0 || table.host + clusterSize <= this.file.size) return table;
       throw damaged('an L2 table lies past the end of the file, which may be truncated');
     });
@@ -75,6 +79,20 @@ export class Tables {
 
   close(): void {
     this.pages.clear();
+  }
+
+  /** A far file would cost a round trip for each L2 table, so the first look-up asks for those that follow too. */
+  #announceTables(l1Page: Buffer, from: number, entriesLeft: number): void {
+    if (this.#announced) return;
+    this.#announced = true;
+    const { clusterSize } = this.geometry;
+    const end = Math.min(l1Page.length, from + entriesLeft * POINTER_SIZE);
+    for (let at = from, bytes = 0; at < end && bytes < MOST_ANNOUNCED; at += POINTER_SIZE) {
+      const { host } = readPointer(l1Page, at);
+      if (host === 0 || host + clusterSize > this.file.size) continue;
+      this.file.willRead!(host, clusterSize);
+      bytes += clusterSize;
+    }
   }
 
   protected entryOffset(cluster: number, table: Pointer): number {

@@ -1,5 +1,4 @@
 // --download: a file whose server ignores ranges is fetched whole, and then read from the cache.
-import { explain, VdmountError } from '../../../disk/error.js';
 import { formatSize } from '../../../disk/units.js';
 import type { SourceContext } from '../../source.js';
 import type { Link } from '../link.js';
@@ -46,9 +45,7 @@ export async function download(context: SourceContext, job: Download): Promise<v
     const full = chunk;
     chunk = spare.pop() ?? Buffer.allocUnsafeSlow(CHUNK);
     writing = writing.then(async () => {
-      await write(full.subarray(0, length), start).catch((error: unknown) => {
-        throw new VdmountError('EIO', `cannot write to the cache: ${explain(error).reason}`);
-      });
+      await write(full.subarray(0, length), start);
       spare.push(full);
     });
   }

@@ -1,13 +1,15 @@
 // The cached blocks of one version of one object. Trouble here is a miss, never an error.
 import { constants } from 'node:fs';
-import { mkdir, open, type FileHandle } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
+import { basename, extname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
+import { isZero } from '../../../disk/buffers.js';
 import { hasCode, VdmountError } from '../../../disk/error.js';
 import { joinAll } from '../../../disk/io.js';
 import {
   BLOCK,
   CHUNK,
+  CHUNK_NAME,
   DATA_OFFSET,
   LATEST,
   VERSION_RECORD,
@@ -35,6 +37,21 @@ async function writeAll(file: FileHandle, bytes: Buffer, at: number): Promise<vo
   if (bytesWritten < bytes.length) throw new VdmountError('ENOSPC', 'no space left on device');
 }
 
+/** Blocks of zeros that lie past the file's end take no room. */
+async function writeSparsely(file: FileHandle, data: Buffer, at: number): Promise<void> {
+  let size: number | undefined;
+  let start = 0;
+  for (let block = 0; block < data.length; block += BLOCK) {
+    const end = Math.min(data.length, block + BLOCK);
+    if (!isZero(data, block, end) || at + block < (size ??= (await file.stat()).size)) continue;
+    if (start < block) await writeAll(file, data.subarray(start, block), at + start);
+    start = end;
+  }
+  // The last byte gives the file its length.
+  start = Math.min(start, data.length - 1);
+  await writeAll(file, data.subarray(start), at + start);
+}
+
 function recordChecksum(folder: string, record: Buffer): number {
   return crc32(record.subarray(0, VERSION_RECORD.offsetOf('checksum')), crc32(basename(folder)));
 }
@@ -51,6 +68,8 @@ export function readRecord(folder: string, name: string): Promise<Version | unde
 /** Ranges start at a block, end at one or at the object's end, and lie within one chunk. */
 export class CacheEntry {
   readonly #name: string;
+  /** The chunks that were whole at the last count. */
+  #whole = new Set<string>();
 
   constructor(
     private readonly folder: string,
@@ -86,6 +105,35 @@ export class CacheEntry {
     return found;
   }
 
+  /** Tells for each block whether it has been stored, without reading it to see that it is still sound. */
+  async holds(offset: number, length: number, { asUse = true } = {}): Promise<boolean[]> {
+    const seals = Buffer.alloc(Math.ceil(length / BLOCK) * SEAL.size);
+    const { path, sealsAt } = this.#placeOf(offset);
+    await withFile(path, READ, async (file) => {
+      await file.read(seals, 0, seals.length, sealsAt);
+      if (asUse) await file.utimes(new Date(), new Date());
+    }).catch(() => {});
+    return Array.from(
+      { length: seals.length / SEAL.size },
+      (_, index) => !isZero(seals, index * SEAL.size, (index + 1) * SEAL.size),
+    );
+  }
+
+  async bytesHeld(): Promise<number> {
+    const names = (await readdir(this.folder).catch(() => [])).filter((name) => name.startsWith(this.#name));
+    const whole = new Set<string>();
+    let sum = 0;
+    for (const name of names.filter((name) => CHUNK_NAME.test(name))) {
+      const offset = Number(extname(name).slice(1)) * CHUNK;
+      const length = Math.max(0, Math.min(CHUNK, this.version.size - offset));
+      const blocks = this.#whole.has(name) ? [] : await this.holds(offset, length, { asUse: false });
+      if (!blocks.includes(false)) whole.add(name);
+      sum += whole.has(name) ? length : blocks.filter(Boolean).length * BLOCK;
+    }
+    this.#whole = whole;
+    return sum;
+  }
+
   async write(data: Buffer, offset: number): Promise<void> {
     const { path, sealsAt, dataAt } = this.#placeOf(offset);
     const seals = Buffer.alloc(Math.ceil(data.length / BLOCK) * SEAL.size);
@@ -94,7 +142,7 @@ export class CacheEntry {
     }
     const store = (): Promise<void> =>
       withFile(path, WRITE, async (file) => {
-        await writeAll(file, data, dataAt);
+        await writeSparsely(file, data, dataAt);
         await writeAll(file, seals, sealsAt);
       });
     await store().catch(async (error: unknown) => {

@@ -8,6 +8,7 @@ import { describe, type RemoteLocation } from '../../location.js';
 import type { SourceContext } from '../../source.js';
 import { identityOf } from '../identity.js';
 import type { Link, Seen } from '../link.js';
+import type { BlockStore } from '../piece.js';
 import { download } from './download.js';
 import { CacheEntry } from './entry.js';
 import { BLOCK, FORMAT_FOLDER, PRIVATE_FILE, PRIVATE_FOLDER, TALLY } from './layout.js';
@@ -18,15 +19,15 @@ import { digest, Versions } from './versions.js';
 const DEFAULT_SIZE = 10 * GiB;
 /** A sweep is due when all mounts together have written this share of the limit. It leaves room for twice that. */
 const SWEEP_SHARE = 1 / 16;
-/** The most of the limit that one download may take, so that no sweep drops a part of it. */
-const DOWNLOAD_SHARE = 1 - 3 * SWEEP_SHARE;
+/** The most of the limit that one image may take if it is fetched whole, so that no sweep drops a part of it. */
+const WHOLE_SHARE = 1 - 3 * SWEEP_SHARE;
 const REST_AFTER_FAILURE_MS = 5000;
 const OTHERS_MAY_WRITE = 0o022;
 
-/** One object's share of the cache. Neither call fails. */
-export interface Cached {
-  read: CacheEntry['read'];
-  write: CacheEntry['write'];
+/** One object's share of the cache. */
+export interface Cached extends BlockStore, Pick<CacheEntry, 'holds' | 'bytesHeld'> {
+  /** Like `write`, but fails if the blocks cannot be stored. */
+  keep: BlockStore['write'];
 }
 
 export class Cache {
@@ -39,7 +40,7 @@ export class Cache {
 
   constructor(
     private readonly context: SourceContext,
-    private readonly root: string,
+    readonly root: string,
   ) {
     this.limit = context.options.remoteCacheSize ?? DEFAULT_SIZE;
     context.defer(() => this.#sweeping);
@@ -59,8 +60,12 @@ export class Cache {
     await versions.makeLatest(version, wanted);
     opened.push((base) => versions.pin(base, version));
     const entry = new CacheEntry(versions.folder, version);
-    if (link.needsDownload) await this.#download(entry, link, image, seen.size);
-    return this.#guarded(entry);
+    const cached = this.#guarded(entry);
+    if (link.needsDownload) {
+      this.checkRoomFor(seen.size);
+      await download(this.context, { link, image, size: seen.size, read: cached.read, write: cached.keep });
+    }
+    return cached;
   }
 
   /** For --offline: the entry that the overlay being opened was made on, or else the last one opened. */
@@ -72,24 +77,16 @@ export class Cache {
     return { size: version.size, cached: this.#guarded(new CacheEntry(versions.folder, version)) };
   }
 
+  /** For files that are to be fetched whole. */
+  checkRoomFor(size: number): void {
+    if (size <= this.limit * WHOLE_SHARE) return;
+    const advice = `Pass --remote-cache-size ${Math.ceil(size / WHOLE_SHARE / GiB)}G`;
+    throw new VdmountError('ENOSPC', `its ${formatSize(size)} would not stay in the cache. ${advice}`);
+  }
+
   async #versionsOf(location: RemoteLocation): Promise<Versions> {
     const folder = join(this.root, digest(await identityOf(location)).toString('hex'));
     return new Versions(folder, (error) => this.#failed(error));
-  }
-
-  async #download(entry: CacheEntry, link: Link, image: string, size: number): Promise<void> {
-    if (size > this.limit * DOWNLOAD_SHARE) {
-      const advice = `Pass --remote-cache-size ${Math.ceil(size / DOWNLOAD_SHARE / GiB)}G`;
-      throw new VdmountError('ENOSPC', `its ${formatSize(size)} would not stay in the cache. ${advice}`);
-    }
-    const write: Cached['write'] = (data, offset) => this.#write(entry, data, offset);
-    await download(this.context, {
-      link,
-      image,
-      size,
-      read: (into, offset) => entry.read(into, offset),
-      write,
-    });
   }
 
   async #write(entry: CacheEntry, data: Buffer, offset: number): Promise<void> {
@@ -100,6 +97,12 @@ export class Cache {
   #guarded(entry: CacheEntry): Cached {
     return {
       read: (into, offset) => entry.read(into, offset),
+      holds: (offset, length) => entry.holds(offset, length),
+      bytesHeld: () => entry.bytesHeld(),
+      keep: (data, offset) =>
+        this.#write(entry, data, offset).catch((error: unknown) => {
+          throw new VdmountError('EIO', this.#problem(error));
+        }),
       write: async (data, offset) => {
         if (performance.now() < this.#restUntil) return;
         await this.#write(entry, data, offset).catch((error: unknown) => this.#failed(error));
@@ -134,7 +137,11 @@ export class Cache {
 
   #failed(error: unknown): void {
     this.#restUntil = performance.now() + REST_AFTER_FAILURE_MS;
-    this.#warnOnce('write', `cannot write to the cache ${printable(this.root)}: ${explain(error).reason}`);
+    this.#warnOnce('write', this.#problem(error));
+  }
+
+  #problem(error: unknown): string {
+    return `cannot write to the cache ${printable(this.root)}: ${explain(error).reason}`;
   }
 
   #warnOnce(topic: string, message: string): void {

@@ -1,6 +1,7 @@
 // The cache on disk:
 //
 //     DIR/v1/tally                   one byte for each block written since the last sweep
+//     DIR/v1/starts/OBJECT           a profile of the last mount that began with this object
 //     DIR/v1/OBJECT/latest           the version that was last opened
 //     DIR/v1/OBJECT/KEY.ref          the version that goes with an overlay's base, or with sampled content
 //     DIR/v1/OBJECT/VERSION.CHUNK    a sparse file: a seal for each block, then the blocks
@@ -12,6 +13,7 @@ import { KiB, MiB } from '../../../disk/units.js';
 
 export const FORMAT_FOLDER = 'v1';
 export const TALLY = 'tally';
+export const STARTS = 'starts';
 export const LATEST = 'latest';
 export const OBJECT_NAME = /^[0-9a-f]{32}$/;
 export const RECORD_NAME = /^(latest|[0-9a-f]{32}\.ref)$/;

@@ -1,19 +1,20 @@
 // --prefetch: fetches a profile's ranges a bounded distance ahead of the reader. A reader that never
 // follows the profile costs that distance and no more.
-import { explain, unsupported } from '../../disk/error.js';
-import { decodeText } from '../../disk/text.js';
-import { formatSize, MiB } from '../../disk/units.js';
-import { parseLocation, redact } from '../location.js';
-import type { SourceContext } from '../source.js';
-import { claim, lengthOf, pieceAt, type Piece, type RemoteFile } from './piece.js';
-import { MAX_PROFILE_BYTES, parseProfile, type Profile } from './profile.js';
-import { readSmallFile } from './small-file.js';
+import { explain, unsupported } from '../../../disk/error.js';
+import { decodeText } from '../../../disk/text.js';
+import { formatSize, MiB } from '../../../disk/units.js';
+import { parseLocation, redact } from '../../location.js';
+import type { SourceContext } from '../../source.js';
+import { claim, hasRoom, lengthOf, pieceAt, type Piece, type RemoteFile } from '../piece.js';
+import { MAX_PROFILE_BYTES, parseProfile, type Profile } from '../profile.js';
+import { readSmallFile } from '../small-file.js';
 
 /** How far ahead memory holds, for all files together. */
 const MEMORY_LEAD = 12 * MiB;
 /** A reader that misses this many times in a row, in ranges yet to come, has skipped ahead. */
 const MISSES_TO_SKIP = 3;
 const SEARCHED_RANGES = 8192;
+const LEAST_IN_FLIGHT = MiB;
 
 /** A file's way through its ranges. Distances count the bytes of ranges, in their order. */
 interface Walk {
@@ -83,12 +84,13 @@ export class Prefetcher {
   }
 
   /** The next piece for the file that is least far ahead. `keep` is told of those that are there already. */
-  next(keep: (piece: Piece) => void): Piece | undefined {
+  next(reach: 'soon' | 'later', keep: (piece: Piece) => void): Piece | undefined {
+    const most = MEMORY_LEAD + (reach === 'later' ? this.cacheLead : 0);
     const lead = ({ fetched, reached }: Walk): number => fetched - reached;
     const walks = [...this.#walks].filter(([, { index, ranges }]) => index < ranges.length);
     for (const [file, walk] of walks.sort(([, a], [, b]) => lead(a) - lead(b))) {
-      if (file.link?.server.failing) continue;
-      while (walk.index < walk.ranges.length && lead(walk) * walks.length < MEMORY_LEAD + this.cacheLead) {
+      if (!hasRoom(file, Math.max(LEAST_IN_FLIGHT, 2 * file.meter.capacity))) continue;
+      while (walk.index < walk.ranges.length && lead(walk) * walks.length < most) {
         const offset = walk.ranges[walk.index]! + walk.done;
         const end = Math.min(file.size, walk.ranges[walk.index + 1]!);
         if (offset >= end) {
@@ -126,11 +128,11 @@ async function readProfile(name: string, context: SourceContext): Promise<string
   if (location.kind === 'file') return readSmallFile(location.path, MAX_PROFILE_BYTES);
   if (location.kind === 'http') {
     return decodeText(
-      await (await import('../http/index.js')).download(location, context, MAX_PROFILE_BYTES),
+      await (await import('../../http/index.js')).download(location, context, MAX_PROFILE_BYTES),
     );
   }
   if (location.kind !== 's3') throw unsupported('a profile is a file, or an http, https or s3 URL');
-  const object = await (await import('../s3/index.js')).connectS3(location, context);
+  const object = await (await import('../../s3/index.js')).connectS3(location, context);
   if (object.size > MAX_PROFILE_BYTES)
     throw unsupported(`it is larger than ${formatSize(MAX_PROFILE_BYTES)}`);
   const bytes = Buffer.alloc(object.size);

@@ -1,13 +1,18 @@
-// Read-ahead. Two adjoining reads make a stream, whose window grows with the distance that it has come.
-import { alignDown, KiB, MiB } from '../../disk/units.js';
-import { BLOCK } from './cache/layout.js';
-import { claim, LARGEST_PIECE, pieceAt, type Piece, type RemoteFile } from './piece.js';
+// Read-ahead. Two adjoining reads make a stream, whose window grows with the distance that it has come,
+// as far as the link needs.
+import { alignDown, KiB, MiB } from '../../../disk/units.js';
+import { BLOCK } from '../cache/layout.js';
+import { claim, hasRoom, LARGEST_PIECE, pieceAt, type Piece, type RemoteFile } from '../piece.js';
 
 /** Shared by the streams that are moving. */
 export const MOST_AHEAD = 16 * MiB;
 const MOST_STREAMS = 16;
 const MOST_LONE_READS = 32;
 const IDLE_MS = 1000;
+/** However near the server is, it and we may be busy for this long. */
+const LEAST_DELAY_MS = 10;
+const LONGEST_QUEUE_MS = 1000;
+const LONG_RUN = 16 * MiB;
 /** How far a read may be from where a stream stands: queues reorder reads, and formats skip their tables. */
 const SLACK = { lone: 64 * KiB, most: 2 * MiB };
 
@@ -22,6 +27,15 @@ interface Stream {
   /** Up to here, reading ahead has been started. */
   ahead: number;
   usedAt: number;
+}
+
+/**
+ * Somewhat more than the link's capacity keeps it busy. A long stream gets more, to ride out slow answers, but not
+ * so much that another reader waits long behind it.
+ */
+function mostInFlight({ file: { meter }, run }: Stream): number {
+  const steady = 1.5 * meter.bytesPerMs * Math.max(meter.roundTripMs, LEAST_DELAY_MS);
+  return Math.max(2 * BLOCK, steady, Math.min((run - LONG_RUN) / 2, meter.bytesPerMs * LONGEST_QUEUE_MS));
 }
 
 export class Streams {
@@ -74,10 +88,11 @@ export class Streams {
     moving.sort((a, b) => a.ahead - a.next - (b.ahead - b.next));
     for (const stream of moving) {
       const { file } = stream;
-      if (file.link?.server.failing) continue;
-      const window = Math.min(2 * stream.run, MOST_AHEAD / moving.length);
+      const inFlight = file.cold ? mostInFlight(stream) : MOST_AHEAD;
+      if (!hasRoom(file, inFlight)) continue;
+      const window = Math.min(2 * stream.run, inFlight, MOST_AHEAD / moving.length);
       // Whole strides only, so that small reads do not make small requests.
-      const stride = Math.max(BLOCK, Math.min(LARGEST_PIECE, 2 ** Math.floor(Math.log2(window / 2))));
+      const stride = Math.max(BLOCK, Math.min(LARGEST_PIECE, 2 ** Math.floor(Math.log2(window / 4))));
       const limit = Math.min(file.size, alignDown(stream.next + window, stride));
       while (stream.ahead < limit) {
         const present = pieceAt(file, stream.ahead);

@@ -1,0 +1,101 @@
+// What the way to one server can carry, measured from the requests that are made anyway.
+import type { Counters } from '../../disk/report.js';
+import { KiB } from '../../disk/units.js';
+
+/** The capacity that is assumed until a transfer shows more, or a queue shows less. */
+const FIRST_CAPACITY = 256 * KiB;
+/** A request that is no larger takes about one round trip. */
+const SMALL_REQUEST = 64 * KiB;
+const KEPT_ROUND_TRIPS = 16;
+/** In round trips, how late an answer is if its request was held up a little, and if it stood in a real queue. */
+const LATE = { slightly: 1.1, surely: 1.3 };
+/** The most that one late answer counts against the rate. */
+const HEAVIEST_SAMPLE = 1 / 4;
+/** A link that seems slow gets few guesses, which might show that it no longer is. So it is trusted anew, slowly. */
+const RECOVERY = 1.01;
+/** How much faster than the known rate guesses are sent: until a queue has shown the limit, and after. */
+const PACE = { probing: 2, steady: 1.1 };
+/** Timers are no finer than this. */
+const BURST_MS = 2;
+
+export class LinkMeter {
+  /** What has been asked for and has not arrived. */
+  bytesInFlight = 0;
+  requestsInFlight = 0;
+  /** Zero until a request has been answered. */
+  roundTripMs = 0;
+  bytesPerMs = 0;
+  /** When the server was last asked for something on a reader's account. */
+  wantedAt = -Infinity;
+  readonly #roundTrips: number[] = [];
+  #pace = PACE.probing;
+  #busyUntil = 0;
+  #waiters: (() => void)[] = [];
+
+  /** `counters.bytesFetched` grows as each byte arrives. */
+  constructor(private readonly counters: Counters) {}
+
+  /** The bandwidth-delay product: with this much in flight the link is busy, and nothing waits in a queue. */
+  get capacity(): number {
+    return this.roundTripMs * this.bytesPerMs;
+  }
+
+  /** How long the link needs for what has just been asked of it. */
+  get pauseMs(): number {
+    return this.requestsInFlight === 0 ? 0 : this.#busyUntil - performance.now() - BURST_MS;
+  }
+
+  /** Counts a request as in flight, until the function returned is called. */
+  reserve(bytes: number): () => void {
+    if (this.requestsInFlight++ === 0) this.#busyUntil = 0;
+    this.bytesInFlight += bytes;
+    if (this.bytesPerMs > 0)
+      this.#busyUntil = Math.max(performance.now(), this.#busyUntil) + bytes / this.bytesPerMs / this.#pace;
+    return () => {
+      this.bytesInFlight -= bytes;
+      this.requestsInFlight--;
+      for (const wake of this.#waiters.splice(0)) wake();
+    };
+  }
+
+  /** Settles when a request that is in flight has ended. */
+  nextArrival(): Promise<void> {
+    return new Promise((resolve) => this.#waiters.push(resolve));
+  }
+
+  /** Learns from a request, which has been reserved. */
+  async measure(bytes: number, request: () => Promise<void>): Promise<void> {
+    const [started, fetchedBefore] = [performance.now(), this.counters.bytesFetched];
+    const ahead = this.bytesInFlight - bytes;
+    const unhindered = bytes <= SMALL_REQUEST && ahead <= this.capacity / 2;
+    await request();
+    const tookMs = Math.max(0.01, performance.now() - started);
+    // All that arrived meanwhile, for any request, came over the same link.
+    const arrived = this.counters.bytesFetched - fetchedBefore;
+    this.bytesPerMs ||= FIRST_CAPACITY / tookMs;
+    if (unhindered || this.roundTripMs === 0) {
+      const transferMs = Math.max(bytes, arrived - ahead) / this.bytesPerMs;
+      this.#noteRoundTrip(Math.max(tookMs / 4, tookMs - transferMs));
+    }
+    this.#noteRate(arrived / tookMs, bytes, (tookMs - bytes / this.bytesPerMs) / this.roundTripMs);
+  }
+
+  /** A low rate proves nothing unless the answer was late, since we may have asked for little. */
+  #noteRate(rate: number, bytes: number, roundTrips: number): void {
+    if (roundTrips > LATE.surely && this.bytesInFlight > this.capacity / 2) this.#pace = PACE.steady;
+    if (rate > this.bytesPerMs) {
+      this.bytesPerMs = rate;
+    } else if (roundTrips > LATE.slightly) {
+      const weight = (bytes / this.capacity) * Math.max(1 / 2, roundTrips - 1);
+      this.bytesPerMs -= (this.bytesPerMs - rate) * Math.min(HEAVIEST_SAMPLE, weight);
+    } else if (this.capacity < FIRST_CAPACITY / 2) {
+      this.bytesPerMs *= RECOVERY;
+    }
+  }
+
+  /** The lower quartile leaves out new connections and slow answers, and does not hang on one lucky answer. */
+  #noteRoundTrip(tookMs: number): void {
+    if (this.#roundTrips.push(tookMs) > KEPT_ROUND_TRIPS) this.#roundTrips.shift();
+    this.roundTripMs = this.#roundTrips.toSorted((a, b) => a - b)[this.#roundTrips.length >> 2]!;
+  }
+}
