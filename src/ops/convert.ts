@@ -13,6 +13,7 @@ import type { WritableFile } from '../sources/file/writable-file.js';
 import { samePlace } from '../stack/files/same-file.js';
 import { STACK_FORMAT } from '../stack/overlay/record.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
+import { findGeometry } from '../stack/geometry.js';
 import { withSession, type Session } from '../stack/session.js';
 import { allocatedDisk } from './allocation.js';
 import { openBacking } from './backing.js';
@@ -24,6 +25,8 @@ import type { JobOptions } from './job.js';
 import { restoredIdentity } from './restore.js';
 
 export interface ConvertOptions extends JobOptions {
+  /** Cylinders, heads and sectors, in place of the source's. */
+  geometry?: string;
   compress?: boolean;
   sparseSize?: number;
   load?: SnapshotChoice;
@@ -35,6 +38,8 @@ export interface ConvertOptions extends JobOptions {
   /** Do not give a copy of a backup the UUID of the disk that was backed up. */
   newUuid?: boolean;
 }
+
+const RECORD_GEOMETRY = ['vdi', 'vhd', 'vmdk'];
 
 async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
   if (a.inner?.member !== b.inner?.member) return false;
@@ -107,6 +112,9 @@ export function convert(
   if (load && options.bitmaps) throw misuse('bitmaps do not describe a snapshot');
   if ((compress || options.bitmaps) && settings.format !== 'qcow2')
     throw misuse('-c and --bitmaps need -O qcow2');
+  const recordsGeometry = RECORD_GEOMETRY.includes(settings.format) && !options.existing;
+  if (options.geometry && !recordsGeometry)
+    throw misuse('--geometry needs a new image, with -O vdi, vmdk or vpc');
   return withSession(options, async (session) => {
     const path = targetPath(target);
     const layers: OpenLayer[] = [];
@@ -127,11 +135,15 @@ export function convert(
     const copyBitmaps = options.bitmaps ? await bitmapCopier(layers[0]!, options) : undefined;
     const restores = layers.length === 1 && !options.newUuid;
     const identity = restores ? restoredIdentity(session, layers[0]!, path, settings.format) : undefined;
+    const chain = layers.length === 1 ? chainOf(layers[0]!) : [];
+    const geometry = recordsGeometry
+      ? await findGeometry(source, chain, session.log, options.geometry)
+      : undefined;
     await makeImage(
       session,
       path,
       settings,
-      { size: source.size, compress, base: record, identity },
+      { size: source.size, geometry, compress, base: record, identity },
       async (writer, file) => {
         try {
           await copyInto(writer, { source, base, sparseSize, signal: session.signal, progress });

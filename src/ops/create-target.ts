@@ -2,6 +2,7 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname, resolve } from 'node:path';
 import { explain, misuse, unsupported, VdmountError } from '../disk/error.js';
+import type { Geometry } from '../disk/geometry.js';
 import { pause } from '../disk/io.js';
 import { printable } from '../disk/text.js';
 import { MiB } from '../disk/units.js';
@@ -36,6 +37,7 @@ export type TargetWriter = ImageWriter & Partial<Qcow2ImageWriter>;
 
 interface Content {
   size: number;
+  geometry?: Geometry;
   compress?: boolean;
   /** What to record of the base. */
   base?: StoredRecord;
@@ -145,7 +147,7 @@ export async function makeImage(
   session: Session,
   path: string,
   { format, preallocation, qcow2, options = {} }: TargetSettings,
-  { size, compress, base, identity, onWrite }: Content,
+  { size, geometry, compress, base, identity, onWrite }: Content,
   fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
 ): Promise<void> {
   const { createWriter } = await writableFormat(format).write!();
@@ -155,7 +157,7 @@ export async function makeImage(
   const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;
   const request: Qcow2Request = {
-    ...{ name: basename(path), size, options, preallocation, compress, uuid: identity?.uuid },
+    ...{ name: basename(path), size, geometry, options, preallocation, compress, uuid: identity?.uuid },
     file: withWriteback(file, session.signal, onWrite),
     dataFile: data && withWriteback(data.file, session.signal, onWrite),
     qcow2: {

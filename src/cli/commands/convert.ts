@@ -1,6 +1,8 @@
 import { Option, type Command } from 'commander';
 import { misuse } from '../../disk/error.js';
 import { convert, type ConvertOptions } from '../../ops/convert.js';
+import { VIEW_OPTIONS } from '../../options/view.js';
+import { flagOf } from '../options/flags.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 import {
@@ -44,6 +46,7 @@ export function command(): Command {
     .usage('[options] SOURCE [SOURCE]... TARGET')
     .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk or vpc')
     .addOption(settingsOption())
+    .addOption(flagOf('geometry', VIEW_OPTIONS.geometry))
     .option('-c, --compress', 'compress a qcow2, on all cores')
     .option(
       '-B, --backing <file>',
