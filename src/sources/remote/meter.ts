@@ -5,10 +5,12 @@ import { KiB } from '../../disk/units.js';
 /** The capacity that is assumed until a transfer shows more, or a queue shows less. */
 const FIRST_CAPACITY = 256 * KiB;
 /** A request that is no larger takes about one round trip. */
-const SMALL_REQUEST = 64 * KiB;
+const SMALL_REQUEST = 32 * KiB;
 const KEPT_ROUND_TRIPS = 16;
-/** In round trips, how late an answer is if its request was held up a little, and if it stood in a real queue. */
-const LATE = { slightly: 1.1, surely: 1.3 };
+/** In round trips. A very late answer counts as two of those that it takes to show a queue. */
+const LATE = 1.15;
+const VERY_LATE = 3;
+const QUEUE_SHOWN_BY = 5;
 /** The most that one late answer counts against the rate. */
 const HEAVIEST_SAMPLE = 1 / 4;
 /** A link that seems slow gets few guesses, which might show that it no longer is. So it is trusted anew, slowly. */
@@ -29,6 +31,7 @@ export class LinkMeter {
   wantedAt = -Infinity;
   readonly #roundTrips: number[] = [];
   #pace = PACE.probing;
+  #lateInARow = 0;
   #busyUntil = 0;
   #waiters: (() => void)[] = [];
 
@@ -73,19 +76,26 @@ export class LinkMeter {
     // All that arrived meanwhile, for any request, came over the same link.
     const arrived = this.counters.bytesFetched - fetchedBefore;
     this.bytesPerMs ||= FIRST_CAPACITY / tookMs;
-    if (unhindered || this.roundTripMs === 0) {
-      const transferMs = Math.max(bytes, arrived - ahead) / this.bytesPerMs;
-      this.#noteRoundTrip(Math.max(tookMs / 4, tookMs - transferMs));
-    }
-    this.#noteRate(arrived / tookMs, bytes, (tookMs - bytes / this.bytesPerMs) / this.roundTripMs);
+    // Requests that were made later may have shared the link with it.
+    const alone = arrived - ahead <= 2 * SMALL_REQUEST || tookMs < LATE * this.roundTripMs;
+    if (this.roundTripMs === 0 || (unhindered && alone)) this.#noteRoundTrip(tookMs);
+    const roundTrips = (tookMs - bytes / this.bytesPerMs) / this.roundTripMs;
+    this.#noteRate(arrived / tookMs, bytes, roundTrips, Math.max(ahead + bytes, arrived));
   }
 
-  /** A low rate proves nothing unless the answer was late, since we may have asked for little. */
-  #noteRate(rate: number, bytes: number, roundTrips: number): void {
-    if (roundTrips > LATE.surely && this.bytesInFlight > this.capacity / 2) this.#pace = PACE.steady;
+  /**
+   * A low rate may only mean that we asked for little, and a late answer that the server was slow. It takes a row
+   * of late answers under load to show a queue.
+   */
+  #noteRate(rate: number, bytes: number, roundTrips: number, load: number): void {
+    const loaded = load >= this.capacity / 4;
+    if (roundTrips <= LATE) this.#lateInARow = 0;
+    else if (loaded) this.#lateInARow += roundTrips > VERY_LATE ? 2 : 1;
+    const queued = loaded && this.#lateInARow >= QUEUE_SHOWN_BY;
+    if (queued) this.#pace = PACE.steady;
     if (rate > this.bytesPerMs) {
       this.bytesPerMs = rate;
-    } else if (roundTrips > LATE.slightly) {
+    } else if (queued) {
       const weight = (bytes / this.capacity) * Math.max(1 / 2, roundTrips - 1);
       this.bytesPerMs -= (this.bytesPerMs - rate) * Math.min(HEAVIEST_SAMPLE, weight);
     } else if (this.capacity < FIRST_CAPACITY / 2) {
@@ -93,9 +103,9 @@ export class LinkMeter {
     }
   }
 
-  /** The lower quartile leaves out new connections and slow answers, and does not hang on one lucky answer. */
+  /** The median leaves out new connections, and lucky answers too. */
   #noteRoundTrip(tookMs: number): void {
     if (this.#roundTrips.push(tookMs) > KEPT_ROUND_TRIPS) this.#roundTrips.shift();
-    this.roundTripMs = this.#roundTrips.toSorted((a, b) => a - b)[this.#roundTrips.length >> 2]!;
+    this.roundTripMs = this.#roundTrips.toSorted((a, b) => a - b)[(this.#roundTrips.length - 1) >> 1]!;
   }
 }
