@@ -106,6 +106,8 @@ export class MappedDisk implements Disk {
         for (const run of await this.#runs(first, offset, end - offset, RUNS_PER_STEP)) {
           const place = { offset, length: run.length, depth: 0 };
           if (run.kind === 'parent' && this.map.parent) yield* this.#parentExtents(offset, run.length);
+          else if (run.kind === 'packed' && !run.block.codec.verbatim)
+            yield { ...place, kind: 'data', compressed: true };
           else yield { ...place, kind: EXTENT_KINDS[run.kind], ...('at' in run && { at: run.at }) };
           offset += run.length;
         }

@@ -6,6 +6,8 @@ import { KiB } from './units.js';
 
 export interface Codec {
   readonly name: string;
+  /** Set if the bytes are stored as they are, and decoding only checks or copies them. */
+  readonly verbatim?: boolean;
   /**
    * Fills `into` exactly, or throws. `stored` may go on past the end of the compressed stream.
    * What it throws counts as damage to the block, unless its code is ENOMEM or ENOTSUP.
@@ -122,7 +124,10 @@ export function adlerFollows(bytes: Buffer, length: number, at = 0): boolean {
 }
 
 /** Plain bytes followed by their Adler-32. */
-export const checksummed = codec('checksummed', METHOD.decodeChecksummed, (stored, into) => {
-  if (!adlerFollows(stored, into.length)) throw invalid();
-  stored.copy(into);
-});
+export const checksummed: Codec = {
+  verbatim: true,
+  ...codec('checksummed', METHOD.decodeChecksummed, (stored, into) => {
+    if (!adlerFollows(stored, into.length)) throw invalid();
+    stored.copy(into);
+  }),
+};

@@ -11,6 +11,8 @@ export interface Extent {
   depth: number;
   /** Where the bytes lie in that layer's file, if they are stored plainly. */
   at?: number;
+  /** Set for data that the layer stores compressed. */
+  compressed?: boolean;
 }
 
 export interface Disk {

@@ -18,6 +18,7 @@ interface MapEntry extends Status {
   start: number;
   length: number;
   depth: number;
+  compressed: boolean;
   /** In the layer's file, unless the data is compressed or only QEMU knows. */
   offset?: number;
 }
@@ -55,7 +56,8 @@ export function sameStatus(a: Status, b: Status): boolean {
 
 function continues(entry: MapEntry, next: MapEntry): boolean {
   const offset = entry.offset === undefined ? undefined : entry.offset + entry.length;
-  return sameStatus(entry, next) && entry.depth === next.depth && next.offset === offset;
+  const alike = sameStatus(entry, next) && entry.compressed === next.compressed;
+  return alike && entry.depth === next.depth && next.offset === offset;
 }
 
 /** The entries are made as `use` takes them, since there may be millions. */
@@ -70,8 +72,8 @@ export function map<T>(name: string, options: MapOptions, use: (map: DiskMap) =>
       let entry: MapEntry | undefined;
       for await (const extent of disk.extents(start, end - start)) {
         await pause(session.signal);
-        const { offset, length, depth, at } = extent;
-        const next = { start: offset, length, depth, ...statusOf(extent, chain), offset: at };
+        const { offset, length, depth, at, compressed = false } = extent;
+        const next = { start: offset, length, depth, ...statusOf(extent, chain), compressed, offset: at };
         if (entry && continues(entry, next)) entry.length += length;
         else {
           if (entry) yield entry;

@@ -53,6 +53,7 @@ export const pattern: Codec = {
 
 export const plain: Codec = {
   name: 'plain',
+  verbatim: true,
   decode(stored, into) {
     if (stored.copy(into) !== into.length) throw damaged('its data is cut short');
   },
@@ -83,6 +84,7 @@ export function expand(codec: Codec, stored: Buffer, limit: number): Buffer | un
 export function allowingExcess(codec: Codec, chunkSize: number): Codec {
   return {
     name: codec.name,
+    verbatim: codec.verbatim,
     async decode(stored, into) {
       try {
         await codec.decode(stored, into);
