@@ -7,6 +7,10 @@ import type { Image, Opener } from './format.js';
 export interface WrapperOpener extends Omit<Opener, 'parent'> {
   /** For the readers of compressed data in `disk/compression`. */
   readonly unpacking: Unpacking;
+  /** Whether the user or an overlay named this wrapper, so that it was not merely recognised. */
+  readonly given: boolean;
+  /** Set if the file's URL has a query. A sibling that seems absent may then only need a token of its own. */
+  readonly hasQuery?: boolean;
   /** Aborted when the user interrupts, or the image closes. */
   readonly signal: AbortSignal;
 }

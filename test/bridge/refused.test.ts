@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { scratch } from '../support/scratch.js';
+import { warningsFor } from '../support/warnings.js';
 import { convert, dmg, MiB } from './images.js';
 
 const bytes = diskLike(65_536);
@@ -13,17 +14,23 @@ test.each([
   ['tar archive', 'tar cf packed disk.raw'],
   ['AFF4', 'echo aff4://1 >container.description; zip -q -0 - container.description disk.raw >packed'],
   ['AFF4', 'printf aff4://1 | zip -q -z packed.zip disk.raw; mv packed.zip packed'],
-  [
-    'LUKS2',
-    'truncate -s 1M packed; echo key | /sbin/cryptsetup luksFormat -q --disable-locks --pbkdf pbkdf2 ' +
-      '--pbkdf-force-iterations 1000 --luks2-keyslots-size 512k --offset 2040 packed',
-  ],
 ])('%s is refused by name, unless it is asked for as raw', async (what, command) => {
   const at = scratch();
   writeFileSync(at('disk.raw'), bytes);
   execFileSync('sh', ['-ec', command], { cwd: at(), stdio: 'pipe' });
   await expect(openImage(at('packed'))).rejects.toThrow(new RegExp(`this is an? ${what}.*--in raw`));
   await expectImage(at('packed'), readFileSync(at('packed')), { format: 'raw' });
+});
+
+test('a LUKS2 volume is shown as it is, for cryptsetup to open', async () => {
+  const at = scratch();
+  const format =
+    'truncate -s 1M volume; echo key | /sbin/cryptsetup luksFormat -q --disable-locks --pbkdf pbkdf2 ' +
+    '--pbkdf-force-iterations 1000 --luks2-keyslots-size 512k --offset 2040 volume';
+  execFileSync('sh', ['-ec', format], { cwd: at(), stdio: 'pipe' });
+  expect(await warningsFor(at('volume'), readFileSync(at('volume')))).toEqual([
+    expect.stringContaining('shown encrypted'),
+  ]);
 });
 
 test('raw disks that only resemble something are raw', async () => {

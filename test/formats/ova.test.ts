@@ -99,7 +99,7 @@ test('a tar that is no OVA is a raw disk', async () => {
 });
 
 test.each([
-  ['packed/d.vmdk: it is damaged', { 'd.vmdk': noise(4096) }],
+  ['d.vmdk is named as a VMDK image, but lacks the signature', { 'd.vmdk': Buffer.from(DISK).fill(0, 0, 4) }],
   ['holds no disk', { 'cd.iso': noise(4096) }],
   ['a chunk of d.vmdk is missing', { 'd.vmdk.000000000': 'a', 'd.vmdk.000000002': 'c' }],
   ['d.vmdk: its extent ../raw is missing', { 'd.vmdk': descriptor('vmfs', ['RW 1 VMFS "../raw"']) }],

@@ -54,7 +54,7 @@ test.each([true, false])('too many split parts are not all opened (listed: %s)',
 });
 
 test('as many split parts as the limit allows are opened', async () => {
-  expect((await openParts(folder(100_000, partName, false), 'd.001', FILE)).length).toBe(100_000);
+  expect((await openParts(folder(100_000, partName, false), 'd.001', FILE)).parts.length).toBe(100_000);
 });
 
 test('too many files of an AFD are not opened', async () => {

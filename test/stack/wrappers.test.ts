@@ -69,8 +69,8 @@ test('an overlay records every step, which QEMU refuses, and reopens without pro
   await expectImage(at('top.qcow2'), BYTES);
   expect((await vdmount(['commit', at('top.qcow2')])).stderr).toContain('not split+qcow2');
 
-  const size = readFileSync(at('whole.qcow2')).length;
-  await qemuImg('create', '-f', 'qcow2', '-u', '-b', 'vm.001', '-F', 'vdmount-split', at('old.qcow2'), size);
+  await vdmountOk('create', '-f', 'qcow2', '-b', 'vm.001', '-F', 'split', at('old.qcow2'));
+  expect(readFileSync(at('old.qcow2')).includes('vdmount-split\0')).toBe(true);
   await expectImage(at('old.qcow2'), readFileSync(at('whole.qcow2')));
 });
 

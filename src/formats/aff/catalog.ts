@@ -5,7 +5,7 @@ import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { SECTOR } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
-import type { Part } from '../split/parts.js';
+import type { Part } from '../split/family.js';
 import {
   COMPRESSED,
   MAX_FIELD_LENGTH,

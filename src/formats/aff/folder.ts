@@ -2,7 +2,7 @@
 import { damaged, hasCode, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Opener } from '../format.js';
-import type { Part } from '../split/parts.js';
+import type { Part } from '../split/family.js';
 import { MAX_FILES } from './layout.js';
 
 const IN_FOLDER = /\.afd\/[^/?]*\.aff(\?|$)/i;
@@ -37,7 +37,8 @@ export async function openFolder(opener: Opener): Promise<Part[]> {
     if (!NUMBERED.test(opener.name)) await add(opener.name);
     for (let number = 0; number <= parts.length + LOOK_AHEAD; number++) {
       await add(nameOf(number)).catch((error: unknown) => {
-        if (!hasCode(error, 'ENOENT')) throw error;
+        // S3 may answer 403 for an absent key. The last file records the size, so a lost one is noticed.
+        if (!hasCode(error, 'ENOENT', 'EACCES')) throw error;
       });
     }
   }

@@ -21,7 +21,7 @@ interface Content {
 async function openRawFiles(opener: Opener, extension: string, size?: number): Promise<Content> {
   if (!/^\w{1,16}$/.test(extension)) throw damaged(`its raw files cannot end in ${printable(extension)}`);
   const name = `${opener.name.replace(/\.[^.]*$/, '')}.${extension}`;
-  const parts = await openParts(opener, name, await opener.sibling(name));
+  const { parts } = await openParts(opener, name, await opener.sibling(name));
   const disk = readOnly(concat(parts.map(({ file }) => file)));
   if (size && size !== disk.size) {
     const last = printable(parts.at(-1)!.name);

@@ -1,58 +1,104 @@
-// Which format or wrapper a file is in.
+// Which format or wrapper a file is in. Every file is a valid raw disk, so to find no signature proves
+// nothing: a file is raw only when neither its content, its name nor its neighbours speak against that.
 import { unsupported } from '../../disk/error.js';
-import type { Neighbours, Opener, Sample } from '../format.js';
-import { probeSplit } from '../split/probe.js';
+import type { Sample } from '../format.js';
+import { sampleOf } from '../sample.js';
+import { isFirst, readingsOf, type PartName } from '../split/names.js';
 import { formatNamed, wrapperNamed } from '../table.js';
 import { isFixed } from '../vhd/probe.js';
-import { sampleOf, signedAs } from './content.js';
-import { REFUSED } from './refused.js';
-
-/** A file to recognise. Its name is without the folder. */
-export interface Candidate extends Pick<Opener, 'file' | 'name' | 'label' | 'log'>, Neighbours {}
+import { noteDoubt, type Candidate, type Objection } from './candidate.js';
+import { isCompressedDmg, objectionToName } from './claims.js';
+import { signedAs } from './content.js';
+import { objectionToOldImage } from './old-machines.js';
+import { objectionToKind } from './refused.js';
+import { objectionToText } from './text.js';
 
 export interface Known {
   /** The format that the user or a child image says it is. */
   format?: string;
-  /** Whether the user said so, who may have left out the wrappers around it. */
+  /** Whether the user named the file, and may have left the wrappers out of its format. */
   typed?: boolean;
   /** Whether the file was joined from parts just now. */
   joined?: boolean;
+  /** The format that shows this file's bytes, such as `gzip+raw`. */
+  asRaw?: string;
+  /** Whether the user asked for what is left of a damaged image. */
+  salvage?: boolean;
+  /** Whether a new image is about to replace the file, so that only what may be evidence is refused. */
+  replacing?: boolean;
 }
 
-/** Files with a counter in their names may each be an image of its own. */
-async function startsSet(candidate: Candidate, sample: Sample, signed?: string): Promise<boolean> {
-  if (!probeSplit(sample)) return false;
-  if (!signed) return true;
-  const { secondPart } = await import('../split/parts.js');
-  const second = await secondPart(candidate, candidate.name);
-  if (!second) return false;
-  return wrapperNamed(signed) !== undefined || signedAs(await sampleOf(second.file, second.name)) !== signed;
+/** A block device or an NBD export is a disk, whatever it is called. */
+function isDevice({ file, isExport = false }: Candidate): boolean {
+  return isExport || file.stats?.isFile() === false;
+}
+
+/** The ways to read the file's name as that of a part, which are worth a look at its neighbours. */
+function namingsOf(candidate: Candidate, { joined }: Known): PartName[] {
+  if (joined) return [];
+  return readingsOf(candidate.name).filter(({ likelihood }) =>
+    isDevice(candidate) ? likelihood === 'certain' : likelihood !== 'unlikely',
+  );
+}
+
+async function startsSet(candidate: Candidate, known: Known, signed?: string): Promise<boolean> {
+  const namings = namingsOf(candidate, known).filter(isFirst);
+  // A segmented DMG finds its own parts.
+  if (namings.length === 0 || signed === 'dmg') return false;
+  return (await import('./neighbours.js')).startsSet(candidate, namings, signed);
+}
+
+async function objectionToRaw(
+  candidate: Candidate,
+  sample: Sample,
+  known: Known,
+): Promise<Objection | undefined> {
+  const namings = namingsOf(candidate, known);
+  return (
+    objectionToKind(sample) ??
+    objectionToOldImage(sample) ??
+    (namings[0] && (await (await import('./neighbours.js')).objectionToLaterPart(candidate, namings))) ??
+    objectionToText(sample) ??
+    (isDevice(candidate) ? undefined : objectionToName(candidate, sample))
+  );
+}
+
+function wayToSeeBytes({ typed, asRaw = 'raw' }: Known): string {
+  if (!typed) {
+    return `If it is a raw disk all the same, record that in its child, with vdmount rebase -u -F ${asRaw} -b PARENT CHILD`;
+  }
+  const stored = asRaw === 'raw' ? '' : '; --in raw shows the file that was named';
+  return `To see its bytes as they are, use --in ${asRaw}, or -f ${asRaw}${stored}`;
+}
+
+/** A format that is given is believed, though the user may have named the one inside the wrappers. */
+async function confirm(candidate: Candidate, given: string, known: Known): Promise<string> {
+  const mayBeWrapped = known.typed && given !== 'raw' && given !== 'split';
+  if (!mayBeWrapped && given !== 'qcow2') return given;
+  const signed = signedAs(await sampleOf(candidate.file, candidate.name));
+  if (mayBeWrapped && (await startsSet(candidate, known, signed ?? given))) return 'split';
+  // An encrypted qcow2 is still called qcow2, and only its header tells that it needs the bridge.
+  if (given === 'qcow2' && signed === 'qcow2-encrypted') return signed;
+  return mayBeWrapped && signed && wrapperNamed(signed) && !wrapperNamed(given) ? signed : given;
 }
 
 /** The name of a format or wrapper. A file that is ambiguous, or no disk image, is refused with ENOTSUP. */
-export async function recognise(
-  candidate: Candidate,
-  { format, typed, joined }: Known = {},
-): Promise<string> {
-  const given = format && (formatNamed(format)?.name ?? format);
-  const mayBeWrapped = typed && given !== 'raw';
-  if (given && given !== 'qcow2' && !mayBeWrapped) return given;
+export async function recognise(candidate: Candidate, known: Known = {}): Promise<string> {
+  if (known.format) return confirm(candidate, formatNamed(known.format)?.name ?? known.format, known);
   const sample = await sampleOf(candidate.file, candidate.name);
-  const signed = signedAs(sample);
-  if (given === 'split') return given;
-  if (!joined && (!given || mayBeWrapped) && (await startsSet(candidate, sample, signed ?? given)))
-    return 'split';
-  if (given) {
-    // An encrypted qcow2 is still called qcow2, and only its header tells that it needs the bridge.
-    if (given === 'qcow2' && signed === 'qcow2-encrypted') return signed;
-    return mayBeWrapped && signed && wrapperNamed(signed) && !wrapperNamed(given) ? signed : given;
-  }
+  const bears = signedAs(sample);
+  const signed = bears && wrapperNamed(bears) && isCompressedDmg(sample) ? undefined : bears;
+  if (await startsSet(candidate, known, signed)) return 'split';
   // A guest can write a header at the start of a fixed VHD, or a footer at the end of any other image.
   if (signed !== 'vhd' && isFixed(sample)) {
     throw unsupported(`it could be ${signed} or a fixed VHD; say which with --in, or -f`);
   }
   if (signed) return signed;
-  const refused = REFUSED.find((entry) => entry.probe(sample));
-  if (!refused) return 'raw';
-  throw unsupported(`this is ${refused.what}: ${refused.advice}. To see its bytes as they are, use --in raw`);
+
+  const objection = await objectionToRaw(candidate, sample, known);
+  if (!objection || (known.replacing && objection.expendable)) return 'raw';
+  if (known.salvage && objection.salvagedBy) return objection.salvagedBy;
+  if (!objection.doubtOnly) throw unsupported(`${objection.reason}. ${wayToSeeBytes(known)}`);
+  noteDoubt(candidate, objection.reason);
+  return 'raw';
 }

@@ -1,6 +1,7 @@
 // Kinds of file that vdmount knows and cannot read. They are never shown as a raw disk.
 import { hasMagic, startsWith as starts, type Probe, type Sample } from '../format.js';
 import { isTarHeader } from '../ova/probe.js';
+import type { Objection } from './candidate.js';
 
 const BOOT_SIGNATURE_AT = 510;
 
@@ -21,6 +22,21 @@ function isTarOfImage({ head, name }: Sample): boolean {
   return isTarHeader(head) && (/\.(tar|box)$/i.test(name) || image.test(member));
 }
 
+const ZIP_END = 'PK\x05\x06';
+
+/** The record that ends a zip archive has the number of its own volume, from 0. */
+function isLastZipVolume({ tail, name }: Sample): boolean {
+  const at = tail.lastIndexOf(ZIP_END);
+  return /\.zipx?$/i.test(name) && at >= 0 && at + 6 <= tail.length && tail.readUInt16LE(at + 4) > 0;
+}
+
+/** A Veeam file has no signature. After its version and a flag, it names its kind of digest. */
+const isVeeam = shortly(/^[01].0000000[01]000000(030000006d643500|0[46]000000736861..)/);
+
+const CD_SYNC = `\0${'\xff'.repeat(10)}\0`;
+const RESTORE = 'restore the disk from it first, with';
+
+/** The first that matches counts. A kind that gets a reader only loses its row. */
 const REFUSALS: [what: string, advice: string, probe: Probe][] = [
   [
     'an AFF4 container',
@@ -30,18 +46,15 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
       (mentions(sample, 'aff4://', 'aff4%3A', 'container.description', 'information.turtle') ||
         sample.tail.includes('aff4://')),
   ],
+  ['a volume of a split zip archive', unpack('7z x on the .zip'), starts('PK\x07\x08PK\x03\x04')],
+  ['the last volume of a split zip archive', unpack('7z x'), isLastZipVolume],
   ['a zip archive', unpack('unzip'), isZip],
-  ['a gzip file', unpack('gunzip'), shortly(/^1f8b08[01].{9}0[024](0.|1[0-3]|ff)/)],
-  ['an xz file', unpack('unxz'), starts('\xfd7zXZ\0\0')],
-  ['a bzip2 file', unpack('bunzip2'), shortly(/^425a683[1-9]314159265359/)],
-  ['a zstd file', unpack('unzstd'), shortly(/^(28b52ffd|502a4d1804000000.{8}28b52ffd)/)],
   ['an LZ4 file', unpack('unlz4'), shortly(/^04224d18[4-7]/)],
   ['an lzip file', unpack('lzip -d'), shortly(/^4c5a495001/)],
   ['an lzop file', unpack('lzop -d'), starts('\x89LZO\0\r\n\x1a\n')],
   ['a 7z archive', unpack('7z x'), starts("7z\xbc\xaf'\x1c\0")],
   ['a RAR archive', unpack('unrar x'), starts('Rar!\x1a\x07\0', 'Rar!\x1a\x07\x01\0')],
   ['a tar archive', unpack('tar -x'), isTarOfImage],
-  ['a LUKS2 volume, which QEMU cannot decrypt', 'open it with cryptsetup', starts('LUKS\xba\xbe\0\x02')],
   [
     'an encrypted DMG',
     'decrypt it first, with hdiutil convert',
@@ -57,12 +70,42 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
   ['a Proxmox backup', unpack('vma extract'), starts('VMA\0\0\0\0\x01')],
   ['a MAME CHD image', unpack('chdman'), starts('MComprHD')],
   ['a Bochs redo log', 'merge it into its base first, with bximage', starts('Bochs Virtual HD Image')],
+  ['a Veeam backup', `${RESTORE} Veeam's extract utility`, isVeeam],
+  ['an ASDF snapshot', "read it with Dissect's tools", shortly(/^41534446..00000001/)],
+  ['an Acronis backup', `${RESTORE} Acronis True Image`, starts('\xce\x24\xb9\xa2\x20\0')],
   [
-    'the descriptor of a Parallels disk',
-    'name the .hds file beside it',
-    (sample) => hasMagic(sample.head, '<?xml') && mentions(sample, '<Parallels_disk_image'),
+    'a Windows NTBackup archive, which holds files and no disk',
+    'open it with NTBackup',
+    starts('TAPE\0\0\x03\0'),
   ],
+  [
+    'a saved state of a virtual machine',
+    'name one of its disks',
+    starts('QEVM\0\0\0\x03', 'LibvirtQemudSave', '\x7fVirtualBox SavedState'),
+  ],
+  ['a User-mode Linux COW file', 'merge it into its base first, with uml_moo', starts('OOOM\0\0\0')],
+  [
+    'a CD image with raw sectors of 2,352 bytes',
+    'make an ISO of it first, with bchunk or iat',
+    starts(CD_SYNC),
+  ],
+  [
+    'an Alcohol 120% descriptor',
+    'make an ISO of the .mdf beside it first, with mdf2iso',
+    starts('MEDIA DESCRIPTOR'),
+  ],
+  ['a compressed ISO', unpack('maxcso --decompress'), shortly(/^(43|5a)49534f(18|00)000000/)],
+  ['a PowerISO image', 'make an ISO of it first, with daa2iso', starts('DAA\0\0\0\0\0\0\0\0\0\0\0\0\0')],
 ];
 
-/** Refused, saying what to do instead. Probed when no format but raw is left. */
-export const REFUSED = REFUSALS.map(([what, advice, probe]) => ({ what, advice, probe }));
+export function objectionToKind(sample: Sample): Objection | undefined {
+  // Unlike LUKS1, which QEMU decrypts.
+  if (hasMagic(sample.head, 'LUKS\xba\xbe\0\x02')) {
+    return {
+      reason: 'this LUKS2 volume is shown encrypted; open its bytes with cryptsetup',
+      doubtOnly: true,
+    };
+  }
+  const [what, advice] = REFUSALS.find(([, , probe]) => probe(sample)) ?? [];
+  return what ? { reason: `this is ${what}: ${advice}` } : undefined;
+}

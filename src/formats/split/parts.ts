@@ -1,105 +1,99 @@
 // Finding the parts. They have no headers, so names and sizes are all that can show a set to be incomplete.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, hasCode, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Neighbours } from '../format.js';
+import { countersAt, countingsFrom, previous, type Counting } from './counting.js';
+import { Family, type Part } from './family.js';
+import { isFirst, nameWith, readingsOf, type PartName } from './names.js';
 
 const MAX_PARTS = 100_000;
 /** A set that reaches this many parts is asked for the one past the limit, before all others are opened. */
 const MANY_PARTS = 100;
 /** How many names past the last part are tried for a gap, where a listing does not settle it. */
-const LOOK_AHEAD = 3;
-const FIRST_COUNTER = /(0+[01]|a{2,})$/i;
-const DIGITS = { low: '0', wraps: /9+$/, widens: /^9+0+$/ };
-const LETTERS = { low: 'a', wraps: /z+$/, widens: /^z+a+$/ };
+export const LOOK_AHEAD = 3;
+/** A set that goes from 009 to 010 is asked for 00b to 00f, in case it is hexadecimal and has lost 00a. */
+const HEX_LETTERS_AFTER_A = 5;
 
-export interface Part {
-  name: string;
-  file: Disk;
+export interface PartSet {
+  parts: Part[];
+  /** How the first part's name was read. Nothing if it has no counter. */
+  naming?: PartName;
+  /** What a server answered for the part after the last, if that was not a plain "there is none". */
+  unclearEnd?: string;
 }
 
-/** What may follow a counter, likeliest first. Counters are in lower case. */
-function successors(counter: string): string[] {
-  const { low, wraps, widens } = /\d/.test(counter) ? DIGITS : LETTERS;
-  const kept = counter.replace(wraps, '');
-  // After 999, FTK Imager goes on with 1000 and AFFLIB with A00.
-  if (!kept) return low === '0' ? [`1${low.repeat(counter.length)}`, 'a'.padEnd(counter.length, low)] : [];
-  const raised = kept.slice(0, -1) + String.fromCharCode(kept.charCodeAt(kept.length - 1) + 1);
-  const next = raised.padEnd(counter.length, low);
-  // GNU split widens its counter before it runs out: 89 to 9000, yz to zaaa.
-  return widens.test(next) ? [next, next + low + low] : [next];
+function gap(naming: PartName, counter: string, stray: Part): Error {
+  return damaged(
+    `the part ${printable(nameWith(naming, counter))} is missing, though ${printable(stray.name)} is there`,
+  );
 }
 
-/** The files whose names are one stem and a counter, in either case. */
-class Family {
-  readonly #listed?: Map<string, string[]>;
-
-  constructor(
-    private readonly opener: Neighbours,
-    private readonly stem: string,
-    private readonly upper: boolean,
-    names?: string[],
-  ) {
-    if (!names) return;
-    this.#listed = new Map();
-    for (const name of names.filter((other) => other.startsWith(stem)).sort()) {
-      const counter = name.slice(stem.length).toLowerCase();
-      this.#listed.set(counter, [...(this.#listed.get(counter) ?? []), name]);
-    }
-  }
-
-  get counters(): string[] {
-    return [...(this.#listed?.keys() ?? [])];
-  }
-
-  nameOf(counter: string, upper = this.upper): string {
-    return this.stem + (upper ? counter.toUpperCase() : counter);
-  }
-
-  /** The counter `steps` after `first`, by the listing or else the likeliest. Nothing if they end before. */
-  after(first: string, steps: number): string | undefined {
-    const mayExist = (next: string): boolean => this.#listed?.has(next) ?? true;
-    let counter: string | undefined = first;
-    for (; counter && steps > 0; steps--) counter = successors(counter).find(mayExist);
-    return counter;
-  }
-
-  /** The first of these that exists. */
-  async find(counters: string[]): Promise<(Part & { counter: string }) | undefined> {
-    for (const counter of counters) {
-      const listed = this.#listed && (this.#listed.get(counter) ?? []);
-      if (listed && listed.length > 1)
-        throw damaged(`${printable(listed.join(' and '))} claim to be the same part`);
-      for (const name of listed ?? new Set([this.nameOf(counter), this.nameOf(counter, !this.upper)])) {
-        try {
-          return { name, counter, file: await this.opener.sibling(name) };
-        } catch (error) {
-          if (listed || !hasCode(error, 'ENOENT')) throw error;
-        }
-      }
-    }
-    return undefined;
-  }
-}
-
-/** A part that lies beyond a gap after the counter `last`. */
-async function findStray(family: Family, last: string, partSize: number): Promise<Part | undefined> {
-  let ahead = successors(last);
-  for (let step = 0; step < LOOK_AHEAD; step++) {
-    ahead = ahead.flatMap(successors);
-    const found = await family.find(ahead);
-    if (found) return found;
-  }
-  const numbered = /^\d+$/.test(last);
-  const shape = new RegExp(`^${numbered ? '\\d' : '[a-z]'}{${last.length}}$`);
-  for (const counter of family.counters.filter((other) => shape.test(other) && other > last)) {
-    // Letters may as well be an extension, such as .gz, so there the size has to fit too.
+/** A listed file that looks like a part, and that the counting did not reach. */
+async function findStray(family: Family, used: string[], partSize: number): Promise<Part | undefined> {
+  const [last, reached] = [used.at(-1)!, new Set(used)];
+  const numbered = /\d/.test(last);
+  for (const counter of family.counters ?? []) {
+    if (reached.has(counter) || !(numbered ? /^\d[\da-f]*$/ : /^[a-z]+$/).test(counter)) continue;
+    const sure = counter.length === last.length && (numbered || counter.slice(0, -1) === last.slice(0, -1));
+    // Anything else may as well be an extension or a year, so there the size has to fit too.
+    if (!sure && (numbered ? counter.length < last.length : counter.length !== last.length)) continue;
     const found = await family.find([counter]).catch((error: unknown) => {
-      if (numbered) throw error;
+      if (sure) throw error;
     });
-    if (found && (numbered || found.file.size === partSize)) return found;
+    if (found && (sure || found.file.size === partSize)) return found;
   }
   return undefined;
+}
+
+/** Decimal is the likeliest, where a set ends before its names have told. */
+function expected(countings: Counting[], index: number): string | undefined {
+  const counters = countersAt(countings, index);
+  return counters.find((counter) => /^\d+$/.test(counter)) ?? counters[0];
+}
+
+async function follow(opener: Neighbours, naming: PartName, first: Part): Promise<PartSet> {
+  const family = new Family(opener, naming, first.file.size, await opener.list());
+  const earlier =
+    !naming.first && naming.counter.endsWith('1') && (await family.find([previous(naming.counter)!]));
+  if (earlier) throw damaged(`this is not the first part: name ${printable(earlier.name)}`);
+
+  const [parts, used] = [[first], [naming.counter]];
+  let countings = countingsFrom(naming.counter);
+  for (;;) {
+    const index = parts.length;
+    family.unclearAnswer = undefined;
+    const next = await family.find(countersAt(countings, index));
+    if (!next) break;
+    const [lettered = ''] = countersAt(countings, index);
+    if (lettered !== next.counter && lettered.endsWith('a')) {
+      const stray = await family.find(countersAt(countings.slice(0, 1), index + 1, HEX_LETTERS_AFTER_A), {
+        bothCases: false,
+      });
+      if (stray) throw gap(naming, lettered, stray);
+    }
+    countings = countings.filter((counting) => counting(index) === next.counter);
+    used.push(next.counter);
+    parts.push(next);
+    if (
+      index === MAX_PARTS ||
+      (index === MANY_PARTS && (await family.find(countersAt(countings, MAX_PARTS))))
+    ) {
+      throw unsupported(`there are more than ${MAX_PARTS} parts`);
+    }
+  }
+  const unclearEnd = family.unclearAnswer;
+  const stray =
+    (await family.find(countersAt(countings, parts.length + 1, LOOK_AHEAD))) ??
+    (await findStray(family, used, first.file.size));
+  const missing = expected(countings, parts.length);
+  if (stray && missing) throw gap(naming, missing, stray);
+  return { parts, naming, unclearEnd };
+}
+
+/** The reason that `odd` cannot belong with `first`. */
+export function unequalSizes(odd: Part, first: Part): string {
+  return [odd, first].map(({ name, file }) => `${printable(name)} has ${file.size} bytes`).join(' but ');
 }
 
 /** A part that was cut short would shift all that follows it. */
@@ -107,47 +101,17 @@ function checkSizes(parts: Part[]): void {
   const first = parts[0]!;
   // `split -n` spreads a remainder as one byte each.
   const odd = parts.slice(1, -1).find(({ file }) => Math.abs(file.size - first.file.size) > 1);
-  if (!odd) return;
-  const sizes = [odd, first].map(({ name, file }) => `${printable(name)} has ${file.size} bytes`);
-  throw damaged(`${sizes.join(' but ')}. If that is right, name every part: --in raw FILE...`);
-}
-
-/** The second part, if `name` could be the first of a set. */
-export async function secondPart(opener: Neighbours, name: string): Promise<Part | undefined> {
-  const typed = FIRST_COUNTER.exec(name)?.[0];
-  if (!typed) return undefined;
-  const first = typed.toLowerCase();
-  return new Family(opener, name.slice(0, -typed.length), typed !== first, await opener.list()).find(
-    successors(first),
-  );
-}
-
-/** The name of what the parts make. */
-export function joinedName(name: string): string {
-  return name.replace(FIRST_COUNTER, '').replace(/[._-]$/, '');
+  if (odd) throw damaged(`${unequalSizes(odd, first)}. If that is right, mount them with --in raw FILE...`);
 }
 
 /** All the parts, in order, of the set whose first is `file`. */
-export async function openParts(opener: Neighbours, name: string, file: Disk): Promise<Part[]> {
-  const parts = [{ name, file }];
-  const typed = FIRST_COUNTER.exec(name)?.[0];
-  if (!typed) return parts;
-  let last = typed.toLowerCase();
-  const family = new Family(opener, name.slice(0, -typed.length), typed !== last, await opener.list());
-
-  const earlier = last.endsWith('1') && (await family.find(['0'.repeat(last.length)]));
-  if (earlier) throw damaged(`this is not the first part: name ${printable(earlier.name)}`);
-  for (let next; (next = await family.find(successors(last))); last = next.counter) {
-    const excess = parts.push(next) === MANY_PARTS && family.after(next.counter, MAX_PARTS - MANY_PARTS + 1);
-    if (parts.length > MAX_PARTS || (excess && (await family.find([excess])))) {
-      throw unsupported(`there are more than ${MAX_PARTS} parts`);
-    }
+export async function openParts(opener: Neighbours, name: string, file: Disk): Promise<PartSet> {
+  let lone: PartSet | undefined;
+  for (const naming of readingsOf(name).filter(isFirst)) {
+    const set = await follow(opener, naming, { name, file });
+    checkSizes(set.parts);
+    if (set.parts.length > 1) return set;
+    lone ??= set;
   }
-  const stray = await findStray(family, last, file.size);
-  if (stray) {
-    const missing = family.nameOf(successors(last)[0]!);
-    throw damaged(`the part ${printable(missing)} is missing, though ${printable(stray.name)} is there`);
-  }
-  checkSizes(parts);
-  return parts;
+  return lone ?? { parts: [{ name, file }] };
 }

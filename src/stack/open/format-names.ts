@@ -14,6 +14,12 @@ export function formatOfSteps(steps: string[]): string {
   return short ? outer : steps.join(THEN);
 }
 
+/** The format that shows the bytes in these wrappers as they are. The short name `ova` would not. */
+export function rawWithin(wrappers: string[]): string {
+  const steps = [...wrappers, 'raw'];
+  return wrappers[0] === 'ova' ? steps.join(THEN) : formatOfSteps(steps);
+}
+
 /** The steps that a format's name spells out. If the last is a wrapper, what lies in it is left to probing. */
 export function stepsOf(format: string): string[] {
   return format === 'split' ? ['split', 'raw'] : format.split(THEN);

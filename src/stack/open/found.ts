@@ -1,8 +1,10 @@
 // A file on the way from a location to its disk: the one at the location, or one that a wrapper holds.
 import type { Opener } from '../../formats/format.js';
+import type { Candidate } from '../../formats/recognise/candidate.js';
+import type { WrapperOpener } from '../../formats/wrapper.js';
 
 /** A file and the files around it. */
-export type Around = Omit<Opener, 'options' | 'parent'>;
+export type Around = Omit<Opener, 'options' | 'parent'> & Candidate & Pick<WrapperOpener, 'hasQuery'>;
 
 export interface Found {
   around: Around;

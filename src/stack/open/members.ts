@@ -68,6 +68,10 @@ export class OpenArchive {
       log: this.session.log,
       sibling: (name) => this.open(resolve(name, path)),
       list: async (folder = '.') => this.#list(resolve(folder, path).replace(/\/$/, '')),
+      glance: (name, look) =>
+        this.open(resolve(name, path))
+          .then(look)
+          .catch(() => undefined),
       peek: (name, length, side) =>
         this.open(resolve(name, path))
           .then((other) => readSide(other, length, side))

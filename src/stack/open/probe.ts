@@ -2,11 +2,12 @@
 import type { Disk } from '../../disk/disk.js';
 import { explain, hasCode } from '../../disk/error.js';
 import { silentLog } from '../../disk/report.js';
-import { sampleOf, signedAs } from '../../formats/recognise/content.js';
+import { signedAs } from '../../formats/recognise/content.js';
 import { recognise } from '../../formats/recognise/index.js';
+import { sampleOf } from '../../formats/sample.js';
 import { openSource } from '../../sources/index.js';
 import { describe, type Location } from '../../sources/location.js';
-import { withSession, type Session } from '../session.js';
+import type { Session } from '../session.js';
 import { enterFolder } from './folders.js';
 import { stepsOf } from './format-names.js';
 import { folderAround } from './surroundings.js';
@@ -22,16 +23,19 @@ export function ifRefused(error: unknown): undefined {
 }
 
 /** Probes an image that the user named, read-only and unlocked: evidence is never so much as opened for writing. */
-export async function probeAt(session: Session, named: Location, given?: string): Promise<string> {
+export async function probeAt(
+  session: Session,
+  named: Location,
+  given?: string,
+  { replacing = true } = {},
+): Promise<string> {
   try {
     const location = await enterFolder(named);
     const file = await openSource(location, session, { devices: true, lock: false });
-    // Neighbours that were only looked at must not count as inputs, nor stay locked.
-    return await withSession({ ...session.options, forceShare: true }, (glance) => {
-      for (const origin of session.typedOrigins) glance.typedOrigins.add(origin);
-      const candidate = { ...folderAround(glance, { location }), file, log: silentLog };
-      return recognise(candidate, { format: given && stepsOf(given)[0], typed: true });
-    }).finally(() => file.close());
+    // Whatever is in doubt is told when the image is opened.
+    const candidate = { ...folderAround(session, { location }), file, log: silentLog };
+    const known = { format: given && stepsOf(given)[0], typed: true, replacing };
+    return await recognise(candidate, known).finally(() => file.close());
   } catch (error) {
     throw explain(error, { image: describe(named) });
   }

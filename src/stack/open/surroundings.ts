@@ -1,7 +1,10 @@
 // The files around an image at a location. Each one that is opened has passed the reference policy.
 import { readdir } from 'node:fs/promises';
 import type { Disk, SourceDisk } from '../../disk/disk.js';
+import { explain, hasCode } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
+import { noteDoubt } from '../../formats/recognise/candidate.js';
+import { hasQuery, withFolderToken } from '../../sources/http/folder-token.js';
 import { openSource } from '../../sources/index.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, fileNameOf, resolvePath, type Location } from '../../sources/location.js';
@@ -47,15 +50,50 @@ export function folderAround(
 ): Omit<Around, 'file'> {
   const check = (to: Location, role: Reference['role']): Promise<boolean> =>
     checkReference({ from, to, role, guessed }, session.options);
+  async function openPart(
+    to: Location,
+    open: (place: Location, devices: boolean) => Promise<SourceDisk>,
+  ): Promise<SourceDisk> {
+    const devices = await check(to, 'part');
+    const withToken = withFolderToken(to, from);
+    if (!withToken) return open(to, devices);
+    // The query may as well mean nothing to the other files, or be refused for them.
+    return open(withToken, devices).catch((error: unknown) => {
+      if (!hasCode(error, 'ENOENT', 'EACCES')) throw error;
+      return open(to, devices).catch(() => Promise.reject(error as Error));
+    });
+  }
   const parts = new PartPool();
   session.defer(() => parts.close());
   return {
     name: fileNameOf(from),
     label: describe(from),
     log: session.log,
+    isExport: from.kind === 'nbd',
+    hasQuery: hasQuery(from),
+    async glance(path, look) {
+      try {
+        const other = await openPart(resolvePath(path, from), (place) =>
+          openSource(place, session, { lock: false }),
+        );
+        return await look(other).finally(() => other.close());
+      } catch (error) {
+        session.signal.throwIfAborted();
+        // A server that fails now may still have the file.
+        if (['http', 's3'].includes(from.kind) && !hasCode(error, 'ENOENT', 'EACCES', 'EPERM', 'ENOTSUP')) {
+          noteDoubt(
+            { log: session.log, label: describe(from) },
+            `it may be part of a set; ${explain(error).message}`,
+          );
+        }
+        return undefined;
+      }
+    },
     async sibling(path) {
       const to = resolvePath(path, from);
-      return parts.add(describe(to), async () => openBytes(session, to, await check(to, 'part'), files));
+      return parts.add(describe(to), () =>
+        openPart(to, (place, devices) => openBytes(session, place, devices, files)),
+      );
     },
     async list(folder = '.') {
       const place = resolvePath(folder, from);

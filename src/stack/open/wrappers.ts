@@ -5,15 +5,16 @@
 // The disk that a format yields is never probed, because a guest can write any header.
 import { readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, explain, unsupported } from '../../disk/error.js';
+import { explain, unsupported } from '../../disk/error.js';
 import type { FormatOptions } from '../../formats/format.js';
 import { recognise } from '../../formats/recognise/index.js';
 import { wrapperNamed, type WrapperEntry } from '../../formats/table.js';
+import type { WrapperOpener } from '../../formats/wrapper.js';
 import { spell, type Location } from '../../sources/location.js';
 import { unsigned } from '../../sources/remote/identity.js';
 import type { OpenLayer } from '../chain.js';
 import type { Session } from '../session.js';
-import { formatOfSteps, stepsOf } from './format-names.js';
+import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
 import type { Around, Found } from './found.js';
 import { stampOf } from './parts.js';
 
@@ -39,7 +40,7 @@ async function unwrap(
   session: Session,
   found: Found,
   entry: WrapperEntry,
-  options: FormatOptions,
+  { options, given }: Pick<WrapperOpener, 'options' | 'given'>,
 ): Promise<Found> {
   if (found.wrappers.length >= MAX_WRAPPERS) {
     throw unsupported(`it is packed more than ${MAX_WRAPPERS} levels deep`);
@@ -66,7 +67,7 @@ async function unwrap(
     log,
     signal,
   });
-  const inside = await wrapper.unwrap({ ...around, sibling, options, unpacking, signal });
+  const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
   const next: Found = {
     ...found,
     outerSize,
@@ -99,16 +100,19 @@ export async function peel(
   const spelledOut = known.length > 1;
   for (let found = outer; ;) {
     try {
-      const joined = found.wrappers.at(-1) === 'split';
-      const step = await recognise(found.around, { format: known[0], typed: typed && !spelledOut, joined });
+      const { around, wrappers } = found;
+      const step = await recognise(around, {
+        format: known[0],
+        typed: typed && !(spelledOut && known[0]),
+        joined: wrappers.at(-1) === 'split',
+        salvage: options.onCorrupt === 'zero',
+        asRaw: rawWithin(wrappers),
+      });
       const wrapper = wrapperNamed(step);
-      if (!wrapper) {
-        if (step === 'raw' && !known[0] && found.member && !/\.(img|raw|dd)$/i.test(found.around.name))
-          throw damaged('it is damaged, or of an unknown format');
-        return { found, format: step };
-      }
-      if (step === known[0]) known.shift();
-      found = await unwrap(session, found, wrapper, options);
+      if (!wrapper) return { found, format: step };
+      const given = step === known[0];
+      if (given) known.shift();
+      found = await unwrap(session, found, wrapper, { options, given });
     } catch (error) {
       throw explain(error, { image: found.around.label });
     }

@@ -34,6 +34,7 @@ export function openerFor(input, name, depth = 0) {
     ...{ file: new FuzzDisk(name, files[name]), name, label: (input.seed.folder ?? '') + name, log, sibling },
     options: depth === 0 ? options : { onCorrupt: options.onCorrupt },
     list: async (folder = '.') => (folder === '.' ? Object.keys(files) : undefined),
+    glance: (path, look) => sibling(path).then(look, () => undefined),
     peek: async (path, length, side) =>
       files[find(path)]?.subarray(...(side === 'end' ? [-length] : [0, length])),
     async parent({ names, format, mismatch, described }) {

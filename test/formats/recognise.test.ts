@@ -1,0 +1,215 @@
+// What is no disk is refused with its cause, and what is a raw disk never is.
+import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { openImage } from '../../src/index.js';
+import { dmg } from '../bridge/images.js';
+import { diskLike, expectBytes, noise, random } from '../support/data.js';
+import { qemuImg, run, vdmount, vdmountOk } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
+import { warningsFor } from '../support/warnings.js';
+
+const SECTORS = noise(143_360);
+const latin1 = (text) => Buffer.from(text, 'latin1');
+const led = (start) => Buffer.concat([latin1(start), SECTORS]);
+const words = (...values) => Buffer.from(Uint32Array.from(values).buffer);
+const padded = (length, ...parts) => Buffer.concat(parts, length);
+const PAGE = `<!DOCTYPE html>\n<html><title>Anmeldung für Gäste</title>${'<p>text</p>\n'.repeat(900)}</html>`;
+const CUE = 'REM made today\r\nFILE "cd.bin" BINARY\r\n  TRACK 01 MODE1/2352\r\n';
+
+function write(name, content, at = scratch()) {
+  writeFileSync(at(name), content);
+  return at(name);
+}
+
+async function expectRefused(path, cause) {
+  await expect(openImage(path), path).rejects.toThrow(cause);
+  await expect(openImage(path), path).rejects.toThrow('--in raw');
+  expect(await warningsFor(path, readFileSync(path), { format: 'raw' })).toEqual([]);
+}
+
+test.each([
+  ['a web page', 'disk.img', PAGE],
+  ['a web page', 'disk', PAGE.padEnd(16_384)],
+  ['a web page', 'disk.001', `\ufeff\n<!-- saved -->\n<HTML>${'x'.repeat(50)}`],
+  ['a web page', 'disk.vdi', latin1(PAGE)],
+  ['a Git LFS pointer', 'disk.qcow2', 'version https://git-lfs.github.com/spec/v1\noid sha256:07\nsize 9\n'],
+  ['a git-annex pointer', 'disk.img', '/annex/objects/SHA256E-s9--07.img\n'],
+  ["a server's error", 'disk.raw', '<?xml version="1.0"?>\n<Error><Code>NoSuchKey</Code></Error>'],
+  ['a JSON document', 'disk.img', '{"message":"Not Found"}'],
+  ['this is text', 'disk.iso', '404: Not Found'],
+  ['an OVF descriptor', 'vm.ovf', '<?xml version="1.0"?>\n<!-- by a tool -->\n<ovf:Envelope/>'],
+  ['an OVF descriptor', 'vm', Buffer.from('\ufeff<?xml version="1.0"?>\n<Envelope/>', 'utf16le')],
+  ['a cue sheet', 'cd.cue', CUE],
+  [
+    'a sparse bundle',
+    'Info.plist',
+    '<?xml version="1.0"?><plist><string>com.apple.diskimage.sparsebundle</string>',
+  ],
+  ['a Parallels disk', 'DiskDescriptor.xml', '<?xml version="1.0"?>\n<Parallels_disk_image Version="1.0">'],
+  ["a virtual machine's settings", 'vm.vmx', '.encoding = "UTF-8"\nvirtualHW.version = "19"\n'],
+  ['raw sectors of 2,352', 'cd.bin', led(`\0${'\xff'.repeat(10)}\0`)],
+  ['a Veeam backup', 'job', padded(8192, words(13, 1, 3), latin1('md5'))],
+  ['named as a backup', 'job.vib', SECTORS],
+  ['an ASDF snapshot', 'host', led('ASDF\x01\0\0\0\x01')],
+  ['(IMD)', 'floppy.img', led('IMD 1.18: 01/01/2000 00:00:00\r\n\x1a')],
+  ['HFE', 'floppy.img', led('HXCPICFE\0')],
+  ['SuperCard Pro', 'floppy.scp', led('SCP')],
+  ['WOZ', 'floppy', led('WOZ2\xff\n\r\n')],
+  ...['E01', 'Ex01', 'e02', 'aff', 'qcow2', 'vdi', 'vhd', 'vhdx', 'ova', 'xz', 'hdi'].map((extension) => [
+    'lacks the signature',
+    `disk.${extension}`,
+    SECTORS,
+  ]),
+  ...['E01', 'qcow2', 'vmdk', 'dmg'].map((extension) => ['is empty', `disk.${extension}`, '']),
+])('%s is refused: %s', async (cause, name, content) => {
+  await expectRefused(write(name, content), cause);
+});
+
+test.each(['qcow2', 'vdi', 'vhdx', 'vmdk'])(
+  'a %s that is damaged at its start is refused',
+  async (format) => {
+    const at = scratch();
+    await qemuImg('convert', '-f', 'raw', '-O', format, write('raw', SECTORS, at), at('whole'));
+    const whole = readFileSync(at('whole'));
+    await expectRefused(write(`disk.${format}`, whole.fill(0, 0, 512), at), 'lacks the signature');
+  },
+);
+
+test('a DMG that is cut short is refused, on a sector or not', async () => {
+  const whole = dmg(diskLike(65_536));
+  for (const length of [4096, 4097, whole.length - 512, whole.length - 1]) {
+    await expectRefused(write('disk.dmg', whole.subarray(0, length)), 'cut short');
+  }
+  await expectRefused(write('disk.dmg', padded(4096, latin1('bvx2'))), 'cut short');
+});
+
+test('every volume of a split archive is refused or unpacked, and never shown as it is', async () => {
+  const at = scratch();
+  write('notes', SECTORS, at);
+  await run('sh', ['-ec', 'zip -q -s 64k a.zip notes; 7zz a -bso0 -v60k b.7z notes'], { cwd: at() });
+  for (const name of ['a.z01', 'a.z02', 'a.zip', 'b.7z.001', 'b.7z.002', 'b.7z.003']) {
+    await expect(openImage(at(name)), name).rejects.toThrow(/archive|not the first part/);
+  }
+});
+
+test('a header is skipped by the flags that the refusal gives', async () => {
+  const { length } = SECTORS;
+  const diskCopy = padded(84, latin1('\x04Disk'));
+  diskCopy.writeUInt32BE(length, 64);
+  diskCopy.writeUInt16BE(0x100, 82);
+  const at = scratch();
+  const headers = {
+    hdi: padded(4096, words(0, 0, 4096, length, 512, 10, 2, 14)),
+    '2mg': padded(64, latin1('2IMGtest@\0\x01\0'), words(1, 0, 280, 64, length)),
+    dc42: diskCopy,
+  };
+  let flags;
+  for (const [name, header] of Object.entries(headers)) {
+    const comment = latin1(name === '2mg' ? 'a comment' : '');
+    const { message } = await openImage(write(name, Buffer.concat([header, SECTORS, comment]), at)).catch(
+      (error) => error,
+    );
+    expect(message).toContain(`mount it with --in raw --offset ${header.length} --sizelimit ${length}.`);
+    flags = /with (--in.*?)\./.exec(message)[1].split(' ');
+  }
+  mkdirSync(at('mnt'));
+  await vdmountOk(...flags, at('dc42'), at('mnt'));
+  expectBytes(readFileSync(at('mnt/dc42.dd')), SECTORS);
+  await vdmountOk('unmount', at('mnt'));
+});
+
+test('raw disks open without a word: wiped, encrypted, tiny and odd-sized', async () => {
+  const at = scratch();
+  const next = random(16);
+  const names = [
+    'disk.img',
+    'disk.raw',
+    'disk.dd',
+    'disk.bin',
+    'disk.iso',
+    'sda',
+    'disk.001',
+    'xaa',
+    'disk_01',
+    'disk-flat.vmdk',
+    'dos-6.22',
+    'floppy.720',
+    'backup.2019',
+    'lab',
+    'game.adf',
+  ];
+  const disks = [
+    ...[0, 1, 7, 511, 512, 513, 4097].map((size) => noise(size, size)),
+    ...Array.from({ length: 200 }, (_, seed) => noise(1 + next(seed % 2 ? 40 : 9000), seed)),
+    ...[0, 0xff, 0xe5, 0xf6, 'U', ' ', 'DEADBEEF', 'wiped by us\n'].flatMap((pattern) =>
+      [8192, 8191].map((size) => Buffer.alloc(size, pattern)),
+    ),
+    diskLike(8192).fill('Some text, once. ', 0, 17).fill('and more ', 17),
+    padded(8192, Buffer.from(PAGE.slice(0, 600))),
+    Buffer.concat([Buffer.from(PAGE), SECTORS]),
+  ];
+  for (const [index, disk] of disks.entries()) {
+    mkdirSync(at(`${index}`));
+    const path = write(`${index}/${names[index % names.length]}`, disk, at);
+    expect(await warningsFor(path, disk), path).toEqual([]);
+  }
+});
+
+test('plain sectors open under a name that claims a format', async () => {
+  const at = scratch();
+  await run('/sbin/mkfs.fat', ['-C', at('fat'), 160]);
+  truncateSync(write('mbr', '', at), 262_144);
+  await run('/sbin/sfdisk', ['-q', at('mbr')], { input: '1,100\n' });
+  for (const disk of [readFileSync(at('fat')), readFileSync(at('mbr'))]) {
+    for (const name of ['d.dmg', 'd.vmdk', 'd.002'])
+      expect(await warningsFor(write(name, disk, at), disk)).toEqual([]);
+    for (const name of ['d.qcow2', 'd.vhd', 'd.hdi']) {
+      expect(await warningsFor(write(name, disk, at), disk)).toEqual([
+        expect.stringContaining('read as a raw disk'),
+      ]);
+    }
+  }
+  for (const disk of [SECTORS, Buffer.alloc(4096)]) {
+    for (const name of ['e.dmg', 'e.vmdk']) {
+      expect(await warningsFor(write(name, disk, at), disk)).toEqual([
+        expect.stringContaining('read as plain sectors'),
+      ]);
+    }
+  }
+  await qemuImg(
+    'convert',
+    '-f',
+    'raw',
+    '-O',
+    'vpc',
+    '-o',
+    'subformat=fixed,force_size',
+    write('raw', SECTORS, at),
+    at('fixed.vhd'),
+  );
+  expect(await warningsFor(at('fixed.vhd'), SECTORS)).toEqual([]);
+});
+
+test('the advice works for a file in a wrapper, and for a parent', async () => {
+  const at = scratch();
+  write('d.vdi.001', SECTORS, at);
+  await expect(openImage(at('d.vdi.001'))).rejects.toThrow('use --in split, or -f split');
+  expect(await warningsFor(at('d.vdi.001'), SECTORS, { format: 'split' })).toEqual([]);
+
+  // Old versions of QEMU recorded no backing format.
+  await qemuImg('create', '-f', 'qcow2', '-b', write('base.vdi', SECTORS, at), '-F', 'raw', at('top'));
+  const top = readFileSync(at('top'));
+  write('top', top.fill(1, top.indexOf('e2792aca', 0, 'hex'), top.indexOf('e2792aca', 0, 'hex') + 1), at);
+  await expect(openImage(at('top'))).rejects.toThrow('vdmount rebase -u -F raw -b PARENT CHILD');
+  await vdmountOk('rebase', '-u', '-F', 'raw', '-b', at('base.vdi'), at('top'));
+  expect(await warningsFor(at('top'), SECTORS)).toEqual([]);
+});
+
+test('convert replaces a stale target, but not damaged evidence or a later part', async () => {
+  const at = scratch();
+  const convert = (name, content) =>
+    vdmount(['convert', '-O', 'qcow2', write('in', SECTORS, at), write(name, content, at)]);
+  expect((await convert('out.qcow2', 'left from last time')).code).toBe(0);
+  expect((await convert('ev.E01', SECTORS)).stderr).toContain('may be evidence');
+  expect((await convert('ev.002', SECTORS)).stderr).toContain('may be evidence');
+});
