@@ -11,7 +11,7 @@ const MiB = 1 << 20;
 
 async function seenByQemu(path) {
   const info = JSON.parse(await qemuImg('info', '--output=json', path));
-  return { ...info, filename: undefined, 'actual-size': undefined };
+  return { ...info, filename: undefined, 'actual-size': undefined, children: undefined };
 }
 
 test.each([
