@@ -20,6 +20,8 @@ export interface IndexedBlock {
   storedLength: number;
   /** A decoder for its stored bytes, which checks them by the time it ends. */
   open(stored: Chunks): Promise<StreamDecoder>;
+  /** A quicker way to decode and check it in one piece. Where that says no, `open` has the last word. */
+  decodeQuickly?(stored: Buffer, into: Buffer): Promise<boolean>;
 }
 
 export interface BlockIndex {
@@ -64,6 +66,7 @@ export function indexedDisk(unpacking: Unpacking, index: BlockIndex, salvage?: S
     if (!block) return { kind: 'zero', length };
     if (!isSmall(size, block)) return { kind: 'stored', length, file: large, at: offset };
     async function decode(stored: Buffer, into: Buffer): Promise<void> {
+      if (await block!.decodeQuickly?.(stored, into)) return;
       const decoder = await block!.open([stored]);
       await fillBlock(decoder, into).finally(() => decoder.close());
     }

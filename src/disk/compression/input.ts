@@ -7,18 +7,18 @@ import type { Chunks } from './method.js';
 const CHUNK = MiB;
 
 /**
- * Yields what `fill` makes until it makes nothing, and has it make the next chunk while one is in use.
- * A chunk stays as it is until the next is asked for.
+ * Yields what `fill` makes of a buffer until it makes nothing, and has it make the next while one is in use.
+ * A buffer stays as it is until the next is asked for.
  */
-export async function* filledAhead(fill: (into: Buffer) => Promise<number>): AsyncIterable<Buffer> {
+export async function* filledAhead<T>(fill: (into: Buffer) => Promise<T | undefined>): AsyncIterable<T> {
   let [current, next] = [borrow(CHUNK), borrow(CHUNK)];
   let filling = fill(current);
   try {
-    for (let made; (made = await filling) > 0; [current, next] = [next, current]) {
+    for (let made; (made = await filling); [current, next] = [next, current]) {
       filling = fill(next);
       // It is awaited in its turn.
       filling.catch(() => {});
-      yield current.subarray(0, made);
+      yield made;
     }
   } finally {
     await filling.catch(() => {});
@@ -31,10 +31,11 @@ export async function* filledAhead(fill: (into: Buffer) => Promise<number>): Asy
 export function chunksOf(disk: Disk): AsyncIterable<Buffer> {
   let offset = 0;
   return filledAhead(async (into) => {
-    const length = Math.min(into.length, disk.size - offset);
-    if (length > 0) await disk.read(into.subarray(0, length), offset);
-    offset += length;
-    return length;
+    if (offset === disk.size) return undefined;
+    const chunk = into.subarray(0, disk.size - offset);
+    await disk.read(chunk, offset);
+    offset += chunk.length;
+    return chunk;
   });
 }
 

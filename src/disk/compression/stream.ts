@@ -26,7 +26,10 @@ export async function* decodeStream(
 ): AsyncIterable<Buffer> {
   const decoder = await openDecoder(method, stored, options);
   try {
-    yield* filledAhead((into) => decoder.fill(into));
+    yield* filledAhead(async (into) => {
+      const made = await decoder.fill(into);
+      return made > 0 ? into.subarray(0, made) : undefined;
+    });
   } finally {
     await decoder.close();
   }
