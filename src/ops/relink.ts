@@ -6,6 +6,7 @@ import { fileNameOf, spell, type Location } from '../sources/location.js';
 import { chainOf, type OpenLayer } from '../stack/chain.js';
 import { samePlace } from '../stack/files/same-file.js';
 import { openerFor } from '../stack/open/layer.js';
+import { LOST_STACK, otherBase } from '../stack/overlay/check-base.js';
 import { likenessOf, type Likeness } from '../stack/overlay/fingerprint.js';
 import { movedFiles } from '../stack/overlay/moved-stack.js';
 import {
@@ -128,6 +129,7 @@ export async function relinked(
   const old = recordIn((await image.headers()).header);
   const name = backing.name ?? old?.name;
   if (name === undefined) throw new VdmountError('EINVAL', 'it has no base; name one with -b');
+  if (old?.lostStack && !options.acceptBase) throw otherBase(LOST_STACK);
   const overlay = image.target.location;
   const plain = { name, format: backing.format && backingFormatNamed(backing.format), disk: options.disk };
   const carried = old ? renamed(old, image, backing, options) : plain;

@@ -78,7 +78,14 @@ test('--parent and rebase -u keep the offset, the limit and every input', async 
 
   await qemuImg('rebase', '-u', '-b', 'first', '-F', 'raw', at('top.qcow2'));
   expect(await opening(at('top.qcow2'))).toMatchObject(warning('another program has dropped'));
-  expect(await vdmount(['commit', at('top.qcow2')])).toMatchObject(refusal('another program has dropped'));
+  for (const command of [['commit'], ['rebase', '-u', '-b', 'first']])
+    expect(await vdmount([...command, at('top.qcow2')])).toMatchObject(
+      refusal('another program has dropped'),
+    );
+  const files = ['first', 'second'].map((name) => ({ format: 'raw', files: [at(name)] }));
+  const stack = { inputs: files, offset: 512, sizeLimit: 8 * KiB };
+  await writeOverlay(at('top.qcow2'), stack, Buffer.from('h'), 0, { acceptBase: true });
+  await expectImage(at('top.qcow2'), model);
 });
 
 test('rebase -u keeps QEMU from evidence, also while that cannot be opened', async () => {
@@ -187,6 +194,8 @@ test('a copy opens: quietly if it keeps its times or is small, and else with a w
   expect(await vdmount(['commit', at('b/large.qcow2')])).toMatchObject(refusal('--accept-base'));
   expect(await vdmount(['commit', '--accept-base', at('b/large.qcow2')])).toMatchObject(quiet);
   expect(await opening(at('b/large.qcow2'))).toMatchObject(quiet);
+  await followAdvice(await opening(at('a/large.qcow2'), '--parent', at('b/large.raw')));
+  expect(await opening(at('a/large.qcow2'), '--parent', at('b/large.raw'))).toMatchObject(quiet);
   poke(at('a/small.raw'), 300 * KiB);
   expect(await opening(at('a/small.qcow2'))).toMatchObject(warning('has other content'));
 });
@@ -234,7 +243,7 @@ test('commit -b leaves the top quiet, and the image in between warned of', async
   expect(await opening(at('middle.qcow2'))).toMatchObject(warning('has other content'));
 });
 
-test.each(['compat=0.10', 'cluster_size=512', 'extended_l2=on', 'refcount_bits=2'])(
+test.each(['compat=0.10', 'cluster_size=512,refcount_bits=2', 'extended_l2=on'])(
   'commit with %s keeps what the snapshots show',
   async (options) => {
     const at = scratch();

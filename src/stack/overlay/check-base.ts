@@ -1,18 +1,20 @@
 // What follows when a base is not, or may not be, what its overlay remembers: a refusal or a warning.
 import { VdmountError } from '../../disk/error.js';
 import { pasteable } from '../../disk/text.js';
+import { parseName } from '../../sources/json-name.js';
 import { describe, type Location } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
+import { samePlace } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { keepCachedBase } from './cached-base.js';
 import { likenessOf, type Likeness } from './fingerprint.js';
-import { STACK_FORMAT, type BaseRecord } from './record.js';
+import { filesOf, STACK_FORMAT, type BaseRecord } from './record.js';
 
 /** An overlay whose base has just been opened. */
 export interface Overlay {
   location: Location;
   record: BaseRecord;
-  /** When its file was last modified, in milliseconds. */
+  /** When it was last modified, in milliseconds, if it is a plain local file. */
   modified?: number;
 }
 
@@ -32,17 +34,34 @@ export function otherBase(problem: string): VdmountError {
 export function problemWith(base: OpenLayer, likeness: Likeness): string {
   const subject = `its base ${base.label}${base.parent ? ', or an image below it,' : ''}`;
   if (likeness === 'different') return `${subject} has other content than when the overlay was made`;
-  const event = base.location.kind === 'file' ? 'was modified or copied' : 'was replaced on its server';
+  const event =
+    base.location.kind === 'file' ? 'was modified or copied' : 'was replaced on its server, or copied there,';
   return `${subject} ${event} since the overlay was made; the parts compared are the same, but others may differ`;
 }
 
-/** Warns, and says how to have the overlay remember its base as that is now. */
-export function warnOfBase({ log }: Session, overlay: Location, base: OpenLayer, problem: string): void {
-  const label = describe(overlay);
-  const advice =
-    overlay.kind === 'file'
-      ? `record that with: vdmount rebase -u --accept-base ${pasteable(label)}`
-      : 'pass --accept-base';
+/** The flags that name the base to `rebase -u`, if --parent has put it elsewhere than the record says. */
+async function newPlaceFlags({ location, record }: Overlay, base: OpenLayer): Promise<string[]> {
+  const recorded = record.stack ? filesOf(record.stack) : [record.name];
+  // The segments of a set are several files and one image, which finds the rest from the first.
+  const images = base.inputs?.length === recorded.length ? base.inputs : [base];
+  for (const [index, image] of images.entries()) {
+    if (await samePlace(parseName(recorded[index]!, location).location, image.location)) continue;
+    return images.flatMap(({ label }, index) => [index === 0 ? '-b' : '--parent', label]);
+  }
+  return [];
+}
+
+/** Warns, and says how to have the overlay remember its base as that is now. `flags` go into that command. */
+export function warnOfBase(
+  { log }: Session,
+  overlay: Omit<Overlay, 'record'>,
+  base: OpenLayer,
+  problem: string,
+  flags: string[] = [],
+): void {
+  const label = describe(overlay.location);
+  const command = ['vdmount', 'rebase', '-u', '--accept-base', ...flags, label].map(pasteable).join(' ');
+  const advice = overlay.modified === undefined ? 'pass --accept-base' : `record that with: ${command}`;
   log.warn(
     { event: 'base-replaced', image: base.label },
     `${label}: ${problem}. If the base is right, ${advice}`,
@@ -79,10 +98,10 @@ export async function checkBase(
   covered: boolean,
 ): Promise<void> {
   if (session.options.acceptBase || (covered && !mustNotChange(base))) return;
-  if (overlay.record.lostStack) return warnOfBase(session, overlay.location, base, LOST_STACK);
+  if (overlay.record.lostStack) return warnOfBase(session, overlay, base, LOST_STACK);
   if (overlay.record.committing) return warnOfCommit(session, overlay.location, base);
   const likeness = (await compareBase(session, overlay, base)) ?? 'same';
   if (likeness === 'different' && mustNotChange(base)) throw otherBase(problemWith(base, likeness));
   if (likeness !== 'same' && !covered)
-    warnOfBase(session, overlay.location, base, problemWith(base, likeness));
+    warnOfBase(session, overlay, base, problemWith(base, likeness), await newPlaceFlags(overlay, base));
 }

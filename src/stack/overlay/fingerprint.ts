@@ -2,7 +2,7 @@
 // Overlays store these digests, so their recipes and figures never change.
 import { createHash } from 'node:crypto';
 import type { Disk } from '../../disk/disk.js';
-import { joinAll, readBytes } from '../../disk/io.js';
+import { joinAll } from '../../disk/io.js';
 import { alignDown, KiB, MiB } from '../../disk/units.js';
 import { chainOf, type FileFacts, type OpenLayer } from '../chain.js';
 
@@ -20,6 +20,8 @@ export interface Fingerprint {
 /** `unsure`: the samples agree, but the files were modified or copied, so other parts may differ. */
 export type Likeness = 'same' | 'unsure' | 'different';
 
+/** 72 bits, since a header may have only one sector for everything. */
+const SHORT_DIGEST = 12;
 const HEAD = 256 * KiB;
 const SAMPLE = 16 * KiB;
 const SAMPLES = 32;
@@ -34,9 +36,8 @@ export function digest(...parts: (string | Buffer)[]): string {
     .slice(0, 22);
 }
 
-/** 72 bits, since a header may have only one sector for everything. */
-export function shortDigest(part: string | Buffer): string {
-  return digest(part).slice(0, 12);
+export function shortDigest(part: string): string {
+  return digest(part).slice(0, SHORT_DIGEST);
 }
 
 export function sampledRanges({ size }: Disk): [offset: number, length: number][] {
@@ -101,7 +102,17 @@ async function wholeOf(base: OpenLayer): Promise<string | undefined> {
   const { disk } = base;
   if (disk.size > HASHED_WHOLE || filesIn(base).some(({ modified }) => modified === undefined))
     return undefined;
-  return readBytes(disk, 0, disk.size, 'the base').then(shortDigest, () => undefined);
+  const [hash, buffer] = [createHash('sha256'), Buffer.alloc(MiB)];
+  try {
+    for (let offset = 0; offset < disk.size; offset += MiB) {
+      const piece = buffer.subarray(0, disk.size - offset);
+      await disk.read(piece, offset);
+      hash.update(piece);
+    }
+  } catch {
+    return undefined;
+  }
+  return hash.digest('base64url').slice(0, SHORT_DIGEST);
 }
 
 function versionOf({ file: { version } }: OpenLayer): string | undefined {

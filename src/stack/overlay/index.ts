@@ -71,9 +71,10 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
 async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
   const { path, base, writeback } = request;
   const target = qcow2At(path);
+  const modified = file.stats.mtimeMs;
   let verdict: Verdict = { likeness: 'same', outdated: false };
   const parent: Opener['parent'] = async (asked) => {
-    verdict = await compareWithRecordedBase(session, request, asked, file.stats.mtimeMs);
+    verdict = await compareWithRecordedBase(session, request, asked, modified);
     return base;
   };
   /** Returns whether the base is to be recorded anew. An overlay that holds nothing fits any content. */
@@ -82,7 +83,7 @@ async function reopen(session: Session, request: OverlayRequest, file: FileDisk)
     if (likeness === 'same') return outdated;
     if (await holdsNothing(layer)) return true;
     if (likeness === 'different') throw otherBase(problemWith(base, likeness));
-    warnOfBase(session, target.location, base, problemWith(base, likeness));
+    warnOfBase(session, { location: target.location, modified }, base, problemWith(base, likeness));
     return outdated;
   }
   if (request.use === 'read') {

@@ -6,7 +6,14 @@ import { formatNamed } from '../../formats/table.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, fileNameOf, spell, type Location } from '../../sources/location.js';
 import { samePlace } from '../files/same-file.js';
-import { compareBase, mustNotChange, otherBase, problemWith, warnOfCommit } from './check-base.js';
+import {
+  compareBase,
+  LOST_STACK,
+  mustNotChange,
+  otherBase,
+  problemWith,
+  warnOfCommit,
+} from './check-base.js';
 import { storedHash, type Likeness } from './fingerprint.js';
 import {
   backingFormatOf,
@@ -49,6 +56,7 @@ function shapeOf({
 }
 
 function checkFormat({ base, stack }: Given, record: BaseRecord): void {
+  if (record.lostStack) throw otherBase(LOST_STACK);
   const recorded = formatToOpen(record);
   if (recorded === STACK_FORMAT || base.format === STACK_FORMAT) {
     if (recorded === base.format && shapeOf(record.stack!) === shapeOf(stack!)) return;
