@@ -36,7 +36,7 @@ const GUESSED = 'its own format was not recorded by its child, and a guest can w
 const NO_REFS = '--no-refs permits no parent';
 
 /** Asks once for each location. */
-function remembered<T>(ask: (location: Location) => Promise<T>): (location: Location) => Promise<T> {
+function memoized<T>(ask: (location: Location) => Promise<T>): (location: Location) => Promise<T> {
   const answers = new WeakMap<Location, Promise<T>>();
   return (location) => answers.get(location) ?? answers.set(location, ask(location)).get(location)!;
 }
@@ -49,13 +49,13 @@ function resolved(path: string): Promise<string> {
 }
 
 /** An image that is a link has two folders: the link's and its target's. */
-const foldersOf = remembered(async (image) => [
+const foldersOf = memoized(async (image) => [
   await resolved(dirname(spell(image))),
   dirname(await resolved(spell(image))),
 ]);
 
 /** The same for every spelling of one place. */
-export const realPlace = remembered(async (location) => {
+export const realPlace = memoized(async (location) => {
   const place = spell(location);
   return location.kind === 'file' ? resolved(place) : place;
 });
@@ -102,7 +102,10 @@ async function inFolder(from: Location, to: Location): Promise<boolean> {
   return (await foldersOf(from)).some((path) => within(to, { kind: 'file', path }));
 }
 
-async function objection({ from, to, role, guessed }: Reference, stats?: Stats): Promise<string | undefined> {
+async function reasonToRefuse(
+  { from, to, role, guessed }: Reference,
+  stats?: Stats,
+): Promise<string | undefined> {
   if (guessed) return GUESSED;
   if (to.kind === 'qemu' && !(from.kind === 'qemu' && (await inFolder(from, to)))) {
     return 'only the QEMU bridge opens that';
@@ -162,7 +165,7 @@ export async function checkReference(reference: Reference, options: AccessOption
     [to, stats] = [{ kind: 'file', path: real ?? (await resolved(to.path)) }, found];
   }
   if (await allowed(to, options.allowRef)) return true;
-  const why = await objection({ ...reference, to }, stats);
+  const why = await reasonToRefuse({ ...reference, to }, stats);
   if (why) throw refuse(`${why}. If you trust the image, pass --allow-ref ${prefixFor(to)}`);
   return false;
 }

@@ -1,6 +1,6 @@
 // Targets that check, mend and write a damaged qcow2.
 import { dirtyRanges, flawOf, readBitmaps } from '../../../dist/formats/qcow2/metadata/bitmaps.js';
-import { needsMending } from '../../../dist/formats/qcow2/write/begin.js';
+import { needsRefcountRebuild } from '../../../dist/formats/qcow2/write/begin.js';
 import { checkQcow2 } from '../../../dist/formats/qcow2/edit/check.js';
 import { HeaderStore } from '../../../dist/formats/qcow2/metadata/header-store.js';
 import { readHeader } from '../../../dist/formats/qcow2/metadata/header.js';
@@ -61,7 +61,7 @@ export async function qcow2Write(input) {
   const opener = { ...openerFor(input, seed.top), file };
   const openData = async (path) => new WritableFuzzDisk(path, (await opener.sibling(path)).bytes);
   const { disk } = await openWriter(opener, file, { writeback: next(2) === 0, openData });
-  const before = needsMending(disk.store.header) ? [] : metadataOf(file);
+  const before = needsRefcountRebuild(disk.store.header) ? [] : metadataOf(file);
   let failure;
   try {
     for (let turn = 0; turn < (run.trace ? 40 : 3) && disk.size > 0; turn++) {

@@ -12,7 +12,7 @@ import { Tracker } from './tracker.js';
 import type { Writing } from './writable-tables.js';
 
 /** Whether the refcounts have to be made anew first. */
-export function needsMending(header: Header): boolean {
+export function needsRefcountRebuild(header: Header): boolean {
   return hasFeature(header, 'dirty') || mayLeak(header);
 }
 
@@ -21,7 +21,7 @@ export async function beginWriting(
   store: HeaderStore,
   durable: boolean,
 ): Promise<Writing> {
-  if (needsMending(store.header)) await rewrite(file, store);
+  if (needsRefcountRebuild(store.header)) await rewrite(file, store);
   const refTable = await readRefTable(file, store.header);
   const guard = await Guard.survey(file, store.header, refTable);
   await store.dropUnknownFeatures();

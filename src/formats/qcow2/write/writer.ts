@@ -9,7 +9,7 @@ import { RangeLock } from '../../../disk/range-lock.js';
 import type { Log } from '../../../disk/report.js';
 import { alignDown, alignUp } from '../../../disk/units.js';
 import type { Image, Opener, OverlayState } from '../../format.js';
-import { beginWriting, needsMending } from './begin.js';
+import { beginWriting, needsRefcountRebuild } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from '../metadata/entry.js';
 import { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, hasFeature, readHeader, type Header } from '../metadata/header.js';
@@ -168,7 +168,7 @@ export class Qcow2Writer implements WritableDisk {
   #begin(): Promise<Writing> {
     const { file, store, writeback, label } = this.parts;
     this.#hasBegun = true;
-    return this.#locks.with(BEGINNING, needsMending(store.header) ? Infinity : 0, true, async () => {
+    return this.#locks.with(BEGINNING, needsRefcountRebuild(store.header) ? Infinity : 0, true, async () => {
       if (this.#writing) return this.#writing;
       try {
         return (this.#writing = await beginWriting(file, store, !writeback));
