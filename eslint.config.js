@@ -5,7 +5,8 @@ import tseslint from 'typescript-eslint';
 /** A folder of src/ may import only from the rows below its own. */
 const LAYERS = [
   ['cli'],
-  ['mount', 'ops'],
+  ['ops'],
+  ['mount'],
   ['stack', 'views', 'fuse'],
   ['formats', 'sources'],
   ['options'],

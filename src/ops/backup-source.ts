@@ -8,7 +8,11 @@ import { Rewrite } from '../formats/qcow2/edit/rewrite.js';
 import { backupMarkOf, withBackupMark } from '../formats/qcow2/metadata/backup-marks.js';
 import { dirtyRanges, findBitmap, isEnabled, readBitmaps } from '../formats/qcow2/metadata/bitmaps.js';
 import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
+import { readHeader } from '../formats/qcow2/metadata/header.js';
+import type { RunningMount } from '../mount/jobs/running-mount.js';
 import type { ImageOptions } from '../options/image.js';
+import type { FileLocation } from '../sources/location.js';
+import type { OpenLayer } from '../stack/chain.js';
 import { openQcow2Layer } from '../stack/open/writable.js';
 import { stampOfChain } from '../stack/overlay/fingerprint.js';
 import type { Session } from '../stack/session.js';
@@ -67,6 +71,29 @@ async function prepareClearing(session: Session, image: LocalQcow2, name: string
   };
 }
 
+/** What the bitmap `name` says of the qcow2 on top of a chain. */
+async function readChanges(
+  { file, disk }: OpenLayer,
+  name: string,
+): Promise<Pick<BackupSource, 'changed' | 'mark'>> {
+  const { header } = await readHeader(file);
+  const bitmap = findBitmap(await readBitmaps(file, header), name, header);
+  if (!isEnabled(bitmap))
+    throw new VdmountError(
+      'EINVAL',
+      `the bitmap ${printable(name)} is disabled, so it may have missed changes`,
+    );
+  return {
+    changed: {
+      async *[Symbol.asyncIterator](): AsyncIterator<Range> {
+        for await (const [start, end] of dirtyRanges(file, header, bitmap))
+          yield [start, Math.min(disk.size, end)];
+      },
+    },
+    mark: backupMarkOf(header, name),
+  };
+}
+
 /** Opens a qcow2 that nothing else uses, to back it up by the bitmap `name`. */
 export async function openBackupSource(
   session: Session,
@@ -79,25 +106,43 @@ export async function openBackupSource(
   try {
     const layer = await openQcow2Layer(session, image.target, file);
     const { disk, parent, state } = layer;
-    const { header } = disk.store;
-    const bitmap = findBitmap(await readBitmaps(file, header), name, header);
-    if (!isEnabled(bitmap))
-      throw new VdmountError(
-        'EINVAL',
-        `the bitmap ${printable(name)} is disabled, so it may have missed changes`,
-      );
     return {
       ...{ label, path, disk },
+      ...(await readChanges(layer, name)),
       identity: { uuid: uuidOf(layer), containers: state?.containers },
-      changed: {
-        async *[Symbol.asyncIterator](): AsyncIterator<Range> {
-          for await (const [start, end] of dirtyRanges(file, header, bitmap))
-            yield [start, Math.min(disk.size, end)];
-        },
-      },
-      mark: backupMarkOf(header, name),
       baseStamp: parent && stampOfChain(parent),
       prepareClearing: () => prepareClearing(session, image, name),
+    };
+  } catch (error) {
+    throw explain(error, { image: label });
+  }
+}
+
+/** No interrupt cuts these calls off, or we could not know whether the bitmap is cleared. */
+function liveClearing({ connection }: RunningMount, name: string): Clearing {
+  if (connection.failure) throw connection.failure;
+  let mayBeCleared = false;
+  return {
+    switchOver(mark) {
+      mayBeCleared = !connection.failure;
+      return connection.call('clearBitmap', { name, mark });
+    },
+    abandon: async () => (mayBeCleared ? connection.call('restoreBitmap', { name }) : undefined),
+    tidy: async () => {},
+  };
+}
+
+/** The mount must have taken its instant, with the bitmap `name`. */
+export async function mountedBackupSource(mount: RunningMount, name: string): Promise<BackupSource> {
+  const { label } = mount;
+  try {
+    const { layer, uuid, baseStamp } = await mount.open();
+    const { disk, location, state } = layer;
+    return {
+      ...{ label, path: (location as FileLocation).path, disk, baseStamp },
+      ...(await readChanges(layer, name)),
+      identity: { uuid, containers: state?.containers },
+      prepareClearing: async () => liveClearing(mount, name),
     };
   } catch (error) {
     throw explain(error, { image: label });

@@ -1,4 +1,4 @@
-// Changed-block backup of several images as one transaction.
+// Changed-block backup of several images or running mounts, as one transaction. Mounts are read at one instant.
 //
 // Every target is made complete, and every cleared bitmap is prepared, before anything shows. Then the
 // targets get their names, and last the images switch to their cleared bitmaps. A kill between two
@@ -6,11 +6,13 @@
 import { resolve } from 'node:path';
 import { misuse } from '../disk/error.js';
 import type { BackupMark } from '../formats/format.js';
+import type { RunningMount } from '../mount/jobs/running-mount.js';
 import { withSession } from '../stack/session.js';
 import type { Backing } from './backing.js';
-import { openBackupSource, type BackupSource, type Clearing } from './backup-source.js';
+import { mountedBackupSource, openBackupSource, type BackupSource, type Clearing } from './backup-source.js';
 import { planTarget, type BackupTarget } from './backup-target.js';
 import type { JobOptions } from './job.js';
+import { findMount, takeInstant } from './mounts.js';
 
 interface BackupJob {
   image: string;
@@ -23,10 +25,26 @@ export function backup(bitmap: string, jobs: BackupJob[], options: JobOptions = 
   if (new Set(jobs.map(({ target }) => resolve(target))).size < jobs.length)
     throw misuse('two images have the same target');
   return withSession(options, async (session) => {
+    const mounts: (RunningMount | undefined)[] = [];
+    for (const { image, target } of jobs)
+      mounts.push(
+        await findMount(session, image, options, {
+          command: `backup --bitmap ${bitmap}`,
+          targets: [resolve(target)],
+        }),
+      );
+    await takeInstant(
+      mounts.filter((mount) => mount !== undefined),
+      { bitmaps: [bitmap] },
+    );
+
     const sources: BackupSource[] = [];
     const targets: BackupTarget[] = [];
-    for (const { image, target, previous } of jobs) {
-      const source = await openBackupSource(session, image, bitmap, options);
+    for (const [index, { image, target, previous }] of jobs.entries()) {
+      const mount = mounts[index];
+      const source = await (mount
+        ? mountedBackupSource(mount, bitmap)
+        : openBackupSource(session, image, bitmap, options));
       sources.push(source);
       targets.push(await planTarget(session, source, target, previous));
     }

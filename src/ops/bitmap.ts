@@ -1,37 +1,63 @@
+import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../disk/error.js';
-import { printable } from '../disk/text.js';
-import { dirtyRanges, findBitmap, readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
-import { withBackupMark } from '../formats/qcow2/metadata/backup-marks.js';
-import { newBitmap, setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps.js';
-import { BITMAP_FLAG } from '../formats/qcow2/layout.js';
-import type { Rewrite } from '../formats/qcow2/edit/rewrite.js';
+import { alignUp, SECTOR } from '../disk/units.js';
+import { applyBitmapChange, type BitmapAction } from '../formats/qcow2/edit/bitmap-actions.js';
+import { setBitmaps } from '../formats/qcow2/edit/bitmaps.js';
+import { dirtyRanges, findBitmap, readBitmaps } from '../formats/qcow2/metadata/bitmaps.js';
+import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
+import type { RunningMount } from '../mount/jobs/running-mount.js';
 import { samePlace } from '../stack/files/same-file.js';
 import { namedTarget } from '../stack/open/layer.js';
-import type { OpenOptions, Session } from '../stack/session.js';
+import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import type { Range } from './copy.js';
-import { editQcow2, readQcow2 } from './local-qcow2.js';
+import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
+import { findMount, takeInstant } from './mounts.js';
 
-export type BitmapAction =
-  { kind: 'add' | 'remove' | 'clear' | 'enable' | 'disable' } | { kind: 'merge'; source: string };
+const RANGES_PER_CALL = 4096;
 
 export interface BitmapOptions extends OpenOptions {
   /** Bytes of the disk to a bit, for `add`. */
   granularity?: number;
-  /** The image that holds the bitmaps to merge, if it is another. */
+  /** The image or the mount that holds the bitmaps to merge, if it is another. */
   sourceFile?: string;
 }
 
-async function rangesElsewhere(
+/** What the bitmap `source` of another image has noted. `size` is that of the disk that it is merged into. */
+async function bitmapElsewhere(
   session: Session,
-  name: string,
+  image: string,
   source: string,
   size: number,
-): Promise<AsyncIterable<Range>> {
-  return readQcow2(session, namedTarget(session, name), async (file, header) => {
+): Promise<{ granularityBits: number; ranges: AsyncIterable<Range> }> {
+  async function read(file: Disk, header: Header): ReturnType<typeof bitmapElsewhere> {
     if (header.size !== size)
       throw new VdmountError('EINVAL', 'its disk has another size, so its bitmaps cannot be merged');
-    return dirtyRanges(file, header, findBitmap(await readBitmaps(file, header), source, header));
-  });
+    const bitmap = findBitmap(await readBitmaps(file, header), source, header);
+    return { granularityBits: bitmap.granularityBits, ranges: dirtyRanges(file, header, bitmap) };
+  }
+  const mount = await findMount(session, image, {}, { command: `bitmap --merge ${source}` });
+  if (!mount) return readQcow2(session, namedTarget(session, image), read);
+  await takeInstant([mount], { bitmaps: [source] });
+  const { file } = (await mount.open()).layer;
+  return read(file, (await readHeader(file)).header);
+}
+
+/** The mount reads no file for us, so it is told what the other image's bitmaps have noted. */
+async function sendSources(
+  session: Session,
+  mount: RunningMount,
+  image: string,
+  actions: BitmapAction[],
+): Promise<void> {
+  const size = alignUp((await mount.open()).layer.disk.size, SECTOR);
+  for (const source of new Set(actions.flatMap((action) => (action.kind === 'merge' ? action.source : [])))) {
+    const { granularityBits, ranges } = await bitmapElsewhere(session, image, source, size);
+    const batch: Range[] = [];
+    const send = (): Promise<void> =>
+      mount.call('addRanges', { source, granularityBits, ranges: batch.splice(0) });
+    for await (const range of ranges) if (batch.push(range) === RANGES_PER_CALL) await send();
+    await send();
+  }
 }
 
 /** Does the actions in order: all of them, or none. */
@@ -41,38 +67,27 @@ export function changeBitmap(
   actions: BitmapAction[],
   options: BitmapOptions = {},
 ): Promise<void> {
-  return editQcow2(image, options, async (draft: Rewrite, session) => {
-    const { file, header } = draft;
-    const { sourceFile = image } = options;
-    const elsewhere = !(await samePlace(
-      namedTarget(session, sourceFile).location,
-      namedTarget(session, image).location,
-    ));
-    let bitmaps = await readBitmaps(file, header);
-
-    async function changed(action: BitmapAction, bitmap: Bitmap): Promise<Bitmap> {
-      if (action.kind === 'enable') return { ...bitmap, flags: bitmap.flags | BITMAP_FLAG.auto };
-      if (action.kind === 'disable') return { ...bitmap, flags: bitmap.flags & ~BITMAP_FLAG.auto };
-      if (action.kind !== 'merge') return withRanges(draft, bitmap);
-      const added = elsewhere
-        ? await rangesElsewhere(session, sourceFile, action.source, header.size)
-        : dirtyRanges(file, header, findBitmap(bitmaps, action.source, header));
-      return withRanges(draft, bitmap, dirtyRanges(file, header, bitmap), added);
+  return withSession(options, async (session) => {
+    const { sourceFile = image, granularity } = options;
+    const elsewhere =
+      sourceFile !== image &&
+      !(await samePlace(namedTarget(session, sourceFile).location, namedTarget(session, image).location));
+    const words = actions.map((action) =>
+      action.kind === 'merge' ? `--merge ${action.source}` : `--${action.kind}`,
+    );
+    const mount = await findMount(session, image, options, { command: `bitmap ${words.join(' ')} ${name}` });
+    if (mount) {
+      if (elsewhere) await sendSources(session, mount, sourceFile, actions);
+      return mount.call('changeBitmap', { name, actions, granularity });
     }
-
-    for (const action of actions) {
-      if (action.kind === 'add') {
-        if (bitmaps.some((other) => other.name === name))
-          throw new VdmountError('EEXIST', `the bitmap ${printable(name)} exists already`);
-        bitmaps.push(await newBitmap(draft, name, options.granularity));
-      } else if (action.kind === 'remove') {
-        bitmaps = bitmaps.toSpliced(bitmaps.indexOf(findBitmap(bitmaps, name)), 1);
-      } else {
-        const bitmap = findBitmap(bitmaps, name, header);
-        bitmaps[bitmaps.indexOf(bitmap)] = await changed(action, bitmap);
-      }
-    }
-    await setBitmaps(draft, bitmaps);
-    if (actions.some(({ kind }) => kind !== 'merge')) draft.header = withBackupMark(draft.header, name);
+    await (
+      await openLocalQcow2(session, image, options)
+    ).edit(async (draft) => {
+      const { file, header } = draft;
+      const rangesElsewhere = async (source: string): Promise<AsyncIterable<Range>> =>
+        (await bitmapElsewhere(session, sourceFile, source, header.size)).ranges;
+      const change = { name, actions, granularity, ...(elsewhere && { rangesElsewhere }) };
+      await setBitmaps(draft, await applyBitmapChange(draft, await readBitmaps(file, header), change));
+    });
   });
 }

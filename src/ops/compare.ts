@@ -90,9 +90,14 @@ export function compare(
 ): Promise<Comparison> {
   const { strict, progress } = options;
   return withSession(options, async (session) => {
-    const first = chainOf(await openInput(session, firstName, options));
+    const first = chainOf(await openInput(session, firstName, options, { command: 'compare' }));
     const second = chainOf(
-      await openInput(session, secondName, { ...options, format: options.secondFormat, parent: undefined }),
+      await openInput(
+        session,
+        secondName,
+        { ...options, format: options.secondFormat, parent: undefined },
+        { command: 'compare' },
+      ),
     );
     const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
     const sizes = disks.map((disk) => disk.size);

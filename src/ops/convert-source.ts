@@ -1,25 +1,21 @@
-// The disk that `convert` and `measure` read: an image, or one of its snapshots.
+// The disk that `convert`, `compare` and `measure` read: an image or a running mount, or one of its snapshots.
 import { VdmountError } from '../disk/error.js';
 import { printable } from '../disk/text.js';
 import { readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
 import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
-import { findSnapshot, readSnapshots } from '../formats/qcow2/metadata/snapshots.js';
+import { findSnapshot, type Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import type { ImageOptions } from '../options/image.js';
 import type { OpenLayer } from '../stack/chain.js';
 import { openLayer, namedTarget } from '../stack/open/layer.js';
 import type { Session } from '../stack/session.js';
-import { readQcow2 } from './local-qcow2.js';
+import { findMount, takeInstant, type Purpose } from './mounts.js';
+import { snapshotsIn } from './snapshot.js';
 
 /** As qemu-img's -l has it: `either` is an id, or else a name. */
 export type SnapshotChoice = Partial<Record<'id' | 'name' | 'either', string>>;
 
 /** A word by which opening the image finds the chosen snapshot. Opening tries names before ids. */
-async function snapshotKey(
-  session: Session,
-  image: string,
-  { id, name, either }: SnapshotChoice,
-): Promise<string> {
-  const { snapshots } = await readQcow2(session, namedTarget(session, image), readSnapshots);
+function snapshotKey(snapshots: Snapshot[], { id, name, either }: SnapshotChoice): string {
   const chosen =
     either === undefined
       ? snapshots.find((other) => (id ?? other.id) === other.id && (name ?? other.name) === other.name)
@@ -33,13 +29,18 @@ async function snapshotKey(
   );
 }
 
+/** A mount is shown as it is at this instant, and with `bitmaps` so are those. */
 export async function openInput(
   session: Session,
   name: string,
-  { load, ...options }: ImageOptions & { load?: SnapshotChoice },
+  { load, bitmaps, ...options }: ImageOptions & { load?: SnapshotChoice; bitmaps?: boolean },
+  purpose: Purpose = { command: 'convert' },
 ): Promise<OpenLayer> {
-  const snapshot = load ? await snapshotKey(session, name, load) : options.snapshot;
-  return openLayer(session, namedTarget(session, name, { ...options, snapshot }));
+  const mount = await findMount(session, name, options, purpose);
+  const snapshot = load ? snapshotKey(await snapshotsIn(session, name, mount), load) : options.snapshot;
+  if (!mount) return openLayer(session, namedTarget(session, name, { ...options, snapshot }));
+  await takeInstant([mount], { snapshot, bitmaps: bitmaps ? 'all' : undefined });
+  return (await mount.open()).layer;
 }
 
 /** Nothing if the image is of a kind that cannot hold bitmaps. */

@@ -11,6 +11,7 @@ import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.j
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
 import { detailsOf, type Details } from './info-details.js';
 import { beside, namesOf, withoutSecrets } from './info-names.js';
+import { findMount } from './mounts.js';
 
 /** A file that holds an image, or a part of it. */
 export interface FileInfo {
@@ -104,10 +105,16 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
         descend(-1);
       }
     };
-    const chain = chainOf(await openLayer(session, namedTarget(session, name, { ...options, viaParent })));
-    descend(0);
+    const mounted = (await (await findMount(session, name, options))?.open())?.layer;
+    const chain = chainOf(
+      mounted ?? (await openLayer(session, namedTarget(session, name, { ...options, viaParent }))),
+    );
+    if (!mounted) descend(0);
+    else
+      for (const [index, { label, files }] of chain.entries())
+        for (const file of files?.keys() ?? [label]) owners.set(file, index);
 
-    const names = namesOf(name, chain);
+    const names = namesOf(mounted?.label ?? name, chain);
     const images: ImageInfo[] = [];
     for (const [index, layer] of chain.entries()) {
       if (layer === UNOPENED) break;

@@ -11,6 +11,7 @@ import { describe } from '../sources/location.js';
 import { namedTarget, type Target } from '../stack/open/layer.js';
 import { probeAt } from '../stack/open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
+import { refuseMountpoint } from './mounts.js';
 
 export interface LocalQcow2 {
   target: Target;
@@ -29,6 +30,7 @@ export async function identify(
   name: string,
   options: ImageOptions,
 ): Promise<{ target: Target; path: string; format: string }> {
+  await refuseMountpoint(name);
   const target = namedTarget(session, name, options);
   const { location } = target;
   if (location.kind !== 'file') {

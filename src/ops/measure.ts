@@ -39,7 +39,10 @@ export function measure(
 ): Promise<Measures> {
   if (format !== 'raw' && format !== 'qcow2') throw misuse(`measure knows raw and qcow2, not ${format}`);
   return withSession(options, async (session) => {
-    const layer = typeof source === 'string' ? await openInput(session, source, options) : undefined;
+    const layer =
+      typeof source === 'string'
+        ? await openInput(session, source, options, { command: 'measure' })
+        : undefined;
     const size = alignUp(layer?.disk.size ?? Number(source), SECTOR);
     if (format === 'raw') return { required: size, fullyAllocated: size };
 

@@ -25,6 +25,8 @@ export class Session implements SourceContext {
   readonly sources = new Map<string, { size: number; path?: string }>();
   /** How many names of parents have been followed. */
   followed = 0;
+  /** What made `guard` close the session, for the clean-ups. */
+  failure?: unknown;
   readonly #abort = new AbortController();
   readonly signal: AbortSignal = this.#abort.signal;
   readonly #cleanUps: (() => void | Promise<void>)[] = [];
@@ -76,6 +78,7 @@ export class Session implements SourceContext {
     try {
       return await open();
     } catch (error) {
+      this.failure = error;
       await this.close().catch(() => {});
       throw error;
     }

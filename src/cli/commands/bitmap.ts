@@ -1,6 +1,7 @@
 import { Option, type Command } from 'commander';
 import { misuse } from '../../disk/error.js';
-import { changeBitmap, type BitmapAction, type BitmapOptions } from '../../ops/bitmap.js';
+import type { BitmapAction } from '../../formats/qcow2/edit/bitmap-actions.js';
+import { changeBitmap, type BitmapOptions } from '../../ops/bitmap.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 
@@ -25,7 +26,7 @@ export function command(): Command {
     .option('-g, --granularity <size>', 'bytes of the disk to a bit, for --add', parseSize)
     .option('-b, --source-file <file>', 'the qcow2 that holds the source of --merge')
     .addOption(new Option('-F, --source-format <format>').choices(['qcow2']).hideHelp())
-    .argument('<image>')
+    .argument('<image>', 'a qcow2, or the mountpoint of a running mount')
     .argument('<bitmap>')
     .action((image: string, name: string, flags: ImageFlags & BitmapOptions) => {
       const has = (kind: string): boolean => actions.some((action) => action.kind === kind);

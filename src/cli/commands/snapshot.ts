@@ -1,22 +1,15 @@
 import { Option, type Command } from 'commander';
-import { applySnapshot, createSnapshot, deleteSnapshot } from '../../formats/qcow2/edit/changes.js';
-import { readSnapshots } from '../../formats/qcow2/metadata/snapshots.js';
-import { editQcow2, readQcow2 } from '../../ops/local-qcow2.js';
-import { namedTarget } from '../../stack/open/layer.js';
-import { withSession } from '../../stack/session.js';
+import { changeSnapshot, listSnapshots, type SnapshotEdit } from '../../ops/snapshot.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { snapshotTable } from '../snapshot-table.js';
 
-const EDITS = { create: createSnapshot, apply: applySnapshot, delete: deleteSnapshot };
-type Edit = keyof typeof EDITS;
+const EDITS: SnapshotEdit[] = ['create', 'apply', 'delete'];
 
-function action(image: string, flags: ImageFlags & Partial<Record<Edit, string>>): Promise<void> {
-  const edit = (Object.keys(EDITS) as Edit[]).find((key) => flags[key] !== undefined);
+function action(image: string, flags: ImageFlags & Partial<Record<SnapshotEdit, string>>): Promise<void> {
+  const edit = EDITS.find((key) => flags[key] !== undefined);
   return runJob('Snapshot', flags, async (options) => {
-    if (edit) return editQcow2(image, options, (draft) => EDITS[edit](draft, flags[edit]!));
-    const { snapshots } = await withSession(options, (session) =>
-      readQcow2(session, namedTarget(session, image), readSnapshots),
-    );
+    if (edit) return changeSnapshot(image, edit, flags[edit]!, options);
+    const snapshots = await listSnapshots(image, options);
     if (snapshots.length > 0) say(flags, snapshotTable(snapshots));
   });
 }
@@ -38,5 +31,5 @@ export function command(): Command {
       option.conflicts(actions.filter((other) => other !== option).map((other) => other.name())),
     );
   }
-  return snapshot.argument('<image>').action(action);
+  return snapshot.argument('<image>', 'a qcow2, or the mountpoint of a running mount').action(action);
 }

@@ -4,6 +4,7 @@ import { VdmountError } from '../../disk/error.js';
 import type { Counters } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
 import { formatSize } from '../../disk/units.js';
+import type { JobReport } from '../../mount/jobs/protocol.js';
 import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
 import { mountStatus, type Status } from '../../mount/control/status.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
@@ -21,6 +22,11 @@ const NOTES: Partial<Record<Status['state'], string>> = {
 interface Earlier {
   all: Status[];
   seconds: number;
+}
+
+function describeJob({ command, targets = [], pid, since, bytesRead }: JobReport): string {
+  const into = targets.length > 0 ? ` into ${targets.join(', ')}` : '';
+  return `${command}${into} (process ${pid}, since ${since}, ${formatSize(bytesRead)} read)`;
 }
 
 function describe(status: Status, earlier?: Earlier): string {
@@ -42,6 +48,7 @@ function describe(status: Status, earlier?: Earlier): string {
       depth === 0 ? 'chain' : '',
       `${location} (${format}, ${formatSize(size)})`,
     ]),
+    ...(status.jobs ?? []).map((job) => ['job', describeJob(job)]),
     ['read', bytes('bytesRead')],
     ['written', bytes('bytesWritten')],
     ['fetched', bytes('bytesFetched')],

@@ -3,6 +3,7 @@ import { constants } from 'node:os';
 import { Command, Option } from 'commander';
 import { VdmountError } from '../../disk/error.js';
 import type { JobOptions } from '../../ops/job.js';
+import { withMountAdvice } from '../../ops/mounts.js';
 import { SHARING_OPTIONS } from '../../options/image.js';
 import { withProgress } from '../progress.js';
 import { flagOf } from './flags.js';
@@ -71,6 +72,8 @@ export async function runJob<F extends ImageFlags, T>(
     // An interrupt that came too late to stop anything is no failure.
     if (controller.signal.aborted) process.exitCode = undefined;
     return result;
+  } catch (error) {
+    throw await withMountAdvice(error);
   } finally {
     forget();
   }

@@ -1,5 +1,6 @@
 // Each serving process listens on a unix socket in a folder that only its owner can enter.
-// A client sends one line of JSON and gets one back. client.ts is the other end.
+// A client sends one line of JSON and gets one back. client.ts is the other end. After the command `job` the
+// connection stays open: see ../jobs/protocol.ts.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { lstatSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
@@ -8,6 +9,7 @@ import { join } from 'node:path';
 import { VdmountError } from '../../disk/error.js';
 import type { Counters } from '../../disk/report.js';
 import { KiB } from '../../disk/units.js';
+import type { JobReport } from '../jobs/protocol.js';
 import type { MountFacts } from '../process/live-mount.js';
 
 /** Mounts outlive upgrades. Adding a field or a command keeps the version; changing one does not. */
@@ -26,6 +28,8 @@ export interface Report extends Partial<MountFacts> {
   /** The same for two mounts that were asked for alike. */
   digest?: string;
   counters?: Counters;
+  /** Absent until the mount is served, and if its vdmount is too old to do jobs. */
+  jobs?: JobReport[];
 }
 
 /** How a mount ended. */
@@ -42,7 +46,10 @@ export interface Answers {
 }
 
 export type Command = keyof Answers;
-type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> };
+type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> } & {
+  /** Takes the connection over, and answers on it. */
+  job(socket: Socket): void;
+};
 
 /** They depend on the user alone, so that root, a unit and a shell all look in the same places. */
 function foldersOf(uid: number): string[] {
@@ -91,10 +98,15 @@ export function socketsFor(mountpoint: string | undefined, uids: number[]): stri
     );
 }
 
-async function answer(line: string, handlers: Handlers): Promise<object> {
-  const { version, command } = JSON.parse(line) as { version: number; command: Command };
-  const known = version === PROTOCOL && Object.hasOwn(handlers, command);
-  return { version: PROTOCOL, answer: known ? await handlers[command]() : undefined };
+export function answerLine(answer: unknown): string {
+  return `${JSON.stringify({ version: PROTOCOL, answer })}\n`;
+}
+
+async function answer(socket: Socket, line: string, handlers: Handlers): Promise<void> {
+  const { version, command } = JSON.parse(line) as { version: number; command: Command | 'job' };
+  if (version !== PROTOCOL || !Object.hasOwn(handlers, command)) socket.end(answerLine(undefined));
+  else if (command === 'job') handlers.job(socket);
+  else socket.end(answerLine(await handlers[command]()));
 }
 
 function serveConnection(socket: Socket, handlers: Handlers): void {
@@ -104,12 +116,7 @@ function serveConnection(socket: Socket, handlers: Handlers): void {
     if (text.includes('\n')) return;
     text += part;
     if (text.length > LONGEST_REQUEST) socket.destroy();
-    else if (text.includes('\n')) {
-      answer(text, handlers).then(
-        (reply) => socket.end(`${JSON.stringify(reply)}\n`),
-        () => socket.destroy(),
-      );
-    }
+    else if (text.includes('\n')) answer(socket, text, handlers).catch(() => socket.destroy());
   });
 }
 

@@ -7,6 +7,7 @@ import { Session, type OpenOptions } from '../../stack/session.js';
 import { openMountedDisk } from '../contents/disk.js';
 import { filesOf } from '../contents/files.js';
 import { warnOfMisleadingName } from '../contents/name.js';
+import { Jobs } from '../jobs/jobs.js';
 import { checkOptions, takesWrites, type MountRequest } from '../request/options.js';
 import { mountState } from '../contents/identity.js';
 
@@ -28,6 +29,7 @@ export interface LiveMount {
   readonly facts: MountFacts;
   readonly counters: Counters;
   readonly fuse: FuseMount;
+  readonly jobs: Jobs;
   /** Settles once the mount is gone, and all is flushed and closed. Rejects if that failed. */
   readonly closed: Promise<void>;
   /** Fails whatever waits for a server, now and from now on. */
@@ -53,12 +55,15 @@ export async function startMount(
   const session = new Session({ ...options, log, askKey, signal: cancel });
   const { counters } = session;
 
-  async function start(): Promise<{ fuse: FuseMount; facts: MountFacts }> {
+  async function start(): Promise<Pick<LiveMount, 'fuse' | 'facts' | 'jobs'>> {
     await checkMountable({ mountpoint, transport, mountOptions });
     const disk = await openMountedDisk(session, request);
     const state = mountState(disk.layer, request, log);
     warnOfMisleadingName(options, log);
-    const { entries, scratch } = await filesOf(disk, state, options, log);
+    const { uuid } = state;
+    const jobs = new Jobs({ session, layer: disk.layer, uuid, ephemeral: options.ephemeral ?? false });
+    const layer = { ...disk.layer, disk: jobs.guest ?? disk.layer.disk };
+    const { entries, scratch } = await filesOf({ ...disk, layer }, state, options, log);
     cancel?.throwIfAborted();
     audit?.open(session);
     const writable = takesWrites(options);
@@ -74,7 +79,6 @@ export async function startMount(
       log,
       counters,
     });
-    const { uuid } = state;
     try {
       cancel?.throwIfAborted();
       await state.save();
@@ -99,13 +103,15 @@ export async function startMount(
     );
     return {
       fuse,
+      jobs,
       facts: { mountpoint, pid: process.pid, view, transport: fuse.transport, uuid, writable, files, chain },
     };
   }
 
-  async function finish(fuse: FuseMount): Promise<void> {
+  async function finish(fuse: FuseMount, jobs: Jobs): Promise<void> {
     await fuse.detached;
     session.stopWaiting();
+    await jobs.close();
     await fuse.drained;
     const failure = await session.close().catch(explain);
     log.debug({ ...counters }, `read ${counters.bytesRead} bytes and wrote ${counters.bytesWritten}`);
@@ -114,10 +120,17 @@ export async function startMount(
     if (failure) throw failure;
   }
 
-  const { fuse, facts } = await session.guard(start).catch((error: unknown) => {
+  const { fuse, facts, jobs } = await session.guard(start).catch((error: unknown) => {
     audit?.refused(session, error);
     audit?.close();
     throw error;
   });
-  return { facts, counters, fuse, closed: finish(fuse), stopWaiting: () => session.stopWaiting() };
+  return {
+    facts,
+    counters,
+    fuse,
+    jobs,
+    closed: finish(fuse, jobs),
+    stopWaiting: () => session.stopWaiting(),
+  };
 }

@@ -1,6 +1,7 @@
 // What `vdmount bitmap` does to a list of bitmaps, whether or not the image is mounted.
 import { VdmountError } from '../../../disk/error.js';
 import { printable } from '../../../disk/text.js';
+import { withBackupMark } from '../metadata/backup-marks.js';
 import { dirtyRanges, findBitmap, type Bitmap } from '../metadata/bitmaps.js';
 import { BITMAP_FLAG } from '../layout.js';
 import { newBitmap, withRanges, type Ranges } from './bitmaps.js';
@@ -48,5 +49,6 @@ export async function applyBitmapChange(
       bitmaps = bitmaps.with(bitmaps.indexOf(bitmap), await changed(action, bitmap));
     }
   }
+  if (actions.some(({ kind }) => kind !== 'merge')) draft.header = withBackupMark(draft.header, name);
   return bitmaps;
 }

@@ -6,7 +6,7 @@ import type { Marks } from '../../../disk/marks.js';
 import { alignUp } from '../../../disk/units.js';
 import { setBitmaps, withMarks } from '../edit/bitmaps.js';
 import type { Draft } from '../edit/draft.js';
-import type { Bitmap } from '../metadata/bitmaps.js';
+import { bitmapDirectory, type Bitmap } from '../metadata/bitmaps.js';
 import { encodeHeader, type Header } from '../metadata/header.js';
 import { readSnapshots } from '../metadata/snapshots.js';
 
@@ -37,7 +37,7 @@ export async function catalogOf(
   };
   const shown: Bitmap[] = [];
   for (const { bitmap, bits } of bitmaps) shown.push(bits ? await withMarks(draft, bitmap, bits) : bitmap);
-  if (shown.length > 0) await setBitmaps(draft, shown);
+  if (bitmapDirectory(header)) await setBitmaps(draft, shown);
   kept.set(0, Buffer.concat([encodeHeader(draft.header)], clusterSize));
 
   return {

@@ -117,13 +117,22 @@ export class LiveEditor {
     });
   }
 
-  /** The file with its header, snapshots and bitmaps as they are now, but the claimed bitmaps as they were when split. */
-  catalog(claims: BitmapClaim[] = []): Promise<Disk> {
+  /**
+   * The file with its header, snapshots and bitmaps as they are now. With `claims` it has, of the sound bitmaps, only
+   * those, with the bits that they had when they were split.
+   */
+  catalog(claims?: BitmapClaim[]): Promise<Disk> {
     return this.#mutex.runExclusive(async () => {
-      const bitsOf = ({ name }: Bitmap): Marks | undefined =>
-        claims.find((claim) => claim.name === name)?.before;
-      const bitmaps = (await this.#bitmaps()).map((bitmap) => ({ bitmap, bits: bitsOf(bitmap) }));
-      return catalogOf(this.file, this.writer.store.header, bitmaps);
+      const bitmaps = (await this.#bitmaps()).map((bitmap) => ({
+        bitmap,
+        bits: claims?.find(({ name }) => name === bitmap.name)?.before,
+      }));
+      const { header } = this.writer.store;
+      return catalogOf(
+        this.file,
+        header,
+        bitmaps.filter(({ bitmap, bits }) => !claims || bits || flawOf(bitmap, header)),
+      );
     });
   }
 
