@@ -6,6 +6,8 @@ import { openWritable } from '../../src/stack/open/writable.js';
 import { Session } from '../../src/stack/session.js';
 import { noise, random } from '../support/data.js';
 
+const PAGE = 4096;
+
 /** A qcow2 as a mount holds it. */
 export async function openLive(path, { writeback = false } = {}) {
   const session = new Session({});
@@ -62,13 +64,27 @@ export function applied(initial, changes) {
   return bytes;
 }
 
-/** Whether `actual` is the disk after the first so many changes, with all of `acknowledged` among them. */
+/**
+ * Whether `actual` is the disk after the first so many changes, with all of `acknowledged` among them. The kernel
+ * splits a write, so through a mount the last may be there only up to a page boundary.
+ */
 export function isOneInstant(actual, initial, changes, acknowledged) {
   const least = changes.findLastIndex((change) => acknowledged.has(change)) + 1;
   const bytes = applied(initial, changes.slice(0, least));
-  for (const { offset, data } of changes.slice(least)) {
+  let differs = 0;
+  function isEqual() {
+    if (bytes[differs] !== actual[differs]) return false;
     if (bytes.equals(actual)) return true;
-    data.copy(bytes, offset);
+    for (differs = 0; bytes.compare(actual, differs, differs + PAGE, differs, differs + PAGE) === 0;)
+      differs += PAGE;
+    while (bytes[differs] === actual[differs]) differs++;
+    return false;
   }
-  return bytes.equals(actual);
+  for (const { offset, data } of changes.slice(least)) {
+    for (let done = 0; done < data.length;) {
+      if (isEqual()) return true;
+      done += data.copy(bytes, offset + done, done, done + PAGE - ((offset + done) % PAGE));
+    }
+  }
+  return isEqual();
 }

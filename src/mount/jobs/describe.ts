@@ -25,8 +25,9 @@ export function describe(
     state: disk instanceof Qcow2Writer ? stateOf(disk.store.header) : layer.state,
   };
   const sources = new Map(session.sources);
-  if (ephemeral) top.backing = { name: parent!.label, format: parent!.format };
-  else if (location.kind === 'file') sources.set(label, { size: file.size, path: location.path });
+  // Neither a temporary overlay nor an xmount cache records its base.
+  if (parent && (ephemeral || !top.backing)) top.backing = { name: parent.label, format: parent.format };
+  if (!ephemeral && location.kind === 'file') sources.set(label, { size: file.size, path: location.path });
   return {
     chain: chainOf(top).map(factsOf),
     sources: [...sources],
