@@ -128,6 +128,14 @@ test('a lost first sector costs no chunk, and a lost first page only the chunks 
   expect((await salvaged(paths[0])).gaps.at(-1)[1]).toBeLessThan(firsts[2] + 3);
 });
 
+test('chunks are not counted back from a segment that only seems to be the last', async () => {
+  const { paths, firsts } = await wholeSet();
+  paths.slice(2).forEach((path) => rmSync(path));
+  wipe(paths[1], 0, 4096);
+  writeFileSync(paths[1], Buffer.alloc(512), { flag: 'a' });
+  expect((await salvaged(paths[0])).gaps).toEqual([[firsts[1], ALL]]);
+});
+
 test('an only segment that has lost its first sector and its end', async () => {
   const [path] = await acquire(scratch(), 'disk', DISK, '-S', '30MiB');
   wipe(path, 0, 512);

@@ -16,7 +16,7 @@ const MOST_NOTES = 1000;
 const MOST_NOTES_SHOWN = 10;
 
 function partsOf({ version, members }: SegmentSet, geometry: Geometry, note: Note): Part[] {
-  return members.map((member): Part => {
+  const parts = members.map((member): Part => {
     if (typeof member === 'string') {
       return {
         search: async () => ({ tables: [], broken: member }),
@@ -28,6 +28,13 @@ function partsOf({ version, members }: SegmentSet, geometry: Geometry, note: Not
       report: (broken) => (member.note(broken), `its chunk table is lost: ${member.name}: ${broken}`),
     };
   });
+  // Chunks may be counted back only from an end that is known to be the set's.
+  const last = members.at(-1)!;
+  if (typeof last !== 'string' && !last.ending) {
+    const broken = `the end of ${last.name} is lost`;
+    parts.push({ search: async () => ({ tables: [], broken }), report: () => broken });
+  }
+  return parts;
 }
 
 /** A stream's size is recorded at its end. If that never came, the disk is as long as the chunks that can be placed. */
@@ -41,7 +48,7 @@ async function directoryOf(
   if (recorded.size > 0) {
     // Too few chunks may also mean a segment from another set, unless an identifier rules that out.
     const isOneSet =
-      parts.length === 1 ||
+      set.members.length === 1 ||
       set.members.every((member) => typeof member !== 'string' && member.identity['set identifier']);
     return { directory: new Directory(parts, recorded.chunks, salvaging && isOneSet), geometry: recorded };
   }

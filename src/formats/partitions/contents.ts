@@ -77,7 +77,8 @@ function heldBy(volume: Disk): Promise<Held> {
 }
 
 function truncationOf(size: number, table?: Contents['table'], volume?: Volume): string | undefined {
-  const [what, needed = 0] = table
+  const isCut = table && table.size > size;
+  const [what, needed = 0] = isCut
     ? ['partition table', table.size]
     : [`${volume?.name} volume`, volume?.size];
   if (needed <= size) return undefined;
