@@ -5,6 +5,7 @@ import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import { formatNamed } from '../formats/table.js';
 import type { ChainInfo, FileInfo, ImageInfo } from '../ops/info.js';
+import { geometryFacts } from '../stack/geometry.js';
 import { contentsJson, contentsLines } from './contents-text.js';
 import { snapshotTable, stateSizeOf } from './snapshot-table.js';
 
@@ -71,6 +72,7 @@ function described(image: ImageInfo): string {
     pairs.flatMap(([key, value]) =>
       value === undefined ? [] : printable(`${indent}${key}: ${String(value)}`),
     );
+  const geometry = image.geometry ? geometryFacts(image.geometry, size) : [];
   const moved = backing?.name === parentName ? '' : ` (actual path: ${parentName})`;
   const settings = Object.entries(image.format === 'qcow2' ? specific : {})
     .filter(([key]) => key !== 'bitmaps')
@@ -92,6 +94,7 @@ function described(image: ImageInfo): string {
       ['virtual size', `${formatSize(size)} (${size} bytes)`],
       ['disk size', diskSize === undefined ? 'unavailable' : formatSize(diskSize)],
       ['cluster_size', image.blockSize],
+      ...geometry.map(([key, value]): [string, string] => [key.replace('Geometry', 'geometry'), value]),
       ['cleanly shut down', image.dirty ? 'no' : undefined],
       ['backing file', backing && backing.name + moved],
       ['backing file format', backing?.format],

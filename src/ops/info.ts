@@ -6,6 +6,7 @@ import { explain, isMisuse, type VdmountError } from '../disk/error.js';
 import { SECTOR } from '../disk/units.js';
 import type { Image, Layer } from '../formats/format.js';
 import { readContents, type Contents } from '../formats/partitions/contents.js';
+import { findGeometry, type FoundGeometry } from '../stack/geometry.js';
 import { chainOf } from '../stack/chain.js';
 import { openLayer, namedTarget, type ChainOptions } from '../stack/open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../stack/session.js';
@@ -35,6 +36,8 @@ export interface ImageInfo extends Details, Pick<Image, 'variant' | 'blockSize' 
   parentName?: string;
   /** What the guest's disk holds. Only for the top image, and only if its whole chain was opened. */
   contents?: Contents;
+  /** Of the top image, if its whole chain could be opened. */
+  geometry?: FoundGeometry;
 }
 
 export interface ChainInfo {
@@ -133,7 +136,10 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
         })),
       });
     }
-    if (!chain.some((layer) => layer === UNOPENED)) images[0]!.contents = await readContents(chain[0]!);
+    if (!chain.some((layer) => layer === UNOPENED)) {
+      images[0]!.contents = await readContents(chain[0]!);
+      images[0]!.geometry = await findGeometry(chain[0]!.disk, chain, session.log);
+    }
     session.signal.throwIfAborted();
     return { images, failure };
   });
