@@ -20,6 +20,8 @@ export interface InnerFile extends Pick<Image, 'facts'> {
   file: Disk;
   /** `disk.img` for `disk.img.xz`. */
   name: string;
+  /** `.xz` for that. Its siblings may have it too, and then come out of the same kind of wrapper. */
+  suffix?: string;
 }
 
 /** Several files. The disk among them is chosen for the wrapper, and can name only the others. */

@@ -8,7 +8,7 @@ import { vdmount, vdmountOk } from '../ops/in-process.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
-import { qemuImg } from '../support/run.js';
+import { qemuImg, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { flipped, pack, quickDisk, seekableZstd } from './packers.js';
 
@@ -93,13 +93,31 @@ test('what comes out is recognised again, in every command', async () => {
   await expectImage(at('d.qcow2.xz'), readFileSync(at('d.qcow2.xz')), { format: 'raw' });
 });
 
+test('the files of an image may be compressed one by one', async () => {
+  const at = scratch();
+  const bytes = SMALL.subarray(0, 512 * KiB);
+  await qemuImg(
+    'convert',
+    '-O',
+    'vmdk',
+    '-o',
+    'subformat=monolithicFlat',
+    put(at('d.raw'), bytes),
+    at('d.vmdk'),
+  );
+  await run('sh', ['-c', 'split -d -a 3 -b 200k d.raw part. && gzip -1 *'], { cwd: at() });
+  for (const name of ['d.vmdk.gz', 'part.000.gz']) await expectImage(at(name), bytes);
+  put(at('d-flat.vmdk.gz'), 'no gzip');
+  await expect(openImage(at('d.vmdk.gz'))).rejects.toThrow(/d-flat\.vmdk\.gz beside .*does not unpack/);
+});
+
 test('bytes after a gzip stream are spoken of each time', async () => {
   const path = put(
     scratch()('d.img.gz'),
     Buffer.concat([gzipSync(SMALL), Buffer.from('# fake certificate')]),
   );
   for (let time = 0; time < 2; time++)
-    expect((await vdmount(['map', '--output=json', path])).stderr).toContain(
+    expect((await vdmount(['info', path])).stderr).toContain(
       'the 18 bytes after the end of its compressed data',
     );
   await expectImage(path, SMALL);

@@ -1,4 +1,4 @@
-// If this way of decoding failed, zlib would take over unnoticed, at half the speed.
+// If this way of decoding failed, zlib would take over unnoticed.
 import { deflateRawSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { ShimDecoder } from '../../src/disk/compression/shim-decoder.js';

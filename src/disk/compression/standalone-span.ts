@@ -1,4 +1,4 @@
-// libdeflate decodes twice as fast as zlib, but only whole streams. So a span between two checkpoints is made into
+// libdeflate decodes a third faster than Node's zlib, but only whole streams. So a span between two checkpoints is made into
 // one: its window as a stored block, empty blocks up to the bit at which it starts, the span, and an empty last block.
 import { METHOD, nativeCodec } from '../../native/codec.js';
 import { withBuffer } from '../buffers.js';

@@ -8,7 +8,9 @@ import type { InnerFile, WrapperOpener } from '../wrapper.js';
 import { innerName, type Compressor } from './probe.js';
 
 export function innerFile({ name }: WrapperOpener, kind: Compressor, file: Disk, how?: string): InnerFile {
-  return { file, name: innerName(kind, name), facts: [['Compression', how ? `${kind}, ${how}` : kind]] };
+  const inner = innerName(kind, name);
+  const suffix = name.startsWith(inner) ? name.slice(inner.length) : undefined;
+  return { file, name: inner, suffix, facts: [['Compression', how ? `${kind}, ${how}` : kind]] };
 }
 
 /** Nothing if the blocks are too few or too large for that to pay. */

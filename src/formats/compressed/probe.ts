@@ -19,6 +19,11 @@ export function innerName(kind: Compressor, name: string): string {
   return known ? stem + known[1] : name;
 }
 
+/** Whether `kind` is a compressor, and `name` ends as its files do. */
+export function isNamedAs(kind: string, name: string): boolean {
+  return Object.hasOwn(SUFFIXES, kind) && innerName(kind as Compressor, name) !== name;
+}
+
 /**
  * The magic numbers are so short that boot code might start with them. So a file needs its kind's suffix too,
  * or else a usual header and no boot sector's signature.
@@ -27,9 +32,7 @@ function probeOf(kind: Compressor, magic: RegExp, header: RegExp): Probe {
   return ({ head, name }) => {
     const start = head.toString('hex', 0, 16);
     if (!magic.test(start)) return false;
-    return (
-      innerName(kind, name) !== name || (header.test(start) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT))
-    );
+    return isNamedAs(kind, name) || (header.test(start) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT));
   };
 }
 

@@ -2,6 +2,7 @@
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { printable } from '../../disk/text.js';
+import { isNamedAs } from '../compressed/probe.js';
 import type { Sample } from '../format.js';
 import { sampleOf } from '../sample.js';
 import { countersAt, countingsFrom, previous } from '../split/counting.js';
@@ -96,6 +97,8 @@ async function joins(candidate: Candidate, naming: PartName, signed?: string): P
   }
   // The segments of EWF and DMG, and numbered snapshots, each bear the signature.
   if (signed && signed === next.signed && !wrapperNamed(signed)) return false;
+  // Parts that were compressed one by one, like disk.001.gz, are joined once they are decompressed.
+  if (signed && signed === next.signed && isNamedAs(signed, candidate.name)) return false;
   const first = await lookAt(candidate.file, candidate.name);
   const apart = standApart(first, next);
   if (apart && likelihood !== 'certain') return false;

@@ -3,9 +3,11 @@
 //     location -> joined parts -> decompressed -> archive member -> format
 //
 // The disk that a format yields is never probed, because a guest can write any header.
+import { posix } from 'node:path';
 import { readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { explain, unsupported } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
 import type { FormatOptions } from '../../formats/format.js';
 import { recognise } from '../../formats/recognise/index.js';
 import { wrapperNamed, type WrapperEntry } from '../../formats/table.js';
@@ -14,6 +16,7 @@ import { spell, type Location } from '../../sources/location.js';
 import { unsigned } from '../../sources/remote/identity.js';
 import type { OpenLayer } from '../chain.js';
 import type { Session } from '../session.js';
+import { compressedSiblings } from './compressed-siblings.js';
 import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
 import type { Around, Found } from './found.js';
 import { stampOf } from './parts.js';
@@ -82,9 +85,25 @@ async function unwrap(
     ]);
     return chooseMember(new OpenArchive(session, inside.members, next), around, options);
   }
+  /** A sibling with this file's suffix, out of the same kind of wrapper. */
+  async function decompress(file: Disk, path: string): Promise<Disk> {
+    const stamp = member ? '' : stampOf(file);
+    const other = {
+      ...found,
+      around: { ...around, file, name: posix.basename(path), label: `${printable(path)} beside ${label}` },
+      identity:
+        found.identity && stamp !== undefined ? JSON.stringify([found.identity, path, stamp]) : undefined,
+      outerSize: member ? outerSize : file.size,
+    };
+    const opening = unwrap(session, other, entry, { options, given });
+    return (
+      await opening.catch((error: unknown) => Promise.reject(explain(error, { image: other.around.label })))
+    ).around.file;
+  }
+  const neighbours = inside.suffix ? compressedSiblings(around, inside.suffix, decompress) : {};
   return {
     ...next,
-    around: { ...around, file: session.own(inside.file), name: inside.name },
+    around: { ...around, ...neighbours, file: session.own(inside.file), name: inside.name },
     // A mount of `disk.raw.001` shows `disk.raw.dd`, as xmount's does. One of an archive is named after that.
     shownName: entry.name === 'split' || member ? found.shownName : inside.name,
   };

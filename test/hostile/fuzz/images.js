@@ -37,9 +37,9 @@ export function openerFor(input, name, depth = 0) {
     glance: (path, look) => sibling(path).then(look, () => undefined),
     peek: async (path, length, side) =>
       files[find(path)]?.subarray(...(side === 'end' ? [-length] : [0, length])),
-    async parent({ names, format, mismatch, described }) {
+    async parent({ names, search, format, mismatch, described }) {
       checkText(described ?? '');
-      const found = names.map(find).find(Boolean);
+      const found = names.map(find).find(Boolean) ?? (search && find(await search()));
       if (!found || depth === MOST_DEPTH) throw missing('its parent');
       const parent = await openLayer(input, found, format, depth + 1);
       const why = mismatch?.(parent);
@@ -51,7 +51,12 @@ export function openerFor(input, name, depth = 0) {
 
 async function openLayer(input, name, format, depth) {
   const outer = openerFor(input, name, depth);
-  const session = { options: {}, log, own: (disk) => (input.opened.push(disk), disk) };
+  const session = {
+    options: {},
+    log,
+    signal: new AbortController().signal,
+    own: (disk) => (input.opened.push(disk), disk),
+  };
   const start = { around: outer, wrappers: [], facts: [], shownName: name };
   const { found, format: inner } = await peel(session, start, { format, options: outer.options });
   const entry = formatNamed(inner);

@@ -1,5 +1,6 @@
+import { compressed } from './compressed-seeds.js';
 import * as images from './image-seeds.js';
 import { others } from './other-seeds.js';
 
 /** Each makes the seeds of one group. */
-export const GROUPS = Object.entries({ ...images, others });
+export const GROUPS = Object.entries({ ...images, compressed, others });

@@ -1,0 +1,30 @@
+// Compressed files. Each has checksums over all its data, so no change may pass for other data.
+import { KiB } from '../../../src/disk/units.js';
+import { pack, quickDisk, seekableZstd } from '../../compression/packers.js';
+
+const DISK = Buffer.concat([quickDisk(32 * KiB), Buffer.alloc(32 * KiB)]);
+
+export async function compressed() {
+  const seed = (name, share, top, bytes) => ({
+    ...{ name, share, top, target: 'image', checksummed: true },
+    files: { [top]: bytes },
+  });
+  return [
+    seed('xz with blocks', 12, 'd.xz', pack('xz -0 --block-size=16k; head -c 8 /dev/zero', DISK)),
+    seed('xz of one block', 3, 'd.xz', pack('xz -0', DISK)),
+    seed('seekable zstd', 5, 'd.zst', seekableZstd(DISK, 8 * KiB)),
+    // Damage to the table takes the checksums with it.
+    {
+      ...seed(
+        'zstd with checksums in its table',
+        5,
+        'd.zst',
+        seekableZstd(DISK, 8 * KiB, { checksums: 'table' }),
+      ),
+      checksummed: false,
+    },
+    seed('zstd', 3, 'd.zst', pack('zstd', DISK)),
+    seed('gzip', 5, 'd.gz', pack('gzip', DISK)),
+    seed('bzip2', 2, 'd.bz2', pack('bzip2 -1', DISK)),
+  ];
+}
