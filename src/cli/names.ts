@@ -12,6 +12,7 @@ export const LOADERS: Record<string, () => Promise<CommandModule>> = {
   mount: () => import('./commands/mount.js'),
   unmount: () => import('./commands/unmount.js'),
   status: () => import('./commands/status.js'),
+  fetch: () => import('./commands/fetch.js'),
   verify: () => import('./commands/verify.js'),
   create: () => import('./commands/create.js'),
   info: () => import('./commands/info.js'),

@@ -21,4 +21,12 @@ export const CACHE_OPTIONS = {
   prefetch: { type: LOCATION, value: 'file|url', help: 'fetch what a profile noted, ahead of the reader' },
 } satisfies OptionTable;
 
+export const FILL_OPTIONS = {
+  fill: {
+    type: SWITCH,
+    help: 'fetch the whole image into --remote-cache, whenever the mount leaves the server alone',
+  },
+} satisfies OptionTable;
+
+export type FillOptions = ValuesOf<typeof FILL_OPTIONS>;
 export type CacheOptions = ValuesOf<typeof CACHE_OPTIONS>;

@@ -1,5 +1,5 @@
 // Which options each use takes. An option that is added to one of these groups needs no other line.
-import { CACHE_OPTIONS } from './cache.js';
+import { CACHE_OPTIONS, FILL_OPTIONS } from './cache.js';
 import type { OptionTable } from './declare.js';
 import { ACCESS_OPTIONS, IMAGE_OPTIONS, READING_OPTIONS, SHARING_OPTIONS } from './image.js';
 import { AUDIT_OPTIONS, CONFIG_OPTIONS, FUSE_OPTIONS, LOG_OPTIONS, WRITE_OPTIONS } from './mount.js';
@@ -23,6 +23,7 @@ export const MOUNT_SECTIONS: Sections = {
     ...VIEW_OPTIONS,
     ...WRITE_OPTIONS,
     ...READING_OPTIONS,
+    ...FILL_OPTIONS,
     ...AUDIT_OPTIONS,
     ...CONFIG_OPTIONS,
     ...FUSE_OPTIONS,

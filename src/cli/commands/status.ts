@@ -29,6 +29,10 @@ function describeJob({ command, targets = [], pid, since, bytesRead }: JobReport
   return `${command}${into} (process ${pid}, since ${since}, ${formatSize(bytesRead)} read)`;
 }
 
+function shareText({ bytes, total }: NonNullable<Status['local']>): string {
+  return `${formatSize(bytes)} of ${formatSize(total)} (${total > 0 ? Math.floor((100 * bytes) / total) : 100}%)`;
+}
+
 function describe(status: Status, earlier?: Earlier): string {
   const { state, pid, counters, chain = [] } = status;
   const before = earlier?.all.find((other) => other.pid === pid)?.counters;
@@ -52,6 +56,7 @@ function describe(status: Status, earlier?: Earlier): string {
     ['read', bytes('bytesRead')],
     ['written', bytes('bytesWritten')],
     ['fetched', bytes('bytesFetched')],
+    ['local', status.local && shareText(status.local)],
     ['cache hits', counters?.cacheHits],
     ['retries', counters?.retries],
     ['errors', counters?.errors],

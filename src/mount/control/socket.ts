@@ -10,6 +10,7 @@ import { VdmountError } from '../../disk/error.js';
 import type { Counters } from '../../disk/report.js';
 import { KiB } from '../../disk/units.js';
 import type { JobReport } from '../jobs/protocol.js';
+import type { LocalShare } from '../../sources/remote/fill.js';
 import type { MountFacts } from '../process/live-mount.js';
 
 /** Mounts outlive upgrades. Adding a field or a command keeps the version; changing one does not. */
@@ -28,6 +29,8 @@ export interface Report extends Partial<MountFacts> {
   /** The same for two mounts that were asked for alike. */
   digest?: string;
   counters?: Counters;
+  /** How much of the image's remote files is in the cache. */
+  local?: LocalShare;
   /** Absent until the mount is served, and if its vdmount is too old to do jobs. */
   jobs?: JobReport[];
 }

@@ -2,6 +2,7 @@
 import { explain } from '../../disk/error.js';
 import type { Counters, Log } from '../../disk/report.js';
 import { checkMountable, mountFuse, type FuseMount } from '../../fuse/index.js';
+import type { LocalShare } from '../../sources/remote/fill.js';
 import { summaryOf, type LayerSummary } from '../../stack/chain.js';
 import { Session, type OpenOptions } from '../../stack/session.js';
 import { openMountedDisk } from '../contents/disk.js';
@@ -32,6 +33,8 @@ export interface LiveMount {
   readonly jobs: Jobs;
   /** Settles once the mount is gone, and all is flushed and closed. Rejects if that failed. */
   readonly closed: Promise<void>;
+  /** How much of the remote files the cache holds, if there is one. */
+  localShare?(): Promise<LocalShare | undefined>;
   /** Fails whatever waits for a server, now and from now on. */
   stopWaiting(): void;
 }
@@ -52,7 +55,8 @@ export async function startMount(
       ? undefined
       : new (await import('../logging/audit.js')).Audit(options.audit, request);
   const log = audit?.tap(baseLog) ?? baseLog;
-  const session = new Session({ ...options, log, askKey, signal: cancel });
+  const session = new Session({ ...options, log, askKey, signal: cancel, isMount: true });
+  const filling = options.remoteCache ? await import('../../sources/remote/fill.js') : undefined;
   const { counters } = session;
 
   async function start(): Promise<Pick<LiveMount, 'fuse' | 'facts' | 'jobs'>> {
@@ -64,6 +68,7 @@ export async function startMount(
     const jobs = new Jobs({ session, layer: disk.layer, uuid, ephemeral: options.ephemeral ?? false });
     const layer = { ...disk.layer, disk: jobs.guest ?? disk.layer.disk };
     const { entries, scratch } = await filesOf({ ...disk, layer }, state, options, log);
+    if (options.fill) await filling?.fillBehindReaders(session);
     cancel?.throwIfAborted();
     audit?.open(session);
     const writable = takesWrites(options);
@@ -131,6 +136,7 @@ export async function startMount(
     fuse,
     jobs,
     closed: finish(fuse, jobs),
+    localShare: filling?.shareWatcher(session),
     stopWaiting: () => session.stopWaiting(),
   };
 }

@@ -138,7 +138,12 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   let end!: (outcome: Outcome) => void;
   const outcome = new Promise<Outcome>((resolve) => (end = resolve));
   const control = await listen(mountpoint, {
-    status: () => ({ ...report, jobs: mount?.jobs.reports(), log: logPlace.name }),
+    status: async () => ({
+      local: await mount?.localShare?.(),
+      ...report,
+      jobs: mount?.jobs.reports(),
+      log: logPlace.name,
+    }),
     closed: () => outcome,
     job: (socket) => void (mount?.jobs.accept(socket).catch(() => socket.destroy()) ?? socket.destroy()),
     stop() {

@@ -1,4 +1,5 @@
 import { misuse } from '../../disk/error.js';
+import type { FillOptions } from '../../options/cache.js';
 import type { AuditOptions, FuseOptions, WriteOptions } from '../../options/mount.js';
 import type { ViewOptions } from '../../options/view.js';
 import {
@@ -14,7 +15,8 @@ import { imageOf, writeOptionsOf, type InputGroup } from '../../stack/open/xmoun
 /** Plain data, since it is sent to the process that serves the mount. */
 export interface MountOptions
   extends
-    Omit<OpenOptions, 'log' | 'askKey' | 'signal' | 'forceShare'>,
+    Omit<OpenOptions, 'log' | 'askKey' | 'signal' | 'forceShare' | 'isMount'>,
+    FillOptions,
     ViewOptions,
     WriteOptions,
     FuseOptions,
@@ -50,6 +52,8 @@ export function checkOptions(options: MountOptions): void {
       [overlay !== undefined, writable, ephemeral].filter(Boolean).length > 1,
       'choose one of --overlay, --writable and --ephemeral',
     ],
+    [options.fill && !options.remoteCache, '--fill needs --remote-cache'],
+    [options.fill && options.offline, '--fill contradicts --offline'],
     [overlay === '', '--overlay needs a file name'],
     [options.writeback && !writes, '--writeback needs --overlay, --writable or --ephemeral'],
     [writes && options.mountOptions?.includes('ro'), '-o ro contradicts an option that takes writes'],

@@ -178,9 +178,8 @@ export class Fetcher {
     const from = found.indexOf(false) * BLOCK;
     const bytes = buffer.subarray(from, store && (found.lastIndexOf(false) + 1) * BLOCK);
     const offset = start + from;
-    file.meter.wantedAt = performance.now();
     const urgency = { since, once: cause !== 'reader' };
-    const fetching = file.meter.measure(bytes.length, () => link.fetch(bytes, offset, urgency));
+    const fetching = file.meter.measureForReader(bytes.length, () => link.fetch(bytes, offset, urgency));
     if (cause === 'reader') {
       file.cold = true;
       this.#streams.rewind(file, start);

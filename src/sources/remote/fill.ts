@@ -33,6 +33,7 @@ const BEHIND_READERS: Manner = {
   verifies: false,
 };
 const RETRY_MS = 60_000;
+const COUNT_PATIENCE_MS = 1000;
 
 /** How much of a session's remote files the cache holds. */
 export interface LocalShare {
@@ -69,7 +70,8 @@ class Filler {
   }
 
   async #fillChunk(buffer: Buffer, offset: number): Promise<void> {
-    this.context.signal.throwIfAborted();
+    // Readers may fetch a part of it while we wait.
+    await this.#turn();
     const cached = this.object.cached!;
     const found = await (this.manner.verifies
       ? cached.read(buffer, offset)
@@ -112,8 +114,9 @@ class Filler {
     for (;;) {
       context.signal.throwIfAborted();
       const window = Math.max(manner.leastWindow, manner.window * meter.capacity);
-      const quietInMs = meter.wantedAt + manner.quietMs - performance.now();
-      if (quietInMs > 0) await sleep(quietInMs, undefined, { signal: context.signal });
+      const quietInMs = manner.quietMs && meter.quietSince + manner.quietMs - performance.now();
+      if (quietInMs > 0)
+        await sleep(Math.min(quietInMs, manner.quietMs), undefined, { signal: context.signal });
       else if (meter.bytesInFlight >= window) await meter.nextArrival();
       else return Math.min(LARGEST_PIECE, alignUp(window / 4, BLOCK));
     }
@@ -171,4 +174,17 @@ export async function localShare(context: SourceContext): Promise<LocalShare | u
   let bytes = 0;
   for (const { cached } of objects) bytes += (await cached?.bytesHeld()) ?? 0;
   return objects.length > 0 ? { bytes, total: totalOf(objects) } : undefined;
+}
+
+/** `localShare` for someone who asks often and cannot wait: if counting a large cache takes long, the last count stands. */
+export function shareWatcher(context: SourceContext): () => Promise<LocalShare | undefined> {
+  let last: LocalShare | undefined;
+  let counting: Promise<unknown> | undefined;
+  return async () => {
+    counting ??= localShare(context)
+      .then((share) => (last = share))
+      .finally(() => (counting = undefined));
+    await Promise.race([counting, sleep(COUNT_PATIENCE_MS, undefined, { ref: false })]);
+    return last;
+  };
 }

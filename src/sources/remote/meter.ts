@@ -27,12 +27,12 @@ export class LinkMeter {
   /** Zero until a request has been answered. */
   roundTripMs = 0;
   bytesPerMs = 0;
-  /** When the server was last asked for something on a reader's account. */
-  wantedAt = -Infinity;
   readonly #roundTrips: number[] = [];
   #pace = PACE.probing;
   #lateInARow = 0;
   #busyUntil = 0;
+  #forReaders = 0;
+  #lastForReaders = -Infinity;
   #waiters: (() => void)[] = [];
 
   /** `counters.bytesFetched` grows as each byte arrives. */
@@ -46,6 +46,11 @@ export class LinkMeter {
   /** How long the link needs for what has just been asked of it. */
   get pauseMs(): number {
     return this.requestsInFlight === 0 ? 0 : this.#busyUntil - performance.now() - BURST_MS;
+  }
+
+  /** When the last request on a reader's account ended. Infinity while there is one. */
+  get quietSince(): number {
+    return this.#forReaders > 0 ? Infinity : this.#lastForReaders;
   }
 
   /** Counts a request as in flight, until the function returned is called. */
@@ -64,6 +69,15 @@ export class LinkMeter {
   /** Settles when a request that is in flight has ended. */
   nextArrival(): Promise<void> {
     return new Promise((resolve) => this.#waiters.push(resolve));
+  }
+
+  /** `measure`, for what a reader waits for or may soon want. */
+  async measureForReader(bytes: number, request: () => Promise<void>): Promise<void> {
+    this.#forReaders++;
+    await this.measure(bytes, request).finally(() => {
+      this.#forReaders--;
+      this.#lastForReaders = performance.now();
+    });
   }
 
   /** Learns from a request, which has been reserved. */
