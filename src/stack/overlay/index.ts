@@ -63,7 +63,9 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
   const { file, publish } = await newFile(session, path, { replace });
   const { size } = base.disk;
   const { backing, state } = storedForm(await recordFor(session, request, file));
-  await createQcow2(file, { size, backing, state: { ...state, size: exactSize(size) } });
+  // With subclusters, a small first write need not wait for a server to send the rest of its cluster.
+  const extendedL2 = [...session.sources.values()].some(({ path }) => path === undefined);
+  await createQcow2(file, { size, backing, extendedL2, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
   return { layer, confirm: publish };
 }
@@ -139,7 +141,12 @@ export async function openEphemeral(session: Session, base: OpenLayer): Promise<
   try {
     const file = session.own(await namelessFile(tmpdir));
     const { size } = base.disk;
-    await createQcow2(file, { size, backing: { name: basename(name) }, state: { ...base.state, size } });
+    await createQcow2(file, {
+      size,
+      backing: { name: basename(name) },
+      extendedL2: true,
+      state: { ...base.state, size },
+    });
     const layer = await openQcow2Layer(session, qcow2At(name), file, {
       writeback: true,
       parent: async () => base,
