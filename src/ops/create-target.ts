@@ -19,7 +19,8 @@ import { driverOf } from '../stack/open/format-names.js';
 import { newFile, type NewFile } from '../stack/files/new-file.js';
 import { ifRefused, probeAt } from '../stack/open/probe.js';
 import { isInput } from '../stack/files/same-file.js';
-import type { StoredRecord } from '../stack/overlay/record.js';
+import { readRecord, type StoredRecord } from '../stack/overlay/record.js';
+import { hideSecrets } from '../stack/overlay/secrets.js';
 import type { Session } from '../stack/session.js';
 import type { Backing } from './backing.js';
 
@@ -153,6 +154,7 @@ export async function makeImage(
   const { createWriter } = await writableFormat(format).write!();
   const replace = await lockExisting(session, path);
   const { file, publish } = await newFile(session, path, { replace });
+  await hideSecrets(session.log, file, base && readRecord(base));
   const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, { path, replace }));
   const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;

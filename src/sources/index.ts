@@ -9,12 +9,13 @@ import type { SourceContext } from './source.js';
 async function connect(
   location: HttpLocation | S3Location | NbdLocation,
   context: SourceContext,
+  alive: () => void,
 ): Promise<RemoteObject> {
   switch (location.kind) {
     case 'http':
-      return (await import('./http/index.js')).connectHttp(location, context);
+      return (await import('./http/index.js')).connectHttp(location, context, alive);
     case 's3':
-      return (await import('./s3/index.js')).connectS3(location, context);
+      return (await import('./s3/index.js')).connectS3(location, context, alive);
     case 'nbd':
       return (await import('./nbd/index.js')).connectNbd(location, context);
   }
@@ -34,7 +35,7 @@ export async function openSource(
     if (location.kind === 's3' && !context.options.offline)
       await (await import('./s3/keys.js')).keyringOf(context).current();
     const { openRemote } = await import('./remote/index.js');
-    return await openRemote(location, context, () => connect(location, context));
+    return await openRemote(location, context, (alive) => connect(location, context, alive));
   } catch (error) {
     throw explain(error, { image: describe(location) });
   }

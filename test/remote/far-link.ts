@@ -18,7 +18,7 @@ export function patternAt(offset, length) {
 /** Requests wait for `delayMs`, and then share the link evenly. `content` gives the object's bytes. */
 export async function farLink({ size, delayMs = 20, mbit = 1000, content = patternAt, ...options }) {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] });
-  const { session, counters } = newSession(options);
+  const { session, counters } = newSession({ readAround: undefined, ...options });
   const transfers = new Set();
   const requests = [];
   const object = {

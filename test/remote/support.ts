@@ -4,11 +4,15 @@ import { namedTarget } from '../../src/stack/open/layer.js';
 import { Session } from '../../src/stack/session.js';
 import { scratch } from '../support/scratch.js';
 
-/** A session that ends with the test. `said` collects its log. */
+/** A session that ends with the test. `said` collects its log. It does not read around, so that requests can be counted. */
 export function newSession(options = {}) {
   const said = [];
   const note = (fields, message) => said.push(`${message} ${JSON.stringify(fields)}`);
-  const session = new Session({ ...options, log: { debug: note, info: note, warn: note, error: note } });
+  const session = new Session({
+    readAround: 0,
+    ...options,
+    log: { debug: note, info: note, warn: note, error: note },
+  });
   onTestFinished(() => session.close());
   const open = async (name) => session.own(await openSource(namedTarget(session, name).location, session));
   return { session, said, open, counters: session.counters, close: () => session.close() };

@@ -49,6 +49,7 @@ function allowedByUser(context: SourceContext, url: URL): boolean {
 export async function connectHttp(
   { url: href }: HttpLocation,
   context: SourceContext,
+  alive: () => void,
 ): Promise<RemoteObject> {
   const start = new URL(href);
   const pioneer = pioneers(context).get(start.origin) ?? { href, reached: new Set([start.origin]) };
@@ -59,7 +60,7 @@ export async function connectHttp(
     const advice = `If you trust it, pass --allow-ref ${url.origin}`;
     throw new VdmountError('EPERM', `refused a redirect to another server. ${advice}`);
   });
-  const object = await openRanges(route, context.signal, context.options);
+  const object = await openRanges(route, context.signal, context.options, alive);
   if (!pioneers(context).has(start.origin)) pioneers(context).set(start.origin, pioneer);
   return object;
 }

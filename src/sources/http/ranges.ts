@@ -133,8 +133,14 @@ function reader(attempt: Attempt): ReadRange {
   };
 }
 
-async function open(route: Route, opening: AbortSignal, options: SourceOptions): Promise<RemoteObject> {
+async function open(
+  route: Route,
+  opening: AbortSignal,
+  options: SourceOptions,
+  alive: () => void,
+): Promise<RemoteObject> {
   const { head, size } = await probe(route, opening, options);
+  alive();
   if (size === undefined) return wholeObject(route, head);
   const validators = validatorsOf(head);
   const strict = sameVersionAs(validators);
@@ -143,7 +149,7 @@ async function open(route: Route, opening: AbortSignal, options: SourceOptions):
   const anyCopy = options.assumeUnchanged && (validators.etag ?? validators.modified) !== undefined;
   // A redirect's target may differ at each visit, so the cache knows the content again by samples too.
   const sampled = size > 0 && (anyCopy || (options.remoteCache && target && validators.version));
-  const sampler = reader({ route, size, signal: opening, beat() {} });
+  const sampler = reader({ route, size, signal: opening, beat: alive });
   return {
     size,
     version: validators.version,
@@ -164,6 +170,10 @@ export function openRanges(
   route: Route,
   closing: AbortSignal,
   options: SourceOptions = {},
+  alive = (): void => {},
 ): Promise<RemoteObject> {
-  return watched({ signal: closing, attempt: (signal) => open(route, signal, options) }, OPEN_TIMEOUT_MS);
+  return watched(
+    { signal: closing, attempt: (signal) => open(route, signal, options, alive) },
+    OPEN_TIMEOUT_MS,
+  );
 }

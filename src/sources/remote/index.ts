@@ -7,14 +7,14 @@ import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import { extentsOf } from './extents.js';
 import { Link } from './link.js';
-import type { RemoteObject } from './object.js';
+import type { Connect } from './object.js';
 import type { RemoteFile } from './piece.js';
 import { remotesOf } from './remotes.js';
 
 export async function openRemote(
   location: RemoteLocation,
   context: SourceContext,
-  connect: () => Promise<RemoteObject>,
+  connect: Connect,
 ): Promise<SourceDisk> {
   const remotes = await remotesOf(context);
   const { fetcher, recorders } = remotes;

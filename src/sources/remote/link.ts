@@ -3,7 +3,7 @@ import type { Extent } from '../../disk/disk.js';
 import { describe, originOf, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import { unsigned } from './identity.js';
-import { ChangedError, otherCopy, type RemoteObject, type Take } from './object.js';
+import { ChangedError, otherCopy, type Connect, type RemoteObject, type Take } from './object.js';
 import { retrying, serverAt, type Job, type Server } from './retry.js';
 import { unlessAborted } from './shared.js';
 
@@ -22,7 +22,7 @@ export class Link {
   constructor(
     private readonly context: SourceContext,
     private readonly location: RemoteLocation,
-    private readonly connect: () => Promise<RemoteObject>,
+    private readonly connect: Connect,
     private readonly signal: AbortSignal,
     private seen?: Seen,
   ) {
@@ -98,7 +98,7 @@ export class Link {
         signal: this.signal,
         attempt: async (signal, alive) => {
           if (this.seen?.changed) throw this.seen.changed;
-          return use(this.#object ?? (await this.#connected(signal)), signal, alive);
+          return use(this.#object ?? (await this.#connected(signal, () => alive(false))), signal, alive);
         },
       });
     } catch (error) {
@@ -111,8 +111,8 @@ export class Link {
     }
   }
 
-  async #connected(signal: AbortSignal): Promise<RemoteObject> {
-    const pending = (this.#connecting ??= this.connect().then((object) => this.#adopt(object)));
+  async #connected(signal: AbortSignal, alive: () => void): Promise<RemoteObject> {
+    const pending = (this.#connecting ??= this.connect(alive).then((object) => this.#adopt(object)));
     try {
       return await unlessAborted(pending, signal);
     } finally {

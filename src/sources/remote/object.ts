@@ -65,3 +65,6 @@ export interface RemoteObject {
   status?(offset: number, length: number, signal: AbortSignal): Promise<Extent[]>;
   close(): Promise<void>;
 }
+
+/** Opens an object. If that takes several requests, `alive` tells of each answer, so that it is not taken for a stall. */
+export type Connect = (alive: () => void) => Promise<RemoteObject>;

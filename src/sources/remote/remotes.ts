@@ -7,7 +7,7 @@ import { Fetcher } from './fetcher.js';
 import { profileKey } from './identity.js';
 import type { Link, Seen } from './link.js';
 import { LinkMeter } from './meter.js';
-import type { RemoteObject } from './object.js';
+import type { Connect } from './object.js';
 import type { BlockStore } from './piece.js';
 import type { Profile, Recorder } from './profile.js';
 import type { Server } from './retry.js';
@@ -18,7 +18,7 @@ import { TemporaryCache } from './temporary-cache.js';
 export interface Known {
   readonly id: number;
   readonly location: RemoteLocation;
-  readonly connect: () => Promise<RemoteObject>;
+  readonly connect: Connect;
   readonly seen: Seen;
   readonly meter: LinkMeter;
   /** What profiles call it. */
@@ -47,8 +47,8 @@ export class Remotes {
   }
 
   /** Opens an object for the first time. There is no link with --offline. */
-  async meet(location: RemoteLocation, connect: Known['connect'], link?: Link): Promise<Known> {
-    const { seen, cached } = link ? await this.#ask(location, link) : await this.#recall(location);
+  async meet(location: RemoteLocation, connect: Connect, link?: Link): Promise<Known> {
+    const { seen, cached } = link ? await this.#ask(location, link) : await this.cache!.latest(location);
     const id = this.#met++;
     if (id === 0 && link) await this.#followLastStart(location);
     if (!this.#meters.has(link?.server)) this.#meters.set(link?.server, new LinkMeter(this.context.counters));
@@ -83,11 +83,6 @@ export class Remotes {
     if (link.needsDownload && !this.cache)
       throw new VdmountError('EINVAL', '--download needs a cache that can be used');
     return { seen, cached: await this.cache?.entryFor(location, seen, link) };
-  }
-
-  async #recall(location: RemoteLocation): Promise<Pick<Known, 'seen' | 'cached'>> {
-    const { size, cached } = await this.cache!.latest(location);
-    return { seen: { size }, cached };
   }
 
   async #followLastStart(location: RemoteLocation): Promise<void> {

@@ -39,7 +39,11 @@ function signed(url: URL, headers: Headers, region: string, keys?: Keys): Header
   return aws4.sign(request, keys).headers as Headers;
 }
 
-export async function connectS3(location: S3Location, context: SourceContext): Promise<RemoteObject> {
+export async function connectS3(
+  location: S3Location,
+  context: SourceContext,
+  alive?: () => void,
+): Promise<RemoteObject> {
   const [settings, credentials] = await Promise.all([readSettings(), credentialsOf(context)]);
   const [keyring, regions] = [keyringOf(context), regionsOf(context)];
   let keys: Keys | undefined;
@@ -70,5 +74,5 @@ export async function connectS3(location: S3Location, context: SourceContext): P
     return statusError(reply, 'the S3 server', detail && ` (${detail})`);
   }
 
-  return openRanges({ send, refusal }, context.signal, context.options);
+  return openRanges({ send, refusal }, context.signal, context.options, alive);
 }

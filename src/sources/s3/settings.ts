@@ -65,7 +65,7 @@ export function objectUrl({ bucket, key }: S3Location, settings: S3Settings): UR
   const domain = DOMAINS[/^(cn|eusc)-/.exec(region)?.[1] ?? ''] ?? 'amazonaws.com';
   const base = endpoint ?? new URL(`https://s3.${dualStack ? 'dualstack.' : ''}${region}.${domain}`);
   // A bucket with a dot would not match the server's wildcard certificate, and an address has no subdomains.
-  const inHost = virtualHost && /^[a-z0-9][a-z0-9-]{0,62}$/.test(bucket) && !isIP(hostOf(base));
+  const inHost = virtualHost && /^[a-z0-9][a-z0-9-]{0,62}(?<!-)$/.test(bucket) && !isIP(hostOf(base));
   const path = (inHost ? key : `${bucket}/${key}`).split('/').map(escaped).join('/');
   const host = inHost ? `${bucket}.${base.host}` : base.host;
   return new URL(`${base.protocol}//${host}${base.pathname.replace(/\/$/, '')}/${path}`);

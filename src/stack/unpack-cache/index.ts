@@ -5,6 +5,7 @@ import { slice } from '../../disk/compose.js';
 import type { Pass, PassResult, Scratch, Unpacking } from '../../disk/compression/unpacking.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, explain, VdmountError } from '../../disk/error.js';
+import { ProgressLog } from '../../disk/progress-log.js';
 import { readBytes } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { GiB, KiB } from '../../disk/units.js';
@@ -12,7 +13,7 @@ import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
 import type { WritableFile } from '../../sources/file/writable-file.js';
 import { appendSummary, readSummary, type Summary } from './entry.js';
 import { CacheFolder, defaultCacheFolder, freeRoom } from './folder.js';
-import { ProgressLog, runPass, type PassContext } from './pass.js';
+import { runPass, type PassContext } from './pass.js';
 
 const DEFAULT_CACHE_SIZE = 20 * GiB;
 /** Large blocks wait in a temporary file of up to this size, and up to this share of the free room. */

@@ -3,7 +3,8 @@ import { chunksOf } from '../../disk/compression/input.js';
 import type { Pass, PassTools } from '../../disk/compression/unpacking.js';
 import type { WritableDisk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../disk/error.js';
-import type { Log, PassProgress } from '../../disk/report.js';
+import { ProgressLog } from '../../disk/progress-log.js';
+import type { Log } from '../../disk/report.js';
 import { printable } from '../../disk/text.js';
 import { formatSize, GiB, MiB, TiB } from '../../disk/units.js';
 import type { UnpackOptions } from '../../options/unpack.js';
@@ -18,8 +19,6 @@ const MAX_SIZE = 16 * TiB - GiB;
 /** A pass stops before the file system has less room than this left. */
 const RESERVE = 128 * MiB;
 const CHECK_ROOM_EVERY = 32 * MiB;
-const PROGRESS_MS = 500;
-const LOG_LINE_MS = 10_000;
 
 export interface PassContext {
   readonly label: string;
@@ -36,39 +35,6 @@ export interface Destination {
   folder: string;
   /** Set if the result is kept. Older ones make way for it. */
   cache?: CacheFolder;
-}
-
-/** Logs progress: often for those who draw it or pass it on, and now and then as a line that is kept. */
-export class ProgressLog {
-  #lastReport = -Infinity;
-  #lastLine = performance.now();
-
-  constructor(
-    private readonly context: PassContext,
-    private readonly title: string,
-  ) {}
-
-  update(done = 0, total?: number): void {
-    const now = performance.now();
-    if (now - this.#lastReport < PROGRESS_MS) return;
-    const level = now - this.#lastLine < LOG_LINE_MS ? 'debug' : 'info';
-    this.#lastReport = now;
-    if (level === 'info') this.#lastLine = now;
-    this.#log(
-      level,
-      { title: this.title, done, total },
-      total ? `, ${Math.floor((100 * done) / total)}%` : '',
-    );
-  }
-
-  end(): void {
-    if (this.#lastReport > -Infinity) this.#log('debug', 'ended', ' has ended');
-  }
-
-  #log(level: keyof Log, pass: PassProgress, how: string): void {
-    const { log, label } = this.context;
-    log[level]({ pass }, `${label}: ${this.title.toLowerCase()}${how}`);
-  }
 }
 
 function limitsOf({ outerSize, options }: PassContext): { size: number; data: number } {

@@ -1,11 +1,9 @@
 // --download: a file whose server ignores ranges is fetched whole, and then read from the cache.
-import { formatSize } from '../../../disk/units.js';
+import { ProgressLog } from '../../../disk/progress-log.js';
 import type { SourceContext } from '../../source.js';
 import type { Link } from '../link.js';
 import type { CacheEntry } from './entry.js';
 import { CHUNK } from './layout.js';
-
-const REPORT_EVERY_MS = 2000;
 
 export interface Download {
   link: Link;
@@ -29,13 +27,7 @@ async function isComplete({ signal }: SourceContext, { size, read }: Download): 
 export async function download(context: SourceContext, job: Download): Promise<void> {
   if (await isComplete(context, job)) return;
   const { link, image, size, write } = job;
-  let reported = -Infinity;
-  function report(done: number): void {
-    if (done < size && performance.now() - reported < REPORT_EVERY_MS) return;
-    reported = performance.now();
-    const message = `downloading ${image}: ${formatSize(done)} of ${formatSize(size)}`;
-    context.log.info({ progress: { title: 'downloading', done, total: size } }, message);
-  }
+  const progress = new ProgressLog({ log: context.log, label: image }, 'Downloading');
 
   let chunk = Buffer.allocUnsafeSlow(CHUNK);
   /** Buffers whose writes have ended. */
@@ -50,7 +42,7 @@ export async function download(context: SourceContext, job: Download): Promise<v
     });
   }
 
-  report(0);
+  progress.update(0, size);
   const transfer = link.download((bytes, offset) => {
     const earlier = writing;
     for (let taken = 0; taken < bytes.length;) {
@@ -60,8 +52,8 @@ export async function download(context: SourceContext, job: Download): Promise<v
       const filled = within + count;
       if (filled === CHUNK || offset + taken === size) store(offset + taken - filled, filled);
     }
-    report(offset + bytes.length);
+    progress.update(offset + bytes.length, size);
     return writing === earlier ? undefined : writing;
   });
-  await transfer.finally(() => writing);
+  await transfer.finally(() => writing).finally(() => progress.end());
 }

@@ -12,19 +12,24 @@ import {
   CHUNK_NAME,
   DATA_OFFSET,
   LATEST,
-  VERSION_RECORD,
+  MAX_VALIDATOR,
   PRIVATE_FILE,
   PRIVATE_FOLDER,
   SEAL,
+  VALIDATOR_HEAD,
+  VERSION_RECORD,
 } from './layout.js';
 
 const READ = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const WRITE = READ | constants.O_WRONLY | constants.O_CREAT;
+const VALIDATOR_OFFSET = VERSION_RECORD.size + VALIDATOR_HEAD.size;
 
 export interface Version {
   /** 16 bytes. */
   version: Buffer;
   size: number;
+  /** The server's, which overlays compare even with --offline. */
+  validator?: string;
 }
 
 async function withFile<T>(path: string, flags: number, use: (file: FileHandle) => Promise<T>): Promise<T> {
@@ -59,9 +64,13 @@ function recordChecksum(folder: string, record: Buffer): number {
 /** The version that the file `name` points to, if it is there and sound. */
 export function readRecord(folder: string, name: string): Promise<Version | undefined> {
   return withFile(join(folder, name), READ, async (file) => {
-    const { buffer } = await file.read(Buffer.alloc(VERSION_RECORD.size));
-    const record = VERSION_RECORD.read(buffer);
-    return record.checksum === recordChecksum(folder, buffer) ? record : undefined;
+    const { buffer } = await file.read(Buffer.alloc(VALIDATOR_OFFSET + MAX_VALIDATOR));
+    const { version, size, checksum } = VERSION_RECORD.read(buffer);
+    if (checksum !== recordChecksum(folder, buffer)) return undefined;
+    const head = VALIDATOR_HEAD.read(buffer, VERSION_RECORD.size);
+    const text = buffer.subarray(VALIDATOR_OFFSET, VALIDATOR_OFFSET + head.length);
+    const sound = head.length > 0 && head.checksum === crc32(text, checksum);
+    return { version, size, validator: sound ? text.toString('latin1') : undefined };
   }).catch(() => undefined);
 }
 
@@ -81,8 +90,19 @@ export class CacheEntry {
   /** Points the file `name` to this version. */
   async record(name: string): Promise<void> {
     await mkdir(this.folder, { recursive: true, mode: PRIVATE_FOLDER });
-    const record = VERSION_RECORD.write(Buffer.alloc(VERSION_RECORD.size), this.version);
-    VERSION_RECORD.write(record, { checksum: recordChecksum(this.folder, record) });
+    const { version, size, validator = '' } = this.version;
+    const text = Buffer.from(validator, 'latin1');
+    const record = VERSION_RECORD.write(Buffer.concat([Buffer.alloc(VALIDATOR_OFFSET), text]), {
+      version,
+      size,
+    });
+    const checksum = recordChecksum(this.folder, record);
+    VERSION_RECORD.write(record, { checksum });
+    VALIDATOR_HEAD.write(
+      record,
+      { length: text.length, checksum: crc32(text, checksum) },
+      VERSION_RECORD.size,
+    );
     await withFile(join(this.folder, name), WRITE, (file) => writeAll(file, record, 0));
   }
 

@@ -69,12 +69,13 @@ export class Cache {
   }
 
   /** For --offline: the entry that the overlay being opened was made on, or else the last one opened. */
-  async latest(location: RemoteLocation): Promise<{ size: number; cached: Cached }> {
+  async latest(location: RemoteLocation): Promise<{ seen: Seen; cached: Cached }> {
     const versions = await this.#versionsOf(location);
     const version = await versions.offline(pinsOf(this.context).wanted);
     if (!version)
       throw new VdmountError('ENOENT', 'it is not in the cache, and --offline forbids fetching it');
-    return { size: version.size, cached: this.#guarded(new CacheEntry(versions.folder, version)) };
+    const seen = { size: version.size, version: version.validator };
+    return { seen, cached: this.#guarded(new CacheEntry(versions.folder, version)) };
   }
 
   /** For files that are to be fetched whole. */

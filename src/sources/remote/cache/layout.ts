@@ -30,5 +30,12 @@ export const SEAL = struct('LE', { place: [0, 'u32'], content: [4, 'u32'] });
 /** Of `latest` and of each `.ref`. `checksum` is the CRC-32 of the object's name and of the fields before it. */
 export const VERSION_RECORD = struct('LE', { version: [0, 16], size: [16, 'u64'], checksum: [24, 'u32'] });
 
+/**
+ * May follow a version record, and is followed by the server's validator in Latin-1. `checksum` is the CRC-32
+ * of that, going on from the record's, so it fails if the record alone has been written again.
+ */
+export const VALIDATOR_HEAD = struct('LE', { length: [0, 'u32'], checksum: [4, 'u32'] });
+export const MAX_VALIDATOR = KiB;
+
 export const PRIVATE_FOLDER = 0o700;
 export const PRIVATE_FILE = 0o600;

@@ -35,11 +35,11 @@ export class Versions {
   async shownBy(seen: Seen, assumeUnchanged: boolean): Promise<Version> {
     const { size, version, target, sample } = seen;
     if (version === undefined && !assumeUnchanged) return { version: digest(randomUUID()), size };
-    const exact = { version: digest(size, version, target && unsigned(target)), size };
+    const exact = { version: digest(size, version, target && unsigned(target)), size, validator: version };
     if (sample === undefined) return exact;
     const alias = aliasOf(seen, assumeUnchanged);
     const known = await readRecord(this.folder, alias);
-    if (known?.size === size) return known;
+    if (known?.size === size) return { ...known, validator: version };
     await this.#record(alias, exact);
     return exact;
   }

@@ -1,0 +1,59 @@
+// Overlays on a remote base: the cached version that they were made on, and the secret in their URL.
+import { readdirSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { MiB } from '../../src/disk/units.js';
+import { openMountedDisk } from '../../src/mount/contents/disk.js';
+import { create } from '../../src/ops/create.js';
+import { rebase } from '../../src/ops/rebase.js';
+import { withSession } from '../../src/stack/session.js';
+import { expectImage, noise } from '../support/data.js';
+import { faultyHttp } from '../support/faulty-http.js';
+import { scratch } from '../support/scratch.js';
+import { newSession } from './support.js';
+
+const bytes = noise(2 * MiB);
+
+function makeOverlay(image, options) {
+  return withSession(options, async (session) =>
+    (await openMountedDisk(session, { image, options })).confirm?.(),
+  );
+}
+
+test.each([
+  ['other content', noise(bytes.length, 2), false],
+  ['other content, in a cache of the first release', noise(bytes.length, 2), true],
+  ['a change that samples miss', Buffer.from(bytes).fill(0, 257 * 1024, 258 * 1024), false],
+])('--offline serves the base that an overlay was made on, after %s', async (_, replaced, released) => {
+  const [server, at] = [await faultyHttp(bytes), scratch()];
+  const [overlay, remoteCache] = [at('top.qcow2'), at('cache')];
+  await makeOverlay(server.url(), { overlay, remoteCache });
+  await expectImage(overlay, bytes, { remoteCache });
+  for (const name of released ? readdirSync(remoteCache, { recursive: true }) : [])
+    if (name.endsWith('.ref')) rmSync(join(remoteCache, name));
+
+  Object.assign(server, { bytes: replaced, validators: { etag: '"two"' } });
+  await expect(expectImage(overlay, bytes, { remoteCache })).rejects.toThrow();
+  await expectImage(server.url(), replaced, { remoteCache });
+  await server.stop();
+
+  const { said, session } = newSession();
+  const offline = { remoteCache, offline: true, log: session.log };
+  await expectImage(overlay, bytes, offline);
+  await expectImage(server.url(), bytes, { ...offline, overlay });
+  await expectImage(server.url(), replaced, offline);
+  expect(said).toEqual([]);
+});
+
+test('an overlay that records a signature is private, however it came by it', async () => {
+  const [server, at] = [await faultyHttp(bytes), scratch()];
+  const signed = server.url(`disk.raw?X-Amz-Signature=1&X-Amz-Security-Token=${'t'.repeat(3000)}`);
+  const isPrivate = (name) => (statSync(at(name)).mode & 0o077) === 0;
+  await makeOverlay(signed, { overlay: at('mounted') });
+  await create(at('created'), { format: 'qcow2', backing: { name: signed } });
+  for (const name of ['plain', 'renewed', 'rebased']) await makeOverlay(server.url(), { overlay: at(name) });
+  await makeOverlay(signed, { overlay: at('renewed') });
+  await rebase(at('rebased'), { name: signed }, { unsafe: true });
+  expect(readdirSync(at()).filter((name) => !isPrivate(name))).toEqual(['plain']);
+  await expectImage(at('mounted'), bytes);
+});
