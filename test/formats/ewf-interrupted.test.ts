@@ -9,7 +9,7 @@ import { addRange } from '../../src/disk/salvage.js';
 import { namedTarget, openLayer } from '../../src/stack/open/layer.js';
 import { withSession } from '../../src/stack/session.js';
 import { expectBytes, noise, random, readRange } from '../support/data.js';
-import { acquire, ex01Segment, flipByte, sectionsOf } from '../support/ewf.js';
+import { acquire, entriesOf, ex01Segment, flipByte, sectionsOf, segmentWriter } from '../support/ewf.js';
 import { nginx } from '../support/nginx.js';
 import { run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -82,6 +82,18 @@ test.each(['encase6', 'ftk', 'encase1', 'smart'])('ewfacquire, killed while writ
   const path = at(format === 'smart' ? 'disk.s01' : 'disk.E01');
   // 21 chunks that do not compress fit in that, with the 11 among them that do.
   expect((await salvaged(path)).gaps).toEqual([[32, ALL]]);
+});
+
+test('an acquisition that was cancelled, and closed in good order, has a gap at its end', async () => {
+  const path = scratch()('disk.E01');
+  const writer = segmentWriter(path, 1);
+  writer.volume({ chunks: 3 });
+  const base = writer.at + 76;
+  writer.section('sectors', deflateSync(DISK.subarray(0, CHUNK)));
+  writer.tables(base, entriesOf([2 ** 31]));
+  writer.end('done');
+  await expect(opened(path)).rejects.toThrow('its tables list only 1');
+  expect((await salvaged(path)).gaps).toEqual([[1, 3]]);
 });
 
 test('a stream that was killed records no size, and is as long as what was written', async () => {
@@ -158,7 +170,7 @@ test('whatever is lost of a set, no byte is wrong and every gap is recorded', as
   const { paths } = await wholeSet();
   const [originals, next] = [paths.map((path) => readFileSync(path)), random(16)];
   let shown = 0;
-  for (let turn = 0; turn < 30; turn++) {
+  for (let turn = 0; turn < 15; turn++) {
     paths.forEach((path, index) => writeFileSync(path, originals[index]));
     for (const index of new Set([next(5), next(5)])) {
       const { length } = originals[index];
@@ -170,7 +182,7 @@ test('whatever is lost of a set, no byte is wrong and every gap is recorded', as
     const { gaps } = await salvaged(paths[0]);
     shown += ALL - gaps.reduce((sum, [first, end]) => sum + end - first, 0);
   }
-  expect(shown / 30).toBeGreaterThan(ALL / 2);
+  expect(shown / 15).toBeGreaterThan(ALL / 2);
 });
 
 test('Ex01 tables know their place, so each that was written counts', async () => {

@@ -95,7 +95,7 @@ export interface Version {
   loadTable(table: Table, geometry: Geometry): Promise<Entries>;
 }
 
-export const SALVAGE_ADVICE = 'To read what is there, use --on-corrupt zero';
+export const SALVAGE_ADVICE = 'To read what is there, mount it with --on-corrupt zero';
 
 /** The most that a chunk takes up when compressing it has made it larger. */
 export function maxStoredChunkSize(chunkSize: number): number {
