@@ -3,6 +3,7 @@ import { closeSync, openSync, readSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { COMPRESSED } from './compressed.js';
 import { image } from './images.js';
+import { LIVE } from './live.js';
 import { ewfmount, freshOverlay, passThrough, qemuNbd, storageDaemon, vdmount, xmount } from './servers.js';
 import { run, timed, usageOf, VDMOUNT } from './tools.js';
 import * as work from './work.js';
@@ -273,6 +274,7 @@ export const ROWS = [
   ...COMPRESSED,
   ...REMOTE,
   ...COMMANDS,
+  ...LIVE,
   ...COSTS,
   ...REPORTED,
 ];

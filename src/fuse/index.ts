@@ -2,6 +2,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { unsupported, VdmountError } from '../disk/error.js';
+import { settlesWithin } from '../disk/io.js';
 import type { Counters, Log } from '../disk/report.js';
 import type { TreeEntry } from '../disk/tree.js';
 import { shimProblem } from '../native/shim.js';
@@ -10,7 +11,7 @@ import { Faults } from './faults.js';
 import { Files } from './files.js';
 import { detach, listMounts, mountAt, runProgram } from './mounts.js';
 import { parseOptions, type Settings } from './options.js';
-import { atMost, type Connection, type Served, type Transport } from './transport.js';
+import type { Connection, Served, Transport } from './transport.js';
 import { Tree } from './tree.js';
 
 export type TransportName = 'native-shim' | 'fuse-native';
@@ -132,7 +133,7 @@ function unmounter(
 
   return async (how) => {
     if (how !== 'force') return release({ lazy: how === 'lazy' });
-    await atMost(WRITE_BACK_MS, writeBack());
+    await settlesWithin(WRITE_BACK_MS, writeBack());
     await release({ lazy: true, abort: true }).finally(() => connection.cutOff());
     await connection.ended;
   };

@@ -1,5 +1,4 @@
 // What a way of talking to the kernel is given, and what it gives back.
-import { settlesWithin } from '../disk/io.js';
 import type { TreeEntry } from '../disk/tree.js';
 import type { Files } from './files.js';
 import type { Settings } from './options.js';
@@ -33,9 +32,4 @@ export interface Transport {
 export function signal(): { promise: Promise<void>; resolve: () => void } {
   let resolve!: () => void;
   return { promise: new Promise((settle) => (resolve = settle)), resolve };
-}
-
-/** Waits for `work`, but no longer than `ms`. */
-export async function atMost(ms: number, work: Promise<unknown>): Promise<void> {
-  await settlesWithin(ms, work);
 }

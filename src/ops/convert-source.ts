@@ -34,7 +34,7 @@ export async function openInput(
   session: Session,
   name: string,
   { load, bitmaps, ...options }: ImageOptions & { load?: SnapshotChoice; bitmaps?: boolean },
-  purpose: Purpose = { command: 'convert' },
+  purpose: Purpose,
 ): Promise<OpenLayer> {
   const mount = await findMount(session, name, options, purpose);
   const snapshot = load ? snapshotKey(await snapshotsIn(session, name, mount), load) : options.snapshot;

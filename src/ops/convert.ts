@@ -120,7 +120,12 @@ export function convert(
     const layers: OpenLayer[] = [];
     for (const [index, name] of names.entries()) {
       // --parent speaks of the first source.
-      layers.push(await openInput(session, name, index === 0 ? options : { ...options, parent: undefined }));
+      layers.push(
+        await openInput(session, name, index === 0 ? options : { ...options, parent: undefined }, {
+          command: 'convert',
+          targets: [path],
+        }),
+      );
     }
     const disks = await Promise.all(layers.map(allocatedDisk));
     const source = disks.length === 1 ? disks[0]! : concat(disks);

@@ -23,7 +23,7 @@ export function dd(
   options: JobOptions = {},
 ): Promise<void> {
   return withSession(options, async (session) => {
-    const layer = await openInput(session, name, options);
+    const layer = await openInput(session, name, options, { command: 'dd', targets: [targetPath(target)] });
     const to = Math.min(end, layer.disk.size);
     if (start > to) session.log.warn({}, `${layer.label}: cannot skip to ${start}, so the target is empty`);
     const from = Math.min(start, to);

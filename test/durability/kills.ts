@@ -5,11 +5,13 @@ import { constants, mkdirSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
+import { mountStatus } from '../../src/mount/control/status.js';
 import { diskLike, expectBytes, noise, random } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { attempt, CLI, until } from '../support/run.js';
+import { attempt, CLI, qemuImg, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { runJobsUntilKilled } from './live-jobs.js';
 
 const LANES = 4;
 const LANE = 4 * 2 ** 20;
@@ -29,18 +31,23 @@ async function writeLane(file, lane, model, next, progress) {
   }
 }
 
-async function killOnce(at, model, next, transport) {
+async function killOnce(at, model, next, transport, withJobs) {
   const args = [CLI, '-f', '--transport', transport, '--writable', at('top.qcow2'), at('mnt')];
   const server = spawn(process.execPath, args, { stdio: 'ignore' });
   const ended = once(server, 'exit');
-  let cutOff;
+  let cutOff, jobs;
   try {
     const file = await until(
       () => open(at('mnt/top.dd'), constants.O_RDWR).catch(() => undefined),
       'the mount',
     );
     // Some are killed in the first write, while the last kill's leaks are being reclaimed.
-    let left = next(5) === 0 ? 0 : 1 + next(30);
+    let left = next(5) === 0 ? 0 : 1 + next(withJobs ? 150 : 30);
+    if (withJobs) {
+      await until(async () => (await mountStatus(at('mnt')))[0].state === 'serving', 'the control socket');
+      jobs = runJobsUntilKilled(at, random(next(2 ** 40)), () => server.killed);
+      jobs.catch(() => {});
+    }
     const killSoon = () => sleep(next(4)).then(() => server.kill('SIGKILL'));
     const progress = () => --left === 0 && killSoon();
     if (left === 0) killSoon();
@@ -55,6 +62,8 @@ async function killOnce(at, model, next, transport) {
     await ended;
   }
 
+  const checkJobs = await jobs;
+  await checkJobs?.();
   const { code, stderr } = await attempt('qemu-img', ['check', at('top.qcow2')]);
   expect([0, 3], stderr.slice(0, 1000)).toContain(code);
   const actual = await qemuRead(at('top.qcow2'));
@@ -64,8 +73,8 @@ async function killOnce(at, model, next, transport) {
   expectBytes(actual, model, 'the disk after a kill');
 }
 
-/** Nothing is done between a kill and the next mount. */
-export async function killRepeatedly(rounds, seed) {
+/** Nothing is done between a kill and the next mount. `withJobs` takes snapshots and backups meanwhile. */
+export async function killRepeatedly(rounds, seed, { withJobs = false } = {}) {
   const at = scratch();
   const next = random(seed);
   mkdirSync(at('mnt'));
@@ -76,10 +85,11 @@ export async function killRepeatedly(rounds, seed) {
       model,
       ['cluster_size=64k', 'cluster_size=4k', 'extended_l2=on'][next(3)],
     );
+    if (withJobs) await qemuImg('bitmap', '--add', path, 'daily');
     for (let round = done; round < Math.min(rounds, done + ROUNDS_PER_OVERLAY); round++) {
-      await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim');
-      // All of the disk, its tables and one writer's reserve.
-      expect(statSync(path).size).toBeLessThan(4 * model.length);
+      await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim', withJobs);
+      // All of the disk, its tables, one writer's reserve, and with jobs two snapshots.
+      expect(statSync(path).size).toBeLessThan((withJobs ? 8 : 4) * model.length);
     }
     const last = await mount(['--writable', path], at('mnt'));
     const file = await open(last.path('top.dd'), 'r+');

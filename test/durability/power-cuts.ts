@@ -8,6 +8,7 @@ import { applySnapshot, createSnapshot, deleteSnapshot } from '../../src/formats
 import { openImage } from '../../src/index.js';
 import { changeBitmap } from '../../src/ops/bitmap.js';
 import { commit } from '../../src/ops/commit.js';
+import { listSnapshots } from '../../src/ops/snapshot.js';
 import { editQcow2 } from '../../src/ops/local-qcow2.js';
 import { rebase } from '../../src/ops/rebase.js';
 import { resize } from '../../src/ops/resize.js';
@@ -18,6 +19,7 @@ import { openQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
 import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { byXmount, withXmount } from '../support/xmount.js';
+import { bitmapJobs, bitmapLies, openWith, snapshotJobs } from './live-jobs.js';
 import { startRecording, writeCrashState } from './recorder.js';
 
 const SECTOR = 512;
@@ -43,6 +45,11 @@ async function compressedAndShared(at, options) {
   await qemuImg('snapshot', '-c', 'kept', at('top.qcow2'));
 }
 
+async function withBitmap(at) {
+  await used(at);
+  await qemuImg('bitmap', '--add', at('top.qcow2'), 'changes');
+}
+
 function withDataFile(at) {
   writeFileSync(at('base.raw'), noise(SIZE));
   const options = 'cluster_size=4k,data_file=data,backing_file=base.raw,backing_fmt=raw';
@@ -52,7 +59,7 @@ function withDataFile(at) {
 /** Concurrent writes and zeroing, with flushes and header changes in between. */
 function writes(writeback, { turns = 30, largest = 150_000, unit = SECTOR, open = openQcow2 } = {}) {
   return async (path, story, next) => {
-    const { disk, close } = await open(path, { writeback });
+    const { disk, close, isBusy } = await open(path, { writeback }, story);
     const lane = disk.size / 2;
     async function change(first) {
       const offset = first + next(lane / unit) * unit;
@@ -65,8 +72,9 @@ function writes(writeback, { turns = 30, largest = 150_000, unit = SECTOR, open 
       story.changed(offset, data);
       await (zero ? disk.zero(offset, length) : disk.write(data, offset));
     }
-    for (let turn = 0; turn < turns; turn++) {
+    for (let turn = 0; turn < turns || isBusy?.(); turn++) {
       await Promise.all([change(0), change(lane)]);
+      if (isBusy) await new Promise(setImmediate);
       if (next(5) === 0) await story.flushed(() => disk.flush());
       if (next(8) === 0 && disk.store?.header.clusterBits > 10) {
         await disk.keepState({ containers: { vdi: noise(next(500), turn).toString('base64') } });
@@ -131,10 +139,16 @@ export const SCENARIOS = {
     largest: 700_000,
   }),
   ...both('compressed and shared clusters', (at) => compressedAndShared(at, 'cluster_size=4k')),
-  ...both('a bitmap', async (at) => {
-    await used(at);
-    await qemuImg('bitmap', '--add', at('top.qcow2'), 'changes');
+  ...both('a bitmap', withBitmap),
+  ...both('live snapshots', (at) => used(at, 'extended_l2=on,cluster_size=16k'), {
+    turns: 5,
+    largest: 20_000,
+    open: openWith(snapshotJobs),
   }),
+  'live bitmaps': {
+    setUp: withBitmap,
+    act: writes(false, { turns: 5, largest: 20_000, open: openWith(bitmapJobs) }),
+  },
   commit: operation(used, (path) => commit(path)),
   'commit into a qcow2': operation(
     async (at) => {
@@ -213,12 +227,15 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
   const next = random(`${name}/${seed}`);
   await setUp(at);
   const before = await (readOther ? readOther(at()) : qemuRead(at('top.qcow2')));
-  const snapshot = name.startsWith('compressed') && (await qemuRead(at('top.qcow2'), '-l', 'kept'));
+  const snapshots = name.startsWith('compressed')
+    ? { kept: await qemuRead(at('top.qcow2'), '-l', 'kept') }
+    : {};
   const recording = startRecording(FILES.map((file) => at(file)).filter(existsSync), skipSync);
   const { events } = recording;
   const story = {
     changes: [],
     flushes: [],
+    snapshots,
     changed: (offset, data) => story.changes.push({ offset, data, started: events.length }),
     async flushed(flush) {
       const covers = story.changes.length;
@@ -248,9 +265,15 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     if (atomic && !actual.equals(after) && (moment === events.length || !actual.equals(before)))
       return 'neither before nor after';
     const wrong = !atomic && judgeSectors(actual, before, story, moment);
+    if (!wrong && (await bitmapLies(image, before, actual)))
+      return 'a bitmap has missed a change, and is not flagged';
     if (wrong || !recover) return wrong;
 
-    if (snapshot && !(await contentOf('-l', 'kept')).equals(snapshot)) return 'the snapshot changed';
+    const present = (await listSnapshots(image)).map(({ name }) => name);
+    for (const [name, bytes] of Object.entries(snapshots)) {
+      if (name !== 'kept' && !present.includes(name)) continue;
+      if (!(await contentOf('-l', name)).equals(bytes)) return 'a snapshot changed';
+    }
     const { disk, close } = await openQcow2(image);
     await disk.write(actual.fill(1, 0, 70_000).subarray(0, 70_000), 0).finally(close);
     const again = await qemu('check', image);

@@ -1,8 +1,8 @@
 // Keeps the kernel's page cache true. It misses a change made through another file that shows the same
 // bytes, and one made through a direct handle of the same file.
+import { settlesWithin } from '../../disk/io.js';
 import type { TreeEntry, Window } from '../../disk/tree.js';
 import type { Handle } from '../files.js';
-import { atMost } from '../transport.js';
 import { asFile, type File, type Node, type Tree } from '../tree.js';
 
 /**
@@ -61,7 +61,7 @@ export class PageCache {
   }
 
   /** Call after a change, even a failed one. The answer has to wait for the promise, if there is one. */
-  changed({ file, direct }: Handle, offset: number, length: number): Promise<void> | undefined {
+  changed({ file, direct }: Handle, offset: number, length: number): Promise<unknown> | undefined {
     const source = this.#given.get(file);
     if (!source) return undefined;
     let work: Promise<unknown>[] | undefined;
@@ -77,6 +77,6 @@ export class PageCache {
       if (other.users === 0) other.stale = true;
       else (work ??= []).push(this.invalidate(other.file, from, to - from));
     }
-    return work && atMost(LONGEST_WAIT_MS, Promise.all(work));
+    return work && settlesWithin(LONGEST_WAIT_MS, Promise.all(work));
   }
 }

@@ -5,9 +5,9 @@ import { readFileSync, rmSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, unsupported } from '../../disk/error.js';
+import { settlesWithin } from '../../disk/io.js';
 import { MiB } from '../../disk/units.js';
 import { findProgram, isRoot, MOUNT_TYPE, type MountEntry } from '../../fuse/mounts.js';
-import { atMost } from '../../fuse/transport.js';
 import { PROTOCOL, socketsFor, type Answers, type Command, type Report } from './socket.js';
 
 const LONGEST_ANSWER = 4 * MiB;
@@ -73,7 +73,7 @@ export async function serverAt(socket: string): Promise<Server | undefined> {
   if (!question) return undefined;
   let server: Server | undefined = { socket, pid: pidOf(socket) };
   const { pid } = server;
-  await atMost(
+  await settlesWithin(
     SILENCE_MS,
     question.answer.then((report) => (server = report && { socket, pid, report })),
   );
