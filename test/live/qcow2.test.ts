@@ -197,3 +197,24 @@ test('where old bytes cannot be kept, the instant fails and the write does not',
   expect(onFailure).toHaveBeenCalledOnce();
   await instant.close();
 });
+
+test('an instant of a huge disk, whose blocks are larger than clusters and whose old bytes take two files', async () => {
+  const { disk, layer, close } = await openLive(
+    await overlayOn(scratch('/dev/shm'), initial, 'compat=1.1', ['5T']),
+  );
+  onTestFinished(close);
+  const places = [0, 2 ** 42 - 2 ** 20];
+  for (const place of places) {
+    await disk.write(noise(1_500_000, place), place + 300_000);
+    await disk.zero(place + 65536, 7 * 65536);
+  }
+  const readAll = async (from) =>
+    Buffer.concat(await Promise.all(places.map((place) => readRange(from, place, SIZE))));
+  const before = await readAll(disk);
+  const instant = await Instant.prepare(disk, layer.parent.disk);
+  instant.take();
+  await disk.write(noise(100), 200_000);
+  await disk.zero(0, disk.size);
+  expectBytes(await readAll(instant), before);
+  await instant.close();
+});

@@ -174,7 +174,7 @@ class ShimConnection implements Connection {
     this.served.files.fallocate(handle.file, mode, offset, length).then(finish, finish);
   }
 
-  #answerChange(slot: number, result: number, visible: Promise<void> | undefined): void {
+  #answerChange(slot: number, result: number, visible: Promise<unknown> | undefined): void {
     if (visible) void visible.then(() => this.#replies.value(slot, result));
     else this.#replies.value(slot, result);
   }

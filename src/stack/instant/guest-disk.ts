@@ -3,8 +3,8 @@ import type { Extent, WritableDisk } from '../../disk/disk.js';
 import { hasCode } from '../../disk/error.js';
 import { WriteGate } from '../../disk/write-gate.js';
 
-/** Is waited for before a range changes. It must never reject. */
-export type BeforeWrite = (start: number, end: number) => Promise<void>;
+/** Called before a range changes. The write waits for its promise, if it has one, and that must never reject. */
+export type BeforeWrite = (start: number, end: number) => Promise<void> | undefined;
 
 export class GuestDisk implements WritableDisk {
   readonly size: number;
@@ -44,11 +44,14 @@ export class GuestDisk implements WritableDisk {
   async close(): Promise<void> {}
 
   #change(start: number, end: number, change: () => Promise<void>): Promise<void> {
-    return this.gate.pass(start, end, () =>
-      this.beforeWrite.size === 0
-        ? change()
-        : Promise.all([...this.beforeWrite].map((before) => before(start, end))).then(change),
-    );
+    return this.gate.pass(start, end, () => {
+      let ready: Promise<unknown> | undefined;
+      for (const before of this.beforeWrite) {
+        const done = before(start, end);
+        ready = ready && done ? Promise.all([ready, done]) : (ready ?? done);
+      }
+      return ready ? ready.then(change) : change();
+    });
   }
 
   #withRoom(work: () => Promise<void>): Promise<void> {

@@ -1,24 +1,19 @@
 // A disk as it was at one instant, while its guest goes on writing: copy-before-write.
 //
 // The instant shows exactly the writes that had begun by then, so taking it makes no write wait. Before a later write
-// changes a block, the old bytes go into a nameless qcow2 on the disk's own parent. What the parent holds is not
-// copied, and memory is a bit for each block.
+// changes a block, the old bytes are copied aside, unless they are zeros or the parent's. Memory is two bits a block.
 import { withBuffer } from '../../disk/buffers.js';
-import type { Disk, Extent, ResizableDisk, WritableDisk } from '../../disk/disk.js';
+import { concat, zeros } from '../../disk/compose.js';
+import type { Disk, Extent } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../disk/error.js';
-import { pause } from '../../disk/io.js';
+import { joinAll, pause } from '../../disk/io.js';
 import { Marks } from '../../disk/marks.js';
 import { RangeLock } from '../../disk/range-lock.js';
-import { silentLog } from '../../disk/report.js';
 import { alignDown, alignUp, KiB, MiB } from '../../disk/units.js';
-import { createQcow2 } from '../../formats/qcow2/create/empty.js';
-import { HeaderStore } from '../../formats/qcow2/metadata/header-store.js';
-import { readHeader } from '../../formats/qcow2/metadata/header.js';
-import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
-import { namelessFile } from '../../sources/file/nameless.js';
 import type { GuestDisk } from './guest-disk.js';
+import { OldBytes } from './old-bytes.js';
 
-/** Blocks are 4 KiB, or as much larger as keeps their bits within 8 MiB. */
+/** Blocks are 4 KiB, or as much larger as keeps each set of bits within 8 MiB. */
 const SMALLEST_BLOCK_BITS = 12;
 const MOST_BLOCKS = 2 ** 26;
 const PAGE = 4 * KiB;
@@ -27,8 +22,12 @@ const LARGEST_COPY = MiB;
 export class Instant implements Disk {
   readonly size: number;
   readonly #blockSize: number;
-  /** The blocks that the store shows. No other has changed since the instant. */
-  readonly #kept: Marks;
+  /** The parent, followed by zeros. */
+  readonly #below: Disk;
+  /** The blocks that may have changed since the instant. No other has. */
+  readonly #changed: Marks;
+  /** Those of them that the store shows. The others were as `#below` shows them. */
+  readonly #stored: Marks;
   readonly #locks = new RangeLock();
   /** Resolves when the writes that were running at the instant have ended. */
   #complete?: Promise<void>;
@@ -37,15 +36,17 @@ export class Instant implements Disk {
 
   private constructor(
     private readonly live: GuestDisk,
-    private readonly file: ResizableDisk,
-    private readonly store: WritableDisk,
-    private readonly hasParent: boolean,
+    private readonly parent: Disk | undefined,
+    private readonly store: OldBytes,
     private readonly onFailure: (error: VdmountError) => void,
   ) {
-    this.size = live.size;
-    const blockBits = Math.max(SMALLEST_BLOCK_BITS, Math.ceil(Math.log2(this.size / MOST_BLOCKS)));
+    const { size } = live;
+    const blockBits = Math.max(SMALLEST_BLOCK_BITS, Math.ceil(Math.log2(size / MOST_BLOCKS)));
+    this.size = size;
     this.#blockSize = 2 ** blockBits;
-    this.#kept = new Marks(blockBits, PAGE);
+    this.#below = parent ? concat([parent, zeros(size)]) : zeros(size);
+    this.#changed = new Marks(blockBits, PAGE);
+    this.#stored = new Marks(blockBits, PAGE);
   }
 
   /**
@@ -57,19 +58,7 @@ export class Instant implements Disk {
     parent: Disk | undefined,
     onFailure: (error: VdmountError) => void = () => {},
   ): Promise<Instant> {
-    const file = await namelessFile();
-    try {
-      const { size } = live;
-      await createQcow2(file, { size, extendedL2: true });
-      const { header, bytes } = await readHeader(file);
-      const store = new HeaderStore(file, header, bytes);
-      const label = 'a temporary file';
-      const writer = new Qcow2Writer({ label, size, file, store, parent, writeback: true, log: silentLog });
-      return new Instant(live, file, writer, parent !== undefined, onFailure);
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
+    return new Instant(live, parent, await OldBytes.create(live.size), onFailure);
   }
 
   /** The instant is now. Call it once, before reading. */
@@ -80,15 +69,15 @@ export class Instant implements Disk {
     beforeWrite.add(this.#keep);
   }
 
-  /** Takes no lock, so that no write waits for a reader. Whatever was overwritten meanwhile is read again. */
+  /** Takes no lock, so that no write waits for a reader. Whatever has changed by the end is read again. */
   async read(into: Buffer, offset: number): Promise<void> {
     const end = offset + into.length;
     await this.#complete;
-    const first = this.#kept.runAt(offset, end);
-    if (!first.marked || first.end < end) await this.live.read(into, offset);
-    for (const [from, to] of this.#kept.ranges(offset, end))
-      await this.store.read(into.subarray(from - offset, to - offset), from);
-    this.#check();
+    if (!this.#allChanged(offset, end)) await this.live.read(into, offset);
+    const reads = [...this.#changedRuns(offset, end)].map(({ from, to, stored }) =>
+      (stored ? this.store : this.#below).read(into.subarray(from - offset, to - offset), from),
+    );
+    await joinAll(reads).finally(() => this.#check());
   }
 
   async *extents(start: number, length: number): AsyncIterable<Extent> {
@@ -96,44 +85,67 @@ export class Instant implements Disk {
     for await (const { offset, length: whole, kind, depth } of this.live.extents(start, length)) {
       for (let at = offset; at < offset + whole;) {
         this.#check();
-        const { marked, end } = this.#kept.runAt(at, offset + whole);
-        if (!marked) yield { offset: at, length: end - at, kind, depth };
-        else for await (const extent of this.store.extents(at, end - at)) yield { ...extent, at: undefined };
+        const { marked, end } = this.#changed.runAt(at, offset + whole);
+        if (marked) yield* this.#oldExtents(at, end);
+        else yield { offset: at, length: end - at, kind, depth };
         at = end;
       }
     }
-    this.#check();
   }
 
   close(): Promise<void> {
     this.live.beforeWrite.delete(this.#keep);
     this.#failure ??= new VdmountError('ECANCELED', 'the job has ended');
-    return (this.#closing ??= this.#locks.with(0, Infinity, true, async () => {
-      // Nothing in it is wanted any more.
-      await this.store.close().catch(() => {});
-      await this.file.close();
-    }));
+    return (this.#closing ??= this.#locks.with(0, Infinity, true, () => this.store.close()));
   }
 
   #check(): void {
     if (this.#failure) throw this.#failure;
   }
 
-  readonly #keep = async (from: number, to: number): Promise<void> => {
-    const [start, end] = [
-      alignDown(from, this.#blockSize),
-      Math.min(this.size, alignUp(to, this.#blockSize)),
-    ];
-    const first = this.#kept.runAt(start, end);
-    if (this.#failure || start >= end || (first.marked && first.end === end)) return;
+  #allChanged(start: number, end: number): boolean {
+    const run = this.#changed.runAt(start, end);
+    return run.marked && run.end === end;
+  }
+
+  *#changedRuns(start: number, end: number): Iterable<{ from: number; to: number; stored: boolean }> {
+    for (const [first, last] of this.#changed.ranges(start, end)) {
+      for (let from = first; from < last;) {
+        const { marked: stored, end: to } = this.#stored.runAt(from, last);
+        yield { from, to, stored };
+        from = to;
+      }
+    }
+  }
+
+  async *#oldExtents(start: number, end: number): AsyncIterable<Extent> {
+    const parentSize = this.parent?.size ?? 0;
+    for (const { from, to, stored } of this.#changedRuns(start, end)) {
+      if (stored) yield { offset: from, length: to - from, kind: 'data', depth: 0 };
+      else {
+        for await (const { offset, length, kind, depth } of this.#below.extents(from, to - from))
+          yield { offset, length, kind, depth: offset < parentSize ? depth + 1 : 0 };
+      }
+    }
+  }
+
+  readonly #keep = (from: number, to: number): Promise<void> | undefined => {
+    const [start, end] = [alignDown(from, this.#blockSize), this.#blockEnd(to)];
+    if (this.#failure || start >= end || this.#allChanged(start, end)) return undefined;
+    return this.#locks.with(start, end, true, () => this.#keepBlocks(start, end));
+  };
+
+  #blockEnd(offset: number): number {
+    return Math.min(this.size, alignUp(offset, this.#blockSize));
+  }
+
+  async #keepBlocks(start: number, end: number): Promise<void> {
     try {
-      await this.#locks.with(start, end, true, async () => {
-        for (let at = start; at < end;) {
-          const run = this.#kept.runAt(at, end);
-          if (!run.marked) await this.#copy(at, run.end);
-          at = run.end;
-        }
-      });
+      for (let at = start; at < end;) {
+        const run = this.#changed.runAt(at, end);
+        if (!run.marked) await this.#keepRun(at, run.end);
+        at = run.end;
+      }
     } catch (error) {
       if (this.#failure) return;
       const { code, message } = explain(error);
@@ -143,23 +155,36 @@ export class Instant implements Disk {
       );
       this.onFailure(this.#failure);
     }
-  };
+  }
+
+  async #keepRun(start: number, end: number): Promise<void> {
+    let done = start;
+    for await (const { offset, length, kind, depth } of this.live.extents(start, end - start)) {
+      if (this.parent ? depth > 0 || kind === 'hole' : kind !== 'data') continue;
+      const [from, to] = [
+        Math.max(done, alignDown(offset, this.#blockSize)),
+        this.#blockEnd(offset + length),
+      ];
+      if (kind === 'data') await this.#copy(from, to);
+      else {
+        // The store reads as zeros already, so only the blocks that hold something else too are copied.
+        const inner = Math.max(from, this.#blockEnd(offset));
+        await this.#copy(from, inner);
+        await this.#copy(Math.max(inner, alignDown(offset + length, this.#blockSize)), to);
+      }
+      this.#stored.mark(from, (done = to));
+    }
+    this.#changed.mark(start, end);
+  }
 
   async #copy(start: number, end: number): Promise<void> {
-    const { live, store } = this;
-    for await (const { offset, length, kind, depth } of live.extents(start, end - start)) {
+    for (let at = start; at < end; at += LARGEST_COPY) {
+      if (at > start) await pause();
       this.#check();
-      if (depth > 0 && this.hasParent) continue;
-      if (kind !== 'data') await store.zero(offset, length);
-      for (let at = offset; kind === 'data' && at < offset + length; at += LARGEST_COPY) {
-        if (at > offset) await pause();
-        this.#check();
-        await withBuffer(Math.min(LARGEST_COPY, offset + length - at), async (bytes) => {
-          await live.read(bytes, at);
-          await store.write(bytes, at);
-        });
-      }
+      await withBuffer(Math.min(LARGEST_COPY, end - at), async (bytes) => {
+        await this.live.read(bytes, at);
+        await this.store.write(bytes, at);
+      });
     }
-    this.#kept.mark(start, end);
   }
 }
