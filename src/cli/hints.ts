@@ -28,6 +28,7 @@ function nearestCommand(word: string, commands: string[]): string | undefined {
 
 /** For a line that starts with no command, and so is a mount. Throws if another command was meant. */
 export function checkNoCommandMeant([first = '', second = '']: string[], commands: string[]): void {
+  if (first === 'version' && !statOf(first)) throw misuse('for the version, run vdmount --version');
   const nearest = /^[a-z]+$/i.test(first) && !statOf(first) && nearestCommand(first, commands);
   if (nearest) throw misuse(`${first}: no such file or command; did you mean ${nearest}?`);
   if (!first.startsWith('-') && commands.includes(second) && !statOf(second))

@@ -23,6 +23,8 @@ test.each([
   ['disk.raw info', 'the command comes first: vdmount info disk.raw'],
   ['mnt disk.raw', 'the image comes first, and the mountpoint last'],
   ['mnt https://archive.example/disk.raw', 'the image comes first, and the mountpoint last'],
+  ['--in ewf mnt disk.raw', 'the image comes first, and the mountpoint last'],
+  ['version', 'vdmount --version'],
   ['create -f raw 1G new.raw', 'the size last: new.raw 1G'],
   ['resize --shrink -1k disk.raw', 'the size last: disk.raw -1k'],
 ])('%s gets a hint', async (line, hint) => {

@@ -103,7 +103,8 @@ test.each([
   );
   expect(await layerAt(path)).toMatchObject({ disk: { size }, qemuIncompatible });
   const inQemu = JSON.parse(await qemuImg('info', '-f', 'vpc', '--output=json', path))['virtual-size'];
-  expect(inQemu !== size).toBe(qemuIncompatible);
+  // QEMU 7.2 goes by the geometry for a creator that it does not know, and QEMU 10 no longer does.
+  expect([size, ...(qemuIncompatible ? [30 * 4 * 17 * 512] : [])]).toContain(inQemu);
 });
 
 test('only a footer for the whole file makes a fixed image, whatever the guest wrote', async () => {

@@ -151,6 +151,9 @@ test('lists snapshots as qemu-img does, and a failed one changes nothing', async
   const words = (text) =>
     text
       .replace('ICOUNT', '')
+      // QEMU 10 joins the words of a heading, and gives the hours four digits.
+      .replaceAll('VM_', 'VM ')
+      .replaceAll('0000:', '00:')
       .split('\n')
       .map((line) =>
         line

@@ -59,7 +59,8 @@ async function mount(typedNames: string[], flags: Flags, mounting: Command): Pro
     const { names, options } = await withConfig(typedNames, typedOptions(mounting));
     logOptions = options;
     const request = requestOf(names, { ...(flags.debug && { logLevel: 'debug' }), ...options }, flags.groups);
-    if (typeof request.image === 'string') checkImageComesFirst(request.image, request.mountpoint);
+    const { image, mountpoint } = request;
+    checkImageComesFirst(typeof image === 'string' ? image : image.inputs[0]!.files[0]!, mountpoint);
     if (flags.foreground || flags.debug) {
       dismissEarly();
       await (
