@@ -78,7 +78,7 @@ function* tasksOf([start, end]: Range, left: Side, right: Side): Iterable<Task> 
 }
 
 /** As for qemu-img, a compressed cluster is not allocated like a plain one. */
-function allocatedAlike(a: Allocation, first: OpenLayer[], b: Allocation, second: OpenLayer[]): boolean {
+function sameAllocation(a: Allocation, first: OpenLayer[], b: Allocation, second: OpenLayer[]): boolean {
   return sameStatus(statusOf(a, first), statusOf(b, second)) && (a.at === undefined) === (b.at === undefined);
 }
 
@@ -119,7 +119,7 @@ export function compare(
       let offset = 0;
       try {
         for await (const { start, end, a, b } of sideBySide(left, right, size)) {
-          if (strict && start < common && !allocatedAlike(a, first, b, second)) {
+          if (strict && start < common && !sameAllocation(a, first, b, second)) {
             note({ kind: 'allocation', offset: start });
           }
           for (const task of tasksOf([start, end], [a, leftFiles], [b, rightFiles])) {
