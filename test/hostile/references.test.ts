@@ -174,11 +174,12 @@ describe.each(PARENTS)('%s', (_, naming) => {
   test('of a remote image names no local file and no other server', async () => {
     const [at, other] = [scene(), await serving()];
     const secret = at('private/secret');
-    const files = { moved: faults.status(302, { location: other.url() }) };
+    const files = { 'go?to=other': faults.status(302, { location: other.url() }) };
     const server = await serving(files);
+    const redirector = server.url('go?to=other');
     for (const name of [
       ...[secret, `/${secret}`, `file:${secret}`, `file://${secret}`, asJson({ 'file.filename': secret })],
-      ...[other.url(), other.url().toUpperCase(), `${server.origin}@${other.url().slice(7)}`, 'moved'],
+      ...[other.url(), other.url().toUpperCase(), `${server.origin}@${other.url().slice(7)}`, redirector],
       ...[other.url().replace('http', 'nbd'), `nbd:unix:${at('socket')}`],
       asJson({ file: { driver: 'http', url: other.url() } }),
     ]) {
@@ -186,7 +187,7 @@ describe.each(PARENTS)('%s', (_, naming) => {
       await expectRefused(server.url('top'), /refused .+ pass --allow-ref \S/);
     }
     expect(other.requests).toEqual([]);
-    for (const name of ['moved', other.url('disk?signature=1')]) {
+    for (const name of [redirector, other.url('disk?signature=1')]) {
       files.top = await naming(name);
       const [, prefix] = /--allow-ref (\S+)$/.exec((await failureOf(server.url('top'))).message);
       await expectImage(server.url('top'), SECRET, { allowRef: [prefix] });
