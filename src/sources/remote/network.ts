@@ -1,6 +1,7 @@
 // What connections of every protocol have in common: how a host is reached, and why it cannot be.
-import { lookup } from 'node:dns/promises';
+import dns from 'node:dns';
 import { isIP, type Socket } from 'node:net';
+import { promisify } from 'node:util';
 import type { ErrorCode } from '../../disk/error.js';
 import { TransientError } from './object.js';
 import { unlessAborted } from './shared.js';
@@ -33,7 +34,7 @@ export async function addressesOf(host: string): Promise<string[]> {
   if (isIP(host)) return [host];
   // These names are this machine's (RFC 6761), though few resolvers know it.
   if (/\.localhost\.?$/i.test(host)) return ['127.0.0.1', '::1'];
-  const found = await lookup(host, { all: true });
+  const found = await promisify(dns.lookup)(host, { all: true });
   const first = found.filter(({ family }) => family === found[0]!.family);
   const second = found.filter((entry) => !first.includes(entry));
   return found.flatMap((_, index) => [first[index]?.address ?? [], second[index]?.address ?? []].flat());
