@@ -4,9 +4,11 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { zeros } from '../../src/disk/compose.js';
 import { silentLog } from '../../src/disk/report.js';
 import { GiB, KiB, MiB } from '../../src/disk/units.js';
 import { openImage } from '../../src/index.js';
+import { runPass } from '../../src/stack/unpack-cache/pass.js';
 import { put } from '../support/containers.js';
 import { expectBytes, expectImage, noise, readRange } from '../support/data.js';
 import { faultyHttp } from '../support/faulty-http.js';
@@ -80,6 +82,9 @@ test("a server's file is known by its ETag, and without one nothing is kept", as
     await visit();
     expect([cache.passes(), cache.files().length]).toEqual([passes, files]);
   }
+  cache.options.assumeUnchanged = true;
+  await visit().then(visit);
+  expect(cache.passes()).toBe(5);
 });
 
 test('a process that is killed in its pass hands over to one that waits, and leaves nothing', async () => {
@@ -138,10 +143,23 @@ test.each(['gz', 'zst'])('a .%s stops at --unpack-limit', async (suffix) => {
   );
 });
 
-test('a gzip file may hold more than 4 GiB', async () => {
-  const zeros = gzipSync(Buffer.alloc(64 * MiB));
-  const path = put(scratch()('d.gz'), Buffer.concat([...Array(64).fill(zeros), PACKED.gz]));
-  const image = await openImage(path);
-  expectBytes(await readRange(image, 4 * GiB), BYTES);
-  await image.close();
+test.each([
+  ['an empty disk of 2 TiB in 70 MiB of zstd', 70 * MiB, 2048, 0, undefined],
+  ['a disk of 64 GiB with 2 GiB of data in 1 MiB', MiB, 62, 2, undefined],
+  ['a petabyte of zeros in 1 MiB', MiB, 2 ** 20, 0, 'more than 354 GiB; if it is no decompression bomb'],
+  ['64 GiB of one byte in 1 MiB', MiB, 0, 64, 'more than 5.95 GiB of data other than zeros'],
+])('the usual limits, on %s', async (_, outerSize, zeroGiB, dataGiB, refusal) => {
+  const context = {
+    label: 'd',
+    outerSize,
+    options: {},
+    log: silentLog,
+    signal: new AbortController().signal,
+  };
+  async function run({ count }) {
+    for (let done = 0; done < zeroGiB + dataGiB; done++) count(GiB, done < zeroGiB);
+    return Buffer.alloc(0);
+  }
+  const passing = runPass(context, { name: '', stored: zeros(outerSize), run }, {});
+  await (refusal ? expect(passing).rejects.toThrow(refusal) : expect(passing).resolves.toBeDefined());
 });

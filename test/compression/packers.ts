@@ -9,10 +9,12 @@ const u32 = (...values) => Buffer.from(Uint32Array.from(values).buffer);
 /** zstd's seekable format. Debian has no program for it, but `zstd` makes each frame, and its checksum. */
 export function seekableZstd(bytes, frameSize, { checksums = 'frames' } = {}) {
   const [frames, entries] = [[], []];
-  for (let at = 0; at < bytes.length; at += frameSize) {
+  for (let at = 0, last; at < bytes.length; at += frameSize) {
     const plain = bytes.subarray(at, at + frameSize);
-    const checked = pack('zstd -1', plain);
-    frames.push(checksums === 'frames' ? checked : pack('zstd -1 --no-check', plain));
+    if (!last?.plain.equals(plain)) last = { plain, checked: pack('zstd -1', plain) };
+    const { checked } = last;
+    // A frame's checksum is its last four bytes, and a flag in its fifth.
+    frames.push(checksums === 'frames' ? checked : flipped(checked.subarray(0, -4), 4));
     entries.push(
       u32(frames.at(-1).length, plain.length),
       ...(checksums === 'table' ? [checked.subarray(-4)] : []),

@@ -5,7 +5,7 @@ import { FILTER } from '../../src/disk/compression/method.js';
 import { expectBytes, noise } from '../support/data.js';
 import { pack } from './packers.js';
 
-const text = Buffer.from(noise(600_000).toString('hex'));
+const text = Buffer.from(noise(100_000).toString('hex'));
 const small = text.subarray(0, 30_000);
 const PACKERS = { gzip: 'gzip -1', bzip2: 'bzip2 -1', zstd: 'zstd -1', xz: 'xz -0' };
 

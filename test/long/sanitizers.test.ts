@@ -4,9 +4,12 @@ import { dirname, join } from 'node:path';
 import tmp from 'tmp';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { buildShim } from '../../native-shim/build.js';
+import { flipped, pack, quickDisk } from '../compression/packers.js';
 import { DIST, fioArgs, keepOpen, serve, SERVER, start, xfsIo } from '../fuse/harness.js';
+import { put } from '../support/containers.js';
 import { expectBytes, noise } from '../support/data.js';
-import { run } from '../support/run.js';
+import { attempt, run } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const MiB = 2 ** 20;
 const copy = tmp.dirSync({ prefix: 'vdmount-test', unsafeCleanup: true });
@@ -73,6 +76,19 @@ test('every kind of request', async () => {
   await mount.unmount();
   await mount.finished();
 });
+
+test.each(['gzip -1', 'bzip2 -1', 'zstd -1', 'xz -0', 'xz -0 --block-size=100k'])(
+  'decoding %s',
+  async (packer) => {
+    const [at, bytes] = [scratch(), quickDisk(3 * MiB)];
+    const [raw, packed] = [put(at('d.raw'), bytes), pack(packer, bytes)];
+    const command = ['--gc-interval=5000', join(dist, 'bundle/vdmount.cjs'), 'compare', raw];
+    const compare = (file) => attempt(process.execPath, [...command, put(at('packed'), file)], { env });
+    expect(await compare(packed)).toMatchObject({ code: 0 });
+    const { stderr } = await compare(flipped(packed, packed.length / 2));
+    expect(stderr).toMatch(/^(vdmount: .*\n)*vdmount: .*checksum is wrong.*\n$/);
+  },
+);
 
 const ENDINGS = {
   force: (mount) => mount.unmount('force'),

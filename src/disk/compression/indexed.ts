@@ -6,7 +6,7 @@ import { firstWhere } from '../search.js';
 import { MiB } from '../units.js';
 import { LargeBlocks } from './large-blocks.js';
 import type { Chunks, StreamDecoder } from './method.js';
-import { fillBlock } from './stream.js';
+import { decodeBlock } from './stream.js';
 import type { Unpacking } from './unpacking.js';
 
 /** Any read waits for its whole block, so a file with larger ones is better unpacked once. */
@@ -66,9 +66,7 @@ export function indexedDisk(unpacking: Unpacking, index: BlockIndex, salvage?: S
     if (!block) return { kind: 'zero', length };
     if (!isSmall(size, block)) return { kind: 'stored', length, file: large, at: offset };
     async function decode(stored: Buffer, into: Buffer): Promise<void> {
-      if (await block!.decodeQuickly?.(stored, into)) return;
-      const decoder = await block!.open([stored]);
-      await fillBlock(decoder, into).finally(() => decoder.close());
+      if (!(await block!.decodeQuickly?.(stored, into))) await decodeBlock(() => block!.open([stored]), into);
     }
     const packed = { file, at: block.at, storedLength: block.storedLength, size, codec: { name, decode } };
     return { kind: 'packed', length, skip: size - length, block: packed };

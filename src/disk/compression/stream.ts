@@ -1,4 +1,6 @@
 // Decoding a stream from its start, with the shim or without. Neither way holds up the calling thread.
+import { availableParallelism } from 'node:os';
+import { Semaphore } from 'async-mutex';
 import { nativeDecoder } from '../../native/decoder.js';
 import type { Codec } from '../codecs.js';
 import { damaged } from '../error.js';
@@ -48,10 +50,20 @@ export async function fillBlock(
     throw damaged(`it holds more than ${size} bytes`);
 }
 
+/** A read can cover a thousand small blocks, and each open decoder costs memory, or a process. */
+const turns = new Semaphore(2 * availableParallelism());
+
+/** Decodes a block whose stored bytes are in memory. */
+export function decodeBlock(open: () => Promise<StreamDecoder>, into: Buffer): Promise<void> {
+  return turns.runExclusive(async () => {
+    const decoder = await open();
+    await fillBlock(decoder, into).finally(() => decoder.close());
+  });
+}
+
 /** Decodes one stream that must fill `into` exactly. What follows it is not looked at. */
-export async function decodeExactly(method: Method, stored: Chunks, into: Buffer): Promise<void> {
-  const decoder = await openDecoder(method, stored, { single: true });
-  await fillBlock(decoder, into).finally(() => decoder.close());
+export function decodeExactly(method: Method, stored: Buffer[], into: Buffer): Promise<void> {
+  return decodeBlock(() => openDecoder(method, stored, { single: true }), into);
 }
 
 /** For blocks that are each a whole stream. */

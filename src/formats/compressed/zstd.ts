@@ -6,6 +6,7 @@ import { openDecoder } from '../../disk/compression/stream.js';
 import type { Disk } from '../../disk/disk.js';
 import { readBytes, readPadded } from '../../disk/io.js';
 import { struct } from '../../disk/struct.js';
+import { METHOD, nativeCodec } from '../../native/codec.js';
 import type { InnerFile, WrapperOpener } from '../wrapper.js';
 import { inPlace, unpacked } from './inner-file.js';
 
@@ -38,6 +39,12 @@ async function* withChecksum(frame: Chunks, checksum: Buffer): AsyncIterable<Buf
   }
 }
 
+async function joined(chunks: Chunks): Promise<Buffer> {
+  const all = [];
+  for await (const chunk of chunks) all.push(chunk);
+  return Buffer.concat(all);
+}
+
 /** Nothing unless there is a table, and it accounts for the whole file. */
 async function readSeekTable(file: Disk): Promise<BlockIndex | undefined> {
   if (file.size < TABLE_FOOTER.size) return undefined;
@@ -64,16 +71,21 @@ async function readSeekTable(file: Disk): Promise<BlockIndex | undefined> {
     name: 'zstd',
     file,
     ends,
-    block: (number) => ({
-      at: starts[number]!,
-      storedLength: starts[number + 1]! - starts[number]!,
-      open(stored) {
-        const checksum = table.subarray(entryAt(number) + ENTRY.size, entryAt(number + 1));
-        return openDecoder('zstd', checksum.length > 0 ? withChecksum(stored, checksum) : stored, {
-          single: true,
-        });
-      },
-    }),
+    block(number) {
+      const checksum = table.subarray(entryAt(number) + ENTRY.size, entryAt(number + 1));
+      const framed = (stored: Chunks): Chunks =>
+        checksum.length > 0 ? withChecksum(stored, checksum) : stored;
+      return {
+        at: starts[number]!,
+        storedLength: starts[number + 1]! - starts[number]!,
+        open: (stored) => openDecoder('zstd', framed(stored), { single: true }),
+        async decodeQuickly(stored, into) {
+          const frame = checksum.length > 0 ? await joined(framed([stored])) : stored;
+          const [made] = (await nativeCodec?.transcodeBatch([METHOD.decodeZstd, frame, into])) ?? [];
+          return made === into.length;
+        },
+      };
+    },
   };
 }
 

@@ -64,7 +64,7 @@ async function unwrap(
   const { label } = around;
   const unpacking = unpackingFor({
     label,
-    identity: found.identity,
+    identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
     outerSize,
     options: session.options,
     log,

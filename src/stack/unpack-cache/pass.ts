@@ -68,7 +68,7 @@ async function makeRoom({ folder, cache }: Destination): Promise<void> {
 export async function runPass(context: PassContext, pass: Pass, destination: Destination): Promise<Summary> {
   const { label, log, signal } = context;
   const limits = limitsOf(context);
-  if (Math.max(pass.size ?? 0, pass.stored.size) > limits.size) throw bomb(limits.size);
+  if (Math.max(pass.size ?? pass.likelySize ?? 0, pass.stored.size) > limits.size) throw bomb(limits.size);
   if (pass.unpacks)
     log.warn({ event: 'unpack', image: label }, `${label}: ${await notice(pass, destination)}`);
   const report = new ProgressLog(context, pass.unpacks ? 'Unpacking' : 'Indexing');
