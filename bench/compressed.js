@@ -1,33 +1,14 @@
-// Compressed images, beside nbdkit's xz and gzip filters. nbdfuse makes a file of nbdkit's export.
-import { existsSync, rmSync } from 'node:fs';
-import { resolve } from 'node:path';
+// Compressed images, beside nbdkit's xz and gzip filters.
+import { rmSync } from 'node:fs';
 import { image } from './images.js';
-import { asFile, launch, unmounting, vdmount } from './servers.js';
+import { nbdkit, vdmount } from './servers.js';
 import { run } from './tools.js';
 import { boot, probe } from './work.js';
 
 const CACHE = 'unpack-cache';
 
-function nbdkit(filter, name) {
-  return {
-    name: `nbdkit's ${filter} filter`,
-    async start() {
-      const socket = resolve('nbd.sock');
-      rmSync(socket, { force: true });
-      const command = ['nbdkit', '-f', '-r', '-U', socket, `--filter=${filter}`, 'file', await image(name)];
-      const server = await launch(
-        command,
-        () => existsSync(socket),
-        (child) => child.kill(),
-      );
-      const client = await asFile(
-        ['nbdfuse', '-r', '-C', '1', 'export', '--unix', socket],
-        unmounting('export'),
-      );
-      return { pid: server.pid, file: client.file, stop: () => client.stop().then(server.stop) };
-    },
-  };
-}
+const filtered = (filter, name) =>
+  nbdkit(`nbdkit's ${filter} filter`, async () => [`--filter=${filter}`, 'file', await image(name)]);
 
 /** Each side prepares a gzip file before it serves any of it, so the clock starts with the server. */
 function fromStart(contender, work, name) {
@@ -48,7 +29,7 @@ function rows(kind, filter, name, ours, more) {
   const row = (title, work, target) => ({
     title: `${kind}: ${title}, from the start of the server`,
     ours: fromStart(ours, work, name),
-    peers: [fromStart(nbdkit(filter, name), work, name)],
+    peers: [fromStart(filtered(filter, name), work, name)],
     target,
     ...more,
   });

@@ -1,5 +1,6 @@
 // The benchmark's images, each made on first use in the current folder, and kept there.
-// Their content is the Node executable over and over: real code and data, which deflate to about a third.
+// Most hold the Node executable over and over: real code and data, which deflate to about a third.
+import { randomBytes } from 'node:crypto';
 import { appendFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { MiB, run } from './tools.js';
@@ -12,6 +13,18 @@ function content(path, size) {
   const bytes = readFileSync(process.execPath);
   writeFileSync(path, '');
   for (let left = size; left > 0; left -= bytes.length) appendFileSync(path, bytes.subarray(0, left));
+}
+
+/** A quarter random, half text and a quarter zeros, in pieces of a MiB. The text is Node's own, from its executable. */
+function mixedContent(path, size) {
+  const lines = readFileSync(process.execPath, 'latin1').match(/[\n -~]{200,}/g);
+  const text = Buffer.from(lines.join('\n'), 'latin1');
+  writeFileSync(path, '');
+  for (let at = 0; at < size; at += 4 * MiB) {
+    const from = (at / 2) % (text.length - 2 * MiB);
+    const pieces = [randomBytes(MiB), text.subarray(from, from + 2 * MiB), Buffer.alloc(MiB)];
+    appendFileSync(path, Buffer.concat(pieces));
+  }
 }
 
 export function overlay(path, base, format, ...size) {
@@ -44,7 +57,15 @@ const converted =
   async (path) =>
     qemuImg('convert', ...flags, await image(from), path);
 
+const acquired = (from) => async (path) => {
+  rmSync(path, { force: true });
+  const target = path.replace(/\.E01$/, '');
+  await run('ewfacquire', '-u', '-q', '-c', 'deflate:fast', '-f', 'encase6', '-t', target, await image(from));
+};
+
 const RECIPES = {
+  'mixed.raw': (path) => mixedContent(path, SIZE),
+  'sparse.raw': (path) => run('truncate', '-s', '1T', path),
   'base.raw': (path) => content(path, SIZE),
   'small.raw': (path) => content(path, SIZE / 4),
   // Three quarters data, and a hole.
@@ -84,6 +105,7 @@ const RECIPES = {
     );
   },
   'compressed.qcow2': converted('small.raw', '-c', '-O', 'qcow2'),
+  'base.qcow2': converted('base.raw', '-c', '-O', 'qcow2'),
   'disk.vdi': converted('base.raw', '-O', 'vdi'),
   'disk.vmdk': converted('base.raw', '-O', 'vmdk'),
   'disk.vhd': converted('base.raw', '-O', 'vpc', '-o', 'force_size=on'),
@@ -96,21 +118,8 @@ const RECIPES = {
     writeFileSync(path, '');
     for (let left = SIZE; left > 0; left -= 48 * MiB) appendFileSync(path, readFileSync('blocks.xz'));
   },
-  async 'case.E01'(path) {
-    rmSync(path, { force: true });
-    await run(
-      'ewfacquire',
-      '-u',
-      '-q',
-      '-c',
-      'deflate:fast',
-      '-f',
-      'encase6',
-      '-t',
-      'case',
-      await image('base.raw'),
-    );
-  },
+  'case.E01': acquired('base.raw'),
+  'mixed.E01': acquired('mixed.raw'),
   async 'pass-through'(path) {
     const flags = (await run('pkg-config', '--cflags', '--libs', 'fuse3')).stdout.trim().split(/\s+/);
     await run('cc', '-O2', fileURLToPath(new URL('pass-through.c', import.meta.url)), '-o', path, ...flags);

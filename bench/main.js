@@ -3,19 +3,21 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, release } from 'node:os';
 import { resolve } from 'node:path';
 import { program } from 'commander';
-import { chart, judge, table } from './report.js';
-import { checkBytes, ROWS } from './rows.js';
+import { chart, judge, stillInTheRace, table } from './report.js';
+import { checkBytes, SECTIONS } from './rows.js';
 import { stopAll } from './servers.js';
 
 program
-  .argument('[pattern]', 'run only the rows whose titles match')
+  .argument('[pattern]', 'run only the rows whose section and title match')
   .option('--rounds <count>', 'how often each contender runs', Number, 3)
   .option('--keep <folder>', 'make the images here, and keep them for the next run')
   .option('--chart <file>', 'draw the headline rows as SVG', (name) => resolve(name))
   .parse();
 const { rounds, keep, chart: chartFile } = program.opts();
 const [pattern] = program.args;
-const rows = ROWS.filter(({ title }) => new RegExp(pattern ?? '', 'i').test(title));
+const rows = Object.entries(SECTIONS)
+  .flatMap(([section, members]) => members.map((row) => ({ ...row, section })))
+  .filter(({ section, title }) => new RegExp(pattern ?? '', 'i').test(`${section}: ${title}`));
 
 const folder = keep ? resolve(keep) : mkdtempSync('/var/tmp/vdmount-bench-');
 mkdirSync(folder, { recursive: true });
@@ -28,28 +30,39 @@ async function finish(code) {
 }
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => finish(1));
 
+const samples = new Map(rows.flatMap(({ ours, peers }) => [ours, ...peers]).map((probe) => [probe, []]));
+const samplesOf = (probe) => samples.get(probe);
+
+/** Of several peers, those that fall well behind the best are not run again. */
+async function measure(row) {
+  const measured = [row.ours, ...row.peers].filter((probe) => samplesOf(probe).length > 0);
+  await row.prepare?.();
+  for (let round = 0; round < rounds * (row.repeats ?? 1); round++) {
+    const probes = [row.ours, ...stillInTheRace(row, samplesOf).peers];
+    // Whoever goes first may find the machine in another state, so they swap.
+    for (const probe of round % 2 ? probes.toReversed() : probes) {
+      const limit = probe === row.ours ? Infinity : stillInTheRace(row, samplesOf).limit;
+      if (!measured.includes(probe)) samplesOf(probe).push(await probe.run(limit));
+    }
+  }
+  return judge(row, samplesOf);
+}
+
 try {
   if (!pattern) await checkBytes();
-  const samples = new Map(rows.flatMap(({ ours, peers }) => [ours, ...peers]).map((probe) => [probe, []]));
+  const results = [];
   for (const [index, row] of rows.entries()) {
     process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
-    const probes = [row.ours, ...row.peers].filter((probe) => samples.get(probe).length === 0);
-    await row.prepare?.();
-    for (let round = 0; round < rounds * (row.repeats ?? 1); round++) {
-      // Whoever goes first may find the machine in another state, so they swap.
-      for (const probe of round % 2 ? probes.toReversed() : probes)
-        samples.get(probe).push(await probe.run());
-    }
-    const { ours, peer, result } = judge(row, (probe) => samples.get(probe));
-    process.stderr.write(
-      `${result} (${[ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ')})\n`,
-    );
+    results.push(await measure(row));
+    const { ours, peer, result, goal, missed } = results.at(-1);
+    const values = [ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ');
+    process.stderr.write(`${result} (${values})${missed ? `, short of the target of ${goal}` : ''}\n`);
   }
-  const results = rows.map((row) => judge(row, (probe) => samples.get(probe)));
   console.log(
-    `${cpus().length} x ${cpus()[0].model}, Linux ${release()}, Node ${process.version}, ${rounds} rounds\n`,
+    `${cpus().length} x ${cpus()[0].model}, Linux ${release()}, Node ${process.version}, ${rounds} rounds`,
   );
-  console.log(table(results));
+  for (const name of new Set(rows.map(({ section }) => section)))
+    console.log(`\n## ${name}\n\n${table(results.filter((_, index) => rows[index].section === name))}`);
   if (chartFile) writeFileSync(chartFile, chart(results));
   await finish(0);
 } catch (error) {

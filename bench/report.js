@@ -1,7 +1,8 @@
 // The results as a Markdown table, and as a chart.
 import { median } from './tools.js';
 
-const LOWER_IS_BETTER = ['s', 'ms', 'KiB', 'MiB'];
+/** -1 where less is better. */
+const signOf = (unit) => (['s', 'ms', 'KiB', 'MiB'].includes(unit) ? -1 : 1);
 
 function figure(value) {
   return Number(value.toPrecision(3)).toLocaleString('en', { maximumFractionDigits: 3 });
@@ -15,10 +16,21 @@ function summarise({ name, unit }, samples) {
   return { name, unit, value, spread, cpu: median(of('cpu')), memory: Math.max(...of('memory')) };
 }
 
+/** How far behind the best peer another one is still worth running. */
+const MARGIN = 1.2;
+
+/** The peers that may yet be the best, and for a figure where less is better, the `limit` that they are under. */
+export function stillInTheRace({ ours, peers }, samplesOf) {
+  const costOf = (peer) => median(samplesOf(peer).map(({ value }) => value)) ** -signOf(ours.unit);
+  const tried = peers.filter((peer) => samplesOf(peer).length > 0);
+  const limit = MARGIN * Math.min(...tried.map(costOf));
+  return { limit, peers: peers.filter((peer) => !tried.includes(peer) || costOf(peer) <= limit) };
+}
+
 /** Sets our median beside the best peer's. A row has a `target` ratio, or a `limit` on the difference. */
 export function judge(row, samplesOf) {
   const [ours, ...peers] = [row.ours, ...row.peers].map((probe) => summarise(probe, samplesOf(probe)));
-  const sign = LOWER_IS_BETTER.includes(ours.unit) ? -1 : 1;
+  const sign = signOf(ours.unit);
   const [peer] = peers.sort((a, b) => sign * (b.value - a.value));
   const { title, target, limit, headline } = row;
   if (limit !== undefined) {
@@ -34,7 +46,7 @@ export function judge(row, samplesOf) {
     headline,
     ratio,
     result: `${ratio.toFixed(2)}x`,
-    goal: target ? `${target}x` : '',
+    goal: `${target?.toFixed(2)}x`,
     missed: ratio < target,
   };
 }
@@ -49,9 +61,9 @@ export function table(results) {
       .join(' / ');
   const rows = results.map((row) => [
     ...[row.title, value(row.ours), row.peer?.name ?? '', value(row.peer), row.result],
-    ...[row.goal + (row.missed ? ' **missed**' : ''), pair(row, 'cpu', 1), pair(row, 'memory', 0)],
+    ...[pair(row, 'cpu', 1), pair(row, 'memory', 0)],
   ]);
-  const head = ['Work', 'vdmount', 'Peer', "Peer's", 'Result', 'Target', 'CPU s', 'Peak MiB'];
+  const head = ['Work', 'vdmount', 'Peer', "Peer's", 'Result', 'CPU s', 'Peak MiB'];
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
 

@@ -2,24 +2,22 @@
 import { closeSync, openSync, readSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { COMPRESSED } from './compressed.js';
+import { FAR, urlOf } from './far.js';
 import { image } from './images.js';
 import { LIVE } from './live.js';
-import { ewfmount, freshOverlay, passThrough, qemuNbd, storageDaemon, vdmount, xmount } from './servers.js';
-import { run, timed, usageOf, VDMOUNT } from './tools.js';
+import { ewfmount, passThrough, storageDaemon, vdmount, xmount } from './servers.js';
+import { MiB, run, timed, usageOf, VDMOUNT } from './tools.js';
 import * as work from './work.js';
+import { WRITES } from './writes.js';
 
-const { probe, directReads, bufferedReads, randomReads, sequentialWrites, randomWrites, fetchedBy } = work;
+const { probe, directReads, bufferedReads, randomReads, row, writes } = work;
 
 const named = (name) => () => image(name);
-const url = async () => (await work.remote()).url;
 const node = (driver, source) => async () =>
   `driver=${driver},file.driver=file,file.filename=${await source()}`;
 const exported = (driver, name) => storageDaemon(node(driver, named(name)));
 const called = (name, contender) => ({ ...contender, name });
 
-function row(title, job, ours, peers, target, more) {
-  return { title, ours: probe(ours, job), peers: peers.map((peer) => probe(peer, job)), target, ...more };
-}
 const headline = { headline: true };
 
 const chain = vdmount(named('chain.qcow2'));
@@ -39,37 +37,25 @@ const LOCAL = [
   ),
 ];
 
-const WRITES = [
-  ['--writeback', ['--writeback'], 'writable=on', 2, 1.3],
-  ['write-through', [], 'writable=on,writethrough=on', 2, 2],
-].flatMap(([mode, flags, options, sequential, random]) => {
-  const sides = [
-    vdmount(freshOverlay, '--writable', ...flags),
-    [storageDaemon(node('qcow2', freshOverlay), options)],
-  ];
-  return [
-    row(`${mode}: 1 MiB direct writes`, sequentialWrites, ...sides, sequential, headline),
-    row(`${mode}: 4 KiB random writes`, randomWrites, ...sides, random, headline),
-  ];
-});
-
-const evidence = [
-  vdmount(named('case.E01')),
-  [xmount('aewf', named('case.E01')), xmount('ewf', named('case.E01')), ewfmount(named('case.E01'))],
+const onEvidence = (name) => [
+  vdmount(named(name)),
+  [xmount('aewf', named(name)), xmount('ewf', named(name)), ewfmount(named(name))],
 ];
+const evidence = onEvidence('case.E01');
 const cached = [
   vdmount(named('base.raw'), '--overlay', 'fresh.qcow2'),
   [xmount('raw', named('base.raw'), '--cache', 'fresh.cache')],
 ];
 const XMOUNT = [
-  row('EWF: sequential', bufferedReads, ...evidence, 2.5, headline),
+  row('EWF: sequential', bufferedReads, ...evidence, 2.5),
+  row('EWF of mixed data: sequential', bufferedReads, ...onEvidence('mixed.E01'), 2.5, headline),
   row('EWF: 4 KiB random reads, depth 1', randomReads(1), ...evidence, 1.3, headline),
   row('EWF: 4 KiB random reads, depth 16', randomReads(16), ...evidence, 2),
   row('raw with an overlay: 1 MiB direct reads', directReads, ...cached, 1, headline),
   row('raw with an overlay: 4 KiB reads, depth 1', randomReads(1), ...cached, 1),
   row('raw with an overlay: 4 KiB reads, depth 16', randomReads(16), ...cached, 1.5),
-  row('raw with an overlay: 1 MiB writes', work.bufferedWrites, ...cached, 4, headline),
-  row('raw with an overlay: 1 MiB direct writes', sequentialWrites, ...cached),
+  row('raw with an overlay: 1 MiB buffered writes', writes({ size: MiB }), ...cached, 4),
+  row('raw with an overlay: 1 MiB direct writes', writes({ size: MiB, direct: true }), ...cached),
 ];
 
 const VIEWS = ['vdi', 'vmdk', 'vhd'].map((view) =>
@@ -92,55 +78,6 @@ const READERS = Object.entries(DRIVERS).flatMap(([format, driver]) => {
     row(`${format.toUpperCase()} reader: 4 KiB, depth 1`, randomReads(1), ...sides, 1),
   ];
 });
-
-const overHttp = (more = '') =>
-  storageDaemon(async () => `driver=raw,file.driver=http,file.url=${await url()}${more}`);
-const warm = vdmount(url, '--remote-cache', 'cache');
-const wholeDisk = {
-  run: async ({ file }) => (await run('dd', `if=${file}`, 'of=/dev/null', 'bs=1M', 'count=256'), {}),
-};
-const REMOTE = [
-  row('HTTP at 20 ms: sequential', work.firstReads, vdmount(url), [overHttp()], 10, headline),
-  row(
-    'HTTP at 20 ms: sequential, QEMU reading 8 MiB ahead',
-    work.firstReads,
-    vdmount(url),
-    [overHttp(',file.readahead=8388608')],
-    2,
-  ),
-  row(
-    'HTTP at 20 ms: 4 KiB random reads, depth 16',
-    work.firstRandomReads,
-    vdmount(url),
-    [qemuNbd(url)],
-    3,
-    headline,
-  ),
-  row(
-    'HTTP at 20 ms: fetched for each such read',
-    fetchedBy(work.firstRandomReads, { perRequest: true }),
-    vdmount(url),
-    [qemuNbd(url)],
-    3,
-  ),
-  row('HTTP at 20 ms: fetched by a second mount on a cache', fetchedBy(wholeDisk), warm, [], undefined, {
-    limit: 0,
-    async prepare() {
-      rmSync('cache', { recursive: true, force: true });
-      await probe(warm, wholeDisk).run();
-    },
-  }),
-  row(
-    'HTTP at 20 ms: a Linux boot, with a profile',
-    work.boot,
-    vdmount(url, '--prefetch', 'boot.profile'),
-    [called('ours without', vdmount(url))],
-    5,
-    {
-      prepare: () => probe(vdmount(url, '--record-profile', 'boot.profile'), work.boot).run(),
-    },
-  ),
-];
 
 /** `words` may hold an image's name, which is then made. */
 function command(name, ...words) {
@@ -256,7 +193,7 @@ const portable = [vdmount(named('chain.qcow2'), '--transport', 'fuse-native'), q
 const bare = [vdmount(named('base.raw')), [passThrough(named('base.raw'))]];
 const REPORTED = [
   row('cold page cache: sequential', work.cold(work.firstReads), chain, qemuChain),
-  row('cold page cache: 4 KiB, depth 16', work.cold(work.firstRandomReads), chain, qemuChain),
+  row('cold page cache: 4 KiB, depth 16', work.cold(work.firstRandomReads), chain, qemuChain, 1),
   ...Object.entries({ '20 overlays': deep, 'fuse-native': portable, 'plain raw': bare }).flatMap(
     ([title, sides]) => [
       row(`${title}: 1 MiB direct reads`, directReads, ...sides),
@@ -265,24 +202,26 @@ const REPORTED = [
   ),
 ];
 
-export const ROWS = [
-  ...LOCAL,
-  ...WRITES,
-  ...XMOUNT,
-  ...VIEWS,
-  ...READERS,
-  ...COMPRESSED,
-  ...REMOTE,
-  ...COMMANDS,
-  ...LIVE,
-  ...COSTS,
-  ...REPORTED,
-];
+/** By the headings of docs/performance.md. */
+export const SECTIONS = {
+  'Far away': FAR,
+  'Local reads': [...LOCAL, ...REPORTED, ...READERS, ...VIEWS],
+  Writes: WRITES,
+  'Beside xmount': XMOUNT,
+  'Compressed images': COMPRESSED,
+  'Image commands': COMMANDS,
+  'Copies of a running disk': LIVE,
+  'Start-up and memory': COSTS,
+};
 
 /** A fast reader of wrong bytes would be no use, so QEMU first compares what we show with each image. */
 export async function checkBytes() {
   const own = ['chain.qcow2', 'deep.qcow2', 'compressed.qcow2'].map((name) => [named(name), name]);
-  const ofBase = [url, named('case.E01'), ...Object.keys(DRIVERS).map((format) => named(`disk.${format}`))];
+  const ofBase = [
+    urlOf('base.raw'),
+    named('case.E01'),
+    ...Object.keys(DRIVERS).map((format) => named(`disk.${format}`)),
+  ];
   for (const [source, expected] of [...own, ...ofBase.map((source) => [source, 'base.raw'])]) {
     const compare = async ({ file }) => run('qemu-img', 'compare', '-f', 'raw', file, await image(expected));
     await probe(vdmount(source), { run: compare }).run();

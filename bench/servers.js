@@ -61,9 +61,9 @@ async function inFolder(command) {
   return { ...running(pid, unmounting('mnt')), file: `mnt/${disk}` };
 }
 
-export async function asFile(command, end) {
-  writeFileSync('export', '');
-  return { ...(await launch(command, () => isMounted('export'), end)), file: 'export' };
+export async function asFile(command, end, file = 'export') {
+  writeFileSync(file, '');
+  return { ...(await launch(command, () => isMounted(file), end)), file };
 }
 
 /** `source` gives the image's name. */
@@ -101,6 +101,7 @@ export function qemuNbd(source) {
     mayHang: true,
     async start() {
       const socket = resolve('nbd.sock');
+      rmSync(socket, { force: true });
       const command = ['qemu-nbd', '-r', '-t', '-f', 'raw', '-k', socket, await source()];
       return {
         ...(await launch(
@@ -110,6 +111,41 @@ export function qemuNbd(source) {
         )),
         uri: `nbd+unix:///?socket=${socket}`,
       };
+    },
+  };
+}
+
+/** `words` gives nbdkit's filters, plugin and parameters. nbdfuse makes a file of the export. */
+export function nbdkit(name, words) {
+  return {
+    name,
+    async start(file = 'export') {
+      const socket = resolve('nbd.sock');
+      rmSync(socket, { force: true });
+      const server = await launch(
+        ['nbdkit', '-f', '-r', '-U', socket, ...(await words())],
+        () => existsSync(socket),
+        (child) => child.kill(),
+      );
+      const client = await asFile(
+        ['nbdfuse', '-r', '-C', '1', file, '--unix', socket],
+        unmounting(file),
+        file,
+      );
+      return { pid: server.pid, file, stop: () => client.stop().then(server.stop) };
+    },
+  };
+}
+
+/** The contender that `above` makes, reading the file that `below` shows under the name `file`. */
+export function stacked(below, file, above) {
+  const top = above(() => file);
+  return {
+    name: `${top.name} on ${below.name}`,
+    async start() {
+      const lower = await below.start(file);
+      const upper = await top.start();
+      return { ...upper, stop: () => upper.stop().then(lower.stop) };
     },
   };
 }

@@ -5,7 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
+export const KiB = 2 ** 10;
 export const MiB = 2 ** 20;
+/** How far away the server of far-server.js is. */
+export const DELAY_MS = 20;
 export const VDMOUNT = [
   process.execPath,
   fileURLToPath(new URL('../dist/bundle/vdmount.cjs', import.meta.url)),

@@ -1,9 +1,7 @@
 // What is done to a contender. Each `run` gives one figure.
-import { fork } from 'node:child_process';
-import { once } from 'node:events';
+import { spawn } from 'node:child_process';
 import { closeSync, constants, openSync, readdirSync, readFileSync, readSync, rmSync } from 'node:fs';
-import { image } from './images.js';
-import { MiB, run, usageOf } from './tools.js';
+import { KiB, MiB, run, usageOf } from './tools.js';
 
 const TIMED = '--time_based --ramp_time=500ms --runtime=1500ms';
 
@@ -38,42 +36,65 @@ export const firstReads = fio('MiB/s', '--rw=read --bs=1m --runtime=4');
 export const firstRandomReads = fio('IOPS', `--rw=randread ${random(16)} --runtime=3`);
 
 /**
+ * Writes `total` bytes, or for two seconds. Large writes go in order, and the others to random places.
+ *
  * A virtual machine hands its free memory back to the host, and the next use of such a page costs ten times
  * a write. Whoever happened to get those pages would lose, so the memory is used once just before.
  */
-function writes(unit, options) {
-  const work = fio(unit, `--runtime=4 ${options}`);
+export function writes({ size, direct = false, syncEvery = 0, total = 400 * MiB }) {
+  const order = size < MiB ? 'randwrite' : 'write';
+  const work = fio(
+    size > 4 * KiB ? 'MiB/s' : 'IOPS',
+    `--rw=${order} --bs=${size} --direct=${Number(direct)} --fsync=${syncEvery} --io_size=${total} --runtime=2`,
+  );
   return {
-    unit,
+    unit: work.unit,
     async run(server) {
-      await run('dd', 'if=/dev/zero', 'of=warm', 'bs=1M', 'count=2048');
+      await run('dd', 'if=/dev/zero', 'of=warm', 'bs=1M', 'count=1536');
       rmSync('warm');
       return work.run(server);
     },
   };
 }
 
-export const sequentialWrites = writes('MiB/s', '--rw=write --bs=1m --direct=1 --size=1g');
-export const bufferedWrites = writes('MiB/s', '--rw=write --bs=1m --size=1g');
-export const randomWrites = writes('IOPS', `--rw=randwrite ${random(1)} --io_size=128m`);
+/**
+ * The recorded reads, one after the other, as a hypervisor with no host cache makes them. It stops after `limit`
+ * seconds, when a peer has already lost to another.
+ */
+function replay(name) {
+  const trace = readFileSync(new URL(name, import.meta.url), 'utf8');
+  const reads = [...trace.matchAll(/^(\d+) (\d+)$/gm)].map((match) => match.slice(1).map(Number));
+  return {
+    unit: 's',
+    async run({ file }, limit = Infinity) {
+      const buffer = Buffer.alloc(Math.max(...reads.map(([, length]) => length)));
+      const fd = openSync(file, constants.O_DIRECT);
+      const started = performance.now();
+      const seconds = () => (performance.now() - started) / 1000;
+      try {
+        for (const [offset, length] of reads) {
+          readSync(fd, buffer, 0, length, offset);
+          if (seconds() > limit) break;
+        }
+        return { value: seconds() };
+      } finally {
+        closeSync(fd);
+      }
+    },
+    /** What is read twice counts once. */
+    distinctBytes() {
+      let [bytes, end] = [0, 0];
+      for (const [offset, length] of reads.toSorted(([a], [b]) => a - b)) {
+        bytes += Math.max(0, offset + length - Math.max(offset, end));
+        end = Math.max(end, offset + length);
+      }
+      return bytes;
+    },
+  };
+}
 
-/** The reads of a recorded Linux boot, one after the other, as a hypervisor with no host cache makes them. */
-export const boot = {
-  unit: 's',
-  async run({ file }) {
-    const trace = readFileSync(new URL('boot-trace.txt', import.meta.url), 'utf8');
-    const reads = [...trace.matchAll(/^(\d+) (\d+)$/gm)].map(([, offset, length]) => [
-      Number(offset),
-      Number(length),
-    ]);
-    const buffer = Buffer.alloc(Math.max(...reads.map(([, length]) => length)));
-    const fd = openSync(file, constants.O_DIRECT);
-    const started = performance.now();
-    for (const [offset, length] of reads) readSync(fd, buffer, 0, length, offset);
-    closeSync(fd);
-    return { value: (performance.now() - started) / 1000 };
-  },
-};
+export const boot = replay('boot-trace.txt');
+export const search = replay('search-trace.txt');
 
 /** Evicts the images from the page cache first. */
 export function cold(work) {
@@ -88,52 +109,33 @@ export function cold(work) {
   };
 }
 
-const PATIENCE_MS = 45_000;
+const PATIENCE_S = 45;
 const PEER_ATTEMPTS = 3;
 
 /** Starts a contender afresh, and measures `work` on it. QEMU's HTTP driver hangs now and then, so a peer may try again. */
 export function probe(contender, work) {
-  async function attempt(number) {
+  async function attempt(number, limit) {
     const server = await contender.start();
-    let hung = false;
-    const alarm = setTimeout(() => (hung = process.kill(server.pid, 'SIGKILL')), PATIENCE_MS);
+    // Another process, because a replay blocks this one.
+    const alarm = spawn('sh', ['-c', `timeout ${PATIENCE_S} cat || kill -KILL ${server.pid}`]);
+    const started = performance.now();
     try {
-      return { ...(await work.run(server)), ...usageOf(server.pid) };
+      return { ...(await work.run(server, limit)), ...usageOf(server.pid) };
     } catch (error) {
-      if (!hung) throw error;
+      if (performance.now() - started < PATIENCE_S * 1000) throw error;
       if (!contender.mayHang || number === PEER_ATTEMPTS)
         throw new Error(`${contender.name} hung`, { cause: error });
       process.stderr.write(`(${contender.name} hung) `);
     } finally {
-      clearTimeout(alarm);
+      alarm.stdin.end();
       await server.stop();
     }
-    return attempt(number + 1);
+    return attempt(number + 1, limit);
   }
-  return { name: contender.name, unit: work.unit, run: () => attempt(1) };
+  return { name: contender.name, unit: work.unit, run: (limit) => attempt(1, limit) };
 }
 
-let slowServer;
-
-/** The base over HTTP, 20 ms away. It ends with this process. */
-export function remote() {
-  return (slowServer ??= (async () => {
-    const child = fork(new URL('slow-http.js', import.meta.url), [await image('base.raw')]);
-    const [port] = await once(child, 'message');
-    const sent = async () => (child.send('sent'), (await once(child, 'message'))[0]);
-    return { url: `http://127.0.0.1:${port}/base.raw`, sent };
-  })());
-}
-
-/** `work` with the KiB that the server sent as its figure: in all, or for each request. */
-export function fetchedBy(work, { perRequest = false } = {}) {
-  return {
-    unit: 'KiB',
-    async run(server) {
-      const { sent } = await remote();
-      const before = await sent();
-      const { requests } = await work.run(server);
-      return { value: ((await sent()) - before) / 1024 / (perRequest ? requests : 1) };
-    },
-  };
+/** A row in which vdmount and its peers all do the same `work`. */
+export function row(title, work, ours, peers, target, more) {
+  return { title, ours: probe(ours, work), peers: peers.map((peer) => probe(peer, work)), target, ...more };
 }
