@@ -3,6 +3,7 @@ import type { Disk, SourceDisk } from '../disk/disk.js';
 import type { Geometry } from '../disk/geometry.js';
 import type { Log } from '../disk/report.js';
 import type { ImageOptions } from '../options/image.js';
+import type { ListChecksums } from './checksums.js';
 
 /** A disk as one format reads it, and what the format knows about it. */
 export interface Image {
@@ -26,6 +27,8 @@ export interface Image {
   readonly qemuIncompatible?: boolean;
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
+  /** What it stores for `verify` to check, other than the hashes in `evidence`. */
+  readonly checksums?: ListChecksums;
   readonly state?: OverlayState;
   /** Stores changes to `state`. Set by an overlay that is open for writing. */
   readonly keepState?: (changes: OverlayState) => Promise<void>;

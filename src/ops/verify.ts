@@ -1,12 +1,13 @@
 // Reads a whole image once, hashing it and noting what is damaged.
 import type { Disk } from '../disk/disk.js';
-import { joinAll } from '../disk/io.js';
+import { joinAll, pause } from '../disk/io.js';
 import { silentLog, type Log, type Progress } from '../disk/report.js';
 import { addRange, type Range } from '../disk/salvage.js';
 import { MiB } from '../disk/units.js';
 import { readContents } from '../formats/partitions/contents.js';
 import { openLayer, namedTarget } from '../stack/open/layer.js';
 import { withSession, type OpenOptions } from '../stack/session.js';
+import { ChecksumCheck, type CheckedChecksum } from './verify-checksums.js';
 import { startHasher } from './verify-hashing.js';
 
 export const DIGESTS = ['md5', 'sha1', 'sha256'] as const;
@@ -22,10 +23,12 @@ export interface Verification {
   image: string;
   format: string;
   size: number;
-  /** `unverified`: all was read without damage, but the image stores no hash to compare with. */
+  /** `unverified`: all was read without damage, but the image itself stores no hash or checksum to compare with. */
   result: 'verified' | 'unverified' | 'mismatch' | 'damaged';
   /** In lower-case hex, with zeros in place of `badRanges`. */
   hashes: Partial<Record<Digest, { computed: string; stored?: string; matches?: boolean }>>;
+  /** The other checksums that the image, its wrappers and its parents store. */
+  checksums: CheckedChecksum[];
   /** What could not be read from the image, in order, with neighbours merged. */
   badRanges: Range[];
   /** What is wrong: each cause of a bad range, and damage that cost no data. */
@@ -46,14 +49,13 @@ const MOST_CAUSES = 100;
 async function hashDisk(
   disk: Disk,
   digests: Digest[],
-  { progress, signal }: VerifyOptions,
+  onPiece: (piece: Buffer, offset: number) => Promise<void>,
 ): Promise<string[]> {
   const hashers = digests.map(startHasher);
   const ring = Buffer.from(new SharedArrayBuffer(RING * PIECE));
   const hashing: Promise<unknown>[] = [];
   try {
     for (let offset = 0; offset < disk.size; offset += PIECE) {
-      signal?.throwIfAborted();
       if (hashing.length === RING) await hashing.shift();
       const piece = ring.subarray(offset % ring.length).subarray(0, Math.min(PIECE, disk.size - offset));
       await disk.read(piece, offset);
@@ -61,7 +63,7 @@ async function hashDisk(
       // A failure is thrown when the ring comes round, or by `digest`.
       hashed.catch(() => {});
       hashing.push(hashed);
-      progress?.(offset + piece.length, disk.size);
+      await onPiece(piece, offset);
     }
     return await Promise.all(hashers.map((hasher) => hasher.digest()));
   } finally {
@@ -95,7 +97,19 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
     const digests = DIGESTS.filter(
       (digest) => (options.digests ?? DIGESTS).includes(digest) || evidence?.hashes[digest],
     );
-    const values = await hashDisk(disk, digests, options);
+    const check = await ChecksumCheck.of(layer);
+    let done = 0;
+    function advance(bytes: number): Promise<void> {
+      options.progress?.((done += bytes), disk.size + check.extraLength);
+      return pause(options.signal);
+    }
+    const values = await hashDisk(disk, digests, (piece, offset) => {
+      check.take(piece, offset);
+      return advance(piece.length);
+    });
+    // What is found bad from here on may lie in a parent, where the image hides it.
+    const badOnDisk = [...badRanges];
+    const checksums = await check.finish(advance);
     const { truncation } = await readContents(layer);
     if (truncation) log.warn({ event: 'partitions' }, `${label}: ${truncation}`);
 
@@ -104,7 +118,9 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
       const [computed, stored] = [values[index]!, evidence?.hashes[digest]];
       hashes[digest] = stored ? { computed, stored, matches: computed === stored } : { computed };
     }
-    const matches = Object.values(hashes).map((hash) => hash.matches);
+    // A parent's checksum can fail the image, but does not vouch for it.
+    const telling = checksums.filter(({ image, matches }) => image === label || !matches);
+    const matches = [...Object.values(hashes), ...telling].map((hash) => hash.matches);
     let result: Verification['result'] = matches.includes(true) ? 'verified' : 'unverified';
     if (matches.includes(false)) result = 'mismatch';
     if (damage.size > 0) result = 'damaged';
@@ -114,7 +130,8 @@ export function verify(name: string, options: VerifyOptions = {}): Promise<Verif
       size: disk.size,
       result,
       hashes,
-      badRanges,
+      checksums,
+      badRanges: badOnDisk,
       damage: [...damage],
       acquisitionErrors: evidence?.acquisitionErrors ?? [],
       unreadSectors: evidence?.unreadSectors,

@@ -33,6 +33,19 @@ function list(heading: string, items: string[]): string[] {
   return items.length > 0 ? ['', `${heading}:`, ...items.map((item) => `  ${item}`)] : [];
 }
 
+function checksumLines({ image, checksums }: Verification): string[] {
+  return checksums.map(({ image: owner, name, algorithm, stored, computed, matches }) => {
+    const label = LABELS[algorithm as Digest] ?? algorithm.toUpperCase();
+    const covered = printable(name) + (owner === image ? '' : ` of ${owner}`);
+    return `${covered}: ${label} ${computed}  ${matches ? 'matches' : `DOES NOT MATCH, ${stored} is stored`}`;
+  });
+}
+
+function verdictOf({ result, checksums }: Verification): string {
+  if (result !== 'unverified' || checksums.length === 0) return VERDICTS[result].text;
+  return "Read without damage. Its parents' checksums match, but it stores none of its own.";
+}
+
 function report(found: Verification): string {
   const row = (label: string, value: string): string => `${label.padEnd(9)}${value}`;
   const span = ({ offset, length }: Range): string =>
@@ -49,17 +62,18 @@ function report(found: Verification): string {
     row('Image', `${found.image} (${found.format})`),
     row('Size', `${found.size} bytes (${formatSize(found.size)})`),
     ...hashes,
+    ...list('Stored checksums', checksumLines(found)),
     ...list('Unreadable at acquisition', unread),
     ...list('Bad ranges, hashed as zeros', found.badRanges.map(span)),
     ...list('Damage', found.damage.map(printable)),
     '',
-    VERDICTS[found.result].text,
+    verdictOf(found),
   ].join('\n');
 }
 
 export function command(): Command {
   const verifying = addOutputFlags(new Command('verify'))
-    .description('hash an image, compare with its stored hashes, and list what is damaged')
+    .description('hash an image, compare with its stored hashes and checksums, and list what is damaged')
     .argument('<image>')
     .option('--in <format>', "the image's format; probed by default")
     .option(
