@@ -53,3 +53,16 @@ export const nameOf = (method: Method): string => (typeof method === 'string' ? 
 
 export const cutShort = (): VdmountError => damaged('its data is cut short');
 export const invalidData = (): VdmountError => damaged('its data or checksum is wrong');
+
+const LZMA_HEADER = { dictionaryAt: 1, sizeAt: 5, length: 13 };
+
+/** What makes an .lzma file of a bare LZMA stream, which ends with a marker or else at its `size`. */
+export function lzmaHeader(properties: Buffer, size: number, endsBy: 'marker' | 'size'): Buffer {
+  const { dictionaryAt, sizeAt, length } = LZMA_HEADER;
+  if (properties.length !== sizeAt) throw invalidData();
+  const header = Buffer.alloc(length, 0xff);
+  properties.copy(header);
+  header.writeUInt32LE(Math.min(properties.readUInt32LE(dictionaryAt), size), dictionaryAt);
+  if (endsBy === 'size') header.writeBigUInt64LE(BigInt(size), sizeAt);
+  return header;
+}
