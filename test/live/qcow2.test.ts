@@ -79,6 +79,18 @@ function rangesOf(changes, granularityBits) {
   return [...marks.ranges(0, SIZE)];
 }
 
+test('a snapshot counts clusters that hundreds of compressed ones share', async () => {
+  const at = scratch('/dev/shm');
+  const alike = Buffer.alloc(40 * 2 ** 20, 1);
+  writeFileSync(at('base.raw'), alike);
+  await qemuImg('convert', '-c', '-O', 'qcow2', at('base.raw'), at('top.qcow2'));
+  const { editor, close } = await openLive(at('top.qcow2'));
+  for (const name of ['a', 'b']) await editor.createSnapshot(name);
+  await editor.deleteSnapshot('a');
+  await close();
+  await expectQcow2(at('top.qcow2'), alike);
+});
+
 test('marks agree with an array of bits', () => {
   const next = random(3);
   for (let round = 0; round < 200; round++) {

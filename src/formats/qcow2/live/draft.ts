@@ -93,8 +93,8 @@ export class LiveDraft implements Draft {
     }
   }
 
-  /** Drops one reference to each cluster. A failure costs only space, which the next writer reclaims. */
-  async release(clusters: Iterable<number>): Promise<void> {
+  /** Drops one reference to each cluster. A failure costs only space, which the next writer reclaims. Says whether all went well. */
+  async release(clusters: Iterable<number>): Promise<boolean> {
     const { allocator, log } = this.context;
     const batch: number[] = [];
     try {
@@ -103,9 +103,11 @@ export class LiveDraft implements Draft {
         await allocator.release(batch.splice(0));
         await new Promise(setImmediate);
       }
-      await allocator.release(batch);
+      if (batch.length > 0) await allocator.release(batch);
+      return true;
     } catch (error) {
       log.error({ event: 'error' }, explain(error).message);
+      return false;
     }
   }
 }

@@ -2,7 +2,7 @@
 // Each copy also records what has been counted for it, so that a page which changes can be counted again.
 import { isZero } from '../../../disk/buffers.js';
 import { readBytes } from '../../../disk/io.js';
-import { clustersOf, readEntry, writeEntry, writePointer } from '../metadata/entry.js';
+import { clustersOf, readEntry, writeEntry, writePointer, type Entry } from '../metadata/entry.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 import type { LiveDraft } from './draft.js';
@@ -85,8 +85,8 @@ export class ShadowTables {
     return host;
   }
 
-  #count(page: Buffer, at: number, times: number): void {
-    for (const cluster of clustersOf(readEntry(page, at, this.#geometry), this.#geometry))
+  #count(entry: Entry, times: number): void {
+    for (const cluster of clustersOf(entry, this.#geometry))
       this.refcounts.add(cluster, times * this.sharing(cluster));
   }
 
@@ -96,14 +96,15 @@ export class ShadowTables {
     await this.draft.giveWay();
     const after = await readBytes(file, source + page * pageSize, pageSize, 'an L2 table');
     const before = await readBytes(file, copy + page * pageSize, pageSize, 'an L2 table');
-    if (isZero(after) && isZero(before)) return;
+    const isNew = isZero(before);
+    if (isNew && isZero(after)) return;
     for (let at = 0; at < pageSize; at += geometry.entrySize) {
       const entry = readEntry(after, at, geometry);
       const change = entry.host === 0 || entry.packed ? 0 : this.sharing(entry.host / geometry.clusterSize);
       if (change !== 0) writeEntry(after, at, { ...entry, copied: change < 0 }, geometry);
       if (samePointer(after, before, at)) continue;
-      this.#count(before, at, -1);
-      this.#count(after, at, 1);
+      if (!isNew) this.#count(readEntry(before, at, geometry), -1);
+      this.#count(entry, 1);
     }
     if (!after.equals(before)) await this.draft.write(after, copy + page * pageSize);
   }

@@ -142,17 +142,16 @@ export function deleteLiveSnapshot(context: LiveContext, gate: WriteGate, name: 
     const refcounts = new ShadowRefcounts(draft);
     const references = await referencesOf(draft, snapshot, refcounts);
     await reshare(draft, gate, refcounts, (cluster) => (references.get(cluster) === ONE_OF_TWO ? -1 : 0));
-
-    function* remaining(): Iterable<number> {
-      yield* l1Clusters(draft, snapshot);
-      for (const [page, counts] of references.pages) {
-        for (const [index, count] of counts.entries()) {
-          const cluster = page * references.perPage + index;
-          for (let left = Math.abs(count) + refcounts.differences.get(cluster); left > 0; left--)
-            yield cluster;
-        }
-      }
+    await draft.release(l1Clusters(draft, snapshot));
+    for (const [page, counts] of references.pages) {
+      await draft.giveWay();
+      const dropped = refcounts.differences.pages.get(page);
+      const remaining: number[] = [];
+      counts.forEach((count, index) => {
+        for (let left = Math.abs(count) + (dropped?.[index] ?? 0); left > 0; left--)
+          remaining.push(page * references.perPage + index);
+      });
+      if (!(await draft.release(remaining))) return;
     }
-    await draft.release(remaining());
   });
 }
