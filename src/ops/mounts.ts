@@ -1,7 +1,8 @@
 // Mountpoints that a command names in place of images.
+import { isAbsolute } from 'node:path';
 import { explain, hasCode, misuse, VdmountError } from '../disk/error.js';
 import { joinAll } from '../disk/io.js';
-import { printable } from '../disk/text.js';
+import { pasteable, printable } from '../disk/text.js';
 import { MOUNT_TYPE, mountAt, type MountEntry } from '../fuse/mounts.js';
 import type { Status } from '../mount/control/status.js';
 import type { JobFacts, Wanted } from '../mount/jobs/protocol.js';
@@ -77,22 +78,37 @@ export async function refuseMountpoint(name: string): Promise<void> {
   const mount = mountNamed(name);
   if (!mount) return;
   const image = printable(mount.mountpoint);
-  const top = (await statusOf(mount.mountpoint))[0]?.chain?.[0]?.location ?? 'its image';
-  throw new VdmountError(
-    'EBUSY',
-    `this cannot be done under a running guest; shut the guest down, run "vdmount unmount ${image}", and then name ${top} in place of the mountpoint`,
-    { image },
-  );
+  const top = (await statusOf(mount.mountpoint))[0]?.chain?.[0]?.location;
+  // A temporary overlay, or an image on a server, could not be changed after an unmount either.
+  const advice =
+    top === undefined || isAbsolute(top)
+      ? `shut the guest down, run "vdmount unmount ${pasteable(image)}", and then name ${top ?? 'its image'} in place of the mountpoint`
+      : `its image is ${top}, so save the disk with "vdmount convert", and change that copy`;
+  throw new VdmountError('EBUSY', `this cannot be done under a running guest; ${advice}`, { image });
 }
 
-/** To the error that an image is locked, adds what to do if a mount is writing it. */
+const LIVE_COMMANDS = 'snapshot, bitmap, backup, convert, compare, dd, measure and info';
+
+/** The mount that takes jobs and writes the file at `path`. The lock may be that of a QEMU which writes for it. */
+async function mountWriting(path: string): Promise<Status | undefined> {
+  for (const mount of await statusOf().catch(() => []))
+    if (mount.jobs && mount.writable && (await sameFile(mount.chain![0]!.location, path))) return mount;
+  return undefined;
+}
+
+async function adviceOn(error: VdmountError): Promise<string | undefined> {
+  const { image, reason } = error;
+  if (image === undefined) return undefined;
+  if (hasCode(error, 'EISDIR') && mountNamed(image))
+    return `this is a mountpoint, which only ${LIVE_COMMANDS} take, and only as the disk to work on; name an image instead`;
+  const mount = hasCode(error, 'EBUSY') && reason.includes('is locked') && (await mountWriting(image));
+  if (!mount) return undefined;
+  return `${reason}; for ${LIVE_COMMANDS}, name the mountpoint ${printable(mount.mountpoint)} in its place; for anything else, unmount that first`;
+}
+
+/** Says what to do if the error comes of naming a mount's image for its mountpoint, or the other way round. */
 export async function withMountAdvice(error: unknown): Promise<unknown> {
-  if (!(error instanceof VdmountError) || !hasCode(error, 'EBUSY') || !error.reason.includes('is locked'))
-    return error;
-  const pid = Number(/\(process (\d+)\)/.exec(error.reason)?.[1]);
-  const mount = (await statusOf().catch(() => [])).find((status) => status.pid === pid && status.jobs);
-  if (!mount?.writable || !(await sameFile(mount.chain![0]!.location, error.image ?? ''))) return error;
-  const mountpoint = printable(mount.mountpoint);
-  const advice = `for snapshot, bitmap, backup, convert and info, name the mountpoint ${mountpoint} in its place; for anything else, unmount that first`;
-  return new VdmountError('EBUSY', `${error.reason}; ${advice}`, error);
+  if (!(error instanceof VdmountError)) return error;
+  const reason = await adviceOn(error);
+  return reason === undefined ? error : new VdmountError(error.code, reason, error);
 }

@@ -163,6 +163,15 @@ test.each([
   await expectQcow2(at('saved.qcow2'), before);
   await fails(['snapshot', '-c', 'a', disk.path], reason);
   expect(await vdmountOk('info', disk.path)).toContain('base.raw');
+  if (args.includes('--ephemeral'))
+    await fails(['commit', disk.path], /its image is a temporary overlay.*"vdmount convert"/);
+});
+
+test('an image that QEMU writes for a mount points to the mountpoint', async () => {
+  const at = scratch();
+  await qemuImg('create', '-f', 'vdi', at('disk.vdi'), '1M');
+  await mount(['--writable', at('disk.vdi')], at('mnt'));
+  await fails(['convert', at('disk.vdi'), at('copy')], new RegExp(`name the mountpoint ${at('mnt')} `));
 });
 
 test('several mounts are one transaction', async () => {
@@ -333,6 +342,7 @@ test('what cannot be done is refused, with the way to do it', async () => {
       [...args, at('top.qcow2'), ...(args[0] === 'resize' ? ['1M'] : [])],
       new RegExp(`name the mountpoint ${disk.path} `),
     );
+  await fails(['check', disk.path], /mnt: this is a mountpoint, which only snapshot, .* name an image/);
   await fails(['convert', disk.path, at('top.qcow2')], /part of the input/);
   await fails(['convert', disk.path, at('base.raw')], /part of the input/);
   await fails(['snapshot', '-d', 'none', disk.path], /mnt: there is no snapshot none/);
