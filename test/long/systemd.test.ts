@@ -20,14 +20,14 @@ mount -t tmpfs own /srv; mkdir /srv/images /srv/own
 mount -t hostfs -o ${at()} test /srv/images
 cp -a /etc /srv/own/etc; cp -a /usr/sbin /srv/own/sbin
 mount --bind /srv/own/etc /etc; mount --bind /srv/own/sbin /usr/sbin
-for folder in /usr/local/lib /usr/local/share /var /mnt /home; do mount -t tmpfs -o mode=755 own $folder; done
-mkdir -p /var/tmp /var/log /var/lib /etc/credstore; rm -rf /etc/systemd/system; mkdir /etc/systemd/system
-# The user has to reach the checkout and Node, which may lie in a private home.
+# The user has to reach the checkout and Node, which may lie in a private home, or be covered below.
 mkdir /srv/project; touch /srv/node; mount --bind ${PROJECT} /srv/project; mount --bind ${process.execPath} /srv/node
+for folder in /usr/local/lib /usr/local/sbin /usr/local/share /var /mnt /home; do mount -t tmpfs -o mode=755 own $folder; done
+mkdir -p /var/tmp /var/log /var/lib /etc/credstore; rm -rf /etc/systemd/system; mkdir /etc/systemd/system
 printf '#!/bin/sh\\nexec /srv/node /srv/project/${CLI.slice(PROJECT.length)} "$@"\\n' >/usr/sbin/vdmount; chmod 755 /usr/sbin/vdmount
 vdmount system install
 cd /srv/project/examples/systemd
-cp *.service *mount /srv/images/steps.service /etc/systemd/system; cp win98.conf /etc/vdmount; cp fstab /etc
+cp win98-vm.service *mount /srv/images/steps.service /etc/systemd/system; cp win98.conf /etc/vdmount; cp fstab /etc
 for unit in systemd-udevd.service systemd-udev-trigger.service systemd-tmpfiles-setup.service systemd-remount-fs.service; do
   ln -s /dev/null /etc/systemd/system/$unit
 done
@@ -67,7 +67,12 @@ function boot(at) {
     return fs.readFileSync(`${name}.out`, 'utf8').trim().split('\n');
   }
   onTestFinished(() => attempt('kill', ['-KILL', '--', `-${guest.child.pid}`]));
-  return { step, hasEnded };
+  async function check(script, expected) {
+    const lines = await step(script);
+    if (lines.at(-1) === 'failed') lines.push(...(await step('journalctl -n 40 --no-pager')));
+    expect.soft(lines, script).toEqual(expected);
+  }
+  return { check, hasEnded };
 }
 
 const write = (path, byte) =>
@@ -89,12 +94,7 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
     at('disk.raw'),
     at('vault.luks'),
   );
-  const { step, hasEnded } = boot(at);
-  const check = async (script, expected) => {
-    const lines = await step(script);
-    if (lines.at(-1) === 'failed') lines.push(...(await step('journalctl -n 40 --no-pager')));
-    expect.soft(lines, script).toEqual(expected);
-  };
+  const { check, hasEnded } = boot(at);
   const unit = 'vdmount@win98';
 
   await check(`systemctl start ${unit}; ${write('/mnt/win98/win98.vdi', 1)}; ${show(unit, 'StatusText')}`, [
@@ -178,4 +178,67 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
     '-c',
     'read -P 4 0 4',
   ]);
+});
+
+/** Copies a mount as it is now, but runs a command before it reads any of it. */
+const HELD_COPY = `
+import { execSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
+import { openInput } from '/srv/project/dist/ops/convert-source.js';
+import { withSession } from '/srv/project/dist/stack/session.js';
+const [mountpoint, target, meanwhile] = process.argv.slice(2);
+await withSession({}, async (session) => {
+  const { disk } = await openInput(session, mountpoint, {}, { command: 'copy' });
+  execSync(meanwhile);
+  const bytes = Buffer.alloc(disk.size);
+  await disk.read(bytes, 0);
+  writeFileSync(target, bytes);
+});
+`;
+
+test.each(['native-shim', 'fuse-native'])('the nightly backup, and a restore: %s', async (transport) => {
+  const at = setUp();
+  fs.copyFileSync(at('disk.raw'), at('win98.raw'));
+  fs.writeFileSync(at('held-copy.mjs'), HELD_COPY);
+  const page = fs.readFileSync(`${PROJECT}/docs/live.md`, 'utf8');
+  const [install, restore] = [...page.matchAll(/^```console\n(.*?)^```/gms)].map(([, block]) => block);
+  const { check } = boot(at);
+  const [unit, service, disk] = ['vdmount@win98', 'vdmount-backup@win98', '/mnt/win98/win98.vdi'];
+  const backups = '/var/backups/vdmount/win98';
+  const kinds = `ls -A ${backups} | sed 's/.*Z//'`;
+  const isBackedUp = `qemu-img compare -q ${disk} $(ls ${backups}/* | tail -n 1)`;
+  const identity = `vdmount status /mnt/win98 | grep uuid; sha256sum <${disk}`;
+
+  // The timer itself starts the first backup, with its night brought forward.
+  await check(
+    `echo 'transport = ${transport}' >>/etc/vdmount/win98.conf; systemctl start ${unit}; ${write(disk, 1)}
+    vdmount status /mnt/win98 | grep -o ${transport}; mkdir /etc/systemd/system/${service}.timer.d
+    printf '[Timer]\\nOnActiveSec=1\\nAccuracySec=1\\n' >/etc/systemd/system/${service}.timer.d/soon.conf
+    cd /srv/project/examples/systemd; export SYSTEMD_LOG_LEVEL=warning; ${install}
+    await 'ls ${backups}/*.qcow2 >/dev/null 2>&1 && [ $(${show(service, 'ActiveState')}) = inactive ]'
+    ${show(service, 'Result')}; ${kinds}; stat -c %a ${backups}/*; ${isBackedUp}`,
+    [transport, 'success', '-full.qcow2', '600'],
+  );
+
+  // The write during the copy makes the mount save old bytes under the unit's limits.
+  await check(
+    `vdmount snapshot -c one /mnt/win98; ${write(disk, 2)}; vdmount snapshot -c two /mnt/win98
+    vdmount snapshot -d one /mnt/win98; vdmount convert -l two /mnt/win98 /tmp/two.raw
+    /srv/node /srv/images/held-copy.mjs /mnt/win98 /tmp/copy.raw "${write(disk, 3)}"; cmp /tmp/two.raw /tmp/copy.raw
+    systemctl restart ${unit}; systemctl start ${service}; ${kinds}; ${isBackedUp}`,
+    ['-full.qcow2', '.qcow2'],
+  );
+
+  await check(
+    `(${identity}) >/tmp/before; ${write(disk, 4)}; ${restore}
+    (${identity}) | cmp - /tmp/before; systemctl start ${service}; ${kinds}`,
+    ['-full.qcow2', '.qcow2', '-full.qcow2'],
+  );
+
+  await check(
+    `rm ${backups}/*; systemctl start ${service}; ${write(disk, 5)}; systemctl kill -s KILL ${unit}
+    await '[ "$(${show(unit, 'NRestarts', 'SubState')})" = "1\nrunning" ]'
+    systemctl start ${service}; ${kinds}; ${isBackedUp}`,
+    ['-full.qcow2', '-full.qcow2'],
+  );
 });
