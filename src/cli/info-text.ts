@@ -106,9 +106,10 @@ function described(image: ImageInfo): string {
 }
 
 function tree({ images, failure }: ChainInfo): string {
-  const rows = images.map(({ name, format, size, diskSize }) => {
-    const space = diskSize === undefined ? 'remote' : `${formatSize(diskSize)} on disk`;
-    return `${name}  (${format}, ${formatSize(size)}, ${space})`;
+  const rows = images.map(({ name, format, size, diskSize, files }) => {
+    const space = diskSize === undefined ? ', remote' : `, ${formatSize(diskSize)} on disk`;
+    // The overlay of an ephemeral mount has no file to show.
+    return `${name}  (${format}, ${formatSize(size)}${files.length > 0 ? space : ''})`;
   });
   if (failure) rows.push(`${images.at(-1)!.parentName}  (not opened: ${failure.reason})`);
   const branch = (depth: number): string =>

@@ -282,3 +282,12 @@ test('commit gives advice that works for a base whose format is not recorded', a
   await vdmountOk('rebase', '-u', '-F', 'raw', at('top.qcow2'));
   await vdmountOk('commit', at('top.qcow2'));
 });
+
+test('info warns of a base that has changed', async () => {
+  const at = scratch();
+  writeFileSync(at('base.raw'), noise(MiB));
+  await vdmountOk('create', '-b', 'base.raw', at('top.qcow2'));
+  expect(await vdmount(['info', at('top.qcow2')])).toMatchObject(quiet);
+  poke(at('base.raw'), 0);
+  expect(await vdmount(['info', at('top.qcow2')])).toMatchObject(warning('has other content'));
+});

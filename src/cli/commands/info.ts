@@ -8,10 +8,11 @@ import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/
 async function action(image: string, flags: ImageFlags & { backingChain?: boolean }): Promise<void> {
   const { backingChain } = flags;
   const json = flags.output === 'json';
-  // Unpacking aside, what opening would warn of is either in the result, or about a parent that is not there.
+  // All else that opening would warn of is either in the result, or about a parent that is not there.
   const stderr = createLog();
   const log = logOf((level, fields, message) => {
-    if (fields.pass || fields.event === 'unpack') stderr[level](fields, message);
+    if (fields.pass || fields.event === 'unpack' || fields.event === 'base-replaced')
+      stderr[level](fields, message);
   });
   const chain = await runJob('Opening', flags, (options) =>
     info(image, { ...options, log, topOnly: json && !backingChain }),

@@ -14,6 +14,16 @@ export function getCount(block: Buffer, index: number, bits: number): number {
     : Number(block.readBigUInt64BE(index * 8));
 }
 
+/** The first index from `from` on whose count is zero, or -1. A large file has millions of counts to pass. */
+export function nextFree(block: Buffer, from: number, bits: number): number {
+  const { buffer, byteOffset, length } = block;
+  // Zero is the same in either byte order.
+  if (bits === 16) return new Uint16Array(buffer, byteOffset, length / 2).indexOf(0, from);
+  for (let index = from; index < (length * 8) / bits; index++)
+    if (getCount(block, index, bits) === 0) return index;
+  return -1;
+}
+
 export function setCount(block: Buffer, index: number, bits: number, count: number): void {
   if (count >= 2 ** bits)
     throw new VdmountError('EOVERFLOW', `a refcount does not fit the image's ${bits} bits`);

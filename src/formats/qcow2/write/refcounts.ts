@@ -3,7 +3,7 @@
 // Nothing is cached. Each call reads the blocks that it changes, so a failed write cannot leave
 // memory and file apart; the allocator above makes the calls few.
 import type { ResizableDisk } from '../../../disk/disk.js';
-import { readBytes } from '../../../disk/io.js';
+import { pause, readBytes } from '../../../disk/io.js';
 import { clustersIn, encodePointer } from '../metadata/entry.js';
 import { inconsistent, type Guard } from './guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
@@ -11,6 +11,7 @@ import { geometryOf, type Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 import {
   getCount,
+  nextFree,
   setCount,
   sizeRefTable,
   writeRefTable,
@@ -41,10 +42,12 @@ export class Refcounts {
       if (slot >= this.table.blocks.length) await this.#growTable();
       else if (!this.table.blocks[slot]) await this.#addBlock(slot, slot * perRefBlock);
       else {
+        await pause();
         const block = await this.#readBlock(slot);
         const first = slot * perRefBlock;
         const free: number[] = [];
-        for (let index = this.#cursor - first; index < perRefBlock && free.length < most; index++) {
+        const start = nextFree(block, this.#cursor - first, refcountBits);
+        for (let index = start; index >= 0 && index < perRefBlock && free.length < most; index++) {
           if (getCount(block, index, refcountBits) === 0) free.push(first + index);
         }
         for (const cluster of free) this.guard.check(cluster, 'a new cluster');
