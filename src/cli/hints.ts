@@ -14,8 +14,18 @@ function statOf(path: string): Stats | undefined {
   }
 }
 
+/** What other tools call our commands. */
+const SYNONYMS = new Map([
+  ['ls', 'status'],
+  ['list', 'status'],
+  ['eject', 'unmount'],
+  ['detach', 'unmount'],
+  ['attach', 'mount'],
+]);
+
 /** Commander offers its suggestions only within an error. */
 function nearestCommand(word: string, commands: string[]): string | undefined {
+  if (SYNONYMS.has(word)) return SYNONYMS.get(word);
   const program = new Command().exitOverride().configureOutput({ outputError() {} });
   for (const name of commands) program.command(name);
   try {
@@ -31,8 +41,16 @@ export function checkNoCommandMeant([first = '', second = '']: string[], command
   if (first === 'version' && !statOf(first)) throw misuse('for the version, run vdmount --version');
   const nearest = /^[a-z]+$/i.test(first) && !statOf(first) && nearestCommand(first, commands);
   if (nearest) throw misuse(`${first}: no such file or command; did you mean ${nearest}?`);
-  if (!first.startsWith('-') && commands.includes(second) && !statOf(second))
+  // After most flags the word is a value, as in `--name backup`.
+  const takesNoValue = !first.startsWith('-') || /^(--json|--[\w-]+=.*|-[qU])$/.test(first);
+  if (takesNoValue && commands.includes(second) && !statOf(second))
     throw misuse(`the command comes first: vdmount ${second} ${printable(first)}`);
+}
+
+/** For `vdmount help WORD`. Throws if the word is a command that was mistyped. */
+export function checkNoTopicMeant(word: string, commands: string[]): void {
+  const nearest = !commands.includes(word) && /^[a-z]+$/i.test(word) && nearestCommand(word, commands);
+  if (nearest) throw misuse(`${word}: no such command; did you mean ${nearest}?`);
 }
 
 /** Throws if the mountpoint and the image have changed places. */

@@ -3,10 +3,10 @@ import { Command, CommanderError } from 'commander';
 import { explain, isMisuse, misuse } from '../disk/error.js';
 import { toStderr } from '../mount/logging/log.js';
 import { EXAMPLES } from './examples.js';
-import { checkNoCommandMeant } from './hints.js';
+import { checkNoCommandMeant, checkNoTopicMeant } from './hints.js';
 import { commandNamed, COMMANDS, LOADERS } from './names.js';
 import { ignoreCaseOfNames } from './options/flags.js';
-import { asksForRaw, foldSets } from './sets.js';
+import { foldSets } from './sets.js';
 
 const EXAMPLES_HELP = `Examples:\n${EXAMPLES.map(([line, meaning]) => `  ${line}\n      ${meaning}\n`).join('')}`;
 
@@ -42,7 +42,9 @@ async function run(args: string[]): Promise<void> {
   const [first = 'help', ...rest] = args;
   try {
     if (['help', '-h', '--help'].includes(first)) {
-      await (await wholeProgram()).parseAsync([first, ...rest], { from: 'user' });
+      const topics = rest.map((word) => commandNamed(word) ?? word);
+      if (first === 'help' && topics[0]) checkNoTopicMeant(topics[0], COMMANDS);
+      await (await wholeProgram()).parseAsync([first, ...topics], { from: 'user' });
       return;
     }
     const named = commandNamed(first);
@@ -52,10 +54,9 @@ async function run(args: string[]): Promise<void> {
     const command = module.command(wholeProgram);
     const own = named ? rest : args;
     const prepared = module.prepare?.(own, command) ?? own;
-    await programOf([command]).parseAsync(
-      [name, ...(asksForRaw(own) ? prepared : await foldSets(prepared))],
-      { from: 'user' },
-    );
+    await programOf([command]).parseAsync([name, ...(await foldSets(prepared, command, own))], {
+      from: 'user',
+    });
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     const helped = error.code === 'commander.help';

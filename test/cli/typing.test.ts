@@ -13,6 +13,7 @@ import { expectBytes, expectImage, noise } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
 import { attempt, CLI, qemuImg, run, vdmount } from '../support/run.js';
+import { scratch } from '../support/scratch.js';
 
 const typeIn = (at, line) => inProcess(line.split(' '), { cwd: at() });
 
@@ -24,6 +25,9 @@ test.each([
   ['mnt disk.raw', 'the image comes first, and the mountpoint last'],
   ['mnt https://archive.example/disk.raw', 'the image comes first, and the mountpoint last'],
   ['--in ewf mnt disk.raw', 'the image comes first, and the mountpoint last'],
+  ['--json info disk.raw', 'the command comes first: vdmount info --json'],
+  ['help verfy', 'did you mean verify?'],
+  ['list', 'did you mean status?'],
   ['version', 'vdmount --version'],
   ['create -f raw 1G new.raw', 'the size last: new.raw 1G'],
   ['resize --shrink -1k disk.raw', 'the size last: disk.raw -1k'],
@@ -76,6 +80,51 @@ test('a set that is named whole is one image', async () => {
   expect(await folded('d-s001.vmdk d-s002.vmdk d.vmdk d.vmdk')).toBe('d.vmdk d.vmdk');
   for (const name of ['day.001', 'day.002']) await qemuImg('create', '-f', 'qcow2', at(name), '1M');
   expect(await folded('day.001 day.002')).toBe('day.001 day.002');
+});
+
+test.each([
+  ['in hexadecimal', 'split -b 5k -x whole d.'],
+  ['with an extension', 'split -b 30k -d -a 3 --additional-suffix=.raw whole d.'],
+  ['past 99', 'split -b 800 -d -a 3 whole d.; for n in d.0??; do mv $n d.${n#d.0}; done'],
+  ['as .bin', "split -b 40k whole; mv xaa d.bin; mv xab 'd(2).bin'; mv xac 'd(3).bin'"],
+  ['as .dmgpart', 'split -b 40k whole; mv xaa d.dmg; mv xab d.002.dmgpart; mv xac d.003.dmgpart'],
+  ['and compressed', 'split -b 30k -d -a 3 whole d.; gzip d.*'],
+])('parts that are numbered %s may be named whole, in the order of the shell', async (_, script) => {
+  const at = scratch();
+  fs.writeFileSync(at('whole'), noise(100_000));
+  await run('sh', ['-ec', script], { cwd: at() });
+  const parts = fs
+    .readdirSync(at())
+    .filter((name) => name !== 'whole')
+    .sort();
+  expect(await inProcess(['compare', ...parts, 'whole'], { cwd: at() })).toMatchObject({ code: 0 });
+});
+
+test('a set that is named whole is still one image beside the format raw', async () => {
+  const at = scratch();
+  const segments = (await acquire(at, 'case', noise(3 * MiB))).join(' ');
+  await run('split', ['-b', '1M', '-d', '-a', 3, at('case-source'), at('x.')]);
+  expect(await typeIn(at, `compare -F raw ${segments} case-source`)).toMatchObject({ code: 0 });
+  expect((await typeIn(at, 'verify --in raw x.000 x.001 x.002')).stdout).toContain(`${3 * MiB} bytes`);
+  expect((await typeIn(at, 'compare -f raw -F raw x.000 x.001')).stdout).toContain('mismatch at offset 0');
+});
+
+test('numbered images that were compressed are not taken for a set', async () => {
+  const at = scratch();
+  for (const name of ['day.001', 'day.002']) await qemuImg('create', '-f', 'qcow2', at(name), '1M');
+  await run('gzip', [at('day.001'), at('day.002')]);
+  const paths = [at('day.001.gz'), at('day.002.gz')];
+  expect(await foldSets(paths)).toEqual(paths);
+});
+
+test("create's line has the fields that scripts read from qemu-img's", async () => {
+  const at = setUp();
+  expect((await typeIn(at, 'create -b disk.raw -F raw top 1M')).stdout).toBe(
+    "Formatting 'top', fmt=qcow2 size=1048576 backing_file=disk.raw backing_fmt=raw\n",
+  );
+  expect((await typeIn(at, 'create -o data_file=data,preallocation=metadata split 1M')).stdout).toContain(
+    'size=1048576 data_file=data preallocation=metadata\n',
+  );
 });
 
 test('on a terminal a mount prints its main file, and umount ends it', async () => {

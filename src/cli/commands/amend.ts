@@ -5,6 +5,7 @@ import { resize, type ResizeOptions } from '../../ops/resize.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from '../options/settings.js';
+import { helpOnSettings } from '../options/target.js';
 
 function action(image: string, flags: ImageFlags & ResizeOptions & { o: Settings }): Promise<void> {
   const { size, ...settings } = flags.o;
@@ -21,6 +22,8 @@ function action(image: string, flags: ImageFlags & ResizeOptions & { o: Settings
     if (bytes !== undefined) await resize(image, () => bytes, options);
   });
 }
+
+export const prepare = helpOnSettings;
 
 export function command(): Command {
   return imageCommand('amend', "change a qcow2's settings", ['f', 'q', 'p', 't'])

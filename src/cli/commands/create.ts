@@ -32,8 +32,18 @@ async function action(
     { ...flags, format: undefined, size: given ?? settings.size },
     (options) => create(image, settings, options),
   );
-  const base = settings.backing ? ` backing_file=${withoutSecrets(settings.backing.name)}` : '';
-  say(flags, printable(`Formatting '${image}', fmt=${format} size=${size}${base}`));
+  const { backing, preallocation, qcow2 } = settings;
+  // Scripts read these as qemu-img prints them.
+  const fields = Object.entries({
+    fmt: format,
+    size,
+    backing_file: backing && withoutSecrets(backing.name),
+    backing_fmt: backing?.format,
+    data_file: qcow2?.dataFile?.name,
+    data_file_raw: flags.o?.data_file_raw,
+    preallocation,
+  }).flatMap(([key, value]) => (value === undefined ? [] : `${key}=${value}`));
+  say(flags, printable(`Formatting '${image}', ${fields.join(' ')}`));
 }
 
 export function command(): Command {
