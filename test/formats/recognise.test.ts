@@ -32,6 +32,17 @@ test.each([
   ['a web page', 'disk', PAGE.padEnd(16_384)],
   ['a web page', 'disk.001', `\ufeff\n<!-- saved -->\n<HTML>${'x'.repeat(50)}`],
   ['a web page', 'disk.vdi', latin1(PAGE)],
+  [
+    'a web page',
+    'disk.iso',
+    latin1(`<html><body>${'\xd4\xe0\xe9\xeb \xed\xe5\xf2 '.repeat(99)}</body></html>`),
+  ],
+  ['a list of checksums', 'd.img.md5', 'd41d8cd98f00b204e9800998ecf8427e  d.img\n'],
+  ['a list of checksums', 'd.sha1', 'SHA1 (d.img) = da39a3ee5e6b4b0d3255bfef95601890afd80709\n'],
+  ['a torrent', 'd.iso.torrent', led('d8:announce9:udp://a:14:infod6:pieces143360:')],
+  ['an AppleDouble file', '._disk.img', padded(4096, latin1('\0\x05\x16\x07\0\x02\0\0Mac OS X'))],
+  ['a property list', 'Info.plist', led('bplist00')],
+  ['a PDF document', 'disk.img', Buffer.concat([led('%PDF-1.4\n'), latin1('%%EOF\n')])],
   ['a Git LFS pointer', 'disk.qcow2', 'version https://git-lfs.github.com/spec/v1\noid sha256:07\nsize 9\n'],
   ['a git-annex pointer', 'disk.img', '/annex/objects/SHA256E-s9--07.img\n'],
   ["a server's error", 'disk.raw', '<?xml version="1.0"?>\n<Error><Code>NoSuchKey</Code></Error>'],
@@ -155,6 +166,20 @@ test('raw disks open without a word: wiped, encrypted, tiny and odd-sized', asyn
   }
 });
 
+test.each([
+  ['disk.2023', 'disk.2024'],
+  ['srv.2019.img', 'srv.2020.img'],
+  ['backup_20240101', 'backup_20240102'],
+  ['192.168.1.100', '192.168.1.101'],
+  ['xvda', 'xvdb'],
+])('encrypted disks named %s and %s are not refused as parts', async (first, second) => {
+  const at = scratch();
+  const disks = [noise(8192, 1), noise(8192, 2)];
+  const paths = [write(first, disks[0], at), write(second, disks[1], at)];
+  expect(await warningsFor(paths[0], disks[0])).toEqual([]);
+  expect(await warningsFor(paths[1], disks[1])).toEqual([expect.stringContaining(`it and ${first} may be`)]);
+});
+
 test('plain sectors open under a name that claims a format', async () => {
   const at = scratch();
   await run('/sbin/mkfs.fat', ['-C', at('fat'), 160]);
@@ -163,6 +188,8 @@ test('plain sectors open under a name that claims a format', async () => {
   for (const disk of [readFileSync(at('fat')), readFileSync(at('mbr'))]) {
     for (const name of ['d.dmg', 'd.vmdk', 'd.002'])
       expect(await warningsFor(write(name, disk, at), disk)).toEqual([]);
+    const odd = Buffer.concat([disk, noise(100)]);
+    expect(await warningsFor(write('odd.dmg', odd, at), odd)).toEqual([]);
     for (const name of ['d.qcow2', 'd.vhd', 'd.hdi']) {
       expect(await warningsFor(write(name, disk, at), disk)).toEqual([
         expect.stringContaining('read as a raw disk'),

@@ -159,6 +159,10 @@ test('a later part is refused without the first, and so is a set whose first par
   rmSync(at('d.001'));
   await expect(openImage(at('d.002'))).rejects.toThrow('whose first part, d.001, is missing');
   await expectImage(at('d.002'), bytes.subarray(40_000), { format: 'raw' });
+
+  const many = await split('d.', '-b', 500, '-a', 3, '--numeric-suffixes=1');
+  rmSync(many('d.001'));
+  await expect(openImage(many('d.120'))).rejects.toThrow('whose first part, d.001, is missing');
 });
 
 test('numbered disks stay apart, and a doubt either way is told', async () => {
@@ -170,6 +174,7 @@ test('numbered disks stay apart, and a doubt either way is told', async () => {
     ['b.bin', 'b(2).bin'],
     ['c01.img', 'c02.img'],
     ['d_001', 'd_002'],
+    ['box.001.img', 'box.002.img'],
   ]) {
     for (const name of pair) writeFileSync(at(name), floppy);
     for (const name of pair) expect(await warningsFor(at(name), floppy)).toEqual([]);
@@ -196,6 +201,7 @@ async function serve(at, absent, admits = () => true) {
     const path = at(basename(url.pathname));
     const body = existsSync(path) && admits(url) ? readFileSync(path) : absent;
     if (typeof body === 'number') return response.writeHead(body).end();
+    if (typeof body === 'string') return response.writeHead(200, { 'content-type': 'text/html' }).end(body);
     const [start, end] = /(\d+)-(\d+)/.exec(request.headers.range).slice(1).map(Number);
     const part = body.subarray(start, end + 1);
     const range = `bytes ${start}-${start + part.length - 1}/${body.length}`;
@@ -208,6 +214,7 @@ async function serve(at, absent, admits = () => true) {
 
 test.each([
   [403, 'denied access to d.004'],
+  ['<p>A script writes this page, and ignores ranges', 'denied access to d.004'],
   [Buffer.from('<!DOCTYPE html><title>Not found</title>'), 'sent a web page for d.004'],
 ])(
   'a server that never says 404 ends a set, with a warning if that is a guess (%#)',

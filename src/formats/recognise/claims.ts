@@ -45,6 +45,7 @@ const CLAIMS: Claim[] = [
   { names: /\.(ex?|s|lx?)\d\d$/i, what: 'a segment of EWF evidence' },
   { names: /\.af[fm]$/i, what: 'an AFF image' },
   { names: /\.aff4$/i, what: 'an AFF4 container' },
+  { names: /\.ad1$/i, what: 'an AD1 container' },
   { names: /\.(qcow2?|qed)$/i, what: 'a QEMU image', expendable: true },
   { names: /\.vdi$/i, what: 'a VDI image', expendable: true },
   { names: /\.a?vhdx?$/i, what: 'a VHD or VHDX image', expendable: true },
@@ -86,9 +87,11 @@ export async function objectionToName({ file }: Candidate, sample: Sample): Prom
   if (sample.size === 0)
     return { reason: `${named}, but is empty: copy or download it again`, expendable: true };
   const damage = `${named}, but lacks the signature of one: it is damaged, cut short or misnamed`;
-  if (plainUnless?.(sample)) return { reason: damage, expendable };
-
   const layout = await layoutOf(file);
+  // A container that was cut may start with plain sectors too, but then lacks some that they count.
+  const isWhole = (layout?.size ?? Infinity) <= sample.size;
+  if (!isWhole && plainUnless?.(sample)) return { reason: damage, expendable };
+
   if (layout) {
     if (plainUnless) return undefined;
     return {

@@ -8,6 +8,7 @@ import { formatNamed, wrapperNamed } from '../table.js';
 import { isFixed } from '../vhd/probe.js';
 import { noteDoubt, type Candidate, type Objection } from './candidate.js';
 import { isCompressedDmg, objectionToName } from './claims.js';
+import { objectionToCompanion } from './companions.js';
 import { signedAs } from './content.js';
 import { objectionToOldImage } from './old-machines.js';
 import { objectionToKind } from './refused.js';
@@ -54,12 +55,16 @@ async function objectionToRaw(
   known: Known,
 ): Promise<Objection | undefined> {
   const namings = namingsOf(candidate, known);
+  const byKind = objectionToKind(sample) ?? objectionToOldImage(sample);
+  if (byKind) return byKind;
+  const asPart =
+    namings[0] && (await (await import('./neighbours.js')).objectionToLaterPart(candidate, namings));
+  if (asPart && !asPart.doubtOnly) return asPart;
   return (
-    objectionToKind(sample) ??
-    objectionToOldImage(sample) ??
-    (namings[0] && (await (await import('./neighbours.js')).objectionToLaterPart(candidate, namings))) ??
     objectionToText(sample) ??
-    (isDevice(candidate) ? undefined : objectionToName(candidate, sample))
+    objectionToCompanion(sample) ??
+    (isDevice(candidate) ? undefined : await objectionToName(candidate, sample)) ??
+    asPart
   );
 }
 

@@ -101,7 +101,8 @@ async function joins(candidate: Candidate, naming: PartName, signed?: string): P
   if (signed && signed === next.signed && isNamedAs(signed, candidate.name)) return false;
   const first = await lookAt(candidate.file, candidate.name);
   const apart = standApart(first, next);
-  if (apart && likelihood !== 'certain') return false;
+  // Only a part is named `disk.001`, but `disk.001.img` is as often the first of a box of floppies.
+  if (apart && (likelihood !== 'certain' || (naming.suffix && !naming.first))) return false;
 
   const other = printable(next.name);
   const fits = next.size <= first.size + REMAINDER;
@@ -131,11 +132,14 @@ export async function startsSet(
   return false;
 }
 
-/** The first part of the set, if the file is a later one of a set that is named in this way. */
+/**
+ * The first part of the set, if the file is a later one of a set that is named in this way. `neighbour` is
+ * set if nothing but that file suggests a set.
+ */
 async function firstPartOf(
   candidate: Candidate,
   naming: PartName,
-): Promise<{ name: string; exists: boolean } | undefined> {
+): Promise<{ name: string; exists: boolean; neighbour?: string } | undefined> {
   const { counter, likelihood } = naming;
   const width = counter.length;
   const numbered = /\d/.test(counter);
@@ -162,20 +166,31 @@ async function firstPartOf(
   const self = await lookAt(candidate.file, candidate.name);
   if (first ? standApart(first, self) : self.shape === 'whole') return undefined;
   if (other && !padded && self.size > other.size + REMAINDER) return undefined;
-  return { name: printable(first?.name ?? nameWith(naming, earlier.at(-1)!)), exists: first !== undefined };
+  // Years, addresses and devices count up too: disk.2024, vm.101, xvdb.
+  const second = numbered ? '2'.padStart(width, '0') : 'b'.padStart(width, 'a');
+  const isCounter =
+    first || naming.first || /^[0a]/.test(counter) || (await lookFor(candidate, naming, [second]));
+  return {
+    name: printable(first?.name ?? nameWith(naming, earlier.at(-1)!)),
+    exists: first !== undefined,
+    neighbour: isCounter ? undefined : printable(other!.name),
+  };
 }
 
 export async function objectionToLaterPart(
   candidate: Candidate,
   readings: PartName[],
 ): Promise<Objection | undefined> {
-  let missing: string | undefined;
+  let objection: Objection | undefined;
   for (const naming of readings.filter(({ likelihood }) => likelihood !== 'possible')) {
     const first = await firstPartOf(candidate, naming);
     if (first?.exists) return { reason: `this is not the first part: name ${first.name}` };
-    missing = first?.name ?? missing;
+    if (first?.neighbour) {
+      const reason = `it is read alone, though it and ${first.neighbour} may be later parts of a set`;
+      objection ??= { reason, doubtOnly: true };
+    } else if (first) {
+      objection = { reason: `this is a later part of a set whose first part, ${first.name}, is missing` };
+    }
   }
-  return missing
-    ? { reason: `this is a later part of a set whose first part, ${missing}, is missing` }
-    : undefined;
+  return objection;
 }

@@ -32,6 +32,11 @@ const KINDS: [what: string, advice: string, pattern: RegExp][] = [
   ],
   ['a cue sheet', 'make an ISO of its data track first, with bchunk', /^\s*FILE .*^\s*TRACK +\d/ims],
   ['a CloneCD descriptor', 'make an ISO of the .img beside it first, with ccd2iso', /^\[CloneCD\]/],
+  [
+    'a list of checksums',
+    'name the image itself',
+    /^(?!(.)\1{7})[\da-f]{32,128}( [ *]\S|\s*$)|^(MD5|SHA[\d-]+) ?\(.+\) ?= [\da-f]+/i,
+  ],
   ['an XML document', 'name the image itself', /^<(\?xml|plist|!DOCTYPE)\b/],
   ['a JSON document', 'name the image itself', /^(\[\s*)?\{\s*"[^"\n]+"\s*:/],
 ];
@@ -44,11 +49,10 @@ const SHORTEST_TEXT = 8;
 const MOST_UNDECODED = 0.03;
 const WORD = /\p{Ll}{4}|\p{Lu}{4}|\p{Lo}{4}/u;
 
-/** The start of the file, if both its ends are text. */
+/** The start of the file, if neither of its ends has control characters. It may be in any code page. */
 function textOf({ head, tail, size }: Sample): string | undefined {
   const text = decodeText(head.subarray(0, size));
   if (size < SHORTEST_TEXT || BINARY.test(text)) return undefined;
-  if (text.split('\ufffd').length - 1 > text.length * MOST_UNDECODED) return undefined;
   const wide = head.subarray(0, size).includes(0);
   return size <= head.length || wide || !BINARY.test(tail.toString()) ? text.trimStart() : undefined;
 }
@@ -68,6 +72,7 @@ export function objectionToText(sample: Sample): Objection | undefined {
   if (!text) return undefined;
   const [what, advice] = KINDS.find(([, , pattern]) => pattern.test(text)) ?? [];
   if (what) return { reason: `this is ${what}, not a disk: ${advice}`, expendable: true };
+  if (text.split('\ufffd').length - 1 > text.length * MOST_UNDECODED) return undefined;
   // Other text of whole sectors may be a disk that was filled with it.
   if (sample.size % SECTOR === 0 || !WORD.test(text) || repeats(text)) return undefined;
   return {
