@@ -106,6 +106,12 @@ describe('a reply', () => {
       faults.headers({ 'content-range': `bytes 0-16383/${bytes.length}` }),
       /server sent "bytes 0-/,
     ],
+    [
+      'of 200 that repeats the range but holds the whole file',
+      ({ response, headers, bytes }) =>
+        response.writeHead(200, { ...headers, 'content-length': bytes.length }).end(bytes),
+      /ignores Range/,
+    ],
     ['with no range', faults.headers({ 'content-range': undefined }), /no Content-Range/],
     ['of two lengths', faults.headers({ 'content-length': 100 }), /contradicts/],
     ['that is compressed', faults.headers({ 'content-encoding': 'gzip' }), /encodes its replies \(gzip\)/],

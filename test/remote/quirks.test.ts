@@ -1,9 +1,10 @@
 // Servers that curl reads, though each is odd in its own way.
 import { writeFileSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
 import { expect, test, vi } from 'vitest';
 import { KiB, MiB } from '../../src/disk/units.js';
 import { Connections } from '../../src/sources/remote/connections.js';
-import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
+import { expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';
 import { freePort, startServer } from '../support/server.js';
@@ -40,6 +41,13 @@ const anyCopy = { assumeUnchanged: true };
 
 test.each([
   ['labels plain bytes as aws-chunked', () => faults.headers({ 'content-encoding': 'aws-chunked' })],
+  ['gives a character set as the encoding', () => faults.headers({ 'content-encoding': 'UTF-8' })],
+  [
+    'sends a range with the status 200',
+    () =>
+      ({ response, headers, body }) =>
+        response.writeHead(200, headers).end(body),
+  ],
   ['redirects with 300', async () => faults.status(300, { location: await mirror() })],
   ['sends 20 KB of headers', () => faults.headers({ link: 'x'.repeat(20_000) })],
   [
@@ -80,6 +88,21 @@ test.each([
   for (const [index, found] of (await Promise.all(scattered.map((at) => readRange(disk, at, 99)))).entries())
     expectBytes(found, bytes.subarray(scattered[index], scattered[index] + 99));
   await expectDisk(disk, bytes);
+});
+
+test('a .gz file that is labelled with its own compression is read, and no other file with that label', async () => {
+  const server = await faultyHttp(gzipSync(bytes));
+  server.answer = faults.headers({ 'content-encoding': 'x-gzip' });
+  await expectImage(server.url('disk.raw.gz'), bytes, { unpackCache: scratch()() });
+  await expect(openBytes(server.url('disk.raw'))).rejects.toThrow('encodes its replies');
+  server.answer = faults.headers({ 'content-encoding': 'gzip', 'content-length': undefined });
+  await expect(openBytes(server.url('disk.raw.gz'))).rejects.toThrow('encodes its replies');
+});
+
+test('a sign-in page is named as one, with no advice to download it', async () => {
+  const server = await faultyHttp(bytes);
+  server.answer = faults.status(200, { 'content-type': 'text/html; charset=utf-8' }, '<html>Sign in</html>');
+  await expect(openBytes(server.url())).rejects.toThrow(/sent a web page.*direct link$/);
 });
 
 test("BusyBox's httpd, which misreads bytes=0-0, is read", async () => {

@@ -82,6 +82,11 @@ test.each([
     { region: 'us-east-1', virtualHost: true, dualStack: true },
     'https://s3.dualstack.us-east-1.amazonaws.com/B_/k',
   ],
+  [
+    'b',
+    { region: 'us-east-2', virtualHost: true, dualStack: true, fips: true },
+    'https://b.s3-fips.dualstack.us-east-2.amazonaws.com/k',
+  ],
   ['b', { endpoint: new URL('http://127.0.0.1:81'), virtualHost: true }, 'http://127.0.0.1:81/b/k'],
   ['a.b', { region: 'cn-north-1', virtualHost: true }, 'https://s3.cn-north-1.amazonaws.com.cn/a.b/k'],
   [
@@ -159,4 +164,11 @@ test.each([
   await (await openBytes('s3://b/k')).open('s3://b/2');
   const regions = server.requests.map(({ headers }) => headers.authorization.split('/')[2]);
   expect(regions).toEqual(['us-east-1', 'eu-south-2', 'eu-south-2']);
+});
+
+test('asks its own endpoint again after a temporary redirect that names no region', async () => {
+  const { server } = await store(bytes);
+  setKeys(server.secret);
+  server.next(faults.status(307, {}, '<Code>TemporaryRedirect</Code><Endpoint>b.s3-x1.example</Endpoint>'));
+  await expectImage('s3://b/k', bytes);
 });

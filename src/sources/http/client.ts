@@ -3,6 +3,7 @@ import type { Dispatcher } from 'undici';
 import { KiB } from '../../disk/units.js';
 import type { SourceContext } from '../source.js';
 import { networkError, networkOf } from './connect.js';
+import { withoutOwnCoding } from './encoding.js';
 import { headOf, type Head, type Headers } from './head.js';
 import { doneWith } from './inbox.js';
 
@@ -83,7 +84,8 @@ export async function get(
         onResponseStart: (_, status, fields) =>
           guarded(() => {
             if (status < 200) return;
-            reply = { ...headOf(status, fields), text: '', cookies: [fields['set-cookie'] ?? []].flat() };
+            const head = withoutOwnCoding(headOf(status, fields), url);
+            reply = { ...head, text: '', cookies: [fields['set-cookie'] ?? []].flat() };
             sink = receive(reply);
           }),
         onResponseData: (_, chunk) =>

@@ -1,6 +1,6 @@
 // What the head of a reply says (RFC 9110), apart from its range and validators.
 import { STATUS_CODES } from 'node:http';
-import { unsupported, VdmountError, type ErrorCode } from '../../disk/error.js';
+import { VdmountError, type ErrorCode } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { ForbiddenError, TransientError } from '../remote/object.js';
 
@@ -60,22 +60,6 @@ export const isRedirect = ({ status, headers }: Head): boolean =>
 /** NaN for anything but an HTTP date. `Date.parse` reads "0" as a year, and one of the three forms as local time. */
 export function timeOf(text = ''): number {
   return DATE_FORMS.some((form) => form.test(text)) ? Date.parse(text.replace(/( GMT)?$/, ' GMT')) : NaN;
-}
-
-/**
- * Throws unless the body is the object's own bytes. Only chunking is undone for us. `aws-chunked` tells
- * how an object was uploaded, and some stores repeat it with the plain bytes.
- */
-export function checkUnencoded({ headers }: Head): void {
-  const { 'content-encoding': content = '', 'transfer-encoding': transfer = '' } = headers;
-  const coding =
-    `${content.replace(/(^|,) ?aws-chunked(?=,|$)/i, '')},${transfer.replace(/(^|, ?)chunked$/i, '')}`
-      .split(',')
-      .map((name) => name.trim())
-      .find((name) => !/^(identity|)$/i.test(name));
-  if (coding) {
-    throw unsupported(`the server encodes its replies (${shown(coding)}); turn compression off for images`);
-  }
 }
 
 function retryAfterMs({ 'retry-after': value = '', date }: Head['headers']): number | undefined {

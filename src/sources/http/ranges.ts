@@ -5,7 +5,8 @@ import { ChangedError, TransientError, type Heartbeat, type RemoteObject } from 
 import { watched } from '../remote/retry.js';
 import type { SourceOptions } from '../source.js';
 import { Copies, type ReadRange } from './copies.js';
-import { checkUnencoded, shown, STATUS, type Head } from './head.js';
+import { checkUnencoded } from './encoding.js';
+import { shown, STATUS, type Head } from './head.js';
 import type { Route } from './route.js';
 import { sameVersionAs, stampOf, validatorsOf, type VersionCheck } from './validators.js';
 import { IGNORES_RANGE, wholeObject } from './whole.js';
@@ -14,10 +15,14 @@ import { IGNORES_RANGE, wholeObject } from './whole.js';
 const OPEN_TIMEOUT_MS = 120_000;
 /** Not one byte: some servers, such as BusyBox's, read `bytes=0-0` as "to the end". */
 const PROBE_LENGTH = 2;
+const WEB_PAGE = 'the server sent a web page in place of the file, which may take a sign-in or a direct link';
 
-/** The whole object is the right answer only where it is no more than what was asked. */
+/**
+ * A 200 is the right answer only where it is no longer than what was asked: the whole of a small object,
+ * or a range from a gateway that passes on all of a 206 but its status.
+ */
 function ignoresRange({ status, headers }: Head, first: number, length: number): boolean {
-  const fits = first === 0 && Number(headers['content-length']) <= length && !headers['content-range'];
+  const fits = Number(headers['content-length']) <= length && (first === 0 || !!headers['content-range']);
   return status === STATUS.ok && !fits;
 }
 
@@ -26,7 +31,7 @@ function spanOf(head: Head, first: number, length: number): { count: number; siz
   const { 'content-length': declared, 'content-range': range = '' } = head.headers;
   checkUnencoded(head);
   if (ignoresRange(head, first, length)) throw unsupported(IGNORES_RANGE);
-  if (head.status === STATUS.ok) return { count: Number(declared), size: Number(declared) };
+  if (head.status === STATUS.ok && !range) return { count: Number(declared), size: Number(declared) };
   const [, from, to, total] = (/^bytes[ =](\d+)-(\d+)\/(\d+|\*)$/i.exec(range) ?? []).map(Number);
   const count = to! - from! + 1;
   const size = Number.isNaN(total) ? undefined : total;
@@ -62,8 +67,12 @@ async function probe(
     signal,
     receive(head) {
       if (!carriesData(head)) return undefined;
-      checkUnencoded(head);
       if (!ignoresRange(head, 0, PROBE_LENGTH)) return void spanOf(head, 0, PROBE_LENGTH);
+      const { 'content-type': type = '', 'content-length': declared } = head.headers;
+      // A script that sends a file may leave its type at the default. Once it is downloaded, its content tells.
+      if (/^text\/html\b/i.test(type) && !(download && remoteCache && declared))
+        throw new VdmountError('EACCES', WEB_PAGE);
+      checkUnencoded(head);
       if (download && remoteCache) return undefined;
       const flags = remoteCache ? '--download' : '--download --remote-cache DIR';
       throw unsupported(`${IGNORES_RANGE}. To fetch all of it first, pass ${flags}`);

@@ -1,7 +1,8 @@
 // An object on a server that ignores ranges. It can only be downloaded, from its first byte to its last.
 import { unsupported, VdmountError } from '../../disk/error.js';
 import { ChangedError, TransientError, type RemoteObject } from '../remote/object.js';
-import { checkUnencoded, STATUS, type Head } from './head.js';
+import { checkUnencoded } from './encoding.js';
+import { STATUS, type Head } from './head.js';
 import type { Route } from './route.js';
 import { sameVersionAs, stampOf, validatorsOf } from './validators.js';
 

@@ -6,7 +6,7 @@ import { credentialsOf } from '../http/credentials.js';
 import { STATUS, statusError, type Headers } from '../http/head.js';
 import { openRanges } from '../http/ranges.js';
 import { originOf, type S3Location } from '../location.js';
-import type { RemoteObject } from '../remote/object.js';
+import { TransientError, type RemoteObject } from '../remote/object.js';
 import { perSession, unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { keyringOf, type Keys } from './keys.js';
@@ -14,7 +14,7 @@ import { objectUrl, readSettings, REGION } from './settings.js';
 
 /** The answers that another region or newer keys may cure. */
 const MISDIRECTED = [301, 302, 307, 400, 403];
-const REGION_IN_HOST = /(?:^|[./])s3[.-](?:dualstack\.)?([a-z]+(?:-[a-z]+)+-\d+)\.amazonaws\./;
+const REGION_IN_HOST = /(?:^|[./])s3[.-](?:fips[.-])?(?:dualstack\.)?([a-z]+(?:-[a-z]+)+-\d+)\.amazonaws\./;
 
 /** The regions that the store has named, by bucket. */
 const regionsOf = perSession(() => new Map<string, string>());
@@ -71,7 +71,9 @@ export async function connectS3(
     const why = context.options.signRequest === false ? '--no-sign-request is set' : 'no AWS keys were found';
     const details = [element('Code', reply), reply.status === STATUS.forbidden && !keys && why];
     const detail = details.filter(Boolean).join('; ');
-    return statusError(reply, 'the S3 server', detail && ` (${detail})`);
+    const error = statusError(reply, 'the S3 server', detail && ` (${detail})`);
+    // Amazon sends this while a new bucket's name spreads, and the endpoint that was asked soon works.
+    return element('Code', reply) === 'TemporaryRedirect' ? new TransientError('EIO', error.reason) : error;
   }
 
   return openRanges({ send, refusal }, context.signal, context.options, alive);

@@ -13,6 +13,8 @@ export interface S3Settings {
   virtualHost: boolean;
   /** Whether to use Amazon's endpoints that have IPv6 addresses too. */
   dualStack?: boolean;
+  /** Whether to use Amazon's endpoints that are validated under FIPS 140. */
+  fips?: boolean;
   /** A file of more authorities to trust. */
   caBundle?: string;
 }
@@ -41,12 +43,14 @@ export async function readSettings(): Promise<S3Settings> {
     variable('AWS_USE_DUALSTACK_ENDPOINT') ??
     profile.get('s3.use_dualstack_endpoint') ??
     profile.get('use_dualstack_endpoint');
+  const fips = variable('AWS_USE_FIPS_ENDPOINT') ?? profile.get('use_fips_endpoint');
   const style = profile.get('s3.addressing_style');
   return {
     endpoint: endpoint === undefined ? undefined : parseEndpoint(endpoint),
     region: region === 'aws-global' ? 'us-east-1' : region,
     virtualHost: endpoint ? style === 'virtual' : style !== 'path',
     dualStack: dualStack?.toLowerCase() === 'true',
+    fips: fips?.toLowerCase() === 'true',
     caBundle: expandHome(variable('AWS_CA_BUNDLE') ?? profile.get('ca_bundle')),
   };
 }
@@ -61,9 +65,10 @@ function escaped(part: string): string {
 }
 
 export function objectUrl({ bucket, key }: S3Location, settings: S3Settings): URL {
-  const { endpoint, region, virtualHost, dualStack } = settings;
+  const { endpoint, region, virtualHost, dualStack, fips } = settings;
   const domain = DOMAINS[/^(cn|eusc)-/.exec(region)?.[1] ?? ''] ?? 'amazonaws.com';
-  const base = endpoint ?? new URL(`https://s3.${dualStack ? 'dualstack.' : ''}${region}.${domain}`);
+  const service = `${fips ? 's3-fips' : 's3'}${dualStack ? '.dualstack' : ''}`;
+  const base = endpoint ?? new URL(`https://${service}.${region}.${domain}`);
   // A bucket with a dot would not match the server's wildcard certificate, and an address has no subdomains.
   const inHost = virtualHost && /^[a-z0-9][a-z0-9-]{0,62}(?<!-)$/.test(bucket) && !isIP(hostOf(base));
   const path = (inHost ? key : `${bucket}/${key}`).split('/').map(escaped).join('/');
