@@ -133,3 +133,15 @@ test('check -r clears the autoclear bits that it does not know', async () => {
   await ours('check -r leaks disk');
   expect(fs.readFileSync(at('disk'))[88]).toBe(0);
 });
+
+test('amend -o data_file follows a data file that has moved', async () => {
+  const { at, qemu, ours } = setUp();
+  await ours('convert -O qcow2 -o extent_size_hint=0,data_file=old,data_file_raw=on base.raw disk');
+  fs.renameSync(at('old'), at('new'));
+  await ours('amend -o data_file=new,data_file_raw=off disk');
+  await qemu('compare base.raw disk');
+  expect(await qemu('info disk')).toContain('data file raw: false');
+  await expect(ours('amend -o data_file_raw=on disk')).rejects.toThrow('only be turned on for a new image');
+  await ours('create plain 1M');
+  await expect(ours('amend -o data_file=new plain')).rejects.toThrow('an image that has one');
+});

@@ -54,6 +54,8 @@ function sizeSetting(text: string | undefined): number | undefined {
 export function targetSettings(name: string, flags: TargetFlags): TargetSettings & { size?: number } {
   const format = writableFormat(name).name;
   const { size, ...settings } = flags.o ?? {};
+  // A hint to XFS on how to allocate, which changes no byte.
+  delete settings.extent_size_hint;
   const common = { format, size: sizeSetting(size) };
   const { backing = settings.backing_file, backingFormat = settings.backing_fmt } = flags;
   if (backingFormat && !backing) throw misuse('a backing format needs a backing file');
@@ -88,5 +90,7 @@ export function targetSettings(name: string, flags: TargetFlags): TargetSettings
 
 /** `-o help` asks for the list of settings, as in qemu-img. */
 export function helpOnSettings(args: string[]): string[] {
-  return args.some((arg, index) => args[index - 1] === '-o' && /^(help|\?)$/.test(arg)) ? ['--help'] : args;
+  return args.some((arg, index) => args[index - 1] === '-o' && /(^|[^,],)(help|\?)(,[^,]|$)/.test(arg))
+    ? ['--help']
+    : args;
 }
