@@ -37,6 +37,7 @@ test.each([
     'disk.iso',
     latin1(`<html><body>${'\xd4\xe0\xe9\xeb \xed\xe5\xf2 '.repeat(99)}</body></html>`),
   ],
+  ['a web page', 'disk.iso', latin1(`<html>${'\x8c\xa9\x82\xc2\x82\xa9'.repeat(99)}</html>`)],
   ['a list of checksums', 'd.img.md5', 'd41d8cd98f00b204e9800998ecf8427e  d.img\n'],
   ['a list of checksums', 'd.sha1', 'SHA1 (d.img) = da39a3ee5e6b4b0d3255bfef95601890afd80709\n'],
   ['a torrent', 'd.iso.torrent', led('d8:announce9:udp://a:14:infod6:pieces143360:')],

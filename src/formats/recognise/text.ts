@@ -41,8 +41,8 @@ const KINDS: [what: string, advice: string, pattern: RegExp][] = [
   ['a JSON document', 'name the image itself', /^(\[\s*)?\{\s*"[^"\n]+"\s*:/],
 ];
 
-/** Control characters other than white space, escape and the end-of-file mark of DOS. */
-const BINARY = /[^\P{Cc}\t\n\v\f\r\x1a\x1b]/u; // eslint-disable-line no-control-regex
+/** ASCII's control characters other than white space, escape and the end-of-file mark of DOS. */
+const BINARY = /[\0-\x08\x0e-\x19\x1c-\x1f\x7f]/; // eslint-disable-line no-control-regex
 /** A few random bytes can be printable by chance. */
 const SHORTEST_TEXT = 8;
 /** Text in an old code page has some bytes that are not UTF-8. Noise has many. */
