@@ -31,7 +31,8 @@ const valueOf = ({ fields }, name) => [...new Set(fields[name])].join(', ').trim
 
 /** Whether the head admits that its body is not plain bytes of the version that `pinned` showed. */
 function isOther(head, pinned) {
-  const codings = `${valueOf(head, 'content-encoding')} ${valueOf(head, 'transfer-encoding')}`;
+  const content = valueOf(head, 'content-encoding').replace(/none|binary|[78]bit|utf-?8/gi, '');
+  const codings = `${content} ${valueOf(head, 'transfer-encoding')}`;
   if (/\w/.test(codings.replace(/identity|(aws-)?chunked/gi, ''))) return true;
   const [tags, dates] = ['etag', 'last-modified'].map((name) =>
     [head, pinned].map((it) => valueOf(it, name)),
@@ -43,7 +44,7 @@ function isOther(head, pinned) {
 
 /** The body that the head describes. Each byte tells its own offset, or that it is of something else. */
 function bodyOf(head, pinned) {
-  const range = head.status === 206 ? valueOf(head, 'content-range') : '';
+  const range = valueOf(head, 'content-range');
   const [from = 0, to = MOST_SENT] = (range.match(/\d+/g) ?? []).map(Number);
   const declared = valueOf(head, 'content-length');
   const length = Math.max(0, Math.min(MOST_SENT, declared ? Number(declared) : to - from + 1)) || 0;
