@@ -16,7 +16,7 @@ export interface WrapperOpener extends Omit<Opener, 'parent'> {
 }
 
 /** The one file in a wrapper. It keeps the wrapper's siblings and parents, and is closed with the image. */
-export interface InnerFile extends Pick<Image, 'facts'> {
+export interface InnerFile extends Pick<Image, 'facts' | 'checksums'> {
   file: Disk;
   /** `disk.img` for `disk.img.xz`. */
   name: string;
@@ -24,13 +24,30 @@ export interface InnerFile extends Pick<Image, 'facts'> {
   suffix?: string;
 }
 
+/** A regular file in an archive. Hard links share one. */
+export interface ArchiveFile {
+  readonly size: number;
+  /** Its CRC-32, if the archive records one that `open` does not check. */
+  readonly uncheckedCrc?: number;
+  /** The caller closes what it returns. */
+  open(): Promise<Disk>;
+  /**
+   * Set if `open` may need a pass. Gives the first `length` bytes without one, unchecked, or nothing if
+   * even that would take long.
+   */
+  head?(length: number): Promise<Buffer | undefined>;
+}
+
+export interface SymbolicLink {
+  target(): Promise<string>;
+}
+
 /** Several files. The disk among them is chosen for the wrapper, and can name only the others. */
 export interface Archive extends Pick<Image, 'facts'> {
-  /**
-   * What opens each regular file, by its normalised path, in the archive's order. Each is called once at
-   * most, and what it returns is closed with the image.
-   */
-  members: Map<string, () => Promise<Disk>>;
+  /** By the paths that `memberPath` makes, in the archive's order. Folders are not listed. */
+  members: { keys(): Iterable<string>; get(path: string): ArchiveFile | SymbolicLink | undefined };
+  /** Set if the file is a raw disk, should it hold none. */
+  mayBeRaw?: boolean;
 }
 
 /** What each wrapper's `index.ts` exports. */

@@ -93,14 +93,14 @@ test('a disk may be compressed', async () => {
   await expectImage(await pack({ ...OVF, 'd.vmdk.gz': gzipSync(DISK) }), BYTES);
 });
 
-test('a tar that is no OVA is a raw disk', async () => {
-  const path = await pack({ 'notes.txt': 'see vm.ovf\n', 'd.vmdk': DISK });
+test('a tar that holds no disk, and is not named as an archive, is a raw disk', async () => {
+  const path = await pack({ 'notes.txt': 'see vm.ovf\n' });
   await expectImage(path, readFileSync(path));
 });
 
 test.each([
   ['d.vmdk is named as a VMDK image, but lacks the signature', { 'd.vmdk': Buffer.from(DISK).fill(0, 0, 4) }],
-  ['holds no disk', { 'cd.iso': noise(4096) }],
+  ['holds no disk', { 'vm.nvram': noise(4096) }],
   ['a chunk of d.vmdk is missing', { 'd.vmdk.000000000': 'a', 'd.vmdk.000000002': 'c' }],
   ['d.vmdk: its extent ../raw is missing', { 'd.vmdk': descriptor('vmfs', ['RW 1 VMFS "../raw"']) }],
   [
@@ -111,12 +111,12 @@ test.each([
   await expect(openImage(await pack({ ...OVF, ...files }))).rejects.toThrow(message);
 });
 
-test.each(['gnu', 'pax'])('a sparse member of a %s archive is refused', async (format) => {
+test.each(['gnu', 'pax'])('a sparse member of a %s archive is read', async (format) => {
   const at = scratch();
   writeFileSync(at('d.img'), BYTES);
   truncateSync(at('d.img'), GiB / 64);
   const path = await pack({ ...OVF, 'd.img': undefined }, ['--sparse', `--format=${format}`], at);
-  await expect(openImage(path)).rejects.toThrow(': d.img was packed with tar --sparse');
+  await expectImage(path, readFileSync(at('d.img')));
 });
 
 test('a truncated or damaged archive is refused', async () => {

@@ -1,7 +1,7 @@
 // How a stream is compressed, and what every way of decoding one has in common.
 import { totalmem } from 'node:os';
 import { damaged, type VdmountError } from '../error.js';
-import { GiB } from '../units.js';
+import { GiB, KiB } from '../units.js';
 
 /** liblzma's filters. All but LZMA have the number that they have in an xz file. */
 export const FILTER = {
@@ -62,7 +62,9 @@ export function lzmaHeader(properties: Buffer, size: number, endsBy: 'marker' | 
   if (properties.length !== sizeAt) throw invalidData();
   const header = Buffer.alloc(length, 0xff);
   properties.copy(header);
-  header.writeUInt32LE(Math.min(properties.readUInt32LE(dictionaryAt), size), dictionaryAt);
+  // The program xz takes only round sizes of dictionary.
+  const dictionary = Math.max(4 * KiB, Math.min(properties.readUInt32LE(dictionaryAt), size, 2 * GiB));
+  header.writeUInt32LE(2 ** Math.ceil(Math.log2(dictionary)), dictionaryAt);
   if (endsBy === 'size') header.writeBigUInt64LE(BigInt(size), sizeAt);
   return header;
 }

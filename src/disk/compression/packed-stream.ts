@@ -2,17 +2,19 @@
 import { MappedDisk } from '../block-map.js';
 import type { Disk } from '../disk.js';
 import { unsupported } from '../error.js';
-import { formatSize, MiB } from '../units.js';
+import { readBytes } from '../io.js';
+import { formatSize, KiB, MiB } from '../units.js';
 import { openDeflated } from './checkpoints.js';
 import { Tally } from './expected.js';
 import { chunksOf } from './input.js';
 import type { Chunks } from './method.js';
-import { decodeStream } from './stream.js';
+import { decodeStream, openDecoder } from './stream.js';
 import { unpackOnce, type Packed } from './unpack-once.js';
 import type { Unpacking } from './unpacking.js';
 
 /** Up to this size a stream needs no pass: it is one block in the cache in memory. */
 const SMALL = 2 * MiB;
+const HEAD_CHUNK = 128 * KiB;
 
 export interface PackedStream extends Omit<Packed, 'method'> {
   method: Packed['method'] | 'stored';
@@ -45,6 +47,18 @@ export async function decodeWhole(stream: PackedStream & { size: number }): Prom
   const bytes = Buffer.allocUnsafeSlow(stream.size);
   await decodeInto(stream, chunksOf(stream.stored), bytes);
   return bytes;
+}
+
+/** The first `length` bytes, or all of a shorter stream, unchecked. Nothing if they take a program to decode. */
+export async function headOf({ method, stored }: PackedStream, length: number): Promise<Buffer | undefined> {
+  if (typeof method === 'function') return undefined;
+  if (method === 'stored') return readBytes(stored, 0, Math.min(length, stored.size), 'a file');
+  async function* chunks(): AsyncIterable<Buffer> {
+    for (let at = 0; at < stored.size; at += HEAD_CHUNK)
+      yield await readBytes(stored, at, Math.min(HEAD_CHUNK, stored.size - at), 'a file');
+  }
+  const [decoder, head] = [await openDecoder(method, chunks(), {}), Buffer.allocUnsafeSlow(length)];
+  return head.subarray(0, await decoder.fill(head).finally(() => decoder.close()));
 }
 
 async function openSmall(stream: PackedStream, size: number, label = stream.name): Promise<Disk> {

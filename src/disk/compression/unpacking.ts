@@ -41,6 +41,8 @@ export interface PassResult {
 export interface Scratch {
   file: WritableDisk;
   room: number;
+  /** For handing the file to a program. */
+  descriptor: number;
 }
 
 export interface Unpacking {

@@ -4,10 +4,11 @@ import { slice } from '../../disk/compose.js';
 import { chunksOf, Input } from '../../disk/compression/input.js';
 import { RecordList } from '../../disk/compression/record-list.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged } from '../../disk/error.js';
 import { pause, readBytes } from '../../disk/io.js';
 import { struct, toNumber, type RecordOf } from '../../disk/struct.js';
 import { formatSize } from '../../disk/units.js';
+import { nameBudget, tooLarge } from '../archive.js';
 import { hasMagic } from '../format.js';
 import { readEnd, type OpenVolume, type ZipEnd } from './end.js';
 import {
@@ -16,7 +17,6 @@ import {
   IN_ZIP64,
   MAX_DIRECTORY_BYTES,
   MAX_ENTRIES,
-  MAX_NAME_BYTES,
   METHOD,
   SIGNATURE,
   WRAP,
@@ -135,10 +135,6 @@ async function unwrapOffsets({ file, directoryAt }: ZipEnd, records: Buffer): Pr
   }
 }
 
-function tooLarge(limit: string): Error {
-  return unsupported(`the zip archive has more than ${limit}: unpack the image from it first, with unzip`);
-}
-
 /** `last` is the archive, or the last of its volumes. */
 export async function readZipDirectory(last: Disk, options: ZipOptions = {}): Promise<ZipDirectory> {
   const { openVolume, rename = (name) => name, signal } = options;
@@ -146,11 +142,11 @@ export async function readZipDirectory(last: Disk, options: ZipOptions = {}): Pr
   if (end.directorySize > MAX_DIRECTORY_BYTES)
     throw tooLarge(`${formatSize(MAX_DIRECTORY_BYTES)} of directory`);
   const [records, numbers] = [new RecordList(ENTRY), new Map<string, number>()];
-  let [count, nameBytes, storedBytes] = [0, 0, 0];
+  const countName = nameBudget();
+  let [count, storedBytes] = [0, 0];
   for await (const [recorded, record] of entriesOf(end)) {
     if (count === MAX_ENTRIES) throw tooLarge(`${MAX_ENTRIES} entries`);
-    if ((nameBytes += recorded.length) > MAX_NAME_BYTES)
-      throw tooLarge(`${formatSize(MAX_NAME_BYTES)} of names`);
+    countName(recorded);
     // Entries that share their bytes are how a zip bomb grows beyond what deflate allows.
     if ((storedBytes += record.storedSize) > end.directoryAt)
       throw damaged('the entries of the zip archive overlap, or are cut short');

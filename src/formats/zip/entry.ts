@@ -36,16 +36,20 @@ export async function dataOffset({ file }: ZipDirectory, entry: ZipEntry): Promi
 }
 
 /** Archive Utility, which streams its entries, records the size of a large one modulo 4 GiB. */
-export function sizeMayHaveWrapped({ method, flags, zip64, size, storedSize }: ZipEntry): boolean {
+function sizeMayHaveWrapped({ method, flags, zip64, size, storedSize }: ZipEntry): boolean {
   const streamed = method === METHOD.deflate && !zip64 && (flags & FLAG.dataDescriptor) !== 0;
   return streamed && storedSize * HIGHEST_DEFLATE_RATIO >= size + WRAP;
 }
 
 /** The entry's stored bytes, and how to decode them. */
-export async function streamOf(zip: ZipDirectory, entry: ZipEntry): Promise<PackedStream> {
+export async function streamOf(
+  zip: ZipDirectory,
+  entry: ZipEntry,
+  unpacking?: Unpacking,
+): Promise<PackedStream> {
   const { size, storedSize, crc32, flags } = entry;
   if (flags & FLAG.encrypted)
-    throw unsupported(`${printable(entry.name)} is encrypted: unpack it first, with 7zz x and its password`);
+    throw unsupported(`${printable(entry.name)} is encrypted: unpack it first, with 7-Zip and the password`);
   const stored = slice(zip.file, await dataOffset(zip, entry), storedSize);
   const stream = { name: `entry at ${entry.headerAt}`, stored, size, crc32 };
   if (entry.method === METHOD.stored) {
@@ -60,10 +64,14 @@ export async function streamOf(zip: ZipDirectory, entry: ZipEntry): Promise<Pack
     const data = slice(stored, LZMA.dataAt, storedSize - LZMA.dataAt);
     return { ...stream, method: 'lzma', stored: concat([fromBytes(header), data]) };
   }
+  if (entry.method === METHOD.deflate64 && unpacking) {
+    const { deflate64 } = await import('../sevenzip/program.js');
+    return { ...stream, method: deflate64(unpacking, storedSize, size) };
+  }
   const method = DECODERS.get(entry.method);
   if (method) return { ...stream, method, size: sizeMayHaveWrapped(entry) ? undefined : size };
   const named = OTHER_METHODS[entry.method] ?? `method ${entry.method}`;
-  throw unsupported(`${printable(entry.name)} is compressed with ${named}: unpack it first, with 7zz x`);
+  throw unsupported(`${printable(entry.name)} is compressed with ${named}: unpack it first, with 7-Zip`);
 }
 
 /** All of an entry of up to `limit` bytes, with its CRC checked. */
@@ -77,5 +85,5 @@ export async function readEntry(zip: ZipDirectory, entry: ZipEntry, limit: numbe
  * `unpacking` if it is larger than 2 MiB. The caller closes the disk.
  */
 export async function openEntry(zip: ZipDirectory, entry: ZipEntry, unpacking?: Unpacking): Promise<Disk> {
-  return openPacked(await streamOf(zip, entry), unpacking);
+  return openPacked(await streamOf(zip, entry, unpacking), unpacking);
 }

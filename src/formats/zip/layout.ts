@@ -4,8 +4,6 @@ import { MiB } from '../../disk/units.js';
 
 export const MAX_ENTRIES = 500_000;
 export const MAX_DIRECTORY_BYTES = 256 * MiB;
-/** Of all names together, which stay in memory. */
-export const MAX_NAME_BYTES = 40 * MiB;
 export const MAX_COMMENT = 0xffff;
 
 export const SIGNATURE = {

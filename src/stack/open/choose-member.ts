@@ -1,82 +1,100 @@
-// Which of an archive's files is the disk.
+// Which of an archive's disks is shown.
 import { posix } from 'node:path';
-import { misuse, unsupported } from '../../disk/error.js';
+import { misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
-import type { FormatOptions } from '../../formats/format.js';
-import { signedAs } from '../../formats/recognise/content.js';
-import { sampleOf } from '../../formats/sample.js';
-import { wrapperNamed } from '../../formats/table.js';
-import { folderKindOf } from './folders.js';
+import { memberPath } from '../../formats/archive.js';
 import type { Around, Found } from './found.js';
+import { disksIn, isAppliance, type ListedDisk } from './member-disks.js';
+import { referencesAmong } from './member-references.js';
 import type { OpenArchive } from './members.js';
 
-/** For disks that their content does not give away: raw, compressed or damaged ones. */
-const DISK_NAME = /\.(vmdk|vhdx?|vdi|qcow2?|img|raw|dd)(\.(gz|xz|bz2|zst))?$/i;
-const RAW_NAME = /\.(img|raw|dd)$/i;
-/** VMDK extents, which their descriptor opens, and the attributes that macOS packs beside each file. */
-const NO_DISK_NAME = /-([sf]\d{3,}|flat)\.vmdk$|(^|\/)\._[^/]*$/i;
+/** How many disks a message names, and how many `info` lists. */
+const [MOST_NAMED, MOST_LISTED] = [20, 1000];
 
-/** The files that stand for images which are folders, by the folders' paths. */
-function mainFiles(paths: string[]): Map<string, string> {
-  const listings = new Map<string, string[]>();
-  for (const path of paths) {
-    const folder = posix.dirname(path);
-    if (!folderKindOf(posix.basename(folder))) continue;
-    if (!listings.has(folder)) listings.set(folder, []);
-    listings.get(folder)!.push(posix.basename(path));
-  }
-  const mains = new Map<string, string>();
-  for (const [folder, names] of listings) {
-    const main = folderKindOf(posix.basename(folder))!.mainFile(names.sort());
-    if (main) mains.set(folder, posix.join(folder, main));
-  }
-  return mains;
+interface Choice {
+  path: string;
+  /** For the archive that `path` is. */
+  rest?: string;
 }
 
-async function isDisk(archive: OpenArchive, path: string): Promise<boolean> {
-  if (NO_DISK_NAME.test(path)) return false;
-  if (DISK_NAME.test(path)) return true;
-  const signed = signedAs(await sampleOf(await archive.open(path), posix.basename(path)));
-  return signed !== undefined && !wrapperNamed(signed);
+function listOf(disks: ListedDisk[]): string {
+  const named = disks.slice(0, MOST_NAMED).map(({ path }, index) => `${index + 1} (${path})`);
+  const more = disks.length - named.length;
+  return printable(named.join(', ')) + (more > 0 ? ` and ${more} more` : '');
 }
 
-/** The archive's disks, in the order in which --disk counts them. */
-async function disksIn(archive: OpenArchive): Promise<string[]> {
-  const folders = [...mainFiles(archive.paths)];
-  const disks = [];
-  for (const path of archive.paths) {
-    const [, main] = folders.find(([folder]) => path.startsWith(`${folder}/`)) ?? [];
-    if (main ? path === main : await isDisk(archive, path)) disks.push(path);
+/** By its path, its number, its file name, or the folder that it stands for. Any file may be named by its path. */
+function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): string | undefined {
+  // macOS decomposes the letters in names.
+  const name = memberPath(wanted).replace(/\/$/, '').normalize();
+  const meant = (part: (path: string) => string): string | undefined => {
+    const matches = disks.filter(({ path }) => part(path).normalize() === name);
+    return matches.length === 1 ? matches[0]!.path : undefined;
+  };
+  return (
+    meant((path) => path) ??
+    disks[Number(wanted) - 1]?.path ??
+    (archive.members.get(name) ? name : undefined) ??
+    meant(posix.basename) ??
+    meant(posix.dirname)
+  );
+}
+
+/** `inner.zip/disk.img` and `2/1` lead into an archive within this one. If there is only that, it may be left out. */
+function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): Choice | undefined {
+  const path = pathMeant(archive, disks, wanted);
+  if (path) return { path };
+  for (const { index } of wanted.matchAll(/\//g)) {
+    const outer = pathMeant(archive, disks, wanted.slice(0, index));
+    if (disks.some((disk) => disk.path === outer && disk.kind === 'packed'))
+      return { path: outer!, rest: wanted.slice(index + 1) };
   }
-  // A raw image beside other disks is most likely a floppy.
-  return disks.sort((one, other) => Number(RAW_NAME.test(one)) - Number(RAW_NAME.test(other)));
+  return disks.length === 1 && disks[0]!.kind === 'packed'
+    ? { path: disks[0]!.path, rest: wanted }
+    : undefined;
 }
 
-function choose(disks: string[], { log, label }: Around, wanted?: string): string {
-  if (!disks[0]) throw unsupported('this archive holds no disk. To see its bytes as they are, use --in raw');
-  const list = printable(disks.map((name, index) => `${index + 1} (${name})`).join(', '));
-  if (wanted === undefined) {
-    if (disks.length > 1)
-      log.warn({}, `${label}: showing the first of the disks ${list}; --disk chooses another`);
-    return disks[0];
+/** The first that is no other's parent. */
+function defaultChoice(
+  disks: ListedDisk[],
+  children: Map<string, string>,
+  { log, label }: Around,
+): Choice | undefined {
+  const tops = disks.filter(({ path }) => !children.has(path));
+  const first = tops[0] ?? disks[0];
+  if (tops.length > 1) {
+    const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
+    log.warn({}, `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another`);
   }
-  const chosen = disks.find((name) => name === wanted) ?? disks[Number(wanted) - 1];
-  if (!chosen) throw misuse(`${label} has no disk ${printable(wanted)}; it has ${list}`);
-  return chosen;
+  return first;
 }
 
-/** The disk that --disk names, or else the first. Its facts list them all. */
+/** The disk that --disk names, or else the first. Its facts list them all. Nothing if there is no disk. */
 export async function chooseMember(
   archive: OpenArchive,
   around: Around,
-  options: FormatOptions,
-): Promise<Found> {
-  const disks = await disksIn(archive);
-  const chosen = choose(disks, around, options.disk);
-  const found = await archive.enter(chosen);
-  const listed = disks.map((name, index): [string, string] => [
-    `Disk ${index + 1}`,
-    name === chosen && disks.length > 1 ? `${name} (shown)` : name,
-  ]);
-  return { ...found, facts: [...found.facts, ...listed] };
+  wanted?: string,
+): Promise<Found | undefined> {
+  const candidates = await disksIn(archive);
+  const { parts, children } = await referencesAmong(archive, isAppliance(archive) ? [] : candidates);
+  const whole = candidates.filter(({ path }) => !parts.has(path));
+  const disks = whole.length > 0 ? whole : candidates;
+  const choice =
+    wanted === undefined ? defaultChoice(disks, children, around) : choiceFor(archive, disks, wanted);
+  if (!choice && wanted !== undefined)
+    throw misuse(`${around.label} has no disk ${printable(wanted)}; it has ${listOf(disks) || 'none'}`);
+  if (!choice) return undefined;
+
+  const found = await archive.enter(choice.path);
+  const listed = disks.slice(0, MOST_LISTED).map(({ path }, index): [string, string] => {
+    const notes = [
+      ...(path === choice.path && disks.length > 1 ? ['shown'] : []),
+      ...(children.has(path) ? [`parent of ${children.get(path)}`] : []),
+    ];
+    return [`Disk ${index + 1}`, notes.length > 0 ? `${path} (${notes.join(', ')})` : path];
+  });
+  if (!disks.some(({ path }) => path === choice.path)) listed.push(['Shown', choice.path]);
+  const isOnlyArchive = disks.length === 1 && disks[0]!.kind === 'packed';
+  const facts: Found['facts'] = isOnlyArchive && listed.length === 1 ? [['Holds', choice.path]] : listed;
+  return { ...found, facts: [...found.facts, ...facts], wantedDisk: choice.rest };
 }

@@ -1,5 +1,5 @@
 // A file on the way from a location to its disk: the one at the location, or one that a wrapper holds.
-import type { Opener } from '../../formats/format.js';
+import type { Image, Opener } from '../../formats/format.js';
 import type { Candidate } from '../../formats/recognise/candidate.js';
 import type { WrapperOpener } from '../../formats/wrapper.js';
 
@@ -12,6 +12,8 @@ export interface Found {
   wrappers: string[];
   /** What those wrappers tell of themselves. */
   facts: [name: string, value: string][];
+  /** What they offer to `verify`. */
+  checksums?: Image['checksums'];
   /** What a mount's files are named after. */
   shownName: string;
   /**
@@ -23,10 +25,13 @@ export interface Found {
   outerSize?: number;
   /** Set if it lies in an archive. */
   member?: Member;
+  /** What is left of --disk for the archives within it. */
+  wantedDisk?: string;
 }
 
 /** A file's place in an archive, where its parents must be too. */
 export interface Member {
+  /** Through all the archives that it lies in. */
   readonly path: string;
   /** Whether a name that the file records leads to no member. */
   lacks(name: string): boolean;

@@ -6,8 +6,9 @@
 import { posix } from 'node:path';
 import { readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { explain, unsupported } from '../../disk/error.js';
+import { explain, misuse, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
+import { joinChecksums } from '../../formats/checksums.js';
 import type { FormatOptions } from '../../formats/format.js';
 import { recognise } from '../../formats/recognise/index.js';
 import { wrapperNamed, type WrapperEntry } from '../../formats/table.js';
@@ -39,12 +40,13 @@ export function fileAt(location: Location, around: Around): Found {
   return { around, wrappers: [], facts: [], shownName: around.name, identity: stamp && `${place} ${stamp}` };
 }
 
+/** Nothing if the file turns out to be a raw disk. */
 async function unwrap(
   session: Session,
   found: Found,
   entry: WrapperEntry,
   { options, given }: Pick<WrapperOpener, 'options' | 'given'>,
-): Promise<Found> {
+): Promise<Found | undefined> {
   if (found.wrappers.length >= MAX_WRAPPERS) {
     throw unsupported(`it is packed more than ${MAX_WRAPPERS} levels deep`);
   }
@@ -76,6 +78,7 @@ async function unwrap(
     outerSize,
     wrappers: [...found.wrappers, entry.name],
     facts: [...found.facts, ...(inside.facts ?? [])],
+    checksums: joinChecksums([found.checksums, 'file' in inside ? inside.checksums : undefined]),
     identity: stamps.every(Boolean) ? [...stamps, entry.name].join('\n') : undefined,
   };
   if ('members' in inside) {
@@ -83,7 +86,15 @@ async function unwrap(
       import('./members.js'),
       import('./choose-member.js'),
     ]);
-    return chooseMember(new OpenArchive(session, inside.members, next), around, options);
+    const chosen = await chooseMember(
+      new OpenArchive(session, inside.members, next),
+      around,
+      found.wantedDisk,
+    );
+    if (chosen || (inside.mayBeRaw && !given)) return chosen;
+    throw unsupported(
+      `this archive holds no disk. --disk takes the name of any file in it, and --in ${rawWithin(found.wrappers)} shows the archive's own bytes`,
+    );
   }
   /** A sibling with this file's suffix, out of the same kind of wrapper. */
   async function decompress(file: Disk, path: string): Promise<Disk> {
@@ -96,9 +107,10 @@ async function unwrap(
       outerSize: member ? outerSize : file.size,
     };
     const opening = unwrap(session, other, entry, { options, given });
-    return (
-      await opening.catch((error: unknown) => Promise.reject(explain(error, { image: other.around.label })))
-    ).around.file;
+    const inner = await opening.catch((error: unknown) =>
+      Promise.reject(explain(error, { image: other.around.label })),
+    );
+    return inner!.around.file;
   }
   const neighbours = inside.suffix ? compressedSiblings(around, inside.suffix, decompress) : {};
   return {
@@ -109,6 +121,13 @@ async function unwrap(
   };
 }
 
+/** A part of --disk may have been left for an inner archive that was none. */
+function withDiskChosen(found: Found, outer: Found): Found {
+  const { wantedDisk, member, around } = found;
+  if (member === outer.member || wantedDisk === undefined || wantedDisk === '1') return found;
+  throw misuse(`${around.label} has no disk ${printable(wantedDisk)}; it is one disk`);
+}
+
 /** The image in `outer`, and its format. */
 export async function peel(
   session: Session,
@@ -117,7 +136,7 @@ export async function peel(
 ): Promise<{ found: Found; format: string }> {
   const known = format ? stepsOf(format) : [];
   const spelledOut = known.length > 1;
-  for (let found = outer; ;) {
+  for (let found: Found = { ...outer, wantedDisk: options.disk }; ;) {
     try {
       const { around, wrappers } = found;
       const step = await recognise(around, {
@@ -128,10 +147,11 @@ export async function peel(
         asRaw: rawWithin(wrappers),
       });
       const wrapper = wrapperNamed(step);
-      if (!wrapper) return { found, format: step };
       const given = step === known[0];
       if (given) known.shift();
-      found = await unwrap(session, found, wrapper, { options, given });
+      const inner = wrapper && (await unwrap(session, found, wrapper, { options, given }));
+      if (!inner) return { found: withDiskChosen(found, outer), format: wrapper ? 'raw' : step };
+      found = inner;
     } catch (error) {
       throw explain(error, { image: found.around.label });
     }
@@ -166,6 +186,10 @@ export function wrappedLayer(layer: OpenLayer, found: Found, outer: Found): Open
     disk: format === 'split' ? layer.disk : withoutPlaces(layer.disk),
     variant: format === 'ova' ? [layer.format, layer.variant].filter(Boolean).join(' ') : layer.variant,
     facts: [...facts, ...(layer.facts ?? [])],
+    checksums: joinChecksums(
+      [found.checksums, layer.checksums],
+      layer.format === 'raw' ? found.around.file : undefined,
+    ),
     qemuIncompatible: true,
   };
 }

@@ -159,7 +159,8 @@ async function resultOf(context: UnpackContext, pass: Pass): Promise<PassResult>
 async function scratch(): Promise<Scratch | undefined> {
   try {
     const room = Math.min(MOST_SCRATCH, (await freeRoom(temporaryFolder())) * SCRATCH_SHARE);
-    return { file: await namelessFile(), room };
+    const file = await namelessFile();
+    return { file, room, descriptor: file.descriptor };
   } catch {
     return undefined;
   }
