@@ -14,7 +14,8 @@ export const MAX_NAME_LENGTH = 4096;
 
 /** A name as a path within the archive: without `./`, and without whatever would lead out of it. */
 export function memberPath(name: string): string {
-  return posix.normalize(`/${name}`).slice(1);
+  // Most need no change, and a new string for each would double the memory that names take.
+  return /(^|\/)\.{0,2}(\/|$)/.test(name) ? posix.normalize(`/${name}`).slice(1) : name;
 }
 
 /** Writers on Windows may separate folders with backslashes. */
@@ -30,7 +31,8 @@ export function tooLarge(limit: string): Error {
 export function nameBudget(): (name: string) => void {
   let bytes = 0;
   return (name) => {
-    if ((bytes += name.length) > MAX_NAME_BYTES) throw tooLarge(`${formatSize(MAX_NAME_BYTES)} of names`);
+    if ((bytes += Buffer.byteLength(name)) > MAX_NAME_BYTES)
+      throw tooLarge(`${formatSize(MAX_NAME_BYTES)} of names`);
   };
 }
 

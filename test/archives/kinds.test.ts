@@ -160,6 +160,11 @@ test.each([
   }
 });
 
+test('the limit for a bomb holds for all members together', async () => {
+  const at = await packed({ 'd.001': LARGE, 'd.002': LARGE }, '7zz a -mx1 -ms=off a.7z d.001 d.002');
+  await expect(openImage(at('a.7z'), { unpackLimit: 4 * MiB })).rejects.toThrow('raise --unpack-limit');
+});
+
 test('a zip whose entries share their bytes is refused', async () => {
   const at = await packed(filesWith(SMALL), pythonZip(`z.write('disk.img'); z.filelist *= 2`));
   await expect(openImage(at('a'))).rejects.toThrow('overlap');
@@ -172,6 +177,7 @@ test.each([
   ['is encrypted', sevenZip('-psecret')],
   ['is encrypted', sevenZip('-psecret -mf=BCJ2')],
   ['is encrypted', sevenZip('-psecret -mhe')],
+  ['XVA', 'cp z.log ova.xml; tar cf a ova.xml disk.img'],
   ['compressed with PPMd: unpack it first', sevenZip('-tzip -mm=PPMd')],
 ])('refused: %s, %s', async (message, script) => {
   await expect(openImage((await packed(filesWith(SMALL), script))('a'))).rejects.toThrow(message);

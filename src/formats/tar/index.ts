@@ -8,7 +8,7 @@ import { memberPath } from '../archive.js';
 import type { Archive, ArchiveFile, SymbolicLink, WrapperOpener } from '../wrapper.js';
 import { BLOCK, TYPE } from './layout.js';
 import { listTar, type TarEntry } from './list.js';
-import { isPlainlyArchive } from './probe.js';
+import { isPlainlyArchive, XVA_DESCRIPTOR } from './probe.js';
 import { sparseDisk, splitLeadingMap } from './sparse.js';
 
 /** A class, since a hundred thousand of these should not each have a function of their own. */
@@ -50,5 +50,11 @@ export async function tarMembers(opener: WrapperOpener): Promise<Map<string, Arc
 
 export async function unwrap(opener: WrapperOpener): Promise<Archive> {
   const head = await readBytes(opener.file, 0, BLOCK, 'a tar header');
-  return { members: await tarMembers(opener), mayBeRaw: !isPlainlyArchive({ head, name: opener.name }) };
+  const members = await tarMembers(opener);
+  // Its disks are folders of 1 MiB pieces, the first of which looks like a disk.
+  if (members.has(XVA_DESCRIPTOR))
+    throw unsupported(
+      'this is a XenServer XVA export: unpack it with tar -x, and join its pieces with xva-img',
+    );
+  return { members, mayBeRaw: !isPlainlyArchive({ head, name: opener.name }) };
 }

@@ -2,6 +2,7 @@ import { hasMagic, type Sample } from '../format.js';
 import { checksumHolds, textIn } from './fields.js';
 import { TAR_HEADER, TAR_MAGIC } from './layout.js';
 
+export const XVA_DESCRIPTOR = 'ova.xml';
 const IMAGE_NAME = /\.(raw|img|dd|iso|qcow2?|vdi|vmdk|vhdx?|e01)$/i;
 const MEDIUM_NAME = /\.(img|ima|image|raw|dd|dsk|flp|vfd|adf|bin|tap|tape)$/i;
 
@@ -12,7 +13,7 @@ export function hasTarMagic(bytes: Buffer, at = 0): boolean {
 /** Whether its name, or that of its first member, says that the file is an archive and no disk. */
 export function isPlainlyArchive({ head, name }: Pick<Sample, 'head' | 'name'>): boolean {
   const first = textIn(TAR_HEADER.read(head).name);
-  return /\.(tar|box|xva)$/i.test(name) || IMAGE_NAME.test(first) || first === 'ova.xml';
+  return /\.(tar|box|xva)$/i.test(name) || IMAGE_NAME.test(first) || first === XVA_DESCRIPTOR;
 }
 
 /** Old floppies and tapes hold a bare tar archive, and their images are raw disks. */

@@ -2,13 +2,12 @@
 import { constants } from 'node:fs';
 import { slice } from '../../disk/compose.js';
 import { chunksOf, Input } from '../../disk/compression/input.js';
-import { RecordList } from '../../disk/compression/record-list.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../disk/error.js';
 import { pause, readBytes } from '../../disk/io.js';
 import { struct, toNumber, type RecordOf } from '../../disk/struct.js';
 import { formatSize } from '../../disk/units.js';
-import { nameBudget, tooLarge } from '../archive.js';
+import { MAX_NAME_BYTES, nameBudget, tooLarge } from '../archive.js';
 import { hasMagic } from '../format.js';
 import { readEnd, type OpenVolume, type ZipEnd } from './end.js';
 import {
@@ -21,6 +20,7 @@ import {
   SIGNATURE,
   WRAP,
 } from './layout.js';
+import { NameTable } from './name-table.js';
 import { decodeName } from './names.js';
 
 const ENTRY = struct('LE', {
@@ -141,32 +141,34 @@ export async function readZipDirectory(last: Disk, options: ZipOptions = {}): Pr
   const end = await readEnd(last, openVolume);
   if (end.directorySize > MAX_DIRECTORY_BYTES)
     throw tooLarge(`${formatSize(MAX_DIRECTORY_BYTES)} of directory`);
-  const [records, numbers] = [new RecordList(ENTRY), new Map<string, number>()];
+  const most = Math.min(MAX_ENTRIES, Math.floor(end.directorySize / CENTRAL_HEADER.size));
+  const records = Buffer.allocUnsafeSlow(most * ENTRY.size);
+  const numbers = new NameTable(most, MAX_NAME_BYTES);
   const countName = nameBudget();
   let [count, storedBytes] = [0, 0];
   for await (const [recorded, record] of entriesOf(end)) {
     if (count === MAX_ENTRIES) throw tooLarge(`${MAX_ENTRIES} entries`);
-    countName(recorded);
     // Entries that share their bytes are how a zip bomb grows beyond what deflate allows.
     if ((storedBytes += record.storedSize) > end.directoryAt)
       throw damaged('the entries of the zip archive overlap, or are cut short');
     const name = rename(recorded);
+    countName(name ?? '');
     if (name !== undefined) numbers.set(name, count);
-    records.add(record);
+    ENTRY.write(records, record, count * ENTRY.size);
     if (++count % 1024 === 0) await pause(signal);
   }
   // Without zip64, some writers let the count wrap, and some let it stop at its highest value.
   const counted = end.zip64 ? [count] : [count & 0xffff, Math.min(count, 0xffff)];
   if (!counted.includes(end.count))
     throw damaged(`the zip directory is damaged: it lists ${count} of ${end.count} entries`);
-  if (end.wrapped) await unwrapOffsets(end, records.bytes);
+  if (end.wrapped) await unwrapOffsets(end, records.subarray(0, count * ENTRY.size));
   const { file, volumes, comment } = end;
   return {
     ...{ file, volumes, comment },
     names: () => numbers.keys(),
     entry(name) {
       const number = numbers.get(name);
-      return number === undefined ? undefined : { name, ...ENTRY.read(records.bytes, number * ENTRY.size) };
+      return number === undefined ? undefined : { name, ...ENTRY.read(records, number * ENTRY.size) };
     },
   };
 }

@@ -4,7 +4,7 @@ import { misuse } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { memberPath } from '../../formats/archive.js';
 import type { Around, Found } from './found.js';
-import { disksIn, isAppliance, type ListedDisk } from './member-disks.js';
+import { disksIn, survey, type ListedDisk } from './member-disks.js';
 import { referencesAmong } from './member-references.js';
 import type { OpenArchive } from './members.js';
 
@@ -75,8 +75,10 @@ export async function chooseMember(
   around: Around,
   wanted?: string,
 ): Promise<Found | undefined> {
-  const candidates = await disksIn(archive);
-  const { parts, children } = await referencesAmong(archive, isAppliance(archive) ? [] : candidates);
+  const surveyed = await survey(archive);
+  const candidates = await disksIn(archive, surveyed);
+  // An appliance lists its own disks, and the first is the one that it boots from.
+  const { parts, children } = await referencesAmong(archive, surveyed.isAppliance ? [] : candidates);
   const whole = candidates.filter(({ path }) => !parts.has(path));
   const disks = whole.length > 0 ? whole : candidates;
   const choice =

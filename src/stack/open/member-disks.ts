@@ -2,122 +2,79 @@
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
 import { hasCode } from '../../disk/error.js';
-import { SECTOR } from '../../disk/units.js';
+import { firstWhere } from '../../disk/search.js';
+import { KiB, SECTOR } from '../../disk/units.js';
 import { signedAs } from '../../formats/recognise/content.js';
 import { layoutOf } from '../../formats/recognise/layout.js';
 import { sampleOf } from '../../formats/sample.js';
-import { isFirst, readingsOf } from '../../formats/split/names.js';
 import { wrapperNamed } from '../../formats/table.js';
-import { folderKindOf } from './folders.js';
+import { namingIn, type Kind } from './member-names.js';
 import type { OpenArchive } from './members.js';
-
-/** `packed` is an archive, or a compressed file whose name does not say what it holds. `other` is surely no disk. */
-type Kind = 'image' | 'raw' | 'optical' | 'packed' | 'unknown' | 'other';
 
 export interface ListedDisk {
   path: string;
   kind: Kind;
 }
 
-const COMPRESSED = /\.(gz|xz|bz2|zst)$/i;
-const DOCUMENT =
-  'txt|md|rst|nfo|diz|log|csv|tsv|pdf|html?|rtf|docx?|xlsx?|odt|xml|json|ya?ml|ini|cfg|conf|plist|torrent|sqlite|' +
-  'md5|sha\\d*|(md5|sha\\d*)sums?|sfv|asc|sig|pem|cert|mf|ovf|vbox|vbox-prev|vmx|vmxf|vmsd|vmem|vmsn|nvram|pvs|' +
-  'jpe?g|png|gif|tiff?|bmp|svg|sh|bat|ps1|py|exe|dll|jar';
-
-/** The first that matches counts. A name is asked without the suffix of a compressor. */
-const NAMES: [Kind, RegExp][] = [
-  // The attributes that macOS packs beside each file.
-  ['other', /(^|\/)(\._[^/]*$|\.DS_Store$|__MACOSX\/)/],
-  ['image', /(^|\/)DiskDescriptor\.xml$/],
-  // Extents, segments and volumes, which are opened through another file.
-  ['other', /(-([sf]\d{3,}|flat|delta|sesparse|ctk)\.vmdk|\.(ex?|s)(?!01)\d\d|\.dmgpart|\.zx?\d\d+)$/i],
-  ['other', new RegExp(`(\\.(${DOCUMENT})|(^|/)(README|LICEN[SC]E|COPYING|Vagrantfile|\\w+SUMS))$`, 'i')],
-  ['image', /\.(vmdk|a?vhdx?|vdi|qcow2?|qed|(ex?|s)01|aff4?|afm|dmg|sparseimage|cue)$/i],
-  ['raw', /\.(img|raw|dd)$/i],
-  ['optical', /\.iso$/i],
-  ['packed', /\.(zipx?|7z|tar|tgz|txz|tbz2?|tzst|ova|box)$/i],
-];
 /** Programs and office documents that are zip archives. */
 const DOCUMENT_MARKS = ['META-INF/MANIFEST.MF', '[Content_Types].xml', 'mimetype', 'AndroidManifest.xml'];
 /** How many files whose names say nothing are looked into. The largest come first. */
 const MAX_LOOKS = 32;
-
-function kindByName(path: string): Kind {
-  const name = path.replace(COMPRESSED, '');
-  return NAMES.find(([, pattern]) => pattern.test(name))?.[0] ?? 'unknown';
-}
+/** A smaller file with a partition table is only a copy of that table. */
+const SMALLEST_DISK = 64 * KiB;
 
 async function kindByContent(file: Disk, path: string): Promise<Kind> {
   const signed = signedAs(await sampleOf(file, posix.basename(path)));
   if (signed) return wrapperNamed(signed) ? 'packed' : 'image';
-  return (await layoutOf(file)) ? 'raw' : 'unknown';
-}
-
-/** For each image that is a folder, the file that stands for it. */
-function mainFiles(paths: string[]): Map<string, string> {
-  const listings = new Map<string, string[]>();
-  for (const path of paths) {
-    const folder = posix.dirname(path);
-    if (!folderKindOf(posix.basename(folder))) continue;
-    if (!listings.has(folder)) listings.set(folder, []);
-    listings.get(folder)!.push(posix.basename(path));
-  }
-  const mains = new Map<string, string>();
-  for (const [folder, names] of listings) {
-    const main = folderKindOf(posix.basename(folder))!.mainFile(names.sort());
-    if (main) mains.set(folder, posix.join(folder, main));
-  }
-  return mains;
-}
-
-function mainFileOver(path: string, mains: Map<string, string>): string | undefined {
-  for (let folder = path; mains.size > 0 && (folder = posix.dirname(folder)) !== '.';) {
-    if (mains.has(folder)) return mains.get(folder);
-  }
-  return undefined;
-}
-
-/** What the parts of a set have in common, such as `disk.###`, and whether this one can be the first. */
-function partOf(path: string): { set: string; joined: string; counter: string; first: boolean } | undefined {
-  const name = posix.basename(path).replace(COMPRESSED, '');
-  const naming = readingsOf(name).find(({ likelihood, first }) => likelihood === 'certain' && !first);
-  if (!naming) return undefined;
-  const { stem, counter, suffix } = naming;
-  const pattern = /\d/.test(counter) ? '#' : '@'.repeat(counter.length);
-  const set = posix.join(posix.dirname(path), stem + pattern + suffix);
-  return { set, joined: stem.replace(/\.$/, '') + suffix, counter, first: isFirst(naming) };
-}
-
-/** What each file is, by its name and those of the others. Files that are surely no disks are left out. */
-function byNames({ paths }: OpenArchive): ListedDisk[] {
-  const mains = mainFiles(paths);
-  const firsts = new Map<string, string>();
-  for (const path of paths) {
-    const part = /[01a](\.[^./]*){0,2}$/i.test(path) ? partOf(path) : undefined;
-    if (part?.first && !(firsts.get(part.set)! <= part.counter)) firsts.set(part.set, part.counter);
-  }
-  function kindOf(path: string): Kind {
-    const main = mainFileOver(path, mains);
-    if (main) return path === main ? 'image' : 'other';
-    const kind = kindByName(path);
-    const part = kind === 'other' || firsts.size === 0 ? undefined : partOf(path);
-    // Any extension is a counter of letters, and numbered images each stand alone.
-    if (!part || !firsts.has(part.set) || kind === 'image' || (kind !== 'unknown' && /\D/.test(part.counter)))
-      return kind;
-    if (firsts.get(part.set) !== part.counter) return 'other';
-    const whole = kindByName(part.joined);
-    return whole === 'unknown' ? 'raw' : whole;
-  }
-  return paths.flatMap((path) => {
-    const kind = kindOf(path);
-    return kind === 'other' ? [] : { path, kind };
-  });
+  return file.size >= SMALLEST_DISK && (await layoutOf(file)) ? 'raw' : 'unknown';
 }
 
 function sizeOf(archive: OpenArchive, path: string): number {
   const member = archive.members.get(path)!;
   return 'size' in member ? member.size : 0;
+}
+
+interface SurveyedFile extends ListedDisk {
+  size: number;
+  order: number;
+}
+
+export interface Survey {
+  /** In the archive's order, without those that are surely no disks, and with only the largest unknown ones. */
+  files: SurveyedFile[];
+  unknown: { count: number; bytes: number };
+  /** Whether an OVF descriptor comes with the disks. */
+  isAppliance: boolean;
+}
+
+/** There may be hundreds of thousands of files, so nothing is kept of most. */
+export async function survey(archive: OpenArchive): Promise<Survey> {
+  const [kindOf, unknown] = [namingIn(archive), { count: 0, bytes: 0 }];
+  const named: SurveyedFile[] = [];
+  const largest: SurveyedFile[] = [];
+  let [order, isAppliance] = [0, false];
+  for (const path of archive.members.keys()) {
+    isAppliance ||= /\.ovf$/i.test(path);
+    if (++order % 1024 === 0) await archive.pause();
+    const kind = kindOf(path);
+    if (kind === 'other') continue;
+    const file = { path, kind, order, size: sizeOf(archive, path) };
+    if (kind !== 'unknown') named.push(file);
+    else if (file.size > 0) {
+      [unknown.count, unknown.bytes] = [unknown.count + 1, unknown.bytes + file.size];
+      largest.splice(
+        firstWhere(largest.length, (index) => largest[index]!.size < file.size),
+        0,
+        file,
+      );
+      largest.splice(MAX_LOOKS);
+    }
+  }
+  return {
+    files: [...named, ...largest].sort((one, other) => one.order - other.order),
+    unknown,
+    isAppliance,
+  };
 }
 
 /** Gives the unknown files a kind, where `look` lets it see them. */
@@ -147,45 +104,33 @@ async function distinct(archive: OpenArchive, disks: ListedDisk[]): Promise<List
   return kept;
 }
 
-/** Wiped and encrypted disks show nothing. But they are whole sectors or stand alone, and are most of the archive. */
-function featureless(archive: OpenArchive, files: ListedDisk[], largest: ListedDisk[]): ListedDisk[] {
+/** Wiped and encrypted disks show nothing. But they are whole sectors or stand alone, and outweigh the other unknown files. */
+function featureless(archive: OpenArchive, { files, unknown }: Survey): ListedDisk[] {
   if (DOCUMENT_MARKS.some((mark) => archive.members.get(mark))) return [];
-  const total = (paths: string[]): number => paths.reduce((sum, path) => sum + sizeOf(archive, path), 0);
-  const disks = largest.filter(({ path }) => files.length === 1 || sizeOf(archive, path) % SECTOR === 0);
-  return 2 * total(disks.map(({ path }) => path)) > total(archive.paths) ? disks : [];
-}
-
-/** Whether an OVF descriptor comes with the disks. */
-export function isAppliance({ paths }: OpenArchive): boolean {
-  return paths.some((path) => /\.ovf$/i.test(path));
+  const disks = files.filter(
+    ({ kind, size }) => kind === 'unknown' && (unknown.count === 1 || size % SECTOR === 0),
+  );
+  return 2 * disks.reduce((sum, { size }) => sum + size, 0) > unknown.bytes ? disks : [];
 }
 
 /** The archive's disks, in the order in which --disk counts them. */
-export async function disksIn(archive: OpenArchive): Promise<ListedDisk[]> {
-  const files = byNames(archive);
-  const largest = files
-    .flatMap((file) => (file.kind === 'unknown' ? { file, size: sizeOf(archive, file.path) } : []))
-    .filter(({ size }) => size > 0)
-    .sort((one, other) => other.size - one.size)
-    .slice(0, MAX_LOOKS)
-    .map(({ file }) => file);
+export async function disksIn(archive: OpenArchive, surveyed: Survey): Promise<ListedDisk[]> {
+  const { files, isAppliance } = surveyed;
   const ofKinds = (...kinds: Kind[]): ListedDisk[] =>
     kinds.flatMap((kind) => files.filter((file) => file.kind === kind));
-  const named = ofKinds('image', 'raw');
+  const named = ofKinds('image', 'raw', 'removable');
   // A file beside the disk may be encrypted, or compressed in a way that nothing here reads.
   const lenient = (error: unknown): undefined => {
     if (named.length === 0 || !hasCode(error, 'ENOTSUP')) throw error;
   };
-  await lookInto(largest, (path) => archive.preview(path).catch(lenient));
-  if (ofKinds('image', 'raw', 'optical').length === 0) await lookInto(largest, (path) => archive.look(path));
+  await lookInto(files, (path) => archive.preview(path).catch(lenient));
+  if (ofKinds('image', 'raw', 'removable').length === 0) await lookInto(files, (path) => archive.look(path));
 
   // A raw image beside other disks is most likely a floppy, and an appliance's other files are its CDs and firmware.
-  const ofAppliance = isAppliance(archive)
-    ? [...ofKinds('image'), ...named.filter(({ kind }) => kind === 'raw')]
-    : [];
-  for (const disks of [ofAppliance, ofKinds('image', 'raw', 'optical'), ofKinds('packed')]) {
+  const ofAppliance = isAppliance ? [...ofKinds('image'), ...named.filter(({ kind }) => kind === 'raw')] : [];
+  for (const disks of [ofAppliance, ofKinds('image', 'raw', 'removable'), ofKinds('packed')]) {
     const kept = await distinct(archive, disks);
     if (kept.length > 0) return kept;
   }
-  return distinct(archive, featureless(archive, files, largest));
+  return distinct(archive, featureless(archive, surveyed));
 }

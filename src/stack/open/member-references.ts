@@ -66,8 +66,7 @@ export async function referencesAmong(archive: OpenArchive, disks: ListedDisk[])
   if (disks.length < 2 || images.length > MAX_TRIALS) return references;
   for (const { path } of images) {
     // What is wrong with a disk is told if it is chosen.
-    if (!references.parts.has(path))
-      await tryOpening(archive, path, references).catch(archive.throwIfInterrupted);
+    if (!references.parts.has(path)) await tryOpening(archive, path, references).catch(() => archive.pause());
   }
   return references;
 }

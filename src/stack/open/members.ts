@@ -2,6 +2,7 @@
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../disk/error.js';
+import { pause } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { crcInHex, joinChecksums, type StoredChecksum } from '../../formats/checksums.js';
 import type { Archive, ArchiveFile, SymbolicLink } from '../../formats/wrapper.js';
@@ -26,16 +27,13 @@ function stepsTo(path: string): string[] {
 export class OpenArchive {
   readonly #opened = new Map<string, Promise<Disk>>();
   readonly #checksums: StoredChecksum[] = [];
-  readonly paths: string[];
 
   constructor(
     private readonly session: Session,
     readonly members: Archive['members'],
     /** The archive's own file, with the archive as the last of its wrappers. */
     private readonly outer: Found,
-  ) {
-    this.paths = [...members.keys()];
-  }
+  ) {}
 
   /** The file that `path` leads to through any symbolic links, and its own path. */
   async find(path: string): Promise<{ path: string; file: ArchiveFile } | undefined> {
@@ -102,7 +100,10 @@ export class OpenArchive {
     };
   }
 
-  readonly throwIfInterrupted = (): void => this.session.signal.throwIfAborted();
+  /** For long loops. Throws if the user has interrupted. */
+  pause(): Promise<void> {
+    return pause(this.session.signal);
+  }
 
   /** Whether `path` is a member, or may be one behind a link. */
   mayHold(path: string): boolean {
@@ -135,8 +136,11 @@ export class OpenArchive {
 
   #list(folder: string): string[] {
     const start = folder === '.' ? '' : `${folder}/`;
-    const below = this.paths.filter((path) => path.startsWith(start));
-    return [...new Set(below.map((path) => path.slice(start.length).split('/')[0]!))];
+    const names = new Set<string>();
+    for (const path of this.members.keys()) {
+      if (path.startsWith(start)) names.add(path.slice(start.length).split('/')[0]!);
+    }
+    return [...names];
   }
 
   #member(path: string, children: string[]): Member {

@@ -166,6 +166,7 @@ async function scratch(): Promise<Scratch | undefined> {
   }
 }
 
-export function unpackingFor(context: UnpackContext): Unpacking {
+export function unpackingFor(file: Omit<UnpackContext, 'unpacked'>): Unpacking {
+  const context = { ...file, unpacked: { size: 0, data: 0 } };
   return { label: context.label, resultOf: (pass) => resultOf(context, pass), scratch };
 }

@@ -27,6 +27,8 @@ export interface PassContext {
   readonly options: Readonly<UnpackOptions>;
   readonly log: Log;
   readonly signal: AbortSignal;
+  /** What earlier passes over the file have unpacked. An archive's members count together. */
+  readonly unpacked: { size: number; data: number };
 }
 
 /** Where a pass writes. */
@@ -73,7 +75,8 @@ export async function runPass(context: PassContext, pass: Pass, destination: Des
     log.warn({ event: 'unpack', image: label }, `${label}: ${await notice(pass, destination)}`);
   const report = new ProgressLog(context, pass.unpacks ? 'Unpacking' : 'Indexing');
   const notes: string[] = [];
-  let [taken, size, data, unchecked] = [0, 0, 0, 0];
+  const total = pass.unpacks ? context.unpacked : { size: 0, data: 0 };
+  let [taken, size, unchecked] = [0, 0, 0];
 
   function advance(): void {
     signal.throwIfAborted();
@@ -90,8 +93,10 @@ export async function runPass(context: PassContext, pass: Pass, destination: Des
   const tools: PassTools = {
     chunks: chunks(),
     count(length, allZeros) {
-      if ((size += length) > limits.size) throw bomb(limits.size);
-      if (!allZeros && (data += length) > limits.data) throw bomb(limits.data, ' of data other than zeros');
+      size += length;
+      if ((total.size += length) > limits.size) throw bomb(limits.size);
+      if (!allZeros && (total.data += length) > limits.data)
+        throw bomb(limits.data, ' of data other than zeros');
       advance();
     },
     async write(bytes, offset) {
