@@ -22,13 +22,15 @@ export interface InnerFile extends Pick<Image, 'facts' | 'checksums'> {
   name: string;
   /** `.xz` for that. Its siblings may have it too, and then come out of the same kind of wrapper. */
   suffix?: string;
+  /** Set if each scattered read has to fetch and decode a large block. */
+  largeBlocks?: boolean;
 }
 
 /** A regular file in an archive. Hard links share one. */
 export interface ArchiveFile {
   readonly size: number;
-  /** Its CRC-32, if the archive records one that `open` does not check. */
-  readonly uncheckedCrc?: number;
+  /** For `verify`. `open` checks it only where it decompresses. */
+  readonly crc32?: number;
   /** The caller closes what it returns. */
   open(): Promise<Disk>;
   /**

@@ -160,6 +160,11 @@ test.each([
   }
 });
 
+test('verify counts the CRC of a compressed member too', async () => {
+  const at = await packed(filesWith(SMALL), sevenZip(''));
+  expect(JSON.parse(await vdmountOk('verify', '--output=json', at('a'))).result).toBe('verified');
+});
+
 test('the limit for a bomb holds for all members together', async () => {
   const at = await packed({ 'd.001': LARGE, 'd.002': LARGE }, '7zz a -mx1 -ms=off a.7z d.001 d.002');
   await expect(openImage(at('a.7z'), { unpackLimit: 4 * MiB })).rejects.toThrow('raise --unpack-limit');

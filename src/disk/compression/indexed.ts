@@ -13,7 +13,7 @@ import type { Unpacking } from './unpacking.js';
 export const MAX_BLOCK = 256 * MiB;
 export const MAX_BLOCKS = 2 ** 21;
 /** Up to this size, decoded and stored, blocks share the cache in memory with those of the image formats. */
-const SMALL_BLOCK = 2 * MiB;
+export const SMALL_BLOCK = 2 * MiB;
 
 export interface IndexedBlock {
   at: number;

@@ -1,5 +1,11 @@
 // What the four kinds of compressed file have in common.
-import { indexedDisk, largestBlock, MAX_BLOCK, type BlockIndex } from '../../disk/compression/indexed.js';
+import {
+  indexedDisk,
+  largestBlock,
+  MAX_BLOCK,
+  SMALL_BLOCK,
+  type BlockIndex,
+} from '../../disk/compression/indexed.js';
 import { unpackOnce, type Packed } from '../../disk/compression/unpack-once.js';
 import type { Disk } from '../../disk/disk.js';
 import { salvageFor } from '../../disk/salvage.js';
@@ -18,7 +24,8 @@ export function inPlace(opener: WrapperOpener, kind: Compressor, index: BlockInd
   const [count, largest] = [index.ends.length, largestBlock(index)];
   if (count < 2 || largest > MAX_BLOCK || largest === index.ends.at(-1)) return undefined;
   const file = indexedDisk(opener.unpacking, index, salvageFor(opener));
-  return innerFile(opener, kind, file, `read in place: ${count} blocks of up to ${formatSize(largest)}`);
+  const how = `read in place: ${count} blocks of up to ${formatSize(largest)}`;
+  return { ...innerFile(opener, kind, file, how), largeBlocks: largest > SMALL_BLOCK };
 }
 
 export async function unpacked(

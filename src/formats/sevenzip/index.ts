@@ -43,7 +43,7 @@ class FolderFile implements ArchiveFile {
     protected readonly shared: SharedFolder,
     protected readonly offset: number,
     readonly size: number,
-    readonly uncheckedCrc?: number,
+    readonly crc32?: number,
   ) {}
 
   open(): Promise<Disk> {
@@ -65,7 +65,7 @@ function* filesIn(opener: WrapperOpener, folders: Folder[]): Iterator<ArchiveFil
     const [shared, stored] = [new SharedFolder(opener, folder), isStored(folder)];
     let offset = 0;
     for (const { size, crc32 = folder.parts.length === 1 ? folder.crc32 : undefined } of folder.parts) {
-      yield stored ? new FolderFile(shared, offset, size, crc32) : new CompressedFile(shared, offset, size);
+      yield new (stored ? FolderFile : CompressedFile)(shared, offset, size, crc32);
       offset += size;
     }
   }

@@ -66,6 +66,8 @@ async function start(args: string[], descriptor: number | 'ignore', what: string
     const child = spawn(program, args, {
       stdio: ['ignore', 'pipe', 'pipe', descriptor],
       env: { PATH: process.env.PATH },
+      // Ctrl-C is for us. It would report one as damage.
+      detached: true,
     });
     try {
       await once(child, 'spawn');

@@ -35,7 +35,7 @@ function memberOf(
   const head = async (length: number): Promise<Buffer | undefined> =>
     headOf(await streamOf(zip, entry, unpacking), length);
   const inPlace = method === METHOD.stored && !(flags & FLAG.encrypted);
-  const file = inPlace ? { size, open, uncheckedCrc: crc32 } : { size, open, head };
+  const file = { size, crc32, open, head: inPlace ? undefined : head };
   return isLink ? linkStoredIn(file) : file;
 }
 

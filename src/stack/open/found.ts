@@ -1,4 +1,5 @@
 // A file on the way from a location to its disk: the one at the location, or one that a wrapper holds.
+import type { Disk } from '../../disk/disk.js';
 import type { Image, Opener } from '../../formats/format.js';
 import type { Candidate } from '../../formats/recognise/candidate.js';
 import type { WrapperOpener } from '../../formats/wrapper.js';
@@ -23,6 +24,8 @@ export interface Found {
   identity?: string;
   /** The size of the files that its wrappers were read from. */
   outerSize?: number;
+  /** The compressed file that it lies in, if that has blocks too large for scattered reads. */
+  largeBlocksIn?: Disk;
   /** Set if it lies in an archive. */
   member?: Member;
   /** What is left of --disk for the archives within it. */

@@ -120,7 +120,7 @@ export class OpenArchive {
 
   async #openFile(path: string, file: ArchiveFile): Promise<Disk> {
     const source = await this.#naming(path, file.open());
-    const crc = file.uncheckedCrc;
+    const crc = file.crc32;
     if (crc !== undefined)
       this.#checksums.push({ name: `member ${path}`, algorithm: 'crc32', stored: crcInHex(crc), source });
     return this.session.own(source);

@@ -116,6 +116,7 @@ async function unwrap(
   return {
     ...next,
     around: { ...around, ...neighbours, file: session.own(inside.file), name: inside.name },
+    largeBlocksIn: found.largeBlocksIn ?? (inside.largeBlocks ? around.file : undefined),
     // A mount of `disk.raw.001` shows `disk.raw.dd`, as xmount's does. One of an archive is named after that.
     shownName: entry.name === 'split' || member ? found.shownName : inside.name,
   };
@@ -182,7 +183,7 @@ export function wrappedLayer(layer: OpenLayer, found: Found, outer: Found): Open
     label: outer.around.label,
     // An overlay remembers the server's version of its base.
     file: { ...readOnly(layer.file), version: outer.around.file.version },
-    inner: { format: layer.format, member: member?.path },
+    inner: { format: layer.format, member: member?.path, largeBlocksIn: found.largeBlocksIn },
     disk: format === 'split' ? layer.disk : withoutPlaces(layer.disk),
     variant: format === 'ova' ? [layer.format, layer.variant].filter(Boolean).join(' ') : layer.variant,
     facts: [...facts, ...(layer.facts ?? [])],
