@@ -5,12 +5,15 @@ import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format, Probe } from './format.js';
 import { probeOva } from './ova/probe.js';
 import { probeQcow2 } from './qcow2/probe.js';
+import { probe7z } from './sevenzip/probe.js';
+import { probeTar } from './tar/probe.js';
 import { probeVdi } from './vdi/probe.js';
 import { probeVhd } from './vhd/probe.js';
 import { probeVhdx } from './vhdx/probe.js';
 import { probeVmdk } from './vmdk/probe.js';
 import type { Wrapper } from './wrapper.js';
 import type { CreateWriter } from './writer.js';
+import { probeZip } from './zip/probe.js';
 
 export interface FormatEntry {
   name: string;
@@ -85,6 +88,9 @@ export const WRAPPERS: WrapperEntry[] = [
   { name: 'gzip', probe: probeGzip, load: () => import('./compressed/gzip.js') },
   { name: 'bzip2', probe: probeBzip2, load: () => import('./compressed/bzip2.js') },
   { name: 'ova', probe: probeOva, load: () => import('./ova/index.js') },
+  { name: 'tar', probe: probeTar, load: () => import('./tar/index.js') },
+  { name: 'zip', probe: probeZip, load: () => import('./zip/index.js') },
+  { name: '7z', probe: probe7z, load: () => import('./sevenzip/index.js') },
 ];
 
 export function wrapperNamed(name: string): WrapperEntry | undefined {

@@ -1,4 +1,4 @@
-import type { SourceDisk } from '../disk/disk.js';
+import type { Disk, SourceDisk } from '../disk/disk.js';
 import type { Layer } from '../formats/format.js';
 import type { Location } from '../sources/location.js';
 
@@ -26,6 +26,8 @@ export interface OpenLayer extends Layer {
     format: string;
     /** Its path in the innermost archive, if there is one. */
     member?: string;
+    /** The compressed file that it lies in, if that has blocks too large for scattered reads. */
+    largeBlocksIn?: Disk;
   };
 }
 

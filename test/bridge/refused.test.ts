@@ -10,8 +10,6 @@ import { convert, dmg, MiB } from './images.js';
 const bytes = diskLike(65_536);
 
 test.each([
-  ['zip archive', 'zip -q -0 - disk.raw >packed'],
-  ['tar archive', 'tar cf packed disk.raw'],
   ['AFF4', 'echo aff4://1 >container.description; zip -q -0 - container.description disk.raw >packed'],
   ['AFF4', 'printf aff4://1 | zip -q -z packed.zip disk.raw; mv packed.zip packed'],
 ])('%s is refused by name, unless it is asked for as raw', async (what, command) => {

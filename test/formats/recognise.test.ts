@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
 import { dmg } from '../bridge/images.js';
-import { diskLike, expectBytes, noise, random } from '../support/data.js';
+import { expectImage, diskLike, expectBytes, noise, random } from '../support/data.js';
 import { qemuImg, run, vdmount, vdmountOk } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { warningsFor } from '../support/warnings.js';
@@ -99,7 +99,8 @@ test('every volume of a split archive is refused or unpacked, and never shown as
   const at = scratch();
   write('notes', SECTORS, at);
   await run('sh', ['-ec', 'zip -q -s 64k a.zip notes; 7zz a -bso0 -v60k b.7z notes'], { cwd: at() });
-  for (const name of ['a.z01', 'a.z02', 'a.zip', 'b.7z.001', 'b.7z.002', 'b.7z.003']) {
+  for (const name of ['a.z01', 'a.zip', 'b.7z.001']) await expectImage(at(name), SECTORS);
+  for (const name of ['a.z02', 'b.7z.002', 'b.7z.003']) {
     await expect(openImage(at(name)), name).rejects.toThrow(/archive|not the first part/);
   }
 });

@@ -5,8 +5,8 @@ import { VdmountError } from '../../src/disk/error.js';
 import { KiB } from '../../src/disk/units.js';
 import { Catalog } from '../../src/formats/aff/catalog.js';
 import { openFolder } from '../../src/formats/aff/folder.js';
-import { listTar } from '../../src/formats/ova/tar.js';
 import { openParts } from '../../src/formats/split/parts.js';
+import { tarMembers } from '../../src/formats/tar/index.js';
 import { descriptor, stream } from '../formats/vmdk-builders.js';
 import { AFF_SIGNATURE, affSegment } from '../support/aff.js';
 import { put } from '../support/containers.js';
@@ -88,10 +88,10 @@ function tarMember(type, content) {
 }
 
 test.each([
-  ['more than 16384 entries', tarMember('0', Buffer.alloc(0)), 16_384],
-  ['extended tar headers take more than 4 MiB', tarMember('x', Buffer.alloc(64 * KiB, '8 key=v\n')), 129],
-])('an OVA is refused: %s', async (message, member, reads) => {
+  ['more than 131072 entries', tarMember('0', Buffer.alloc(0)), 2100],
+  ['more than 32 MiB of extended headers', tarMember('L', Buffer.alloc(64 * KiB, 'a')), 1100],
+])('a tar archive is refused: %s', async (message, member, reads) => {
   const file = endless(member);
-  await expect(listTar(file)).rejects.toThrow(message);
+  await expect(tarMembers({ file } as Parameters<typeof tarMembers>[0])).rejects.toThrow(message);
   expect(file.reads).toBeLessThanOrEqual(reads);
 });

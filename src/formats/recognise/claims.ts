@@ -59,7 +59,7 @@ const CLAIMS: Claim[] = [
   {
     names: /\.z\d\d$/i,
     what: 'a volume of a split zip archive',
-    advice: 'unpack the .zip beside it first, with 7z x',
+    advice: 'name the .zip beside it',
   },
   {
     names: /\.r\d\d$/i,

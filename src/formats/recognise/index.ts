@@ -44,8 +44,8 @@ function namingsOf(candidate: Candidate, { joined }: Known): PartName[] {
 
 async function startsSet(candidate: Candidate, known: Known, signed?: string): Promise<boolean> {
   const namings = namingsOf(candidate, known).filter(isFirst);
-  // A segmented DMG finds its own parts.
-  if (namings.length === 0 || signed === 'dmg') return false;
+  // A segmented DMG finds its own parts, and so does the first volume of a zip archive.
+  if (namings.length === 0 || signed === 'dmg' || /\.zx?01$/i.test(candidate.name)) return false;
   return (await import('./neighbours.js')).startsSet(candidate, namings, signed);
 }
 

@@ -1,6 +1,5 @@
 // Kinds of file that vdmount knows and cannot read. They are never shown as a raw disk.
 import { hasMagic, startsWith as starts, type Probe, type Sample } from '../format.js';
-import { isTarHeader } from '../ova/probe.js';
 import type { Objection } from './candidate.js';
 
 const BOOT_SIGNATURE_AT = 510;
@@ -14,21 +13,6 @@ const shortly =
 const isZip = shortly(/^504b0304..0[03]/);
 const mentions = ({ head }: Sample, ...texts: string[]): boolean => texts.some((text) => head.includes(text));
 const unpack = (command: string): string => `unpack it first, with ${command}`;
-
-/** Old floppies and tapes hold a bare tar archive, and their images are raw disks. */
-function isTarOfImage({ head, name }: Sample): boolean {
-  const member = head.toString('latin1', 0, head.indexOf(0));
-  const image = /(\.(raw|img|dd|iso|qcow2?|vdi|vmdk|vhdx?|e01)|^ova\.xml)$/i;
-  return isTarHeader(head) && (/\.(tar|box)$/i.test(name) || image.test(member));
-}
-
-const ZIP_END = 'PK\x05\x06';
-
-/** The record that ends a zip archive has the number of its own volume, from 0. */
-function isLastZipVolume({ tail, name }: Sample): boolean {
-  const at = tail.lastIndexOf(ZIP_END);
-  return /\.zipx?$/i.test(name) && at >= 0 && at + 6 <= tail.length && tail.readUInt16LE(at + 4) > 0;
-}
 
 /** A Veeam file has no signature. After its version and a flag, it names its kind of digest. */
 const isVeeam = shortly(/^[01].0000000[01]000000(030000006d643500|0[46]000000736861..)/);
@@ -46,15 +30,10 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
       (mentions(sample, 'aff4://', 'aff4%3A', 'container.description', 'information.turtle') ||
         sample.tail.includes('aff4://')),
   ],
-  ['a volume of a split zip archive', unpack('7z x on the .zip'), starts('PK\x07\x08PK\x03\x04')],
-  ['the last volume of a split zip archive', unpack('7z x'), isLastZipVolume],
-  ['a zip archive', unpack('unzip'), isZip],
   ['an LZ4 file', unpack('unlz4'), shortly(/^04224d18[4-7]/)],
   ['an lzip file', unpack('lzip -d'), shortly(/^4c5a495001/)],
   ['an lzop file', unpack('lzop -d'), starts('\x89LZO\0\r\n\x1a\n')],
-  ['a 7z archive', unpack('7z x'), starts("7z\xbc\xaf'\x1c\0")],
   ['a RAR archive', unpack('unrar x'), starts('Rar!\x1a\x07\0', 'Rar!\x1a\x07\x01\0')],
-  ['a tar archive', unpack('tar -x'), isTarOfImage],
   [
     'an encrypted DMG',
     'decrypt it first, with hdiutil convert',

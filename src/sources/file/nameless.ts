@@ -14,9 +14,13 @@ export function temporaryFolder(): string {
 /** Nobody can find it after a crash, so there is nothing to sync. */
 class NamelessFile extends WritableFile {
   override async flush(): Promise<void> {}
+
+  get descriptor(): number {
+    return this.handle.fd;
+  }
 }
 
-export async function namelessFile(folder = temporaryFolder()): Promise<WritableFile> {
+export async function namelessFile(folder = temporaryFolder()): Promise<NamelessFile> {
   const path = join(folder, `vdmount-${randomUUID()}`);
   let handle;
   try {

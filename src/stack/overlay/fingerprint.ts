@@ -47,8 +47,8 @@ export function sampledRanges({ size }: Disk): [offset: number, length: number][
   return [[0, HEAD], ...[...spread, size - SAMPLE].map((offset): [number, number] => [offset, SAMPLE])];
 }
 
-export async function digestOfSamples(disk: Disk): Promise<string> {
-  const samples = sampledRanges(disk).map(([offset, length]) => ({ offset, bytes: Buffer.alloc(length) }));
+export async function digestOfSamples(disk: Disk, ranges = sampledRanges(disk)): Promise<string> {
+  const samples = ranges.map(([offset, length]) => ({ offset, bytes: Buffer.alloc(length) }));
   await joinAll(samples.map(({ offset, bytes }) => disk.read(bytes, offset)));
   return digest(`${disk.size} `, ...samples.map(({ bytes }) => bytes));
 }
@@ -92,6 +92,19 @@ async function contentOf(base: OpenLayer): Promise<string> {
   return stored ? digest(`${base.disk.size} ${stored}`) : digestOfSamples(base.disk);
 }
 
+/** The compressed file that is sampled in place of the base, where each sample of that would cost a large block. */
+function standInFor(base: OpenLayer): Disk | undefined {
+  const alone = !base.parent && filesIn(base).length === 1;
+  return alone && !isConclusive(base) ? base.inner?.largeBlocksIn : undefined;
+}
+
+/** A digest of the base's two ends, then a dot, and one of samples of its stand-in if it has one. */
+async function contentByStandIn(base: OpenLayer): Promise<string> {
+  const [ranges, standIn] = [sampledRanges(base.disk), standInFor(base)];
+  const ends = await digestOfSamples(base.disk, ranges.toSpliced(1, ranges.length - 2));
+  return `${shortDigest(ends)}.${standIn ? shortDigest(await digestOfSamples(standIn)) : ''}`;
+}
+
 /** Whether `content` speaks for every byte. */
 function isConclusive(base: OpenLayer): boolean {
   return base.disk.size <= SAMPLED_WHOLE || storedHash(base) !== undefined;
@@ -121,7 +134,7 @@ function versionOf({ file: { version } }: OpenLayer): string | undefined {
 
 export async function fingerprintOf(base: OpenLayer): Promise<Fingerprint> {
   return {
-    content: await contentOf(base),
+    content: await (standInFor(base) ? contentByStandIn : contentOf)(base),
     version: versionOf(base),
     stamp: stampOfChain(base),
     whole: isConclusive(base) ? undefined : await wholeOf(base),
@@ -134,7 +147,10 @@ export async function likenessOf(
   known: Fingerprint,
   overlayModified = Infinity,
 ): Promise<Likeness> {
-  if (known.content !== (await contentOf(base))) return 'different';
+  const content = await (known.content.includes('.') ? contentByStandIn : contentOf)(base);
+  // An unpacked copy of a compressed base has only its ends to show.
+  if (content !== known.content)
+    return content.endsWith('.') && known.content.startsWith(content) ? 'unsure' : 'different';
   const version = versionOf(base);
   if (version && known.version && version !== known.version) return 'unsure';
   if (isConclusive(base)) return 'same';

@@ -41,6 +41,15 @@ function tar(_, at) {
   return { start, end: start + 512, mend };
 }
 
+/** The header is the end of the file, and the start header holds its CRC. */
+function sevenZip(sound) {
+  const mend = (bytes) => {
+    bytes.writeUInt32LE(crc32(bytes.subarray(32 + sound.readUInt32LE(12))), 28);
+    bytes.writeUInt32LE(crc32(bytes.subarray(12, 32)), 8);
+  };
+  return { start: 0, end: sound.length, mend };
+}
+
 const BY_MAGIC = {
   conectix: vhd(512, 64),
   cxsparse: vhd(1024, 36),
@@ -77,6 +86,7 @@ function adlerSeals(sound, starts) {
 /** `starts` are where the parser has read. `texts` are the zlib streams that begin there. */
 export function findSeals(sound, starts) {
   const seals = sound.toString('latin1', 0, 3) === 'EVF' ? adlerSeals(sound, starts) : [];
+  if (sound.toString('latin1', 0, 3) === '7z\xbc') seals.push(sevenZip(sound));
   for (const [magic, seal] of Object.entries(BY_MAGIC)) {
     for (let at = -1; (at = sound.indexOf(magic, at + 1)) >= 0;) {
       if (at % 512 === (magic === 'ustar' ? 257 : 0)) seals.push(seal(sound, at));

@@ -1,6 +1,7 @@
+import { archives } from './archive-seeds.js';
 import { compressed } from './compressed-seeds.js';
 import * as images from './image-seeds.js';
 import { others } from './other-seeds.js';
 
 /** Each makes the seeds of one group. */
-export const GROUPS = Object.entries({ ...images, compressed, others });
+export const GROUPS = Object.entries({ ...images, compressed, archives, others });
