@@ -1,7 +1,8 @@
-// libdeflate and libzstd, on the calling thread or in batches on the pool.
+// libdeflate, libzstd and liblzfse, on the calling thread or in batches on the pool.
 // Every method turns one buffer into another, and returns the length made or -errno.
 #include "pool.h"
 
+#include <dlfcn.h>
 #include <endian.h>
 #include <errno.h>
 #include <libdeflate.h>
@@ -75,6 +76,33 @@ static int64_t decode_checksummed(shim_bytes in, shim_bytes out) {
   return out.length;
 }
 
+// Not every distribution has liblzfse, so it is loaded when an image needs it.
+static size_t (*lzfse_decode_buffer)(uint8_t *out, size_t out_length, const uint8_t *in, size_t in_length, void *scratch);
+
+static void find_lzfse(void) {
+  void *library = dlopen("liblzfse.so.1", RTLD_NOW);
+  if (!library) library = dlopen("liblzfse.so", RTLD_NOW);
+  if (library) lzfse_decode_buffer = dlsym(library, "lzfse_decode_buffer");
+}
+
+static napi_value load_lzfse(napi_env env, napi_callback_info info) {
+  (void)info;
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, find_lzfse);
+  return shim_number(env, lzfse_decode_buffer != NULL);
+}
+
+// The library stops without a word when its buffer is full, so it gets one with a byte to spare.
+static int64_t decode_lzfse(shim_bytes in, shim_bytes out) {
+  if (!lzfse_decode_buffer) return -ENOTSUP;
+  uint8_t *roomy = calloc(1, out.length + 1);
+  if (!roomy) return -ENOMEM;
+  size_t made = lzfse_decode_buffer(roomy, out.length + 1, (const uint8_t *)in.data, in.length, NULL);
+  if (made <= out.length) memcpy(out.data, roomy, made);
+  free(roomy);
+  return made == 0 ? -EILSEQ : made > out.length ? -EOVERFLOW : (int64_t)made;
+}
+
 static int64_t encode_deflate(shim_bytes in, shim_bytes out) {
   if (!HAVE(deflater, libdeflate_alloc_compressor(DEFLATE_LEVEL))) return -ENOMEM;
   size_t made = libdeflate_deflate_compress(mine.deflater, in.data, in.length, out.data, out.length);
@@ -90,8 +118,8 @@ static int64_t encode_zstd(shim_bytes in, shim_bytes out) {
 typedef int64_t (*method)(shim_bytes in, shim_bytes out);
 
 // In the order of METHOD in src/native/codec.ts.
-static const method METHODS[] = {decode_deflate,     decode_zlib,    decode_zstd,
-                                 decode_checksummed, encode_deflate, encode_zstd};
+static const method METHODS[] = {decode_deflate, decode_zlib, decode_zstd, decode_checksummed,
+                                 encode_deflate, encode_zstd, decode_lzfse};
 
 static method method_at(uint32_t index) { return index < sizeof METHODS / sizeof *METHODS ? METHODS[index] : NULL; }
 
@@ -178,5 +206,6 @@ void shim_init_codec(napi_env env, napi_value exports) {
   pthread_once(&once, create_key);
   shim_export(env, exports, "transcode", transcode);
   shim_export(env, exports, "transcodeBatch", transcode_batch);
+  shim_export(env, exports, "loadLzfse", load_lzfse);
   shim_export(env, exports, "adler32", adler32);
 }

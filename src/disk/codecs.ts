@@ -26,21 +26,28 @@ const wrongSize = (made: number, wanted: number): Error => damaged(`it holds ${m
 const tooLong = (wanted: number): Error => damaged(`it holds more than ${wanted} bytes`);
 const invalid = (): Error => damaged('its data or checksum is wrong');
 
-/** A codec that uses the shim if there is one. */
-function codec(name: string, method: Method, portable: Codec['decode']): Codec {
-  const native = nativeCodec;
-  if (!native) return { name, decode: portable };
+function inShim(name: string, method: Method): Codec {
   return {
     name,
     method,
     decode(stored, into) {
-      const made = native.transcode(method, stored, into);
+      const made = nativeCodec!.transcode(method, stored, into);
       if (made === into.length) return;
       if (made >= 0) throw wrongSize(made, into.length);
       if (made === -constants.errno.ENOMEM) throw fromErrno(made);
       throw made === -constants.errno.EOVERFLOW ? tooLong(into.length) : invalid();
     },
   };
+}
+
+/** A codec that uses the shim if there is one. */
+function codec(name: string, method: Method, portable: Codec['decode']): Codec {
+  return nativeCodec ? inShim(name, method) : { name, decode: portable };
+}
+
+/** Nothing without the shim, or where liblzfse is not installed. */
+export function nativeLzfse(): Codec | undefined {
+  return nativeCodec?.loadLzfse() ? inShim('LZFSE', METHOD.decodeLzfse) : undefined;
 }
 
 let nodeZlib: Promise<typeof import('node:zlib')> | undefined;

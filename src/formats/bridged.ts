@@ -36,7 +36,6 @@ export const BRIDGED: BridgedFormat[] = [
   },
   { name: 'qcow', variantOf: 'qcow2', probe: isQcow1 },
   { name: 'qed', probe: startsWith('QED\0') },
-  { name: 'parallels', probe: startsWith('WithoutFreeSpace', 'WithouFreSpacExt') },
   { name: 'cloop', readOnly: true, probe: startsWith('#!/bin/sh\n#V2.0 Format\n') },
   {
     name: 'bochs',
@@ -45,6 +44,5 @@ export const BRIDGED: BridgedFormat[] = [
       hasMagic(head, 'Bochs Virtual HD Image') &&
       hasMagic(head, 'Redolog\0\0\0\0\0\0\0\0\0Growing', BOCHS_TYPE_AT),
   },
-  { name: 'dmg', readOnly: true, probe: ({ tail }) => hasMagic(tail, 'koly\0\0\0\x04\0\0\x02\0') },
   { name: 'luks', encrypted: true, probe: startsWith('LUKS\xba\xbe\0\x01') },
 ];

@@ -146,6 +146,8 @@ export interface Format {
 export interface FolderKind {
   /** What such a folder is called. */
   name: RegExp;
+  /** Set if no file has such a name, so that a URL needs no slash at its end. */
+  neverFile?: true;
   /** The file to open, given the folder's sorted listing. A server gives no listing. */
   mainFile(names?: string[]): string | undefined;
 }

@@ -8,6 +8,7 @@ export const METHOD = {
   decodeChecksummed: 3,
   encodeDeflate: 4,
   encodeZstd: 5,
+  decodeLzfse: 6,
 } as const;
 
 export type Method = (typeof METHOD)[keyof typeof METHOD];
@@ -17,6 +18,8 @@ interface NativeCodec {
   transcode(method: Method, input: Buffer, output: Buffer): number;
   /** Runs on one thread of the shim's pool. `steps` is method, input, output, method, … and must not change. */
   transcodeBatch(steps: (Method | Buffer)[]): Promise<number[]>;
+  /** Loads liblzfse, which is optional. Returns 1 if `decodeLzfse` can be used. */
+  loadLzfse(): number;
   adler32(bytes: Buffer): number;
 }
 

@@ -3,9 +3,9 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { openImage } from '../../src/index.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
 import { nbdkit } from '../support/nbd.js';
-import { attempt, qemuImg, qemuIo, run } from '../support/run.js';
+import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
-import { bochs, cloop, convert, dmg, KINDS, luks, MiB, PASSPHRASE, readWithQemu, secret } from './images.js';
+import { bochs, cloop, convert, KINDS, luks, MiB, PASSPHRASE, readWithQemu, secret } from './images.js';
 
 const bytes = diskLike(MiB / 2);
 
@@ -26,14 +26,10 @@ test.each([
   await expectFormat(at('a, "b" $c'), format, await convert(at, bytes, 'a, "b" $c', driver, options));
 });
 
-test.each([
-  ['cloop', cloop],
-  ['dmg', dmg],
-  ['dmg', (content) => dmg(content, ['zlib'], true)],
-])('%s reads back', async (format, build) => {
+test('cloop reads back', async () => {
   const at = scratch();
-  writeFileSync(at('image'), build(bytes));
-  await expectFormat(at('image'), format);
+  writeFileSync(at('image'), cloop(bytes));
+  await expectFormat(at('image'), 'cloop');
 });
 
 test('bochs reads back', async () => {
@@ -42,19 +38,6 @@ test('bochs reads back', async () => {
   const content = Buffer.concat([Buffer.alloc(32_768), noise(32_768)]);
   writeFileSync(at('image'), bochs(content));
   await expectImage(at('image'), content);
-});
-
-test('a DMG codec that QEMU lacks is refused by name at opening', async () => {
-  const at = scratch();
-  for (const resourceFork of [false, true]) {
-    writeFileSync(at('image'), dmg(bytes, ['zlib', 'lzma'], resourceFork));
-    await expect(openImage(at('image'))).rejects.toThrow(/compressed with LZMA.*dmg2img/);
-  }
-  // Whether there is bzip2 depends on how QEMU was built.
-  writeFileSync(at('image'), dmg(bytes, ['zlib', 'bzip2']));
-  const { code } = await attempt('qemu-img', ['convert', '-f', 'dmg', at('image'), at('raw')]);
-  if (code === 0) await expectFormat(at('image'), 'dmg');
-  else await expect(openImage(at('image'))).rejects.toThrow('compressed with bzip2');
 });
 
 test('LUKS takes its passphrase from a file as editors save it, or from a prompt', async () => {

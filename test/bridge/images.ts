@@ -1,5 +1,4 @@
 // Images in the formats that QEMU only reads, and helpers that the bridge's tests share.
-import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
 import { pack } from '../support/nbd.js';
@@ -41,49 +40,6 @@ export function bochs(bytes) {
     stored.push(pack(Buffer.alloc(512, 0xff), extent));
   });
   return pack(head, ...stored);
-}
-
-const DMG_CODECS = {
-  plain: [1, (block) => block],
-  zlib: [0x80000005, deflateSync],
-  bzip2: [0x80000006, (input) => execFileSync('bzip2', { input })],
-  // Only the type matters for a codec that no QEMU has.
-  lzma: [0x80000008, deflateSync],
-};
-
-/** `codecs` take turns. The tables go into a property list, or else a resource fork. */
-export function dmg(bytes, codecs = ['zlib', 'plain'], resourceFork = false) {
-  const data = [];
-  let length = 0;
-  const chunks = blocksOf(bytes, 65_536).map((block, index) => {
-    const [type, encode] = isZero(block)
-      ? [2, () => Buffer.alloc(0)]
-      : DMG_CODECS[codecs[index % codecs.length]];
-    const [at, packed] = [length, encode(block)];
-    data.push(packed);
-    length += packed.length;
-    return pack([4, type], [4, 0], [8, index * 128], [8, 128], [8, at], [8, packed.length]);
-  });
-  const sectors = bytes.length / 512;
-  const table = pack(
-    Buffer.from('mish'),
-    [4, 1],
-    [8, 0],
-    [8, sectors],
-    Buffer.alloc(176),
-    [4, chunks.length],
-    ...chunks,
-  );
-  const lines = table.toString('base64').replace(/.{52}/g, '$&\n\t\t');
-  const tables = resourceFork
-    ? pack([4, 256], [4, 0], [4, 4 + table.length], Buffer.alloc(244), [4, table.length], table)
-    : Buffer.from(`<plist><dict><key>blkx</key><array><data>\n${lines}</data></array></dict></plist>`);
-  const trailer = Buffer.alloc(512);
-  pack(Buffer.from('koly'), [4, 4], [4, 512]).copy(trailer);
-  pack([8, length]).copy(trailer, 32);
-  pack([8, length], [8, tables.length]).copy(trailer, resourceFork ? 40 : 216);
-  pack([8, sectors]).copy(trailer, 492);
-  return pack(...data, tables, trailer);
 }
 
 export const secret = (passphrase = PASSPHRASE) => ['--object', `secret,id=key,data=${passphrase}`];

@@ -2,10 +2,11 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
+import { dmg } from '../support/apple.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { scratch } from '../support/scratch.js';
 import { warningsFor } from '../support/warnings.js';
-import { convert, dmg, MiB } from './images.js';
+import { convert, MiB } from './images.js';
 
 const bytes = diskLike(65_536);
 
@@ -47,12 +48,15 @@ test('raw disks that only resemble something are raw', async () => {
   }
 });
 
-test("a guest's bytes at the end of an image do not make it a DMG", async () => {
-  const at = scratch();
-  const guest = noise(MiB);
-  dmg(bytes)
-    .subarray(-512)
-    .copy(guest, MiB - 512);
-  await convert(at, guest, 'image', 'vdi');
-  await expectImage(at('image'), guest);
-});
+test.each(['vdi', 'qed', 'parallels'])(
+  "a guest's bytes at the end of %s do not make it a DMG",
+  async (driver) => {
+    const at = scratch();
+    const guest = noise(MiB);
+    dmg(bytes)
+      .subarray(-512)
+      .copy(guest, MiB - 512);
+    await convert(at, guest, 'image', driver);
+    await expectImage(at('image'), guest);
+  },
+);

@@ -25,7 +25,7 @@ echo $?
 rm -rf -- "$folder"
 kill -KILL 0`;
 
-/** QEMU says this of every DMG. One that needs such a module is refused by name. */
+/** QEMU says this of every DMG in a `json:` graph, whatever its codec. */
 const NOISE = /module \S*dmg-\w+ not found/;
 const NOT_FOUND = 127;
 const KILLED_BY = 128;

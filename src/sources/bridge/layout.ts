@@ -6,8 +6,6 @@ export const MAGIC = {
   qed: 'QED\0',
   vmdk: 'KDMV',
   cowd: 'COWD',
-  dmg: 'koly',
-  dmgBlocks: 'mish',
 };
 
 /** What every version of qcow starts with. */
@@ -29,26 +27,3 @@ export const QED = struct('LE', {
 export const QED_FEATURE = { backing: 1, rawBacking: 4 };
 
 export const VMDK_SPARSE = struct('LE', { capacity: [12, 'big'], descriptorSector: [28, 'u64'] });
-
-export const DMG_TRAILER = struct('BE', {
-  resourcesAt: [40, 'u64'],
-  resourcesLength: [48, 'u64'],
-  segments: [60, 'u32'],
-  listAt: [216, 'u64'],
-  listLength: [224, 'u64'],
-});
-export const DMG_BLOCKS = struct('BE', { firstSector: [8, 'u64'], chunkCount: [200, 'u32'] });
-export const DMG_CHUNK = struct('BE', {
-  type: [0, 'u32'],
-  sector: [8, 'u64'],
-  sectors: [16, 'u64'],
-  end: [32, 8],
-});
-/** Zeros, plain data, unused space, zlib, a comment and the end mark: what every QEMU reads. */
-export const DMG_PLAIN_TYPES = [0, 1, 2, 0x80000005, 0x7ffffffe, 0xffffffff];
-export const DMG_CODECS: Record<number, string> = {
-  0x80000004: 'ADC',
-  0x80000006: 'bzip2',
-  0x80000007: 'LZFSE',
-  0x80000008: 'LZMA',
-};

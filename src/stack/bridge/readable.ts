@@ -7,7 +7,6 @@ import { SECTOR } from '../../disk/units.js';
 import type { Image, Layer, Opener } from '../../formats/format.js';
 import { formatNamed } from '../../formats/table.js';
 import type { ImageOptions } from '../../options/image.js';
-import { checkCodecs, unusualCodecs } from '../../sources/bridge/dmg.js';
 import { readHeader, type Header } from '../../sources/bridge/header.js';
 import { KEY_ID, keyOptions, launchWithKey } from '../../sources/bridge/key.js';
 import type { Launch } from '../../sources/bridge/launch.js';
@@ -17,9 +16,9 @@ import { driverOf } from '../open/format-names.js';
 import type { Session } from '../session.js';
 
 /** The drivers that tell what an image does not hold. */
-const SPARSE = ['qcow', 'qcow2', 'qed', 'parallels'];
+const SPARSE = ['qcow', 'qcow2', 'qed'];
 /** The drivers that take whatever lies past the end of their file for zeros. */
-const TRUSTING = ['qcow', 'qcow2', 'parallels', 'bochs'];
+const TRUSTING = ['qcow', 'qcow2', 'bochs'];
 const ENDLESS = 2 ** 52;
 const CIPHERS = { aes: 'AES-CBC', luks: 'LUKS' };
 
@@ -63,7 +62,6 @@ export async function openBridged(
   if (dataFile === '') throw damaged('it needs a data file, but names none');
   const data = dataFile && (await opener.sibling(dataFile));
   const parent = backing && (await opener.parent({ names: [backing.name], format: backing.format }));
-  const codecs = driver === 'dmg' ? await unusualCodecs(file) : new Map<string, number>();
 
   const target: Launch['target'] = (feed) => ({
     driver,
@@ -74,7 +72,6 @@ export async function openBridged(
   });
   const how = { target, label, holes: SPARSE.includes(driver) };
   const own = session.own(exportDisk(await launchWithKey(how, cipher && KEY_ID, session), label));
-  await checkCodecs(own, codecs);
   if (cipher === 'aes') {
     session.log.warn(
       {},

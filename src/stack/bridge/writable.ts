@@ -33,7 +33,8 @@ interface CheckedLayer {
 
 function checkWritable({ format, variant }: OpenLayer): void {
   const stream = variant === 'streamOptimized';
-  if (driverOf(format) && !stream && !bridgedNamed(format)?.readOnly) return;
+  const { readOnly } = bridgedNamed(format) ?? formatNamed(format) ?? {};
+  if (driverOf(format) && !stream && !readOnly) return;
   const kind = stream ? `${variant} ${format}` : format;
   throw new VdmountError('EROFS', `${kind} images cannot be written in place; ${INSTEAD}`);
 }

@@ -1,7 +1,10 @@
 // An image that is a folder stands for one of its files.
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import { unsupported } from '../../disk/error.js';
+import { printable } from '../../disk/text.js';
 import type { FolderKind } from '../../formats/format.js';
+import { HDD } from '../../formats/parallels/probe.js';
 import { FORMATS } from '../../formats/table.js';
 import { describe, fileNameOf, resolvePath, type Location } from '../../sources/location.js';
 
@@ -9,13 +12,27 @@ export function folderKindOf(name: string): FolderKind | undefined {
   return FORMATS.find(({ folder }) => folder?.name.test(name))?.folder;
 }
 
-/** The file that `location` stands for, or `location` itself. On a server, a folder's name ends with a slash. */
-export async function enterFolder(location: Location): Promise<Location> {
+/** The folder of a Parallels machine stands for its one disk. */
+async function enterMachine(path: string): Promise<Location> {
+  const names = await readdir(path).catch(() => []);
+  const disks = names.filter((name) => HDD.name.test(name) && !name.startsWith('._')).sort();
+  if (disks.length > 1) {
+    const reason = `this machine has several disks: name one of ${printable(disks.join(', '))} in it`;
+    throw unsupported(reason, { image: describe({ kind: 'file', path }) });
+  }
+  return { kind: 'file', path: disks[0] ? join(path, disks[0]) : path };
+}
+
+/** The file that `named` stands for, or `named` itself. On a server, a slash at the end tells a folder from a file. */
+export async function enterFolder(named: Location): Promise<Location> {
+  const isMachine = named.kind === 'file' && /\.pvm$/i.test(fileNameOf(named));
+  const location = isMachine ? await enterMachine(named.path) : named;
   const kind = folderKindOf(fileNameOf(location));
   if (!kind) return location;
   if (location.kind !== 'file') {
-    const main = describe(location).endsWith('/') && kind.mainFile();
-    return main ? resolvePath(main, location) : location;
+    const main = kind.mainFile();
+    if (main && describe(location).endsWith('/')) return resolvePath(main, location);
+    return main && kind.neverFile ? resolvePath(`${fileNameOf(location)}/${main}`, location) : location;
   }
   const names = await readdir(location.path).catch(() => undefined);
   const main = names && kind.mainFile(names.sort());

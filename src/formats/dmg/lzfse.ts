@@ -1,0 +1,110 @@
+// LZFSE, through liblzfse where the shim finds it, or else through 7-Zip. That takes LZFSE only within a
+// DMG, so each chunk is handed to it as a DMG of its own.
+import { spawn } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
+import { open, unlink } from 'node:fs/promises';
+import { availableParallelism, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Semaphore } from 'async-mutex';
+import { nativeLzfse, type Codec } from '../../disk/codecs.js';
+import { damaged, explain, unsupported } from '../../disk/error.js';
+import { SECTOR } from '../../disk/units.js';
+import { hasMagic } from '../format.js';
+import { CHUNK, TABLE, TABLE_MAGIC, TRAILER, TRAILER_MAGIC, TYPE } from './layout.js';
+
+const PROGRAMS = ['7zz', '7z'];
+const TABLE_VERSION = '\0\0\0\x01';
+/** A sector of zeros. */
+const SAMPLE = Buffer.from('6276786e0002000012000000680100f0fff0d6e20000060000000000000062767824', 'hex');
+
+/** 7-Zip reports an error for a stream that is one uncompressed block. Tells whether it is one, and then copies it. */
+function copyUncompressed(stored: Buffer, into: Buffer): boolean {
+  const [lengthAt, start] = [4, 8];
+  const whole = hasMagic(stored, 'bvx-') && hasMagic(stored, 'bvx$', start + into.length);
+  return whole && stored.readUInt32LE(lengthAt) === into.length && stored.copy(into, 0, start) > 0;
+}
+
+function dmgOf(stored: Buffer, sectors: number): Buffer {
+  const table = Buffer.alloc(TABLE.size + 2 * CHUNK.size);
+  table.write(TABLE_MAGIC + TABLE_VERSION, 'latin1');
+  TABLE.write(table, { sectors, chunkCount: 2 });
+  CHUNK.write(table, { type: TYPE.LZFSE, sectors, storedLength: BigInt(stored.length) }, TABLE.size);
+  CHUNK.write(table, { type: TYPE.end, sector: sectors }, TABLE.size + CHUNK.size);
+  const list = Buffer.from(
+    '<?xml version="1.0"?><plist><dict><key>resource-fork</key><dict><key>blkx</key><array><dict>' +
+      `<key>Data</key><data>${table.toString('base64')}</data></dict></array></dict></dict></plist>`,
+  );
+  const trailer = Buffer.alloc(SECTOR);
+  trailer.write(TRAILER_MAGIC, 'latin1');
+  TRAILER.write(trailer, {
+    dataLength: stored.length,
+    listAt: stored.length,
+    listLength: list.length,
+    sectors,
+  });
+  return Buffer.concat([stored, list, trailer]);
+}
+
+/** Tells whether the program succeeded, and made just enough to fill `into`. */
+function extract(program: string, descriptor: number, into: Buffer): Promise<boolean> {
+  const child = spawn(program, ['e', '-so', '-tdmg', '/dev/fd/3'], {
+    env: { PATH: process.env.PATH },
+    stdio: ['ignore', 'pipe', 'ignore', descriptor],
+  });
+  let made = 0;
+  child.stdout?.on('data', (bytes: Buffer) => {
+    if (made < into.length) bytes.copy(into, made);
+    made += bytes.length;
+  });
+  return new Promise((resolve, reject) => {
+    child.on('error', reject).on('close', (status) => {
+      if (status === null) reject(new Error('it was killed'));
+      else resolve(status === 0 && made === into.length);
+    });
+  });
+}
+
+async function decodeWith(program: string, stored: Buffer, into: Buffer): Promise<boolean> {
+  const path = join(tmpdir(), `vdmount-${randomUUID()}`);
+  const file = await open(path, 'wx+', 0o600);
+  try {
+    await unlink(path);
+    await file.writeFile(dmgOf(stored, into.length / SECTOR));
+    return await extract(program, file.fd, into);
+  } finally {
+    await file.close();
+  }
+}
+
+const turns = new Semaphore(2 * availableParallelism());
+
+function throughProgram(program: string): Codec {
+  return {
+    name: 'LZFSE',
+    async decode(stored, into) {
+      if (copyUncompressed(stored, into)) return;
+      const sound = await turns
+        .runExclusive(() => decodeWith(program, stored, into))
+        .catch((error: unknown) => {
+          throw unsupported(`${program} did not run to decode LZFSE: ${explain(error).reason}`);
+        });
+      if (!sound) throw damaged('its data is wrong');
+    },
+  };
+}
+
+/** Throws if this machine has no decoder. */
+export async function findLzfse(): Promise<Codec> {
+  const native = nativeLzfse();
+  if (native) return native;
+  for (const program of PROGRAMS) {
+    const works = await decodeWith(program, SAMPLE, Buffer.alloc(SECTOR)).catch((error: unknown) => {
+      if ((error as NodeJS.ErrnoException).syscall?.startsWith('spawn')) return false;
+      throw unsupported(`LZFSE needs a temporary file in ${tmpdir()}: ${explain(error).reason}`);
+    });
+    if (works) return throughProgram(program);
+  }
+  throw unsupported(
+    'this DMG is compressed with LZFSE: install the package 7zip, or liblzfse for the native shim to load',
+  );
+}

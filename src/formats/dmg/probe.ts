@@ -1,0 +1,16 @@
+import { BRIDGED } from '../bridged.js';
+import { hasMagic, type Sample } from '../format.js';
+import { TRAILER_MAGIC } from './layout.js';
+
+/** A guest can put a trailer at the end of another image. An uncompressed DMG may well start with a LUKS volume. */
+export function probeDmg(sample: Sample): boolean {
+  return (
+    hasMagic(sample.tail, TRAILER_MAGIC) &&
+    !BRIDGED.some(({ name, probe }) => name !== 'luks' && probe(sample))
+  );
+}
+
+/** Whether a file starts or ends as Apple's encryption has it, in version 2 or 1. */
+export function isEncrypted({ head, tail }: Pick<Sample, 'head' | 'tail'>): boolean {
+  return hasMagic(head, 'encrcdsa') || tail.toString('latin1').endsWith('cdsaencr');
+}

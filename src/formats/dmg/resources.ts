@@ -1,0 +1,100 @@
+// Finds the block tables among a DMG's resources: in a resource fork, or in an XML property list.
+import type { Disk } from '../../disk/disk.js';
+import { damaged, unsupported } from '../../disk/error.js';
+import { readBytes } from '../../disk/io.js';
+import { formatSize } from '../../disk/units.js';
+import { hasMagic } from '../format.js';
+import { scanXml } from '../xml.js';
+import { LIMITS, RESOURCE_FORK, RESOURCE_PREFIX, TABLE_MAGIC } from './layout.js';
+import { partOf, type Segment } from './segments.js';
+
+export interface Resource {
+  bytes: Buffer;
+  name?: string;
+}
+
+const MAX_NAME = 256;
+
+function add(tables: Resource[], bytes: Buffer): void {
+  if (!hasMagic(bytes, TABLE_MAGIC)) return;
+  if (tables.push({ bytes }) > LIMITS.tables)
+    throw unsupported(`it has more than ${LIMITS.tables} block tables`);
+}
+
+function checkSize(bytes: number): void {
+  if (bytes > LIMITS.tableBytes)
+    throw unsupported(`its resources take more than ${formatSize(LIMITS.tableBytes)}`);
+}
+
+async function inResourceFork(fork: Disk): Promise<Resource[]> {
+  const what = 'the resource fork';
+  const { dataAt, dataLength } = RESOURCE_FORK.read(await readBytes(fork, 0, RESOURCE_FORK.size, what));
+  checkSize(dataLength);
+  const bytes = await readBytes(fork, dataAt, dataLength, what);
+  const tables: Resource[] = [];
+  for (let end = 0; end + RESOURCE_PREFIX <= bytes.length;) {
+    const start = end + RESOURCE_PREFIX;
+    end = start + bytes.readUInt32BE(end);
+    if (end > bytes.length) throw damaged(`a resource lies past the end of ${what}`);
+    if (end - start >= TABLE_MAGIC.length) add(tables, bytes.subarray(start, end));
+  }
+  return tables;
+}
+
+/** Decodes base64 as it comes, so that the text of a large table is never held. */
+class Base64Text {
+  readonly #pieces: Buffer[] = [];
+  #rest = '';
+
+  /** Returns how many bytes that made. */
+  add(text: string): number {
+    const digits = this.#rest + text.replace(/\s+/g, '');
+    const whole = digits.length - (digits.length % 4);
+    const bytes = Buffer.from(digits.slice(0, whole), 'base64');
+    this.#rest = digits.slice(whole);
+    if (bytes.length > 0) this.#pieces.push(bytes);
+    return bytes.length;
+  }
+
+  end(): Buffer {
+    return Buffer.concat([...this.#pieces, Buffer.from(this.#rest, 'base64')]);
+  }
+}
+
+async function inPropertyList(list: Disk): Promise<Resource[]> {
+  if (list.size > LIMITS.propertyList)
+    throw unsupported(`its property list is larger than ${formatSize(LIMITS.propertyList)}`);
+  const tables: Resource[] = [];
+  let data: Base64Text | undefined;
+  let [text, key, name, decoded, tablesBefore] = ['', '', '', 0, 0];
+  await scanXml(list, 'the property list', {
+    open(element) {
+      if (data) throw damaged('the property list has markup within its data');
+      text = '';
+      if (element === 'data') data = new Base64Text();
+      if (element === 'dict') [name, tablesBefore] = ['', tables.length];
+    },
+    text(piece) {
+      if (data) checkSize((decoded += data.add(piece)));
+      else text = (text + piece).slice(0, MAX_NAME);
+    },
+    close(element) {
+      if (data) add(tables, data.end());
+      else if (element === 'key') key = text;
+      else if (element === 'string' && key === 'Name') name = text.trim();
+      else if (element === 'dict' && tables[tablesBefore]) tables[tablesBefore]!.name ??= name;
+      data = undefined;
+    },
+  });
+  return tables;
+}
+
+/** In the order in which they are stored. Nothing if the image has no resources at all. */
+export async function findTables(segment: Segment): Promise<Resource[] | undefined> {
+  const { resourcesAt, resourcesLength, listAt, listLength } = segment.trailer;
+  if (resourcesLength > 0)
+    return inResourceFork(partOf(segment, resourcesAt, resourcesLength, 'the resource fork'));
+  return listLength > 0
+    ? inPropertyList(partOf(segment, listAt, listLength, 'the property list'))
+    : undefined;
+}

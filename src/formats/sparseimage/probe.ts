@@ -1,0 +1,3 @@
+import { startsWith } from '../format.js';
+
+export const probeSparseImage = startsWith('sprs\0\0\0\x03');
