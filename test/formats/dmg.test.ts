@@ -87,7 +87,7 @@ test.each([1, 2, 3, 4, 5, 6])('a random layout reads back and verifies: seed %i'
       .fill(0);
   const files = dmgFiles(disk, {
     ...{ codecs: ['zlib', 'raw', 'adc'], chunk: 512 * (1 + next(12)), chunksPerTable: 1 + next(20) },
-    ...{ fork: seed % 2, lead: next(700), segments: 1 + next(4), digest: seed % 3 ? 'crc32' : 'md5' },
+    ...{ fork: seed % 2 === 1, lead: next(700), segments: 1 + next(4), digest: seed % 3 ? 'crc32' : 'md5' },
   });
   const path = writeSegments(scratch(), files);
   await expectImage(path, disk);

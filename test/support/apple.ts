@@ -87,11 +87,20 @@ function resourceFork(tables) {
   );
 }
 
+type DmgOptions = Partial<
+  Record<'chunk' | 'chunksPerTable' | 'lead' | 'segments' | 'id', number> & {
+    codecs: string[];
+    digest: string;
+    fork: boolean;
+    edit: (table: Buffer, number: number) => Buffer;
+  }
+>;
+
 /**
  * The files of a DMG. `codecs` take turns, and so do the two types of chunk for zeros. `lead` bytes come before
  * each data fork. `edit` may change each block table.
  */
-export function dmgFiles(bytes, options: Record<string, any> = {}) {
+export function dmgFiles(bytes, options: DmgOptions = {}) {
   const { codecs = ['zlib', 'raw'], chunk = 65_536, chunksPerTable = 3, digest = 'crc32' } = options;
   const { fork = false, lead = 0, segments = 1, id = 1, edit = (table) => table } = options;
   const [digestType, digestOf] = DIGESTS[digest];

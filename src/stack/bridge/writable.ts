@@ -15,6 +15,7 @@ import { describe, fileNameOf, resolvePath, spell, type Location } from '../../s
 import { writableExportDisk } from '../../sources/nbd/disk.js';
 import { openLink, type Link } from '../../sources/nbd/link.js';
 import { chainOf, type OpenLayer } from '../chain.js';
+import { enterFolder } from '../open/folders.js';
 import { bridgedNamed, driverOf } from '../open/format-names.js';
 import { openLayer, namedTarget, type Target } from '../open/layer.js';
 import { withSession, type Session } from '../session.js';
@@ -182,6 +183,8 @@ export async function openBridgedWritable(
   const target = namedTarget(session, name, options);
   const { location, format } = target;
   try {
+    if ((await enterFolder(location)) !== location)
+      throw new VdmountError('EROFS', `an image that is a folder cannot be written in place; ${INSTEAD}`);
     await checkLocation(location);
     const raw = format !== undefined && formatNamed(format)?.name === 'raw';
     return await (raw ? openRaw(session, location, writeback) : openFormatted(session, target, writeback));
