@@ -5,12 +5,14 @@ import type { Disk } from '../disk/disk.js';
 import { damaged, unsupported } from '../disk/error.js';
 import { pause, readBytes } from '../disk/io.js';
 import { decodeText, printable } from '../disk/text.js';
-import { formatSize, MiB } from '../disk/units.js';
+import { formatSize, KiB, MiB } from '../disk/units.js';
 
 export const MAX_DOCUMENT = 8 * MiB;
 const MAX_ELEMENTS = 250_000;
 const MAX_DEPTH = 64;
 const MAX_ATTRIBUTES = 64;
+/** Longer strings would linger in memory until a full garbage collection. */
+const PIECE = 32 * KiB;
 
 export interface XmlVisitor {
   open(name: string): void;
@@ -52,7 +54,8 @@ function parserFor(what: string, visitor: XmlVisitor, strict: boolean): sax.SAXP
 export async function scanXml(file: Disk, what: string, visitor: XmlVisitor): Promise<void> {
   const [parser, decoder] = [parserFor(what, visitor, false), new TextDecoder()];
   for await (const chunk of chunksOf(file)) {
-    parser.write(decoder.decode(chunk, { stream: true }));
+    for (let at = 0; at < chunk.length; at += PIECE)
+      parser.write(decoder.decode(chunk.subarray(at, at + PIECE), { stream: true }));
     await pause();
   }
   parser.close();

@@ -41,23 +41,35 @@ async function inResourceFork(fork: Disk): Promise<Resource[]> {
   return tables;
 }
 
-/** Decodes base64 as it comes, so that the text of a large table is never held. */
-class Base64Text {
-  readonly #pieces: Buffer[] = [];
+/** Decodes one base64 text after another into one buffer, as they come, so that a large table is held only once. */
+class Base64Texts {
+  readonly #bytes: Buffer;
+  #start = 0;
+  #end = 0;
   #rest = '';
 
-  /** Returns how many bytes that made. */
-  add(text: string): number {
-    const digits = this.#rest + text.replace(/\s+/g, '');
-    const whole = digits.length - (digits.length % 4);
-    const bytes = Buffer.from(digits.slice(0, whole), 'base64');
-    this.#rest = digits.slice(whole);
-    if (bytes.length > 0) this.#pieces.push(bytes);
-    return bytes.length;
+  constructor(textLength: number) {
+    this.#bytes = Buffer.alloc(Math.min(textLength, LIMITS.tableBytes));
   }
 
-  end(): Buffer {
-    return Buffer.concat([...this.#pieces, Buffer.from(this.#rest, 'base64')]);
+  add(text: string): void {
+    const digits = this.#rest + text.replace(/\s+/g, '');
+    const whole = digits.length - (digits.length % 4);
+    this.#write(digits.slice(0, whole));
+    this.#rest = digits.slice(whole);
+  }
+
+  /** Ends a text, and returns its bytes. */
+  take(): Buffer {
+    this.#write(this.#rest);
+    const bytes = this.#bytes.subarray(this.#start, this.#end);
+    [this.#start, this.#rest] = [this.#end, ''];
+    return bytes;
+  }
+
+  #write(digits: string): void {
+    checkSize(this.#end + Buffer.byteLength(digits, 'base64'));
+    this.#end += this.#bytes.write(digits, this.#end, 'base64');
   }
 }
 
@@ -65,25 +77,25 @@ async function inPropertyList(list: Disk): Promise<Resource[]> {
   if (list.size > LIMITS.propertyList)
     throw unsupported(`its property list is larger than ${formatSize(LIMITS.propertyList)}`);
   const tables: Resource[] = [];
-  let data: Base64Text | undefined;
-  let [text, key, name, decoded, tablesBefore] = ['', '', '', 0, 0];
+  const data = new Base64Texts(list.size);
+  let [text, key, name, inData, tablesBefore] = ['', '', '', false, 0];
   await scanXml(list, 'the property list', {
     open(element) {
-      if (data) throw damaged('the property list has markup within its data');
+      if (inData) throw damaged('the property list has markup within its data');
       text = '';
-      if (element === 'data') data = new Base64Text();
+      inData = element === 'data';
       if (element === 'dict') [name, tablesBefore] = ['', tables.length];
     },
     text(piece) {
-      if (data) checkSize((decoded += data.add(piece)));
+      if (inData) data.add(piece);
       else text = (text + piece).slice(0, MAX_NAME);
     },
     close(element) {
-      if (data) add(tables, data.end());
+      if (inData) add(tables, data.take());
       else if (element === 'key') key = text;
       else if (element === 'string' && key === 'Name') name = text.trim();
       else if (element === 'dict' && tables[tablesBefore]) tables[tablesBefore]!.name ??= name;
-      data = undefined;
+      inData = false;
     },
   });
   return tables;
