@@ -3,9 +3,12 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { wholeProgram } from '../src/cli/program.js';
-import { diskLike } from './support/data.js';
+import { dmg, sparseBundle } from './support/apple.js';
+import { diskLike, random } from './support/data.js';
 import { acquire } from './support/ewf.js';
+import { writeFolder } from './support/folder.js';
 import { nginx } from './support/nginx.js';
+import { parallelsDisk } from './support/parallels.js';
 import { CLI, qemuImg, run, vdmountOk } from './support/run.js';
 import { mountsUnder, scratch } from './support/scratch.js';
 
@@ -47,6 +50,9 @@ async function furnish(at) {
   };
   for (const [from, names] of Object.entries(copies))
     for (const name of names) fs.copyFileSync(at(from), at(name));
+  fs.writeFileSync(at('installer.dmg'), dmg(diskLike(65_536)));
+  writeFolder(at('www/backup.sparsebundle'), sparseBundle(Buffer.alloc(65_536, 1), 32_768));
+  writeFolder(at('Windows.pvm/harddisk.hdd'), parallelsDisk(random(1), [65_536], 2).files);
   fs.writeFileSync(at('auth'), 'ann:secret\n');
 }
 

@@ -1,12 +1,16 @@
 // Every format and wrapper that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
 import { AFD, probeAff } from './aff/probe.js';
 import { probeBzip2, probeGzip, probeXz, probeZstd } from './compressed/probe.js';
+import { probeDmg } from './dmg/probe.js';
 import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format, Probe } from './format.js';
 import { probeOva } from './ova/probe.js';
+import { HDD, probeParallels } from './parallels/probe.js';
 import { probeQcow2 } from './qcow2/probe.js';
 import { probe7z } from './sevenzip/probe.js';
 import { probeTar } from './tar/probe.js';
+import { BUNDLE, probeSparseBundle } from './sparsebundle/probe.js';
+import { probeSparseImage } from './sparseimage/probe.js';
 import { probeVdi } from './vdi/probe.js';
 import { probeVhd } from './vhd/probe.js';
 import { probeVhdx } from './vhdx/probe.js';
@@ -19,6 +23,8 @@ export interface FormatEntry {
   name: string;
   /** QEMU's driver for it, if it has one. */
   qemu?: string;
+  /** Set if that driver cannot write. */
+  readOnly?: true;
   /** Other names that `--in` takes. */
   aliases?: string[];
   probe: Probe;
@@ -69,6 +75,21 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./vhd/index.js'),
     write: () => import('./vhd/write.js'),
   },
+  {
+    name: 'parallels',
+    qemu: 'parallels',
+    probe: probeParallels,
+    folder: HDD,
+    load: () => import('./parallels/index.js'),
+  },
+  { name: 'sparseimage', probe: probeSparseImage, load: () => import('./sparseimage/index.js') },
+  {
+    name: 'sparsebundle',
+    probe: probeSparseBundle,
+    folder: BUNDLE,
+    load: () => import('./sparsebundle/index.js'),
+  },
+  { name: 'dmg', qemu: 'dmg', readOnly: true, probe: probeDmg, load: () => import('./dmg/index.js') },
   {
     name: 'raw',
     qemu: 'raw',

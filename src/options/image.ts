@@ -14,7 +14,7 @@ export const IMAGE_OPTIONS = {
 
 /** These too go with one image. Only a mount and the API take them; the commands have flags of their own. */
 export const READING_OPTIONS = {
-  snapshot: { type: TEXT, value: 'name', help: 'show a qcow2 internal snapshot, read-only' },
+  snapshot: { type: TEXT, value: 'name', help: 'show a qcow2 or Parallels snapshot, read-only' },
   onCorrupt: {
     type: oneOf(['error', 'zero']),
     value: 'action',

@@ -2,7 +2,7 @@
 import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { dmg } from '../bridge/images.js';
+import { dmg } from '../support/apple.js';
 import { expectImage, diskLike, expectBytes, noise, random } from '../support/data.js';
 import { qemuImg, run, vdmount, vdmountOk } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -52,12 +52,6 @@ test.each([
   ['an OVF descriptor', 'vm.ovf', '<?xml version="1.0"?>\n<!-- by a tool -->\n<ovf:Envelope/>'],
   ['an OVF descriptor', 'vm', Buffer.from('\ufeff<?xml version="1.0"?>\n<Envelope/>', 'utf16le')],
   ['a cue sheet', 'cd.cue', CUE],
-  [
-    'a sparse bundle',
-    'Info.plist',
-    '<?xml version="1.0"?><plist><string>com.apple.diskimage.sparsebundle</string>',
-  ],
-  ['a Parallels disk', 'DiskDescriptor.xml', '<?xml version="1.0"?>\n<Parallels_disk_image Version="1.0">'],
   ["a virtual machine's settings", 'vm.vmx', '.encoding = "UTF-8"\nvirtualHW.version = "19"\n'],
   ['raw sectors of 2,352', 'cd.bin', led(`\0${'\xff'.repeat(10)}\0`)],
   ['a Veeam backup', 'job', padded(8192, words(13, 1, 3), latin1('md5'))],

@@ -62,6 +62,9 @@ async function objectionToRaw(
   if (asPart && !asPart.doubtOnly) return asPart;
   return (
     objectionToText(sample) ??
+    (/\.hds$/i.test(sample.name)
+      ? await (await import('../parallels/lone-image.js')).objectionToPlainImage(candidate)
+      : undefined) ??
     objectionToCompanion(sample) ??
     (isDevice(candidate) ? undefined : await objectionToName(candidate, sample)) ??
     asPart

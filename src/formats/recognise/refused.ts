@@ -1,4 +1,5 @@
 // Kinds of file that vdmount knows and cannot read. They are never shown as a raw disk.
+import { isEncrypted } from '../dmg/probe.js';
 import { hasMagic, startsWith as starts, type Probe, type Sample } from '../format.js';
 import type { Objection } from './candidate.js';
 
@@ -34,12 +35,7 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
   ['an lzip file', unpack('lzip -d'), shortly(/^4c5a495001/)],
   ['an lzop file', unpack('lzop -d'), starts('\x89LZO\0\r\n\x1a\n')],
   ['a RAR archive', unpack('unrar x'), starts('Rar!\x1a\x07\0', 'Rar!\x1a\x07\x01\0')],
-  [
-    'an encrypted DMG',
-    'decrypt it first, with hdiutil convert',
-    ({ head, tail }) => hasMagic(head, 'encrcdsa') || tail.toString('latin1').endsWith('cdsaencr'),
-  ],
-  ['an Apple sparse image', 'convert it first, with hdiutil convert', starts('sprs\0\0\0\x03')],
+  ['an encrypted DMG', 'decrypt it first, with hdiutil convert', isEncrypted],
   ['an Apple ASIF image', 'convert it first, with diskutil image', starts('shdw\0\0\0\x01')],
   ['an Android sparse image', unpack('simg2img'), starts('\x3a\xff\x26\xed\x01\0')],
   ['a Windows WIM archive, which holds files and no disk', 'open it with wimlib', starts('MSWIM\0\0\0')],

@@ -20,16 +20,6 @@ const KINDS: [what: string, advice: string, pattern: RegExp][] = [
     'name one of its disks',
     /^<.*<(VirtualBox|domain)\b|^virtualHW\.version\s*=/ms,
   ],
-  [
-    'the descriptor of a Parallels disk',
-    'convert the disk first, with prl_disk_tool or ploop',
-    /^<.*<Parallels_disk_image/s,
-  ],
-  [
-    'the descriptor of a sparse bundle',
-    'convert the bundle first, with hdiutil convert',
-    /^<.*diskimage\.sparsebundle/s,
-  ],
   ['a cue sheet', 'make an ISO of its data track first, with bchunk', /^\s*FILE .*^\s*TRACK +\d/ims],
   ['a CloneCD descriptor', 'make an ISO of the .img beside it first, with ccd2iso', /^\[CloneCD\]/],
   [

@@ -268,8 +268,8 @@ export function layerOf(
 }
 
 async function openImageIn(session: Session, target: Target, format: string, opener: Opener): Promise<Image> {
-  if (opener.options.snapshot !== undefined && format !== 'qcow2') {
-    throw misuse(`--snapshot needs a qcow2 image, and ${opener.label} is ${format}`);
+  if (opener.options.snapshot !== undefined && format !== 'qcow2' && format !== 'parallels') {
+    throw misuse(`--snapshot needs a qcow2 image or a Parallels disk, and ${opener.label} is ${format}`);
   }
   const entry = formatNamed(format);
   if (entry) return (await entry.load()).open(opener);

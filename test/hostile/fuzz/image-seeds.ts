@@ -3,7 +3,6 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
 import { KiB, MiB } from '../../../src/disk/units.js';
-import { dmg } from '../../bridge/images.js';
 import { cowd, descriptor, seSparse, stream } from '../../formats/vmdk-builders.js';
 import { converted, put } from '../../support/containers.js';
 import { noise } from '../../support/data.js';
@@ -198,8 +197,7 @@ export async function evidence() {
 
 export async function bridged() {
   const at = scratch();
-  const seed = (driver, disk, kind = driver) =>
-    image(`${kind} for QEMU`, 5, { disk }, { target: 'bridged', driver });
+  const seed = (driver, disk) => image(`${driver} for QEMU`, 5, { disk }, { target: 'bridged', driver });
   const overlay = async (driver) => {
     await qemuImg('create', '-u', '-f', driver, '-b', 'base', '-F', 'raw', at(driver), MiB);
     return seed(driver, readFileSync(at(driver)));
@@ -207,8 +205,6 @@ export async function bridged() {
   return [
     ...[await overlay('qcow'), await overlay('qed'), await overlay('qcow2')],
     seed('vmdk', descriptor('vmfs', ['RW 8 VMFS "flat"'], { hint: 'base' })),
-    seed('dmg', dmg(DISK)),
-    seed('dmg', dmg(DISK, undefined, true), 'dmg with a resource fork'),
   ];
 }
 

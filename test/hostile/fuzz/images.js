@@ -7,7 +7,6 @@ import { formatNamed } from '../../../dist/formats/table.js';
 import { describeHeld, readContents } from '../../../dist/formats/partitions/contents.js';
 import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
 import { detailsOf } from '../../../dist/ops/info-details.js';
-import { unusualCodecs } from '../../../dist/sources/bridge/dmg.js';
 import { readHeader } from '../../../dist/sources/bridge/header.js';
 import { peel } from '../../../dist/stack/open/wrappers.js';
 import { openXmountCache } from '../../../dist/stack/overlay/xmount-cache.js';
@@ -135,7 +134,6 @@ export async function xmountCache(input) {
 export async function bridged({ files, seed, next }) {
   const file = new FuzzDisk('disk', files.disk);
   await readHeader(file, next(2) ? seed.driver : undefined);
-  if (seed.driver === 'dmg') await unusualCodecs(file);
 }
 
 export async function partitions({ files, next }) {

@@ -1,7 +1,8 @@
 import { archives } from './archive-seeds.js';
 import { compressed } from './compressed-seeds.js';
 import * as images from './image-seeds.js';
+import { mac } from './mac-seeds.js';
 import { others } from './other-seeds.js';
 
 /** Each makes the seeds of one group. */
-export const GROUPS = Object.entries({ ...images, compressed, archives, others });
+export const GROUPS = Object.entries({ ...images, compressed, archives, mac, others });
