@@ -1,0 +1,75 @@
+// The error detection code that ends a sector's data. Only `verify` checks it: patched and copy-protected
+// discs have wrong ones, and some programs write none.
+import { crcInHex, type StoredChecksum } from '../checksums.js';
+import { noteDamage, type Opener } from '../format.js';
+import { FORM_2_DATA, SUBHEADER, USER_DATA } from './layout.js';
+import { BATCH, sampleSectors, sectorOf, visitSectors, type Track } from './track.js';
+
+/** ECMA-130's polynomial, lowest bit first. */
+const POLYNOMIAL = 0xd8018001;
+const TABLE = Int32Array.from({ length: 256 }, (_, crc) => {
+  for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? POLYNOMIAL : 0);
+  return crc;
+});
+const MOST_RUNS_TOLD = 100;
+
+function edcOf(bytes: Buffer, start: number, end: number): number {
+  let crc = 0;
+  for (let at = start; at < end; at++) crc = (crc >>> 8) ^ TABLE[(crc ^ bytes[at]!) & 0xff]!;
+  return crc >>> 0;
+}
+
+/** The bytes that a sector's code covers, which it follows. Form 2 may go without one. */
+function coveredIn(stored: Buffer, stride: number): [start: number, end: number] | undefined {
+  const sector = sectorOf(stored, stride);
+  if (sector.kind === 'mode 1') return [0, sector.dataAt + USER_DATA];
+  if (sector.kind === 'form 1') return [sector.dataAt - SUBHEADER.size, sector.dataAt + USER_DATA];
+  if (sector.kind !== 'form 2' || stored.readUInt32LE(sector.dataAt + FORM_2_DATA) === 0) return undefined;
+  return [sector.dataAt - SUBHEADER.size, sector.dataAt + FORM_2_DATA];
+}
+
+/** Names the runs of bad sectors as damage, and returns the bits in which their codes differ. */
+async function checkTrack(
+  opener: Opener,
+  track: Track,
+  advance: (bytes: number) => Promise<void>,
+): Promise<number> {
+  const runs: { first: number; last: number }[] = [];
+  let differences = 0;
+  function check(stored: Buffer, index: number): void {
+    const covered = coveredIn(stored, track.stride);
+    const difference = covered ? edcOf(stored, ...covered) ^ stored.readUInt32LE(covered[1]) : 0;
+    if (difference === 0) return;
+    differences |= difference;
+    if (runs.at(-1)?.last === index - 1) runs.at(-1)!.last = index;
+    else if (runs.length < MOST_RUNS_TOLD) runs.push({ first: index, last: index });
+  }
+  for (let first = 0; first < track.sectors; first += BATCH) {
+    const count = Math.min(BATCH, track.sectors - first);
+    await visitSectors(track, first, count, check);
+    await advance(count * track.stride);
+  }
+  for (const { first, last } of runs) {
+    const sectors = first === last ? `sector ${first}` : `sectors ${first} to ${last}`;
+    noteDamage(opener, `the EDC is wrong in ${sectors} of track ${track.number}`);
+  }
+  return differences >>> 0;
+}
+
+/** Nothing for a track that was stored without the codes. */
+export async function edcChecksums(opener: Opener, track: Track): Promise<StoredChecksum[]> {
+  const hasCodes = (await sampleSectors(track)).some((stored) => {
+    const covered = coveredIn(stored, track.stride);
+    return covered && stored.readUInt32LE(covered[1]) !== 0;
+  });
+  if (!hasCodes) return [];
+  return [
+    {
+      name: `remainder of each sector in track ${track.number}`,
+      algorithm: 'edc',
+      stored: crcInHex(0),
+      length: track.sectors * track.stride,
+      compute: async (advance) => crcInHex(await checkTrack(opener, track, advance)),
+    },
+  ];
+}
