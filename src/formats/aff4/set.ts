@@ -1,0 +1,135 @@
+// The volumes of one image. A striped set names its other volumes only by URN, so they are searched for.
+import { readOnly } from '../../disk/compose.js';
+import type { Disk } from '../../disk/disk.js';
+import { damaged, explain, hasCode, unsupported } from '../../disk/error.js';
+import { decodeText, printable } from '../../disk/text.js';
+import { KiB } from '../../disk/units.js';
+import type { Opener } from '../format.js';
+import { asPath } from '../parent-paths.js';
+import { Graph } from './graph.js';
+import { MAX_TURTLE_SIZE, MAX_VOLUMES_SEARCHED, TURTLE, VERSION } from './layout.js';
+import { VOLUME_NAME } from './probe.js';
+import { Volume, type Segment } from './volume.js';
+
+export const LOGICAL =
+  'this is a logical AFF4-L container, which holds files and no disk: open it with pyaff4';
+
+/** How many numbers past its own are tried on a server, which lists nothing. */
+const NUMBERS_AHEAD = 16;
+const PEEK_BYTES = 64 * KiB;
+
+/** `disk_2.aff4` and so on, for `disk_1.aff4` or `disk.aff4`. */
+function numberedLike(name: string): string[] {
+  const [, stem, digits = '', extension = ''] =
+    /^(.*\D|)(\d{1,3})(\.aff?4)$/i.exec(name) ?? /^(.*)()(\.aff?4)$/i.exec(name) ?? [];
+  if (stem === undefined) return [];
+  return Array.from({ length: Number(digits) + NUMBERS_AHEAD }, (_, index) => {
+    const number = String(index + 1).padStart(digits.length, '0');
+    return `${stem}${digits ? '' : '_'}${number}${extension}`;
+  });
+}
+
+export class VolumeSet {
+  readonly graph = new Graph();
+  readonly volumes: Volume[] = [];
+  /** The lines of the first volume's `version.txt`. */
+  readonly version = new Map<string, string>();
+  /** Why files that may belong to the set did not open. */
+  readonly failures: string[] = [];
+  readonly #opened = new Set<string>();
+  #peeks = 0;
+
+  static async open(opener: Opener): Promise<VolumeSet> {
+    const set = new VolumeSet(opener);
+    const first = await Volume.open(opener.file, opener.name);
+    for (const line of decodeText((await first.bytes(VERSION, 4 * KiB)) ?? Buffer.alloc(0)).split(/[\r\n]/)) {
+      const [, key, value] = /^\s*(\w+)\s*=(.*)$/.exec(line) ?? [];
+      if (key) set.version.set(key, value!.trim());
+    }
+    const [major = '1', minor] = [set.version.get('major'), set.version.get('minor')];
+    if (Number(major) > 1) throw unsupported(`version ${printable(major)} of AFF4 is not supported`);
+    if (!first.has(TURTLE))
+      throw damaged(`it has no ${TURTLE}, which is written last: its acquisition may not have finished`);
+    // Version 1.1 came with logical images, whose lists of files pass any limit.
+    if (minor === '1' && first.sizeOf(TURTLE)! > MAX_TURTLE_SIZE) throw unsupported(LOGICAL);
+    await set.#add(first);
+    return set;
+  }
+
+  private constructor(private readonly opener: Opener) {
+    this.#opened.add(opener.name);
+  }
+
+  async #add(volume: Volume): Promise<void> {
+    const turtle = await volume.bytes(TURTLE, MAX_TURTLE_SIZE);
+    if (turtle) await this.graph.add(decodeText(turtle.subarray(0, turtle.findLastIndex(Boolean) + 1)));
+    this.volumes.push(volume);
+  }
+
+  /** A statement may give a segment another name than its URN. */
+  #nameOf(urn: string): string {
+    return this.graph.value(urn, 'fileName') ?? urn;
+  }
+
+  volumeWith(urn: string): Volume | undefined {
+    return this.volumes.find((volume) => volume.has(this.#nameOf(urn)));
+  }
+
+  sizeOf(urn: string): number | undefined {
+    return this.volumeWith(urn)?.sizeOf(this.#nameOf(urn));
+  }
+
+  async segment(urn: string): Promise<Segment | undefined> {
+    return this.volumeWith(urn)?.segment(this.#nameOf(urn));
+  }
+
+  /** Adds volumes from beside the first that hold some of `stream`, until `isWhole` says that it is all there. */
+  async search(stream: string, isWhole: () => boolean): Promise<void> {
+    const { opener } = this;
+    const wanted = [stream, ...this.graph.values(stream, 'stored')].filter(
+      (urn) => !this.volumes.some((volume) => volume.urn === urn),
+    );
+    const ids = wanted.map((urn) => urn.replace(/^aff4:\/\//, '').split('/')[0]!);
+    const numbered = numberedLike(opener.name);
+    const listed = (await opener.list())?.filter((name) => VOLUME_NAME.test(name)).sort();
+    const names = listed ? [...numbered.filter((name) => listed.includes(name)), ...listed] : numbered;
+    for (const name of new Set(names)) {
+      if (isWhole() || this.#peeks >= MAX_VOLUMES_SEARCHED) return;
+      if (this.#opened.has(name)) continue;
+      this.#peeks++;
+      // Other evidence in the folder is only glanced at, so that it does not count as an input.
+      const ends = await Promise.all(
+        (['start', 'end'] as const).map((side) => opener.peek(asPath(name), PEEK_BYTES, side)),
+      );
+      const mentioned = ends.some((bytes) => ids.some((id) => bytes?.includes(id)));
+      if (mentioned || (ends.includes(undefined) && numbered.includes(name))) await this.#tryVolume(name);
+    }
+  }
+
+  async #tryVolume(name: string): Promise<void> {
+    this.#opened.add(name);
+    let file: Disk;
+    try {
+      file = await this.opener.sibling(asPath(name));
+    } catch (error) {
+      if (hasCode(error, 'ENOENT')) return;
+      if (!hasCode(error, 'EACCES')) throw error;
+      // A bucket denies access to what it does not have.
+      if (this.opener.file.stats) this.failures.push(explain(error).message);
+      return;
+    }
+    // A source that fails says nothing about the volume, and must not be taken for its loss.
+    let sourceFailed = false;
+    const read: Disk['read'] = (into, offset) =>
+      file.read(into, offset).catch((error: unknown) => {
+        sourceFailed = true;
+        throw error;
+      });
+    try {
+      await this.#add(await Volume.open({ ...readOnly(file), read }, name));
+    } catch (error) {
+      if (sourceFailed) throw error;
+      this.failures.push(`${printable(name)}: ${explain(error).reason}`);
+    }
+  }
+}
