@@ -36,7 +36,7 @@ export const MAX_CHUNKS_IN_BEVY = 2 ** 20;
 /** Of a segment that the zip compresses, and so is held in memory. A usual bevy fits. */
 export const MAX_COMPRESSED_SEGMENT = 65 * MiB;
 /** Of all maps that are out of order. Sorting takes 12 bytes an entry. */
-export const MAX_UNSORTED_ENTRIES = 2 ** 22;
+export const MAX_UNSORTED_ENTRIES = 2 ** 21;
 export const MAX_STREAMS = 4096;
 export const MAX_MAP_DEPTH = 8;
 export const MAX_VOLUMES_SEARCHED = 1024;

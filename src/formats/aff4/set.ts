@@ -36,7 +36,9 @@ export class VolumeSet {
   readonly version = new Map<string, string>();
   /** Why files that may belong to the set did not open. */
   readonly failures: string[] = [];
-  readonly #opened = new Set<string>();
+  /** The files that have been opened, or tried, by name. Not all need belong to the set. */
+  readonly #neighbours = new Map<string, Volume | undefined>();
+  #sourceFailed = false;
   #peeks = 0;
 
   static async open(opener: Opener): Promise<VolumeSet> {
@@ -57,7 +59,7 @@ export class VolumeSet {
   }
 
   private constructor(private readonly opener: Opener) {
-    this.#opened.add(opener.name);
+    this.#neighbours.set(opener.name, undefined);
   }
 
   async #add(volume: Volume): Promise<void> {
@@ -83,53 +85,64 @@ export class VolumeSet {
     return this.volumeWith(urn)?.segment(this.#nameOf(urn));
   }
 
-  /** Adds volumes from beside the first that hold some of `stream`, until `isWhole` says that it is all there. */
-  async search(stream: string, isWhole: () => boolean): Promise<void> {
+  /**
+   * Adds volumes from beside the first, until `lacking` names no more segments of `stream`. A volume belongs
+   * if it holds one of them, or if a statement says that the stream is stored in it.
+   */
+  async search(stream: string, lacking: () => string[]): Promise<void> {
     const { opener } = this;
-    const wanted = [stream, ...this.graph.values(stream, 'stored')].filter(
-      (urn) => !this.volumes.some((volume) => volume.urn === urn),
-    );
-    const ids = wanted.map((urn) => urn.replace(/^aff4:\/\//, '').split('/')[0]!);
+    const isOpen = (urn?: string): boolean => this.volumes.some((volume) => urn && volume.urn === urn);
+    const wanted = this.graph.values(stream, 'stored').filter((urn) => !isOpen(urn));
+    const ids = [stream, ...wanted].map((urn) => urn.replace(/^aff4:\/\//, '').split('/')[0]!);
     const numbered = numberedLike(opener.name);
     const listed = (await opener.list())?.filter((name) => VOLUME_NAME.test(name)).sort();
     const names = listed ? [...numbered.filter((name) => listed.includes(name)), ...listed] : numbered;
     for (const name of new Set(names)) {
-      if (isWhole() || this.#peeks >= MAX_VOLUMES_SEARCHED) return;
-      if (this.#opened.has(name)) continue;
-      this.#peeks++;
-      // Other evidence in the folder is only glanced at, so that it does not count as an input.
-      const ends = await Promise.all(
-        (['start', 'end'] as const).map((side) => opener.peek(asPath(name), PEEK_BYTES, side)),
-      );
-      const mentioned = ends.some((bytes) => ids.some((id) => bytes?.includes(id)));
-      if (mentioned || (ends.includes(undefined) && numbered.includes(name))) await this.#tryVolume(name);
+      const segments = lacking();
+      if (segments.length === 0) return;
+      if (!this.#neighbours.has(name)) {
+        if (++this.#peeks > MAX_VOLUMES_SEARCHED) return;
+        // Other evidence in the folder is only glanced at, so that it does not count as an input.
+        const ends = await Promise.all(
+          (['start', 'end'] as const).map((side) => opener.peek(asPath(name), PEEK_BYTES, side)),
+        );
+        const mentioned = ends.some((bytes) => ids.some((id) => bytes?.includes(id)));
+        if (!mentioned && !(ends.includes(undefined) && numbered.includes(name))) continue;
+        this.#neighbours.set(name, await this.#openNeighbour(name));
+      }
+      const volume = this.#neighbours.get(name);
+      if (!volume || this.volumes.includes(volume) || isOpen(volume.urn)) continue;
+      if (wanted.includes(volume.urn!) || segments.some((segment) => volume.has(segment)))
+        await this.#unlessDamaged(name, () => this.#add(volume));
     }
   }
 
-  async #tryVolume(name: string): Promise<void> {
-    this.#opened.add(name);
+  async #openNeighbour(name: string): Promise<Volume | undefined> {
     let file: Disk;
     try {
       file = await this.opener.sibling(asPath(name));
     } catch (error) {
-      if (hasCode(error, 'ENOENT')) return;
-      if (!hasCode(error, 'EACCES')) throw error;
+      if (!hasCode(error, 'ENOENT', 'EACCES')) throw error;
       // A bucket denies access to what it does not have.
-      if (this.opener.file.stats) this.failures.push(explain(error).message);
-      return;
+      if (hasCode(error, 'EACCES') && this.opener.file.stats) this.failures.push(explain(error).message);
+      return undefined;
     }
-    // A source that fails says nothing about the volume, and must not be taken for its loss.
-    let sourceFailed = false;
     const read: Disk['read'] = (into, offset) =>
       file.read(into, offset).catch((error: unknown) => {
-        sourceFailed = true;
+        this.#sourceFailed = true;
         throw error;
       });
+    return this.#unlessDamaged(name, () => Volume.open({ ...readOnly(file), read }, name));
+  }
+
+  /** A source that fails says nothing about the volume, and must not be taken for its loss. */
+  async #unlessDamaged<T>(name: string, work: () => Promise<T>): Promise<T | undefined> {
     try {
-      await this.#add(await Volume.open({ ...readOnly(file), read }, name));
+      return await work();
     } catch (error) {
-      if (sourceFailed) throw error;
+      if (this.#sourceFailed) throw error;
       this.failures.push(`${printable(name)}: ${explain(error).reason}`);
+      return undefined;
     }
   }
 }

@@ -3,7 +3,7 @@ import { damaged, unsupported, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { noteDamage, type Opener } from '../format.js';
 import { beviesPresent, ImageStream, shapeOf } from './image-stream.js';
-import { MAX_MAP_DEPTH, MAX_STREAMS, SCHEMA } from './layout.js';
+import { bevyName, MAX_MAP_DEPTH, MAX_STREAMS, SCHEMA } from './layout.js';
 import { MapStream } from './map.js';
 import type { VolumeSet } from './set.js';
 import { missingStream, segmentStream, symbolicStream, type Stream } from './stream.js';
@@ -39,18 +39,21 @@ export class Streams {
     return stream;
   }
 
-  #isWhole(urn: string): boolean {
+  /** The segments of which one is needed next for the stream to be whole. */
+  #lacking(urn: string): string[] {
     const { set } = this;
     const shape = shapeOf(set, urn);
-    if (shape) return beviesPresent(set, urn) >= shape.bevies;
-    return Boolean(set.volumeWith(`${urn}/map`) ?? set.volumeWith(urn));
+    const next = beviesPresent(set, urn);
+    if (shape) return next < shape.bevies ? [bevyName(urn, next)] : [];
+    const either = [`${urn}/map`, urn];
+    return either.some((name) => set.volumeWith(name)) ? [] : [...either, bevyName(urn, next)];
   }
 
   async #openStored(urn: string, above: string[]): Promise<Stream> {
     const { set } = this;
     if (urn.startsWith(SCHEMA))
       throw unsupported(`its map points to an unknown kind of stream, ${printable(urn)}`);
-    if (!this.#isWhole(urn)) await set.search(urn, () => this.#isWhole(urn));
+    if (this.#lacking(urn).length > 0) await set.search(urn, () => this.#lacking(urn));
     if (set.volumeWith(`${urn}/map`)) return this.#openMap(urn, above);
     const shape = shapeOf(set, urn);
     if (shape) {

@@ -4,6 +4,7 @@ import { readPadded } from '../../disk/io.js';
 import { hasMagic } from '../format.js';
 import {
   addressOf,
+  FIRST_DESCRIPTOR,
   hasSync,
   HEADERLESS_SECTOR,
   RAW_SECTOR,
@@ -14,7 +15,6 @@ import { storedSector, visitSectors, type Track } from './track.js';
 
 /** So many sectors in a row without a sync pattern are audio. Fewer may be damage. */
 const WINDOW = 16;
-const FIRST_DESCRIPTOR = 16;
 
 function wholeFile(file: Disk, stride: number): Track {
   return { number: 1, file, start: 0, sectors: Math.floor(file.size / stride), stride };
@@ -46,9 +46,11 @@ export async function withoutAudio(track: Track): Promise<Track> {
   return { ...track, sectors: (await edgeBetween(track, 0, last)) + 1 };
 }
 
-async function hasHeaderlessVolume(file: Disk): Promise<boolean> {
-  const descriptor = Buffer.alloc(SUBHEADER.size);
-  await readPadded(file, descriptor, FIRST_DESCRIPTOR * HEADERLESS_SECTOR + SUBHEADER.size);
+/** Whether a volume starts at `start`, if the sectors are plain or headerless ones of this size. */
+export async function hasVolume(file: Disk, start: number, stride: number): Promise<boolean> {
+  const descriptor = Buffer.alloc(8);
+  const dataAt = stride === HEADERLESS_SECTOR ? SUBHEADER.size : 0;
+  await readPadded(file, descriptor, start + FIRST_DESCRIPTOR * stride + dataAt);
   return ['CD001', 'CD-I ', 'BEA01'].some((standard) => hasMagic(descriptor, standard, 1));
 }
 
@@ -67,7 +69,7 @@ export async function findDataTrack(file: Disk): Promise<Track | undefined> {
     const atEnd = await dataSectorsAt(all, Math.max(0, all.sectors - WINDOW));
     if (atEnd.length >= 2) return from(all, await edgeBetween(all, atEnd[0]!, 0));
   }
-  return (await hasHeaderlessVolume(file)) ? wholeFile(file, HEADERLESS_SECTOR) : undefined;
+  return (await hasVolume(file, 0, HEADERLESS_SECTOR)) ? wholeFile(file, HEADERLESS_SECTOR) : undefined;
 }
 
 function from(track: Track, first: number): Track {

@@ -7,9 +7,17 @@ import { chooseDisk } from '../choose-disk.js';
 import { noteDamage, type Image, type Opener } from '../format.js';
 import { noteDoubt } from '../recognise/candidate.js';
 import { sampleOf } from '../sample.js';
-import { findDataTrack, withoutAudio } from './bare.js';
+import { findDataTrack, hasVolume, withoutAudio } from './bare.js';
 import { openTrackFile, sheetBeside } from './files.js';
-import { addressOf, hasSync, MAX_SHEET_SIZE, RAW_SECTOR, SECTORS_A_SECOND } from './layout.js';
+import {
+  addressOf,
+  hasSync,
+  HEADERLESS_SECTOR,
+  MAX_SHEET_SIZE,
+  RAW_SECTOR,
+  SECTORS_A_SECOND,
+  USER_DATA,
+} from './layout.js';
 import { isSheet } from './probe.js';
 import { parseSheet, type Sheet, type SheetFile, type SheetTrack } from './sheet.js';
 import { sampleSectors, storedSector, type Track } from './track.js';
@@ -24,20 +32,19 @@ export interface Disc extends Pick<Image, 'facts' | 'variant' | 'severalDisks'> 
 /** A sheet without INDEX 00 leaves the pause before an audio track at the end of the data track. */
 const LONGEST_PAUSE = 5 * SECTORS_A_SECOND;
 
-/** A sheet that is wrong about the size of the sectors would give a disk of shifted bytes. */
-async function checkStride(track: Track, { mode, file }: SheetTrack): Promise<void> {
-  const samples = [
-    await storedSector(track, 0),
-    await storedSector(track, 1),
-    ...(await sampleSectors(track)),
-  ];
-  const synced = samples.map((stored) => hasSync(stored));
-  const raw = track.stride >= RAW_SECTOR;
-  if (raw ? synced.slice(1).filter(Boolean).length > Number(track.sectors > 1) : !synced[0]) return;
-  const found = raw ? 'has no such sectors there' : 'has whole sectors there, as in MODE1/2352';
-  throw damaged(
-    `the cue sheet gives track ${track.number} as ${mode}, but ${printable(file.names[0]!)} ${found}`,
-  );
+/** What speaks against the track's size of sector. A sheet that is wrong about it would give shifted bytes. */
+async function objectionToStride(track: Track): Promise<string | undefined> {
+  const { file, start, stride, sectors } = track;
+  if (stride >= RAW_SECTOR) {
+    // The first sector has its sync pattern under any size.
+    const samples = [await storedSector(track, 1), ...(await sampleSectors(track))];
+    const synced = samples.filter((stored) => hasSync(stored)).length;
+    return synced > Number(sectors > 1) ? undefined : 'has no such sectors there';
+  }
+  if (hasSync(await storedSector(track, 0))) return 'has whole sectors there, as in MODE1/2352';
+  const other = stride === USER_DATA ? HEADERLESS_SECTOR : USER_DATA;
+  if ((await hasVolume(file, start, stride)) || !(await hasVolume(file, start, other))) return undefined;
+  return `has sectors of ${other} bytes there`;
 }
 
 async function placeTrack(opener: Opener, sheet: Sheet, listed: SheetTrack, file: Disk): Promise<Track> {
@@ -47,7 +54,9 @@ async function placeTrack(opener: Opener, sheet: Sheet, listed: SheetTrack, file
   if (start + stride > file.size)
     throw damaged(`track ${number} lies past the end of ${name}, which may be truncated`);
   if (track.sectors < 1) throw damaged(`track ${number} is empty`);
-  await checkStride(track, listed);
+  const objection = await objectionToStride(track);
+  if (objection)
+    throw damaged(`the cue sheet gives track ${number} as ${listed.mode}, but ${name} ${objection}`);
 
   const last = sheet.tracks.findLast((other) => other.file === listed.file)!;
   if (last.start >= file.size)

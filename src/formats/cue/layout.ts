@@ -17,6 +17,9 @@ export const HEADER_SIZE = 16;
 export const SUBHEADER = { size: 8, submodeAt: 2, form2: 0x20 };
 export const FORM_2_DATA = 2324;
 
+/** The sector of a track in which its volume announces itself. */
+export const FIRST_DESCRIPTOR = 16;
+
 export const SECTORS_A_SECOND = 75;
 /** The disc's sector 0 has the time 00:02:00. */
 const FIRST_PREGAP = 2 * SECTORS_A_SECOND;

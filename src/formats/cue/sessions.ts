@@ -6,9 +6,8 @@ import type { Disk } from '../../disk/disk.js';
 import { readPadded } from '../../disk/io.js';
 import { struct } from '../../disk/struct.js';
 import { hasMagic } from '../format.js';
-import { MAX_START, USER_DATA } from './layout.js';
+import { FIRST_DESCRIPTOR, MAX_START, USER_DATA } from './layout.js';
 
-const FIRST_DESCRIPTOR = 16;
 const MOST_DESCRIPTORS = 16;
 const TYPES = { primary: 1, terminator: 255 };
 const ROOT_RECORD_AT = 156;
