@@ -172,6 +172,21 @@ test.each(['MODE2/2352', 'MODE2/2336'])('the files of an enhanced CD open (%s)',
   }
 });
 
+test('a later session that has lost its root directory stays at its place', async () => {
+  const volume = (await iso(scratch(), { file: DATA }, '-C', '0,100')).subarray(0, 20 * SECTOR);
+  const at = disc(
+    [
+      ['AUDIO', 0],
+      ['MODE1/2352', 5],
+    ],
+    audio(5),
+    track(volume, 'MODE1/2352', { start: 100 }),
+  );
+  const { disk, warnings } = await layerAt(at('cd.cue'));
+  expect(warnings.at(-1)).toContain('the root directory of track 2 was not found');
+  expectBytes(await readRange(disk, 100 * SECTOR), volume);
+});
+
 test('a later session shows the files of the one before', async () => {
   const from = scratch();
   const first = await iso(from, { old: DATA });

@@ -29,8 +29,7 @@ async function earlierTracks(opener: Opener, disc: Disc): Promise<{ track: Track
   const placed = [];
   for (const track of await disc.earlier()) {
     const session = await sessionIn(opener, track);
-    const counted = typeof session === 'object' && session.start > 0 ? session.start : undefined;
-    const start = track.number === 1 ? 0 : (counted ?? (await addressOfTrack(track)));
+    const start = track.number === 1 ? 0 : session?.start || (await addressOfTrack(track));
     if (start === undefined)
       throw unsupported(
         `its files may lie in track ${track.number}, whose place on the disc is not recorded`,
@@ -42,10 +41,9 @@ async function earlierTracks(opener: Opener, disc: Disc): Promise<{ track: Track
 
 async function laterSession(opener: Opener, track: Track): Promise<Session | undefined> {
   const session = await sessionIn(opener, track);
-  if (session !== 'unconfirmed') return session?.start ? session : undefined;
-  if (track.number > 1 || track.start > 0)
+  if (session?.unconfirmed && (track.number > 1 || track.start > 0))
     noteDoubt(opener, `the root directory of track ${track.number} was not found, so its files may not open`);
-  return undefined;
+  return session?.start ? session : undefined;
 }
 
 export async function open(opener: Opener): Promise<Image> {

@@ -26,6 +26,8 @@ export interface Session {
   start: number;
   /** How many sectors hold the system area and the descriptors. */
   head: number;
+  /** Set if the root directory was not found, so that `start` rests on the track's header alone. */
+  unconfirmed?: boolean;
 }
 
 async function sectorsAt(disk: Disk, first: number, count: number): Promise<Buffer[]> {
@@ -40,7 +42,7 @@ async function sectorsAt(disk: Disk, first: number, count: number): Promise<Buff
  * A directory's first record gives its own sector, which confirms where the volume counts from. `address` is
  * what the track's first header says. Nothing for a track with no ISO 9660 volume.
  */
-export async function sessionOf(disk: Disk, address = 0): Promise<Session | 'unconfirmed' | undefined> {
+export async function sessionOf(disk: Disk, address = 0): Promise<Session | undefined> {
   const row = await sectorsAt(disk, FIRST_DESCRIPTOR, MOST_DESCRIPTORS);
   const indexOf = (type: number): number =>
     row.findIndex((one) => one[0] === type && hasMagic(one, 'CD001', 1));
@@ -58,7 +60,8 @@ export async function sessionOf(disk: Disk, address = 0): Promise<Session | 'unc
     if (isRoot((await sectorsAt(disk, root - start, 1))[0]!)) return { start, head };
   }
   const index = (await sectorsAt(disk, 0, SECTORS_SEARCHED)).findIndex(isRoot);
-  return index >= 0 && fits(root - index) ? { start: root - index, head } : 'unconfirmed';
+  if (index >= 0 && fits(root - index)) return { start: root - index, head };
+  return { start: fits(address) ? address : 0, head, unconfirmed: true };
 }
 
 /** The whole disc up to the end of `own`. Its files may lie in the `earlier` data tracks, which are in order. */
