@@ -125,12 +125,12 @@ export async function volume(path, parts, { urn = 'aff4://volume-0001', flags = 
 }
 
 /** `data` behind a map, with every hash. `change` may alter the parts before they are written. */
-export function mappedVolume(path, data, { change = (_parts) => {}, flags = undefined, ...options } = {}) {
+export function mappedVolume(path, data, { change = undefined, flags = undefined, ...options } = {}) {
   const stream = imageStream(STREAM, data, options);
   const points = map(MAP, data.length, [[0, data.length, 0, STREAM]], { rows: stream.rows });
   const hashes = [literal(points.blockMapHash, 'blockMapHashSHA512'), literal(digest('md5', data), 'MD5')];
   const parts = { stream, points, image: diskImage(MAP, data.length, hashes) };
-  change(parts);
+  change?.(parts);
   return volume(path, Object.values(parts), { flags });
 }
 
