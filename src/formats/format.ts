@@ -25,6 +25,8 @@ export interface Image {
   readonly backing?: { name: string; format?: string };
   /** Set if QEMU cannot read this image, or would read other bytes from it than vdmount does. */
   readonly qemuIncompatible?: boolean;
+  /** Set if --disk chose it from several that the image holds, so that an overlay records the choice. */
+  readonly severalDisks?: boolean;
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
   /** What it stores for `verify` to check, other than the hashes in `evidence`. */
@@ -106,9 +108,9 @@ export interface ParentRequest {
 
 /**
  * With `onCorrupt: 'zero'` a format reads damaged blocks as zeros, and logs each range with the event
- * `substitution`. `snapshot` and `disk` are set for the top image only.
+ * `substitution`. `snapshot` is set for the top image only. `member` is the image's path, if it lies in an archive.
  */
-export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'>;
+export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'> & { member?: string };
 
 /**
  * The image's file and its surroundings. Everything that is opened through it passes the reference

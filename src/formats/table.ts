@@ -1,6 +1,8 @@
 // Every format and wrapper that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
 import { AFD, probeAff } from './aff/probe.js';
+import { probeAff4 } from './aff4/probe.js';
 import { probeBzip2, probeGzip, probeXz, probeZstd } from './compressed/probe.js';
+import { probeCue } from './cue/probe.js';
 import { probeDmg } from './dmg/probe.js';
 import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format, Probe } from './format.js';
@@ -30,6 +32,8 @@ export interface FormatEntry {
   probe: Probe;
   /** Set if an image may be a folder. The folder then stands for one of its files, which is probed as usual. */
   folder?: FolderKind;
+  /** Set if an image may hold several disks, among which --disk chooses. */
+  severalDisks?: true;
   load(): Promise<Format>;
   /** Set if `create` and `convert` can make one. */
   write?(): Promise<{ createWriter: CreateWriter }>;
@@ -52,6 +56,7 @@ export const FORMATS: FormatEntry[] = [
   },
   { name: 'ewf', probe: probeEwf, load: () => import('./ewf/index.js') },
   { name: 'aff', probe: probeAff, folder: AFD, load: () => import('./aff/index.js') },
+  { name: 'aff4', probe: probeAff4, severalDisks: true, load: () => import('./aff4/index.js') },
   {
     name: 'vdi',
     qemu: 'vdi',
@@ -75,6 +80,7 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./vhd/index.js'),
     write: () => import('./vhd/write.js'),
   },
+  { name: 'cue', probe: probeCue, severalDisks: true, load: () => import('./cue/index.js') },
   {
     name: 'parallels',
     qemu: 'parallels',

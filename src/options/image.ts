@@ -9,7 +9,11 @@ export const IMAGE_OPTIONS = {
     value: 'file',
     help: 'where a parent that has moved is now; repeat for those below it',
   },
-  disk: { type: TEXT, value: 'which', help: 'which disk of an archive: a number from 1, or its name' },
+  disk: {
+    type: TEXT,
+    value: 'which',
+    help: 'which disk of an archive, CD or AFF4 volume: a number from 1, or its name',
+  },
 } satisfies OptionTable;
 
 /** These too go with one image. Only a mount and the API take them; the commands have flags of their own. */

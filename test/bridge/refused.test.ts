@@ -10,17 +10,6 @@ import { convert, MiB } from './images.js';
 
 const bytes = diskLike(65_536);
 
-test.each([
-  ['AFF4', 'echo aff4://1 >container.description; zip -q -0 - container.description disk.raw >packed'],
-  ['AFF4', 'printf aff4://1 | zip -q -z packed.zip disk.raw; mv packed.zip packed'],
-])('%s is refused by name, unless it is asked for as raw', async (what, command) => {
-  const at = scratch();
-  writeFileSync(at('disk.raw'), bytes);
-  execFileSync('sh', ['-ec', command], { cwd: at(), stdio: 'pipe' });
-  await expect(openImage(at('packed'))).rejects.toThrow(new RegExp(`this is an? ${what}.*--in raw`));
-  await expectImage(at('packed'), readFileSync(at('packed')), { format: 'raw' });
-});
-
 test('a LUKS2 volume is shown as it is, for cryptsetup to open', async () => {
   const at = scratch();
   const format =

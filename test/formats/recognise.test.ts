@@ -14,7 +14,6 @@ const led = (start) => Buffer.concat([latin1(start), SECTORS]);
 const words = (...values) => Buffer.from(Uint32Array.from(values).buffer);
 const padded = (length, ...parts) => Buffer.concat(parts, length);
 const PAGE = `<!DOCTYPE html>\n<html><title>Anmeldung für Gäste</title>${'<p>text</p>\n'.repeat(900)}</html>`;
-const CUE = 'REM made today\r\nFILE "cd.bin" BINARY\r\n  TRACK 01 MODE1/2352\r\n';
 
 function write(name, content, at = scratch()) {
   writeFileSync(at(name), content);
@@ -51,9 +50,7 @@ test.each([
   ['this is text', 'disk.iso', '404: Not Found'],
   ['an OVF descriptor', 'vm.ovf', '<?xml version="1.0"?>\n<!-- by a tool -->\n<ovf:Envelope/>'],
   ['an OVF descriptor', 'vm', Buffer.from('\ufeff<?xml version="1.0"?>\n<Envelope/>', 'utf16le')],
-  ['a cue sheet', 'cd.cue', CUE],
   ["a virtual machine's settings", 'vm.vmx', '.encoding = "UTF-8"\nvirtualHW.version = "19"\n'],
-  ['raw sectors of 2,352', 'cd.bin', led(`\0${'\xff'.repeat(10)}\0`)],
   ['a Veeam backup', 'job', padded(8192, words(13, 1, 3), latin1('md5'))],
   ['named as a backup', 'job.vib', SECTORS],
   ['an ASDF snapshot', 'host', led('ASDF\x01\0\0\0\x01')],

@@ -1,6 +1,7 @@
 // Which format or wrapper a file is in. Every file is a valid raw disk, so to find no signature proves
 // nothing: a file is raw only when neither its content, its name nor its neighbours speak against that.
 import { unsupported } from '../../disk/error.js';
+import { mayHoldTracks } from '../cue/probe.js';
 import type { Sample } from '../format.js';
 import { sampleOf } from '../sample.js';
 import { isFirst, readingsOf, type PartName } from '../split/names.js';
@@ -102,6 +103,9 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
     throw unsupported(`it could be ${signed} or a fixed VHD; say which with --in, or -f`);
   }
   if (signed) return signed;
+  if (mayHoldTracks(sample) && !isDevice(candidate)) {
+    if (await (await import('../cue/witness.js')).holdsTracks(candidate)) return 'cue';
+  }
 
   const objection = await objectionToRaw(candidate, sample, known);
   if (!objection || (known.replacing && objection.expendable)) return 'raw';

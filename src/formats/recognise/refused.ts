@@ -11,26 +11,15 @@ const shortly =
   ({ head }) =>
     pattern.test(head.toString('hex', 0, 16)) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT);
 
-const isZip = shortly(/^504b0304..0[03]/);
-const mentions = ({ head }: Sample, ...texts: string[]): boolean => texts.some((text) => head.includes(text));
 const unpack = (command: string): string => `unpack it first, with ${command}`;
 
 /** A Veeam file has no signature. After its version and a flag, it names its kind of digest. */
 const isVeeam = shortly(/^[01].0000000[01]000000(030000006d643500|0[46]000000736861..)/);
 
-const CD_SYNC = `\0${'\xff'.repeat(10)}\0`;
 const RESTORE = 'restore the disk from it first, with';
 
 /** The first that matches counts. A kind that gets a reader only loses its row. */
 const REFUSALS: [what: string, advice: string, probe: Probe][] = [
-  [
-    'an AFF4 container',
-    'export the disk from it first, with aff4imager or pyaff4',
-    (sample) =>
-      isZip(sample) &&
-      (mentions(sample, 'aff4://', 'aff4%3A', 'container.description', 'information.turtle') ||
-        sample.tail.includes('aff4://')),
-  ],
   ['an LZ4 file', unpack('unlz4'), shortly(/^04224d18[4-7]/)],
   ['an lzip file', unpack('lzip -d'), shortly(/^4c5a495001/)],
   ['an lzop file', unpack('lzop -d'), starts('\x89LZO\0\r\n\x1a\n')],
@@ -59,11 +48,6 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
     starts('QEVM\0\0\0\x03', 'LibvirtQemudSave', '\x7fVirtualBox SavedState'),
   ],
   ['a User-mode Linux COW file', 'merge it into its base first, with uml_moo', starts('OOOM\0\0\0')],
-  [
-    'a CD image with raw sectors of 2,352 bytes',
-    'make an ISO of it first, with bchunk or iat',
-    starts(CD_SYNC),
-  ],
   [
     'an Alcohol 120% descriptor',
     'make an ISO of the .mdf beside it first, with mdf2iso',

@@ -20,7 +20,6 @@ const KINDS: [what: string, advice: string, pattern: RegExp][] = [
     'name one of its disks',
     /^<.*<(VirtualBox|domain)\b|^virtualHW\.version\s*=/ms,
   ],
-  ['a cue sheet', 'make an ISO of its data track first, with bchunk', /^\s*FILE .*^\s*TRACK +\d/ims],
   ['a CloneCD descriptor', 'make an ISO of the .img beside it first, with ccd2iso', /^\[CloneCD\]/],
   [
     'a list of checksums',

@@ -40,18 +40,20 @@ function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): s
   );
 }
 
+/** An archive, or an image in which --disk may choose further. */
+const holdsDisks = ({ kind, path }: ListedDisk): boolean => kind === 'packed' || /\.(cue|aff4)$/i.test(path);
+
 /** `inner.zip/disk.img` and `2/1` lead into an archive within this one. If there is only that, it may be left out. */
 function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): Choice | undefined {
   const path = pathMeant(archive, disks, wanted);
   if (path) return { path };
-  for (const { index } of wanted.matchAll(/\//g)) {
+  // The longest first, since a folder can stand for the disk in it.
+  for (const { index } of [...wanted.matchAll(/\//g)].reverse()) {
     const outer = pathMeant(archive, disks, wanted.slice(0, index));
-    if (disks.some((disk) => disk.path === outer && disk.kind === 'packed'))
+    if (disks.some((disk) => disk.path === outer && holdsDisks(disk)))
       return { path: outer!, rest: wanted.slice(index + 1) };
   }
-  return disks.length === 1 && disks[0]!.kind === 'packed'
-    ? { path: disks[0]!.path, rest: wanted }
-    : undefined;
+  return disks.length === 1 && holdsDisks(disks[0]!) ? { path: disks[0]!.path, rest: wanted } : undefined;
 }
 
 /** The first that is no other's parent. */

@@ -236,11 +236,21 @@ export function openerFor(session: Session, target: Target, file: SourceDisk): O
   return openerOf(session, target, { ...folderAround(session, target), file });
 }
 
-function openerOf(session: Session, target: Target, around: Omit<Opener, 'options' | 'parent'>): Opener {
-  const { onCorrupt, snapshot, disk, viaParent = (open) => open() } = target.options;
+function openerOf(
+  session: Session,
+  target: Target,
+  around: Omit<Opener, 'options' | 'parent'>,
+  disk?: string,
+): Opener {
+  const { onCorrupt, snapshot, viaParent = (open) => open() } = target.options;
   return {
     ...around,
-    options: target.children.length === 0 ? { onCorrupt, snapshot, disk } : { onCorrupt },
+    options: {
+      onCorrupt,
+      snapshot: target.children.length === 0 ? snapshot : undefined,
+      disk,
+      member: target.member?.path,
+    },
     parent: (request) => viaParent(() => openParent(session, target, around.file, request)),
   };
 }
@@ -289,7 +299,7 @@ async function openFound(session: Session, target: Target, outer: Found): Promis
   };
   const { found, format } = await peel(session, outer, request);
   const inner = { ...target, member: found.member };
-  const opener = openerOf(session, inner, found.around);
+  const opener = openerOf(session, inner, found.around, found.wantedDisk);
   try {
     const layer = layerOf(session, inner, opener, format, await openImageIn(session, inner, format, opener));
     return wrappedLayer(layer, found, outer);

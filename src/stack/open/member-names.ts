@@ -71,11 +71,15 @@ function partOf(path: string): { set: string; joined: string; counter: string; f
 export function namingIn({ members }: OpenArchive): (path: string) => Kind {
   const mains = mainFiles(members.keys());
   const firsts = new Map<string, string>();
+  const withSheets = new Set<string>();
   for (const path of members.keys()) {
+    if (/\.cue$/i.test(path)) withSheets.add(posix.dirname(path));
     const part = /[01a](\.[^./]*){0,2}$/i.test(path) ? partOf(path) : undefined;
     if (part?.first && !(firsts.get(part.set)! <= part.counter)) firsts.set(part.set, part.counter);
   }
   return (path) => {
+    // The tracks of a CD are opened through its cue sheet.
+    if (/\.bin$/i.test(path) && withSheets.has(posix.dirname(path))) return 'other';
     const main = mainFileOver(path, mains);
     if (main) return path === main ? 'image' : 'other';
     const kind = kindByName(path);

@@ -11,7 +11,7 @@ import { printable } from '../../disk/text.js';
 import { joinChecksums } from '../../formats/checksums.js';
 import type { FormatOptions } from '../../formats/format.js';
 import { recognise } from '../../formats/recognise/index.js';
-import { wrapperNamed, type WrapperEntry } from '../../formats/table.js';
+import { formatNamed, wrapperNamed, type WrapperEntry } from '../../formats/table.js';
 import type { WrapperOpener } from '../../formats/wrapper.js';
 import { spell, type Location } from '../../sources/location.js';
 import { unsigned } from '../../sources/remote/identity.js';
@@ -123,7 +123,8 @@ async function unwrap(
 }
 
 /** A part of --disk may have been left for an inner archive that was none. */
-function withDiskChosen(found: Found, outer: Found): Found {
+function withDiskChosen(found: Found, outer: Found, format: string): Found {
+  if (formatNamed(format)?.severalDisks) return found;
   const { wantedDisk, member, around } = found;
   if (member === outer.member || wantedDisk === undefined || wantedDisk === '1') return found;
   throw misuse(`${around.label} has no disk ${printable(wantedDisk)}; it is one disk`);
@@ -151,7 +152,7 @@ export async function peel(
       const given = step === known[0];
       if (given) known.shift();
       const inner = wrapper && (await unwrap(session, found, wrapper, { options, given }));
-      if (!inner) return { found: withDiskChosen(found, outer), format: wrapper ? 'raw' : step };
+      if (!inner) return { found: withDiskChosen(found, outer, step), format: wrapper ? 'raw' : step };
       found = inner;
     } catch (error) {
       throw explain(error, { image: found.around.label });

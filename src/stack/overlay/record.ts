@@ -133,7 +133,7 @@ export async function recordOf(
     name,
     format: backingFormatOf(base),
     stack: base.format === STACK_FORMAT ? withFiles(stack!, rename) : undefined,
-    disk: base.inner?.member || base.inputs ? disk : undefined,
+    disk: base.inner?.member || base.inputs || base.severalDisks ? disk : undefined,
     fingerprint: await fingerprintOf(base),
   };
 }

@@ -2,6 +2,7 @@
 // A seal covers the bytes from `start` to `end`.
 import { crc32, inflateSync } from 'node:zlib';
 import crc32c from 'crc-32/crc32c.js';
+import { aff4Seals } from './aff4-seals.js';
 
 const total = (bytes) => bytes.reduce((sum, byte) => sum + byte, 0);
 
@@ -92,6 +93,7 @@ export function findSeals(sound, starts) {
       if (at % 512 === (magic === 'ustar' ? 257 : 0)) seals.push(seal(sound, at));
     }
   }
+  seals.push(...aff4Seals(sound));
   const texts = [...starts].flatMap((start) => {
     try {
       const { buffer, engine } = inflateSync(sound.subarray(start), { info: true });

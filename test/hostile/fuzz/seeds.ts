@@ -1,8 +1,9 @@
 import { archives } from './archive-seeds.js';
 import { compressed } from './compressed-seeds.js';
+import { aff4, cue } from './cue-aff4-seeds.js';
 import * as images from './image-seeds.js';
 import { mac } from './mac-seeds.js';
 import { others } from './other-seeds.js';
 
 /** Each makes the seeds of one group. */
-export const GROUPS = Object.entries({ ...images, compressed, archives, mac, others });
+export const GROUPS = Object.entries({ ...images, compressed, archives, mac, aff4, cue, others });
