@@ -29,9 +29,9 @@ const digestOf = (paths) =>
     .reduce((hash, path) => hash.update(path).update(fs.readFileSync(path)), createHash('sha1'))
     .digest('hex');
 
-/** Runs `make` unless `output` is there, and was made from these very files. */
-async function step(output, sources, make) {
-  const digest = digestOf([...SETTINGS, ...sources]);
+/** Runs `make` unless `output` is there, and was made from these very files, and for the same `node` if given. */
+async function step(output, sources, make, node = '') {
+  const digest = digestOf([...SETTINGS, ...sources]) + node;
   if (stamps[output] === digest && fs.existsSync(output)) return;
   delete stamps[output];
   fs.mkdirSync(dirname(output), { recursive: true });
@@ -68,18 +68,21 @@ function declareTypes() {
   for (const path of filesIn('dist', /\.d\.ts$/)) if (!reached.has(path)) fs.rmSync(path);
 }
 
+async function bundle() {
+  fs.rmSync('dist/bundle', { recursive: true, force: true });
+  await (await import('./bundle.js')).bundle();
+}
+
 async function build() {
   const sources = filesIn('src', /(?<!\.d)\.ts$/);
   const modules = new Set(sources.map(moduleOf));
   for (const path of filesIn('dist', /\.js$/)) if (!modules.has(path)) fs.rmSync(path);
   for (const source of sources) await step(moduleOf(source), [source], () => compile(source));
   if (!process.argv.includes('--quick')) await step('dist/index.d.ts', sources, declareTypes);
-  await step('dist/bundle/vdmount.cjs', [...sources, 'scripts/bundle.js'], async () => {
-    fs.rmSync('dist/bundle', { recursive: true, force: true });
-    await (await import('./bundle.js')).bundle();
-  });
+  const bundled = [...sources, ...filesIn('scripts', /^bundle/), 'package-lock.json'];
+  await step('dist/bundle/vdmount.cjs', bundled, bundle, process.version);
   try {
-    await step(SHIM, filesIn('native-shim', /\.(c|h|js)$/), () => buildShim(SHIM));
+    await step(SHIM, filesIn('native-shim', /\.(c|h|js)$/), () => buildShim(SHIM), process.version);
   } catch (error) {
     if (!preparing) throw error;
     console.error('vdmount: the native shim was not built; "vdmount doctor" says what it needs');

@@ -1,20 +1,26 @@
-// Loading code is most of a mount's start: Node takes about a millisecond for each module, and as much for
-// each 20 KB. So the command and the serving process are packed into few files, by what is needed together.
-// They are CommonJS, which Node loads sooner. The other files in dist/ stay, for the API.
-import { chmod } from 'node:fs/promises';
+// Loading code is most of a mount's start. So the command and the serving process are packed into few modules, by
+// what is needed together, and those that every mount needs are stored compiled. They and the libraries that they
+// use go into one archive: see bundle-loader.js. The other files in dist/ stay, for the API.
+import { chmodSync, writeFileSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
 import { relative, resolve } from 'node:path';
+import { build } from 'esbuild';
 import { rollup } from 'rollup';
+import { writeArchive } from './bundle-archive.js';
+import { bundleLibraries } from './bundle-libraries.js';
 
 const FOLDER = 'dist/bundle';
+const ENTRIES = { vdmount: './dist/cli/main.js', daemon: './dist/mount/process/daemon.js' };
+/** How a module loads a library on first use without waiting. */
+const LATE_REQUIRE = /createRequire\(import\.meta\.url\)\('([\w@][^']*)'\)/g;
 
 /** Each takes these modules and what they import, unless an earlier one has it. The rest load on demand. */
 const CHUNKS = {
-  launch: ['mount/process/launch', 'cli/names'],
+  launch: ['mount/process/launch', 'mount/process/launcher', 'cli/names'],
   images: ['stack/open/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
   serving: [
-    'mount/process/serve',
-    'mount/logging/log',
-    'mount/logging/destinations',
+    'mount/process/stay-behind',
+    'mount/process/memory',
     'fuse/shim/index',
     'views/raw',
     'views/vdi/index',
@@ -38,11 +44,17 @@ function assignChunks(infoOf) {
   return chunks;
 }
 
-export async function bundle() {
+/** Returns our own modules, and the names of the libraries that they load. */
+async function bundleSources() {
+  const libraries = new Set();
   const built = await rollup({
-    input: { vdmount: './dist/cli/main.js', daemon: './dist/mount/process/daemon.js' },
+    input: ENTRIES,
     treeshake: false,
-    external: (name) => /^[^./]/.test(name),
+    external(name) {
+      const external = /^[^./]/.test(name);
+      if (external && !isBuiltin(name)) libraries.add(name);
+      return external;
+    },
     onwarn({ code, message }) {
       // Within one file a cycle is harmless. Between files, one of them would run too soon.
       if (code !== 'CIRCULAR_DEPENDENCY') throw new Error(message);
@@ -53,11 +65,18 @@ export async function bundle() {
         resolveImportMeta: (_, { moduleId }) =>
           `require('node:url').pathToFileURL(__dirname + '/${relative(FOLDER, moduleId)}').href`,
       },
+      {
+        name: 'libraries from the archive',
+        transform: (code) =>
+          code.replace(LATE_REQUIRE, (_, name) => {
+            if (!isBuiltin(name)) libraries.add(name);
+            return `require('${name}')`;
+          }),
+      },
     ],
   });
   let chunks;
-  await built.write({
-    dir: FOLDER,
+  const { output } = await built.generate({
     format: 'cjs',
     dynamicImportInCjs: false,
     entryFileNames: '[name].cjs',
@@ -67,5 +86,36 @@ export async function bundle() {
     onlyExplicitManualChunks: true,
     manualChunks: (id, { getModuleInfo }) => (chunks ??= assignChunks(getModuleInfo)).get(id),
   });
-  await chmod(`${FOLDER}/vdmount.cjs`, 0o755);
+  return { output, libraries: [...libraries].sort() };
+}
+
+/** The syntax is that of Node 12, so that even it gets as far as being refused by name. */
+async function writeEntry(folder, name) {
+  const outfile = `${folder}/${name}.cjs`;
+  const contents = `import { runFromArchive } from './bundle-loader.js'; runFromArchive(__dirname, './${name}.cjs');`;
+  await build({
+    stdin: { contents, resolveDir: 'scripts' },
+    banner: { js: '#!/usr/bin/env node' },
+    bundle: true,
+    platform: 'node',
+    target: 'node12',
+    outfile,
+  });
+  chmodSync(outfile, 0o755);
+}
+
+/** `folder` must end in dist/bundle, since the code finds the shim from there. */
+export async function bundle(folder = FOLDER) {
+  const { output, libraries } = await bundleSources();
+  const { sources, licences } = await bundleLibraries(libraries);
+  const compiled = new Set();
+  for (const { name, fileName, code, imports } of output) {
+    sources.set(`./${fileName}`, code);
+    if (!(name in CHUNKS) && name !== 'common') continue;
+    compiled.add(`./${fileName}`);
+    for (const imported of imports) compiled.add(imported);
+  }
+  for (const name of Object.keys(ENTRIES)) await writeEntry(folder, name);
+  writeArchive(folder, sources, compiled);
+  writeFileSync(`${folder}/LICENSES.txt`, licences);
 }
