@@ -1,8 +1,9 @@
-// Starts the process that serves a mount, and waits until its files can be read.
+// Has a mount served in the background, and waits until its files can be read.
 import { misuse, VdmountError, type ErrorCode } from '../../disk/error.js';
 import { silentLog, type Log, type LogFields } from '../../disk/report.js';
 import type { OpenOptions } from '../../stack/session.js';
 import { takeDaemon } from './launch.js';
+import { waitingLauncher } from './launcher.js';
 import type { LogOptions } from '../../options/mount.js';
 import type { MountFacts } from './live-mount.js';
 import type { MountRequest } from '../request/options.js';
@@ -19,13 +20,31 @@ export type FromDaemon =
   | { type: 'ready'; facts: MountFacts }
   | { type: 'failed'; code: ErrorCode; reason: string; image?: string; offset?: number; misuse: boolean };
 
-/** Until the mount is ready, what it logs goes to `log` rather than the system's, and `askKey` answers for it. */
-export function mountInBackground(
+type Hooks = Pick<OpenOptions, 'log' | 'askKey'>;
+
+/**
+ * Until the mount is ready, what it logs goes to `log` rather than the system's, and `askKey` answers for it.
+ * Unless `detached`, the mount's process stays in our process group.
+ */
+export async function mountInBackground(
   asked: DaemonRequest,
-  { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'> = {},
+  hooks: Hooks = {},
   detached = true,
 ): Promise<MountFacts> {
-  const request = withAbsolutePaths(asked, process.pid);
+  const launcher = waitingLauncher();
+  if (launcher) {
+    const { canStayBehind, mountAndStayBehind } = await import('./stay-behind.js');
+    if (canStayBehind)
+      return mountAndStayBehind(launcher, withAbsolutePaths(asked, launcher.pid), hooks, detached);
+  }
+  return mountInDaemon(withAbsolutePaths(asked, process.pid), hooks, detached);
+}
+
+function mountInDaemon(
+  request: DaemonRequest,
+  { log = silentLog, askKey }: Hooks,
+  detached: boolean,
+): Promise<MountFacts> {
   const child = takeDaemon(detached);
   const send = (message: ToDaemon): void => void child.send(message, () => {});
   send({ type: 'mount', request, canAsk: askKey !== undefined });

@@ -1,11 +1,9 @@
 // The entry point of a background mount's process. background.ts is the other end.
 import { once } from 'node:events';
-import { explain, isMisuse } from '../../disk/error.js';
-import { silentLog } from '../../disk/report.js';
+import { isMisuse } from '../../disk/error.js';
 import type { FromDaemon, ToDaemon } from './background.js';
-import { logFile, systemLog } from '../logging/destinations.js';
-import { createLog, logOf } from '../logging/log.js';
-import { serve } from './serve.js';
+import { logOf } from '../logging/log.js';
+import { serveDetached, stopServing } from './serve-detached.js';
 
 /** Resolves to the error, if the caller has gone. */
 function send(message: FromDaemon): Promise<unknown> {
@@ -21,49 +19,21 @@ async function askKey(image: string): Promise<string> {
   return (await receive<'key'>()).key;
 }
 
-function stop(): void {
-  process.kill(process.pid, 'SIGTERM');
-}
-
-let mounted = false;
-let own = silentLog;
-
-// The caller gave up, so nobody wants the mount.
-process.on('disconnect', () => mounted || stop());
-
 async function run({ request, canAsk }: ToDaemon & { type: 'mount' }): Promise<void> {
-  const { mountpoint, options } = request;
-  const toFile = options.logFile !== undefined;
-  const log = logOf((level, fields, message) => {
-    if (!mounted) void send({ type: 'log', level, fields, message });
-    if (mounted || toFile) own[level](fields, message);
+  if (!process.connected) process.exit(1);
+  await serveDetached(request, {
+    log: logOf((level, fields, message) => void send({ type: 'log', level, fields, message })),
+    askKey: canAsk ? askKey : undefined,
+    ready(facts) {
+      process.off('disconnect', stopServing);
+      void send({ type: 'ready', facts }).then((error) => error && stopServing());
+    },
+    async failed(error) {
+      const { code, reason, image, offset } = error;
+      return !(await send({ type: 'failed', code, reason, image, offset, misuse: isMisuse(error) }));
+    },
   });
-
-  try {
-    const system = systemLog(mountpoint);
-    const logPlace = toFile ? logFile(options.logFile!, request, system.sink) : system;
-    own = createLog({ logLevel: toFile ? 'info' : 'warn', ...options }, logPlace.sink, { mountpoint });
-    if (!process.connected) process.exit(1);
-    await serve(request, {
-      log,
-      logPlace,
-      askKey: canAsk ? askKey : undefined,
-      ready(facts) {
-        mounted = true;
-        // The caller's folder may be on a volume that someone wants to unmount.
-        process.chdir('/');
-        void send({ type: 'ready', facts }).then((error) => error && stop());
-      },
-    });
-  } catch (thrown) {
-    const error = explain(thrown);
-    const { code, reason, image, offset } = error;
-    const told =
-      !mounted && !(await send({ type: 'failed', code, reason, image, offset, misuse: isMisuse(error) }));
-    if (!told || toFile) own.error({}, error.message);
-    process.exitCode = 1;
-  }
-  setImmediate(() => process.exit());
 }
 
+process.on('disconnect', stopServing);
 void receive<'mount'>().then(run);

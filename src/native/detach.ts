@@ -1,0 +1,11 @@
+import { shim } from './shim.js';
+
+/** The calls of native-shim/detach.c. A negative result is -errno. */
+interface NativeDetach {
+  /** Makes the descriptor one of /dev/null. */
+  pointAtNull(fd: number): number;
+  /** Cancels the signal that the parent's end would bring. With 1, also leaves its terminal and process group. */
+  outliveParent(newSession: number): number;
+}
+
+export const nativeDetach = shim as NativeDetach | undefined;
