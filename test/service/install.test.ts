@@ -1,29 +1,13 @@
 import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { copyCheckout, deadLinks, NPM_ENV as env } from '../support/checkout.js';
 import { expectBytes } from '../support/data.js';
 import { qemuIo, run } from '../support/run.js';
 import { BYTES, PROJECT, setUp } from './harness.js';
 
 const TIMEOUT = 600_000;
 const QUIET = ['--prefer-offline', '--no-audit', '--no-fund'];
-/** Under `npm test` these describe the checkout, and would steer the npm that we run. */
-const INHERITED = /^npm_(package|lifecycle|command|config_(local_prefix|global_prefix|prefix))/;
-const env = Object.fromEntries(
-  Object.keys(process.env)
-    .filter((name) => INHERITED.test(name))
-    .map((name) => [name, undefined]),
-);
-
-/** npm may build, so it gets a copy: other tests are using dist/. */
-async function copyCheckout(to) {
-  const names = await run('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'], {
-    cwd: PROJECT,
-  });
-  for (const name of names.split('\0').filter((name) => name && fs.existsSync(join(PROJECT, name)))) {
-    fs.cpSync(join(PROJECT, name), join(to, name));
-  }
-}
 
 /** Writes through a view into a new overlay. Returns the transport that served. */
 async function mainJob(at, command, options = {}) {
@@ -39,7 +23,7 @@ async function mainJob(at, command, options = {}) {
 }
 
 test(
-  'the tarball holds only what runs, and works with no scripts and no compiler',
+  'the tarball holds only what runs and its manual, and works with no scripts and no compiler',
   { timeout: TIMEOUT },
   async () => {
     const at = setUp();
@@ -53,8 +37,14 @@ test(
     fs.rmSync(at('source'), { recursive: true });
     const others = files
       .map(({ path }) => path)
-      .filter((path) => !/^(dist\/.*\.(c?js|d\.ts)|README.md)$/.test(path));
-    expect(others.sort()).toEqual(['LICENSE', `dist/native/shim-linux-${process.arch}.node`, 'package.json']);
+      .filter((path) => !/^(dist\/.*\.(c?js|d\.ts)|[A-Z]+\.md|(docs|examples)\/.*)$/.test(path));
+    expect(others.sort()).toEqual([
+      'LICENSE',
+      'dist/bundle/LICENSES.txt',
+      'dist/bundle/code.bin',
+      `dist/native/shim-linux-${process.arch}.node`,
+      'package.json',
+    ]);
 
     // No compiler and no make, for npm and for vdmount.
     fs.mkdirSync(at('bin'));
@@ -71,6 +61,7 @@ test(
       bare,
     );
     expect(await mainJob(at, at('bare/bin/vdmount'), bare)).toBe('native-shim');
+    expect(deadLinks(at('bare/lib/node_modules/vdmount'))).toEqual([]);
     // As on a platform other than the one that packed it.
     fs.rmSync(at(`bare/lib/node_modules/vdmount/dist/native/shim-linux-${process.arch}.node`));
     expect(await mainJob(at, at('bare/bin/vdmount'), bare)).toBe('fuse-native');

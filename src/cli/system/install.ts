@@ -16,6 +16,7 @@ import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
 import { explain, hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
+import { createLog } from '../../mount/logging/log.js';
 import { completions } from './completions.js';
 import { manualPage } from './manual.js';
 import { helperScript, serviceUnit } from './units.js';
@@ -36,8 +37,28 @@ export const HELPER_FOLDER = '/sbin';
 
 type Kind = `${'system' | 'user'}Unit` | `${'mount' | 'umount'}Helper` | 'manual' | 'bash' | 'zsh' | 'fish';
 
-function contents(program: Command): Record<Kind, string> {
-  const launcher = [process.execPath, fileURLToPath(new URL('../../bundle/vdmount.cjs', import.meta.url))];
+/** The Debian package's launcher, if this is the package. */
+function packageLauncher(): string | undefined {
+  const path = fileURLToPath(new URL('../../../bin/vdmount', import.meta.url));
+  return existsSync(path) ? path : undefined;
+}
+
+/** The command line that runs this vdmount. */
+function ownCommand(): string[] {
+  const launcher = packageLauncher();
+  return launcher
+    ? [launcher]
+    : [process.execPath, fileURLToPath(new URL('../../bundle/vdmount.cjs', import.meta.url))];
+}
+
+/** Whether the files are the Debian package's business. */
+function isPackaged({ user, prefix, root }: Destination): boolean {
+  return !user && prefix === undefined && root === undefined && packageLauncher() !== undefined;
+}
+
+const modeOf = (kind: Kind): number => (kind.endsWith('Helper') ? 0o755 : 0o644);
+
+function contents(launcher: string[], program: Command): Record<Kind, string> {
   return {
     systemUnit: serviceUnit(launcher, 'system'),
     userUnit: serviceUnit(launcher, 'user'),
@@ -101,8 +122,12 @@ function at(path: string, work: () => void): void {
 
 /** Returns the files written. The manual page and the completions describe `program`. */
 export function install(destination: Destination, program: Command): string[] {
+  if (isPackaged(destination)) {
+    createLog().warn({}, 'the Debian package has already installed these files, below /usr');
+    return [];
+  }
   const { files, configuration } = places(destination);
-  const texts = contents(program);
+  const texts = contents(ownCommand(), program);
   for (const [path] of files) {
     at(path, () => {
       if (authorOf(path) === 'other')
@@ -114,9 +139,7 @@ export function install(destination: Destination, program: Command): string[] {
   for (const [path, kind] of files) {
     at(path, () => {
       mkdirSync(dirname(path), { recursive: true });
-      writeFileSync(`${path}.new`, marked(texts[kind], kind), {
-        mode: kind.endsWith('Helper') ? 0o755 : 0o644,
-      });
+      writeFileSync(`${path}.new`, marked(texts[kind], kind), { mode: modeOf(kind) });
       renameSync(`${path}.new`, path);
     });
   }
@@ -124,12 +147,25 @@ export function install(destination: Destination, program: Command): string[] {
   return files.map(([path]) => path);
 }
 
+/** The same files for the Debian package, in Debian's places. They have no mark, so `uninstall` leaves them. */
+export function packagedFiles(
+  command: string,
+  program: Command,
+): { path: string; text: string; mode: number }[] {
+  const texts = contents([command], program);
+  return places({ prefix: '/usr' }).files.map(([path, kind]) => ({
+    path: path.replace(/^\/sbin/, '/usr/sbin').replace('site-functions', 'vendor-completions'),
+    text: texts[kind],
+    mode: modeOf(kind),
+  }));
+}
+
 /** Returns the files removed. Configuration files stay. */
 export function uninstall(destination: Destination): string[] {
   const { files, configuration } = places(destination);
   const ours = files.map(([path]) => path).filter((path) => authorOf(path) === 'ours');
   for (const path of ours) at(path, () => rmSync(path));
-  if (existsSync(configuration) && readdirSync(configuration).length === 0)
+  if (!isPackaged(destination) && existsSync(configuration) && readdirSync(configuration).length === 0)
     at(configuration, () => rmdirSync(configuration));
   return ours;
 }

@@ -1,0 +1,80 @@
+// The files that the package installs. Runs in the checkout, under the Node.js that goes into the package.
+import fs from 'node:fs';
+import { dirname, join } from 'node:path';
+import { wholeProgram } from '../dist/cli/program.js';
+import { packagedFiles } from '../dist/cli/system/install.js';
+import { buildShim } from '../native-shim/build.js';
+import { bundle } from '../scripts/bundle.js';
+import { gzipped, put } from './files.js';
+import { buildLauncher } from './launcher.js';
+
+const HOME = 'usr/lib/vdmount';
+const DOCS = 'usr/share/doc/vdmount';
+const COMMAND = '/usr/bin/vdmount';
+const HARDENED = [
+  '-s',
+  '-fstack-protector-strong',
+  '-U_FORTIFY_SOURCE',
+  '-D_FORTIFY_SOURCE=2',
+  '-Wl,-z,relro,-z,now',
+];
+
+const text = (path) => fs.readFileSync(path, 'utf8');
+
+/** The libraries are inside the bundle, so no node_modules is needed. fuse-native stays out: the shim is always there. */
+async function stageProgram(root, { name, version }) {
+  const home = join(root, HOME);
+  put(join(home, 'package.json'), `${JSON.stringify({ name, version })}\n`);
+  put(join(home, 'bin/node'), fs.readFileSync(process.execPath), 0o755);
+  buildLauncher(home, [...HARDENED, '-fPIE', '-pie']);
+  const shim = join(home, `dist/native/shim-linux-${process.arch}.node`);
+  fs.mkdirSync(dirname(shim), { recursive: true });
+  buildShim(shim, HARDENED);
+  fs.chmodSync(shim, 0o644);
+  await bundle(join(home, 'dist/bundle'));
+  // They are run by the private Node, never through their first line.
+  for (const entry of ['vdmount', 'daemon']) {
+    const path = join(home, `dist/bundle/${entry}.cjs`);
+    put(path, text(path).replace(/^#!.*\n/, ''));
+  }
+  fs.mkdirSync(join(root, dirname(COMMAND)));
+  fs.symlinkSync('../lib/vdmount/bin/vdmount', join(root, COMMAND));
+}
+
+async function stageSystemFiles(root) {
+  for (const { path, text, mode } of packagedFiles(COMMAND, await wholeProgram())) {
+    if (path.includes('/man/')) put(join(root, `${path}.gz`), gzipped(text));
+    else put(join(root, path), text, mode);
+  }
+  fs.mkdirSync(join(root, 'etc/vdmount'), { recursive: true });
+  put(join(root, 'etc/needrestart/conf.d/vdmount.conf'), text('packaging/debian/needrestart.conf'));
+  put(join(root, 'usr/share/lintian/overrides/vdmount'), text('packaging/debian/lintian-overrides'));
+}
+
+/** The same pages as in the tarball, so that their links lead somewhere. */
+function stageDocs(root, { files }) {
+  for (const name of ['README.md', ...files.filter((name) => !/^!?dist/.test(name))]) {
+    const inside = fs.statSync(name).isDirectory() ? fs.readdirSync(name, { recursive: true }) : [''];
+    for (const path of inside.map((each) => join(name, each)).filter((path) => fs.statSync(path).isFile()))
+      put(join(root, DOCS, path), fs.readFileSync(path));
+  }
+}
+
+function stageCopyright(root) {
+  const others = `/${HOME}/bin/node is Node.js ${process.version}. Its licence, and those of its parts,
+are in copyright.node, beside this file.
+
+/${HOME}/dist/bundle/code.bin contains libraries from npm. Their licences
+are in copyright.libraries.
+`;
+  put(join(root, DOCS, 'copyright'), `${text('LICENSE')}\n${others}`);
+  put(join(root, DOCS, 'copyright.node'), text(join(process.execPath, '../../LICENSE')));
+  fs.renameSync(join(root, HOME, 'dist/bundle/LICENSES.txt'), join(root, DOCS, 'copyright.libraries'));
+}
+
+export async function stageContents(root, manifest) {
+  await stageProgram(root, manifest);
+  await stageSystemFiles(root);
+  stageDocs(root, manifest);
+  stageCopyright(root);
+}
