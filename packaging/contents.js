@@ -21,7 +21,16 @@ const HARDENED = [
 
 const text = (path) => fs.readFileSync(path, 'utf8');
 
-/** The libraries are inside the bundle, so no node_modules is needed. fuse-native stays out: the shim is always there. */
+/** Copies what runs of an npm package. npm may have installed a build for musl too. */
+function stageLibrary(home, folder) {
+  if (folder.endsWith('-musl')) return;
+  for (const name of fs.readdirSync(folder, { recursive: true })) {
+    if (/\.([cm]?js|json|node)$/.test(name))
+      put(join(home, folder, name), fs.readFileSync(join(folder, name)));
+  }
+}
+
+/** fuse-native stays out, since the shim is always there. */
 async function stageProgram(root, { name, version }) {
   const home = join(root, HOME);
   put(join(home, 'package.json'), `${JSON.stringify({ name, version })}\n`);
@@ -31,7 +40,7 @@ async function stageProgram(root, { name, version }) {
   fs.mkdirSync(dirname(shim), { recursive: true });
   buildShim(shim, HARDENED);
   fs.chmodSync(shim, 0o644);
-  await bundle(join(home, 'dist/bundle'));
+  for (const folder of await bundle(join(home, 'dist/bundle'))) stageLibrary(home, folder);
   // They are run by the private Node, never through their first line.
   for (const entry of ['vdmount', 'daemon']) {
     const path = join(home, `dist/bundle/${entry}.cjs`);
@@ -64,8 +73,8 @@ function stageCopyright(root) {
   const others = `/${HOME}/bin/node is Node.js ${process.version}. Its licence, and those of its parts,
 are in copyright.node, beside this file.
 
-/${HOME}/dist/bundle/code.bin contains libraries from npm. Their licences
-are in copyright.libraries.
+/${HOME} also contains libraries from npm. Their licences are in
+copyright.libraries.
 `;
   put(join(root, DOCS, 'copyright'), `${text('LICENSE')}\n${others}`);
   put(join(root, DOCS, 'copyright.node'), text(join(process.execPath, '../../LICENSE')));

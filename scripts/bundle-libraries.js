@@ -4,34 +4,39 @@ import { join } from 'node:path';
 import { build } from 'esbuild';
 
 function licenceOf(folder) {
-  const { name, version, license, author } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+  const { name, version, license } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
   const texts = readdirSync(folder)
     .filter((file) => /^(licen[cs]e|copying|notice)/i.test(file))
     .map((file) => readFileSync(join(folder, file), 'utf8').trim());
-  const notice = texts.join('\n\n') || `By ${author?.name ?? author}. The package holds no licence text.`;
+  const notice = texts.join('\n\n') || 'The package holds no licence text.';
   return `==== ${name} ${version} (${license}) ====\n\n${notice}\n`;
 }
 
-/** Returns the code for each of `names`, and the licences of every package that went into them. */
+/**
+ * Returns the code for each of `names`, and the licences of every package behind them. A library with compiled code
+ * cannot run from the archive, so it has no entry in `sources`, and `outside` lists the folders that it needs.
+ */
 export async function bundleLibraries(names) {
   const sources = new Map();
   const packages = new Set();
+  const outside = new Set();
   for (const name of names) {
     const { outputFiles, metafile } = await build({
       stdin: { contents: `module.exports = require(${JSON.stringify(name)});`, resolveDir: '.' },
       bundle: true,
       platform: 'node',
+      loader: { '.node': 'empty' },
       supported: { 'dynamic-import': false },
       logOverride: { 'empty-import-meta': 'error' },
       preserveSymlinks: true,
       metafile: true,
       write: false,
     });
-    sources.set(name, outputFiles[0].text);
-    for (const path of Object.keys(metafile.inputs)) {
-      const [folder] = /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path) ?? [];
-      if (folder) packages.add(folder);
-    }
+    const paths = Object.keys(metafile.inputs);
+    const folders = paths.flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []);
+    for (const folder of folders) packages.add(folder);
+    if (paths.some((path) => path.endsWith('.node'))) for (const folder of folders) outside.add(folder);
+    else sources.set(name, outputFiles[0].text);
   }
-  return { sources, licences: [...packages].sort().map(licenceOf).join('\n') };
+  return { sources, outside: [...outside], licences: [...packages].sort().map(licenceOf).join('\n') };
 }

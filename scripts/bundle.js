@@ -104,10 +104,13 @@ async function writeEntry(folder, name) {
   chmodSync(outfile, 0o755);
 }
 
-/** `folder` must end in dist/bundle, since the code finds the shim from there. */
+/**
+ * `folder` must end in dist/bundle, since the code finds the shim from there.
+ * Returns the folders of node_modules that the bundle still needs.
+ */
 export async function bundle(folder = FOLDER) {
   const { output, libraries } = await bundleSources();
-  const { sources, licences } = await bundleLibraries(libraries);
+  const { sources, outside, licences } = await bundleLibraries(libraries);
   const compiled = new Set();
   for (const { name, fileName, code, imports } of output) {
     sources.set(`./${fileName}`, code);
@@ -118,4 +121,5 @@ export async function bundle(folder = FOLDER) {
   for (const name of Object.keys(ENTRIES)) await writeEntry(folder, name);
   writeArchive(folder, sources, compiled);
   writeFileSync(`${folder}/LICENSES.txt`, licences);
+  return outside;
 }

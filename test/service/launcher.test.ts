@@ -21,8 +21,6 @@ afterAll(() => fs.rmSync(folder, { recursive: true }));
 const childOf = (pid) => Number(fs.readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8'));
 const sessionOf = (pid) =>
   Number(/.*\) \S+ \d+ \d+ (\d+)/s.exec(fs.readFileSync(`/proc/${pid}/stat`, 'utf8'))[1]);
-const heldBy = (pid) =>
-  fs.readdirSync(`/proc/${pid}/fd`).map((fd) => fs.readlinkSync(`/proc/${pid}/fd/${fd}`));
 
 /** The environment in which each start of Node adds a character to the file `starts`. */
 function counting(at) {
@@ -135,7 +133,9 @@ test('on a terminal it asks for a passphrase and names the file, and the mount o
   expect(stdout).toContain(`${at('mnt/disk.dd')}\r\nexit 0`);
   expect(stdout).not.toContain('sesame');
   expectBytes(fs.readFileSync(at('mnt/disk.dd')), BYTES);
-  expect(heldBy((await status(at('mnt'))).pid).filter((path) => path.startsWith('/dev/pts'))).toEqual([]);
+  const held = (await attempt('ls', ['-l', `/proc/${(await status(at('mnt'))).pid}/fd`])).stdout;
+  expect(held).toContain('/dev/fuse');
+  expect(held).not.toContain('/dev/pts');
 });
 
 test("mount(8)'s helper starts Node once, and keeps its exit codes", async () => {
