@@ -1,4 +1,5 @@
 // The files that the package installs. Runs in the checkout, under the Node.js that goes into the package.
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { wholeProgram } from '../dist/cli/program.js';
@@ -27,6 +28,7 @@ function stageLibrary(home, folder) {
   for (const name of fs.readdirSync(folder, { recursive: true })) {
     if (/\.([cm]?js|json|node)$/.test(name))
       put(join(home, folder, name), fs.readFileSync(join(folder, name)));
+    if (name.endsWith('.node')) execFileSync('strip', ['--strip-unneeded', join(home, folder, name)]);
   }
 }
 
