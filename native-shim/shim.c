@@ -52,5 +52,6 @@ NAPI_MODULE_INIT() {
   shim_init_decoder(env, exports);
   shim_init_fuse(env, exports);
   shim_init_notify(env, exports);
+  shim_init_detach(env, exports);
   return exports;
 }

@@ -23,5 +23,6 @@ void shim_init_codec(napi_env env, napi_value exports);
 void shim_init_decoder(napi_env env, napi_value exports);
 void shim_init_fuse(napi_env env, napi_value exports);
 void shim_init_notify(napi_env env, napi_value exports);
+void shim_init_detach(napi_env env, napi_value exports);
 
 #endif

@@ -22,7 +22,7 @@ const PAGES = ['docs', 'examples']
 
 /** Debian has no VirtualBox. The rest change the machine, and run in test/service, test/boot and test/long. */
 const RUN_ELSEWHERE =
-  /^(VBoxManage|npm|node (examples|dist|--inspect)|scripts\/|printf|sudo (tee|systemctl|mount|vdmount system))/;
+  /^(VBoxManage|npm|node (examples|dist|--inspect)|scripts\/|printf|sudo (apt|npm|tee|systemctl|mount|vdmount system))/;
 const isSynopsis = (line) => /^vdmount \w+ .*(\[|\|)/.test(line);
 
 const textOf = (page) => fs.readFileSync(join(PROJECT, page), 'utf8');
