@@ -1,11 +1,12 @@
 // What is measured, against whom, and the targets.
-import { closeSync, openSync, readSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { COMPRESSED } from './compressed.js';
 import { FAR, urlOf } from './far.js';
 import { image } from './images.js';
 import { LIVE } from './live.js';
 import { ewfmount, passThrough, storageDaemon, vdmount, xmount } from './servers.js';
+import { START } from './start.js';
 import { MiB, run, timed, usageOf, VDMOUNT } from './tools.js';
 import * as work from './work.js';
 import { WRITES } from './writes.js';
@@ -142,23 +143,6 @@ const COMMANDS = [
   },
 ];
 
-async function milliseconds(action) {
-  const started = performance.now();
-  await action();
-  return { value: performance.now() - started };
-}
-
-async function firstByte() {
-  await run('mkdir', '-p', 'mnt');
-  await image('huge.qcow2');
-  return milliseconds(async () => {
-    await run(...VDMOUNT, '--writable', '--out', 'vdi', 'huge.qcow2', 'mnt');
-    const fd = openSync('mnt/huge.vdi');
-    readSync(fd, Buffer.alloc(1));
-    closeSync(fd);
-  }).finally(() => run(...VDMOUNT, 'unmount', 'mnt'));
-}
-
 const peakMemory = {
   unit: 'MiB',
   run: async (server) => (await randomReads(16).run(server), { value: usageOf(server.pid).memory }),
@@ -173,15 +157,7 @@ const idleCpu = {
   },
 };
 const COSTS = [
-  {
-    title: 'command to first byte, 8 TiB overlay',
-    limit: 150,
-    repeats: 5,
-    ours: { name: 'vdmount', unit: 'ms', run: firstByte },
-    peers: [
-      { name: '`node -e 0`', unit: 'ms', run: () => milliseconds(() => run(process.execPath, '-e', '0')) },
-    ],
-  },
+  ...START,
   row('peak memory, random reads all over 8 TiB', peakMemory, vdmount(named('huge.qcow2')), [], undefined, {
     limit: 150,
   }),
