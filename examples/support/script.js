@@ -72,8 +72,9 @@ export function start(command, { echo = false } = {}) {
 }
 
 async function finish(command, { echo }) {
-  if (echo) console.log(`$ ${typed(command)}`);
   const { child, ended } = start(command, { echo });
+  // Only now is it in a session of its own, where Ctrl-C cannot kill it.
+  if (echo) console.log(`$ ${typed(command)}`);
   const stop = () => child.kill();
   // Ctrl-C waits for vdmount, so that we know afterwards what is mounted.
   if (command[0] !== 'vdmount') interrupted.addEventListener('abort', stop);

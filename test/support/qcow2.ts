@@ -15,8 +15,9 @@ export async function openQcow2(path, { writeback = false, ...options } = {}) {
 
 /** The guest's bytes as QEMU reads them. */
 export async function qemuRead(path, ...options) {
-  // QEMU looks for a data file in its working folder.
-  await run('qemu-img', ['convert', '-O', 'raw', ...options, path, `${path}.read`], { cwd: dirname(path) });
+  // QEMU looks for a data file in its working folder. Its HTTP driver can hang with several reads at once.
+  const args = ['convert', '-m', '1', '-O', 'raw', ...options, path, `${path}.read`];
+  await run('qemu-img', args, { cwd: dirname(path) });
   return readFileSync(`${path}.read`);
 }
 
