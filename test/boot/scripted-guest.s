@@ -215,7 +215,7 @@ trim_sata:
         ret
 # Reads the register at AX, and leaves DX ready to write it.
 ahci:   movzwl %ax, %eax
-        lea 0x10(%si), %dx
+        lea 8(%si), %dx
         out %eax, %dx
         add $4, %dx
         in %dx, %eax

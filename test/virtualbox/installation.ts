@@ -3,12 +3,12 @@
 import { spawnSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { existsSync, readFileSync, rmSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { beforeEach, onTestFinished } from 'vitest';
 import { isRunning } from '../service/harness.js';
 import { attempt, run, until } from '../support/run.js';
 
-const PATIENCE_MS = 180_000;
+const PATIENCE_MS = 60_000;
 
 /** Debian has no package of VirtualBox, so unlike other programs it may be missing. */
 export function skipWithoutVirtualBox() {
@@ -34,7 +34,10 @@ export async function virtualBox(home, prefix = []) {
 
   function machine(name) {
     const serial = join(home, `${name}.serial`);
-    const info = () => manage('showvminfo', name, '--machinereadable');
+    async function unlocked() {
+      const { code, stdout } = await tryManage('showvminfo', name, '--machinereadable');
+      return code === 0 && !/^SessionName=/m.test(stdout);
+    }
     const self = {
       /** Makes the guest's output readable, and its boot quick. */
       observe: () =>
@@ -50,11 +53,10 @@ export async function virtualBox(home, prefix = []) {
       prints: (text) => until(() => textOf(serial).includes(text), `${name} to print ${text}`, PATIENCE_MS),
       /** Waits until the machine is off and has closed its disks. Returns what the guest printed. */
       async stopped() {
-        await ended(await self.log());
-        await until(async () => !/^SessionName=/m.test(await info()), `${name} to be unlocked`);
+        await ended(join(home, 'machines', name, 'Logs/VBox.log'));
+        await until(unlocked, `${name} to be unlocked`);
         return textOf(serial);
       },
-      log: async () => join(dirname(/^CfgFile="(.*)"/m.exec(await info())[1]), 'Logs/VBox.log'),
       control: (...args) => manage('controlvm', name, ...args),
       snapshot: (...args) => manage('snapshot', name, ...args),
       boot: () => self.start().then(self.stopped),
@@ -88,5 +90,7 @@ export async function virtualBox(home, prefix = []) {
   });
   await manage('setproperty', 'machinefolder', join(home, 'machines'));
   await manage('setproperty', 'defaultfrontend', 'headless');
+  // Where there is no hardware virtualisation, these guests are small enough for the interpreter.
+  await manage('setextradata', 'global', 'VBoxInternal/HM/FallbackToIEM', 1);
   return { env, manage, tryManage, machine, create, running, stopService };
 }
