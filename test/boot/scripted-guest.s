@@ -202,16 +202,17 @@ trim_sata:
         call ahci
         mov $1, %eax
         out %eax, %dx
-1:      in %dx, %eax
+1:      mov $0x120, %ax         # the drive's status: a command that fails is never marked as done
+        call ahci
+        test $1, %al
+        jnz fail
+        mov $0x138, %ax
+        call ahci
         test $1, %al
         jnz 1b
         mov $0x110, %ax         # acknowledge
         call ahci
         out %eax, %dx
-        mov $0x120, %ax         # the drive's status
-        call ahci
-        test $1, %al
-        jnz fail
         ret
 # Reads the register at AX, and leaves DX ready to write it.
 ahci:   movzwl %ax, %eax

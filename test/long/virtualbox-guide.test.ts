@@ -120,7 +120,7 @@ test('the commands that the archive example prints boot its machine', async () =
   expect((await session.ctrlC()).code).toBe(0);
 });
 
-test("VirtualBox runs as another user, who has no access to the overlay", async () => {
+test('VirtualBox runs as another user, who has no access to the overlay', async () => {
   const at = scratch();
   const disk = withGuest(labelledDisk(4 * MiB), [print(NOTE), write(NOTE, 'N'), print(3)]);
   const [recipe] = guideSections().get('Run VirtualBox as another user');
@@ -130,7 +130,14 @@ test("VirtualBox runs as another user, who has no access to the overlay", async 
   const args = ['-o', options, '--overlay', overlay, '--out', 'vdi', put(at('private/pc.raw'), disk)];
   const mounted = await mount(args, at('mnt'));
   await run('install', ['-d', '-o', USER, at('home')]);
-  const asUser = ['setpriv', `--reuid=${USER}`, `--regid=${USER}`, '--clear-groups', 'env', `HOME=${at('home')}`];
+  const asUser = [
+    'setpriv',
+    `--reuid=${USER}`,
+    `--regid=${USER}`,
+    '--clear-groups',
+    'env',
+    `HOME=${at('home')}`,
+  ];
   const pc = await (await virtualBox(at('home'), asUser)).create('pc', mounted.path('pc.vdi'));
   expect(await pc.boot()).toBe(FIRST_BOOT);
   await mounted.unmount();

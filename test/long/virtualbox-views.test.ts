@@ -89,12 +89,12 @@ describe.each(CACHES)('with the host cache %s', (cache) => {
     expect(await dataIn(overlay)).toBeLessThanOrEqual(3 * 65536);
   });
 
-  test.each(['vhd', 'vmdk'])('a TRIM does the %s view no harm', async (view) => {
+  test.each(['vhd', 'vmdk'])('a TRIM fails on the %s view, and does no harm', async (view) => {
     const { box, model, mountView, expectOverlay } = await noteTaker(trim('sata', 2 * BLOCK, BLOCK));
     const mounted = await mountView(view);
     const attach = ['--discard', 'on'];
     const pc = await box.create('pc', mounted.path(`pc.${view}`), { bus: 'sata', cache, attach });
-    expect(await pc.boot()).toContain(FIRST_BOOT);
+    expect(await pc.boot()).toBe(FIRST_BOOT + lines('disk error'));
     await mounted.unmount();
     await expectOverlay(withNotes(model));
   });
@@ -157,22 +157,16 @@ describe.each(FORMATS)('the %s view', (view) => {
     await expectOverlay(withNotes(model));
   });
 
-  test('of a read-only mount is an immutable disk, which forgets each boot', async () => {
-    const { at, box } = await noteTaker();
-    const mounted = await mount(['--out', view, at('pc.raw')], at('mnt'));
-    const pc = await box.create('pc', mounted.path(`pc.${view}`), { attach: ['--mtype', 'immutable'] });
-    expect(await pc.boot()).toBe(FIRST_BOOT);
-    expect(await pc.boot()).toBe(FIRST_BOOT);
-  });
-
-  test('of a read-only mount serves two machines at once, and each keeps its own changes', async () => {
+  test.each([
+    ['immutable', FIRST_BOOT],
+    ['multiattach', LATER_BOOT],
+  ])('of a read-only mount serves two machines at once as %s', async (type, secondBoot) => {
     const { at, box } = await noteTaker(print(3), awaitPowerButton());
     const machines = [];
-    for (const expected of [FIRST_BOOT, LATER_BOOT]) {
+    for (const expected of [FIRST_BOOT, secondBoot]) {
       const mounted = await mount(['--out', view, at('pc.raw')], at('mnt'));
-      const attach = ['--mtype', 'multiattach'];
       for (const name of ['one', 'two'].slice(machines.length))
-        machines.push(await box.create(name, mounted.path(`pc.${view}`), { attach }));
+        machines.push(await box.create(name, mounted.path(`pc.${view}`), { attach: ['--mtype', type] }));
       for (const pc of machines) await pc.start().then(() => pc.prints('sector 3\n'));
       for (const pc of machines) {
         await pc.control('acpipowerbutton');
@@ -212,6 +206,8 @@ describe.each(FORMATS)('the %s view', (view) => {
     let mounted = await mount(['--overlay', at('old.qcow2'), '--out', view, at('pc.raw')], at('mnt'));
     const pc = await box.create('pc', mounted.path(`pc.${view}`));
     await mounted.unmount();
+    // VBoxSVC checks the UUID only when it first opens the disk.
+    await box.stopService();
     mounted = await mountView(view);
     const refusal = await pc.start().then(String, String);
     expect(refusal).toContain('does not match the value');

@@ -72,6 +72,11 @@ export async function virtualBox(home, prefix = []) {
     const ports = bus === 'sata' ? ['--portcount', 1] : [];
     await manage('storagectl', name, '--name', bus, '--add', bus, '--hostiocache', cache, ...ports);
     const place = ['--storagectl', bus, '--port', 0, '--device', 0];
+    if (attach.includes('multiattach')) {
+      // VirtualBox gives that type only to a disk that a machine has had before.
+      for (const medium of [disk, 'none'])
+        await manage('storageattach', name, ...place, '--type', 'hdd', '--medium', medium);
+    }
     await manage('storageattach', name, ...place, '--type', 'hdd', '--medium', disk, ...attach);
     return machine(name);
   }
