@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { GiB, KiB, MiB } from '../../src/disk/units.js';
 import { Tables } from '../../src/formats/qcow2/read/tables.js';
 import { geometryOf, readHeader } from '../../src/formats/qcow2/metadata/header.js';
+import { Recording, saveProfile } from '../../src/sources/remote/profile.js';
 import { expectBytes, random, readRange } from '../support/data.js';
 import { qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -46,6 +47,21 @@ test('reads in clusters wait for few round trips, and nothing is fetched twice',
   expect(await replay(link, reads)).toBeLessThan(1);
   expectNothingTwice(link.requests);
 });
+
+test.each([undefined, 0])(
+  'a reader that starts late follows its profile, with no guesses (temporary file: %s)',
+  async (tempCacheSize) => {
+    const trace = readFileSync(new URL('../../bench/boot-trace.txt', import.meta.url), 'utf8');
+    const reads = [...trace.matchAll(/^(\d+) (\d+)$/gm)].map((match) => match.slice(1).map(Number));
+    const [recording, prefetch] = [new Recording(), scratch()('profile')];
+    for (const read of reads) recording.note(`${GiB} disk`, ...read);
+    await saveProfile(prefetch, recording.profile);
+    const link = await farLink({ size: GiB, prefetch, tempCacheSize });
+    await link.settle();
+    expect(await replay(link, reads)).toBeLessThan(50);
+    expect(link.counters.bytesFetched).toBeLessThan(1.05 * recording.bytes);
+  },
+);
 
 test('a slow link is not clogged with guesses', async () => {
   const reads = clustered(2, 3, 60);

@@ -29,6 +29,8 @@ export class Fetcher {
   readonly #queue = new Set<Piece>();
   readonly #running = new Set<Promise<void>>();
   #busyBytes = 0;
+  /** Whether the last read was in the profile. */
+  #foreseen = false;
   #timer?: NodeJS.Timeout;
 
   constructor(private readonly context: SourceContext) {
@@ -40,9 +42,9 @@ export class Fetcher {
   }
 
   read(file: RemoteFile, into: Buffer, offset: number): Promise<void> {
-    const foreseen = this.prefetcher?.note(file, offset, into.length);
-    if (!foreseen) this.#streams.note(file, offset, into.length);
-    this.#neighbours.note(file, offset, offset + into.length);
+    this.#foreseen = this.prefetcher?.note(file, offset, into.length) ?? false;
+    if (!this.#foreseen) this.#streams.note(file, offset, into.length);
+    this.#neighbours.note(file, offset, offset + into.length, this.#foreseen);
     return this.#gather(file, into, offset);
   }
 
@@ -71,7 +73,7 @@ export class Fetcher {
     }
     while (this.#running.size < BUSY_REQUESTS && this.#busyBytes < MOST_AHEAD) {
       const piece = this.#guess();
-      if (!piece) return this.#pumpIn(this.#neighbours.retryInMs);
+      if (!piece) return this.#pumpIn(this.#foreseen ? Infinity : this.#neighbours.retryInMs);
       if (!this.#memory.house(piece)) return this.#memory.release(piece);
       this.#neighbours.started(piece);
       this.#start(piece);
@@ -86,12 +88,12 @@ export class Fetcher {
     }, Math.ceil(ms)).unref();
   }
 
-  /** The surest first. */
+  /** The surest first. A reader who follows the profile needs no guesses around its reads. */
   #guess(): Piece | undefined {
     return (
       this.#streams.next() ??
       this.prefetcher?.next('soon', this.#keep) ??
-      this.#neighbours.next() ??
+      (this.#foreseen ? undefined : this.#neighbours.next()) ??
       this.prefetcher?.next('later', this.#keep)
     );
   }

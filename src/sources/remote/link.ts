@@ -132,6 +132,6 @@ export class Link {
     this.signal.throwIfAborted();
     if (same) return this.#object!;
     const strayed = seen.target && unsigned(seen.target) !== (target && unsigned(target));
-    throw strayed ? otherCopy() : new ChangedError('its size or validator differs');
+    throw strayed ? otherCopy() : new ChangedError('its size, ETag or date differs');
   }
 }

@@ -44,8 +44,6 @@ export interface Piece {
   spent: boolean;
   /** Called once, when the piece is ready or has failed. A ready piece may be gone after the call. */
   waiters: ((error?: unknown) => void)[];
-  /** How far into the profile it lies. */
-  distance?: number;
 }
 
 export function pieceAt(file: RemoteFile, offset: number): Piece | undefined {

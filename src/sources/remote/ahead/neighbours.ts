@@ -55,9 +55,9 @@ export class Neighbours {
 
   constructor(private readonly widest = DEFAULT_REACH) {}
 
-  /** A read that meets a guess shows that guessing pays, and where to go on. */
-  note(file: RemoteFile, start: number, end: number): void {
-    if (this.#history.set(file.id, start, end, READ) === 0) return;
+  /** A read that meets a guess shows that guessing pays, and where to go on, unless a profile foresaw it. */
+  note(file: RemoteFile, start: number, end: number, foreseen: boolean): void {
+    if (this.#history.set(file.id, start, end, READ) === 0 || foreseen) return;
     this.#earn(CREDIT.forHit);
     this.#add(spotAt(file, start, end));
   }

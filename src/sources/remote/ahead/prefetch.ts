@@ -5,28 +5,14 @@ import { decodeText } from '../../../disk/text.js';
 import { formatSize, MiB } from '../../../disk/units.js';
 import { parseLocation, redact } from '../../location.js';
 import type { SourceContext } from '../../source.js';
-import { claim, hasRoom, lengthOf, pieceAt, type Piece, type RemoteFile } from '../piece.js';
+import { claim, hasRoom, pieceAt, type Piece, type RemoteFile } from '../piece.js';
 import { MAX_PROFILE_BYTES, parseProfile, type Profile } from '../profile.js';
 import { readSmallFile } from '../small-file.js';
+import { Walk } from './walk.js';
 
 /** How far ahead memory holds, for all files together. */
 const MEMORY_LEAD = 12 * MiB;
-/** A reader that misses this many times in a row, in ranges yet to come, has skipped ahead. */
-const MISSES_TO_SKIP = 3;
-const SEARCHED_RANGES = 8192;
 const LEAST_IN_FLIGHT = MiB;
-
-/** A file's way through its ranges. Distances count the bytes of ranges, in their order. */
-interface Walk {
-  ranges: number[];
-  /** The range that is being fetched, and how much of it has been. */
-  index: number;
-  done: number;
-  /** The distances that we and the reader have come. */
-  fetched: number;
-  reached: number;
-  misses: number;
-}
 
 export class Prefetcher {
   #profile: Profile = new Map();
@@ -49,14 +35,7 @@ export class Prefetcher {
     this.#keys.set(file, key);
     const ranges = this.#profile.get(key);
     if (!ranges) return;
-    const walk = this.#walksByKey.get(key) ?? {
-      ranges,
-      index: 0,
-      done: 0,
-      fetched: 0,
-      reached: 0,
-      misses: 0,
-    };
+    const walk = this.#walksByKey.get(key) ?? new Walk(ranges, file.size);
     this.#walksByKey.set(key, walk);
     this.#walks.set(file, walk);
   }
@@ -68,58 +47,29 @@ export class Prefetcher {
 
   /** Follows the reader, and tells whether the profile foresaw this read. */
   note(file: RemoteFile, offset: number, length: number): boolean {
-    const walk = this.#walks.get(file);
-    if (!walk) return false;
-    let foreseen = false;
-    let piece = pieceAt(file, offset);
-    if (!piece) this.#missed(walk, offset);
-    for (; piece; piece = piece.end < offset + length ? pieceAt(file, piece.end) : undefined) {
-      if (piece.distance === undefined) continue;
-      // One read out of its turn must not push out all that lies before it.
-      walk.reached = Math.max(walk.reached, Math.min(piece.distance, walk.reached + 4 * lengthOf(piece)));
-      walk.misses = 0;
-      foreseen = true;
-    }
-    return foreseen;
+    return this.#walks.get(file)?.note(offset, length) ?? false;
   }
 
   /** The next piece for the file that is least far ahead. `keep` is told of those that are there already. */
   next(reach: 'soon' | 'later', keep: (piece: Piece) => void): Piece | undefined {
     const most = MEMORY_LEAD + (reach === 'later' ? this.cacheLead : 0);
-    const lead = ({ fetched, reached }: Walk): number => fetched - reached;
-    const walks = [...this.#walks].filter(([, { index, ranges }]) => index < ranges.length);
-    for (const [file, walk] of walks.sort(([, a], [, b]) => lead(a) - lead(b))) {
+    const walks = [...this.#walks].filter(([, walk]) => walk.upcoming());
+    for (const [file, walk] of walks.sort(([, a], [, b]) => a.lead - b.lead)) {
       if (!hasRoom(file, Math.max(LEAST_IN_FLIGHT, 2 * file.meter.capacity))) continue;
-      while (walk.index < walk.ranges.length && lead(walk) * walks.length < most) {
-        const offset = walk.ranges[walk.index]! + walk.done;
-        const end = Math.min(file.size, walk.ranges[walk.index + 1]!);
-        if (offset >= end) {
-          walk.index += 2;
-          walk.done = 0;
-          continue;
-        }
+      for (let range; walk.lead * walks.length < most && (range = walk.upcoming());) {
+        const [offset, end] = range;
         const present = pieceAt(file, offset);
         const piece = present ?? claim(file, offset, end, 'profile');
-        walk.done += piece.end - offset;
-        if (!present) piece.spent = lead(walk) * walks.length > MEMORY_LEAD;
-        piece.distance = walk.fetched += present ? 0 : lengthOf(piece);
-        if (!present) return piece;
-        keep(present);
+        const isSoon = walk.lead * walks.length <= MEMORY_LEAD;
+        walk.advance(Math.min(end, piece.end) - offset);
+        if (!present) {
+          piece.spent = !isSoon;
+          return piece;
+        }
+        if (isSoon) keep(present);
       }
     }
     return undefined;
-  }
-
-  #missed(walk: Walk, offset: number): void {
-    const { ranges } = walk;
-    const last = Math.min(ranges.length, walk.index + 2 * SEARCHED_RANGES);
-    for (let index = walk.index; index < last; index += 2) {
-      const start = ranges[index]! + (index === walk.index ? walk.done : 0);
-      if (offset < start || offset >= ranges[index + 1]!) continue;
-      if (++walk.misses < MISSES_TO_SKIP) return;
-      Object.assign(walk, { index, done: offset - ranges[index]!, reached: walk.fetched, misses: 0 });
-      return;
-    }
   }
 }
 
