@@ -8,6 +8,6 @@ export const EXAMPLES: [line: string, meaning: string][] = [
   ['vdmount unmount mnt', 'Unmount, and wait until everything is written.'],
   [
     'sudo vdmount system install',
-    'Set up the systemd units, mount -t vdmount, the manual page and completions.',
+    'After an install with npm, add the systemd units, mount -t vdmount, the manual page and completions.',
   ],
 ];

@@ -4,27 +4,34 @@ import { FILE, LOCATION, SIZE, SWITCH } from './values.js';
 /** What is fetched ahead from a server, and where it is kept. */
 export const CACHE_OPTIONS = {
   remoteCache: { type: FILE, value: 'dir', help: 'keep fetched blocks in this folder' },
-  remoteCacheSize: { type: SIZE, value: 'size', help: 'the most that folder holds (default: 10G)' },
-  assumeUnchanged: { type: SWITCH, help: 'reuse the cache even if the server has no validator, as with NBD' },
+  remoteCacheSize: { type: SIZE, value: 'size', help: 'the most that --remote-cache holds (default: 10G)' },
+  assumeUnchanged: {
+    type: SWITCH,
+    help: 'promise that the content at a URL never changes, so that the cache and mirrors are used whatever its ETag',
+  },
   offline: { type: SWITCH, help: 'read remote images from the cache alone' },
   tempCacheSize: {
     type: SIZE,
     value: 'size',
-    help: 'with no such folder, the most kept in a nameless temporary file (default: 1G; 0 for none)',
+    help: 'without --remote-cache, the most that is kept in a temporary file (default: 1G; 0 for none)',
   },
   readAround: {
     type: SIZE,
     value: 'size',
     help: 'the most that is fetched beside a read from a far server (default: 4M; 0 for nothing)',
   },
-  recordProfile: { type: FILE, value: 'file', help: 'note what is read from servers' },
-  prefetch: { type: LOCATION, value: 'file|url', help: 'fetch what a profile noted, ahead of the reader' },
+  recordProfile: {
+    type: FILE,
+    value: 'file',
+    help: 'write a profile of what is read from servers, for --prefetch',
+  },
+  prefetch: { type: LOCATION, value: 'file|url', help: 'fetch what this profile lists, before it is read' },
 } satisfies OptionTable;
 
 export const FILL_OPTIONS = {
   fill: {
     type: SWITCH,
-    help: 'fetch the whole image into --remote-cache, whenever the mount leaves the server alone',
+    help: 'fetch the whole image into --remote-cache, while the mount is idle',
   },
 } satisfies OptionTable;
 

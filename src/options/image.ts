@@ -3,11 +3,11 @@ import { FORMAT, listOf, LOCATION, oneOf, SECRET_FILE, SWITCH, TEXT } from './va
 
 /** These speak of one image and its chain, so they go with that image, and not with the session. */
 export const IMAGE_OPTIONS = {
-  format: { type: FORMAT, flag: false, help: "the top image's format (default: told by content)" },
+  format: { type: FORMAT, flag: false, help: "the top image's format (default: detected)" },
   parent: {
     type: listOf(LOCATION),
     value: 'file',
-    help: 'where a parent that has moved is now; repeat for those below it',
+    help: 'the new place of a parent that has moved; repeat for those below it',
   },
   disk: {
     type: TEXT,
@@ -28,13 +28,13 @@ export const READING_OPTIONS = {
 
 /** What may be opened, and with which key. These hold for every image that a command opens. */
 export const ACCESS_OPTIONS = {
-  acceptBase: { type: SWITCH, help: 'use a base though it is not the one that the overlay remembers' },
+  acceptBase: { type: SWITCH, help: "use an overlay's base even if it has changed" },
   allowRef: {
     type: listOf(LOCATION),
     value: 'prefix',
     help: 'let images name files or URLs under this prefix',
   },
-  refs: { type: SWITCH, flag: '--no-refs', help: 'let images name no parent' },
+  refs: { type: SWITCH, flag: '--no-refs', help: 'refuse an image that names a parent' },
   keyFile: {
     type: SECRET_FILE,
     value: 'file',

@@ -13,7 +13,7 @@ export const WRITE_OPTIONS = {
   ephemeral: { type: SWITCH, help: 'writes go to a temporary overlay that leaves nothing behind' },
   writeback: {
     type: SWITCH,
-    help: 'faster writes; a killed process may lose the last second of unsynced ones',
+    help: 'faster writes; if the mount is killed, about the last half second of unsynced ones may be lost',
   },
 } satisfies OptionTable;
 

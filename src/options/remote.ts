@@ -13,14 +13,22 @@ const COUNT: ValueType<number> = {
 
 /** How to reach a server. */
 export const REMOTE_OPTIONS = {
-  retryFor: { type: SECONDS, value: 'seconds', help: 'how long to retry a failing server (default: 60)' },
+  retryFor: {
+    type: SECONDS,
+    value: 'time',
+    help: 'how long to retry a failing server: seconds, or as in 5m or 2h (default: 60)',
+  },
   connections: { type: COUNT, value: 'n', help: 'the most requests to a server at once (default: 64)' },
   download: { type: SWITCH, help: 'if a server ignores ranges, fetch the whole file into --remote-cache' },
   caFile: { type: SECRET_FILE, value: 'file', help: 'trust the certificate authorities in this PEM file' },
   insecure: { type: SWITCH, conflicts: 'caFile', help: 'accept any TLS certificate' },
   authFile: { type: SECRET_FILE, value: 'file', help: 'HTTP credentials: USER:PASSWORD or Bearer TOKEN' },
   headerFile: { type: SECRET_FILE, value: 'file', help: 'extra HTTP headers, one "Name: value" a line' },
-  authOrigin: { type: listOf(TEXT), value: 'origin', help: 'where those go (default: the URLs typed here)' },
+  authOrigin: {
+    type: listOf(TEXT),
+    value: 'origin',
+    help: 'send the credentials and headers to this server; may be repeated (default: those of the URLs named)',
+  },
   signRequest: { type: SWITCH, flag: '--no-sign-request', help: 'read a public S3 bucket without keys' },
 } satisfies OptionTable;
 

@@ -6,12 +6,12 @@ export const UNPACK_OPTIONS = {
   unpackCache: {
     type: FILE,
     value: 'dir',
-    help: 'keep checkpoints and unpacked data here (default: ~/.cache/vdmount)',
+    help: 'keep the indexes and unpacked data of compressed files here (default: ~/.cache/vdmount)',
   },
   unpackCacheSize: {
     type: SIZE,
     value: 'size',
-    help: 'the most that is kept there; 0 keeps nothing (default: 20G)',
+    help: 'the most that --unpack-cache holds; 0 keeps nothing (default: 20G)',
   },
   unpackLimit: {
     type: SIZE,

@@ -11,7 +11,11 @@ export const VIEW_OPTIONS = {
     value: 'view',
     help: 'what the disk is shown as (default: raw)',
   },
-  name: { type: TEXT, value: 'name', help: "the main file's whole name" },
+  name: {
+    type: TEXT,
+    value: 'name',
+    help: "the name of the disk's file, with its extension (default: from the image's name)",
+  },
   uuid: { type: TEXT, value: 'uuid', help: "the disk's identity, as hypervisors see it" },
   geometry: {
     type: GEOMETRY,

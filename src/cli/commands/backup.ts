@@ -25,19 +25,19 @@ function action(names: string[], flags: Flags): Promise<void> {
 }
 
 export function command(): Command {
-  return imageCommand('backup', 'copy what a bitmap has noted into a new qcow2, and clear the bitmap', [
+  return imageCommand('backup', 'make a full or incremental backup in a new qcow2, and clear the bitmap', [
     'f',
     'q',
     'p',
   ])
     .usage('--bitmap NAME [-b PREVIOUS]... IMAGE TARGET [IMAGE TARGET]...')
-    .requiredOption('--bitmap <name>', 'the bitmap that notes the changes')
+    .requiredOption('--bitmap <name>', 'the bitmap that records the changes')
     .option(
       '-b, --backing <file>',
       'the previous backup, relative to the target, once for each image; without it, all is copied',
       collect,
     )
     .option('-F, --backing-format <format>', "the previous backups' format")
-    .argument('<names...>', 'each image, then its target')
+    .argument('<names...>', 'each qcow2 or mountpoint, then its target')
     .action(action);
 }

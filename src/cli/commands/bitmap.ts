@@ -8,9 +8,9 @@ import { parseSize } from '../options/size.js';
 const ACTIONS = {
   add: 'make the bitmap, enabled',
   remove: 'delete the bitmap',
-  clear: 'forget the changes that it has noted',
-  enable: 'have it note changes',
-  disable: 'have it stop noting changes',
+  clear: 'forget the changes that it has recorded',
+  enable: 'start recording changes',
+  disable: 'stop recording changes',
 } as const;
 
 export function command(): Command {

@@ -42,8 +42,8 @@ export function command(): Command {
   )
     .option('-F, --second-format <format>', "the second image's format")
     .option('-s, --strict', 'sizes and allocation must be the same too')
-    .argument('<first>')
-    .argument('<second>')
+    .argument('<first>', 'an image, or the mountpoint of a running mount')
+    .argument('<second>', 'likewise')
     .addHelpText(
       'after',
       '\nExit: 0 the same, 1 different, 2 not opened, 3 tables unreadable, 4 data unreadable.',

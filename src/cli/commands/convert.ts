@@ -52,7 +52,7 @@ export function command(): Command {
       '-B, --backing <file>',
       'make a qcow2 on this base, relative to the target, with only the changes',
     )
-    .option('-F, --backing-format <format>', "the base's format (default: told by content)")
+    .option('-F, --backing-format <format>', "the base's format (default: detected)")
     .addOption(snapshotOption())
     .option('-S, --sparse-size <size>', 'the fewest zeros that make a hole; 0 stores them all', parseSize)
     .addOption(existing.conflicts(['o', 'compress', 'backing', 'bitmaps', 'sparseSize']))
@@ -60,7 +60,7 @@ export function command(): Command {
     .option('--skip-broken-bitmaps', 'leave out the bitmaps that may have missed changes')
     .option('--new-uuid', 'do not give a copy of a backup the UUID of the disk that was backed up')
     .option('--salvage', 'copy damaged blocks as zeros, and warn of each')
-    .argument('<names...>', 'the sources, which are joined end to end, then the target')
+    .argument('<names...>', 'the images or mountpoints, which are joined end to end, then the target')
     .addHelpText('after', SETTINGS_HELP)
     .action(action);
   for (const flag of IGNORED) convert.addOption(new Option(flag).hideHelp());

@@ -50,7 +50,7 @@ export function command(): Command {
   return imageCommand('create', 'make an empty image, or an overlay on any image', ['q', 'U'])
     .option('-f, --format <format>', 'qcow2 (the default), raw, vdi, vmdk or vpc')
     .option('-b, --backing <file>', 'the base, relative to the new image')
-    .option('-F, --backing-format <format>', "the base's format (default: told by content)")
+    .option('-F, --backing-format <format>', "the base's format (default: detected)")
     .option('-u, --unsafe', 'record the base without opening it')
     .addOption(settingsOption())
     .argument('<image>')

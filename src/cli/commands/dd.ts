@@ -34,7 +34,7 @@ export function command(): Command {
     .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk or vpc')
     .argument(
       '<operands...>',
-      'the first count blocks of bs bytes (512) are taken, less the first skip of them',
+      'blocks have bs bytes (default: 512); as in qemu-img, count includes the skipped blocks',
     )
     .action(action);
 }

@@ -19,7 +19,7 @@ export function command(): Command {
         'What is there already is not fetched again.',
     )
     .argument('<image>')
-    .option('--in <format>', "the image's format; probed by default")
+    .option('--in <format>', "the image's format (default: detected)")
     .option('-q, --quiet', 'print nothing');
   return addOpenFlags(fetching).action(async (image: string, flags: Flags) => {
     const options = { ...openOptions(flags), format: formatOfType(flags.in) };

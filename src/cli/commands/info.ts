@@ -27,6 +27,6 @@ async function action(image: string, flags: ImageFlags & { backingChain?: boolea
 export function command(): Command {
   return imageCommand('info', 'describe an image and its chain', ['f', 'U', 'output'])
     .option('--backing-chain', 'describe every image of the chain in full, and fail if one is missing')
-    .argument('<image>')
+    .argument('<image>', 'an image, or the mountpoint of a running mount')
     .action(action);
 }

@@ -40,7 +40,7 @@ export function command(): Command {
     .addOption(settingsOption())
     .option('--size <size>', 'measure an empty image of this size', parseSize)
     .addOption(snapshotOption())
-    .argument('[image]', 'the image that would be converted')
+    .argument('[image]', 'the image or mountpoint that would be converted')
     .addHelpText('after', SETTINGS_HELP)
     .action(action);
 }

@@ -75,7 +75,7 @@ export function command(): Command {
   const verifying = addOutputFlags(new Command('verify'))
     .description('hash an image, compare with its stored hashes and checksums, and list what is damaged')
     .argument('<image>')
-    .option('--in <format>', "the image's format; probed by default")
+    .option('--in <format>', "the image's format (default: detected)")
     .option(
       '-d, --digest <names>',
       `compute only these of ${DIGESTS.join(',')}, and any that are stored`,

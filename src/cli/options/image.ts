@@ -18,7 +18,7 @@ export interface ImageFlags extends JobOptions, OutputFlags {
 
 /** The flags that qemu-img's commands share. Those with no help are accepted for scripts' sake, and change nothing. */
 const SHARED = {
-  f: () => new Option('-f, --format <format>', "the image's format (default: told by content)"),
+  f: () => new Option('-f, --format <format>', "the image's format (default: detected)"),
   q: () => new Option('-q, --quiet', 'print only errors'),
   U: () => flagOf('forceShare', SHARING_OPTIONS.forceShare),
   p: () => new Option('-p').hideHelp(),
