@@ -126,11 +126,30 @@ const RECIPES = {
   },
 };
 
+/** What has to be in the page cache for an image, where that is not just its own file. */
+const FILES = {
+  'chain.qcow2': ['chain.qcow2', 'middle.qcow2', 'base.raw'],
+  'deep.qcow2': ['base.raw', 'deep.qcow2', ...Array.from({ length: 19 }, (_, depth) => `deep${depth}.qcow2`)],
+  'sparse.raw': [],
+};
+/** Some kernels drop pages that have been idle for a while, however much memory is free. */
+const STAYS_CACHED_MS = 10_000;
+const cachedAt = new Map();
+
+export const forgetCached = (file) => cachedAt.delete(file);
+
+async function cache(file) {
+  if (performance.now() - cachedAt.get(file) < STAYS_CACHED_MS) return;
+  await run('dd', `if=${file}`, 'of=/dev/null', 'bs=1M');
+  cachedAt.set(file, performance.now());
+}
+
 export async function image(name) {
   if (!existsSync(`${name}.done`)) {
     await RECIPES[name](name);
     await run('sync');
     writeFileSync(`${name}.done`, '');
   }
+  for (const file of FILES[name] ?? [name]) await cache(file);
   return name;
 }

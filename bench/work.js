@@ -1,6 +1,7 @@
 // What is done to a contender. Each `run` gives one figure.
 import { spawn } from 'node:child_process';
 import { closeSync, constants, openSync, readdirSync, readFileSync, readSync, rmSync } from 'node:fs';
+import { forgetCached } from './images.js';
 import { KiB, MiB, run, usageOf } from './tools.js';
 
 const TIMED = '--time_based --ramp_time=500ms --runtime=1500ms';
@@ -103,6 +104,7 @@ export function cold(work) {
     async run(server) {
       for (const name of readdirSync('.').filter((name) => /\.(raw|qcow2)$/.test(name))) {
         await run('dd', `if=${name}`, 'iflag=nocache', 'count=0');
+        forgetCached(name);
       }
       return work.run(server);
     },

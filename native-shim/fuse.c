@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fuse.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -12,6 +13,8 @@
 #define SPIN_NS 50000
 #define SPIN_MAX_BYTES 65536
 #define MAX_SPIN_BACKOFF 255
+#define CACHE_LINE 64
+#define WRITE_HEADERS (sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in))
 
 session *session_of(napi_env env, napi_value handle) {
   session *s = NULL;
@@ -79,7 +82,7 @@ static void on_readable(uv_poll_t *poll, int status, int events) {
   uint64_t start = uv_hrtime(), served = start, now = start;
   bool spinning = false;
   while (s->fuse && s->inbox && now - start < TURN_NS) {
-    ssize_t length = read(fuse_session_fd(s->fuse), s->inbox_at, INBOX_ROOM);
+    ssize_t length = read(fuse_session_fd(s->fuse), s->inbox_at, INBOX_ROOM - CACHE_LINE);
     if (length > 0) {
       if (spinning) s->spin_backoff /= 2;
       spinning = false;
@@ -117,7 +120,9 @@ static napi_value receive_into(napi_env env, napi_callback_info info) {
     napi_create_reference(env, buffer, 1, &s->inbox_ref);
     s->inbox = bytes.data;
   }
+  // The kernel copies a write's data faster if that starts on a cache line.
   s->inbox_at = s->inbox + offset;
+  s->inbox_at += -(uintptr_t)(s->inbox_at + WRITE_HEADERS) % CACHE_LINE;
   return NULL;
 }
 

@@ -7,6 +7,7 @@
 #include <string.h>
 #include <sys/file.h>
 #include <sys/uio.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 static napi_value outcome(napi_env env, int64_t result) { return shim_number(env, result < 0 ? -errno : result); }
@@ -25,6 +26,20 @@ static napi_value seek(napi_env env, napi_callback_info info) {
   int64_t offset;
   if (!shim_args(env, info, "ili", &fd, &offset, &whence)) return NULL;
   return outcome(env, lseek(fd, offset, whence));
+}
+
+static napi_value reserve(napi_env env, napi_callback_info info) {
+  int32_t fd;
+  int64_t offset, length;
+  if (!shim_args(env, info, "ill", &fd, &offset, &length)) return NULL;
+  return outcome(env, fallocate(fd, FALLOC_FL_KEEP_SIZE, offset, length));
+}
+
+static napi_value file_system_type(napi_env env, napi_callback_info info) {
+  int32_t fd;
+  struct statfs facts;
+  if (!shim_args(env, info, "i", &fd)) return NULL;
+  return outcome(env, fstatfs(fd, &facts) < 0 ? -1 : (int64_t)(uint32_t)facts.f_type);
 }
 
 static napi_value lock_byte(napi_env env, napi_callback_info info) {
@@ -126,6 +141,8 @@ static napi_value uncache(napi_env env, napi_callback_info info) {
 void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "readCached", read_cached);
   shim_export(env, exports, "seek", seek);
+  shim_export(env, exports, "reserve", reserve);
+  shim_export(env, exports, "fileSystemType", file_system_type);
   shim_export(env, exports, "lockByte", lock_byte);
   shim_export(env, exports, "probeByte", probe_byte);
   shim_export(env, exports, "probeFlock", probe_flock);

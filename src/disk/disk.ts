@@ -42,6 +42,8 @@ export interface SourceDisk extends Disk {
 export interface WritableDisk extends Disk {
   /** `data` is left unchanged, and is not used once the promise has settled. */
   write(data: Buffer, offset: number): Promise<void>;
+  /** A hint that the range holds nothing yet, and is about to be written whole. */
+  willFill?(offset: number, length: number): void;
   /** Makes the range read as zeros, giving space back where it can. */
   zero(offset: number, length: number): Promise<void>;
   /** Makes every acknowledged write durable. Once a sync has failed, this fails for good. */

@@ -10,6 +10,10 @@ interface NativeIo {
   /** Reads as much as the page cache holds, without blocking. */
   readCached(fd: number, into: Buffer, offset: number): number;
   seek(fd: number, offset: number, whence: number): number;
+  /** Allocates blocks on this thread, and leaves the file's length as it is. */
+  reserve(fd: number, offset: number, length: number): number;
+  /** The `f_type` of statfs(2). */
+  fileSystemType(fd: number): number;
   /** Takes an OFD read lock on one byte. */
   lockByte(fd: number, byte: number): number;
   /** 1 if another open file description has a lock on the byte. */

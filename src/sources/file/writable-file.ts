@@ -21,12 +21,16 @@ const POOL_SPELL_MS = 500;
 /** A sync of so little, on a disk so quick, takes hardly longer than the hand-off to the pool and back. */
 const SMALL_SYNC = 256 * KiB;
 const QUICK_SYNC_MS = 2;
+/** From this size on, ext4 fills blocks a third faster if one call has allocated them. Other file systems may lose by it. */
+const LARGE_FILL = 256 * KiB;
+const EXT4 = 0xef53;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
   warning?: string;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
+  #isOnExt4?: boolean;
   readonly #barrier = new Barrier(() => this.#attempt(this.sync()));
 
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
@@ -48,6 +52,13 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     const now = performance.now();
     if (now - started > SLOW_WRITE_MS) this.#usePoolUntil = now + POOL_SPELL_MS;
     this.size = Math.max(this.size, offset + data.length);
+  }
+
+  /** A failure is left for the write to report. */
+  willFill(offset: number, length: number): void {
+    if (length < LARGE_FILL || !nativeIo || performance.now() < this.#usePoolUntil) return;
+    const { fd } = this.handle;
+    if ((this.#isOnExt4 ??= nativeIo.fileSystemType(fd) === EXT4)) nativeIo.reserve(fd, offset, length);
   }
 
   async zero(offset: number, length: number): Promise<void> {

@@ -25,8 +25,12 @@ export class OldBytes {
     return this.#inParts(into, offset, readPadded);
   }
 
+  /** Each place is written once. */
   write(data: Buffer, offset: number): Promise<void> {
-    return this.#inParts(data, offset, (file, bytes, at) => file.write(bytes, at));
+    return this.#inParts(data, offset, (file, bytes, at) => {
+      file.willFill(at, bytes.length);
+      return file.write(bytes, at);
+    });
   }
 
   close(): Promise<void> {

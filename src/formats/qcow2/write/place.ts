@@ -73,7 +73,7 @@ function fillAround(target: Target, piece: Piece, bytes: Buffer): Promise<boolea
 
 async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed: Placed): Promise<void> {
   const work: Promise<unknown>[] = [];
-  const straight: { start: number; end: number; at: number }[] = [];
+  const straight: { start: number; end: number; at: number; fresh: boolean }[] = [];
   let start = 0;
   for (const piece of pieces) {
     const { old, from, to, fillFrom, fillTo, host, fresh } = piece;
@@ -85,12 +85,16 @@ async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed
       if (fillTo > 0 && ~old.zero & bitRange(0, target.tables.geometry.subclusters))
         placed.hidesParent = true;
       const last = straight.at(-1);
-      if (last?.end === start && last.at + start - last.start === host + from) last.end = end;
-      else straight.push({ start, end, at: host + from });
+      const adjoins = last?.end === start && last.at + start - last.start === host + from;
+      if (adjoins && last.fresh === fresh) last.end = end;
+      else straight.push({ start, end, at: host + from, fresh });
     }
     start = end;
   }
-  for (const run of straight) work.push(target.data.write(data.subarray(run.start, run.end), run.at));
+  for (const run of straight) {
+    if (run.fresh) target.data.willFill?.(run.at, run.end - run.start);
+    work.push(target.data.write(data.subarray(run.start, run.end), run.at));
+  }
   await joinAll(work);
 }
 
