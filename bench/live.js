@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { image } from './images.js';
 import { asFile, vdmount } from './servers.js';
 import { MiB, run, VDMOUNT } from './tools.js';
-import { probe } from './work.js';
+import { probe, warmMemory } from './work.js';
 
 const TARGET = 'backup.qcow2';
 /** How long the guest writes before a job begins, and how long it is watched during a copy. */
@@ -103,9 +103,11 @@ function qemu(name) {
 }
 
 /** Has fio write for as long as `work` takes. Returns its figures. */
-async function writingDuring({ file }, options, work) {
+async function writingDuring({ file }, options, work, ...more) {
   const common = `--name=guest --output-format=json --direct=1 --time_based --runtime=600 --filename=${file}`;
-  const fio = spawn('fio', `${common} ${options}`.split(' '), { stdio: ['ignore', 'pipe', 'inherit'] });
+  const fio = spawn('fio', [...`${common} ${options}`.split(' '), ...more], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
   let output = '';
   fio.stdout.on('data', (text) => (output += text));
   const ended = once(fio, 'close');
@@ -152,7 +154,9 @@ function writeRate(unit, options, copying) {
   return {
     unit,
     async run(server) {
-      const write = (ended) => writingDuring(server, `${options} --size=3g`, () => whileItLasts(ended));
+      const freeing = await warmMemory(3072 * MiB);
+      const write = (ended) =>
+        writingDuring(server, `${options} --size=3g`, () => whileItLasts(ended), freeing);
       const { iops, bw_bytes: rate } = await (copying ? duringBackup(server, write) : write(sleep(COPY_MS)));
       return { value: unit === 'MiB/s' ? rate / MiB : iops };
     },

@@ -1,12 +1,23 @@
 // What is done to a contender. Each `run` gives one figure.
 import { spawn } from 'node:child_process';
-import { closeSync, constants, openSync, readdirSync, readFileSync, readSync, rmSync } from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, readFileSync, readSync } from 'node:fs';
 import { forgetCached } from './images.js';
 import { KiB, MiB, run, usageOf } from './tools.js';
 
 const TIMED = '--time_based --ramp_time=500ms --runtime=1500ms';
 
-function fio(unit, options) {
+/**
+ * A virtual machine hands its free memory back to the host within a second, and the next use of such a page costs ten
+ * times a copy. Whoever happened to get those pages would lose. So this fills the page cache, and returns the option
+ * with which fio frees it as the work starts.
+ */
+export async function warmMemory(bytes) {
+  await run('dd', 'if=/dev/zero', 'of=warm', 'bs=1M', `count=${Math.ceil(bytes / MiB)}`);
+  return '--exec_prerun=rm warm';
+}
+
+/** `memory` is how much page cache the work may fill. */
+function fio(unit, options, memory) {
   return {
     unit,
     async run({ file, uri }) {
@@ -17,6 +28,7 @@ function fio(unit, options) {
         '--output-format=json',
         ...options.split(' '),
         ...target,
+        ...(memory ? [await warmMemory(memory)] : []),
       );
       const [{ read, write }] = JSON.parse(stdout.slice(stdout.indexOf('{'))).jobs;
       const { iops, bw_bytes: rate, total_ios: requests } = write.total_ios > 0 ? write : read;
@@ -30,32 +42,20 @@ const random = (depth) =>
 
 export const directReads = fio('MiB/s', `--rw=read --bs=1m --direct=1 ${TIMED}`);
 /** fio empties the mounted file's page cache before each pass. */
-export const bufferedReads = fio('MiB/s', `--rw=read --bs=1m ${TIMED}`);
+export const bufferedReads = fio('MiB/s', `--rw=read --bs=1m ${TIMED}`, 1100 * MiB);
 export const randomReads = (depth) => fio('IOPS', `--rw=randread ${random(depth)} ${TIMED}`);
 /** One pass at most, so that nothing is read twice. */
 export const firstReads = fio('MiB/s', '--rw=read --bs=1m --runtime=4');
 export const firstRandomReads = fio('IOPS', `--rw=randread ${random(16)} --runtime=3`);
 
-/**
- * Writes `total` bytes, or for two seconds. Large writes go in order, and the others to random places.
- *
- * A virtual machine hands its free memory back to the host, and the next use of such a page costs ten times
- * a write. Whoever happened to get those pages would lose, so the memory is used once just before.
- */
+/** Writes `total` bytes, or for a second and a half. Large writes go in order, and the others to random places. */
 export function writes({ size, direct = false, syncEvery = 0, total = 400 * MiB }) {
   const order = size < MiB ? 'randwrite' : 'write';
-  const work = fio(
+  return fio(
     size > 4 * KiB ? 'MiB/s' : 'IOPS',
-    `--rw=${order} --bs=${size} --direct=${Number(direct)} --fsync=${syncEvery} --io_size=${total} --runtime=2`,
+    `--rw=${order} --bs=${size} --direct=${Number(direct)} --fsync=${syncEvery} --io_size=${total} --runtime=1500ms`,
+    (direct ? 500 : 900) * MiB,
   );
-  return {
-    unit: work.unit,
-    async run(server) {
-      await run('dd', 'if=/dev/zero', 'of=warm', 'bs=1M', 'count=1536');
-      rmSync('warm');
-      return work.run(server);
-    },
-  };
 }
 
 /**

@@ -22,6 +22,8 @@ static __thread pool *own;
 
 static void *work(void *data) {
   pool *p = data;
+  // A worker that wakes must not push the thread that woke it off its core: that one has more work to hand out.
+  pthread_setschedparam(pthread_self(), SCHED_BATCH, &(struct sched_param){0});
   for (;;) {
     pthread_mutex_lock(&p->lock);
     while (!p->first && !p->stopping) pthread_cond_wait(&p->wake, &p->lock);

@@ -5,10 +5,12 @@ import { constants as os } from 'node:os';
 import type { Disk, Extent } from '../../disk/disk.js';
 import { damaged, explain, hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
+import { KiB, SECTOR } from '../../disk/units.js';
 import { nativeIo, SEEK_DATA, SEEK_HOLE } from '../../native/io.js';
 import { lockImage } from './lock.js';
+import { QuickDisk } from './quick-disk.js';
 
+const SMALL_READ = 64 * KiB;
 const OWNER_ONLY = 0o700;
 const GROUP_AND_OTHERS = 0o077;
 
@@ -22,6 +24,7 @@ export interface FileOptions {
 export class FileDisk implements Disk {
   protected readonly label: string;
   #tryCached = nativeIo !== undefined;
+  readonly #quickDisk = new QuickDisk();
 
   constructor(
     protected readonly handle: FileHandle,
@@ -38,7 +41,11 @@ export class FileDisk implements Disk {
     const done = this.#tryCached ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
     if (done === into.length) return Promise.resolve();
     if (done === -os.errno.EOPNOTSUPP) this.#tryCached = false;
-    return new Promise((resolve, reject) => this.#readRest(into, offset, Math.max(0, done), resolve, reject));
+    const isOnItsWay = done > 0 || done === -os.errno.EAGAIN;
+    if (!isOnItsWay || into.length > SMALL_READ) return this.#readInPool(into, offset, Math.max(0, done));
+    return this.#quickDisk
+      .delivers(() => nativeIo!.readCached(this.handle.fd, into, offset) === into.length)
+      .then((delivered) => (delivered ? undefined : this.#readInPool(into, offset, 0)));
   }
 
   /** Takes every permission from the group and from others. */
@@ -77,6 +84,10 @@ export class FileDisk implements Disk {
     let data = nativeIo.seek(this.handle.fd, offset, SEEK_DATA);
     if (data === -os.errno.ENXIO) data = nativeIo.seek(this.handle.fd, 0, SEEK_END);
     return data > offset ? { kind: 'zero', until: data } : unknown;
+  }
+
+  #readInPool(into: Buffer, offset: number, done: number): Promise<void> {
+    return new Promise((resolve, reject) => this.#readRest(into, offset, done, resolve, reject));
   }
 
   #readRest(
