@@ -40,8 +40,8 @@ function fetchedBy(work, { perRequest = false } = {}) {
   };
 }
 
-/** The likeliest to win comes first, so that the others can be stopped early. */
-const BLOCK_SIZES = ['1M', '512K', '2M', '256K', '4M', '128K', '64K'];
+/** A likely winner comes first, so that the others can be stopped early. */
+const BLOCK_SIZES = ['1M', '4M', '2M', '512K', '256K', '64K'];
 const READ_AHEAD_SIZES = [MiB, 4 * MiB, 256 * KiB];
 
 const caching = (url) =>
@@ -108,9 +108,7 @@ export const FAR = [
     'First boot of an E01, 1 Gbit/s',
     boot,
     vdmount(ewf),
-    caching(ewf)
-      .slice(0, 5)
-      .map((below) => stacked(below, 'far.E01', (file) => xmount('ewf', file))),
+    caching(ewf).map((below) => stacked(below, 'far.E01', (file) => xmount('ewf', file))),
     2,
   ),
   {

@@ -1,4 +1,4 @@
-// Backups and snapshots of a disk that is being written, beside QEMU's blockdev-backup and internal snapshots.
+// Backups and snapshots of a disk that is being written, beside QEMU's blockdev-backup.
 import { spawn } from 'node:child_process';
 import { on, once } from 'node:events';
 import { rmSync } from 'node:fs';
@@ -18,7 +18,7 @@ const COPY_MS = 2500;
 const IMAGES = {
   // Every cluster is mapped, and the file is a hole but for its 160 MiB of tables.
   filled: (path) => run('qemu-img', 'create', '-f', 'qcow2', '-o', 'preallocation=metadata', path, '1T'),
-  large: async (path) => run('cp', await image('large.qcow2'), path),
+  data: async (path) => run('qemu-img', 'convert', '-O', 'qcow2', await image('base.raw'), path),
 };
 
 /** A new image, with a bitmap. */
@@ -96,15 +96,14 @@ function qemu(name) {
       await ask('blockdev-backup', { 'job-id': 'job', device: 'disk', target: 'target', sync: 'full' });
       return { ended, cancel: () => ask('block-job-cancel', { device: 'job' }).catch(() => {}) };
     }
-    const snapshot = () => ask('blockdev-snapshot-internal-sync', { device: 'disk', name: 'one' });
-    return { ...daemon, backup, snapshot };
+    return { ...daemon, backup };
   }
   return { name: 'qemu-storage-daemon', mayHang: true, start };
 }
 
 /** Has fio write for as long as `work` takes. Returns its figures. */
 async function writingDuring({ file }, options, work, ...more) {
-  const common = `--name=guest --output-format=json --direct=1 --time_based --runtime=600 --filename=${file}`;
+  const common = `--name=guest --output-format=json --direct=1 --filename=${file}`;
   const fio = spawn('fio', [...`${common} ${options}`.split(' '), ...more], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
@@ -140,7 +139,7 @@ function longestWrite(job) {
     unit: 'ms',
     async run(server) {
       // The first write readies the image, and is no part of the job.
-      const options = `--rw=randwrite --bs=4k --rate_iops=500 --norandommap --ramp_time=${LEAD_MS / 2}ms`;
+      const options = `--rw=randwrite --bs=4k --rate_iops=500 --time_based --runtime=600 --norandommap --ramp_time=${LEAD_MS / 2}ms`;
       const { clat_ns: latency } = await writingDuring(server, options, () =>
         sleep(2 * LEAD_MS).then(() => job(server)),
       );
@@ -149,14 +148,13 @@ function longestWrite(job) {
   };
 }
 
-/** The guest overwrites data of the image itself, so each first write to a block has to wait for a copy. */
+/** The guest overwrites data of the image itself, each block once at most, so every write has to wait for a copy. */
 function writeRate(unit, options, copying) {
   return {
     unit,
     async run(server) {
-      const freeing = await warmMemory(3072 * MiB);
-      const write = (ended) =>
-        writingDuring(server, `${options} --size=3g`, () => whileItLasts(ended), freeing);
+      const freeing = await warmMemory(1400 * MiB);
+      const write = (ended) => writingDuring(server, options, () => whileItLasts(ended), freeing);
       const { iops, bw_bytes: rate } = await (copying ? duringBackup(server, write) : write(sleep(COPY_MS)));
       return { value: unit === 'MiB/s' ? rate / MiB : iops };
     },
@@ -172,26 +170,33 @@ const backupTime = {
   },
 };
 
-const PAUSES = Object.entries({
-  backup: longestWrite((server) => duringBackup(server, whileItLasts)),
-  snapshot: longestWrite((server) => server.snapshot()),
-}).flatMap(([job, work]) => {
-  const [title, measured] = [`live ${job}, 1 TiB filled: longest write`, probe(ours('filled'), work)];
-  return [
-    { title, ours: measured, peers: [], limit: 100 },
-    { title: `${title}, beside QEMU`, ours: measured, peers: [probe(qemu('filled'), work)] },
-  ];
-});
+const backupPause = longestWrite((server) => duringBackup(server, whileItLasts));
+const snapshotPause = longestWrite((server) => server.snapshot());
+const pausedByBackup = probe(ours('filled'), backupPause);
+const PAUSES = [
+  { title: 'live backup, 1 TiB filled: longest write', ours: pausedByBackup, peers: [], limit: 100 },
+  {
+    title: 'live backup, 1 TiB filled: longest write, beside QEMU',
+    ours: pausedByBackup,
+    peers: [probe(qemu('filled'), backupPause)],
+  },
+  {
+    title: 'live snapshot, 1 TiB filled: longest write',
+    ours: probe(ours('filled'), snapshotPause),
+    peers: [],
+    limit: 100,
+  },
+];
 
 const RATES = [
   ['4 KiB random writes', 'IOPS', '--rw=randwrite --bs=4k'],
   ['1 MiB writes', 'MiB/s', '--rw=write --bs=1m'],
 ].flatMap(([writes, unit, options]) => {
   const [copying, alone] = [writeRate(unit, options, true), writeRate(unit, options, false)];
-  const [title, measured] = [`live backup: ${writes}`, probe(ours('large'), copying)];
+  const [title, measured] = [`live backup: ${writes}`, probe(ours('data'), copying)];
   return [
-    { title, ours: measured, peers: [probe({ ...ours('large'), name: 'no backup' }, alone)], target: 0.5 },
-    { title: `${title}, beside QEMU`, ours: measured, peers: [probe(qemu('large'), copying)] },
+    { title, ours: measured, peers: [probe({ ...ours('data'), name: 'no backup' }, alone)], target: 0.5 },
+    { title: `${title}, beside QEMU`, ours: measured, peers: [probe(qemu('data'), copying)] },
   ];
 });
 
@@ -199,8 +204,8 @@ export const LIVE = [
   ...PAUSES,
   ...RATES,
   {
-    title: 'live backup: 3 GiB, with an idle guest',
-    ours: probe(ours('large'), backupTime),
-    peers: [probe(qemu('large'), backupTime)],
+    title: 'live backup: 1 GiB, with an idle guest',
+    ours: probe(ours('data'), backupTime),
+    peers: [probe(qemu('data'), backupTime)],
   },
 ];

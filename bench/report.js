@@ -17,7 +17,7 @@ function summarise({ name, unit }, samples) {
 }
 
 /** How far behind the best peer another one is still worth running. */
-const MARGIN = 1.2;
+const MARGIN = 1.05;
 
 /** The peers that may yet be the best, and for a figure where less is better, the `limit` that they are under. */
 export function stillInTheRace({ ours, peers }, samplesOf) {

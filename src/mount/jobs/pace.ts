@@ -6,9 +6,9 @@ import type { Counters } from '../../disk/report.js';
 /** The guest counts as busy for this long after a request. */
 const BUSY_MS = 20;
 /** After each read, the job rests so many times as long as the read took. */
-const REST = 4;
+const REST = 15;
 /** A read that takes longer than this was waiting for a disk or a server, and kept nobody from the thread. */
-const LONGEST_WORK_MS = 3;
+const LONGEST_WORK_MS = 2;
 
 export class Pace {
   readonly #turn = new Mutex();
