@@ -50,19 +50,21 @@ async function measure(row) {
 
 try {
   if (!pattern) await checkBytes();
-  const results = [];
-  for (const [index, row] of rows.entries()) {
-    process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
-    results.push(await measure(row));
-    const { ours, peer, result, goal, missed } = results.at(-1);
-    const values = [ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ');
-    process.stderr.write(`${result} (${values})${missed ? `, short of the target of ${goal}` : ''}\n`);
-  }
   console.log(
     `${cpus().length} x ${cpus()[0].model}, Linux ${release()}, Node ${process.version}, ${rounds} rounds`,
   );
-  for (const name of new Set(rows.map(({ section }) => section)))
-    console.log(`\n## ${name}\n\n${table(results.filter((_, index) => rows[index].section === name))}`);
+  const results = [];
+  for (const [index, row] of rows.entries()) {
+    process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
+    results.push({ ...(await measure(row)), section: row.section });
+    const { ours, peer, result, goal, missed } = results.at(-1);
+    const values = [ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ');
+    process.stderr.write(`${result} (${values})${missed ? `, short of the target of ${goal}` : ''}\n`);
+    if (rows[index + 1]?.section !== row.section)
+      console.log(
+        `\n## ${row.section}\n\n${table(results.filter(({ section }) => section === row.section))}`,
+      );
+  }
   if (chartFile) writeFileSync(chartFile, chart(results));
   await finish(0);
 } catch (error) {

@@ -19,6 +19,11 @@ export interface Codec {
   streamIn?(stored: Buffer): Buffer;
 }
 
+/** Whether what a codec has thrown is the block's fault, and not a lack of memory or of a library. */
+export function isDamage(error: unknown): boolean {
+  return !hasCode(error, 'ENOMEM', 'ENOTSUP', 'ERR_MODULE_NOT_FOUND', 'MODULE_NOT_FOUND');
+}
+
 /** Blocks up to this size decode in less time than it takes to hand them to another thread and back. */
 export const MOST_INLINE = 128 * KiB;
 

@@ -1,7 +1,7 @@
 // Decoding blocks whose stored bytes are at hand: on this thread, or in batches on the shim's.
 import { nativeCodec, type Method } from '../native/codec.js';
-import { MOST_INLINE, type Codec } from './codecs.js';
-import { explain, hasCode } from './error.js';
+import { isDamage, MOST_INLINE, type Codec } from './codecs.js';
+import { explain } from './error.js';
 import { joinAll } from './io.js';
 import { KiB } from './units.js';
 
@@ -30,7 +30,7 @@ async function decodeHere(decoding: Decoding): Promise<void> {
   try {
     await codec.decode(stored, into);
   } catch (error) {
-    if (hasCode(error, 'ENOMEM', 'ENOTSUP', 'ERR_MODULE_NOT_FOUND', 'MODULE_NOT_FOUND')) throw error;
+    if (!isDamage(error)) throw error;
     decoding.damage = `a ${codec.name} block is damaged: ${explain(error).reason}`;
   }
 }

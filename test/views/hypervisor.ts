@@ -76,7 +76,7 @@ export class Hypervisor {
   }
 
   /** Takes one seeded action on a disk of `size` bytes. `announce` is told the block that may be harmed. */
-  async act(next, size, announce = (_block) => {}) {
+  async act(next, size, announce = () => {}) {
     const [block, choice] = [next(this.blocks), next(10)];
     const room = Math.min(MiB, size - block * MiB);
     announce(choice < 9 ? block : undefined);

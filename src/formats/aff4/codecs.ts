@@ -1,6 +1,6 @@
 // The ways in which an image stream's chunks are compressed.
 import { withBuffer } from '../../disk/buffers.js';
-import { deflate, zlib, type Codec } from '../../disk/codecs.js';
+import { deflate, isDamage, zlib, type Codec } from '../../disk/codecs.js';
 import { damaged, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { SCHEMA } from './layout.js';
@@ -101,7 +101,8 @@ export function maybeVerbatim(codec: Codec): Codec {
     async decode(stored, into) {
       try {
         await codec.decode(stored, into);
-      } catch {
+      } catch (error) {
+        if (!isDamage(error)) throw error;
         fill(into, stored);
       }
     },

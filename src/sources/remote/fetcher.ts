@@ -81,8 +81,8 @@ export class Fetcher {
   }
 
   #pumpIn(ms: number): void {
-    if (ms === Infinity) return;
-    this.#timer ??= setTimeout(() => {
+    if (ms === Infinity || this.#timer) return;
+    this.#timer = setTimeout(() => {
       this.#timer = undefined;
       this.pump();
     }, Math.ceil(ms)).unref();
