@@ -37,6 +37,8 @@ async function written(env) {
   const ended = once(server, 'exit');
   const file = await until(() => open(at('mnt/top.dd'), 'r+').catch(() => undefined), 'the mount');
   onTestFinished(() => file.close().catch(() => {}));
+  // The file opens a moment before the mount is ready, and until then a signal counts as an interrupted start.
+  await until(async () => (await vdmount(['status', at('mnt')])).code === 0, 'the mount to be ready');
   await file.write('changed', 1000);
   const model = noise(MiB);
   model.write('changed', 1000);
