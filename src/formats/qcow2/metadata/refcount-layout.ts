@@ -1,13 +1,16 @@
 // Refcount blocks as bytes, and the laying out of a new refcount table.
+import { isZero } from '../../../disk/buffers.js';
 import type { Disk, WritableDisk } from '../../../disk/disk.js';
 import { damaged, VdmountError } from '../../../disk/error.js';
 import { readBytes } from '../../../disk/io.js';
+import { SECTOR } from '../../../disk/units.js';
 import { hasReservedBits, readPointer, writePointer } from './entry.js';
 import { checkTable, type Fields, type Geometry } from './header.js';
 import { LIMITS, POINTER_SIZE } from '../layout.js';
 
 /** Counts narrower than a byte fill it from its low end. */
 export function getCount(block: Buffer, index: number, bits: number): number {
+  if (bits === 16) return (block[2 * index]! << 8) | block[2 * index + 1]!;
   if (bits < 8) return (block[(index * bits) >>> 3]! >>> ((index * bits) & 7)) & ((1 << bits) - 1);
   return bits < 64
     ? block.readUIntBE((index * bits) / 8, bits / 8)
@@ -27,7 +30,10 @@ export function nextFree(block: Buffer, from: number, bits: number): number {
 export function setCount(block: Buffer, index: number, bits: number, count: number): void {
   if (count >= 2 ** bits)
     throw new VdmountError('EOVERFLOW', `a refcount does not fit the image's ${bits} bits`);
-  if (bits === 64) block.writeBigUInt64BE(BigInt(count), index * 8);
+  if (bits === 16) {
+    block[2 * index] = count >>> 8;
+    block[2 * index + 1] = count;
+  } else if (bits === 64) block.writeBigUInt64BE(BigInt(count), index * 8);
   else if (bits >= 8) block.writeUIntBE(count, (index * bits) / 8, bits / 8);
   else block[(index * bits) >>> 3]! ^= (getCount(block, index, bits) ^ count) << ((index * bits) & 7);
 }
@@ -44,11 +50,16 @@ export async function readRefTable(file: Disk, header: Fields): Promise<RefTable
   if (length === 0) throw damaged(`${what} is missing`);
   checkTable(what, refTableOffset, length, LIMITS.refTableBytes, clusterSize);
   const bytes = await readBytes(file, refTableOffset, length, what);
-  const blocks = Array.from({ length: length / POINTER_SIZE }, (_, slot) => {
-    // Unlike in other tables the top bits belong to the offset, but no file is that long.
-    if (hasReservedBits(bytes, slot * POINTER_SIZE)) throw damaged(`${what} has an impossible entry`);
-    return readPointer(bytes, slot * POINTER_SIZE).host;
-  });
+  const blocks = new Array<number>(length / POINTER_SIZE).fill(0);
+  // Nearly all of it is empty as a rule, and the guest's first write waits for this.
+  for (let start = 0; start < length; start += SECTOR) {
+    if (isZero(bytes, start, start + SECTOR)) continue;
+    for (let at = start; at < start + SECTOR; at += POINTER_SIZE) {
+      // Unlike in other tables the top bits belong to the offset, but no file is that long.
+      if (hasReservedBits(bytes, at)) throw damaged(`${what} has an impossible entry`);
+      blocks[at / POINTER_SIZE] = readPointer(bytes, at).host;
+    }
+  }
   return { refTableOffset, refTableClusters, blocks };
 }
 

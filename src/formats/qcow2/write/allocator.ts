@@ -9,7 +9,8 @@ import { MiB } from '../../../disk/units.js';
 import type { Refcounts } from './refcounts.js';
 
 const FIRST_BATCH = 2 * MiB;
-const LARGEST_BATCH = 512 * MiB;
+/** A write waits while a batch is counted, so only those that cost a sync grow large. */
+const LARGEST_BATCH = { durable: 512 * MiB, plain: 32 * MiB };
 const MOST_CLUSTERS = 8192;
 /** A batch costs a sync of all that was written, and no space, so batches grow fast. */
 const GROWTH = 4;
@@ -116,7 +117,7 @@ export class Allocator {
       this.#lowWater = free.length >>> 1;
     }
     this.#reserve = [...free.reverse(), ...this.#reserve];
-    this.#batchBytes = Math.min(LARGEST_BATCH, GROWTH * this.#batchBytes);
+    this.#batchBytes = Math.min(LARGEST_BATCH[this.durable ? 'durable' : 'plain'], GROWTH * this.#batchBytes);
   }
 
   async #makeRoom(clusters: number[]): Promise<void> {

@@ -23,9 +23,14 @@ export interface Placed extends Changes {
   hidesParent: boolean;
 }
 
-/** The part of a write that falls into one cluster. Positions count from the cluster's start. */
+/**
+ * The part of a write that falls into one cluster, or into several whole ones that are alike and lie together in the
+ * file. Positions count from the start of each cluster.
+ */
 interface Piece {
   cluster: number;
+  count: number;
+  /** The first cluster's entry. */
   old: Entry;
   from: number;
   to: number;
@@ -43,7 +48,8 @@ function pieceOf({ tables }: Target, cluster: number, old: Entry, from: number, 
   const unit = clusterSize / subclusters;
   const [first, end] = [Math.floor(from / unit), Math.ceil(to / unit)];
   const host = external ? cluster * clusterSize : old.host;
-  const piece = { cluster, old, from, to, fillFrom: 0, fillTo: 0, host, fresh: !old.copied && !external };
+  const fresh = !old.copied && !external;
+  const piece = { cluster, count: 1, old, from, to, fillFrom: 0, fillTo: 0, host, fresh };
   if (old.copied && (bitRange(first, end) & ~old.stored) === 0) return piece;
   // A cluster that moves takes all its data along.
   const moves = !old.copied && (old.packed > 0 || old.stored !== 0);
@@ -76,8 +82,8 @@ async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed
   const straight: { start: number; end: number; at: number; fresh: boolean }[] = [];
   let start = 0;
   for (const piece of pieces) {
-    const { old, from, to, fillFrom, fillTo, host, fresh } = piece;
-    const end = start + to - from;
+    const { count, old, from, to, fillFrom, fillTo, host, fresh } = piece;
+    const end = start + count * (to - from);
     if (fillTo > 0 && (fillFrom < from || fillTo > to)) {
       work.push(fillAround(target, piece, data.subarray(start, end)).then((any) => (placed.risky ||= any)));
     } else {
@@ -98,33 +104,75 @@ async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed
   await joinAll(work);
 }
 
+async function piecesOf(target: Target, { guard }: Writing, offset: number, end: number): Promise<Piece[]> {
+  const { tables } = target;
+  const { geometry } = tables;
+  const { clusterSize, external } = geometry;
+  const pieces: Piece[] = [];
+  for (let cluster = Math.floor(offset / clusterSize); cluster * clusterSize < end;) {
+    const start = cluster * clusterSize;
+    const table = tables.table(cluster);
+    const found = tables.entry(cluster, table);
+    const old = found instanceof Promise ? await found : found;
+    const piece = pieceOf(
+      target,
+      cluster,
+      old,
+      Math.max(0, offset - start),
+      Math.min(clusterSize, end - start),
+    );
+    // Clusters that are in the file and change their entries are rare, and go one by one.
+    const mayRepeat = piece.fillTo === 0 || (old.host === 0 && !old.packed);
+    if (mayRepeat && piece.to - piece.from === clusterSize && found === old && !(table instanceof Promise))
+      piece.count = tables.alike(cluster, table, Math.floor((end - start) / clusterSize));
+    for (const first of clustersOf(old, geometry)) {
+      for (let held = first; held < first + piece.count; held++) guard.check(held, 'data');
+    }
+    const last = old.host && old.host + (piece.count - 1) * clusterSize;
+    if (!external && last >= target.data.size) throw inconsistent('data lies past the end of the file');
+    pieces.push(piece);
+    cluster += piece.count;
+  }
+  return pieces;
+}
+
+/** Gives the fresh pieces their places, cutting them wherever the clusters that were taken do not follow each other. */
+function housed(pieces: Piece[], taken: number[], clusterSize: number): Piece[] {
+  const result: Piece[] = [];
+  let next = 0;
+  for (const piece of pieces) {
+    if (!piece.fresh) result.push(piece);
+    for (let done = 0; piece.fresh && done < piece.count;) {
+      const first = taken[next]!;
+      let count = 1;
+      while (done + count < piece.count && taken[next + count] === first + count) count++;
+      result.push({ ...piece, cluster: piece.cluster + done, count, host: first * clusterSize });
+      done += count;
+      next += count;
+    }
+  }
+  return result;
+}
+
 /** The caller holds the clusters exclusively, and stores the entries. */
 export async function place(target: Target, writing: Writing, data: Buffer, offset: number): Promise<Placed> {
   const { tables } = target;
   const { geometry } = tables;
-  const { clusterSize, subclusters, perTable, external } = geometry;
-  const end = offset + data.length;
-  const pieces: Piece[] = [];
-  for (let cluster = Math.floor(offset / clusterSize); cluster * clusterSize < end; cluster++) {
-    const start = cluster * clusterSize;
-    const found = tables.entry(cluster);
-    const old = found instanceof Promise ? await found : found;
-    for (const held of clustersOf(old, geometry)) writing.guard.check(held, 'data');
-    if (!external && old.host >= target.data.size) throw inconsistent('data lies past the end of the file');
-    pieces.push(
-      pieceOf(target, cluster, old, Math.max(0, offset - start), Math.min(clusterSize, end - start)),
-    );
-  }
+  const { clusterSize, subclusters, perTable } = geometry;
+  let pieces = await piecesOf(target, writing, offset, offset + data.length);
 
   const placed: Placed = { entries: [], dropped: [], taken: [], risky: false, hidesParent: false };
-  const changed = pieces.filter(({ fillTo }) => fillTo > 0);
   let owned = -1;
-  for (const { cluster } of changed) {
+  let needed = 0;
+  for (const { cluster, count, fillTo, fresh } of pieces) {
+    if (fillTo === 0) continue;
     if (owned !== (owned = Math.floor(cluster / perTable))) await tables.own(cluster, writing);
+    if (fresh) needed += count;
   }
-  const fresh = changed.filter((piece) => piece.fresh);
-  if (fresh.length > 0) placed.taken = await writing.allocator.take(fresh.length);
-  fresh.forEach((piece, index) => (piece.host = placed.taken[index]! * clusterSize));
+  if (needed > 0) {
+    placed.taken = await writing.allocator.take(needed);
+    pieces = housed(pieces, placed.taken, clusterSize);
+  }
   try {
     await writePieces(target, pieces, data, placed);
   } catch (error) {
@@ -133,12 +181,15 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
   }
 
   const unit = clusterSize / subclusters;
-  for (const { cluster, old, fillFrom, fillTo, host, fresh } of changed) {
+  for (const { cluster, count, old, fillFrom, fillTo, host, fresh } of pieces) {
+    if (fillTo === 0) continue;
     const bits = bitRange(fillFrom / unit, fillTo / unit);
-    placed.entries.push([
-      cluster,
-      { host, copied: true, packed: 0, stored: old.stored | bits, zero: old.zero & ~bits },
-    ]);
+    const [stored, zero] = [old.stored | bits, old.zero & ~bits];
+    for (let n = 0; n < count; n++)
+      placed.entries.push([
+        cluster + n,
+        { host: host + n * clusterSize, copied: true, packed: 0, stored, zero },
+      ]);
     if (fresh) placed.dropped.push(...clustersOf(old, geometry));
   }
   return placed;

@@ -85,7 +85,12 @@ export class WritableTables extends Tables {
   }
 
   override alike(cluster: number, table: Pointer, most: number): number {
-    return this.#pending.size > 0 ? 1 : super.alike(cluster, table, most);
+    if (this.#pending.has(cluster)) return 1;
+    const stored = super.alike(cluster, table, most);
+    if (this.#pending.size === 0) return stored;
+    let count = 1;
+    while (count < stored && !this.#pending.has(cluster + count)) count++;
+    return count;
   }
 
   /** Makes sure that the cluster has an L2 table which no snapshot shares. Call it before changing the entry. */
@@ -115,7 +120,7 @@ export class WritableTables extends Tables {
 
   /** Shows the changes to readers, and leaves storing them to `commit`. */
   defer({ entries, dropped }: Changes): void {
-    for (const [cluster, entry] of entries) this.#pending.set(cluster, entry);
+    entries.forEach((change) => this.#pending.set(change[0], change[1]));
     for (const cluster of dropped) this.#pendingDrops.push(cluster);
   }
 
