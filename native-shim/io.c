@@ -104,6 +104,7 @@ static napi_value start_job(napi_env env, job asked) {
 }
 
 static int call_fallocate(const job *j) { return fallocate(j->fd, j->mode, j->offset, j->length) < 0 ? errno : 0; }
+static int call_write_out(const job *j) { return sync_file_range(j->fd, 0, 0, SYNC_FILE_RANGE_WRITE) < 0 ? errno : 0; }
 static int call_fadvise(const job *j) { return posix_fadvise(j->fd, 0, 0, POSIX_FADV_DONTNEED); }
 
 // Small enough that the bytes are compared in the cache of the core that read them.
@@ -138,6 +139,11 @@ static napi_value uncache(napi_env env, napi_callback_info info) {
   return shim_args(env, info, "i", &j.fd) ? start_job(env, j) : NULL;
 }
 
+static napi_value write_out(napi_env env, napi_callback_info info) {
+  job j = {.call = call_write_out};
+  return shim_args(env, info, "i", &j.fd) ? start_job(env, j) : NULL;
+}
+
 void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "readCached", read_cached);
   shim_export(env, exports, "seek", seek);
@@ -148,5 +154,6 @@ void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "probeFlock", probe_flock);
   shim_export(env, exports, "fallocate", allocate);
   shim_export(env, exports, "uncache", uncache);
+  shim_export(env, exports, "writeOut", write_out);
   shim_export(env, exports, "compare", compare);
 }

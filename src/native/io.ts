@@ -23,6 +23,8 @@ interface NativeIo {
   fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
   /** 0 if both ranges could be read, and are the same. */
   compare(fd: number, offset: number, otherFd: number, otherOffset: number, length: number): Promise<number>;
+  /** Starts writing the file's changed pages to the disk. It promises nothing, and leaves a failure for the next sync. */
+  writeOut(fd: number): Promise<number>;
   /** POSIX_FADV_DONTNEED for the whole file. */
   uncache(fd: number): Promise<number>;
 }

@@ -9,6 +9,7 @@ import { writeZeros } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { KiB } from '../../disk/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
+import { EarlyWriteOut } from './early-write-out.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
 import { excludesOthers, lockImage } from './lock.js';
 import { giveToSudoCaller } from './sudo.js';
@@ -31,6 +32,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
   #isOnExt4?: boolean;
+  readonly #writeOut = new EarlyWriteOut(() => nativeIo?.writeOut(this.handle.fd));
   readonly #barrier = new Barrier(() => this.#attempt(this.sync()));
 
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
@@ -52,6 +54,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     const now = performance.now();
     if (now - started > SLOW_WRITE_MS) this.#usePoolUntil = now + POOL_SPELL_MS;
     this.size = Math.max(this.size, offset + data.length);
+    this.#writeOut.wrote(data.length, now);
   }
 
   /** A failure is left for the write to report. */
@@ -86,6 +89,11 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     return this.#barrier.wait();
   }
 
+  override async close(): Promise<void> {
+    await this.#writeOut.running;
+    await super.close();
+  }
+
   /** Sets `warning` unless the lock keeps out whoever opens `path`, the name that the file has now. */
   async checkLock(path: string): Promise<void> {
     if (await excludesOthers(path)) return;
@@ -110,12 +118,13 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 
   /** Use `flush`, which shares this among callers and remembers a failure. */
   protected async sync(): Promise<void> {
-    const inline = this.#syncsAreQuick && this.#unsyncedBytes <= SMALL_SYNC;
-    const started = performance.now();
+    const [bytes, started] = [this.#unsyncedBytes, performance.now()];
     this.#unsyncedBytes = 0;
-    if (inline) fdatasyncSync(this.handle.fd);
+    if (this.#syncsAreQuick && bytes <= SMALL_SYNC) fdatasyncSync(this.handle.fd);
     else await this.handle.datasync();
-    this.#syncsAreQuick = performance.now() - started < QUICK_SYNC_MS;
+    const now = performance.now();
+    this.#syncsAreQuick = now - started < QUICK_SYNC_MS;
+    this.#writeOut.synced(bytes, now);
   }
 
   #attempt(call: Promise<void>): Promise<void> {
