@@ -62,6 +62,7 @@ export class MappedDisk implements Disk {
   readonly #lookingAhead = new Set<Promise<void>>();
   /** The size of the last packed block read. Until there is one, nothing is worth decoding ahead. */
   #packedSize = 0;
+  #bytesBeingRead = 0;
   #closed = false;
 
   constructor(private readonly map: BlockMap) {
@@ -77,6 +78,7 @@ export class MappedDisk implements Disk {
   }
 
   async read(into: Buffer, offset: number): Promise<void> {
+    this.#bytesBeingRead += into.length;
     try {
       for (let done = 0; done < into.length;) {
         const [at, rest] = [offset + done, done > 0 ? into.subarray(done) : into];
@@ -95,6 +97,8 @@ export class MappedDisk implements Disk {
       }
     } catch (error) {
       throw explain(error, { image: this.map.label, offset });
+    } finally {
+      this.#bytesBeingRead -= into.length;
     }
   }
 
@@ -125,7 +129,7 @@ export class MappedDisk implements Disk {
   }
 
   #follow(offset: number, length: number): void {
-    const ahead = this.#streams.follow(offset, length, this.#packedSize);
+    const ahead = this.#streams.follow(offset, length, this.#packedSize, this.#bytesBeingRead);
     if (!ahead || this.#closed) return;
     const looking = this.#decodeAhead(ahead.offset, Math.min(this.size, ahead.offset + ahead.length))
       // Whoever reads there will meet the failure themselves.

@@ -24,6 +24,8 @@ export interface FuseOptions {
   scratch?: boolean;
   /** Makes the kernel refuse every change with EROFS. */
   readOnly: boolean;
+  /** Whether some of the bytes come from a server. */
+  remote?: boolean;
   /** The shim if it is there, by default. */
   transport?: TransportName;
   /** The mount's source in /proc/mounts. Its type there is fuse.vdmount. */
@@ -49,7 +51,8 @@ export interface FuseMount {
 
 type Request = Pick<FuseOptions, 'mountpoint' | 'transport' | 'mountOptions'>;
 
-const READ_AHEAD_KIB = 1024;
+/** The larger keeps several requests running, and so several cores decoding. Over a link, what goes unread costs more. */
+const READ_AHEAD_KIB = { local: 2048, remote: 1024 };
 /** How long a forced unmount waits for changed pages, which a dead server may never let through. */
 const WRITE_BACK_MS = 20_000;
 
@@ -92,7 +95,8 @@ export async function mountFuse(options: FuseOptions): Promise<FuseMount> {
     throw cannotMount(mountpoint, 'EIO', 'it was unmounted at once');
   }
   // The kernel's own limit is 128 KiB, and only root may raise it.
-  await writeFile(`/sys/class/bdi/${device}/read_ahead_kb`, `${READ_AHEAD_KIB}`).catch(() => {});
+  const readAhead = READ_AHEAD_KIB[options.remote ? 'remote' : 'local'];
+  await writeFile(`/sys/class/bdi/${device}/read_ahead_kb`, `${readAhead}`).catch(() => {});
   return {
     transport: name,
     detached: connection.ended,

@@ -43,6 +43,10 @@ export class Session implements SourceContext {
     this.defer(() => signal?.removeEventListener('abort', stop));
   }
 
+  get hasRemoteSource(): boolean {
+    return [...this.sources.values()].some(({ path }) => path === undefined);
+  }
+
   defer(cleanUp: () => void | Promise<void>): void {
     this.#cleanUps.push(cleanUp);
   }

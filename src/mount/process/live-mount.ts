@@ -78,6 +78,7 @@ export async function startMount(
       entries,
       scratch,
       readOnly: !writable,
+      remote: session.hasRemoteSource,
       transport,
       source,
       mountOptions,
