@@ -18,7 +18,7 @@ export const CACHE_OPTIONS = {
   readAround: {
     type: SIZE,
     value: 'size',
-    help: 'the most that is fetched beside a read from a far server (default: 4M; 0 for nothing)',
+    help: 'the most that is fetched beside a read from a far server (default: 6M; 0 for nothing)',
   },
   recordProfile: {
     type: FILE,

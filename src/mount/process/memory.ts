@@ -18,6 +18,10 @@ function bytesInUse(): number {
 export function keepMemorySmall(): void {
   // Under load the young generation would grow to 32 MiB.
   setFlagsFromString('--semi-space-growth-factor=1');
+  // Waking other threads takes longer than collecting so little, and they want the cores that readers need.
+  setFlagsFromString('--no-parallel-scavenge');
+  // Node 20's one optimising compiler wants those cores too, for hundreds of functions during a guest's boot.
+  if (process.versions.node.startsWith('20.')) setFlagsFromString('--ticks-before-optimization=12');
   setFlagsFromString('--expose-gc');
   let collect: (() => void) | undefined;
   let [least, nextCheck] = [bytesInUse(), 0];

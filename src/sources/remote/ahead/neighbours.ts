@@ -10,7 +10,7 @@ import { ABSENT, GUESSED, History, READ } from './history.js';
 const LEAST_ROUND_TRIP_MS = 2;
 /** On a slower link, a guess would cost about as much as the round trip that it might save. */
 const LEAST_CAPACITY = 48 * KiB;
-const DEFAULT_REACH = 4 * MiB;
+const DEFAULT_REACH = 6 * MiB;
 /** As multiples of the link's capacity: how far guesses reach, how much is in flight, and one request. */
 const REACH = 8;
 const WINDOW = 1.5;
