@@ -41,8 +41,8 @@ const random = (depth) =>
   `--bs=4k --direct=1 --ioengine=${depth > 1 ? 'libaio' : 'psync'} --iodepth=${depth}`;
 
 export const directReads = fio('MiB/s', `--rw=read --bs=1m --direct=1 ${TIMED}`);
-/** fio empties the mounted file's page cache before each pass. */
-export const bufferedReads = fio('MiB/s', `--rw=read --bs=1m ${TIMED}`, 1100 * MiB);
+/** One whole pass. Between passes fio would empty the page cache on the clock, and only the faster side gets that far. */
+export const bufferedReads = fio('MiB/s', '--rw=read --bs=1m', 1100 * MiB);
 export const randomReads = (depth) => fio('IOPS', `--rw=randread ${random(depth)} ${TIMED}`);
 /** One pass at most, so that nothing is read twice. */
 export const firstReads = fio('MiB/s', '--rw=read --bs=1m --runtime=4');
