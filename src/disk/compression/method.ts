@@ -14,7 +14,6 @@ export const FILTER = {
   armThumb: 0x08,
   sparc: 0x09,
   arm64: 0x0a,
-  riscv: 0x0b,
   lzma2: 0x21,
 } as const;
 
@@ -53,6 +52,11 @@ export const nameOf = (method: Method): string => (typeof method === 'string' ? 
 
 export const cutShort = (): VdmountError => damaged('its data is cut short');
 export const invalidData = (): VdmountError => damaged('its data or checksum is wrong');
+
+/** LZMA's first property is lc + 9 lp + 45 pb. liblzma takes only lc + lp up to 4, where 7-Zip allows 12. */
+export function suitsLiblzma([first = 0]: Buffer): boolean {
+  return (first % 9) + (Math.floor(first / 9) % 5) <= 4;
+}
 
 const LZMA_HEADER = { dictionaryAt: 1, sizeAt: 5, length: 13 };
 

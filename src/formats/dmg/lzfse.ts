@@ -1,18 +1,18 @@
 // LZFSE, through liblzfse where the shim finds it, or else through 7-Zip. That takes LZFSE only within a
 // DMG, so each chunk is handed to it as a DMG of its own.
-import { spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import { open, unlink } from 'node:fs/promises';
+import { open, unlink, type FileHandle } from 'node:fs/promises';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Semaphore } from 'async-mutex';
 import { nativeLzfse, type Codec } from '../../disk/codecs.js';
-import { damaged, explain, unsupported } from '../../disk/error.js';
+import { invalidData } from '../../disk/compression/method.js';
+import { explain, unsupported } from '../../disk/error.js';
 import { SECTOR } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
+import { extract, installedPrograms } from '../sevenzip/command.js';
 import { CHUNK, TABLE, TABLE_MAGIC, TRAILER, TRAILER_MAGIC, TYPE } from './layout.js';
 
-const PROGRAMS = ['7zz', '7z'];
 const TABLE_VERSION = '\0\0\0\x01';
 /** A sector of zeros. */
 const SAMPLE = Buffer.from('6276786e0002000012000000680100f0fff0d6e20000060000000000000062767824', 'hex');
@@ -45,35 +45,33 @@ function dmgOf(stored: Buffer, sectors: number): Buffer {
   return Buffer.concat([stored, list, trailer]);
 }
 
-/** Tells whether the program succeeded, and made just enough to fill `into`. */
-function extract(program: string, descriptor: number, into: Buffer): Promise<boolean> {
-  const child = spawn(program, ['e', '-so', '-tdmg', '/dev/fd/3'], {
-    env: { PATH: process.env.PATH },
-    stdio: ['ignore', 'pipe', 'ignore', descriptor],
-  });
-  let made = 0;
-  child.stdout?.on('data', (bytes: Buffer) => {
-    if (made < into.length) bytes.copy(into, made);
-    made += bytes.length;
-  });
-  return new Promise((resolve, reject) => {
-    child.on('error', reject).on('close', (status) => {
-      if (status === null) reject(new Error('it was killed'));
-      else resolve(status === 0 && made === into.length);
-    });
-  });
+/** An open file that has no name. */
+async function temporaryFile(content: Buffer): Promise<FileHandle> {
+  const path = join(tmpdir(), `vdmount-${randomUUID()}`);
+  let file;
+  try {
+    file = await open(path, 'wx+', 0o600);
+    await unlink(path);
+    await file.writeFile(content);
+    return file;
+  } catch (error) {
+    await file?.close();
+    throw unsupported(`LZFSE needs a temporary file in ${tmpdir()}: ${explain(error).reason}`);
+  }
 }
 
-async function decodeWith(program: string, stored: Buffer, into: Buffer): Promise<boolean> {
-  const path = join(tmpdir(), `vdmount-${randomUUID()}`);
-  const file = await open(path, 'wx+', 0o600);
+/** Closes `dmg`. */
+async function unpack(program: string, dmg: FileHandle, into: Buffer): Promise<void> {
+  let made = 0;
   try {
-    await unlink(path);
-    await file.writeFile(dmgOf(stored, into.length / SECTOR));
-    return await extract(program, file.fd, into);
+    for await (const bytes of extract(program, 'dmg', dmg.fd, 'LZFSE')) {
+      if (made + bytes.length > into.length) throw invalidData();
+      made += bytes.copy(into, made);
+    }
   } finally {
-    await file.close();
+    await dmg.close();
   }
+  if (made < into.length) throw invalidData();
 }
 
 const turns = new Semaphore(2 * availableParallelism());
@@ -83,12 +81,9 @@ function throughProgram(program: string): Codec {
     name: 'LZFSE',
     async decode(stored, into) {
       if (copyUncompressed(stored, into)) return;
-      const sound = await turns
-        .runExclusive(() => decodeWith(program, stored, into))
-        .catch((error: unknown) => {
-          throw unsupported(`${program} did not run to decode LZFSE: ${explain(error).reason}`);
-        });
-      if (!sound) throw damaged('its data is wrong');
+      await turns.runExclusive(async () =>
+        unpack(program, await temporaryFile(dmgOf(stored, into.length / SECTOR)), into),
+      );
     },
   };
 }
@@ -97,11 +92,12 @@ function throughProgram(program: string): Codec {
 export async function findLzfse(): Promise<Codec> {
   const native = nativeLzfse();
   if (native) return native;
-  for (const program of PROGRAMS) {
-    const works = await decodeWith(program, SAMPLE, Buffer.alloc(SECTOR)).catch((error: unknown) => {
-      if ((error as NodeJS.ErrnoException).syscall?.startsWith('spawn')) return false;
-      throw unsupported(`LZFSE needs a temporary file in ${tmpdir()}: ${explain(error).reason}`);
-    });
+  for (const program of await installedPrograms()) {
+    const sample = await temporaryFile(dmgOf(SAMPLE, 1));
+    const works = await unpack(program, sample, Buffer.alloc(SECTOR)).then(
+      () => true,
+      () => false,
+    );
     if (works) return throughProgram(program);
   }
   throw unsupported(

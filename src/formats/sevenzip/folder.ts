@@ -1,6 +1,6 @@
 // How a folder of a 7z archive is decoded: by a library where there is one for its coders, or else by 7-Zip.
 import { concat, fromBytes, slice } from '../../disk/compose.js';
-import { FILTER, lzmaHeader, type FilterChain } from '../../disk/compression/method.js';
+import { FILTER, lzmaHeader, suitsLiblzma, type FilterChain } from '../../disk/compression/method.js';
 import type { PackedStream } from '../../disk/compression/packed-stream.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
@@ -33,11 +33,6 @@ const FILTERS = new Map<string, number>([
 ]);
 const MAX_FILTERS = 4;
 
-/** LZMA's first property is lc + 9 lp + 45 pb, and liblzma takes only lc + lp up to 4. */
-function suitsLiblzma({ id, properties: [first = 0] }: Coder): boolean {
-  return id !== CODER.lzma || (first % 9) + (Math.floor(first / 9) % 5) <= 4;
-}
-
 function filterChain(chain: Coder[], size: number): FilterChain | undefined {
   const ids = chain.map(({ id }, index) => (index === chain.length - 1 ? COMPRESSORS : FILTERS).get(id));
   if (!nativeDecoder || ids.length > MAX_FILTERS || ids.includes(undefined)) return undefined;
@@ -49,7 +44,7 @@ function byLibrary(
   stored: Disk,
   size: number,
 ): Pick<PackedStream, 'method' | 'stored'> | undefined {
-  if (!chain.every(suitsLiblzma)) return undefined;
+  if (chain.some(({ id, properties }) => id === CODER.lzma && !suitsLiblzma(properties))) return undefined;
   const only = chain.length === 1 ? chain[0] : undefined;
   const method = (only && ALONE.get(only.id)) ?? filterChain(chain, size);
   if (method) return { method, stored };

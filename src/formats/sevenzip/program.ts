@@ -1,21 +1,15 @@
 // Methods that no common library decodes, such as Deflate64, PPMd and BCJ2, go through 7-Zip. It reads only from a file
 // that it can seek in, and ours may be on a server or inside another. So it gets a temporary archive of the one folder.
-import { spawn, type ChildProcess } from 'node:child_process';
-import { once } from 'node:events';
-import { text } from 'node:stream/consumers';
 import { crc32 } from 'node:zlib';
-import { invalidData, type Chunks } from '../../disk/compression/method.js';
+import type { Chunks } from '../../disk/compression/method.js';
 import type { Unpacking } from '../../disk/compression/unpacking.js';
 import type { WritableDisk } from '../../disk/disk.js';
-import { damaged, explain, hasCode, unsupported, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { CODER, ID, START } from './layout.js';
+import { explain, unsupported, VdmountError } from '../../disk/error.js';
+import { extract, installedPrograms } from './command.js';
+import { CODER, CODER_FLAG, ID, START } from './layout.js';
 import { MAGIC } from './probe.js';
 import type { Folder } from './streams.js';
 
-/** The names that distributions give it. */
-const PROGRAMS = ['7zz', '7z', '7za'];
-const ARGUMENTS = ['x', '-so', '-t7z', '-bd', '/proc/self/fd/3'];
 const MINOR_VERSION = 4;
 
 type Coders = Pick<Folder, 'record' | 'packedSizes' | 'unpackSizes'>;
@@ -61,43 +55,6 @@ async function writeArchive(file: WritableDisk, coders: Coders, stored: Chunks):
   await write(START.write(start, { crc: crc32(start.subarray(START.offsetOf('headerAt'))) }), 0);
 }
 
-async function start(args: string[], descriptor: number | 'ignore', what: string): Promise<ChildProcess> {
-  for (const program of PROGRAMS) {
-    const child = spawn(program, args, {
-      stdio: ['ignore', 'pipe', 'pipe', descriptor],
-      env: { PATH: process.env.PATH },
-      // Ctrl-C is for us. It would report one as damage.
-      detached: true,
-    });
-    try {
-      await once(child, 'spawn');
-      return child;
-    } catch (error) {
-      if (!hasCode(error, 'ENOENT')) throw explain(error, { image: program });
-    }
-  }
-  throw unsupported(`${what} needs 7-Zip, and there is no program 7zz or 7z: install the package 7zip`);
-}
-
-function failure(complaint: string, status: number | null, what: string): Error {
-  if (status === null) return unsupported(`${what} needs 7-Zip, which was killed`);
-  if (/Unsupported Method/i.test(complaint))
-    return unsupported(`${what} is unknown to the 7-Zip that is installed`);
-  if (/Data Error|Unexpected end/i.test(complaint)) return invalidData();
-  return damaged(`7-Zip says: ${printable(complaint.trim().split('\n').at(-1)!)}`);
-}
-
-async function* outputOf(child: ChildProcess, what: string): AsyncIterable<Buffer> {
-  const [closed, complaint] = [once(child, 'close'), text(child.stderr!).catch(() => '')];
-  try {
-    yield* child.stdout!;
-    const [status] = (await closed) as [number | null];
-    if (status !== 0) throw failure(await complaint, status, what);
-  } finally {
-    child.kill('SIGKILL');
-  }
-}
-
 /** `what` names the method in a sentence. */
 export function throughProgram(
   unpacking: Unpacking,
@@ -105,23 +62,30 @@ export function throughProgram(
   what = 'its compression method',
 ): Decode {
   return async function* (stored) {
-    // Before gigabytes are copied for it.
-    (await start(['i'], 'ignore', what)).kill('SIGKILL');
+    const [program] = await installedPrograms();
+    if (!program)
+      throw unsupported(`${what} needs 7-Zip, and there is no program 7zz or 7z: install the package 7zip`);
     const scratch = await unpacking.scratch();
     if (!scratch)
       throw unsupported(`${what} needs a temporary file, which cannot be made; TMPDIR names another folder`);
     try {
       await writeArchive(scratch.file, coders, stored);
-      yield* outputOf(await start(ARGUMENTS, scratch.descriptor, what), what);
+      yield* extract(program, '7z', scratch.descriptor, what);
     } finally {
       await scratch.file.close();
     }
   };
 }
 
-/** For zip archives, where Windows uses it for large files. */
-export function deflate64(unpacking: Unpacking, storedSize: number, size: number): Decode {
-  const id = Buffer.from(CODER.deflate64, 'hex');
-  const record = Buffer.of(1, id.length, ...id);
-  return throughProgram(unpacking, { record, packedSizes: [storedSize], unpackSizes: [size] }, 'Deflate64');
+/** An entry of a zip archive, as a folder of one coder. Windows uses Deflate64 for large files. */
+export function zipMethod(
+  unpacking: Unpacking,
+  method: 'Deflate64' | 'LZMA',
+  { storedSize, size, properties }: { storedSize: number; size: number; properties?: Buffer },
+): Decode {
+  const id = Buffer.from(method === 'LZMA' ? CODER.lzma : CODER.deflate64, 'hex');
+  const record = properties
+    ? Buffer.of(1, id.length | CODER_FLAG.hasProperties, ...id, properties.length, ...properties)
+    : Buffer.of(1, id.length, ...id);
+  return throughProgram(unpacking, { record, packedSizes: [storedSize], unpackSizes: [size] }, method);
 }

@@ -1,6 +1,6 @@
 // The data of one entry of a zip archive.
 import { concat, fromBytes, slice } from '../../disk/compose.js';
-import { lzmaHeader, type Method } from '../../disk/compression/method.js';
+import { lzmaHeader, suitsLiblzma, type Method } from '../../disk/compression/method.js';
 import { decodeWhole, openPacked, type PackedStream } from '../../disk/compression/packed-stream.js';
 import type { Unpacking } from '../../disk/compression/unpacking.js';
 import type { Disk } from '../../disk/disk.js';
@@ -60,13 +60,18 @@ export async function streamOf(
     const properties = (await readBytes(stored, 0, LZMA.dataAt, 'an LZMA header')).subarray(
       LZMA.propertiesAt,
     );
-    const header = lzmaHeader(properties, size, flags & FLAG.lzmaEndMarker ? 'marker' : 'size');
     const data = slice(stored, LZMA.dataAt, storedSize - LZMA.dataAt);
+    if (!suitsLiblzma(properties) && unpacking) {
+      const { zipMethod } = await import('../sevenzip/program.js');
+      const method = zipMethod(unpacking, 'LZMA', { storedSize: data.size, size, properties });
+      return { ...stream, method, stored: data };
+    }
+    const header = lzmaHeader(properties, size, flags & FLAG.lzmaEndMarker ? 'marker' : 'size');
     return { ...stream, method: 'lzma', stored: concat([fromBytes(header), data]) };
   }
   if (entry.method === METHOD.deflate64 && unpacking) {
-    const { deflate64 } = await import('../sevenzip/program.js');
-    return { ...stream, method: deflate64(unpacking, storedSize, size) };
+    const { zipMethod } = await import('../sevenzip/program.js');
+    return { ...stream, method: zipMethod(unpacking, 'Deflate64', entry) };
   }
   const method = DECODERS.get(entry.method);
   if (method) return { ...stream, method, size: sizeMayHaveWrapped(entry) ? undefined : size };
