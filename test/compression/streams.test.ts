@@ -30,6 +30,12 @@ describe.each(['with', 'without'])('%s the shim', (mode) => {
     return Buffer.concat(made);
   }
 
+  test('a window that is too large is no damage, so it is never read as zeros', async () => {
+    // A frame that asks for 3.75 GiB, and has one empty block.
+    const frame = Buffer.from('28b52ffd00af010000', 'hex');
+    await expect(decode('zstd', inPieces(frame, 6))).rejects.toMatchObject({ code: 'ENOTSUP' });
+  });
+
   test.each(Object.entries(PACKERS))('%s: several streams, damage and cuts', async (method, packer) => {
     const [first, second] = [pack(packer, text), pack(packer, small)];
     expectBytes(

@@ -33,13 +33,15 @@ const PROGRAMS = {
   lzma: { command: ['xz', '--format=lzma', XZ_MEMORY], debianPackage: 'xz-utils' },
 };
 const GZIP_WARNING = 2;
+/** The programs have one exit status for every failure. Only damage may be read as zeros. */
+const NOT_DAMAGE = /memory|Unsupported options|Dictionary mismatch/i;
 
 function throughProgram(method: keyof typeof PROGRAMS, { single, note }: StreamOptions): Pipe {
   const { command, debianPackage } = PROGRAMS[method];
   const [program = '', ...flags] = command;
   if (single && program === 'xz') flags.push('--single-stream');
-  // These programs take further options from the environment.
-  const child = spawn(program, ['-dc', ...flags], { env: { PATH: process.env.PATH } });
+  // These programs take further options from the environment. Ctrl-C is for us: reads go on until the mount has ended.
+  const child = spawn(program, ['-dc', ...flags], { env: { PATH: process.env.PATH }, detached: true });
   const ending = new Promise<number | null | Error>((resolve) =>
     child.on('error', resolve).on('close', resolve),
   );
@@ -56,6 +58,7 @@ function throughProgram(method: keyof typeof PROGRAMS, { single, note }: StreamO
         );
       }
       const said = printable((await complaint).trim().split('\n')[0]!);
+      if (status !== 0 && NOT_DAMAGE.test(said)) throw unsupported(said);
       if (status !== 0 && !(program === 'gzip' && status === GZIP_WARNING)) throw damaged(said);
       if (said) note?.(said);
     },
