@@ -1,11 +1,13 @@
 // The values in a tar header.
+import { decodeGuessing } from '../encodings.js';
 import { BINARY_NUMBER, BLOCK, TAR_HEADER } from './layout.js';
 
 const SPACE = 0x20;
 
+/** A tar names no encoding. Names that are not UTF-8 must stay distinct, or one file would replace another. */
 export function textIn(field: Buffer): string {
   const end = field.indexOf(0);
-  return field.toString('utf8', 0, end < 0 ? field.length : end);
+  return decodeGuessing(end < 0 ? field : field.subarray(0, end));
 }
 
 /** NaN if the field holds no number. */

@@ -35,6 +35,8 @@ export const TYPE = {
   files: ['0', '\0', '7'],
   hardLink: '1',
   symbolicLink: '2',
+  /** Links, devices, folders and FIFOs. No data follows them, whatever size the header gives. */
+  withoutData: ['1', '2', '3', '4', '5', '6'],
   gnuSparse: 'S',
   /** The rest of a file that began in the volume before. */
   gnuContinued: 'M',

@@ -82,7 +82,7 @@ async function* headersOf(
     const size = checked(checksumHolds(block) ? numberIn(header.size) : NaN, offset);
     const type = header.type.toString();
     if (![TYPE.pax, TYPE.gnuLongName, TYPE.gnuLongLink].includes(type)) {
-      yield { block, offset, overrides: { size, ...overrides } };
+      yield { block, offset, overrides: { size: TYPE.withoutData.includes(type) ? 0 : size, ...overrides } };
       overrides = {};
       continue;
     }

@@ -1,5 +1,6 @@
 // The pax extended header, which overrides fields of the next member.
 import { damaged } from '../../disk/error.js';
+import { decodeGuessing } from '../encodings.js';
 
 export interface Overrides {
   path?: string;
@@ -30,7 +31,7 @@ function takeSparse(sparse: NonNullable<Overrides['sparse']>, key: string, value
 export function readPax(records: Buffer, into: Overrides): void {
   for (let at = 0; at < records.length && records[at] !== 0;) {
     const length = parseInt(records.toString('latin1', at, at + 10), 10);
-    const record = length > 0 ? records.toString('utf8', at, (at += length)) : '';
+    const record = length > 0 ? decodeGuessing(records.subarray(at, (at += length))) : '';
     const [, key, value = ''] = /^\d+ ([^=]+)=(.*)\n$/s.exec(record) ?? [];
     if (!key) throw damaged('a pax header is damaged');
     if (key === 'path') into.path = value;

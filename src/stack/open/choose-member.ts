@@ -27,8 +27,11 @@ function listOf(disks: ListedDisk[]): string {
 function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): string | undefined {
   // macOS decomposes the letters in names.
   const name = memberPath(wanted).replace(/\/$/, '').normalize();
+  // Bytes of an argument that are not UTF-8 reach us as U+FFFD, so then only its ASCII can be compared.
+  const comparable = (text: string): string =>
+    name.includes('\ufffd') ? text.replace(/\P{ASCII}+/gu, '?') : text;
   const meant = (part: (path: string) => string): string | undefined => {
-    const matches = disks.filter(({ path }) => part(path).normalize() === name);
+    const matches = disks.filter(({ path }) => comparable(part(path).normalize()) === comparable(name));
     return matches.length === 1 ? matches[0]!.path : undefined;
   };
   return (
