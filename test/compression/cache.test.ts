@@ -151,7 +151,7 @@ test.each([
 ])('the usual limits, on %s', async (_, outerSize, zeroGiB, dataGiB, refusal) => {
   const context = {
     label: 'd',
-    outerSize,
+    outerSize: () => outerSize,
     options: {},
     log: silentLog,
     signal: new AbortController().signal,

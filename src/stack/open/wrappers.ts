@@ -67,7 +67,7 @@ async function unwrap(
   const unpacking = unpackingFor({
     label,
     identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
-    outerSize,
+    outerSize: () => outerSize,
     options: session.options,
     log,
     signal,

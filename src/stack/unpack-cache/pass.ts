@@ -22,8 +22,11 @@ const CHECK_ROOM_EVERY = 32 * MiB;
 
 export interface PassContext {
   readonly label: string;
-  /** The size of the file that the user has. A file in it may be a bomb too, so limits count from this. */
-  readonly outerSize: number;
+  /**
+   * The size of the file that the user has, with the volumes that have been opened. A file in it may be a
+   * bomb too, so limits count from this.
+   */
+  readonly outerSize: () => number;
   readonly options: Readonly<UnpackOptions>;
   readonly log: Log;
   readonly signal: AbortSignal;
@@ -41,7 +44,7 @@ export interface Destination {
 
 function limitsOf({ outerSize, options }: PassContext): { size: number; data: number } {
   const limit = ({ base, ratio }: typeof SIZE_LIMIT): number =>
-    Math.min(MAX_SIZE, options.unpackLimit ?? base + ratio * outerSize);
+    Math.min(MAX_SIZE, options.unpackLimit ?? base + ratio * outerSize());
   return { size: limit(SIZE_LIMIT), data: limit(DATA_LIMIT) };
 }
 
