@@ -61,7 +61,8 @@ async function* asStream(
   yield Buffer.concat([index, footerOf(flags, length / ALIGNMENT)]);
 }
 
-function parseIndex(index: Buffer): Float64Array {
+/** Nothing if it lists more blocks than an index may have. */
+function parseIndex(index: Buffer): Float64Array | undefined {
   const end = index.length - CRC_SIZE;
   const bad = (): Error => damaged('its xz index is damaged');
   if (index[0] !== 0 || crc32(index.subarray(0, end)) !== index.readUInt32LE(end)) throw bad();
@@ -76,6 +77,7 @@ function parseIndex(index: Buffer): Float64Array {
   }
   const count = next();
   if (2 * count > end) throw bad();
+  if (count > MAX_BLOCKS) return undefined;
   const records = Float64Array.from({ length: 2 * count }, next);
   if (alignUp(at, ALIGNMENT) !== end) throw bad();
   return records;
@@ -100,6 +102,7 @@ async function streamBefore(file: Disk, limit: number): Promise<Stream | undefin
     throw damaged('it does not end as an xz file does, so it is cut short or damaged');
   if (footerAt - indexAt > MAX_INDEX) return undefined;
   const records = parseIndex(await readBytes(file, indexAt, footerAt - indexAt, 'the xz index'));
+  if (!records) return undefined;
   let start = indexAt - HEADER.size;
   for (let at = 0; at < records.length; at += 2) start -= alignUp(records[at]!, ALIGNMENT);
   if (start < 0 || !(await readBytes(file, start, HEADER.size, 'the xz header')).equals(headerOf(flags)))

@@ -59,11 +59,14 @@ function readProperties(reader: Reader, wanted: number[]): Map<number, Reader> {
   return properties;
 }
 
-function readNames(reader: Reader, count: number): string[] {
+/** Each ends with a NUL. They are decoded one by one, since a piece of one long string would keep all of it. */
+function* readNames(reader: Reader): Iterator<string, never> {
   reader.expect(0);
-  const names = reader.all.toString('utf16le', reader.at).split('\0', count + 1);
-  if (names.length <= count) throw damagedHeader();
-  return names;
+  for (;;) {
+    const start = reader.at;
+    while ((reader.byte() | reader.byte()) !== 0);
+    yield reader.all.toString('utf16le', start, reader.at - 2);
+  }
 }
 
 function readLinks(reader: Reader, count: number): boolean[] {
@@ -77,7 +80,8 @@ function readLinks(reader: Reader, count: number): boolean[] {
   });
 }
 
-function readEntries(reader: Reader): Entry[] {
+/** They are made as they are asked for, since a list of them all would take much memory. */
+function readEntries(reader: Reader): Iterable<Entry> {
   const count = reader.count();
   const properties = readProperties(reader, [ID.emptyStream, ID.emptyFile, ID.anti, ID.name, ID.attributes]);
   const streamless = properties.get(ID.emptyStream)?.bits(count) ?? [];
@@ -85,17 +89,20 @@ function readEntries(reader: Reader): Entry[] {
   const [empty, anti] = [ID.emptyFile, ID.anti].map((id) =>
     properties.get(id)?.bits(streamless.filter(Boolean).length),
   );
-  const names = properties.has(ID.name) ? readNames(properties.get(ID.name)!, count) : [];
+  const names = properties.has(ID.name) ? readNames(properties.get(ID.name)!) : undefined;
   const links = properties.has(ID.attributes) ? readLinks(properties.get(ID.attributes)!, count) : [];
-  let passed = -1;
-  return reader.list(count, (index) => ({
-    name: names[index],
-    kind: !streamless[index] ? 'data' : empty?.[++passed] && !anti?.[passed] ? 'empty' : 'other',
-    isLink: links[index] ?? false,
-  }));
+  function* entries(): Iterable<Entry> {
+    for (let index = 0, passed = -1; index < count; index++) {
+      const kind = !streamless[index] ? 'data' : empty?.[++passed] && !anti?.[passed] ? 'empty' : 'other';
+      yield { name: names?.next().value, kind, isLink: links[index] ?? false };
+    }
+  }
+  return entries();
 }
 
-export async function readHeader(opener: WrapperOpener): Promise<{ folders: Folder[]; entries: Entry[] }> {
+export async function readHeader(
+  opener: WrapperOpener,
+): Promise<{ folders: Folder[]; entries: Iterable<Entry> }> {
   const reader = await decoded(opener, await readStored(opener));
   if (reader.all.length === 0) return { folders: [], entries: [] };
   reader.expect(ID.header);

@@ -2,6 +2,7 @@
 import { slice, zeros } from '../../disk/compose.js';
 import { headOf, openPacked } from '../../disk/compression/packed-stream.js';
 import type { Disk } from '../../disk/disk.js';
+import { pause } from '../../disk/io.js';
 import { MiB } from '../../disk/units.js';
 import { linkStoredIn, windowsMemberPath } from '../archive.js';
 import type { Archive, ArchiveFile, SymbolicLink, WrapperOpener } from '../wrapper.js';
@@ -74,7 +75,9 @@ function* filesIn(opener: WrapperOpener, folders: Folder[]): Iterator<ArchiveFil
 export async function unwrap(opener: WrapperOpener): Promise<Archive> {
   const { folders, entries } = await readHeader(opener);
   const [files, members] = [filesIn(opener, folders), new Map<string, ArchiveFile | SymbolicLink>()];
+  let count = 0;
   for (const { name, kind, isLink } of entries) {
+    if (++count % 1024 === 0) await pause(opener.signal);
     if (kind === 'other') continue;
     const file = kind === 'empty' ? emptyFile() : files.next().value;
     if (!file) throw damagedHeader();
