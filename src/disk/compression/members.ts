@@ -4,16 +4,19 @@ import { damaged } from '../error.js';
 import type { Input } from './input.js';
 import type { Method, StreamOptions } from './method.js';
 
+/** Whole headers, in hex: too long to turn up by chance. */
+export const GZIP_HEADER = /^1f8b08[01].{9}0[024](0.|1[0-3]|ff)/;
+export const BZIP2_HEADER = /^425a683[1-9]314159265359/;
+
 interface Concatenation {
   magic: Buffer;
-  /** A whole header, in hex: too long to turn up by chance. */
   header: RegExp;
 }
 
 /** Their own programs ignore bytes after the last stream, and signed firmware images rely on that. */
 const TOLERANT = new Map<Method, Concatenation>([
-  ['gzip', { magic: Buffer.from('1f8b08', 'hex'), header: /^1f8b08[01].{9}0[024](0.|1[0-3]|ff)/ }],
-  ['bzip2', { magic: Buffer.from('BZh'), header: /^425a683[1-9]314159265359/ }],
+  ['gzip', { magic: Buffer.from('1f8b08', 'hex'), header: GZIP_HEADER }],
+  ['bzip2', { magic: Buffer.from('BZh'), header: BZIP2_HEADER }],
 ]);
 const HEADER_LENGTH = 10;
 

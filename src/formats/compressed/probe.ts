@@ -1,4 +1,5 @@
 // Files that are one compressed file.
+import { BZIP2_HEADER, GZIP_HEADER } from '../../disk/compression/members.js';
 import { hasMagic, type Probe } from '../format.js';
 
 const BOOT_SIGNATURE_AT = 510;
@@ -36,8 +37,8 @@ function probeOf(kind: Compressor, magic: RegExp, header: RegExp): Probe {
   };
 }
 
-export const probeGzip = probeOf('gzip', /^1f8b08/, /^1f8b08[01].{9}0[024](0.|1[0-3]|ff)/);
-export const probeBzip2 = probeOf('bzip2', /^425a683[1-9]/, /^.{8}314159265359/);
+export const probeGzip = probeOf('gzip', /^1f8b08/, GZIP_HEADER);
+export const probeBzip2 = probeOf('bzip2', /^425a683[1-9]/, BZIP2_HEADER);
 /** pzstd starts with a skippable frame. */
 export const probeZstd = probeOf('zstd', /^(28b52ffd|5.2a4d18)/, /^(28b52ffd|502a4d1804000000.{8}28b52ffd)/);
 export const probeXz: Probe = ({ head }) => hasMagic(head, '\xfd7zXZ\0\0');
