@@ -1,8 +1,19 @@
 // Each kind of archive, as other programs write it.
-import { closeSync, existsSync, openSync, readFileSync, rmSync, truncateSync, writeSync } from 'node:fs';
+import {
+  chmodSync,
+  closeSync,
+  existsSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  writeSync,
+} from 'node:fs';
 import { crc32 } from 'node:zlib';
 import { afterEach, expect, test, vi } from 'vitest';
-import { GiB, KiB, MiB } from '../../src/disk/units.js';
+import { formatSize, GiB, KiB, MiB } from '../../src/disk/units.js';
 import { openImage } from '../../src/index.js';
 import { flipped, quickDisk } from '../compression/packers.js';
 import { vdmount, vdmountOk } from '../ops/in-process.js';
@@ -32,6 +43,10 @@ test.each([
   ]),
   ['tar with ./ and a label', `mkdir d; mv ${ALL} d; tar cf a -V label -C d .`],
   ['tar with absolute names', 'tar cPf a $PWD/disk.img'],
+  [
+    'tar with a folder that has a size',
+    `python3 -c "from tarfile import *; t = open('a', 'w'); d = TarInfo('d'); d.type, d.size = b'5', 4096; t.addfile(d); t.add('disk.img'); t.close()"`,
+  ],
   ['bsdtar', `bsdtar cf a ${ALL}`],
   ['tar in xz with an index', `tar c ${ALL} | xz -0 --block-size=512k > a`],
 ])('read in place: %s', async (_, script) => {
@@ -64,8 +79,8 @@ test.each([
   );
 });
 
-test.each(['-m0=BZip2', '-m0=PPMd', '-m0=LZMA:lc=8', '-m0=BCJ -m1=Deflate'])(
-  'a small 7z: %s',
+test.each(['-m0=BZip2', '-m0=PPMd', '-m0=LZMA:lc=8', '-m0=BCJ -m1=Deflate', '-tzip -mm=LZMA:lc=8'])(
+  'a small archive by 7-Zip: %s',
   async (flags) => {
     await expectImage((await packed(filesWith(SMALL), sevenZip(flags)))('a'), SMALL);
   },
@@ -170,6 +185,30 @@ test('the limit for a bomb holds for all members together', async () => {
   await expect(openImage(at('a.7z'), { unpackLimit: 4 * MiB })).rejects.toThrow('raise --unpack-limit');
 });
 
+test("the limit for a bomb counts from all of a zip's volumes", async () => {
+  const at = await packed({ 'disk.img': SMALL }, 'zip -fz -s 64k a.zip disk.img; rm disk.img');
+  const total = readdirSync(at()).reduce((sum, name) => sum + statSync(at(name)).size, 0);
+  // The entry's size is the first value in its zip64 field.
+  const last = readFileSync(at('a.zip'));
+  last.writeBigUInt64LE(2n ** 42n, last.indexOf('01000800', last.lastIndexOf('disk.img'), 'hex') + 4);
+  await expect(openImage(put(at('a.zip'), last))).rejects.toThrow(
+    `more than ${formatSize(256 * GiB + 100_000 * total)};`,
+  );
+});
+
+test.each(['gnu', 'pax'])('names in a %s tar that are not UTF-8 stay distinct', async (format) => {
+  const other = quickDisk(64 * KiB);
+  const at = await packed(
+    { a: SMALL, b: other },
+    `mv a "$(printf '\\344').img"; mv b "$(printf '\\366')2.img"; cp ./*2.img "$(printf '\\366').img"
+     LC_ALL=C; tar cf a.tar -H ${format} *.img; rm *.img`,
+  );
+  await expectImage(at('a.tar'), SMALL, { disk: 'ä.img' });
+  await expectImage(at('a.tar'), other, { disk: 'ö.img' });
+  // What Node makes of such a name on the command line.
+  await expectImage(at('a.tar'), other, { disk: '\ufffd2.img' });
+});
+
 test('a zip whose entries share their bytes is refused', async () => {
   const at = await packed(filesWith(SMALL), pythonZip(`z.write('disk.img'); z.filelist *= 2`));
   await expect(openImage(at('a'))).rejects.toThrow('overlap');
@@ -193,6 +232,19 @@ test('a method that needs 7-Zip says so where there is none', async () => {
   vi.stubEnv('PATH', at());
   await expect(openImage(at('a'))).rejects.toThrow('Deflate64 needs 7-Zip');
 });
+
+test.each(['exit 8', 'exit 255', 'kill -9 $$'])(
+  '7-Zip that stops early shows no damage: %s',
+  async (script) => {
+    const at = await packed(
+      { ...filesWith(LARGE), '7zz': `#!/bin/sh\n${script}` },
+      sevenZip('-tzip -mm=Deflate64'),
+    );
+    chmodSync(at('7zz'), 0o755);
+    vi.stubEnv('PATH', at());
+    await expect(openImage(at('a'))).rejects.toMatchObject({ code: 'ENOTSUP' });
+  },
+);
 
 test.each([`zip -1 - ${ALL} > a`, sevenZip('')])('without the shim: %s', async (script) => {
   const at = await packed(filesWith(LARGE), script);
