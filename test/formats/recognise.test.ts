@@ -2,7 +2,7 @@
 import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { dmg } from '../support/apple.js';
+import { dmg, sparseImage } from '../support/apple.js';
 import { expectImage, diskLike, expectBytes, noise, random } from '../support/data.js';
 import { qemuImg, run, vdmount, vdmountOk } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -63,7 +63,7 @@ test.each([
     `disk.${extension}`,
     SECTORS,
   ]),
-  ...['E01', 'qcow2', 'vmdk', 'dmg'].map((extension) => ['is empty', `disk.${extension}`, '']),
+  ...['E01', 'qcow2', 'vmdk', 'dmg', 'iso'].map((extension) => ['is empty', `disk.${extension}`, '']),
 ])('%s is refused: %s', async (cause, name, content) => {
   await expectRefused(write(name, content), cause);
 });
@@ -77,6 +77,36 @@ test.each(['qcow2', 'vdi', 'vhdx', 'vmdk'])(
     await expectRefused(write(`disk.${format}`, whole.fill(0, 0, 512), at), 'lacks the signature');
   },
 );
+
+test('an image with any byte of its signature damaged is refused under a neutral name', async () => {
+  const at = scratch();
+  const raw = write('raw', SECTORS, at);
+  for (const format of ['qcow2', 'vdi', 'vmdk', 'vhdx', 'parallels'])
+    await qemuImg('convert', '-f', 'raw', '-O', format, raw, at(format));
+  await run(
+    'sh',
+    ['-ec', 'ewfacquire -uq -t ev ./raw; affconvert -q -o ev.aff raw; xz -k raw; 7zz a a.7z raw'],
+    {
+      cwd: at(),
+    },
+  );
+  const images = [
+    ...['qcow2', 'vmdk', 'vhdx', 'parallels', 'ev.E01', 'ev.aff', 'raw.xz', 'a.7z'].map((name) => [
+      readFileSync(at(name)),
+      0,
+    ]),
+    [readFileSync(at('vdi')), 64],
+    [sparseImage(SECTORS, 4096), 0],
+    [dmg(SECTORS), -512],
+  ];
+  for (const [image, place] of images) {
+    for (let byte = 0; byte < 4; byte++) {
+      const damaged = Buffer.from(image);
+      damaged.subarray(place)[byte] ^= 0xff;
+      await expect(openImage(write('disk.img', damaged, at))).rejects.toThrow('whose signature is damaged');
+    }
+  }
+});
 
 test('a DMG that is cut short is refused, on a sector or not', async () => {
   const whole = dmg(diskLike(65_536));
@@ -230,6 +260,7 @@ test('convert replaces a stale target, but not damaged evidence or a later part'
   const convert = (name, content) =>
     vdmount(['convert', '-O', 'qcow2', write('in', SECTORS, at), write(name, content, at)]);
   expect((await convert('out.qcow2', 'left from last time')).code).toBe(0);
+  for (const name of ['out.iso', 'out.hdd']) expect((await convert(name, '')).code).toBe(0);
   expect((await convert('ev.E01', SECTORS)).stderr).toContain('may be evidence');
   expect((await convert('ev.002', SECTORS)).stderr).toContain('may be evidence');
 });

@@ -13,6 +13,8 @@ interface Claim {
   advice?: string;
   /** Set if the name is also that of plain sectors. Tells whether the file is a damaged container instead. */
   plainUnless?: Probe;
+  /** Set if it is the name of plain sectors, and claims only that the file is not empty. */
+  plain?: true;
   salvagedBy?: Objection['salvagedBy'];
   /** Set for the formats that `convert` writes, which are not evidence or backups. */
   expendable?: true;
@@ -53,6 +55,7 @@ const CLAIMS: Claim[] = [
   { names: /-ctk\.vmdk$/i, what: "VMware's record of changed blocks", advice: 'name the .vmdk without -ctk' },
   { names: /(?<!-(flat|rdmp?))\.vmdk$/i, what: 'a VMDK image', plainUnless: isDamagedVmdk, expendable: true },
   { names: /\.dmg$/i, what: 'a DMG image', plainUnless: isCutDmg },
+  { names: /\.(iso|cdr)$/i, what: 'a CD or DVD image', plain: true },
   { names: /\.sparseimage$/i, what: 'an Apple sparse image' },
   { names: /\.(ova|tar|zip|7z|rar)$/i, what: 'an archive' },
   { names: /\.(gz|tgz|xz|bz2|zst|lz4)$/i, what: 'a compressed file' },
@@ -82,10 +85,11 @@ export function isCompressedDmg(sample: Sample): boolean {
 export async function objectionToName({ file }: Candidate, sample: Sample): Promise<Objection | undefined> {
   const claim = CLAIMS.find(({ names }) => names.test(sample.name));
   if (!claim) return undefined;
-  const { what, advice, plainUnless, salvagedBy, expendable } = claim;
+  const { what, advice, plain, plainUnless, salvagedBy, expendable } = claim;
   const named = `${printable(sample.name)} is named as ${what}`;
   if (sample.size === 0)
     return { reason: `${named}, but is empty: copy or download it again`, expendable: true };
+  if (plain) return undefined;
   const damage = `${named}, but lacks the signature of one: it is damaged, cut short or misnamed`;
   const layout = await layoutOf(file);
   // A container that was cut may start with plain sectors too, but then lacks some that they count.

@@ -1,5 +1,7 @@
-// Binary files that lie beside an image, under much the same name, and get named in its place.
+// Files that lie beside an image or in its folder, and get named in its place.
 import { startsWith, type Probe, type Sample } from '../format.js';
+import { DESCRIPTOR_NAME } from '../parallels/layout.js';
+import { HDD } from '../parallels/probe.js';
 import type { Objection } from './candidate.js';
 
 const isTorrent: Probe = ({ head }) =>
@@ -19,9 +21,27 @@ const COMPANIONS: [what: string, advice: string, probe: Probe][] = [
   ],
   ['a property list', 'name the image itself', startsWith('bplist00')],
   ['a PDF document', 'name the image itself', isPdf],
+  // A folder stands for one of these two, whatever is left of it.
+  [
+    'a damaged property list',
+    'a sparse bundle keeps two copies, Info.plist and Info.bckup, so name the other',
+    ({ name }) => /^Info\.(plist|bckup)$/.test(name),
+  ],
+  [
+    'a damaged Parallels descriptor',
+    `a disk may keep two copies, ${DESCRIPTOR_NAME} and ${DESCRIPTOR_NAME}.Backup, so name the other`,
+    ({ name }) => name.replace(/\.Backup$/, '') === DESCRIPTOR_NAME,
+  ],
+  [
+    'an empty file',
+    'if it is part of a Parallels disk, name the .hdd folder that it lies in',
+    ({ name, size }) => size === 0 && HDD.name.test(name),
+  ],
 ];
 
 export function objectionToCompanion(sample: Sample): Objection | undefined {
   const [what, advice] = COMPANIONS.find(([, , probe]) => probe(sample)) ?? [];
-  return what ? { reason: `this is ${what}, not a disk: ${advice}` } : undefined;
+  return what
+    ? { reason: `this is ${what}, not a disk: ${advice}`, expendable: sample.size === 0 }
+    : undefined;
 }

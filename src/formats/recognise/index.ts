@@ -11,6 +11,7 @@ import { noteDoubt, type Candidate, type Objection } from './candidate.js';
 import { isCompressedDmg, objectionToName } from './claims.js';
 import { objectionToCompanion } from './companions.js';
 import { signedAs } from './content.js';
+import { objectionToDamagedImage } from './damaged.js';
 import { objectionToOldImage } from './old-machines.js';
 import { objectionToKind } from './refused.js';
 import { objectionToText } from './text.js';
@@ -61,15 +62,16 @@ async function objectionToRaw(
   const asPart =
     namings[0] && (await (await import('./neighbours.js')).objectionToLaterPart(candidate, namings));
   if (asPart && !asPart.doubtOnly) return asPart;
-  return (
+  const objection =
     objectionToText(sample) ??
     (/\.hds$/i.test(sample.name)
       ? await (await import('../parallels/lone-image.js')).objectionToPlainImage(candidate)
       : undefined) ??
     objectionToCompanion(sample) ??
-    (isDevice(candidate) ? undefined : await objectionToName(candidate, sample)) ??
-    asPart
-  );
+    (isDevice(candidate) ? undefined : await objectionToName(candidate, sample));
+  if (objection && !objection.doubtOnly) return objection;
+  // wipefs leaves the rest of a header on a device, too.
+  return (isDevice(candidate) ? undefined : objectionToDamagedImage(sample)) ?? objection ?? asPart;
 }
 
 function wayToSeeBytes({ typed, asRaw = 'raw' }: Known): string {
