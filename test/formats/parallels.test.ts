@@ -134,3 +134,24 @@ test("another machine's absolute paths lead into the folder, and a cut image giv
   onTestFinished(() => image.close());
   await expect(readRange(image)).rejects.toThrow('may be truncated');
 });
+
+test('a base in another folder is not mistaken for the image of its name that lies over it', async () => {
+  const at = scratch();
+  const { files, states } = parallelsDisk(random(1), [409_600], 2);
+  const [base, top] = [imageName(0, guidOf(1)), imageName(0)];
+  writeFolder(at('base.hdd'), { [top]: files[base] });
+  const descriptor = files[DESCRIPTOR].toString().replace(base, at('base.hdd', top));
+  const folder = writeFolder(at('vm.hdd'), { [DESCRIPTOR]: descriptor, [top]: files[top] });
+  await expectImage(folder, states[1], { allowRef: [at('base.hdd')] });
+  await expect(openImage(folder)).rejects.toThrow('--allow-ref');
+});
+
+test('neither a lost descriptor nor the empty file beside it passes for a raw disk', async () => {
+  const { files } = parallelsDisk(random(1), SIZES, 1);
+  const folder = writeFolder(scratch()('vm.hdd'), { ...files, 'vm.hdd': '' });
+  await expect(openImage(`${folder}/vm.hdd`)).rejects.toThrow('name the .hdd folder');
+  for (const length of [0, 1900]) {
+    put(`${folder}/${DESCRIPTOR}`, Buffer.alloc(length));
+    await expect(openImage(folder)).rejects.toThrow(`${DESCRIPTOR}.Backup`);
+  }
+});

@@ -13,9 +13,19 @@ import { openExpanding, plainImage, type ImageFile, type Place } from './images.
 
 const MAX_FILES = 16_384;
 
-/** A path that is absolute holds only on the machine that wrote it, so the disk's own folder comes first. */
-async function openFile(opener: Opener, path: string): Promise<Disk> {
-  for (const name of posix.isAbsolute(path) ? [posix.basename(path), path] : [path]) {
+/**
+ * A path that is absolute holds only on the machine that wrote it, so the disk's own folder comes first,
+ * unless the file of that name there may be another of `images`.
+ */
+function placesOf(path: string, images: ImageEntry[]): string[] {
+  if (!posix.isAbsolute(path)) return [path];
+  const name = posix.basename(path);
+  const isShared = images.some((other) => other.path !== path && posix.basename(other.path) === name);
+  return isShared ? [path] : [name, path];
+}
+
+async function openFile(opener: Opener, path: string, { images }: Storage): Promise<Disk> {
+  for (const name of placesOf(path, images)) {
     try {
       return await opener.sibling(name);
     } catch (error) {
@@ -29,13 +39,14 @@ async function openFile(opener: Opener, path: string): Promise<Disk> {
 async function openEntry(
   opener: Opener,
   { type, path }: ImageEntry,
-  size: number,
+  storage: Storage,
   top: boolean,
 ): Promise<ImageFile> {
+  const size = storage.end - storage.start;
   if (type !== 'Plain' && type !== 'Compressed')
     throw unsupported(`its image ${printable(path)} is of the unknown type "${printable(type)}"`);
   if (!path) throw damaged('one of its images has no file name');
-  const file = await openFile(opener, path);
+  const file = await openFile(opener, path, storage);
   if (type === 'Plain') return plainImage(file, size);
   const image = await openExpanding(file).catch((error: unknown) => {
     const { code, reason } = explain(error);
@@ -53,7 +64,7 @@ async function openStorage(opener: Opener, storage: Storage, chain: string[]): P
   for (const guid of chain) {
     const entry = entries.get(guid);
     if (!entry) throw damaged(`a storage has no image for the snapshot {${printable(guid)}}`);
-    images.push(await openEntry(opener, entry, storage.end - storage.start, images.length === 0));
+    images.push(await openEntry(opener, entry, storage, images.length === 0));
   }
   return images;
 }
