@@ -77,6 +77,29 @@ test('a band is zeros only if it is surely absent', async () => {
   await expect(openImage(await served(''))).rejects.toThrow('does not have bands/0');
 });
 
+test.each(['A', '.a.icloud', 'a.part'])('a band that is there only as %s is not zeros', async (name) => {
+  const folder = bundleIn(scratch(), { [`bands/${name}`]: 'x', 'bands/._2': 'x', 'bands/.DS_Store': 'x' });
+  expect(await warningsFor(folder, bytes)).toEqual([]);
+  rmSync(`${folder}/bands/a`);
+  await expect(openImage(folder)).rejects.toThrow(`bands/a is missing, though bands/${name} is there`);
+});
+
+test('an archive that lacks all the bands draws a warning', async () => {
+  const at = scratch();
+  bundleIn(at);
+  await run('tar', ['cf', 'disk.tar', '--exclude=bands', 'disk.sparsebundle'], { cwd: at() });
+  expect(await warningsFor(at('disk.tar'), Buffer.alloc(bytes.length))).toEqual([
+    expect.stringContaining('no bands'),
+  ]);
+});
+
+test.each([0, 494])('a property list of %i zeros does not pass for a raw disk', async (length) => {
+  const spare = sparseBundle(bytes, BAND)['Info.plist'];
+  const folder = bundleIn(scratch(), { 'Info.plist': Buffer.alloc(length), 'Info.bckup': spare });
+  await expect(openImage(folder)).rejects.toThrow('Info.bckup, so name the other');
+  await expectImage(`${folder}/Info.bckup`, bytes);
+});
+
 test('an encrypted bundle is refused by name', async () => {
   const folder = bundleIn(scratch(), { token: noise(4096).fill('encrcdsa', 0, 8) });
   await expect(openImage(folder)).rejects.toThrow('encrypted sparse bundle: decrypt it first');

@@ -2,10 +2,14 @@
 import type { Disk } from '../../disk/disk.js';
 import { damaged, hasCode, unsupported } from '../../disk/error.js';
 import { firstWhere } from '../../disk/search.js';
+import { printable } from '../../disk/text.js';
 import type { Opener } from '../format.js';
+import { noteDoubt } from '../recognise/candidate.js';
 
 const FOLDER = 'bands';
 const BAND_NAME = /^(0|[1-9a-f][0-9a-f]*)$/;
+/** What a copy can make of a band's name: `1A`, `1a.part`, or iCloud's placeholder `.1a.icloud`. */
+const ALTERED_NAME = /^\.?([\da-f]+)\b/i;
 /** An overlay notices changes to the files that were opened with the image, so a small local bundle opens all. */
 const MOST_OPENED_AT_ONCE = 4096;
 
@@ -48,13 +52,21 @@ async function listedBands(opener: Opener, names: string[], count: number): Prom
   )
     .filter((band) => band < count)
     .sort();
+  const next: Bands['next'] = (band) =>
+    present[firstWhere(present.length, (index) => present[index]! >= band)] ?? Infinity;
+  for (const name of names.filter((name) => !BAND_NAME.test(name))) {
+    const band = parseInt(ALTERED_NAME.exec(name)?.[1] ?? '', 16);
+    if (band < count && next(band) !== band) {
+      throw damaged(
+        `${pathOf(band)} is missing, though ${FOLDER}/${printable(name)} is there: restore the band, or move that file away`,
+      );
+    }
+  }
+  if (present.length === 0) noteDoubt(opener, 'it has no bands, so all of its disk reads as zeros');
   const open = openedOnce((band) => opener.sibling(pathOf(band)));
   if (opener.file.stats && present.length <= MOST_OPENED_AT_ONCE)
     for (const band of present) await open(band);
-  return {
-    next: (band) => present[firstWhere(present.length, (index) => present[index]! >= band)] ?? Infinity,
-    open,
-  };
+  return { next, open };
 }
 
 /** A server is asked for each band. First it must show that it has bands, and that it says so when it lacks a file. */

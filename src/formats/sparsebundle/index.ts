@@ -2,8 +2,8 @@
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../disk/error.js';
-import { refuseEncrypted } from '../dmg/encryption.js';
 import { salvageFor } from '../../disk/salvage.js';
+import { refuseEncrypted } from '../dmg/encryption.js';
 import type { Image, Opener } from '../format.js';
 import { childNamed, numberIn, readXml, type XmlElement } from '../xml.js';
 import { findBands, siblingIfThere } from './bands.js';
