@@ -306,6 +306,19 @@ test('sectors that are lost fail, or are recorded as zeros', async () => {
   ]);
 });
 
+test('a scrambled sector is not taken for data, though a link block is', async () => {
+  // The scrambler of ECMA-130, annex B.
+  const bin = Buffer.from(BIN);
+  for (let [at, register] = [3 * RAW + 12, 1]; at < 4 * RAW; at++) {
+    bin[at] ^= register & 0xff;
+    for (let bit = 0; bit < 8; bit++) register = (register >> 1) | (((register ^ (register >> 1)) & 1) << 14);
+  }
+  bin[4 * RAW + 15] |= 0x60;
+  const { disk } = await layerAt(disc([['MODE1/2352', 0]], bin)('cd.cue'));
+  await expect(readRange(disk, 3 * SECTOR, 1)).rejects.toThrow('is scrambled');
+  expectBytes(await readRange(disk, 4 * SECTOR), DATA.subarray(4 * SECTOR));
+});
+
 test('over HTTP, by the sheet or by the file, and mounted under an overlay that keeps its track', async () => {
   const at = disc(
     [

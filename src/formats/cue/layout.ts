@@ -35,6 +35,14 @@ export function hasSync(bytes: Buffer, at = 0): boolean {
   return at + HEADER_SIZE <= bytes.length && SYNC.compare(bytes, at, at + SYNC.length) === 0;
 }
 
+/**
+ * Whether a sector with a sync pattern is still scrambled, as a drive's audio commands read it. Scrambling sets
+ * the top bit of the header's seconds, and two bits of its mode.
+ */
+export function isScrambled(sector: Buffer): boolean {
+  return sector[SYNC.length + 1]! >= 0x80 && (sector[MODE_AT]! & 0x60) === 0x60;
+}
+
 export function sectorsIn(minutes: number, seconds: number, frames: number): number {
   return (minutes * 60 + seconds) * SECTORS_A_SECOND + frames;
 }

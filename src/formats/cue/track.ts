@@ -9,6 +9,7 @@ import {
   hasSync,
   HEADER_SIZE,
   HEADERLESS_SECTOR,
+  isScrambled,
   MODE_AT,
   RAW_SECTOR,
   SUBHEADER,
@@ -43,6 +44,7 @@ export function sectorOf(stored: Buffer, stride: number): Sector {
   if (stride !== HEADERLESS_SECTOR) {
     if (!hasSync(stored))
       return { kind: 'unreadable', reason: 'is no data sector: it lacks the sync pattern' };
+    if (isScrambled(stored)) return { kind: 'unreadable', reason: 'is scrambled: descramble the dump first' };
     // The upper bits mark the blocks that link two recordings.
     const mode = stored[MODE_AT]! & 0x1f;
     if (mode < 2) return { kind: mode === 0 ? 'empty' : 'mode 1', dataAt: HEADER_SIZE };
