@@ -14,6 +14,7 @@ import { mount } from '../support/mount.js';
 import { nginx } from '../support/nginx.js';
 import { attempt, qemuImg, vdmount as command } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { warningsFor } from '../support/warnings.js';
 
 const CHUNK = 65_536;
 const text = Buffer.from(Array.from({ length: CHUNK }, (_, at) => 1 + (Math.floor(Math.sqrt(at * 9)) % 99)));
@@ -163,6 +164,14 @@ test('sectors that no table covers are an error, not zeros', async () => {
   onTestFinished(() => image.close());
   await expect(readRange(image, 0, 512)).rejects.toThrow('no block table covers');
   expectBytes(await readRange(image, 3 * CHUNK), bytes.subarray(3 * CHUNK));
+});
+
+test('a trailer that counts fewer sectors than the tables draws a warning', async () => {
+  const file = dmg(bytes);
+  file.writeUInt32BE(CHUNK / 512, file.length - 512 + 496);
+  expect(await warningsFor(put(scratch()('disk.dmg'), file), bytes.subarray(0, CHUNK))).toEqual([
+    expect.stringContaining(`block tables cover ${bytes.length} bytes`),
+  ]);
 });
 
 test.each([

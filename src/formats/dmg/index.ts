@@ -8,7 +8,7 @@ import { damaged } from '../../disk/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { firstWhere } from '../../disk/search.js';
 import { SECTOR } from '../../disk/units.js';
-import type { Image, Opener } from '../format.js';
+import { noteDamage, type Image, type Opener } from '../format.js';
 import { adc } from './adc.js';
 import { BlockTable, holdsData, type Chunk } from './block-table.js';
 import { checksumsOf } from './checksums.js';
@@ -64,8 +64,11 @@ export async function open(opener: Opener): Promise<Image> {
   const tables = (await findTables(segments[0]))?.map((resource) => new BlockTable(resource));
   if (!tables) return withoutTables(opener, segments);
   const sorted = inDiskOrder(tables);
-  const size = trailer.sectors * SECTOR || sorted.at(-1)!.end;
+  const { end } = sorted.at(-1)!;
+  const size = trailer.sectors * SECTOR || end;
   if (!Number.isSafeInteger(size)) throw damaged('the size of the disk is impossibly large');
+  if (size < end)
+    noteDamage(opener, `its block tables cover ${end} bytes, but its trailer ends the disk at ${size}`);
   const types = [...new Set(tables.flatMap((table) => [...table.types]))];
   const codecs = await codecsFor(types);
   const { file, start } = dataOf(segments);
