@@ -1,14 +1,13 @@
 // The geometry that a DOS partition table was made for. Each entry gives its first and last sector both by
 // number and by cylinder, head and sector, and few geometries make the two agree.
 import { BIOS_LIMITS, capacityOf, spanning, type Chs } from '../../disk/geometry.js';
-import { readFirstSector, type Slot } from './mbr.js';
+import { MBR_PROTECTIVE } from './layout.js';
+import { readFirstSector, type Address } from './mbr.js';
 
 type Track = Omit<Chs, 'cylinders'>;
-type Address = Slot['firstChs'];
 
 /** Stands for every cylinder from itself on, and then the head and sector are only the highest there are. */
 const LAST_CYLINDER = BIOS_LIMITS.cylinders - 1;
-const GPT_PROTECTIVE = 0xee;
 
 function agrees([number, { cylinder, head, sector }]: [number, Address], { heads, sectors }: Track): boolean {
   const track = Math.floor(number / sectors);
@@ -26,7 +25,7 @@ function* everyTrack(): Iterable<Track> {
 /** Nothing if the sector is no table, or its entries contradict each other or leave the geometry open. */
 export function mbrGeometry(firstSector: Buffer, diskSize: number): Chs | undefined {
   const slots = readFirstSector(firstSector, diskSize);
-  if (!Array.isArray(slots) || slots.some(({ type }) => type === GPT_PROTECTIVE)) return undefined;
+  if (!Array.isArray(slots) || slots.some(({ type }) => type === MBR_PROTECTIVE)) return undefined;
   const known = slots
     .flatMap(({ start, sectors, firstChs, lastChs }): [number, Address][] => [
       [start, firstChs],

@@ -20,7 +20,7 @@ import { readSolarisSlice } from './sun.js';
 import { endOf, MAX_PARTITIONS, type Entry, type Span, type Table, type Warn } from './table.js';
 
 /** A sector's address by the disk's geometry. Sectors count from 1. */
-export interface Chs {
+export interface Address {
   cylinder: number;
   head: number;
   sector: number;
@@ -31,11 +31,11 @@ export interface Slot extends Span {
   number: number;
   status: number;
   type: number;
-  firstChs: Chs;
-  lastChs: Chs;
+  firstChs: Address;
+  lastChs: Address;
 }
 
-function chsOf([head = 0, sector = 0, cylinder = 0]: Buffer): Chs {
+function chsOf([head = 0, sector = 0, cylinder = 0]: Buffer): Address {
   return { cylinder: cylinder | ((sector & 0xc0) << 2), head, sector: sector & 0x3f };
 }
 
