@@ -8,7 +8,7 @@ import { Instant } from '../../src/stack/instant/instant.js';
 import { qemuDirtyRanges } from '../support/bitmaps.js';
 import { diskLike, expectBytes, noise, random, readRange } from '../support/data.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
-import { qemuImg } from '../support/run.js';
+import { qemuImg, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { applied, isOneInstant, openLive, startGuest } from './guest.js';
 
@@ -71,6 +71,21 @@ test('a snapshot that is cancelled, or does not fit the refcounts, leaves no tra
   await close();
   await expectQcow2(path, applied(initial, guest.changes));
   expect(await qemuImg('snapshot', '-l', path)).toBe('');
+});
+
+test('a snapshot can be cancelled while it waits for a write that is stuck', async () => {
+  const { disk, editor, close } = await openLive(await IMAGES.plain(scratch('/dev/shm')));
+  let unstick;
+  const stuck = disk.gate.pass(0, 1, () => new Promise((resolve) => (unstick = resolve)));
+  const holds = vi.spyOn(disk.gate, 'hold');
+  const cancel = new AbortController();
+  const cancelled = editor.createSnapshot('a', cancel.signal);
+  await until(() => holds.mock.calls.length > 0);
+  cancel.abort(new Error('cancelled'));
+  await expect(cancelled).rejects.toThrow('cancelled');
+  unstick();
+  await stuck;
+  await close();
 });
 
 function rangesOf(changes, granularityBits) {

@@ -1,4 +1,5 @@
 // Finds a moment at which a copy has caught up with a guest that goes on writing, without a long pause.
+import { once } from 'node:events';
 import { settlesWithin } from '../../../disk/io.js';
 import type { WriteGate } from '../../../disk/write-gate.js';
 
@@ -11,13 +12,17 @@ const LEAST_GAIN = 0.7;
 
 /**
  * `catchUp` brings the copy up to date with what was written before it was called. `finish` is called with no
- * write running or begun since such a call, and says whether it could switch to the copy.
+ * write running or begun since such a call, and says whether it could switch to the copy. `catchUp` must throw once
+ * `signal` is aborted, since it is then called without waiting for the running writes.
  */
 export async function converge(
   gate: WriteGate,
   catchUp: () => Promise<void>,
   finish: () => Promise<boolean>,
+  signal?: AbortSignal,
 ): Promise<void> {
+  // A write may wait for a server for as long as that is down.
+  const cancelled = signal ? [once(signal, 'abort')] : [];
   for (let last = Infinity; ;) {
     const started = performance.now();
     await catchUp();
@@ -28,7 +33,7 @@ export async function converge(
   for (let patience = PAUSE_MS; ; patience *= PAUSE_GROWTH) {
     let release = gate.hold();
     try {
-      const pass = gate.drained().then(catchUp);
+      const pass = Promise.race([gate.drained(), ...cancelled]).then(catchUp);
       if (await settlesWithin(patience, pass)) {
         if (await finish()) return;
         continue;

@@ -47,7 +47,7 @@ async function reshare(
   sharing: Sharing,
   moreL1: number[] = [],
 ): Promise<void> {
-  const { file, store, tables, allocator } = draft.context;
+  const { file, store, tables, allocator, signal } = draft.context;
   const { length } = await readSnapshots(file, store.header);
   const unused = [
     ...l1Clusters(draft, store.header),
@@ -86,7 +86,7 @@ async function reshare(
   allocator.refcounts.onChange = (first, last) => refcounts.noteChange(first, last);
   try {
     await shadows.copyAll();
-    await converge(gate, catchUp, () => allocator.whileIdle(finish));
+    await converge(gate, catchUp, () => allocator.whileIdle(finish), signal);
   } finally {
     tables.onChange = allocator.refcounts.onChange = undefined;
   }
