@@ -68,9 +68,10 @@ async function compareWithin(
   );
 }
 
-/** Whether the tokens match, and neither the backups nor the image's base have been touched since. */
+/** Whether the tokens match, no other program has had the image, and the backups and the base are as they were. */
 function isProven({ mark, baseStamp }: BackupSource, previous: OpenLayer): boolean {
-  if (!mark?.token || mark.token !== previous.state?.backup?.token || mark.base !== baseStamp) return false;
+  if (!mark?.token || mark.token !== previous.state?.backup?.token) return false;
+  if (!mark.sealed || mark.base !== baseStamp) return false;
   // An upload changes every stamp, and comparing would fetch the whole chain for each backup.
   return previous.location.kind !== 'file' || mark.stamp === stampOfChain(previous);
 }
@@ -88,7 +89,7 @@ export async function checkPrevious(
     const why = backup.uuid === identity.uuid ? 'another has been made since' : 'it was made of another disk';
     throw wrongPrevious(previous, why);
   }
-  // Samples are compared even so, since QEMU can clear a bitmap and leave the token.
+  // Samples are compared even so, since a file can change and keep its stamp.
   const within = isProven(source, previous) ? sampledRanges(disk) : [[0, disk.size] as const];
   await compareWithin(
     session,

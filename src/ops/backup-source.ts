@@ -5,9 +5,8 @@ import { printable } from '../disk/text.js';
 import type { BackupMark, DiskIdentity } from '../formats/format.js';
 import { setBitmaps, withRanges } from '../formats/qcow2/edit/bitmaps.js';
 import { Rewrite } from '../formats/qcow2/edit/rewrite.js';
-import { backupMarkOf, withBackupMark } from '../formats/qcow2/metadata/backup-marks.js';
+import { backupMarkOf, clearWithMarkIfRoom, withBackupMark } from '../formats/qcow2/metadata/backup-marks.js';
 import { dirtyRanges, findBitmap, isEnabled, readBitmaps } from '../formats/qcow2/metadata/bitmaps.js';
-import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
 import { readHeader } from '../formats/qcow2/metadata/header.js';
 import type { RunningMount } from '../mount/jobs/running-mount.js';
 import type { ImageOptions } from '../options/image.js';
@@ -55,17 +54,13 @@ async function prepareClearing(session: Session, image: LocalQcow2, name: string
     await draft.abandon().catch(() => {});
     throw error;
   }
+  const cleared = draft.header;
   function switchOver(mark?: BackupMark): Promise<void> {
-    draft.header = withBackupMark(draft.header, name, mark);
+    draft.header = withBackupMark(cleared, name, mark);
     return draft.switchOver();
   }
   return {
-    // Where the header has no room for a mark, the next backup checks this one by comparing.
-    switchOver: (mark) =>
-      switchOver(mark).catch((error: unknown) => {
-        if (error instanceof HeaderFullError) return switchOver();
-        throw error;
-      }),
+    switchOver: (mark) => clearWithMarkIfRoom(mark, switchOver),
     abandon: () => draft.abandon(),
     tidy: () => draft.tidy(),
   };

@@ -76,7 +76,7 @@ export async function planTarget(
       async publish() {
         await publish();
         published = true;
-        return { token, stamp: await stampAt(session, path), base: source.baseStamp };
+        return { token, stamp: await stampAt(session, path), base: source.baseStamp, sealed: true };
       },
       withdraw: async () => (published ? rm(path, { force: true }) : undefined),
     };

@@ -41,7 +41,7 @@ export async function bitmapJobs(editor) {
   const claim = await editor.claimBitmap('changes');
   claim.split();
   await change('other', 'disable');
-  await claim.clear((header) => withBackupMark(header, 'changes', { token: 'token' }));
+  await claim.clear((header) => withBackupMark(header, 'changes', { token: 'token', sealed: true }));
   await claim.restore((header) => withBackupMark(header, 'changes'));
   claim.end();
   await change('other', 'remove');

@@ -1,8 +1,12 @@
 // A backup is made only on the one before it, and restores the disk with its UUID.
-import { copyFileSync, existsSync, readFileSync } from 'node:fs';
+import { copyFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { backupMarkOf } from '../../src/formats/qcow2/metadata/backup-marks.js';
+import { encodeHeader, readHeader } from '../../src/formats/qcow2/metadata/header.js';
+import { openFile } from '../../src/sources/file/file.js';
+import { openLive } from '../live/guest.js';
 import { mount } from '../support/mount.js';
-import { qemuImg, qemuIo } from '../support/run.js';
+import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { vdmount, vdmountOk } from './in-process.js';
 
@@ -74,6 +78,104 @@ test.each([
   const { backup } = await backedUp(at, 'disk', '-b', 'base');
   await change(at);
   expect(await backup('disk.1', 'disk.0')).toMatchObject(refusal('differ at byte 1572864'));
+});
+
+async function headerOf(path) {
+  const file = await openFile(path);
+  return (await readHeader(file).finally(() => file.close())).header;
+}
+
+/** Whether the next backup may go by the bitmap alone. */
+const isTrusted = async (path, bitmap = 'b') => backupMarkOf(await headerOf(path), bitmap).sealed === true;
+
+async function writeWithVdmount(path) {
+  const { disk, close } = await openLive(path);
+  await disk.write(Buffer.from('new'), 1536 * 1024);
+  await close();
+}
+
+const writeWithQemu = (path) => qemuIo(path, 'qcow2', 'write 1536k 1k');
+const qemuBitmap = (path, ...actions) => qemuImg('bitmap', ...actions, path, 'b');
+
+/** QEMU opens the image read-only at first, as it does a base that it later commits into. */
+function clearAfterReopening(path) {
+  const node = { driver: 'qcow2', 'node-name': 'disk', file: 'file' };
+  const commands = [
+    { execute: 'qmp_capabilities' },
+    { execute: 'blockdev-add', arguments: { driver: 'file', 'node-name': 'file', filename: path } },
+    { execute: 'blockdev-add', arguments: { ...node, 'read-only': true } },
+    { execute: 'blockdev-reopen', arguments: { options: [node] } },
+    { execute: 'block-dirty-bitmap-clear', arguments: { node: 'disk', name: 'b' } },
+    { execute: 'quit' },
+  ];
+  const input = commands.map((command) => JSON.stringify(command)).join('\n');
+  return run('qemu-storage-daemon', ['--chardev', 'stdio,id=qmp', '--monitor', 'chardev=qmp'], { input });
+}
+
+test.each([
+  ['QEMU clears what vdmount wrote', writeWithVdmount, (path) => qemuBitmap(path, '--clear')],
+  ['QEMU clears what it wrote', writeWithQemu, (path) => qemuBitmap(path, '--clear')],
+  ['QEMU clears after reopening', writeWithVdmount, clearAfterReopening],
+  ['QEMU adds the bitmap anew', writeWithQemu, (path) => qemuBitmap(path, '--remove', '--add')],
+  [
+    'QEMU disables the bitmap for a while',
+    (path) => qemuBitmap(path, '--disable').then(() => writeWithQemu(path)),
+    (path) => qemuBitmap(path, '--enable'),
+  ],
+])('a change is found that the bitmap has lost: %s', async (_, write, lose) => {
+  const at = scratch();
+  const { path, backup } = await backedUp(at);
+  await write(path);
+  await lose(path);
+  expect(await backup('disk.1', 'disk.0')).toMatchObject(refusal('differ at byte 1572864'));
+});
+
+test("vdmount's own work keeps a bitmap trusted, and so does reading by QEMU", async () => {
+  const at = scratch();
+  const { path } = await backedUp(at);
+  await writeWithVdmount(path);
+  await vdmountOk('snapshot', '-c', 'kept', path);
+  await vdmountOk('bitmap', '--add', path, 'other');
+  await vdmountOk('resize', path, '+1M');
+  await vdmountOk('check', '-r', 'all', path);
+  await qemuImg('check', path);
+  expect(await isTrusted(path)).toBe(true);
+});
+
+test.each([
+  ['an image', (path, work) => work(path)],
+  [
+    'a mount',
+    async (path, work) => {
+      const mounted = await mount(['--writable', path], `${path}.mnt`);
+      await work(`${path}.mnt`);
+      await mounted.unmount();
+    },
+  ],
+])("after QEMU's writes, a backup of %s restores trust in its own bitmap only", async (_, using) => {
+  const at = scratch();
+  const { path, write } = await backedUp(at);
+  await vdmountOk('bitmap', '--add', path, 'other');
+  await vdmountOk('backup', '--bitmap', 'other', path, at('other.0'));
+  expect([await isTrusted(path), await isTrusted(path, 'other')]).toEqual([true, true]);
+  await write();
+  await using(path, async (image) => {
+    await vdmountOk('backup', '--bitmap', 'b', '-b', 'disk.0', image, at('disk.1'));
+    await vdmountOk('bitmap', '--add', image, 'third');
+  });
+  await qemuImg('compare', path, at('disk.1'));
+  expect([await isTrusted(path), await isTrusted(path, 'other')]).toEqual([true, false]);
+});
+
+test('a header that an older vdmount has written, which drops fillers, is not trusted', async () => {
+  const at = scratch();
+  const { path, backup } = await backedUp(at);
+  const header = await headerOf(path);
+  const extensions = header.extensions.filter(({ type }) => type !== 0x76646d66);
+  writeFileSync(path, encodeHeader({ ...header, extensions }), { flag: 'r+' });
+  expect(await isTrusted(path)).toBe(false);
+  expect(await backup('disk.1', 'disk.0')).toMatchObject(quiet);
+  expect(await isTrusted(path)).toBe(true);
 });
 
 test('a chain goes on from a backup that the last one was committed into', async () => {

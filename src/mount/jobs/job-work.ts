@@ -6,8 +6,11 @@ import { KiB } from '../../disk/units.js';
 import type { BackupMark } from '../../formats/format.js';
 import { open as openQcow2 } from '../../formats/qcow2/index.js';
 import { LiveEditor, type BitmapClaim } from '../../formats/qcow2/live/editor.js';
-import { backupMarkOf, withBackupMark } from '../../formats/qcow2/metadata/backup-marks.js';
-import { HeaderFullError } from '../../formats/qcow2/metadata/header-store.js';
+import {
+  backupMarkOf,
+  clearWithMarkIfRoom,
+  withBackupMark,
+} from '../../formats/qcow2/metadata/backup-marks.js';
 import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
 import { chainOf } from '../../stack/chain.js';
 import { Instant } from '../../stack/instant/instant.js';
@@ -165,16 +168,12 @@ export class JobWork {
     const claim = this.#claims?.find((other) => other.name === name);
     if (!claim) throw new VdmountError('EINVAL', 'the job has not prepared that bitmap');
     let old: BackupMark | undefined;
-    const clear = (stored?: BackupMark): Promise<void> =>
+    await clearWithMarkIfRoom(mark, (stored) =>
       claim.clear((header) => {
         old = backupMarkOf(header, name);
         return withBackupMark(header, name, stored);
-      });
-    // Where the header has no room for a mark, the next backup checks this one by comparing.
-    await clear(mark).catch((error: unknown) => {
-      if (error instanceof HeaderFullError) return clear();
-      throw error;
-    });
+      }),
+    );
     this.#undoClearing.set(name, () => claim.restore((header) => withBackupMark(header, name, old)));
   }
 }

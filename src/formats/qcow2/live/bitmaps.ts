@@ -4,6 +4,7 @@ import { Marks } from '../../../disk/marks.js';
 import type { OverlayState } from '../../format.js';
 import { setBitmaps } from '../edit/bitmaps.js';
 import type { Draft } from '../edit/draft.js';
+import { isSealed, withSeal } from '../metadata/backup-marks.js';
 import {
   bitmapDirectory,
   flawOf,
@@ -58,21 +59,19 @@ async function clustersUsed(draft: LiveDraft, header: Header, bitmaps: Bitmap[])
   return used;
 }
 
-/** Gives a header what `to` has and `from` has not: the directory, and keys of the state. The rest may have changed since. */
-function difference(from: Header, to: Header): (header: Header) => Header {
+/** Makes the change from `from` to `to` in the directory, the seal and the state. The rest of a header may have changed since. */
+function sameChange(from: Header, to: Header): (header: Header) => Header {
   const [before, after] = [stateOf(from), stateOf(to)];
   const keys = Object.keys({ ...before, ...after }) as (keyof OverlayState)[];
   const changes = keys
     .filter((key) => JSON.stringify(before[key]) !== JSON.stringify(after[key]))
     .map((key) => [key, after[key]]);
-  return (header) => ({
-    ...withExtension(
-      changes.length > 0 ? withState(header, Object.fromEntries(changes) as OverlayState) : header,
-      EXTENSION.bitmaps,
-      extensionOf(to, EXTENSION.bitmaps),
-    ),
-    autoclear: to.autoclear,
-  });
+  return (header) => {
+    const stated =
+      changes.length > 0 ? withState(header, Object.fromEntries(changes) as OverlayState) : header;
+    const changed = withExtension(stated, EXTENSION.bitmaps, extensionOf(to, EXTENSION.bitmaps));
+    return { ...withSeal(changed, isSealed(to)), autoclear: to.autoclear };
+  };
 }
 
 /**
@@ -111,8 +110,8 @@ export function editLiveBitmap(
     await file.flush();
     await draft.giveWay();
     await draft.switchOver(
-      () => store.update(difference(old, draft.header)),
-      () => store.update(difference(draft.header, old)),
+      () => store.update(sameChange(old, draft.header)),
+      () => store.update(sameChange(draft.header, old)),
     );
     tracker.tracked = tracked;
     await draft.release(unused);
