@@ -6,10 +6,11 @@ import { wholeProgram } from '../dist/cli/program.js';
 import { packagedFiles } from '../dist/cli/system/install.js';
 import { buildShim } from '../native-shim/build.js';
 import { bundle } from '../scripts/bundle.js';
+import { INSTALLED_AT, SNAPSHOT } from '../scripts/node-conda.js';
 import { gzipped, put } from './files.js';
 import { buildLauncher } from './launcher.js';
 
-const HOME = 'usr/lib/vdmount';
+const NODE_RELEASE = join(process.execPath, '../..');
 const DOCS = 'usr/share/doc/vdmount';
 const COMMAND = '/usr/bin/vdmount';
 const HARDENED = [
@@ -32,11 +33,21 @@ function stageLibrary(home, folder) {
   }
 }
 
+/** An official release is one file. conda-forge's build comes with a snapshot and libraries. */
+function stageNode(home) {
+  put(join(home, 'bin/node'), fs.readFileSync(process.execPath), 0o755);
+  if (!fs.existsSync(join(NODE_RELEASE, SNAPSHOT))) return;
+  for (const path of fs.readdirSync(join(NODE_RELEASE, 'lib')).map((name) => join('lib', name))) {
+    put(join(home, path), fs.readFileSync(join(NODE_RELEASE, path)));
+    if (path !== SNAPSHOT) execFileSync('strip', ['--strip-unneeded', join(home, path)]);
+  }
+}
+
 /** fuse-native stays out, since the shim is always there. */
 async function stageProgram(root, { name, version }) {
-  const home = join(root, HOME);
+  const home = join(root, INSTALLED_AT);
   put(join(home, 'package.json'), `${JSON.stringify({ name, version })}\n`);
-  put(join(home, 'bin/node'), fs.readFileSync(process.execPath), 0o755);
+  stageNode(home);
   buildLauncher(home, [...HARDENED, '-fPIE', '-pie']);
   const shim = join(home, `dist/native/shim-linux-${process.arch}.node`);
   fs.mkdirSync(dirname(shim), { recursive: true });
@@ -67,20 +78,23 @@ function stageDocs(root, { files }) {
   for (const name of ['README.md', ...files.filter((name) => !/^!?dist/.test(name))]) {
     const inside = fs.statSync(name).isDirectory() ? fs.readdirSync(name, { recursive: true }) : [''];
     for (const path of inside.map((each) => join(name, each)).filter((path) => fs.statSync(path).isFile()))
-      put(join(root, DOCS, path), fs.readFileSync(path));
+      put(join(root, DOCS, path), fs.readFileSync(path), fs.statSync(path).mode & 0o100 ? 0o755 : 0o644);
   }
 }
 
 function stageCopyright(root) {
-  const others = `/${HOME}/bin/node is Node.js ${process.version}. Its licence, and those of its parts,
-are in copyright.node, beside this file.
+  const others = `${INSTALLED_AT}/bin/node is Node.js ${process.version}. Its licence, and those of its parts
+and of any libraries in ${INSTALLED_AT}/lib, are in copyright.node, beside this file.
 
-/${HOME} also contains libraries from npm. Their licences are in
+${INSTALLED_AT} also contains libraries from npm. Their licences are in
 copyright.libraries.
 `;
   put(join(root, DOCS, 'copyright'), `${text('LICENSE')}\n${others}`);
-  put(join(root, DOCS, 'copyright.node'), text(join(process.execPath, '../../LICENSE')));
-  fs.renameSync(join(root, HOME, 'dist/bundle/LICENSES.txt'), join(root, DOCS, 'copyright.libraries'));
+  put(join(root, DOCS, 'copyright.node'), text(join(NODE_RELEASE, 'LICENSE')));
+  fs.renameSync(
+    join(root, INSTALLED_AT, 'dist/bundle/LICENSES.txt'),
+    join(root, DOCS, 'copyright.libraries'),
+  );
 }
 
 export async function stageContents(root, manifest) {

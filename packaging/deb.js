@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { program } from 'commander';
+import { SNAPSHOT } from '../scripts/node-conda.js';
 import { nodeRelease } from '../scripts/node-release.js';
 import { writeControl } from './control.js';
 
@@ -12,7 +13,7 @@ const manifest = JSON.parse(fs.readFileSync(join(PROJECT, 'package.json'), 'utf8
 
 const options = program
   .name('npm run deb --')
-  .option('--node <folder>', 'an unpacked release from nodejs.org, in place of the pinned one')
+  .option('--node <folder>', 'an unpacked release from nodejs.org, in place of the one that is fetched')
   .option('--package-version <version>', "the package's version", manifest.version.replace('-', '~'))
   .option('--out <folder>', 'where the package goes', '.')
   .parse()
@@ -22,6 +23,7 @@ async function makePackage() {
   const { packageVersion: version } = options;
   const architecture = execFileSync('dpkg', ['--print-architecture'], { encoding: 'utf8' }).trim();
   const output = resolve(options.out, `vdmount_${version}_${architecture}.deb`);
+  fs.mkdirSync(options.out, { recursive: true });
   const work = fs.mkdtempSync(join(tmpdir(), 'vdmount-deb-'));
   process.chdir(PROJECT);
   process.umask(0o022);
@@ -40,12 +42,16 @@ async function makePackage() {
 }
 
 try {
-  const node = fs.realpathSync(
-    join(nodeRelease(options.node ? resolve(options.node) : 'pinned'), 'bin/node'),
-  );
-  // The shim's headers and the bundle's bytecode must be those of the Node that goes into the package.
-  if (node === process.execPath) await makePackage();
-  else process.exitCode = spawnSync(node, process.argv.slice(1), { stdio: 'inherit' }).status ?? 1;
+  const release = nodeRelease(options.node ? resolve(options.node) : 'lts');
+  const node = fs.realpathSync(join(release, 'bin/node'));
+  const flags = fs.existsSync(join(release, SNAPSHOT)) ? [`--snapshot-blob=${join(release, SNAPSHOT)}`] : [];
+  // The shim's headers and the bundle's bytecode must be those of the package's Node, as the launcher starts it.
+  if (node === process.execPath && flags.every((flag) => process.execArgv.includes(flag)))
+    await makePackage();
+  else {
+    const args = [...flags, ...process.argv.slice(1), '--node', release];
+    process.exitCode = spawnSync(node, args, { stdio: 'inherit' }).status ?? 1;
+  }
 } catch (error) {
   console.error(`cannot make the package: ${error.message}`);
   process.exitCode = 1;

@@ -4,6 +4,7 @@
 // that returns to the shell, and its child goes on to serve the mount: see src/mount/process/stay-behind.ts.
 // For every other command the launcher becomes Node. Which of the two it is need only be guessed, since either
 // way works for any command. The build takes OTHER_COMMANDS and NOT_IN_BACKGROUND from src/cli.
+// SNAPSHOT is where a Node that has no start-up snapshot built in keeps one.
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -60,10 +61,15 @@ static char *installed_path(const char *name) {
 
 // A process title can be no longer than the command line, and a mount's holds a path.
 static _Noreturn void become_node(int argc, char **argv, int room_for_title) {
-  char *node = installed_path("bin/node"), **args = calloc(argc + 3, sizeof *args);
+  char *node = installed_path("bin/node"), **args = calloc(argc + 5, sizeof *args);
   if (!args || asprintf(&args[0], "%-*s", room_for_title, node) < 0) fail("cannot start");
-  args[1] = installed_path("dist/bundle/vdmount.cjs");
-  for (int i = 1; i < argc; i++) args[i + 1] = argv[i];
+  char *snapshot = installed_path(SNAPSHOT), **next = args + 1;
+  if (access(snapshot, R_OK) == 0) {
+    *next++ = "--snapshot-blob";
+    *next++ = snapshot;
+  }
+  *next++ = installed_path("dist/bundle/vdmount.cjs");
+  for (int i = 1; i < argc; i++) *next++ = argv[i];
   execv(node, args);
   fail(node);
 }

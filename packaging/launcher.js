@@ -4,6 +4,7 @@ import { mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { COMMANDS } from '../dist/cli/names.js';
 import { NOT_IN_BACKGROUND } from '../dist/cli/start.js';
+import { SNAPSHOT } from '../scripts/node-conda.js';
 
 /** Makes `folder`/bin/vdmount, which runs `folder`/dist under `folder`/bin/node. Returns its path. */
 export function buildLauncher(folder, extraFlags = []) {
@@ -16,6 +17,7 @@ export function buildLauncher(folder, extraFlags = []) {
       ...'-O2 -std=gnu11 -Wall -Wextra -D_GNU_SOURCE'.split(' '),
       `-DOTHER_COMMANDS=${others.map((name) => JSON.stringify(name)).join(',')}`,
       `-DNOT_IN_BACKGROUND=${JSON.stringify(NOT_IN_BACKGROUND.source)}`,
+      `-DSNAPSHOT=${JSON.stringify(SNAPSHOT)}`,
       ...extraFlags,
       ...[join(import.meta.dirname, 'launcher.c'), '-o', output],
     ],
@@ -28,6 +30,7 @@ export function buildLauncher(folder, extraFlags = []) {
 export function launcherForCheckout(folder) {
   const launcher = buildLauncher(folder);
   symlinkSync(process.execPath, join(folder, 'bin/node'));
+  symlinkSync(join(process.execPath, '../../lib'), join(folder, 'lib'));
   symlinkSync(join(import.meta.dirname, '../dist'), join(folder, 'dist'));
   return launcher;
 }

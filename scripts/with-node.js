@@ -5,7 +5,7 @@ import { nodeRelease } from './node-release.js';
 
 const [which, program, ...args] = process.argv.slice(2);
 try {
-  if (!program) throw new Error('usage: with-node.js pinned|newest|VERSION|FOLDER COMMAND...');
+  if (!program) throw new Error('usage: with-node.js lts|newest|VERSION|FOLDER COMMAND...');
   const env = { ...process.env, PATH: `${join(nodeRelease(which), 'bin')}:${process.env.PATH}` };
   spawnSync('node', ['-p', '`Node.js ${process.version}`'], {
     env,

@@ -1,11 +1,14 @@
 // Builds the Debian package from a fresh copy of the sources, and takes it through its life in a minimal root of
 // this machine's own release, from this machine's apt sources.
 import fs from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { hasMicromamba } from '../../scripts/node-conda.js';
+import { LONG_TERM } from '../../scripts/node-release.js';
 import { BYTES, printed, PROJECT, start } from '../service/harness.js';
 import { copyCheckout, deadLinks, NPM_ENV } from '../support/checkout.js';
 import { expectBytes, sha256 } from '../support/data.js';
+import { nginx } from '../support/nginx.js';
 import { attempt, qemuImg, run, until } from '../support/run.js';
 
 const { version } = JSON.parse(fs.readFileSync(join(PROJECT, 'package.json'), 'utf8'));
@@ -54,8 +57,42 @@ test('lintian finds no error but in the private Node', async () => {
   const { stdout, stderr } = await attempt('lintian', ['--no-override', '--allow-root', first]);
   const errors = stdout.split('\n').filter((line) => line.startsWith('E: '));
   expect(errors, stderr).not.toEqual([]);
-  expect(errors.filter((line) => !line.includes('usr/lib/vdmount/bin/node'))).toEqual([]);
+  expect(errors.filter((line) => !/usr\/lib\/vdmount\/(bin\/node|lib\/)/.test(line))).toEqual([]);
   expect(await run('dpkg-deb', ['--field', first, 'Recommends'])).toContain('qemu-utils');
+});
+
+test('it holds no path of the build, and only libraries that Node loads, each with its licence', async () => {
+  await run('dpkg-deb', ['--extract', first, at('files')]);
+  const paths = ['-e', folder, '-e', 'vdmount-deb-'];
+  expect(await attempt('grep', ['-rlF', ...paths, at('files')])).toMatchObject({ code: 1, stdout: '' });
+  const home = at('files/usr/lib/vdmount');
+  const loaded = await run('ldd', [join(home, 'bin/node')]);
+  const licences = fs.readFileSync(at('files/usr/share/doc/vdmount/copyright.node'), 'utf8');
+  const libraries = fs.readdirSync(home, { recursive: true }).filter((path) => /^lib\/.*\.so/.test(path));
+  expect(libraries.length > 0).toBe(hasMicromamba());
+  for (const path of libraries) {
+    expect(loaded).toContain(`${basename(path)} => ${home}/`);
+    expect(licences).toContain(path);
+  }
+});
+
+test('the launcher starts Node from a snapshot, and Node accepts the stored bytecode', async () => {
+  await run('dpkg-deb', ['--extract', first, at('started')]);
+  fs.writeFileSync(
+    at('watch.cjs'),
+    `const vm = require('vm'), rejected = new Set();
+    vm.Script = class extends vm.Script {
+      constructor(source, options) {
+        super(source, options);
+        if (options?.cachedData) rejected.add(this.cachedDataRejected);
+      }
+    };
+    const snapshot = process.config.variables.node_use_node_snapshot || process.execArgv.includes('--snapshot-blob');
+    process.on('exit', () => console.error(JSON.stringify({ snapshot, rejected: [...rejected] })));`,
+  );
+  const env = { NODE_OPTIONS: `--require ${at('watch.cjs')}` };
+  const { stderr } = await attempt(at('started/usr/bin/vdmount'), ['--version'], { env });
+  expect(JSON.parse(stderr)).toEqual({ snapshot: true, rejected: [false] });
 });
 
 test('it installs, mounts, and is upgraded and purged under a running mount', async () => {
@@ -82,7 +119,7 @@ test('it installs, mounts, and is upgraded and purged under a running mount', as
 
   await ok('apt-get update; apt-get install -y --no-install-recommends ./first.deb');
   expect(await ok('for name in node nodejs npm cc gcc make; do command -v $name || true; done')).toBe('');
-  expect(await ok('/usr/lib/vdmount/bin/node -p process.release.lts')).not.toBe('undefined\n');
+  expect(await ok('/usr/lib/vdmount/bin/node --version')).toMatch(`v${LONG_TERM}.`);
   expect(await ok('vdmount doctor')).toMatch(/native shim +loaded/);
   expect(fs.readFileSync(at('root/usr/share/doc/vdmount/copyright.node'), 'utf8')).toContain('OpenSSL');
   expect(deadLinks(at('root/usr/share/doc/vdmount'))).toEqual([]);
@@ -92,6 +129,20 @@ test('it installs, mounts, and is upgraded and purged under a running mount', as
   await ok(
     'vdmount system install; vdmount system uninstall; dpkg --verify vdmount >changed; test ! -s changed',
   );
+
+  // A server is trusted once the system's file of authorities holds its own.
+  const server = await nginx(work(''), { tls: true });
+  const url = server.url('disk.raw');
+  expect((await inside(`vdmount info ${url}`)).stderr).toContain('certificate is not trusted');
+  fs.mkdirSync(at('root/etc/ssl/certs'), { recursive: true });
+  fs.appendFileSync(at('root/etc/ssl/certs/ca-certificates.crt'), fs.readFileSync(server.caFile));
+  await ok(`vdmount compare ${url} disk.raw`);
+
+  // The shim's decoders run beside Node's own zlib and zstd.
+  for (const packer of ['gzip', 'zstd']) {
+    await run('sh', ['-c', `${packer} <disk.raw >packed.${packer}`], { cwd: work('') });
+    await ok(`vdmount compare --unpack-cache-size 0 packed.${packer} disk.raw`);
+  }
 
   await ok('mkdir mnt; mount -t vdmount disk.raw mnt -o out=vdi; test -f mnt/disk.vdi; umount mnt');
   await ok(

@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
 import { mountStatus } from '../../src/mount/control/status.js';
@@ -94,9 +95,9 @@ export async function machine(at) {
       mount -t overlay -o lowerdir=$folder,upperdir=upper$folder,workdir=work$folder own $folder
     done
     [ -L /sbin ] || mount --bind /usr/sbin /sbin
-    mkdir dev bin project; touch bin/node
+    mkdir dev bin node project
     mknod -m 666 dev/fuse c 10 229; mknod -m 666 dev/null c 1 3; mknod -m 666 dev/full c 1 7; mknod -m 666 dev/urandom c 1 9
-    mount --bind "$NODE" bin/node
+    mount --bind "$NODE_FOLDER" node; ln -s ../node/bin/node bin/node
     mkdir project/dist project/node_modules; cp "$PROJECT/package.json" project
     for folder in dist node_modules; do mount --bind "$PROJECT/$folder" project/$folder; done
     ln -s ../project/dist/bundle/vdmount.cjs bin/vdmount
@@ -105,7 +106,7 @@ export async function machine(at) {
     install -d -m 700 -o ${USER} /run/user/${USER}; mkdir /run/mount
     echo ready; read -r _
     umount --all --lazy --no-mtab --no-canonicalize --internal-only --types fuse.vdmount`;
-  const env = { NODE: process.execPath, PROJECT };
+  const env = { NODE_FOLDER: join(process.execPath, '../..'), PROJECT };
   const child = spawn('unshare', ['--mount', 'sh', '-c', script], {
     cwd: at(),
     env: { ...process.env, ...env },
