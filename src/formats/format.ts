@@ -48,6 +48,8 @@ export interface BackupMark {
   token: string;
   stamp?: string;
   base?: string;
+  /** Whether no other program has had the image open for writing since. */
+  sealed?: boolean;
 }
 
 /**

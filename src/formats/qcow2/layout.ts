@@ -48,7 +48,7 @@ export const EXTENSION = {
   dataFile: 0x44415441,
   /** `vdms`: vdmount's own state. */
   state: 0x76646d73,
-  /** `vdmf`: meaningless bytes, there only while the header is being replaced. */
+  /** `vdmf`: meaningless bytes, there only while the header is being replaced. An empty one is a seal. */
   filler: 0x76646d66,
 };
 

@@ -169,7 +169,8 @@ function readExtensions(area: Buffer, start: number): { extensions: Extension[];
     at += EXTENSION_HEAD.size;
     if (type === EXTENSION.end) break;
     if (at + length > area.length) throw damaged('a header extension runs past the header');
-    if (type !== EXTENSION.filler)
+    // An empty filler is the seal of backup-marks.ts.
+    if (type !== EXTENSION.filler || length === 0)
       extensions.push({ type, data: Buffer.from(area.subarray(at, at + length)) });
     if (extensions.length > LIMITS.extensions)
       throw damaged(`it has more than ${LIMITS.extensions} header extensions`);
