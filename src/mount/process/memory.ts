@@ -14,8 +14,12 @@ function bytesInUse(): number {
   return heap + buffers;
 }
 
+let started = false;
+
 /** Call after start-up, since a changed flag makes Node compile its own modules afresh. */
 export function keepMemorySmall(): void {
+  if (started) return;
+  started = true;
   // Under load the young generation would grow to 32 MiB.
   setFlagsFromString('--semi-space-growth-factor=1');
   // Waking other threads takes longer than collecting so little, and they want the cores that readers need.

@@ -15,6 +15,8 @@ const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 const STOP_PATIENCE_MS = 10_000;
 /** How long an orderly end may take after a crash, when nothing can be relied on. */
 const CRASH_PATIENCE_MS = 40_000;
+/** A start that takes longer may be listing a large archive, so memory is kept small from then on. */
+const SLOW_START_MS = 500;
 
 export interface ServeHooks {
   log: Log;
@@ -111,6 +113,9 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   }
 
   async function run(socket: string): Promise<void> {
+    const limitMemory = (): void =>
+      void import('./memory.js').then(({ keepMemorySmall }) => keepMemorySmall());
+    setTimeout(limitMemory, SLOW_START_MS).unref();
     mount = await start(socket);
     const { facts, counters, fuse, closed } = mount;
     Object.assign(report, facts, { counters, device: mountAt(mountpoint)?.device, state: 'serving' });
@@ -124,7 +129,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
       hooks.ready?.(facts);
       log.info({ uuid: facts.uuid }, `mounted ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`);
     }
-    void import('./memory.js').then(({ keepMemorySmall }) => keepMemorySmall());
+    limitMemory();
     await closed;
     if (crash) throw crash;
     log.info({ ...counters }, 'unmounted, with everything flushed');
