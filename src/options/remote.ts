@@ -20,7 +20,11 @@ export const REMOTE_OPTIONS = {
   },
   connections: { type: COUNT, value: 'n', help: 'the most requests to a server at once (default: 64)' },
   download: { type: SWITCH, help: 'if a server ignores ranges, fetch the whole file into --remote-cache' },
-  caFile: { type: SECRET_FILE, value: 'file', help: 'trust the certificate authorities in this PEM file' },
+  caFile: {
+    type: SECRET_FILE,
+    value: 'file',
+    help: 'trust only the certificate authorities in this PEM file',
+  },
   insecure: { type: SWITCH, conflicts: 'caFile', help: 'accept any TLS certificate' },
   authFile: { type: SECRET_FILE, value: 'file', help: 'HTTP credentials: USER:PASSWORD or Bearer TOKEN' },
   headerFile: { type: SECRET_FILE, value: 'file', help: 'extra HTTP headers, one "Name: value" a line' },

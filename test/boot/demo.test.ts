@@ -1,4 +1,5 @@
 import { chmodSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { attempt } from '../support/run.js';
 import { mountsUnder, scratch } from '../support/scratch.js';
@@ -28,11 +29,20 @@ async function asOrdinaryUser(at, script) {
   const steps = `mount -t tmpfs none private
     mknod -m 666 private/fuse c 10 229
     mount --bind private/fuse /dev/fuse
-    touch private/node
+    mkdir private/node
     mount --bind "$1" private/node
     mount --bind "$2" project
-    PATH=/usr/bin:/bin exec setpriv --reuid 65534 --regid 65534 --clear-groups private/node "project/$3"`;
-  const args = ['--mount', 'sh', '-ec', steps, 'sh', process.execPath, projectFile(''), script];
+    PATH=/usr/bin:/bin exec setpriv --reuid 65534 --regid 65534 --clear-groups private/node/bin/node "project/$3"`;
+  const args = [
+    '--mount',
+    'sh',
+    '-ec',
+    steps,
+    'sh',
+    dirname(dirname(process.execPath)),
+    projectFile(''),
+    script,
+  ];
   return attempt('unshare', args, { env, cwd: at() });
 }
 

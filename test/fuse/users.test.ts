@@ -35,11 +35,11 @@ function serveAsUser(transport, { change = '', conf = '', ...options } = {}) {
     mount -t tmpfs own own; cd own
     mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse
     mount --bind ../fuse.conf /etc/fuse.conf
-    mkdir dist node_modules; touch node; cp "$SERVER" "$PROJECT/package.json" .
-    mount --bind "$NODE" node; mount --bind "$PROJECT/dist" dist; mount --bind "$PROJECT/node_modules" node_modules
+    mkdir dist node node_modules; cp "$SERVER" "$PROJECT/package.json" .
+    mount --bind "$NODE_FOLDER" node; mount --bind "$PROJECT/dist" dist; mount --bind "$PROJECT/node_modules" node_modules
     ${change}
-    exec ${as(OWNER).join(' ')} ./node server.js "$0"`;
-  const env = { AT: at(), NODE: process.execPath, PROJECT: dirname(DIST), SERVER };
+    exec ${as(OWNER).join(' ')} node/bin/node server.js "$0"`;
+  const env = { AT: at(), NODE_FOLDER: join(process.execPath, '../..'), PROJECT: dirname(DIST), SERVER };
   const command = ['unshare', '--mount', 'sh', '-c', script];
   return serve(transport, { at, files, command, env, dist: join(at('own'), 'dist'), ...options });
 }

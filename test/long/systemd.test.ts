@@ -1,6 +1,7 @@
 // The units and examples under a real systemd, in a User-mode Linux guest: it has autofs whatever the host's
 // kernel has, needs no KVM, and sees the host's files, read-only but for the test's folder.
 import fs from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { BYTES, PROJECT, setUp, start } from '../service/harness.js';
 import { sha256 } from '../support/data.js';
@@ -21,10 +22,10 @@ mount -t hostfs -o ${at()} test /srv/images
 cp -a /etc /srv/own/etc; cp -a /usr/sbin /srv/own/sbin
 mount --bind /srv/own/etc /etc; mount --bind /srv/own/sbin /usr/sbin
 # The user has to reach the checkout and Node, which may lie in a private home, or be covered below.
-mkdir /srv/project; touch /srv/node; mount --bind ${PROJECT} /srv/project; mount --bind ${process.execPath} /srv/node
+mkdir /srv/project /srv/node; mount --bind ${PROJECT} /srv/project; mount --bind ${join(process.execPath, '../..')} /srv/node
 for folder in /usr/local/lib /usr/local/sbin /usr/local/share /var /mnt /home; do mount -t tmpfs -o mode=755 own $folder; done
 mkdir -p /var/tmp /var/log /var/lib /etc/credstore; rm -rf /etc/systemd/system; mkdir /etc/systemd/system
-printf '#!/bin/sh\\nexec /srv/node /srv/project/${CLI.slice(PROJECT.length)} "$@"\\n' >/usr/sbin/vdmount; chmod 755 /usr/sbin/vdmount
+printf '#!/bin/sh\\nexec /srv/node/bin/node /srv/project/${CLI.slice(PROJECT.length)} "$@"\\n' >/usr/sbin/vdmount; chmod 755 /usr/sbin/vdmount
 vdmount system install
 cd /srv/project/examples/systemd
 cp win98-vm.service *mount /srv/images/steps.service /etc/systemd/system; cp win98.conf /etc/vdmount; cp fstab /etc
@@ -224,7 +225,7 @@ test.each(['native-shim', 'fuse-native'])('the nightly backup, and a restore: %s
   await check(
     `vdmount snapshot -c one /mnt/win98; ${write(disk, 2)}; vdmount snapshot -c two /mnt/win98
     vdmount snapshot -d one /mnt/win98; vdmount convert -l two /mnt/win98 /tmp/two.raw
-    /srv/node /srv/images/held-copy.mjs /mnt/win98 /tmp/copy.raw "${write(disk, 3)}"; cmp /tmp/two.raw /tmp/copy.raw
+    /srv/node/bin/node /srv/images/held-copy.mjs /mnt/win98 /tmp/copy.raw "${write(disk, 3)}"; cmp /tmp/two.raw /tmp/copy.raw
     systemctl restart ${unit}; systemctl start ${service}; ${kinds}; ${isBackedUp}`,
     ['-full.qcow2', '.qcow2'],
   );
