@@ -33,7 +33,7 @@ export class Streams {
   readonly #streams: Stream[] = [];
 
   /** Notes a read, and returns what to decode ahead now, if anything. `running` counts the bytes of all unfinished reads. */
-  follow(offset: number, length: number, blockSize: number, running: number): Range | undefined {
+  follow(offset: number, length: number, blockSize: number, running = 0): Range | undefined {
     const end = offset + length;
     const slack = DISORDER * Math.max(length, 8 * KiB);
     const index = this.#streams.findIndex((stream) => Math.abs(stream.end - offset) <= slack);
