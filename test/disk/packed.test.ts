@@ -2,6 +2,7 @@ import { constants, deflateRawSync, deflateSync } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { addRange, salvageFor } from '../../src/disk/salvage.js';
 import { compressBlocks } from '../../src/disk/compress.js';
+import { Streams } from '../../src/disk/streams.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { until } from '../support/run.js';
@@ -176,6 +177,16 @@ describe.each(['with', 'without'])('%s the shim', (mode) => {
     for (const reject of stalled) reject(new Error('closing'));
     await closing;
   });
+});
+
+test('nothing is decoded ahead of a reader whose own reads fill the cores, until it slows down', () => {
+  const streams = new Streams();
+  let offset = 0;
+  const read = (running) => streams.follow((offset += 2 ** 20), 2 ** 20, BLOCK, running);
+  expect(Array.from({ length: 40 }, (_, turn) => read(turn % 8 !== 2 ? 2 ** 20 : 2 ** 30))).toEqual(
+    Array(40).fill(undefined),
+  );
+  expect(Array.from({ length: 40 }, () => read(2 ** 20)).at(-1)).toMatchObject({ length: 2 ** 20 });
 });
 
 test('ranges merge, and only their new parts are reported', () => {

@@ -95,6 +95,27 @@ describe.each([false, true])('writeback %s', (writeback) => {
     await expectQcow2(path, model);
   });
 
+  test('long writes cross tables, scattered free space and clusters of every kind', async () => {
+    const at = scratch(IN_MEMORY);
+    const cluster = 1024;
+    const model = noise(MiB);
+    const path = await overlayOn(at, model, `cluster_size=${cluster}`);
+    const { disk, close } = await openQcow2(path, { writeback });
+    const next = random(6);
+    for (let turn = 0; turn < 150; turn++) {
+      const zeroing = turn % 3 > 0;
+      const length = (1 + next(zeroing ? 40 : 300)) * cluster - (turn % 5 ? 0 : next(cluster));
+      const offset = next((MiB - length) / cluster) * cluster;
+      const data = zeroing ? Buffer.alloc(length) : noise(length, turn);
+      await (zeroing ? disk.zero(offset, length) : disk.write(data, offset));
+      data.copy(model, offset);
+      if (next(8) === 0) await disk.flush();
+      if (turn % 10 === 0) await expectDisk(disk, model);
+    }
+    await close();
+    await expectQcow2(path, model);
+  });
+
   test('the refcount table grows', async () => {
     const at = scratch(IN_MEMORY);
     const third = 1.5 * MiB;
@@ -180,6 +201,25 @@ test.each([
   const before = readFileSync(path);
   const { disk, close } = await openQcow2(path);
   await expect(disk.write(noise(65536), offset)).rejects.toThrow(/the image is corrupt/);
+  await close();
+  expectBytes(readFileSync(path).subarray(65536), before.subarray(65536));
+});
+
+test('a run of entries that leads on into metadata is not written', async () => {
+  const at = scratch(IN_MEMORY);
+  const path = at('disk.qcow2');
+  await qemuImg('create', '-f', 'qcow2', path, '1G');
+  // The second L2 table follows the first cluster of data.
+  await qemuIo(path, 'qcow2', 'write 0 64k', 'write 512M 64k');
+  patch(path, (bytes) => {
+    const [first, second] = [0x30000, 0x30008].map((at) => bytes.readUInt32BE(at + 4));
+    expect(bytes.readUInt32BE(first + 4) + 65536).toBe(second);
+    bytes.copy(bytes, first + 8, 0x30008, 0x30010);
+  });
+  const before = readFileSync(path);
+  const { disk, close } = await openQcow2(path);
+  await disk.read(Buffer.alloc(512), 0);
+  await expect(disk.write(noise(2 * 65536), 0)).rejects.toThrow(/would overlap the L2 table/);
   await close();
   expectBytes(readFileSync(path).subarray(65536), before.subarray(65536));
 });
