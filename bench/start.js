@@ -1,9 +1,11 @@
 // How soon a mount can be read: from the Debian package's launcher, and from the command that npm installs.
-import { closeSync, mkdirSync, openSync, readSync, rmSync } from 'node:fs';
-import { resolve } from 'node:path';
-import { launcherForCheckout } from '../packaging/launcher.js';
+import { closeSync, mkdirSync, openSync, readdirSync, readSync, rmSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { image } from './images.js';
 import { run, VDMOUNT } from './tools.js';
+
+const MAKE_PACKAGE = fileURLToPath(new URL('../packaging/deb.js', import.meta.url));
 
 async function milliseconds(action) {
   const started = performance.now();
@@ -37,10 +39,11 @@ function row(how, limit, command, more) {
 }
 
 export const START = [
-  row("the package's launcher", 100, () => [resolve('launcher/bin/vdmount')], {
-    prepare() {
-      rmSync('launcher', { recursive: true, force: true });
-      launcherForCheckout('launcher');
+  row('the Debian package', 100, () => [resolve('package/root/usr/lib/vdmount/bin/vdmount')], {
+    async prepare() {
+      rmSync('package', { recursive: true, force: true });
+      await run(process.execPath, MAKE_PACKAGE, '--out', 'package');
+      await run('dpkg-deb', '--extract', join('package', readdirSync('package')[0]), 'package/root');
     },
   }),
   row('installed with npm', 150, () => VDMOUNT),

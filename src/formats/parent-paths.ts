@@ -7,7 +7,7 @@ export function asPath(relative: string): string {
   return relative.includes(':') ? `./${relative}` : relative;
 }
 
-const folded = (name: string): string => name.normalize().toLowerCase();
+export const folded = (name: string): string => name.normalize().toLowerCase();
 
 /** The files that Windows or macOS would take a relative path for. */
 export type Spellings = (path: string) => Promise<string[]>;

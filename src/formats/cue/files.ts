@@ -4,17 +4,16 @@ import type { Disk } from '../../disk/disk.js';
 import { hasCode, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Neighbours, Opener } from '../format.js';
-import { asPath, spellingsIn } from '../parent-paths.js';
+import { asPath, folded, spellingsIn } from '../parent-paths.js';
 import { noteDoubt } from '../recognise/candidate.js';
 import { MAX_SHEETS_SEARCHED } from './layout.js';
 import { SHEET_NAME } from './probe.js';
 import { parseSheet, type Sheet, type SheetFile } from './sheet.js';
 
 const stemOf = (name: string): string => name.replace(/\.[^.]*$/, '');
-const folded = (name: string): string => name.normalize().toLowerCase();
 
 /** Whether a sheet in the same folder means the file called `name`. */
-export function isNamed(file: SheetFile, name: string): boolean {
+function isNamed(file: SheetFile, name: string): boolean {
   return file.names.some((one) => folded(win32.basename(one)) === folded(name));
 }
 

@@ -6,7 +6,7 @@ export const HDD: FolderKind = {
   mainFile: (names = [DESCRIPTOR_NAME]) => names.find((name) => name === DESCRIPTOR_NAME),
 };
 
-export const isExpanding = startsWith(...Object.values(MAGIC));
+const isExpanding = startsWith(...Object.values(MAGIC));
 
 export function isDescriptor({ head }: Sample): boolean {
   return head.includes('<Parallels_disk_image') && /^\s*</.test(head.toString());
