@@ -34,6 +34,8 @@ async function step(output, sources, make, node = '') {
   const digest = digestOf([...SETTINGS, ...sources]) + node;
   if (stamps[output] === digest && fs.existsSync(output)) return;
   delete stamps[output];
+  // A build that is killed leaves no stamps, so the next one trusts nothing.
+  fs.rmSync(STAMPS, { force: true });
   fs.mkdirSync(dirname(output), { recursive: true });
   await make();
   stamps[output] = digest;
@@ -106,6 +108,5 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 if (preparing && !fs.existsSync('node_modules/typescript')) installBuildTools();
 fs.mkdirSync('dist', { recursive: true });
 const stamps = fs.existsSync(STAMPS) ? JSON.parse(fs.readFileSync(STAMPS, 'utf8')) : {};
-// A build that is killed leaves no stamps, so the next one trusts nothing.
-fs.rmSync(STAMPS, { force: true });
-await build().finally(() => fs.writeFileSync(STAMPS, JSON.stringify(stamps)));
+// With nothing to do it changes nothing, so that test runs can overlap.
+await build().finally(() => fs.existsSync(STAMPS) || fs.writeFileSync(STAMPS, JSON.stringify(stamps)));
