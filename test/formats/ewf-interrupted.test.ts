@@ -130,6 +130,14 @@ test.each([
   expect((await salvaged(paths[0])).gaps).toEqual([]);
 });
 
+test("a table's copy at a break in the chain does not lead back to its chunks", async () => {
+  const { paths } = await wholeSet();
+  const [{ at }] = sectionsOf(paths[1], 'table2');
+  const end = at + (at - sectionsOf(paths[1], 'table')[0].at);
+  for (const descriptor of [at, end]) flipByte(paths[1], descriptor + 3);
+  expect((await salvaged(paths[0])).gaps).toEqual([]);
+});
+
 test('a lost first sector costs no chunk, and a lost first page only the chunks in it', async () => {
   const { paths, firsts } = await wholeSet();
   for (const path of [paths[0], paths[2]]) wipe(path, 0, 512);

@@ -66,7 +66,12 @@ async function chunksAfter(
   // The section at the break is either a `sectors`, or a table of the oldest layout.
   const header = await readHeader(segment, { type: 'table', at, end: segment.file.size });
   if (!header) return at + SECTION_SIZE;
-  return firstChunkOf(header.base, await readBytes(segment.file, at + ENTRIES_AT, ENTRY_SIZE, 'a table'));
+  const first = firstChunkOf(
+    header.base,
+    await readBytes(segment.file, at + ENTRIES_AT, ENTRY_SIZE, 'a table'),
+  );
+  // Or it is the copy of a table, whose chunks have been counted.
+  return first > at ? first : undefined;
 }
 
 /** Where the chain of sections gives out. */
