@@ -252,6 +252,7 @@ test.each([
   ['describes no disk', []],
   ['may not have finished', [{ segments: { 'information.turtle': undefined } }]],
   ['information.turtle is damaged', [{ turtle: '<aff4://one> a' }]],
+  ['information.turtle is damaged', [{ turtle: '@prefix a: <:b> .' }]],
   ['larger than 2 MiB', [{ turtle: '#'.repeat(2 * MiB) }]],
   ['more than 100000 statements', typed(Array(100_001).fill('aff4:Map').join())],
   ['unknown method, urn:zstd', streamWith(/<https:.*?>/, '<urn:zstd>')],

@@ -1,4 +1,5 @@
 // What the volumes say about their objects, as RDF statements.
+import { EventEmitter } from 'node:events';
 import { damaged, explain, unsupported } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import { ALGORITHMS, MAX_STATEMENTS, PRE_STANDARD_SCHEMA, SCHEMA, TURTLE } from './layout.js';
@@ -28,11 +29,14 @@ export class Graph {
   async add(turtle: string): Promise<void> {
     const { Parser } = await import('n3');
     await new Promise<void>((resolve, reject) => {
-      new Parser({ format: 'text/turtle' }).parse(turtle || ' ', (error, quad) => {
-        if (error) {
-          const reason = printable(explain(error).reason.slice(0, LONGEST_MESSAGE));
-          return reject(damaged(`${TURTLE} is damaged: ${reason}`));
-        }
+      const refuse = (error: unknown): void =>
+        reject(
+          damaged(`${TURTLE} is damaged: ${printable(explain(error).reason.slice(0, LONGEST_MESSAGE))}`),
+        );
+      // The parser throws on some damage. It would take a string later, where that could not be caught.
+      const input = new EventEmitter();
+      new Parser({ format: 'text/turtle' }).parse(input, (error, quad) => {
+        if (error) return refuse(error);
         if (!quad) return resolve();
         if (++this.#statements > MAX_STATEMENTS)
           return reject(unsupported(`${TURTLE} has more than ${MAX_STATEMENTS} statements`));
@@ -44,6 +48,12 @@ export class Graph {
         const datatype = object.termType === 'Literal' ? inSchema(object.datatype.value) : undefined;
         if (property && value !== undefined) this.#set(subject.value, property, value, datatype ?? '');
       });
+      try {
+        input.emit('data', turtle || ' ');
+        input.emit('end');
+      } catch (error) {
+        refuse(error);
+      }
     });
   }
 

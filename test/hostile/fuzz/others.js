@@ -1,10 +1,10 @@
 // Targets for what is not an image: names, a server's replies, and the files that options name.
 // None opens a name that it has parsed, and none makes a connection.
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { command } from '../../../dist/cli/commands/mount.js';
 import { applyConfig } from '../../../dist/cli/system/config.js';
 import { zeros } from '../../../dist/disk/compose.js';
 import { VdmountError } from '../../../dist/disk/error.js';
+import { silentLog } from '../../../dist/disk/report.js';
 import { decodeText } from '../../../dist/disk/text.js';
 import { EXTENSION } from '../../../dist/formats/qcow2/layout.js';
 import { stateOf } from '../../../dist/formats/qcow2/metadata/state.js';
@@ -149,13 +149,7 @@ export async function awsFiles({ files }) {
 export async function configuration({ files }) {
   await onDisk(files);
   // With names given, the file's own mountpoint is not created.
-  await applyConfig(
-    'mount.conf',
-    command()
-      .exitOverride()
-      .configureOutput({ outputError() {} }),
-    ['image', 'mountpoint'],
-  );
+  await applyConfig('mount.conf', ['image', 'mountpoint'], {}, silentLog);
 }
 
 const CACHED = Buffer.alloc(BLOCK + 100, 'cached');
