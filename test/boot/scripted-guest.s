@@ -171,6 +171,10 @@ trim_ide:
         jnz 1b
         test $1, %al
         jnz fail
+        lea 2(%si), %dx         # the drive may be ready before the transfer has ended
+1:      in %dx, %al
+        test $1, %al
+        jnz 1b
         outb_to %si, $0
         ret
 
