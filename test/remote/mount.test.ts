@@ -61,7 +61,8 @@ test('in an outage the overlay is readable, a reader can be interrupted, and unm
 
 test('a read fails with EIO when the time is up, and works when the server is back', async () => {
   const [at, server] = [scratch(), await faultyHttp(bytes)];
-  const path = (await mount(['--in', 'raw', server.url(), '--retry-for', '0.2'], at('mnt'))).path('disk.dd');
+  const flags = ['--in', 'raw', '--retry-for', '0.2', '--read-around', 0];
+  const path = (await mount([...flags, server.url()], at('mnt'))).path('disk.dd');
   await server.stop();
   expect((await attempt('dd', readArgs(path, 70))).stderr).toMatch(/Input\/output error/);
   await server.start();
