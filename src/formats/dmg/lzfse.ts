@@ -1,13 +1,12 @@
 // LZFSE, through liblzfse where the shim finds it, or else through 7-Zip. That takes LZFSE only within a
 // DMG, so each chunk is handed to it as a DMG of its own.
-import { randomUUID } from 'node:crypto';
-import { open, unlink, type FileHandle } from 'node:fs/promises';
+import type { FileHandle } from 'node:fs/promises';
 import { availableParallelism, tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { Semaphore } from 'async-mutex';
 import { nativeLzfse, type Codec } from '../../disk/codecs.js';
 import { invalidData } from '../../disk/compression/method.js';
 import { explain, unsupported } from '../../disk/error.js';
+import { openNameless } from '../../disk/nameless.js';
 import { SECTOR } from '../../disk/units.js';
 import { hasMagic } from '../format.js';
 import { extract, installedPrograms } from '../sevenzip/command.js';
@@ -45,17 +44,10 @@ function dmgOf(stored: Buffer, sectors: number): Buffer {
   return Buffer.concat([stored, list, trailer]);
 }
 
-/** An open file that has no name. */
 async function temporaryFile(content: Buffer): Promise<FileHandle> {
-  const path = join(tmpdir(), `vdmount-${randomUUID()}`);
-  let file;
   try {
-    file = await open(path, 'wx+', 0o600);
-    await unlink(path);
-    await file.writeFile(content);
-    return file;
+    return await openNameless(tmpdir(), (file) => file.writeFile(content).then(() => file));
   } catch (error) {
-    await file?.close();
     throw unsupported(`LZFSE needs a temporary file in ${tmpdir()}: ${explain(error).reason}`);
   }
 }

@@ -1,8 +1,6 @@
-// A temporary file with no name, so that nothing is left behind however the process ends.
-import { randomUUID } from 'node:crypto';
-import { open, unlink } from 'node:fs/promises';
-import { join } from 'node:path';
+// A disk in a temporary file that has no name.
 import { explain } from '../../disk/error.js';
+import { openNameless } from '../../disk/nameless.js';
 import { printable } from '../../disk/text.js';
 import { WritableFile } from './writable-file.js';
 
@@ -21,14 +19,10 @@ class NamelessFile extends WritableFile {
 }
 
 export async function namelessFile(folder = temporaryFolder()): Promise<NamelessFile> {
-  const path = join(folder, `vdmount-${randomUUID()}`);
-  let handle;
+  const label = `a temporary file in ${folder}`;
   try {
-    handle = await open(path, 'wx+', 0o600);
-    await unlink(path);
-    return new NamelessFile(handle, `a temporary file in ${folder}`, 0, await handle.stat());
+    return await openNameless(folder, async (file) => new NamelessFile(file, label, 0, await file.stat()));
   } catch (error) {
-    await handle?.close();
     throw explain(error, { image: printable(folder) });
   }
 }
