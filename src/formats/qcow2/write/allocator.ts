@@ -12,7 +12,7 @@ const FIRST_BATCH = 2 * MiB;
 /** A write waits while a batch is counted, so only those that cost a sync grow large. */
 const LARGEST_BATCH = { durable: 512 * MiB, plain: 32 * MiB };
 const MOST_CLUSTERS = 8192;
-/** A batch costs a sync of all that was written, and no space, so batches grow fast. */
+/** Batches grow fast: each durable one costs a sync, while unused clusters are holes and take no space. */
 const GROWTH = 4;
 
 /** Ascending cluster numbers as byte ranges, neighbours merged. */

@@ -123,7 +123,9 @@ async function piecesOf(target: Target, { guard }: Writing, offset: number, end:
     );
     // Clusters that are in the file and change their entries are rare, and go one by one.
     const mayRepeat = piece.fillTo === 0 || (old.host === 0 && !old.packed);
-    if (mayRepeat && piece.to - piece.from === clusterSize && found === old && !(table instanceof Promise))
+    // After a wait, `table` may no longer be the one in use.
+    const waited = table instanceof Promise || found instanceof Promise;
+    if (mayRepeat && piece.to - piece.from === clusterSize && !waited)
       piece.count = tables.alike(cluster, table, Math.floor((end - start) / clusterSize));
     for (const first of clustersOf(old, geometry)) {
       for (let held = first; held < first + piece.count; held++) guard.check(held, 'data');

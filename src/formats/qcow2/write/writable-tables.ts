@@ -120,7 +120,7 @@ export class WritableTables extends Tables {
 
   /** Shows the changes to readers, and leaves storing them to `commit`. */
   defer({ entries, dropped }: Changes): void {
-    entries.forEach((change) => this.#pending.set(change[0], change[1]));
+    for (const [cluster, entry] of entries) this.#pending.set(cluster, entry);
     for (const cluster of dropped) this.#pendingDrops.push(cluster);
   }
 
