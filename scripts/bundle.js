@@ -20,7 +20,7 @@ const CHUNKS = {
   images: ['stack/open/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
   serving: [
     'mount/process/stay-behind',
-    'mount/process/memory',
+    'mount/process/v8-tuning',
     'fuse/shim/index',
     'views/raw',
     'views/vdi/index',

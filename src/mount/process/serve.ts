@@ -113,9 +113,8 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
   }
 
   async function run(socket: string): Promise<void> {
-    const limitMemory = (): void =>
-      void import('./memory.js').then(({ keepMemorySmall }) => keepMemorySmall());
-    setTimeout(limitMemory, SLOW_START_MS).unref();
+    const tune = (): void => void import('./v8-tuning.js').then(({ tuneV8 }) => tuneV8());
+    setTimeout(tune, SLOW_START_MS).unref();
     mount = await start(socket);
     const { facts, counters, fuse, closed } = mount;
     Object.assign(report, facts, { counters, device: mountAt(mountpoint)?.device, state: 'serving' });
@@ -129,7 +128,7 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
       hooks.ready?.(facts);
       log.info({ uuid: facts.uuid }, `mounted ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`);
     }
-    limitMemory();
+    tune();
     await closed;
     if (crash) throw crash;
     log.info({ ...counters }, 'unmounted, with everything flushed');

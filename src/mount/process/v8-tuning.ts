@@ -1,5 +1,5 @@
-// V8 trades memory for fewer collections, by amounts that suit a browser. A mount's garbage is small
-// and short-lived, so it is cheap to keep close to what is really in use.
+// V8 spends memory and other cores to spare its main thread, by amounts that suit a browser. A mount's garbage is
+// small and short-lived, so it is cheap to keep close to what is really in use, and its readers need the cores.
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
@@ -17,7 +17,7 @@ function bytesInUse(): number {
 let started = false;
 
 /** Call after start-up, since a changed flag makes Node compile its own modules afresh. */
-export function keepMemorySmall(): void {
+export function tuneV8(): void {
   if (started) return;
   started = true;
   // Under load the young generation would grow to 32 MiB.
