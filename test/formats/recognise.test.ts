@@ -126,6 +126,22 @@ test('every volume of a split archive is refused or unpacked, and never shown as
   }
 });
 
+test('a self-extracting archive is unpacked or refused, with advice that works', async () => {
+  const at = scratch();
+  write('disk.img', SECTORS, at);
+  write('stub', padded(4096, latin1('MZ')), at);
+  const script = `zip -q a.zip disk.img; 7zz a -bso0 a.7z disk.img
+    cat stub a.zip > plain.exe; cat plain.exe stub > signed.exe; cat stub a.7z > seven.exe`;
+  await run('sh', ['-ec', script], { cwd: at() });
+  await expectImage(at('plain.exe'), SECTORS);
+  await expectImage(at('signed.exe'), SECTORS, { format: 'zip' });
+  for (const name of ['signed.exe', 'seven.exe']) {
+    await expect(openImage(at(name))).rejects.toThrow('unpack it first, with 7zz x');
+    await run('7zz', ['x', `-o${at(`from-${name}`)}`, at(name)]);
+    expectBytes(readFileSync(at(`from-${name}/disk.img`)), SECTORS);
+  }
+});
+
 test('a header is skipped by the flags that the refusal gives', async () => {
   const { length } = SECTORS;
   const diskCopy = padded(84, latin1('\x04Disk'));

@@ -69,6 +69,11 @@ const CLAIMS: Claim[] = [
     what: 'a volume of a split RAR archive',
     advice: 'unpack the .rar beside it first, with unrar x',
   },
+  {
+    names: /\.exe$/i,
+    what: 'a program',
+    advice: 'if it is a self-extracting archive, unpack it first, with 7zz x',
+  },
   { names: /\.(cue|ovf)$/i, what: 'a descriptor, which is text' },
   { names: /\.(vbk|vib|vrb|tibx?|gh[os]|mrimgx?|v2i|spf|adi|asdf)$/i, what: 'a backup', advice: RESTORE },
   {
