@@ -44,6 +44,18 @@ export function unsupported(reason: string, place?: ErrorPlace): VdmountError {
   return new VdmountError('ENOTSUP', reason, place);
 }
 
+class ServerFailure extends VdmountError {}
+
+/** A server did not deliver, which says nothing about the image. To a reader it is EIO, whatever the cause. */
+export function serverFailure(reason: string, place: ErrorPlace): VdmountError {
+  return new ServerFailure('EIO', reason, place);
+}
+
+/** For whoever would go on without what it could not read: the outcome must not depend on a server's bad moment. */
+export function throwIfServerFailed(error: unknown): undefined {
+  if (error instanceof ServerFailure) throw error;
+}
+
 /** The caller asked for something that cannot be meant. The command line exits 2 on it. */
 export function misuse(reason: string): VdmountError {
   return new VdmountError('EINVAL', reason, { cause: misuse });

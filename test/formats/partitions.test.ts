@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { damaged, serverFailure } from '../../src/disk/error.js';
 import { MiB } from '../../src/disk/units.js';
 import { readContents } from '../../src/formats/partitions/contents.js';
 import { contentIn, schemeIn } from '../../src/formats/partitions/index.js';
@@ -123,6 +124,21 @@ test('a loop of logical partitions ends', async () => {
   const { found, warnings } = await find(bytes);
   expect(found.map(({ number }) => number)).toEqual([1, 3, 5]);
   expect(warnings).toContain('loops back to sector 2048');
+});
+
+test("a damaged table of logical partitions hides only the later ones, but a server's failure hides all", async () => {
+  const { bytes } = await dos();
+  const second = (2048 + bytes.readUInt32LE(2048 * 512 + 462 + 8)) * 512;
+  function failingWith(error) {
+    const disk = new MemoryDisk(bytes);
+    const read = disk.read.bind(disk);
+    disk.read = (into, offset) => (offset === second ? Promise.reject(error) : read(into, offset));
+    return readContents({ disk });
+  }
+  const { partitions, warnings } = await failingWith(damaged('bad chunk'));
+  expect(partitions.map(({ number }) => number)).toEqual([1, 3, 5]);
+  expect(warnings.join()).toContain(`cannot be read at sector ${second / 512} (bad chunk)`);
+  expect((await failingWith(serverFailure('503', {}))).failure.message).toBe('503');
 });
 
 /** As partx reads the table, in bytes. */

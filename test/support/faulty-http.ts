@@ -37,10 +37,13 @@ const defined = (headers) =>
 /**
  * A loopback server of `bytes` under every name, which ignores preconditions. Change its `bytes`,
  * `validators` and `answer` at any time. `answer` gets each exchange, and calls `serve` to be correct.
+ * For several files, `bytes` is a function of the path, which returns nothing for one that is missing.
  */
 export async function faultyHttp(bytes) {
   const listener = createServer((request, response) => {
-    const { bytes, validators } = server;
+    const { validators } = server;
+    const bytes = typeof server.bytes === 'function' ? server.bytes(request.url) : server.bytes;
+    if (!bytes) return response.writeHead(404).end();
     const [, first = 0, last = Infinity] = /^bytes=(\d+)-(\d+)$/.exec(request.headers.range ?? '') ?? [];
     const [start, end] = [Number(first), Math.min(bytes.length, Number(last) + 1)];
     const headersTo = (end) => ({

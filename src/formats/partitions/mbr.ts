@@ -1,5 +1,6 @@
 // The DOS partition table, and the chain of tables in an extended partition.
 import type { Disk } from '../../disk/disk.js';
+import { explain, hasCode, throwIfServerFailed } from '../../disk/error.js';
 import { readBytes } from '../../disk/io.js';
 import { SECTOR } from '../../disk/units.js';
 import { readHead } from '../volumes/index.js';
@@ -114,7 +115,14 @@ export async function readMbr(disk: Disk, slots: Slot[], sectorSize: number, war
       if (Math.max(seen.size, number) > MAX_PARTITIONS) return `is more than ${MAX_PARTITIONS} long`;
       if (at * sectorSize + SECTOR > disk.size) return `goes on at sector ${at}, past the end of the image`;
       seen.add(at);
-      const found = slotsOf(await readBytes(disk, at * sectorSize, SECTOR, 'a partition table'));
+      let found;
+      try {
+        found = slotsOf(await readBytes(disk, at * sectorSize, SECTOR, 'a partition table'));
+      } catch (error) {
+        throwIfServerFailed(error);
+        if (!hasCode(error, 'EIO')) throw error;
+        return `cannot be read at sector ${at} (${explain(error).reason})`;
+      }
       if (!found) return `has no table at sector ${at}`;
       for (const slot of found) {
         // Old tools leave rubbish in the last two slots.

@@ -3,7 +3,7 @@ import { Semaphore } from 'async-mutex';
 import { Barrier } from '../../disk/barrier.js';
 import { withBuffer } from '../../disk/buffers.js';
 import type { Disk, Extent, WritableDisk } from '../../disk/disk.js';
-import { explain, hasCode, VdmountError } from '../../disk/error.js';
+import { explain, hasCode, serverFailure, VdmountError } from '../../disk/error.js';
 import { joinAll, writeZeros } from '../../disk/io.js';
 import { alignDown, alignUp } from '../../disk/units.js';
 import type { Connection } from './connection.js';
@@ -16,8 +16,8 @@ const MAX_WRITES = 1024;
 /** Whatever went wrong with the connection, the user of the disk sees EIO. */
 function failure(link: Link, error: unknown, image: string, offset?: number): VdmountError {
   const found = explain(link.cause?.(error) ?? error, { image, offset });
-  if (hasCode(found, 'EIO', 'ENOSPC')) return found;
-  return new VdmountError('EIO', found.reason, { image, offset, cause: found });
+  if (hasCode(found, 'ENOSPC')) return found;
+  return serverFailure(found.reason, { image: found.image, offset: found.offset, cause: found });
 }
 
 export function exportDisk(link: Link, label: string, signal?: AbortSignal): Disk {

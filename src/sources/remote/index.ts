@@ -2,7 +2,7 @@
 // disk (cache/ or temporary-cache.ts), then to the server (link.ts).
 import { setMaxListeners } from 'node:events';
 import type { SourceDisk } from '../../disk/disk.js';
-import { damaged, explain, VdmountError } from '../../disk/error.js';
+import { damaged, explain, serverFailure, VdmountError } from '../../disk/error.js';
 import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import { extentsOf } from './extents.js';
@@ -50,15 +50,16 @@ export async function openRemote(
 
   /** To a reader, every failure is EIO: ENOENT or EACCES would seem to be about the mounted file. */
   const failure = (cause: unknown, offset: number): VdmountError =>
-    damaged(explain(cause).reason, { image: describe(location), offset, cause });
+    serverFailure(explain(cause).reason, { image: describe(location), offset, cause });
 
   return {
     size,
     version: seen.version,
     async read(into, offset) {
+      if (!(offset >= 0 && offset + into.length <= size))
+        throw damaged('the file ends too soon', { image: describe(location), offset });
       try {
         signal.throwIfAborted();
-        if (!(offset >= 0 && offset + into.length <= size)) throw damaged('the file ends too soon');
         if (!seen.changed && into.length > 0) {
           for (const record of recorders) record(key, offset, into.length);
           await fetcher.read(file, into, offset);

@@ -1,7 +1,7 @@
 // Which of an archive's disks the others refer to. Each is opened on trial, and what it asks for is noted.
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
-import { VdmountError } from '../../disk/error.js';
+import { throwIfServerFailed, VdmountError } from '../../disk/error.js';
 import { silentLog } from '../../disk/report.js';
 import type { Opener, ParentRequest } from '../../formats/format.js';
 import { signedAs } from '../../formats/recognise/content.js';
@@ -65,8 +65,10 @@ export async function referencesAmong(archive: OpenArchive, disks: ListedDisk[])
   const images = disks.filter(({ kind }) => kind === 'image');
   if (disks.length < 2 || images.length > MAX_TRIALS) return references;
   for (const { path } of images) {
+    if (references.parts.has(path)) continue;
     // What is wrong with a disk is told if it is chosen.
-    if (!references.parts.has(path)) await tryOpening(archive, path, references).catch(() => archive.pause());
+    await tryOpening(archive, path, references).catch(throwIfServerFailed);
+    await archive.pause();
   }
   return references;
 }

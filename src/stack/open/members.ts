@@ -1,7 +1,7 @@
 // The files of an archive as each other's siblings and parents. No name leads out of the archive.
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
-import { explain, VdmountError } from '../../disk/error.js';
+import { explain, throwIfServerFailed, VdmountError } from '../../disk/error.js';
 import { pause } from '../../disk/io.js';
 import { printable } from '../../disk/text.js';
 import { crcInHex, joinChecksums, type StoredChecksum } from '../../formats/checksums.js';
@@ -89,14 +89,11 @@ export class OpenArchive {
       log: this.session.log,
       sibling: (name) => open(resolve(name, path)),
       list: async (folder = '.') => this.#list(resolve(folder, path).replace(/\/$/, '')),
-      glance: (name, use) =>
-        this.look(resolve(name, path))
-          .then(use)
-          .catch(() => undefined),
+      glance: (name, use) => this.look(resolve(name, path)).then(use).catch(throwIfServerFailed),
       peek: (name, length, side) =>
         (side === 'end' ? open(resolve(name, path)) : this.look(resolve(name, path)))
           .then((other) => readSide(other, length, side))
-          .catch(() => undefined),
+          .catch(throwIfServerFailed),
     };
   }
 
