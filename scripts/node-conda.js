@@ -10,9 +10,6 @@ export const INSTALLED_AT = '/usr/lib/vdmount';
 /** Official releases have a snapshot built in. Without one, each start of Node takes about twice as long. */
 export const SNAPSHOT = 'lib/node.snapshot';
 
-/** Those of Node's modules that every mount loads, and that Node allows in a snapshot. */
-const PRELOADED = ['crypto', 'fs/promises', 'net', 'os', 'stream', 'timers/promises', 'v8', 'zlib'];
-
 const GPL_3 = 'The GNU General Public License, version 3, is in /usr/share/common-licenses/GPL-3.';
 /** What a package's own licence files leave out, by the name of its licence. */
 const LICENCE_NOTES = {
@@ -71,8 +68,7 @@ function licences(prefix, records, shipped) {
 /** A snapshot keeps the process's paths and environment, though each start replaces them. So it gets none of ours. */
 function makeSnapshot(folder) {
   const script = 'snapshot.js';
-  const preload = PRELOADED.map((name) => `require('node:${name}');\n`).join('');
-  fs.writeFileSync(join(folder, script), `process.execPath = process.argv[0] = 'node';\n${preload}`);
+  fs.writeFileSync(join(folder, script), "process.execPath = process.argv[0] = 'node';\n");
   execFileSync(join(folder, 'bin/node'), ['--snapshot-blob', SNAPSHOT, '--build-snapshot', script], {
     argv0: 'node',
     cwd: folder,

@@ -1,5 +1,5 @@
 // A set of files is opened by its first. A shell turns `case.E??` into all of them, so the rest are dropped here.
-import { createReadStream, existsSync, statSync } from 'node:fs';
+import { createReadStream, existsSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import type { Command } from 'commander';
 import { KiB, SECTOR } from '../disk/units.js';
@@ -35,14 +35,11 @@ function counterFollows(name: string, next: string): boolean {
   );
 }
 
-/** A folder is never a part, though a mountpoint may be named like the next one. */
-const isFile = (name = ''): boolean => existsSync(name) && !statSync(name).isDirectory();
-
 /** How many of `names`, from the first on, are distinct files that belong. */
 function countWhile(names: string[], belongs: (name: string, index: number) => boolean): number {
   const seen = new Set<string>();
   for (const [index, name] of names.entries()) {
-    if (seen.has(name) || (index > 0 && !(belongs(name, index) && isFile(name)))) break;
+    if (seen.has(name) || (index > 0 && !(belongs(name, index) && existsSync(name)))) break;
     seen.add(name);
   }
   return seen.size;
@@ -114,9 +111,18 @@ async function formatOf(path: string): Promise<string> {
   return withSession({}, (session) => probeAt(session, parseName(path).location));
 }
 
+/**
+ * Parts share a stem, or else are bare counters. This spares most commands the cost of compiling the patterns.
+ * It goes by the names alone, since the second may be a mountpoint that is dead or stuck.
+ */
+function mayBeParts(names: string[]): boolean {
+  const [first, second] = names.slice(0, 2).map((name) => basename(name).toLowerCase());
+  return second !== undefined && (first![0] === second[0] || first!.length === second.length);
+}
+
 /** The set that starts at `names[0]`, if any. Files named disk.001 and disk.002 may just as well be two images. */
 async function leadingSet(names: string[]): Promise<(Run & { format: string }) | undefined> {
-  if (!isFile(names[0]) || !isFile(names[1])) return undefined;
+  if (!mayBeParts(names)) return undefined;
   if (/\.vmdk$/i.test(names[0]!)) {
     const main = names[0]!.replace(VMDK_EXTENT, '');
     const count = countWhile(names, (name) => name.replace(VMDK_EXTENT, '') === main);

@@ -80,9 +80,6 @@ test('a set that is named whole is one image', async () => {
   expect(await folded('d-s001.vmdk d-s002.vmdk d.vmdk d.vmdk')).toBe('d.vmdk d.vmdk');
   for (const name of ['day.001', 'day.002']) await qemuImg('create', '-f', 'qcow2', at(name), '1M');
   expect(await folded('day.001 day.002')).toBe('day.001 day.002');
-  await run('sh', ['-ec', 'head -c 4096 /dev/urandom > part.001; mkdir part.002'], { cwd: at() });
-  const withMountpoint = [at('part.001'), at('part.002')];
-  expect(await foldSets(withMountpoint)).toEqual(withMountpoint);
 });
 
 test.each([

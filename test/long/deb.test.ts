@@ -95,6 +95,13 @@ test('the launcher starts Node from a snapshot, and Node accepts the stored byte
   expect(JSON.parse(stderr)).toEqual({ snapshot: true, rejected: [false] });
 });
 
+test("worker threads run under its Node's snapshot", async () => {
+  await run('dpkg-deb', ['--extract', first, at('threads')]);
+  fs.writeFileSync(at('evidence'), BYTES);
+  await run('ewfacquire', ['-u', '-q', '-t', at('case'), at('evidence')]);
+  expect(await run(at('threads/usr/bin/vdmount'), ['verify', at('case.E01')])).toContain('Verified');
+});
+
 test('it installs, mounts, and is upgraded and purged under a running mount', async () => {
   const inside = await minimalRoot();
   async function ok(line) {
@@ -133,7 +140,7 @@ test('it installs, mounts, and is upgraded and purged under a running mount', as
   // A server is trusted once the system's file of authorities holds its own.
   const server = await nginx(work(''), { tls: true });
   const url = server.url('disk.raw');
-  expect((await inside(`vdmount info ${url}`)).stderr).toContain('certificate is not trusted');
+  expect((await inside(`vdmount info ${url}`)).stderr).toMatch(/certificate is not trusted: [^;]*--ca-file/);
   fs.mkdirSync(at('root/etc/ssl/certs'), { recursive: true });
   fs.appendFileSync(at('root/etc/ssl/certs/ca-certificates.crt'), fs.readFileSync(server.caFile));
   await ok(`vdmount compare ${url} disk.raw`);

@@ -33,7 +33,9 @@ export function networkError(error: Error, who = 'the server'): VdmountError {
   const known = unreachable(error, who);
   if (known) return known;
   if (/CERT|SIGNATURE|ISSUER|INVALID_(CA|PURPOSE)/.test(code)) {
-    const why = `${who}'s certificate is not trusted: ${printable(error.message)}`;
+    // Newer Nodes add advice about a flag of their own, which our users cannot pass.
+    const cause = error.message.replace(/; if the root CA .*/, '');
+    const why = `${who}'s certificate is not trusted: ${printable(cause)}`;
     return new VdmountError('EACCES', `${why}. For a private authority, pass --ca-file`, place);
   }
   if (/^ERR_SSL_.*(VERSION|PROTOCOL|HANDSHAKE)/.test(code)) {
