@@ -114,7 +114,7 @@ test('on a terminal it asks for a passphrase and names the file, and the mount o
   const secret = ['--object', 'secret,id=key,data=sesame', '-o', 'encrypt.format=aes,encrypt.key-secret=key'];
   await qemuImg('convert', '-O', 'qcow2', ...secret, at('disk.raw'), at('disk.qcow2'));
   async function asked() {
-    const line = `'${launcher}' disk.qcow2 mnt & echo $! >pid; fg >/dev/null; echo "exit $?"; stty -a`;
+    const line = `sh -c 'echo $$ >pid; exec "$0" disk.qcow2 mnt' '${launcher}'; echo "exit $?"; stty -a`;
     const terminal = start('script', ['-qfc', `set -m; ${line}`, '/dev/null'], {
       cwd: at(),
       env: { SHELL: '/bin/sh' },
