@@ -46,7 +46,12 @@ export const secret = (passphrase = PASSPHRASE) => ['--object', `secret,id=key,d
 
 /** qemu-img's driver and options for each kind of image. */
 export const KINDS = {
-  'qcow2 with LUKS': ['qcow2', 'encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10'],
+  // qemu-img times the hash, and gives up with "Unable to get accurate CPU usage" if its first trial ends within one
+  // tick of the kernel's clock. SHA-256, the default, can be that fast. SHA-512 takes several ticks.
+  'qcow2 with LUKS': [
+    'qcow2',
+    'encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10,encrypt.hash-alg=sha512',
+  ],
   'qcow2 with AES': ['qcow2', 'encrypt.format=aes,encrypt.key-secret=key'],
   'qcow with AES': ['qcow', 'encrypt.format=aes,encrypt.key-secret=key'],
 };

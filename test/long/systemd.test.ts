@@ -3,10 +3,11 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { luks, secret } from '../bridge/images.js';
 import { BYTES, PROJECT, setUp, start } from '../service/harness.js';
 import { sha256 } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
-import { attempt, CLI, qemuImg, run, until } from '../support/run.js';
+import { attempt, CLI, run, until } from '../support/run.js';
 
 const SUM = `${sha256(BYTES)}  -`;
 /** Made in the guest. */
@@ -84,17 +85,7 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
   const at = setUp();
   for (const name of ['win98.raw', 'old disk.raw']) fs.copyFileSync(at('disk.raw'), at(name));
   await acquire(at, 'evidence', BYTES);
-  const secret = ['--object', 'secret,id=k,data=sesame'];
-  await qemuImg(
-    'convert',
-    '-O',
-    'luks',
-    ...secret,
-    '-o',
-    'key-secret=k,iter-time=10',
-    at('disk.raw'),
-    at('vault.luks'),
-  );
+  await luks(at, BYTES, 'vault.luks', 'sesame');
   const { check, hasEnded } = boot(at);
   const unit = 'vdmount@win98';
 
@@ -173,9 +164,9 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
   const last = JSON.parse(fs.readFileSync(at('audit'), 'utf8').trim().split('\n').at(-1));
   expect([last.event, last.failure]).toEqual(['unmount', undefined]);
   await run('qemu-io', [
-    ...secret,
+    ...secret('sesame'),
     '--image-opts',
-    `driver=luks,key-secret=k,file.filename=${at('vault.luks')}`,
+    `driver=luks,key-secret=key,file.filename=${at('vault.luks')}`,
     '-c',
     'read -P 4 0 4',
   ]);
