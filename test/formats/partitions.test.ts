@@ -141,6 +141,40 @@ test("a damaged table of logical partitions hides only the later ones, but a ser
   expect((await failingWith(serverFailure('503', {}))).failure.message).toBe('503');
 });
 
+/** Under sectors of 512 bytes, its one partition would start at a small FAT volume that it does not own. */
+async function misleading() {
+  const { path } = await made('fdisk', ['-b', 4096], 'o\nn\np\n1\n256\n1000\nw\n');
+  await run('mkfs.fat', ['--offset', 256, path, 100]);
+  await run('mkfs.fat', ['-S', 4096, '--offset', 256, path, 2980]);
+  return { bytes: readFileSync(path) };
+}
+
+test.each([
+  ['logical partitions', dos],
+  ['a GPT', gpt],
+  ['a sector size that must be found', misleading],
+])('a place that cannot be read never changes the partitions without a word: %s', async (_, make) => {
+  const { bytes } = await make();
+  const offsets = new Set();
+  async function readFailingAt(failing?) {
+    const disk = new MemoryDisk(bytes);
+    const read = disk.read.bind(disk);
+    disk.read = (into, offset) => {
+      offsets.add(offset);
+      return offset === failing ? Promise.reject(serverFailure('503', {})) : read(into, offset);
+    };
+    const { partitions, warnings, failure } = await readContents({ disk });
+    return { places: partitions.map(({ offset, length }) => [offset, length]), told: failure ?? warnings[0] };
+  }
+  const sound = await readFailingAt();
+  expect(sound.places).not.toEqual([]);
+  expect(sound.told).toBeUndefined();
+  for (const offset of [...offsets]) {
+    const { places, told } = await readFailingAt(offset);
+    if (!told) expect(places, `at ${offset}`).toEqual(sound.places);
+  }
+});
+
 /** As partx reads the table, in bytes. */
 async function byPartx(path, ...args) {
   const rows = (await run('partx', ['-gr', '-o', 'NR,START,SECTORS', ...args, path])).trim().split('\n');

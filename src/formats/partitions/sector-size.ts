@@ -14,10 +14,18 @@ const OVERRUN = 2;
 /** Formatters round, so a volume may claim a little more than its partition has. */
 const SLACK = 1.02;
 
-async function weigh(disk: Disk, { start, sectors }: Span, sectorSize: number): Promise<number> {
+interface Trial {
+  size: number;
+  /** Nothing for a start that could not be read. */
+  weights: (number | undefined)[];
+  found: number;
+  score: number;
+}
+
+async function weigh(disk: Disk, { start, sectors }: Span, sectorSize: number): Promise<number | undefined> {
   // Damage inside a partition must not hide the table.
   const head = await readHead(disk, start * sectorSize).catch(() => undefined);
-  if (!head) return 0;
+  if (!head) return undefined;
   const volume = volumeIn(head);
   const share = (volume?.size ?? 0) / (sectors * sectorSize * SLACK);
   if (share > 1) return 0;
@@ -29,6 +37,12 @@ async function weigh(disk: Disk, { start, sectors }: Span, sectorSize: number): 
   return volume || readFirstSector(head) || bsdLabelIn(head) ? WEIGHT.signature : 0;
 }
 
+/** Whether `rival` might have scored as well as `best`, had all its starts been read. */
+function mightMatch(rival: Trial, best: Trial): boolean {
+  const unread = rival.weights.filter((weight) => weight === undefined).length;
+  return unread > 0 && rival.score + unread * WEIGHT.fillingVolume >= best.score;
+}
+
 /** `sectors` is how many the table covers. `expected` wins unless the data speaks for another size. */
 export async function confirmSectorSize(
   disk: Disk,
@@ -36,11 +50,9 @@ export async function confirmSectorSize(
   warn: Warn,
 ): Promise<number> {
   const fits = (size: number): boolean => sectors * size <= disk.size;
-  async function trial(
-    size: number,
-  ): Promise<{ size: number; weights: number[]; found: number; score: number }> {
+  async function trial(size: number): Promise<Trial> {
     const weights = await Promise.all(spans.map((span) => weigh(disk, span, size)));
-    const found = weights.reduce((sum, weight) => sum + weight, 0);
+    const found = weights.reduce((sum: number, weight = 0) => sum + weight, 0);
     return { size, weights, found, score: found - (fits(size) ? 0 : OVERRUN) };
   }
 
@@ -50,16 +62,15 @@ export async function confirmSectorSize(
   if (filled === spans.length || (filled > 0 && !others.some(fits))) return expected;
 
   const trials = [first, ...(await Promise.all(others.map(trial)))];
-  const [best, second] = trials.sort((a, b) => b.score - a.score) as [typeof first, typeof first];
+  const [best, second] = trials.sort((a, b) => b.score - a.score) as [Trial, Trial];
   const isSure =
     best.found === 0
       ? !fits(best.size * 2) && second.found === 0
       : (second.found === 0 || second.score < best.score) &&
         (best.size === SECTOR || best.found > WEIGHT.smallVolume);
-  if (!isSure) {
-    warn(
-      `the sector size is taken to be ${best.size} bytes, but what lies at the partitions' starts does not confirm it`,
-    );
-  }
+  const guess = `the sector size is taken to be ${best.size} bytes`;
+  const rival = trials.find((other) => other !== best && mightMatch(other, best));
+  if (!isSure) warn(`${guess}, but what lies at the partitions' starts does not confirm it`);
+  else if (rival) warn(`${guess}, but a partition's start under sectors of ${rival.size} cannot be read`);
   return best.size;
 }
