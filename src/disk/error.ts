@@ -53,7 +53,10 @@ export function serverFailure(reason: string, place: ErrorPlace): VdmountError {
 
 /** For whoever would go on without what it could not read: the outcome must not depend on a server's bad moment. */
 export function throwIfServerFailed(error: unknown): undefined {
-  if (error instanceof ServerFailure) throw error;
+  // A format may wrap the error, to say which of its files it was reading.
+  for (let found = error; found instanceof Error; found = found.cause) {
+    if (found instanceof ServerFailure) throw error;
+  }
 }
 
 /** The caller asked for something that cannot be meant. The command line exits 2 on it. */

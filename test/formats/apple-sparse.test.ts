@@ -69,6 +69,8 @@ test('a band is zeros only if it is surely absent', async () => {
   await expect(readRange(image, 5 * BAND, 512)).rejects.toMatchObject({ code: 'EACCES' });
   const anything = await served('location / { try_files $uri /disk.sparsebundle/Info.plist; }');
   await expect(openImage(anything)).rejects.toThrow('files that do not exist');
+  const failing = await served('location ~ /bands/absent$ { return 503; }');
+  await expect(openImage(failing, { retryFor: 0 })).rejects.toThrow('503');
 
   symlinkSync('gone', `${folder}/bands/2`);
   await expect(openImage(folder)).rejects.toThrow('bands/2');

@@ -16,6 +16,7 @@ import { nginx } from '../support/nginx.js';
 import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { readWithLibvhdi } from '../support/vhdimount.js';
+import { warningsFor } from '../support/warnings.js';
 
 const utf16le = (text) => Buffer.from(text, 'utf16le');
 const utf16be = (text) => utf16le(text).swap16();
@@ -265,5 +266,18 @@ test('the largest image is written, and a larger one or an unknown option is ref
   await expect(written(createWriter, at('bad'), 2041 * GiB, [])).rejects.toThrow('at most 2040 GiB');
   await expect(written(createWriter, at('bad'), MiB, [], { subformat: 'x' })).rejects.toThrow(
     'not subformat=x',
+  );
+});
+
+test('a warning tells if a copy stands in for a parent that the server failed to send', async () => {
+  const { at, model, base } = pair('disks/base.vhd', { locators: { W2ru: utf16le('..\\disks\\base.vhd') } });
+  put(at('vm/base.vhd'), readFileSync(base));
+  const warningsAfter = async (status) => {
+    const server = await nginx(at(), { config: `location /disks/ { return ${status}; }` });
+    return warningsFor(server.url('vm/top.avhd'), model, { retryFor: 0 });
+  };
+  expect(await warningsAfter(404)).toEqual([]);
+  expect(await warningsAfter(503)).toContainEqual(
+    expect.stringMatching(/vm\/base.vhd is taken.*disks\/base.vhd.*503/),
   );
 });

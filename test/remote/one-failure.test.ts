@@ -5,8 +5,10 @@ import { expect, test } from 'vitest';
 import { MiB } from '../../src/disk/units.js';
 import { openImage } from '../../src/index.js';
 import { packed } from '../archives/packing.js';
-import { noise, readRange } from '../support/data.js';
+import { sheet, track } from '../support/cd.js';
+import { expectImage, noise, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
+import { warningsFor } from '../support/warnings.js';
 
 const DISK = noise(2 * MiB + 64 * 1024);
 const FILES = { disk: DISK, old: Buffer.from(DISK).fill(7, 0, 512), pad: noise(MiB, 2) };
@@ -14,6 +16,8 @@ const convert = (format, name) => `qemu-img convert -f raw -O ${format} disk ${n
 const chain = (format) =>
   `qemu-img convert -f raw -O ${format} old a.${format}
    qemu-img convert -f raw -O ${format} -B a.${format} -F ${format} disk b.${format}`;
+const SPLIT_CHAIN = `qemu-img convert -f raw -O vmdk old a.vmdk
+  qemu-img convert -f raw -O vmdk -o subformat=twoGbMaxExtentSparse -B a.vmdk -F vmdk disk b.vmdk`;
 const PARTS = 'split -b 800k -d -a3 --numeric-suffixes=1 disk d.';
 const SEGMENTS = 'cp disk evidence; ewfacquire -u -q -S 1MiB -t case evidence';
 
@@ -31,6 +35,7 @@ test.each([
   ['zstd', 'download', 'zstd -1 < disk > download'],
   ['a chain in a zip', 'a.zip', `${chain('qcow2')}; zip -0 a.zip a.qcow2 pad b.qcow2 old`],
   ['a chain in a deflated zip', 'a.zip', `${chain('vmdk')}; zip -1 -n : a.zip a.vmdk b.vmdk`],
+  ['a chain of split VMDKs in a zip', 'a.zip', `${SPLIT_CHAIN}; zip -0 a.zip a*.vmdk b.vmdk pad b-*.vmdk`],
   ['a chain in a tar', 'a.tar', `${chain('qcow2')}; tar cf a.tar a.qcow2 pad b.qcow2`],
   ['a chain in a 7z', 'a.7z', `${chain('qcow2')}; 7zz a -mx0 a.7z a.qcow2 pad b.qcow2`],
   ['a chain in a compressed tar', 'a.tgz', `${chain('qcow2')}; tar czf a.tgz a.qcow2 b.qcow2`],
@@ -58,4 +63,19 @@ test.each([
     } else expect(outcome.equals(DISK), `request ${failing}`).toBe(true);
   }
   expect(refused).toBeGreaterThan(0);
+});
+
+// Some servers answer 5xx for every file that they lack, so this cannot be an error.
+test("a warning tells if the server fails to say whether a CD's sectors have a cue sheet", async () => {
+  const data = noise(64 * 2048);
+  const tracks = [0, 32].map((start) => ['MODE1/2352', start]);
+  const files = { '/cd.bin': track(data), '/cd.cue': Buffer.from(sheet('cd.bin', tracks)) };
+  const server = await faultyHttp((path) => files[path]);
+  const [url, options] = [server.url('cd.bin'), { retryFor: 0 }];
+  await expectImage(url, data.subarray(0, 32 * 2048), options);
+  server.answer = (exchange) =>
+    exchange.request.url === '/cd.cue' ? faults.status(503)(exchange) : exchange.serve();
+  expect(await warningsFor(url, data, options)).toContainEqual(
+    expect.stringMatching(/may be part of a set.*cd.cue: the server answered 503/),
+  );
 });

@@ -74,8 +74,11 @@ async function servedBands(opener: Opener): Promise<Bands> {
   const open = openedOnce((band) => siblingIfThere(opener, pathOf(band)));
   const unsure = 'so absent bands cannot be told from lost ones; copy the bundle here first';
   if (!(await open(0))) throw unsupported(`the server does not have ${pathOf(0)}, ${unsure}`);
-  if (await opener.sibling(`${FOLDER}/absent`).catch(() => undefined))
-    throw unsupported(`the server answers for files that do not exist, ${unsure}`);
+  const madeUp = await opener.sibling(`${FOLDER}/absent`).catch((error: unknown) => {
+    // A server that fails has shown nothing.
+    if (hasCode(error, 'EIO')) throw error;
+  });
+  if (madeUp) throw unsupported(`the server answers for files that do not exist, ${unsure}`);
   return { next: (band) => band, open };
 }
 

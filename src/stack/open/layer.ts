@@ -3,6 +3,7 @@ import type { SourceDisk } from '../../disk/disk.js';
 import { explain, hasCode, misuse, unsupported, VdmountError } from '../../disk/error.js';
 import { printable } from '../../disk/text.js';
 import type { Image, Layer, Opener, ParentRequest } from '../../formats/format.js';
+import { noteDoubt } from '../../formats/recognise/candidate.js';
 import { formatNamed } from '../../formats/table.js';
 import type { ImageOptions } from '../../options/image.js';
 import { parseName } from '../../sources/json-name.js';
@@ -17,7 +18,7 @@ import { ALL_FORMATS, bridgedNamed, isKnownFormat } from './format-names.js';
 import type { InputStack } from './inputs.js';
 import { checkReference, realPlace } from './policy.js';
 import type { Session } from '../session.js';
-import { folderAround, openBytes } from './surroundings.js';
+import { folderAround, isUnanswered, openBytes } from './surroundings.js';
 import { fileAt, peel, wrappedLayer } from './wrappers.js';
 
 const MAX_CHAIN = 1000;
@@ -185,6 +186,7 @@ async function findParent(
 ): Promise<OpenLayer> {
   const moved = child.options.parent?.[child.children.length];
   let failure: unknown;
+  let unanswered: unknown;
   const tried = new Set<string>();
   for await (const name of moved ? [moved] : namesFor(request)) {
     if (!moved && child.member?.lacks(name)) continue;
@@ -196,9 +198,18 @@ async function findParent(
     try {
       const parent = await (moved ? openNamed : follow)(session, child, name, expected);
       const mismatch = request.mismatch?.(parent);
-      if (!mismatch) return parent;
-      throw new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
+      if (mismatch) {
+        failure ??= new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
+        continue;
+      }
+      // A copy has the parent's UUID too, and may be in another state.
+      if (unanswered) {
+        const doubt = `${parent.label} is taken for its parent, since a likelier file failed: ${explain(unanswered).message}`;
+        noteDoubt({ log: session.log, label: describe(child.location) }, doubt);
+      }
+      return parent;
     } catch (error) {
+      if (isUnanswered(error, location)) unanswered ??= error;
       const absent = isAbsent(error, location) || (request.search && isNotServed(error, location));
       if (moved || !absent) failure ??= error;
     }

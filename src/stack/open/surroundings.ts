@@ -39,6 +39,11 @@ export function readSide(file: Disk, length: number, side: 'start' | 'end' = 'st
   return readBytes(file, side === 'start' ? 0 : file.size - count, count, `the ${side}`);
 }
 
+/** Whether the error leaves open what a server has at `location`. One that fails now may still have the file. */
+export function isUnanswered(error: unknown, location: Location): boolean {
+  return ['http', 's3'].includes(location.kind) && !hasCode(error, 'ENOENT', 'EACCES', 'EPERM', 'ENOTSUP');
+}
+
 /** `guessed` is set for a parent whose format nobody vouches for. */
 export function folderAround(
   session: Session,
@@ -63,6 +68,29 @@ export function folderAround(
       return open(to, devices).catch(() => Promise.reject(error as Error));
     });
   }
+  const openUnlocked = (place: Location): Promise<SourceDisk> => openSource(place, session, { lock: false });
+  async function openAsParent(name: string): Promise<SourceDisk> {
+    const { location } = parseName(name, from);
+    await check(location, 'parent');
+    return openUnlocked(location);
+  }
+  /** Looks at a file that need not exist. Some servers fail for every such name, so a failure is only a doubt. */
+  async function lookAt<T>(
+    open: () => Promise<Disk>,
+    look: (file: Disk) => Promise<T>,
+  ): Promise<T | undefined> {
+    try {
+      const other = await open();
+      return await look(other).finally(() => other.close());
+    } catch (error) {
+      session.signal.throwIfAborted();
+      if (isUnanswered(error, from)) {
+        const doubt = `it may be part of a set; ${explain(error).message}`;
+        noteDoubt({ log: session.log, label: describe(from) }, doubt);
+      }
+      return undefined;
+    }
+  }
   const parts = new PartPool();
   session.defer(() => parts.close());
   return {
@@ -71,24 +99,7 @@ export function folderAround(
     log: session.log,
     isExport: from.kind === 'nbd',
     hasQuery: hasQuery(from),
-    async glance(path, look) {
-      try {
-        const other = await openPart(resolvePath(path, from), (place) =>
-          openSource(place, session, { lock: false }),
-        );
-        return await look(other).finally(() => other.close());
-      } catch (error) {
-        session.signal.throwIfAborted();
-        // A server that fails now may still have the file.
-        if (['http', 's3'].includes(from.kind) && !hasCode(error, 'ENOENT', 'EACCES', 'EPERM', 'ENOTSUP')) {
-          noteDoubt(
-            { log: session.log, label: describe(from) },
-            `it may be part of a set; ${explain(error).message}`,
-          );
-        }
-        return undefined;
-      }
-    },
+    glance: (path, look) => lookAt(() => openPart(resolvePath(path, from), openUnlocked), look),
     async sibling(path) {
       const to = resolvePath(path, from);
       return parts.add(describe(to), () =>
@@ -101,18 +112,10 @@ export function folderAround(
         ? readdir(place.path).catch(() => undefined)
         : undefined;
     },
-    async peek(name, length, side) {
-      let other: Disk | undefined;
-      try {
-        const { location } = parseName(name, from);
-        await check(location, 'parent');
-        other = await openSource(location, session, { lock: false });
-        return await readSide(other, length, side);
-      } catch {
-        return undefined;
-      } finally {
-        await other?.close();
-      }
-    },
+    peek: (name, length, side) =>
+      lookAt(
+        () => openAsParent(name),
+        (other) => readSide(other, length, side),
+      ),
   };
 }
