@@ -126,15 +126,21 @@ test('a loop of logical partitions ends', async () => {
   expect(warnings).toContain('loops back to sector 2048');
 });
 
+/** The contents, if a read at `failing` throws `error`. `offsets` collects where it was read. */
+function contentsFailingAt(bytes, failing, error, offsets = new Set()) {
+  const disk = new MemoryDisk(bytes);
+  const read = disk.read.bind(disk);
+  disk.read = (into, offset) => {
+    offsets.add(offset);
+    return offset === failing ? Promise.reject(error) : read(into, offset);
+  };
+  return readContents({ disk });
+}
+
 test("a damaged table of logical partitions hides only the later ones, but a server's failure hides all", async () => {
   const { bytes } = await dos();
   const second = (2048 + bytes.readUInt32LE(2048 * 512 + 462 + 8)) * 512;
-  function failingWith(error) {
-    const disk = new MemoryDisk(bytes);
-    const read = disk.read.bind(disk);
-    disk.read = (into, offset) => (offset === second ? Promise.reject(error) : read(into, offset));
-    return readContents({ disk });
-  }
+  const failingWith = (error) => contentsFailingAt(bytes, second, error);
   const { partitions, warnings } = await failingWith(damaged('bad chunk'));
   expect(partitions.map(({ number }) => number)).toEqual([1, 3, 5]);
   expect(warnings.join()).toContain(`cannot be read at sector ${second / 512} (bad chunk)`);
@@ -157,13 +163,8 @@ test.each([
   const { bytes } = await make();
   const offsets = new Set();
   async function readFailingAt(failing?) {
-    const disk = new MemoryDisk(bytes);
-    const read = disk.read.bind(disk);
-    disk.read = (into, offset) => {
-      offsets.add(offset);
-      return offset === failing ? Promise.reject(serverFailure('503', {})) : read(into, offset);
-    };
-    const { partitions, warnings, failure } = await readContents({ disk });
+    const error = serverFailure('503', {});
+    const { partitions, warnings, failure } = await contentsFailingAt(bytes, failing, error, offsets);
     return { places: partitions.map(({ offset, length }) => [offset, length]), told: failure ?? warnings[0] };
   }
   const sound = await readFailingAt();
