@@ -4,13 +4,21 @@ import tseslint from 'typescript-eslint';
 
 /** A folder of src/ may import only from the rows below its own. */
 const LAYERS = [
-  ['cli'],
-  ['ops'],
-  ['mount'],
-  ['stack', 'views', 'fuse'],
-  ['formats', 'sources'],
+  ['cli', 'api'],
+  ['commands'],
+  ['daemon'],
+  ['serve'],
+  ['exports'],
+  ['open'],
+  ['formats'],
+  ['wrappers'],
+  ['volumes'],
+  ['cache'],
+  ['sources'],
+  ['codecs'],
   ['options'],
   ['disk'],
+  ['base'],
   ['native'],
 ];
 

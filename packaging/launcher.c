@@ -1,7 +1,7 @@
 // The package's `vdmount` command. It runs the command line under the Node that lies beside it.
 //
 // Node cannot fork, so on its own it needs a second Node for a background mount. Here the launcher is the process
-// that returns to the shell, and its child goes on to serve the mount: see src/mount/process/stay-behind.ts.
+// that returns to the shell, and its child goes on to serve the mount: see src/daemon/process/stay-behind.ts.
 // For every other command the launcher becomes Node. Which of the two it is need only be guessed, since either
 // way works for any command. The build takes OTHER_COMMANDS and NOT_IN_BACKGROUND from src/cli.
 // SNAPSHOT is where a Node that has no start-up snapshot built in keeps one.

@@ -10,23 +10,24 @@ import { writeArchive } from './bundle-archive.js';
 import { bundleLibraries } from './bundle-libraries.js';
 
 const FOLDER = 'dist/bundle';
-const ENTRIES = { vdmount: './dist/cli/main.js', daemon: './dist/mount/process/daemon.js' };
+const ENTRIES = { vdmount: './dist/cli/main.js', daemon: './dist/daemon/process/daemon.js' };
 /** How a module loads a library on first use without waiting. */
 const LATE_REQUIRE = /createRequire\(import\.meta\.url\)\('([\w@][^']*)'\)/g;
 
 /** Each takes these modules and what they import, unless an earlier one has it. The rest load on demand. */
 const CHUNKS = {
-  launch: ['mount/process/launch', 'mount/process/launcher', 'cli/names'],
-  images: ['stack/open/layer', 'stack/session', 'formats/qcow2/index', 'formats/raw/index'],
+  launch: ['daemon/process/launch', 'daemon/process/launcher', 'cli/names'],
+  images: ['exports/index', 'open/session', 'formats/qcow2/index', 'formats/raw/index'],
   serving: [
-    'mount/process/stay-behind',
-    'mount/process/v8-tuning',
-    'fuse/shim/index',
-    'views/raw',
-    'views/vdi/index',
+    'daemon/process/stay-behind',
+    'daemon/process/v8-tuning',
+    'serve/fuse/shim/index',
+    'exports/files',
+    'exports/views/raw',
+    'exports/views/vdi/index',
   ],
-  writing: ['stack/overlay/index', 'stack/open/writable'],
-  command: ['cli/program', 'cli/commands/mount', 'mount/process/background'],
+  writing: ['open/overlay/index', 'open/writable'],
+  command: ['cli/program', 'cli/commands/mount', 'daemon/process/background'],
 };
 
 /** The command must load without the server's chunks, so what it shares with them goes into `common`. */

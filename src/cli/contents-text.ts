@@ -1,8 +1,8 @@
 // What `info` says of the partitions and volumes on a disk. It says nothing where it knows of none.
-import { printable } from '../disk/text.js';
-import { formatSize } from '../disk/units.js';
-import { describeHeld, describeTable, type Contents } from '../formats/partitions/contents.js';
-import { describeVolume, type Volume } from '../formats/volumes/index.js';
+import { printable } from '../base/text.js';
+import { formatSize } from '../base/units.js';
+import { describeHeld, describeTable, type Contents } from '../volumes/partitions/contents.js';
+import { describeVolume, type Volume } from '../volumes/probe/index.js';
 
 export function contentsLines({ table, volume, partitions, warnings, failure }: Contents): string[] {
   const lines = [

@@ -1,10 +1,10 @@
 // Says what was probably meant, where a command line cannot be meant as it stands.
 import { statSync, type Stats } from 'node:fs';
 import { Command } from 'commander';
-import { explain, misuse } from '../disk/error.js';
-import { printable } from '../disk/text.js';
-import { mountAt } from '../fuse/mounts.js';
-import { canonicalMountpoint } from '../mount/request/mountpoint.js';
+import { explain, misuse } from '../base/error.js';
+import { printable } from '../base/text.js';
+import { mountAt } from '../serve/fuse/mounts.js';
+import { canonicalMountpoint } from '../daemon/request/mountpoint.js';
 
 function statOf(path: string): Stats | undefined {
   try {

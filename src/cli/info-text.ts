@@ -1,11 +1,11 @@
 // What `info` prints. The lines and fields that qemu-img has too are in its words, since scripts look for them.
-import { printable } from '../disk/text.js';
-import { alignUp, formatSize, SECTOR } from '../disk/units.js';
+import { printable } from '../base/text.js';
+import { alignUp, formatSize, SECTOR } from '../base/units.js';
 import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import { formatNamed } from '../formats/table.js';
-import type { ChainInfo, FileInfo, ImageInfo } from '../ops/info.js';
-import { geometryFacts } from '../stack/geometry.js';
+import type { ChainInfo, FileInfo, ImageInfo } from '../commands/inspect/info/index.js';
+import { geometryFacts } from '../open/geometry.js';
 import { contentsJson, contentsLines } from './contents-text.js';
 import { snapshotTable, stateSizeOf } from './snapshot-table.js';
 

@@ -1,8 +1,8 @@
 // The three ways in which `map` prints.
 import { basename } from 'node:path';
-import { printable } from '../disk/text.js';
-import { formatSize } from '../disk/units.js';
-import type { DiskMap } from '../ops/map.js';
+import { printable } from '../base/text.js';
+import { formatSize } from '../base/units.js';
+import type { DiskMap } from '../commands/inspect/map.js';
 
 const COLUMN = 16;
 const LONGEST_NAME = 24;

@@ -1,7 +1,7 @@
 // The command line as a whole. Only the command that is asked for gets loaded.
 import { Command, CommanderError } from 'commander';
-import { explain, isMisuse, misuse } from '../disk/error.js';
-import { toStderr } from '../mount/logging/log.js';
+import { explain, isMisuse, misuse } from '../base/error.js';
+import { toStderr } from '../daemon/logging/log.js';
 import { EXAMPLES } from './examples.js';
 import { checkNoCommandMeant, checkNoTopicMeant } from './hints.js';
 import { commandNamed, COMMANDS, LOADERS } from './names.js';

@@ -1,5 +1,5 @@
-import type { Progress } from '../disk/report.js';
-import { ProgressBar } from '../mount/logging/progress-bar.js';
+import type { Progress } from '../base/report.js';
+import { ProgressBar } from '../daemon/logging/progress-bar.js';
 
 /** Runs `work` with a bar, if stderr is a terminal. With no bar, `work` gets nothing, and need not count ahead. */
 export async function withProgress<T>(

@@ -1,4 +1,4 @@
-import { VdmountError } from '../disk/error.js';
+import { VdmountError } from '../base/error.js';
 
 /** Asks for a passphrase on the terminal, showing nothing of it. */
 export async function askKey(image: string): Promise<string> {

@@ -2,10 +2,10 @@
 import { createReadStream, existsSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import type { Command } from 'commander';
-import { KiB, SECTOR } from '../disk/units.js';
-import { innerName, isNamedAs, type Compressor } from '../formats/compressed/probe.js';
-import { countersAt, countingsFrom } from '../formats/split/counting.js';
-import { counterIn, isFirst, nameWith, readingsOf, type PartName } from '../formats/split/names.js';
+import { KiB, SECTOR } from '../base/units.js';
+import { innerName, isNamedAs, type Compressor } from '../wrappers/compressed/probe.js';
+import { countersAt, countingsFrom } from '../wrappers/split/counting.js';
+import { counterIn, isFirst, nameWith, readingsOf, type PartName } from '../wrappers/split/names.js';
 
 /** The formats whose first file leads to the others by their names. */
 const SET_FORMATS = ['ewf', 'split'];
@@ -85,8 +85,8 @@ function leadingRun(names: string[]): Run {
 /** The format whose signature a compressed file's content starts with. */
 async function signatureInside(path: string): Promise<string | undefined> {
   const [{ decodeStream }, { signedAs }] = await Promise.all([
-    import('../disk/compression/stream.js'),
-    import('../formats/recognise/content.js'),
+    import('../codecs/stream/stream.js'),
+    import('../open/recognise/content.js'),
   ]);
   for await (const chunk of decodeStream(compressorNamed(path)!, createReadStream(path))) {
     const head = Buffer.concat([chunk], 4 * KiB);
@@ -104,8 +104,8 @@ async function formatOfCompressed(main: string, other: string): Promise<string |
 
 async function formatOf(path: string): Promise<string> {
   const [{ probeAt }, { withSession }, { parseName }] = await Promise.all([
-    import('../stack/open/probe.js'),
-    import('../stack/session.js'),
+    import('../open/probe.js'),
+    import('../open/session.js'),
     import('../sources/json-name.js'),
   ]);
   return withSession({}, (session) => probeAt(session, parseName(path).location));

@@ -1,5 +1,5 @@
-import { printable } from '../disk/text.js';
-import { formatSize } from '../disk/units.js';
+import { printable } from '../base/text.js';
+import { formatSize } from '../base/units.js';
 import { SNAPSHOT_EXTRA } from '../formats/qcow2/layout.js';
 import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 

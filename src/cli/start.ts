@@ -1,6 +1,6 @@
 // Starts a mount's process as early as possible, and then runs the command line.
-import { launchEarly } from '../mount/process/launch.js';
-import { findLauncher } from '../mount/process/launcher.js';
+import { launchEarly } from '../daemon/process/launch.js';
+import { findLauncher } from '../daemon/process/launcher.js';
 import { commandNamed } from './names.js';
 
 /** The launcher is compiled with this too, so it keeps to what POSIX's regular expressions have. */

@@ -1,11 +1,11 @@
 // What is particular to xmount's command line: its way to name inputs, and the flags that are no mount options.
 import { CommanderError, Option } from 'commander';
-import { misuse } from '../disk/error.js';
-import { printable } from '../disk/text.js';
+import { misuse } from '../base/error.js';
+import { printable } from '../base/text.js';
 import { FORMAT } from '../options/values.js';
 import { MORPH_KEYS } from '../options/xmount.js';
-import { ALL_FORMATS } from '../stack/open/format-names.js';
-import { XMOUNT_TYPES, type InputGroup } from '../stack/open/xmount.js';
+import { ALL_FORMATS } from '../open/format-names.js';
+import { XMOUNT_TYPES, type InputGroup } from '../open/xmount.js';
 import { version } from './version.js';
 
 function printVersion(): never {

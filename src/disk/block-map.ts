@@ -1,11 +1,11 @@
 // Most formats answer one question: where does this block come from? This is the loop that asks,
 // merges the answers and issues the reads.
 import type { Disk, Extent } from './disk.js';
-import { damaged, explain } from './error.js';
+import { damaged, explain } from '../base/error.js';
 import { joinAll, readPadded } from './io.js';
-import { PackedReader, type PackedBlock, type PackedRead } from './packed.js';
+import { PackedReader, type PackedBlock, type PackedRead } from './packed/index.js';
 import type { Range, Salvage } from './salvage.js';
-import { Streams } from './streams.js';
+import { Streams } from './packed/readers.js';
 
 /** Where `length` bytes come from. `parent` reads as zeros where there is none, or past its end. */
 export type Run =

@@ -1,6 +1,6 @@
 // Scratch buffers, reused so that hot paths allocate nothing large. A dropped buffer would linger until a
 // full garbage collection, so sizes share their memory: an empty slab can be cut up anew for any size.
-import { KiB, MiB } from './units.js';
+import { KiB, MiB } from '../base/units.js';
 
 const SMALLEST = 4 * KiB;
 const SLAB = MiB;

@@ -1,7 +1,7 @@
 // Disks made of parts of other disks. Each is writable if its parts are, and closes none of them.
 import { allData, isWritable, type Disk, type Extent, type WritableDisk } from './disk.js';
 import { joinAll } from './io.js';
-import { firstWhere } from './search.js';
+import { firstWhere } from '../base/search.js';
 
 /** Where the bytes at an offset are: `length` of them, at `at` in `disk`. */
 export interface Piece {

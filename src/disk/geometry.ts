@@ -1,6 +1,6 @@
 // A disk's geometry. DOS and Windows 9x address sectors by cylinder, head and sector, so they read the right
 // ones only if the machine counts heads and sectors as it did when the disk was partitioned.
-import { SECTOR } from './units.js';
+import { SECTOR } from '../base/units.js';
 
 export interface Chs {
   cylinders: number;

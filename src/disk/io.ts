@@ -1,7 +1,7 @@
 // Small operations on any disk.
 import { ZEROS } from './buffers.js';
 import type { Disk, WritableDisk } from './disk.js';
-import { damaged } from './error.js';
+import { damaged } from '../base/error.js';
 
 /**
  * Like Promise.all, but a failure is thrown only when all have settled. Work that shares a caller's

@@ -1,7 +1,7 @@
 // `--on-corrupt zero`: zeros in place of what an image's own bytes fail to give. Never for a source's
 // failure, which says nothing about the image.
-import type { Log } from './report.js';
-import { firstWhere } from './search.js';
+import type { Log } from '../base/report.js';
+import { firstWhere } from '../base/search.js';
 
 /** Told of a range of the disk that is about to be read as zeros, and why. */
 export type Salvage = (offset: number, length: number, reason: string) => void;

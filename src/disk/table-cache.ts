@@ -1,6 +1,6 @@
 // Mapping tables of every open image share one budget, so memory does not grow with a chain's depth.
 import { LRUCache } from 'lru-cache';
-import { MiB } from './units.js';
+import { MiB } from '../base/units.js';
 
 const BUDGET = 20 * MiB;
 /** What keeping a page costs beyond its bytes. */

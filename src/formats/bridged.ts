@@ -1,5 +1,5 @@
 // Formats that QEMU reads for vdmount, through the bridge.
-import { hasMagic, startsWith, type Probe } from './format.js';
+import { hasMagic, startsWith, type Probe } from '../disk/sample.js';
 
 export interface BridgedFormat {
   name: string;

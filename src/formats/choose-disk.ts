@@ -1,6 +1,6 @@
 // --disk, for an image that holds several disks: the data tracks of a CD, or the images in an AFF4 volume.
-import { misuse } from '../disk/error.js';
-import { pasteable, printable } from '../disk/text.js';
+import { misuse } from '../base/error.js';
+import { pasteable, printable } from '../base/text.js';
 import type { Opener } from './format.js';
 
 /** The one of `names` that --disk gives by number or by name, or else the first. The facts list them all. */

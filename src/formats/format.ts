@@ -1,9 +1,8 @@
 // What a format is given, and what it gives back.
-import type { Disk, SourceDisk } from '../disk/disk.js';
+import type { Disk } from '../disk/disk.js';
 import type { Geometry } from '../disk/geometry.js';
-import type { Log } from '../disk/report.js';
-import type { ImageOptions } from '../options/image.js';
-import type { ListChecksums } from './checksums.js';
+import type { FileOpener } from '../wrappers/opener.js';
+import type { ListChecksums } from '../disk/checksums.js';
 
 /** A disk as one format reads it, and what the format knows about it. */
 export interface Image {
@@ -59,7 +58,7 @@ export interface BackupMark {
 export interface OverlayState extends DiskIdentity {
   /** The disk's exact size, where it is not whole sectors. */
   size?: number;
-  /** Part of the record of the base: see `stack/overlay/record.ts`. `for` is a digest of the backing name. */
+  /** Part of the record of the base: see `open/overlay/record.ts`. `for` is a digest of the backing name. */
   base?: { for: string } & Partial<
     Record<'name' | 'disk' | 'content' | 'version' | 'stamp' | 'whole' | 'committing', string>
   >;
@@ -108,38 +107,11 @@ export interface ParentRequest {
   state?: OverlayState;
 }
 
-/**
- * With `onCorrupt: 'zero'` a format reads damaged blocks as zeros, and logs each range with the event
- * `substitution`. `snapshot` is set for the top image only. `member` is the image's path, if it lies in an archive.
- */
-export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'> & { member?: string };
-
-/**
- * The image's file and its surroundings. Everything that is opened through it passes the reference
- * policy, and is closed with the image or when opening fails: a format closes no file.
- */
-export interface Opener {
-  readonly file: SourceDisk;
-  /** The file's name, without folder or query. */
-  readonly name: string;
-  readonly label: string;
-  readonly options: FormatOptions;
-  readonly log: Log;
-  /**
-   * A file in or below the image's folder, by a relative path with forward slashes. Fails with ENOENT
-   * if there is none. Thousands may be open: they share a few descriptors.
-   */
-  sibling(path: string): Promise<Disk>;
-  /** The names in a folder, relative to the image's. Nothing where the source cannot list (HTTP). */
-  list(folder?: string): Promise<string[] | undefined>;
-  /** The first or last bytes of a file that might be the parent, or nothing if it cannot or may not be read. */
-  peek(name: string, length: number, side?: 'start' | 'end'): Promise<Buffer | undefined>;
+/** The image's file, its surroundings, and the way to its parent. */
+export interface Opener extends FileOpener {
   /** Opens the parent and its chain, or throws an error that names what is missing or wrong. */
   parent(request: ParentRequest): Promise<Layer>;
 }
-
-/** The means to look at the files beside one. */
-export type Neighbours = Pick<Opener, 'sibling' | 'list'>;
 
 /** What each format's `index.ts` exports. */
 export interface Format {
@@ -154,32 +126,4 @@ export interface FolderKind {
   neverFile?: true;
   /** The file to open, given the folder's sorted listing. A server gives no listing. */
   mainFile(names?: string[]): string | undefined;
-}
-
-/** What a format is recognised by. */
-export interface Sample {
-  /** The first 4 KiB, padded with zeros. */
-  head: Buffer;
-  /** The last 512 bytes, padded with zeros in front. */
-  tail: Buffer;
-  size: number;
-  name: string;
-}
-
-/** Whether a file is of some kind. */
-export type Probe = (sample: Sample) => boolean;
-
-/** A probe for files that start with one of these signatures. */
-export function startsWith(...signatures: string[]): Probe {
-  return ({ head }) => signatures.some((signature) => hasMagic(head, signature));
-}
-
-/** Whether `bytes` holds `text`, a byte a character, at `offset`. */
-export function hasMagic(bytes: Buffer, text: string, offset = 0): boolean {
-  return bytes.toString('latin1', offset, offset + text.length) === text;
-}
-
-/** Tells of damage that does not keep the image from opening. `verify` collects these. */
-export function noteDamage({ log, label }: Opener, damage: string): void {
-  log.warn({ event: 'damage', image: label }, `${label}: ${damage}`);
 }

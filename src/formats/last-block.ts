@@ -1,6 +1,6 @@
 // Where a disk ends within a compressed block, some writers store that part and some the whole block.
 import { withBuffer } from '../disk/buffers.js';
-import type { Codec } from '../disk/codecs.js';
+import type { Codec } from '../disk/packed/codec.js';
 
 /** `codec`, for a block that holds either what is wanted of it or `blockSize` bytes. */
 export function maybePadded(codec: Codec, blockSize: number): Codec {

@@ -1,6 +1,6 @@
 // Finding a parent by its UUID. VirtualBox keeps a snapshot as Snapshots/{UUID}.vdi (or .vmdk, .vhd) and the
 // base under any name in the folder above. The name that a child records, if any, goes stale with a merge.
-import { printable } from '../disk/text.js';
+import { printable } from '../base/text.js';
 import type { Opener, ParentRequest } from './format.js';
 import { asPath } from './parent-paths.js';
 

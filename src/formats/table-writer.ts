@@ -1,6 +1,6 @@
 // The block table of a new VDI or VHD, written as it fills so that memory does not grow with the disk.
 import type { WritableDisk } from '../disk/disk.js';
-import { MiB } from '../disk/units.js';
+import { MiB } from '../base/units.js';
 
 const WIDTH = 4;
 

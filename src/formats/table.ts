@@ -1,25 +1,26 @@
 // Every format and wrapper that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
 import { AFD, probeAff } from './aff/probe.js';
 import { probeAff4 } from './aff4/probe.js';
-import { probeBzip2, probeGzip, probeXz, probeZstd } from './compressed/probe.js';
+import { probeBzip2, probeGzip, probeXz, probeZstd } from '../wrappers/compressed/probe.js';
 import { probeCue } from './cue/probe.js';
 import { probeDmg } from './dmg/probe.js';
 import { probeEwf } from './ewf/probe.js';
-import type { FolderKind, Format, Probe } from './format.js';
-import { probeOva } from './ova/probe.js';
+import type { FolderKind, Format } from './format.js';
+import type { Probe } from '../disk/sample.js';
+import { probeOva } from '../wrappers/ova/probe.js';
 import { HDD, probeParallels } from './parallels/probe.js';
 import { probeQcow2 } from './qcow2/probe.js';
-import { probe7z } from './sevenzip/probe.js';
-import { probeTar } from './tar/probe.js';
+import { probe7z } from '../wrappers/7z/probe.js';
+import { probeTar } from '../wrappers/tar/probe.js';
 import { BUNDLE, probeSparseBundle } from './sparsebundle/probe.js';
 import { probeSparseImage } from './sparseimage/probe.js';
 import { probeVdi } from './vdi/probe.js';
 import { probeVhd } from './vhd/probe.js';
 import { probeVhdx } from './vhdx/probe.js';
 import { probeVmdk } from './vmdk/probe.js';
-import type { Wrapper } from './wrapper.js';
+import type { Wrapper } from '../wrappers/wrapper.js';
 import type { CreateWriter } from './writer.js';
-import { probeZip } from './zip/probe.js';
+import { probeZip } from '../wrappers/zip/probe.js';
 
 export interface FormatEntry {
   name: string;
@@ -109,15 +110,15 @@ export const FORMATS: FormatEntry[] = [
 /** In the order of probing, which comes after that of the formats: a DMG can start like a bzip2 file. */
 export const WRAPPERS: WrapperEntry[] = [
   // The parts of a set have no signature. They are told by their names and neighbours, before anything else.
-  { name: 'split', probe: () => false, load: () => import('./split/index.js') },
-  { name: 'xz', probe: probeXz, load: () => import('./compressed/xz.js') },
-  { name: 'zstd', probe: probeZstd, load: () => import('./compressed/zstd.js') },
-  { name: 'gzip', probe: probeGzip, load: () => import('./compressed/gzip.js') },
-  { name: 'bzip2', probe: probeBzip2, load: () => import('./compressed/bzip2.js') },
-  { name: 'ova', probe: probeOva, load: () => import('./ova/index.js') },
-  { name: 'tar', probe: probeTar, load: () => import('./tar/index.js') },
-  { name: 'zip', probe: probeZip, load: () => import('./zip/index.js') },
-  { name: '7z', probe: probe7z, load: () => import('./sevenzip/index.js') },
+  { name: 'split', probe: () => false, load: () => import('../wrappers/split/index.js') },
+  { name: 'xz', probe: probeXz, load: () => import('../wrappers/compressed/xz.js') },
+  { name: 'zstd', probe: probeZstd, load: () => import('../wrappers/compressed/zstd.js') },
+  { name: 'gzip', probe: probeGzip, load: () => import('../wrappers/compressed/gzip.js') },
+  { name: 'bzip2', probe: probeBzip2, load: () => import('../wrappers/compressed/bzip2.js') },
+  { name: 'ova', probe: probeOva, load: () => import('../wrappers/ova/index.js') },
+  { name: 'tar', probe: probeTar, load: () => import('../wrappers/tar/index.js') },
+  { name: 'zip', probe: probeZip, load: () => import('../wrappers/zip/index.js') },
+  { name: '7z', probe: probe7z, load: () => import('../wrappers/7z/index.js') },
 ];
 
 export function wrapperNamed(name: string): WrapperEntry | undefined {

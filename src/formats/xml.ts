@@ -1,11 +1,11 @@
 // XML in descriptors and property lists. The parser expands no entity that a document declares, and fetches nothing.
 import sax from 'sax';
-import { chunksOf } from '../disk/compression/input.js';
+import { chunksOf } from '../codecs/stream/input.js';
 import type { Disk } from '../disk/disk.js';
-import { damaged, unsupported } from '../disk/error.js';
+import { damaged, unsupported } from '../base/error.js';
 import { pause, readBytes } from '../disk/io.js';
-import { decodeText, printable } from '../disk/text.js';
-import { formatSize, KiB, MiB } from '../disk/units.js';
+import { decodeText, printable } from '../base/text.js';
+import { formatSize, KiB, MiB } from '../base/units.js';
 
 export const MAX_DOCUMENT = 8 * MiB;
 const MAX_ELEMENTS = 250_000;

@@ -1,7 +1,7 @@
 // Checks the options that a program passes to the API.
 import { inspect } from 'node:util';
-import { explain, misuse } from '../disk/error.js';
-import type { Log } from '../disk/report.js';
+import { explain, misuse } from '../base/error.js';
+import type { Log } from '../base/report.js';
 import { isNegated, longNameOf, type OptionSpec, type OptionTable, type ValueType } from './declare.js';
 
 function hook<T>(expected: string, accepts: (value: unknown) => boolean, help: string): OptionSpec<T> {

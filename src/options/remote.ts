@@ -1,4 +1,4 @@
-import { misuse } from '../disk/error.js';
+import { misuse } from '../base/error.js';
 import type { OptionTable, ValuesOf, ValueType } from './declare.js';
 import { listOf, SECONDS, SECRET_FILE, SWITCH, TEXT } from './values.js';
 

@@ -1,5 +1,5 @@
 // The types that options have.
-import { misuse } from '../disk/error.js';
+import { misuse } from '../base/error.js';
 import { chsFrom, chsText } from '../disk/geometry.js';
 import type { ValueType } from './declare.js';
 

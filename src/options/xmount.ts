@@ -1,6 +1,6 @@
-// xmount's options. src/stack/open/xmount.ts turns them into our own.
-import { misuse } from '../disk/error.js';
-import { printable } from '../disk/text.js';
+// xmount's options. src/open/xmount.ts turns them into our own.
+import { misuse } from '../base/error.js';
+import { printable } from '../base/text.js';
 import type { OptionTable, ValuesOf, ValueType } from './declare.js';
 import { FILE, FORMAT, oneOf, SIZE } from './values.js';
 

@@ -1,6 +1,6 @@
 // Location -> Disk. A protocol's code loads only when a location needs it.
 import type { SourceDisk } from '../disk/disk.js';
-import { explain } from '../disk/error.js';
+import { explain } from '../base/error.js';
 import { openFile } from './file/file.js';
 import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
 import type { RemoteObject } from './remote/object.js';
@@ -30,7 +30,7 @@ export async function openSource(
   try {
     if (location.kind === 'file') return await openFile(location.path, { devices, lock });
     if (location.kind === 'qemu')
-      return await (await import('./bridge/index.js')).openBridge(location, context);
+      return await (await import('./qemu/index.js')).openBridge(location, context);
     // Getting keys may wait for a person, which must not count as a silent server.
     if (location.kind === 's3' && !context.options.offline)
       await (await import('./s3/keys.js')).keyringOf(context).current();

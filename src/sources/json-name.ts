@@ -1,5 +1,5 @@
 // QEMU's `json:{...}` names. Plain ones become a location of our own; any other is left to the bridge.
-import { VdmountError } from '../disk/error.js';
+import { VdmountError } from '../base/error.js';
 import { NBD_PORT, nbdHost, nbdSocket, parseLocation, resolvePath, type Location } from './location.js';
 
 type Keys = Record<string, string | undefined>;

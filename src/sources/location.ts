@@ -1,7 +1,7 @@
 // Where an image is, parsed once from any of the ways that people and QEMU spell it.
 import { posix } from 'node:path';
-import { VdmountError } from '../disk/error.js';
-import { printable } from '../disk/text.js';
+import { VdmountError } from '../base/error.js';
+import { printable } from '../base/text.js';
 
 export type NbdServer = { host: string; port: number } | { socket: string };
 export type NbdLocation = {

@@ -1,5 +1,5 @@
 // What a source is given.
-import type { Counters, Log } from '../disk/report.js';
+import type { Counters, Log } from '../base/report.js';
 import type { CacheOptions } from '../options/cache.js';
 import type { AccessOptions } from '../options/image.js';
 import type { RemoteOptions } from '../options/remote.js';

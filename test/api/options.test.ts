@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { silentLog } from '../../src/disk/report.js';
-import { MiB } from '../../src/disk/units.js';
+import { silentLog } from '../../src/base/report.js';
+import { MiB } from '../../src/base/units.js';
 import { mountImage, openImage, unmount } from '../../src/index.js';
 import { expectBytes, expectImage, noise } from '../support/data.js';
 import { qemuImg } from '../support/run.js';

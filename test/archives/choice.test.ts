@@ -1,11 +1,11 @@
 // Which file in an archive is the disk, and what it may refer to.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { quickDisk } from '../compression/packers.js';
 import { descriptor } from '../formats/vmdk-builders.js';
-import { vdmountOk } from '../ops/in-process.js';
+import { vdmountOk } from '../commands/in-process.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { faultyHttp } from '../support/faulty-http.js';
 import { mount } from '../support/mount.js';

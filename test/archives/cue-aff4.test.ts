@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { verify } from '../../src/ops/verify.js';
-import { vdmountOk } from '../ops/in-process.js';
+import { verify } from '../../src/commands/inspect/verify/index.js';
+import { vdmountOk } from '../commands/in-process.js';
 import { stripedSet } from '../support/aff4.js';
 import { audio, SECTOR, sheet, track } from '../support/cd.js';
 import { put } from '../support/containers.js';

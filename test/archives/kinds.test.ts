@@ -13,10 +13,10 @@ import {
 } from 'node:fs';
 import { crc32 } from 'node:zlib';
 import { afterEach, expect, test, vi } from 'vitest';
-import { formatSize, GiB, KiB, MiB } from '../../src/disk/units.js';
+import { formatSize, GiB, KiB, MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { flipped, quickDisk } from '../compression/packers.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectImage, noise, random, readRange } from '../support/data.js';
 import { attempt, CLI } from '../support/run.js';

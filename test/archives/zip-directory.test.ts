@@ -2,9 +2,9 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { fromBytes } from '../../src/disk/compose.js';
-import { KiB, MiB } from '../../src/disk/units.js';
-import { readZipDirectory } from '../../src/formats/zip/directory.js';
-import { dataOffset, openEntry, readEntry } from '../../src/formats/zip/entry.js';
+import { KiB, MiB } from '../../src/base/units.js';
+import { readZipDirectory } from '../../src/wrappers/zip/directory.js';
+import { dataOffset, openEntry, readEntry } from '../../src/wrappers/zip/entry.js';
 import { flipped, pack } from '../compression/packers.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk } from '../support/data.js';

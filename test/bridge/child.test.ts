@@ -4,8 +4,8 @@ import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openBridgedWritable } from '../../src/stack/bridge/writable.js';
-import { Session } from '../../src/stack/session.js';
+import { openBridgedWritable } from '../../src/open/bridge/writable.js';
+import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, readRange } from '../support/data.js';
 import { qemuImg, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -30,9 +30,9 @@ function privateTemp() {
 /** Runs `body` with a session in a process group of its own. */
 function program(body, options) {
   const source = `
-    import { openBridgedWritable } from '${dist('stack/bridge/writable.js')}';
-    import { openImage } from '${dist('stack/open/image.js')}';
-    import { Session } from '${dist('stack/session.js')}';
+    import { openBridgedWritable } from '${dist('open/bridge/writable.js')}';
+    import { openImage } from '${dist('api/open.js')}';
+    import { Session } from '${dist('open/session.js')}';
     const session = new Session(${JSON.stringify(options)});
     ${body}`;
   const child = spawn(process.execPath, ['--input-type=module', '-e', source], {

@@ -1,5 +1,5 @@
-import { openBridgedWritable } from '../../src/stack/bridge/writable.js';
-import { withSession } from '../../src/stack/session.js';
+import { openBridgedWritable } from '../../src/open/bridge/writable.js';
+import { withSession } from '../../src/open/session.js';
 import { expectDisk, noise, random } from '../support/data.js';
 
 /** Writes and zeroes seeded, unaligned neighbours all at once, and returns what the disk then holds. */

@@ -1,8 +1,8 @@
 import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openBridgedWritable } from '../../src/stack/bridge/writable.js';
-import { Session } from '../../src/stack/session.js';
+import { openBridgedWritable } from '../../src/open/bridge/writable.js';
+import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, noise, readRange } from '../support/data.js';
 import { nbdkit, qemuNbd } from '../support/nbd.js';
 import { attempt, qemuImg } from '../support/run.js';

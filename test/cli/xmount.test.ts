@@ -1,6 +1,6 @@
 import { closeSync, openSync, readFileSync, readSync, writeFileSync, writeSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { diskLike, expectBytes, noise } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { run, vdmount } from '../support/run.js';

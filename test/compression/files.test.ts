@@ -2,9 +2,9 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { constants, gzipSync } from 'node:zlib';
 import { afterEach, expect, test, vi } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';

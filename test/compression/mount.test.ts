@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { makeBootable, noteAfter } from '../../examples/support/guest.js';
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { boot } from '../boot/machine.js';
 import { datagrams, start } from '../service/harness.js';
 import { put } from '../support/containers.js';

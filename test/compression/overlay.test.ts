@@ -1,7 +1,7 @@
 // What an overlay costs on a file with large blocks, and what it can still tell of that base.
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { MiB } from '../../src/base/units.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { put } from '../support/containers.js';
 import { faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';

@@ -1,8 +1,8 @@
 // If this way of decoding failed, zlib would take over unnoticed.
 import { deflateRawSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { ShimDecoder } from '../../src/disk/compression/shim-decoder.js';
-import { inflateSpan } from '../../src/disk/compression/standalone-span.js';
+import { ShimDecoder } from '../../src/codecs/stream/shim-decoder.js';
+import { inflateSpan } from '../../src/codecs/stream/standalone-span.js';
 import { diskLike, expectBytes } from '../support/data.js';
 import { quickDisk } from './packers.js';
 

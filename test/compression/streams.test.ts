@@ -1,7 +1,7 @@
 // The stream decoders, on what the compressors' own programs wrote.
 import { deflateRawSync } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
-import { FILTER } from '../../src/disk/compression/method.js';
+import { FILTER } from '../../src/codecs/stream/method.js';
 import { expectBytes, noise } from '../support/data.js';
 import { pack } from './packers.js';
 
@@ -20,7 +20,7 @@ describe.each(['with', 'without'])('%s the shim', (mode) => {
   beforeAll(async () => {
     vi.resetModules();
     vi.stubEnv('VDMOUNT_NO_SHIM', mode === 'with' ? '' : '1');
-    stream = await import('../../src/disk/compression/stream.js');
+    stream = await import('../../src/codecs/stream/stream.js');
   });
   afterAll(() => vi.unstubAllEnvs());
 

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { compressBlocks } from '../../src/disk/compress.js';
+import { compressBlocks } from '../../src/codecs/compress.js';
 import { noise } from '../support/data.js';
 import { qemuImg } from '../support/run.js';
 import { scratch } from '../support/scratch.js';

@@ -1,8 +1,8 @@
 import { constants, deflateRawSync, deflateSync } from 'node:zlib';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { addRange, salvageFor } from '../../src/disk/salvage.js';
-import { compressBlocks } from '../../src/disk/compress.js';
-import { Streams } from '../../src/disk/streams.js';
+import { compressBlocks } from '../../src/codecs/compress.js';
+import { Streams } from '../../src/disk/packed/readers.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { until } from '../support/run.js';
@@ -15,8 +15,8 @@ describe.each(['with', 'without'])('%s the shim', (mode) => {
   beforeAll(async () => {
     vi.resetModules();
     vi.stubEnv('VDMOUNT_NO_SHIM', mode === 'with' ? '' : '1');
-    codecs = await import('../../src/disk/codecs.js');
-    compress = await import('../../src/disk/compress.js');
+    codecs = await import('../../src/codecs/block.js');
+    compress = await import('../../src/codecs/compress.js');
     ({ MappedDisk } = await import('../../src/disk/block-map.js'));
     expect(codecs.zlib.method !== undefined).toBe(mode === 'with');
   });

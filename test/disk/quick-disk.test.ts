@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { openFile } from '../../src/sources/file/file.js';
 import { QuickDisk } from '../../src/sources/file/quick-disk.js';
 import { expectBytes, noise, random, readRange } from '../support/data.js';

@@ -5,7 +5,7 @@ import { constants, mkdirSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
-import { mountStatus } from '../../src/mount/control/status.js';
+import { mountStatus } from '../../src/daemon/control/status.js';
 import { diskLike, expectBytes, noise, random } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';

@@ -5,9 +5,9 @@ import { dirtyRanges, flawOf, readBitmaps } from '../../src/formats/qcow2/metada
 import { withBackupMark } from '../../src/formats/qcow2/metadata/backup-marks.js';
 import { readHeader } from '../../src/formats/qcow2/metadata/header.js';
 import { openImage } from '../../src/index.js';
-import { backup } from '../../src/ops/backup.js';
-import { changeBitmap } from '../../src/ops/bitmap.js';
-import { changeSnapshot, listSnapshots } from '../../src/ops/snapshot.js';
+import { backup } from '../../src/commands/backup/index.js';
+import { changeBitmap } from '../../src/commands/edit/bitmap.js';
+import { changeSnapshot, listSnapshots } from '../../src/commands/edit/snapshot.js';
 import { openFile } from '../../src/sources/file/file.js';
 import { openLive } from '../live/guest.js';
 import { readRange } from '../support/data.js';

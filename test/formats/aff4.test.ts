@@ -1,9 +1,9 @@
 import { readFileSync, rmSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
-import { verify } from '../../src/ops/verify.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { verify } from '../../src/commands/inspect/verify/index.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import {
   digest,
   diskImage,

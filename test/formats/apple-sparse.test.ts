@@ -1,7 +1,7 @@
 import { readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { vdmountOk } from '../ops/in-process.js';
+import { vdmountOk } from '../commands/in-process.js';
 import { sparseBundle, sparseImage } from '../support/apple.js';
 import { put } from '../support/containers.js';
 import { expectBytes, expectImage, noise, random, readRange } from '../support/data.js';

@@ -1,8 +1,8 @@
 import { readFileSync, rmSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { verify } from '../../src/ops/verify.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { verify } from '../../src/commands/inspect/verify/index.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { audio, iso, RAW, SECTOR, sheet, track } from '../support/cd.js';
 import { edit, layerAt, put } from '../support/containers.js';
 import { expectBytes, expectImage, noise, random, readRange } from '../support/data.js';

@@ -2,10 +2,10 @@ import { execFileSync } from 'node:child_process';
 import { copyFileSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { silentLog } from '../../src/disk/report.js';
+import { silentLog } from '../../src/base/report.js';
 import { firstName, segmentName } from '../../src/formats/ewf/names.js';
-import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
-import { Session } from '../../src/stack/session.js';
+import { openLayer, namedTarget } from '../../src/open/layer.js';
+import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import {
   acquire,

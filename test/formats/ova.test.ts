@@ -9,8 +9,8 @@ import {
 } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { expect, test, vi } from 'vitest';
-import { silentLog } from '../../src/disk/report.js';
-import { GiB, KiB } from '../../src/disk/units.js';
+import { silentLog } from '../../src/base/report.js';
+import { GiB, KiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { qemuImg, run } from '../support/run.js';

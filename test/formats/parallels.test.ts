@@ -1,7 +1,7 @@
 import { readFileSync, rmSync, truncateSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectImage, noise, random, readRange } from '../support/data.js';
 import { writeFolder } from '../support/folder.js';

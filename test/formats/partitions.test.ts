@@ -1,9 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { damaged, serverFailure } from '../../src/disk/error.js';
-import { MiB } from '../../src/disk/units.js';
-import { readContents } from '../../src/formats/partitions/contents.js';
-import { contentIn, schemeIn } from '../../src/formats/partitions/index.js';
+import { damaged, serverFailure } from '../../src/base/error.js';
+import { MiB } from '../../src/base/units.js';
+import { readContents } from '../../src/volumes/partitions/contents.js';
+import { contentIn, schemeIn } from '../../src/volumes/partitions/index.js';
 import { noise, random } from '../support/data.js';
 import { record } from '../support/ewf.js';
 import { MemoryDisk } from '../support/memory-disk.js';

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
-import { openUnallocated } from '../../src/formats/unallocated/index.js';
+import { KiB, MiB } from '../../src/base/units.js';
+import { openUnallocated } from '../../src/volumes/unallocated/index.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { run } from '../support/run.js';

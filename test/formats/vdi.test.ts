@@ -1,6 +1,6 @@
 import { renameSync, statSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
+import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { createWriter } from '../../src/formats/vdi/write.js';
 import { converted, edit, expectPlainErrors, layerAt, put, written } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';

@@ -1,6 +1,6 @@
 import { readFileSync, renameSync, statSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { GiB, KiB, MiB } from '../../src/disk/units.js';
+import { GiB, KiB, MiB } from '../../src/base/units.js';
 import { createWriter } from '../../src/formats/vhd/write.js';
 import {
   converted,

@@ -1,6 +1,6 @@
 import { readFileSync, renameSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
+import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { converted, expectPlainErrors, layerAt, put, scribble } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
 import { nginx } from '../support/nginx.js';

@@ -1,6 +1,6 @@
 import { statSync, writeFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
+import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { createWriter } from '../../src/formats/vmdk/write.js';
 import { openWritableFile } from '../../src/sources/file/writable-file.js';
 import { diskLike, expectImage } from '../support/data.js';

@@ -1,9 +1,9 @@
 import { mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { silentLog } from '../../src/disk/report.js';
-import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
-import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
-import { Session } from '../../src/stack/session.js';
+import { silentLog } from '../../src/base/report.js';
+import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
+import { openLayer, namedTarget } from '../../src/open/layer.js';
+import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';

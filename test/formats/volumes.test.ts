@@ -1,6 +1,6 @@
 import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { describeVolume, HEAD_SIZE, identifyVolume, volumeIn } from '../../src/formats/volumes/index.js';
+import { describeVolume, HEAD_SIZE, identifyVolume, volumeIn } from '../../src/volumes/probe/index.js';
 import { openImage } from '../../src/index.js';
 import { noise } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';

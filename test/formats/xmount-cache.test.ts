@@ -2,8 +2,8 @@ import { closeSync, openSync, readFileSync, statSync, truncateSync, writeFileSyn
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { fromBytes, readOnly } from '../../src/disk/compose.js';
-import { GiB, MiB } from '../../src/disk/units.js';
-import { openXmountCache } from '../../src/stack/overlay/xmount-cache.js';
+import { GiB, MiB } from '../../src/base/units.js';
+import { openXmountCache } from '../../src/open/overlay/xmount-cache.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { mount } from '../support/mount.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Inbox } from '../../src/fuse/shim/inbox.js';
+import { Inbox } from '../../src/serve/fuse/shim/inbox.js';
 import { INBOX_ROOM } from '../../src/native/fuse.js';
 import { noise, random } from '../support/data.js';
 

@@ -1,7 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
-import { isMisuse } from '../../src/disk/error.js';
-import { checkMountable } from '../../src/fuse/index.js';
-import { libfuseOptions, parseOptions } from '../../src/fuse/options.js';
+import { isMisuse } from '../../src/base/error.js';
+import { checkMountable } from '../../src/serve/fuse/index.js';
+import { libfuseOptions, parseOptions } from '../../src/serve/fuse/options.js';
 import { splitMountOptions } from '../../src/options/values.js';
 
 afterEach(() => void vi.unstubAllEnvs());

@@ -3,9 +3,9 @@
 import { closeSync, fstatSync, ftruncateSync, openSync, readSync, writeSync } from 'node:fs';
 
 const { dist, files, ...options } = JSON.parse(process.argv[2]);
-const { mountFuse } = await import(`${dist}/fuse/index.js`);
+const { mountFuse } = await import(`${dist}/serve/fuse/index.js`);
 const { slice } = await import(`${dist}/disk/compose.js`);
-const { newCounters } = await import(`${dist}/disk/report.js`);
+const { newCounters } = await import(`${dist}/base/report.js`);
 
 const state = { counters: newCounters(), logged: [], calls: {}, held: 0, detached: false, drained: false };
 /** By operation: `{ code }` fails it, `{ hold }` stalls it until the next order; `from` spares lower offsets. */

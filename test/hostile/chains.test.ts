@@ -2,9 +2,9 @@
 import { mkdirSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openerFor, openLayer, namedTarget } from '../../src/stack/open/layer.js';
-import { Session, withSession } from '../../src/stack/session.js';
-import { openWritable } from '../../src/stack/open/writable.js';
+import { openerFor, openLayer, namedTarget } from '../../src/open/layer.js';
+import { Session, withSession } from '../../src/open/session.js';
+import { openWritable } from '../../src/open/writable.js';
 import { put } from '../support/containers.js';
 import { expectImage, noise } from '../support/data.js';
 import { qemuImg } from '../support/run.js';

@@ -1,12 +1,12 @@
 // Counts that no header states. The reader has to find out, and must do so with little work.
 import { expect, test } from 'vitest';
 import { fromBytes } from '../../src/disk/compose.js';
-import { VdmountError } from '../../src/disk/error.js';
-import { KiB } from '../../src/disk/units.js';
+import { VdmountError } from '../../src/base/error.js';
+import { KiB } from '../../src/base/units.js';
 import { Catalog } from '../../src/formats/aff/catalog.js';
 import { openFolder } from '../../src/formats/aff/folder.js';
-import { openParts } from '../../src/formats/split/parts.js';
-import { tarMembers } from '../../src/formats/tar/index.js';
+import { openParts } from '../../src/wrappers/split/parts.js';
+import { tarMembers } from '../../src/wrappers/tar/index.js';
 import { descriptor, stream } from '../formats/vmdk-builders.js';
 import { AFF_SIGNATURE, affSegment } from '../support/aff.js';
 import { put } from '../support/containers.js';

@@ -3,9 +3,9 @@
 import { truncateSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { GiB, KiB, MiB, TiB } from '../../src/disk/units.js';
-import { check } from '../../src/ops/check.js';
-import { info } from '../../src/ops/info.js';
+import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
+import { check } from '../../src/commands/inspect/check.js';
+import { info } from '../../src/commands/inspect/info/index.js';
 import { openImage } from '../../src/index.js';
 import { descriptor, stream } from '../formats/vmdk-builders.js';
 import { converted, edit, put } from '../support/containers.js';

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { edit, put } from '../support/containers.js';
 import { expectBytes, noise, readRange } from '../support/data.js';

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { GiB, KiB, MiB } from '../../src/disk/units.js';
+import { GiB, KiB, MiB } from '../../src/base/units.js';
 import { segmentName } from '../../src/formats/ewf/names.js';
 import { descriptor, stream } from '../formats/vmdk-builders.js';
 import { put } from '../support/containers.js';

@@ -4,11 +4,11 @@ import fs from 'node:fs';
 import { open } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { VdmountError } from '../../src/disk/error.js';
-import { findServers } from '../../src/mount/control/client.js';
-import { RunningMount } from '../../src/mount/jobs/running-mount.js';
+import { VdmountError } from '../../src/base/error.js';
+import { findServers } from '../../src/daemon/control/client.js';
+import { RunningMount } from '../../src/daemon/jobs/running-mount.js';
 import { WritableFile } from '../../src/sources/file/writable-file.js';
-import { vdmount, vdmountOk } from '../ops/in-process.js';
+import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { machine, start, status } from '../service/harness.js';
 import { qemuDirtyRanges } from '../support/bitmaps.js';
 import { diskLike, expectBytes, noise } from '../support/data.js';
@@ -349,7 +349,7 @@ test('what cannot be done is refused, with the way to do it', async () => {
   await fails(['backup', '--bitmap', 'none', disk.path, at('new')], /mnt: there is no bitmap none/);
 
   await vdmountOk('snapshot', '-c', 'one', disk.path);
-  const { changeSnapshot } = await import('../../src/ops/snapshot.js');
+  const { changeSnapshot } = await import('../../src/commands/edit/snapshot.js');
   atFirstWrite(() =>
     expect(changeSnapshot(disk.path, 'delete', 'one')).rejects.toThrow(
       /another job is using the snapshot one/,

@@ -1,9 +1,9 @@
 // A guest in this process, which writes on while jobs run.
-import { silentLog } from '../../src/disk/report.js';
+import { silentLog } from '../../src/base/report.js';
 import { LiveEditor } from '../../src/formats/qcow2/live/editor.js';
-import { GuestDisk } from '../../src/stack/instant/guest-disk.js';
-import { openWritable } from '../../src/stack/open/writable.js';
-import { Session } from '../../src/stack/session.js';
+import { GuestDisk } from '../../src/daemon/instant/guest-disk.js';
+import { openWritable } from '../../src/open/writable.js';
+import { Session } from '../../src/open/session.js';
 import { noise, random } from '../support/data.js';
 
 const PAGE = 4096;

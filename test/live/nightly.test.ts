@@ -1,7 +1,7 @@
 // The script of the nightly backup in examples/systemd. test/long/systemd.test.ts runs it from its timer.
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
-import { vdmountOk } from '../ops/in-process.js';
+import { vdmountOk } from '../commands/in-process.js';
 import { PROJECT, setUp } from '../service/harness.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2 } from '../support/qcow2.js';

@@ -1,10 +1,10 @@
 // The mount's side of live jobs, in this process, judged by QEMU.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { VdmountError } from '../../src/disk/error.js';
+import { VdmountError } from '../../src/base/error.js';
 import { Marks } from '../../src/disk/marks.js';
 import { WritableFile } from '../../src/sources/file/writable-file.js';
-import { Instant } from '../../src/stack/instant/instant.js';
+import { Instant } from '../../src/daemon/instant/instant.js';
 import { qemuDirtyRanges } from '../support/bitmaps.js';
 import { diskLike, expectBytes, noise, random, readRange } from '../support/data.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';

@@ -1,5 +1,5 @@
 import { test } from 'vitest';
-import { BASE_KINDS, randomFamily } from '../ops/family.js';
+import { BASE_KINDS, randomFamily } from '../commands/family.js';
 
 const runs = BASE_KINDS.flatMap((kind) => [1, 2, 3, 4, 5, 6].map((seed) => ({ kind, seed })));
 

@@ -3,7 +3,7 @@ import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { GiB, MiB } from '../../src/disk/units.js';
+import { GiB, MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { quickDisk } from '../compression/packers.js';
 import { expectBytes, readRange } from '../support/data.js';

@@ -4,7 +4,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import aws4 from 'aws4';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { isolateAws, openBytes } from '../remote/support.js';
 import { diskLike, expectBytes, expectImage, noise, readRange } from '../support/data.js';
 import { mount } from '../support/mount.js';

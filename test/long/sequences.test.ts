@@ -1,5 +1,5 @@
 import { test } from 'vitest';
-import { randomSequence } from '../ops/sequences.js';
+import { randomSequence } from '../commands/sequences.js';
 
 const seeds = Array.from({ length: 18 }, (_, index) => 10 + index);
 

@@ -176,8 +176,8 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
 const HELD_COPY = `
 import { execSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
-import { openInput } from '/srv/project/dist/ops/convert-source.js';
-import { withSession } from '/srv/project/dist/stack/session.js';
+import { openInput } from '/srv/project/dist/commands/input.js';
+import { withSession } from '/srv/project/dist/open/session.js';
 const [mountpoint, target, meanwhile] = process.argv.slice(2);
 await withSession({}, async (session) => {
   const { disk } = await openInput(session, mountpoint, {}, { command: 'copy' });

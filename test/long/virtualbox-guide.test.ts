@@ -1,7 +1,7 @@
 // Runs the VBoxManage commands that the manual and the archive example show, as a user would paste them.
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { launch, projectFile } from '../boot/machine.js';
 import { awaitPowerButton, print, withGuest, write } from '../boot/scripted-guest.js';
 import { USER } from '../service/harness.js';

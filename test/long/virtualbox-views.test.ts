@@ -1,7 +1,7 @@
 // VirtualBox boots from the views and changes them. qemu-img judges what is left in the overlay.
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { MiB, SECTOR } from '../../src/disk/units.js';
+import { MiB, SECTOR } from '../../src/base/units.js';
 import { awaitPowerButton, print, printChs, trim, withGuest, write } from '../boot/scripted-guest.js';
 import { put } from '../support/containers.js';
 import { expectBytes, expectImage as expectOpens } from '../support/data.js';

@@ -1,12 +1,12 @@
 import { expect, test } from 'vitest';
-import { VdmountError } from '../../src/disk/error.js';
+import { VdmountError } from '../../src/base/error.js';
 import { parseLocation } from '../../src/sources/location.js';
 import { openConnection } from '../../src/sources/nbd/connection.js';
 import { writableExportDisk } from '../../src/sources/nbd/disk.js';
 import { openLink } from '../../src/sources/nbd/link.js';
 import { read } from '../../src/sources/nbd/queries.js';
 import { TransientError } from '../../src/sources/remote/object.js';
-import { Session } from '../../src/stack/session.js';
+import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { chunk, nbdObject, optionReply, pack, scriptedServer, simpleReply } from '../support/nbd.js';
 import { until } from '../support/run.js';

@@ -2,7 +2,7 @@
 import { readFileSync, truncateSync, utimesSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { vdmount } from '../ops/in-process.js';
+import { vdmount } from '../commands/in-process.js';
 import { expectImage, noise } from '../support/data.js';
 import { qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';

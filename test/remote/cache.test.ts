@@ -10,7 +10,7 @@ import {
 } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { expectBytes, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { nbdkit } from '../support/nbd.js';

@@ -1,7 +1,7 @@
 import dns from 'node:dns';
 import { writeFileSync } from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { nbdkit, qemuNbd } from '../support/nbd.js';

@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
-import { fetchImage } from '../../src/ops/fetch.js';
+import { KiB, MiB } from '../../src/base/units.js';
+import { fetchImage } from '../../src/commands/fetch.js';
 import { fillBehindReaders, localShare } from '../../src/sources/remote/fill.js';
 import { expectBytes, noise, readRange } from '../support/data.js';
 import { acquire } from '../support/ewf.js';

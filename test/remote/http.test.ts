@@ -1,7 +1,7 @@
 import { getEventListeners } from 'node:events';
 import { truncateSync, utimesSync, writeFileSync } from 'node:fs';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { MiB, TiB } from '../../src/disk/units.js';
+import { MiB, TiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';

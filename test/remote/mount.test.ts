@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { expectBytes, noise } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { mount } from '../support/mount.js';

@@ -2,7 +2,7 @@
 // that fails must never change one of them. So each request is failed in turn, and the outcome is the disk or an error.
 import { existsSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { openImage } from '../../src/index.js';
 import { packed } from '../archives/packing.js';
 import { sheet, track } from '../support/cd.js';

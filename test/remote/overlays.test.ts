@@ -2,11 +2,11 @@
 import { readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/disk/units.js';
-import { openMountedDisk } from '../../src/mount/contents/disk.js';
-import { create } from '../../src/ops/create.js';
-import { rebase } from '../../src/ops/rebase.js';
-import { withSession } from '../../src/stack/session.js';
+import { MiB } from '../../src/base/units.js';
+import { openMountedDisk } from '../../src/exports/disk.js';
+import { create } from '../../src/commands/convert/create.js';
+import { rebase } from '../../src/commands/edit/rebase.js';
+import { withSession } from '../../src/open/session.js';
 import { expectImage, noise } from '../support/data.js';
 import { faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { parseProfile } from '../../src/sources/remote/profile.js';
 import { expectBytes, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 import { expectBytes, noise, random, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { until } from '../support/run.js';

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { GiB, KiB, MiB } from '../../src/disk/units.js';
+import { GiB, KiB, MiB } from '../../src/base/units.js';
 import { Tables } from '../../src/formats/qcow2/read/tables.js';
 import { geometryOf, readHeader } from '../../src/formats/qcow2/metadata/header.js';
 import { Recording, saveProfile } from '../../src/sources/remote/profile.js';

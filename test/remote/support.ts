@@ -1,7 +1,7 @@
 import { onTestFinished, vi } from 'vitest';
 import { openSource } from '../../src/sources/index.js';
-import { namedTarget } from '../../src/stack/open/layer.js';
-import { Session } from '../../src/stack/session.js';
+import { namedTarget } from '../../src/open/layer.js';
+import { Session } from '../../src/open/session.js';
 import { scratch } from '../support/scratch.js';
 
 /** A session that ends with the test. `said` collects its log. It does not read around, so that requests can be counted. */

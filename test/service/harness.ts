@@ -4,7 +4,7 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { onTestFinished } from 'vitest';
-import { mountStatus } from '../../src/mount/control/status.js';
+import { mountStatus } from '../../src/daemon/control/status.js';
 import { noise } from '../support/data.js';
 import { attempt, CLI, until } from '../support/run.js';
 import { mountsUnder, scratch } from '../support/scratch.js';

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { launcherForCheckout } from '../../packaging/launcher.js';
 import { helperScript } from '../../src/cli/system/units.js';
-import { socketsFor } from '../../src/mount/control/socket.js';
+import { socketsFor } from '../../src/daemon/control/socket.js';
 import { expectBytes, sha256 } from '../support/data.js';
 import { attempt, qemuImg, qemuIo, run, until, vdmount } from '../support/run.js';
 import { mountsUnder } from '../support/scratch.js';

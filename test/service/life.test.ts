@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { socketsFor } from '../../src/mount/control/socket.js';
+import { socketsFor } from '../../src/daemon/control/socket.js';
 import { expectBytes } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { CLI, qemuImg, qemuIo, run, until, vdmount } from '../support/run.js';

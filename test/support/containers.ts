@@ -2,11 +2,11 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { VdmountError } from '../../src/disk/error.js';
-import { silentLog } from '../../src/disk/report.js';
+import { VdmountError } from '../../src/base/error.js';
+import { silentLog } from '../../src/base/report.js';
 import { openWritableFile } from '../../src/sources/file/writable-file.js';
-import { openLayer, namedTarget } from '../../src/stack/open/layer.js';
-import { Session, withSession } from '../../src/stack/session.js';
+import { openLayer, namedTarget } from '../../src/open/layer.js';
+import { Session, withSession } from '../../src/open/session.js';
 import { noise, random, readRange } from './data.js';
 import { qemuImg } from './run.js';
 

@@ -3,7 +3,7 @@ import { connect, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 import { parseLocation } from '../../src/sources/location.js';
 import { connectNbd } from '../../src/sources/nbd/index.js';
-import { Session } from '../../src/stack/session.js';
+import { Session } from '../../src/open/session.js';
 import { freePort, startServer } from './server.js';
 
 /** nbdkit on a loopback port: `nbdkit(['file', path])`. */

@@ -1,8 +1,8 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect } from 'vitest';
-import { Session } from '../../src/stack/session.js';
-import { openWritable } from '../../src/stack/open/writable.js';
+import { Session } from '../../src/open/session.js';
+import { openWritable } from '../../src/open/writable.js';
 import { expectBytes, noise } from './data.js';
 import { attempt, qemuImg, run } from './run.js';
 

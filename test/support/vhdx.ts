@@ -1,6 +1,6 @@
 // Builds the VHDX images that qemu-img cannot: differencing ones, 4 KiB sectors and pending logs.
 import crc32c from 'crc-32/crc32c.js';
-import { KiB, MiB } from '../../src/disk/units.js';
+import { KiB, MiB } from '../../src/base/units.js';
 
 export const [LOG, METADATA, TABLE] = [MiB, 2 * MiB, 3 * MiB];
 export const HEADERS = [64 * KiB, 128 * KiB];

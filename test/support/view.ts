@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { silentLog } from '../../src/disk/report.js';
+import { silentLog } from '../../src/base/report.js';
 import { expectBytes, noise, random, readRange } from './data.js';
 import { scratch } from './scratch.js';
 

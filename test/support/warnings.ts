@@ -1,4 +1,4 @@
-import { silentLog } from '../../src/disk/report.js';
+import { silentLog } from '../../src/base/report.js';
 import { openImage } from '../../src/index.js';
 import { expectBytes, readRange } from './data.js';
 

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { expect, test } from 'vitest';
-import { GiB, MiB, TiB } from '../../src/disk/units.js';
+import { GiB, MiB, TiB } from '../../src/base/units.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectImage, noise } from '../support/data.js';
 import { mount } from '../support/mount.js';

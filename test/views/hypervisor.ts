@@ -1,4 +1,4 @@
-import { MiB } from '../../src/disk/units.js';
+import { MiB } from '../../src/base/units.js';
 import { noise, readRange } from '../support/data.js';
 
 const MAP = 512;

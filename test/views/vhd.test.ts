@@ -1,8 +1,8 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { zeros } from '../../src/disk/compose.js';
-import { GiB, MiB } from '../../src/disk/units.js';
-import { vhdView } from '../../src/views/vhd.js';
+import { GiB, MiB } from '../../src/base/units.js';
+import { vhdView } from '../../src/exports/views/vhd.js';
 import { diskLike, expectBytes, noise, readRange } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { qemuImg, run } from '../support/run.js';

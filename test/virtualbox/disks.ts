@@ -1,7 +1,7 @@
 // Disks for VirtualBox's guests, and what qemu-img finds on them afterwards.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { MiB, SECTOR } from '../../src/disk/units.js';
+import { MiB, SECTOR } from '../../src/base/units.js';
 import { withGuest } from '../boot/scripted-guest.js';
 import { expectBytes, noise } from '../support/data.js';
 import { mount } from '../support/mount.js';

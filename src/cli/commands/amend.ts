@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { amend } from '../../formats/qcow2/edit/changes.js';
 import { amendDataFile } from '../../formats/qcow2/edit/data-file.js';
-import { editQcow2 } from '../../ops/local-qcow2.js';
-import { resize, type ResizeOptions } from '../../ops/resize.js';
+import { editQcow2 } from '../../commands/edit/local-qcow2.js';
+import { resize, type ResizeOptions } from '../../commands/edit/resize.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from '../options/settings.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { misuse } from '../../disk/error.js';
-import { backup } from '../../ops/backup.js';
+import { misuse } from '../../base/error.js';
+import { backup } from '../../commands/backup/index.js';
 import { collect } from '../options/collect.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 

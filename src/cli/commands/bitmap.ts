@@ -1,7 +1,7 @@
 import { Option, type Command } from 'commander';
-import { misuse } from '../../disk/error.js';
+import { misuse } from '../../base/error.js';
 import type { BitmapAction } from '../../formats/qcow2/edit/bitmap-actions.js';
-import { changeBitmap, type BitmapOptions } from '../../ops/bitmap.js';
+import { changeBitmap, type BitmapOptions } from '../../commands/edit/bitmap.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 

@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander';
-import { check, type CheckOptions, type CheckResult } from '../../ops/check.js';
+import { check, type CheckOptions, type CheckResult } from '../../commands/inspect/check.js';
 import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
 
 const EXIT = { clean: 0, failed: 1, corrupt: 2, leaks: 3, nothingToCheck: 63 };

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { commit, type CommitOptions } from '../../ops/commit.js';
+import { commit, type CommitOptions } from '../../commands/edit/commit.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 
 export function command(): Command {

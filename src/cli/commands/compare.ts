@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { alignDown, SECTOR } from '../../disk/units.js';
-import { compare, type CompareOptions } from '../../ops/compare.js';
+import { alignDown, SECTOR } from '../../base/units.js';
+import { compare, type CompareOptions } from '../../commands/inspect/compare.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 
 const EXIT = { differ: 1, unopened: 2, unmapped: 3, unread: 4 };

@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander';
-import { misuse } from '../../disk/error.js';
-import { convert, type ConvertOptions } from '../../ops/convert.js';
+import { misuse } from '../../base/error.js';
+import { convert, type ConvertOptions } from '../../commands/convert/index.js';
 import { VIEW_OPTIONS } from '../../options/view.js';
 import { flagOf } from '../options/flags.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';

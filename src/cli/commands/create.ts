@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { create, type CreateOptions } from '../../ops/create.js';
-import { withoutSecrets } from '../../ops/info-names.js';
+import { misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { create, type CreateOptions } from '../../commands/convert/create.js';
+import { withoutSecrets } from '../../commands/inspect/info/names.js';
 import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';

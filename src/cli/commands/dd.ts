@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import { misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
-import { dd } from '../../ops/dd.js';
+import { misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
+import { dd } from '../../commands/convert/dd.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { nameFromImageOpts } from '../options/image-opts.js';

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { printable } from '../../disk/text.js';
+import { printable } from '../../base/text.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
 async function doctor({ output }: OutputFlags): Promise<void> {

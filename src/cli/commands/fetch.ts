@@ -1,8 +1,8 @@
 import { Command } from 'commander';
-import { formatSize } from '../../disk/units.js';
-import { fetchImage } from '../../ops/fetch.js';
-import { formatOfType } from '../../stack/open/xmount.js';
-import type { OpenOptions } from '../../stack/session.js';
+import { formatSize } from '../../base/units.js';
+import { fetchImage } from '../../commands/fetch.js';
+import { formatOfType } from '../../open/xmount.js';
+import type { OpenOptions } from '../../open/session.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { withProgress } from '../progress.js';
 

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { printable } from '../../disk/text.js';
-import { createLog, logOf } from '../../mount/logging/log.js';
-import { info } from '../../ops/info.js';
+import { printable } from '../../base/text.js';
+import { createLog, logOf } from '../../daemon/logging/log.js';
+import { info } from '../../commands/inspect/info/index.js';
 import { infoJson, infoTree } from '../info-text.js';
 import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
 

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { Option, type Command } from 'commander';
-import { map, type DiskMap, type MapOptions } from '../../ops/map.js';
+import { map, type DiskMap, type MapOptions } from '../../commands/inspect/map.js';
 import { drawing, jsonLines, tableLines } from '../map-text.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { misuse } from '../../disk/error.js';
-import type { SnapshotChoice } from '../../ops/convert-source.js';
-import { measure } from '../../ops/measure.js';
+import { misuse } from '../../base/error.js';
+import type { SnapshotChoice } from '../../commands/input.js';
+import { measure } from '../../commands/convert/measure.js';
 import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 import {

@@ -1,15 +1,15 @@
 import { join } from 'node:path';
 import { Command } from 'commander';
-import { explain, isMisuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import type { MountFacts } from '../../mount/process/live-mount.js';
-import type { DaemonRequest } from '../../mount/process/background.js';
-import { dismissEarly } from '../../mount/process/launch.js';
-import { createLog } from '../../mount/logging/log.js';
-import { mountRequest, type GivenMountOptions } from '../../mount/request/options.js';
+import { explain, isMisuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import type { MountFacts } from '../../daemon/process/live-mount.js';
+import type { DaemonRequest } from '../../daemon/process/background.js';
+import { dismissEarly } from '../../daemon/process/launch.js';
+import { createLog } from '../../daemon/logging/log.js';
+import { mountRequest, type GivenMountOptions } from '../../daemon/request/options.js';
 import type { ConfigOptions, LogOptions } from '../../options/mount.js';
 import { MOUNT_OPTIONS, MOUNT_SECTIONS } from '../../options/table.js';
-import type { InputGroup } from '../../stack/open/xmount.js';
+import type { InputGroup } from '../../open/xmount.js';
 import { checkImageComesFirst } from '../hints.js';
 import { addSections } from '../options/flags.js';
 import { openOptions } from '../options/open.js';
@@ -64,11 +64,11 @@ async function mount(typedNames: string[], flags: Flags, mounting: Command): Pro
     if (flags.foreground || flags.debug) {
       dismissEarly();
       await (
-        await import('../../mount/process/foreground.js')
+        await import('../../daemon/process/foreground.js')
       ).mountInForeground(request, { askKey, ready: showMainFile });
     } else {
       const log = createLog(request.options.logFile === undefined ? request.options : {});
-      const { mountInBackground } = await import('../../mount/process/background.js');
+      const { mountInBackground } = await import('../../daemon/process/background.js');
       showMainFile(await mountInBackground(request, { askKey, log }));
     }
   } catch (error) {

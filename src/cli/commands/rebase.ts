@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { misuse } from '../../disk/error.js';
-import { rebase, type RebaseOptions } from '../../ops/rebase.js';
+import { misuse } from '../../base/error.js';
+import { rebase, type RebaseOptions } from '../../commands/edit/rebase.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 
 interface Flags extends ImageFlags, RebaseOptions {

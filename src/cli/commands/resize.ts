@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander';
 import { PREALLOCATIONS } from '../../formats/preallocate.js';
-import { resize, type ResizeOptions } from '../../ops/resize.js';
+import { resize, type ResizeOptions } from '../../commands/edit/resize.js';
 import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { sizeFrom } from '../../options/values.js';

@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander';
-import { changeSnapshot, listSnapshots, type SnapshotEdit } from '../../ops/snapshot.js';
+import { changeSnapshot, listSnapshots, type SnapshotEdit } from '../../commands/edit/snapshot.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { snapshotTable } from '../snapshot-table.js';
 

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command } from 'commander';
-import { VdmountError } from '../../disk/error.js';
-import type { Counters } from '../../disk/report.js';
-import { printable } from '../../disk/text.js';
-import { formatSize } from '../../disk/units.js';
-import type { JobReport } from '../../mount/jobs/protocol.js';
-import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
-import { mountStatus, type Status } from '../../mount/control/status.js';
+import { VdmountError } from '../../base/error.js';
+import type { Counters } from '../../base/report.js';
+import { printable } from '../../base/text.js';
+import { formatSize } from '../../base/units.js';
+import type { JobReport } from '../../daemon/jobs/protocol.js';
+import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
+import { mountStatus, type Status } from '../../daemon/control/status.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
 const WATCH_MS = 1000;

@@ -1,9 +1,9 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { Command } from 'commander';
-import { printable } from '../../disk/text.js';
-import { createLog } from '../../mount/logging/log.js';
-import { clearStale } from '../../mount/control/unmount.js';
+import { printable } from '../../base/text.js';
+import { createLog } from '../../daemon/logging/log.js';
+import { clearStale } from '../../daemon/control/unmount.js';
 import { configuredMountpoint } from '../system/config.js';
 import { helperCommands } from '../system/helper.js';
 import { install, uninstall, type Destination } from '../system/install.js';

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import { createLog } from '../../mount/logging/log.js';
-import { unmount } from '../../mount/control/unmount.js';
+import { createLog } from '../../daemon/logging/log.js';
+import { unmount } from '../../daemon/control/unmount.js';
 import { UNMOUNT_OPTIONS } from '../../options/mount.js';
 import { addFlags } from '../options/flags.js';
 

@@ -1,9 +1,15 @@
 import { Command, InvalidArgumentError } from 'commander';
 import type { Range } from '../../disk/salvage.js';
-import { printable } from '../../disk/text.js';
-import { formatSize } from '../../disk/units.js';
-import { DIGESTS, verify, type Digest, type Verification, type VerifyOptions } from '../../ops/verify.js';
-import { formatOfType } from '../../stack/open/xmount.js';
+import { printable } from '../../base/text.js';
+import { formatSize } from '../../base/units.js';
+import {
+  DIGESTS,
+  verify,
+  type Digest,
+  type Verification,
+  type VerifyOptions,
+} from '../../commands/inspect/verify/index.js';
+import { formatOfType } from '../../open/xmount.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 import { withProgress } from '../progress.js';

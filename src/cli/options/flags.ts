@@ -1,6 +1,6 @@
 // Commander's flags, made from the table of options.
 import { InvalidArgumentError, Option, type Command } from 'commander';
-import { explain } from '../../disk/error.js';
+import { explain } from '../../base/error.js';
 import { longNameOf, type OptionSpec, type OptionTable } from '../../options/declare.js';
 import type { Sections } from '../../options/table.js';
 import { FORMAT } from '../../options/values.js';

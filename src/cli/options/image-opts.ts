@@ -1,6 +1,6 @@
 // qemu-img's `--image-opts`, with which an image is named by QEMU's options. They say what a `json:` name says.
 import { Option, type Command } from 'commander';
-import { misuse } from '../../disk/error.js';
+import { misuse } from '../../base/error.js';
 import { parseSettings } from './settings.js';
 
 const PROTOCOLS = /^(file|host_device|https?|nbd)$/;

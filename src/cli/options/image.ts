@@ -1,9 +1,9 @@
 // What the commands that follow qemu-img have in common.
 import { constants } from 'node:os';
 import { Command, Option } from 'commander';
-import { VdmountError } from '../../disk/error.js';
-import type { JobOptions } from '../../ops/job.js';
-import { withMountAdvice } from '../../ops/mounts.js';
+import { VdmountError } from '../../base/error.js';
+import type { JobOptions } from '../../commands/job.js';
+import { withMountAdvice } from '../../commands/mounts.js';
 import { SHARING_OPTIONS } from '../../options/image.js';
 import { withProgress } from '../progress.js';
 import { flagOf } from './flags.js';

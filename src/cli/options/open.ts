@@ -1,8 +1,8 @@
 // The flags of every command that opens an image.
 import type { Command } from 'commander';
-import { createLog } from '../../mount/logging/log.js';
+import { createLog } from '../../daemon/logging/log.js';
 import { OPEN_SECTIONS } from '../../options/table.js';
-import type { OpenOptions } from '../../stack/session.js';
+import type { OpenOptions } from '../../open/session.js';
 import { askKey } from '../prompt.js';
 import { addSections } from './flags.js';
 

@@ -1,6 +1,6 @@
 // qemu-img's `-o key=value,...`.
-import { misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 
 export type Settings = Record<string, string>;
 

@@ -1,9 +1,9 @@
 // The flags that say what kind of image to make.
 import { Option } from 'commander';
-import { misuse } from '../../disk/error.js';
+import { misuse } from '../../base/error.js';
 import { PREALLOCATIONS, type Preallocation } from '../../formats/preallocate.js';
-import type { SnapshotChoice } from '../../ops/convert-source.js';
-import { writableFormat, type TargetSettings } from '../../ops/create-target.js';
+import type { SnapshotChoice } from '../../commands/input.js';
+import { writableFormat, type TargetSettings } from '../../commands/convert/target.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from './settings.js';
 import { sizeFrom } from '../../options/values.js';
 

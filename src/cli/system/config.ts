@@ -1,14 +1,14 @@
 // A mount's configuration file: one `key = value` a line.
 import { mkdirSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { explain, misuse } from '../../disk/error.js';
-import type { Log } from '../../disk/report.js';
-import { printable } from '../../disk/text.js';
-import { mountAt } from '../../fuse/mounts.js';
-import { parseOptions } from '../../fuse/options.js';
-import { canonicalMountpoint } from '../../mount/request/mountpoint.js';
-import { checkOptions, type GivenMountOptions } from '../../mount/request/options.js';
-import { absoluteFile, absoluteLocation, absoluteOption } from '../../mount/request/paths.js';
+import { explain, misuse } from '../../base/error.js';
+import type { Log } from '../../base/report.js';
+import { printable } from '../../base/text.js';
+import { mountAt } from '../../serve/fuse/mounts.js';
+import { parseOptions } from '../../serve/fuse/options.js';
+import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
+import { checkOptions, type GivenMountOptions } from '../../daemon/request/options.js';
+import { absoluteFile, absoluteLocation, absoluteOption } from '../../daemon/request/paths.js';
 import { MOUNT_OPTIONS } from '../../options/table.js';
 import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
 import { applySetting, keyNamed, normalName } from './settings.js';

@@ -3,10 +3,10 @@ import { execFile } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { explain, type VdmountError } from '../../disk/error.js';
-import { checkSystem, usersMayAllowOther } from '../../fuse/checks.js';
-import { DEVICE, findProgram, isRoot } from '../../fuse/mounts.js';
-import { parseOptions } from '../../fuse/options.js';
+import { explain, type VdmountError } from '../../base/error.js';
+import { checkSystem, usersMayAllowOther } from '../../serve/fuse/checks.js';
+import { DEVICE, findProgram, isRoot } from '../../serve/fuse/mounts.js';
+import { parseOptions } from '../../serve/fuse/options.js';
 import { shimProblem } from '../../native/shim.js';
 import { nodeProblem, OLDEST_NODE } from '../node-version.js';
 import { HELPER_FOLDER } from './install.js';
@@ -80,7 +80,7 @@ async function shim(): Promise<Result> {
       ? installAdvice('libraries')
       : `${installAdvice('buildTools')}, then install vdmount from its source`;
   try {
-    await import('../../fuse/portable/index.js');
+    await import('../../serve/fuse/portable/index.js');
     return warn(
       `${shimProblem}; mounts use the slower fuse-native, and compressed files need the programs xz, zstd, gzip and bzip2`,
       mend,

@@ -1,16 +1,16 @@
 // What mount(8) and umount(8) run for the type vdmount.
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import { isMisuse, misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { MOUNT_TYPE, mountAt, runProgram } from '../../fuse/mounts.js';
-import { parseOptions } from '../../fuse/options.js';
-import { mountInBackground, type DaemonRequest } from '../../mount/process/background.js';
-import { digestOf } from '../../mount/control/socket.js';
-import { createLog } from '../../mount/logging/log.js';
-import { withAbsolutePaths } from '../../mount/request/paths.js';
-import { findServers, serverOf } from '../../mount/control/client.js';
-import { unmount } from '../../mount/control/unmount.js';
+import { isMisuse, misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { MOUNT_TYPE, mountAt, runProgram } from '../../serve/fuse/mounts.js';
+import { parseOptions } from '../../serve/fuse/options.js';
+import { mountInBackground, type DaemonRequest } from '../../daemon/process/background.js';
+import { digestOf } from '../../daemon/control/socket.js';
+import { createLog } from '../../daemon/logging/log.js';
+import { withAbsolutePaths } from '../../daemon/request/paths.js';
+import { findServers, serverOf } from '../../daemon/control/client.js';
+import { unmount } from '../../daemon/control/unmount.js';
 import { splitMountOptions } from '../../options/values.js';
 import { requestOf, withConfig } from '../commands/mount.js';
 import { applySetting, keyNamed, type Values } from './settings.js';

@@ -1,6 +1,6 @@
 // A mount's options when they come as KEY=VALUE: from a configuration file or from mount(8).
-import { explain, misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { explain, misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { isNegated, longNameOf } from '../../options/declare.js';
 import { MOUNT_OPTIONS } from '../../options/table.js';
 

@@ -1,11 +1,11 @@
 // What the segments of an image's files add up to: its metadata, and where each page lies.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
-import type { Part } from '../split/family.js';
+import { printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
+import type { Part } from '../../wrappers/split/family.js';
 import {
   COMPRESSED,
   MAX_FIELD_LENGTH,

@@ -1,8 +1,8 @@
 // An AFD is a folder of AFF files that hold one image between them.
-import { damaged, hasCode, unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { damaged, hasCode, unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
-import type { Part } from '../split/family.js';
+import type { Part } from '../../wrappers/split/family.js';
 import { MAX_FILES } from './layout.js';
 
 const IN_FOLDER = /\.afd\/[^/?]*\.aff(\?|$)/i;

@@ -1,11 +1,12 @@
 // AFF version 3 in its three shapes: one file, a folder of them (AFD), or metadata beside raw files (AFM).
 import { concat, readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
-import { noteDamage, type Image, type Opener } from '../format.js';
-import { openParts } from '../split/parts.js';
+import { damaged, unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
+import type { Image, Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { openParts } from '../../wrappers/split/parts.js';
 import { Catalog, quadOf } from './catalog.js';
 import { isInFolder, openFolder } from './folder.js';
 import { MAX_PAGE_SIZE, MAX_PAGES } from './layout.js';

@@ -1,6 +1,6 @@
 // AFF version 3: a signature, then named segments back to back. Pages of the disk are segments too.
-import { struct } from '../../disk/struct.js';
-import { KiB, MiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { KiB, MiB } from '../../base/units.js';
 
 export const SIGNATURE = 'AFF10\r\n\0';
 

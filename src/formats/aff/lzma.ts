@@ -1,7 +1,7 @@
 // LZMA as its SDK frames it: a 13-byte header and no checksum.
-import type { Codec } from '../../disk/codecs.js';
-import { decodeExactly } from '../../disk/compression/stream.js';
-import { damaged } from '../../disk/error.js';
+import type { Codec } from '../../disk/packed/codec.js';
+import { decodeExactly } from '../../codecs/stream/stream.js';
+import { damaged } from '../../base/error.js';
 import { LZMA_HEADER } from './layout.js';
 
 export const lzma: Codec = {

@@ -1,12 +1,12 @@
 // The disk that an image's pages make.
 import { inflateSync } from 'node:zlib';
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
-import { zlib } from '../../disk/codecs.js';
+import { zlib } from '../../codecs/block.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, explain } from '../../disk/error.js';
+import { damaged, explain } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 import type { Opener } from '../format.js';
 import { maybePadded } from '../last-block.js';
 import type { Catalog, Page } from './catalog.js';

@@ -1,4 +1,5 @@
-import { hasMagic, type FolderKind, type Sample } from '../format.js';
+import type { FolderKind } from '../format.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 import { ENCRYPTED_SUFFIX, HEAD, HEAD_MAGIC, MAX_NAME, SIGNATURE } from './layout.js';
 
 /** AFFLIB 3.7.20 leaves the signature out when it encrypts, and starts with a segment. */

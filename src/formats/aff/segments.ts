@@ -2,7 +2,7 @@
 import { withBuffer } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { pause, readPadded } from '../../disk/io.js';
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 import { HEAD, HEAD_MAGIC, MAX_NAME, SIGNATURE, TAIL, TAIL_MAGIC, ZERO_PAGE } from './layout.js';
 import { roleOf, type Role } from './names.js';
 

@@ -3,10 +3,11 @@
 import { createHash } from 'node:crypto';
 import { withBuffer } from '../../disk/buffers.js';
 import { addRange, type Range } from '../../disk/salvage.js';
-import { printable } from '../../disk/text.js';
-import { MiB } from '../../disk/units.js';
-import type { ComputedChecksum, StoredChecksum } from '../checksums.js';
-import { noteDamage, type Opener } from '../format.js';
+import { printable } from '../../base/text.js';
+import { MiB } from '../../base/units.js';
+import type { ComputedChecksum, StoredChecksum } from '../../disk/checksums.js';
+import type { Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
 import type { StoredHash } from './graph.js';
 import type { ImageStream } from './image-stream.js';
 import { ALGORITHMS, bevyName } from './layout.js';

@@ -1,8 +1,9 @@
 // The ways in which an image stream's chunks are compressed.
 import { withBuffer } from '../../disk/buffers.js';
-import { deflate, isDamage, zlib, type Codec } from '../../disk/codecs.js';
-import { damaged, unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { deflate, zlib } from '../../codecs/block.js';
+import { isDamage, type Codec } from '../../disk/packed/codec.js';
+import { damaged, unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { SCHEMA } from './layout.js';
 
 export interface Compression {

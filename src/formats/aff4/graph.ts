@@ -1,7 +1,7 @@
 // What the volumes say about their objects, as RDF statements.
 import { EventEmitter } from 'node:events';
-import { damaged, explain, unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { damaged, explain, unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { ALGORITHMS, MAX_STATEMENTS, PRE_STANDARD_SCHEMA, SCHEMA, TURTLE } from './layout.js';
 
 const RDF_TYPE = 'http://www.w3.org/1999/02/22-rdf-syntax-ns#type';

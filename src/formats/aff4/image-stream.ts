@@ -1,11 +1,11 @@
 // An image stream: chunks of one size, kept in segments called bevies, each with an index.
 import { crc32 } from 'node:zlib';
-import type { Codec } from '../../disk/codecs.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import type { Codec } from '../../disk/packed/codec.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { TableCache } from '../../disk/table-cache.js';
-import { printable } from '../../disk/text.js';
-import { formatSize, KiB } from '../../disk/units.js';
+import { printable } from '../../base/text.js';
+import { formatSize, KiB } from '../../base/units.js';
 import { maybePadded } from '../last-block.js';
 import { compressionNamed, maybeVerbatim, type Compression } from './codecs.js';
 import { bevyName, INDEX_ENTRY, MAX_CHUNK_SIZE, MAX_CHUNKS_IN_BEVY } from './layout.js';

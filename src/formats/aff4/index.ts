@@ -1,7 +1,7 @@
 // AFF4 disk images, by version 1.0 of the standard: one volume, or a striped set of them.
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { SECTOR } from '../../disk/units.js';
+import { SECTOR } from '../../base/units.js';
 import { chooseDisk } from '../choose-disk.js';
 import { DIGEST_SIZES, type Evidence, type Image, type Opener } from '../format.js';
 import { caseFacts } from './facts.js';

@@ -1,6 +1,6 @@
 // The records and names of the AFF4 standard, version 1.0.
-import { struct } from '../../disk/struct.js';
-import { MiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { MiB } from '../../base/units.js';
 
 export const SCHEMA = 'http://aff4.org/Schema#';
 export const PRE_STANDARD_SCHEMA = 'http://afflib.org/2009/aff4#';

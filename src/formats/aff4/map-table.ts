@@ -1,10 +1,10 @@
 // The entries of a map. There can be millions, so they stay in the file and are read a page at a time.
 import { crc32 } from 'node:zlib';
 import { withBuffer } from '../../disk/buffers.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { pause, readBytes } from '../../disk/io.js';
-import { firstWhere } from '../../disk/search.js';
-import type { RecordOf } from '../../disk/struct.js';
+import { firstWhere } from '../../base/search.js';
+import type { RecordOf } from '../../base/struct.js';
 import { TableCache } from '../../disk/table-cache.js';
 import { MAP_ENTRY, MAX_UNSORTED_ENTRIES } from './layout.js';
 import type { Segment } from './volume.js';

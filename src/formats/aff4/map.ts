@@ -1,10 +1,10 @@
 // A map: a stream made of ranges of other streams.
 import { crc32 } from 'node:zlib';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { addRange, type Range } from '../../disk/salvage.js';
-import { decodeText, printable } from '../../disk/text.js';
-import { formatSize } from '../../disk/units.js';
+import { decodeText, printable } from '../../base/text.js';
+import { formatSize } from '../../base/units.js';
 import { MAX_ACQUISITION_ERRORS, MAX_TARGET_LIST_SIZE, SCHEMA } from './layout.js';
 import { MapTable } from './map-table.js';
 import type { VolumeSet } from './set.js';

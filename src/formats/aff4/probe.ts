@@ -1,5 +1,5 @@
-import { hasMagic, type Sample } from '../format.js';
-import { END, LOCAL_HEADER, SIGNATURE } from '../zip/layout.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
+import { END, LOCAL_HEADER, SIGNATURE } from '../../wrappers/zip/layout.js';
 
 export const VOLUME_NAME = /\.aff?4$/i;
 const FIRST_SEGMENT = /^(container\.description$|information\.turtle$|aff4(%3A|:))/;

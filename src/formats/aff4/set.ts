@@ -1,9 +1,9 @@
 // The volumes of one image. A striped set names its other volumes only by URN, so they are searched for.
 import { readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, explain, hasCode, unsupported } from '../../disk/error.js';
-import { decodeText, printable } from '../../disk/text.js';
-import { KiB } from '../../disk/units.js';
+import { damaged, explain, hasCode, unsupported } from '../../base/error.js';
+import { decodeText, printable } from '../../base/text.js';
+import { KiB } from '../../base/units.js';
 import type { Opener } from '../format.js';
 import { asPath } from '../parent-paths.js';
 import { Graph } from './graph.js';

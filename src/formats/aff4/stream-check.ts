@@ -3,7 +3,7 @@ import { createHash, type Hash } from 'node:crypto';
 import { ZEROS } from '../../disk/buffers.js';
 import { readBytes } from '../../disk/io.js';
 import { addRange, type Range } from '../../disk/salvage.js';
-import { alignUp, MiB } from '../../disk/units.js';
+import { alignUp, MiB } from '../../base/units.js';
 import type { ImageStream } from './image-stream.js';
 import { ALGORITHMS, bevyName } from './layout.js';
 import type { VolumeSet } from './set.js';

@@ -2,7 +2,7 @@
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
 import { allData, type Disk, type Extent } from '../../disk/disk.js';
 import type { Salvage } from '../../disk/salvage.js';
-import { MiB } from '../../disk/units.js';
+import { MiB } from '../../base/units.js';
 import { SCHEMA } from './layout.js';
 import type { Segment } from './volume.js';
 

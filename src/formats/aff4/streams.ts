@@ -1,7 +1,8 @@
 // Opens a stream by its URN, with all that it leads to, and finds the volumes that hold them.
-import { damaged, unsupported, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { noteDamage, type Opener } from '../format.js';
+import { damaged, unsupported, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import type { Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
 import { beviesPresent, ImageStream, shapeOf } from './image-stream.js';
 import { bevyName, MAX_MAP_DEPTH, MAX_STREAMS, SCHEMA } from './layout.js';
 import { MapStream } from './map.js';

@@ -2,12 +2,12 @@
 import { Mutex } from 'async-mutex';
 import { LRUCache } from 'lru-cache';
 import { allData, type Disk } from '../../disk/disk.js';
-import { unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { formatSize, KiB } from '../../disk/units.js';
-import { readZipDirectory, type ZipDirectory, type ZipEntry } from '../zip/directory.js';
-import { dataOffset, readEntry } from '../zip/entry.js';
-import { FLAG, METHOD } from '../zip/layout.js';
+import { unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { formatSize, KiB } from '../../base/units.js';
+import { readZipDirectory, type ZipDirectory, type ZipEntry } from '../../wrappers/zip/directory.js';
+import { dataOffset, readEntry } from '../../wrappers/zip/entry.js';
+import { FLAG, METHOD } from '../../wrappers/zip/layout.js';
 import { DESCRIPTION, MAX_COMPRESSED_SEGMENT } from './layout.js';
 
 /** A segment's bytes: `size` of them, at `at` in `file`. */

@@ -1,7 +1,7 @@
 // A file of sectors with no sheet. Its data track has to be found from the sectors themselves.
 import type { Disk } from '../../disk/disk.js';
 import { readPadded } from '../../disk/io.js';
-import { hasMagic } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
 import {
   addressOf,
   FIRST_DESCRIPTOR,

@@ -1,12 +1,13 @@
 // The data tracks of a disc, whether a sheet was named or a file of sectors.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { printable } from '../../disk/text.js';
+import { printable } from '../../base/text.js';
 import { chooseDisk } from '../choose-disk.js';
-import { noteDamage, type Image, type Opener } from '../format.js';
-import { noteDoubt } from '../recognise/candidate.js';
-import { sampleOf } from '../sample.js';
+import type { Image, Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
+import { sampleOf } from '../../disk/sample.js';
 import { findDataTrack, hasVolume, withoutAudio } from './bare.js';
 import { openTrackFile, sheetBeside } from './files.js';
 import {

@@ -1,7 +1,8 @@
 // The error detection code that ends a sector's data. Only `verify` checks it: patched and copy-protected
 // discs have wrong ones, and some programs write none.
-import { crcInHex, type StoredChecksum } from '../checksums.js';
-import { noteDamage, type Opener } from '../format.js';
+import { crcInHex, type StoredChecksum } from '../../disk/checksums.js';
+import type { Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
 import { FORM_2_DATA, SUBHEADER, USER_DATA } from './layout.js';
 import { BATCH, sampleSectors, sectorOf, visitSectors, type Track } from './track.js';
 

@@ -1,11 +1,12 @@
 // From a sheet to the files that it names, and back. The names were mostly written on Windows, years ago.
 import { posix, win32 } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
-import { hasCode, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import type { Neighbours, Opener } from '../format.js';
+import { hasCode, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import type { Opener } from '../format.js';
+import type { Neighbours } from '../../wrappers/opener.js';
 import { asPath, folded, spellingsIn } from '../parent-paths.js';
-import { noteDoubt } from '../recognise/candidate.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
 import { MAX_SHEETS_SEARCHED } from './layout.js';
 import { SHEET_NAME } from './probe.js';
 import { parseSheet, type Sheet, type SheetFile } from './sheet.js';

@@ -1,9 +1,9 @@
 // BIN/CUE: a CD's data track as 2,048-byte sectors, which is what an ISO file holds.
 import type { Disk } from '../../disk/disk.js';
-import { unsupported } from '../../disk/error.js';
+import { unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import type { Image, Opener } from '../format.js';
-import { noteDoubt } from '../recognise/candidate.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
 import { openDisc, type Disc } from './disc.js';
 import { edcChecksums } from './edc.js';
 import { addressOf, hasSync, USER_DATA } from './layout.js';

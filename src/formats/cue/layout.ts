@@ -1,5 +1,5 @@
 // A CD's sectors, as ECMA-130 and CD-ROM XA lay them out.
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 
 /** What a sector of mode 1, or of mode 2 form 1, holds for its user. */
 export const USER_DATA = 2048;

@@ -1,5 +1,5 @@
-import { decodeText } from '../../disk/text.js';
-import type { Sample } from '../format.js';
+import { decodeText } from '../../base/text.js';
+import type { Sample } from '../../disk/sample.js';
 import { hasSync, HEADERLESS_SECTOR, MAX_SHEET_SIZE, RAW_SECTOR, RAW_WITH_SUBCHANNELS } from './layout.js';
 
 const FIRST_LINE = /^\s*((REM|FILE|CATALOG|CDTEXTFILE|TITLE|PERFORMER|SONGWRITER)\b|;|\/\/)/i;

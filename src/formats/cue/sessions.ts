@@ -4,8 +4,8 @@
 import { concat, slice, zeros } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { readPadded } from '../../disk/io.js';
-import { struct } from '../../disk/struct.js';
-import { hasMagic } from '../format.js';
+import { struct } from '../../base/struct.js';
+import { hasMagic } from '../../disk/sample.js';
 import { FIRST_DESCRIPTOR, MAX_START, USER_DATA } from './layout.js';
 
 const MOST_DESCRIPTORS = 16;

@@ -1,8 +1,8 @@
 // A cue sheet's text, turned into tracks and their places in files.
 import { isUtf8 } from 'node:buffer';
-import { damaged, explain, unsupported, VdmountError } from '../../disk/error.js';
-import { decodeText, printable } from '../../disk/text.js';
-import { decodeAs } from '../encodings.js';
+import { damaged, explain, unsupported, VdmountError } from '../../base/error.js';
+import { decodeText, printable } from '../../base/text.js';
+import { decodeAs } from '../../base/encodings.js';
 import { MAX_TRACKS, SECTORS_A_SECOND, sectorsIn } from './layout.js';
 import { wideText } from './probe.js';
 

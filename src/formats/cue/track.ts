@@ -1,7 +1,7 @@
 // A data track's sectors as they are stored, and the disk that their user data makes.
 import { isZero, withBuffer } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, explain } from '../../disk/error.js';
+import { damaged, explain } from '../../base/error.js';
 import { readPadded } from '../../disk/io.js';
 import type { Salvage } from '../../disk/salvage.js';
 import {

@@ -1,8 +1,8 @@
 // A file of a CD's sectors that starts with audio, or has no headers, bears no signature.
 import { readBytes } from '../../disk/io.js';
-import { SECTOR } from '../../disk/units.js';
-import { noteDoubt, type Candidate } from '../recognise/candidate.js';
-import { layoutOf } from '../recognise/layout.js';
+import { SECTOR } from '../../base/units.js';
+import { noteDoubt, type Candidate } from '../../wrappers/candidate.js';
+import { layoutOf } from '../../volumes/disk-layout.js';
 import { findDataTrack } from './bare.js';
 import { sheetBeside } from './files.js';
 import { MAX_SHEET_SIZE, RAW_SECTOR } from './layout.js';

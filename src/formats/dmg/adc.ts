@@ -1,6 +1,6 @@
 // Apple Data Compression, of the oldest DMGs: runs of literal bytes, and copies from the last 64 KiB.
-import type { Codec } from '../../disk/codecs.js';
-import { damaged } from '../../disk/error.js';
+import type { Codec } from '../../disk/packed/codec.js';
+import { damaged } from '../../base/error.js';
 
 const LITERAL = 0x80;
 const LONG_COPY = 0x40;

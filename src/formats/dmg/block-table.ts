@@ -1,8 +1,8 @@
 // One block table, kept in its stored form, which is compact enough for a million chunks.
-import { damaged, unsupported } from '../../disk/error.js';
-import { firstWhere } from '../../disk/search.js';
-import { toNumber } from '../../disk/struct.js';
-import { formatSize, SECTOR } from '../../disk/units.js';
+import { damaged, unsupported } from '../../base/error.js';
+import { firstWhere } from '../../base/search.js';
+import { toNumber } from '../../base/struct.js';
+import { formatSize, SECTOR } from '../../base/units.js';
 import { CHUNK, LIMITS, TABLE, TYPE } from './layout.js';
 import type { Resource } from './resources.js';
 

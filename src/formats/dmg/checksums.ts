@@ -1,9 +1,9 @@
 // A DMG stores a checksum of each data fork, one of each block table's sectors, and one of those checksums.
 import { fromBytes } from '../../disk/compose.js';
 import type { Range } from '../../disk/salvage.js';
-import type { RangeChecksum } from '../checksums.js';
+import type { RangeChecksum } from '../../disk/checksums.js';
 import type { Opener } from '../format.js';
-import { noteDoubt } from '../recognise/candidate.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
 import type { BlockTable } from './block-table.js';
 import { CHECKSUM, CHECKSUM_TYPES, NO_CHECKSUM, TYPE } from './layout.js';
 import { dataForkOf, type Segment } from './segments.js';

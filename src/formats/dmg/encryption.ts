@@ -1,6 +1,6 @@
 import type { Disk } from '../../disk/disk.js';
-import { unsupported } from '../../disk/error.js';
-import { sampleOf } from '../sample.js';
+import { unsupported } from '../../base/error.js';
+import { sampleOf } from '../../disk/sample.js';
 import { isEncrypted } from './probe.js';
 
 /** All three kinds of Apple image are encrypted in one way. `kind` names the image. */

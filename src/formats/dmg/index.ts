@@ -1,14 +1,16 @@
 // A DMG in Apple's Universal Disk Image Format: chunks of any length, each with a codec of its own.
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
-import { zlib, type Codec } from '../../disk/codecs.js';
+import { zlib } from '../../codecs/block.js';
+import type { Codec } from '../../disk/packed/codec.js';
 import { concat } from '../../disk/compose.js';
-import { bzip2, xz } from '../../disk/compression/stream.js';
+import { bzip2, xz } from '../../codecs/stream/stream.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged } from '../../disk/error.js';
+import { damaged } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { firstWhere } from '../../disk/search.js';
-import { SECTOR } from '../../disk/units.js';
-import { noteDamage, type Image, type Opener } from '../format.js';
+import { firstWhere } from '../../base/search.js';
+import { SECTOR } from '../../base/units.js';
+import type { Image, Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
 import { adc } from './adc.js';
 import { BlockTable, holdsData, type Chunk } from './block-table.js';
 import { checksumsOf } from './checksums.js';

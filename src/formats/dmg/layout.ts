@@ -1,6 +1,6 @@
 // Apple's Universal Disk Image Format: a data fork, the block tables, and a trailer.
-import { struct, type RecordOf } from '../../disk/struct.js';
-import { MiB } from '../../disk/units.js';
+import { struct, type RecordOf } from '../../base/struct.js';
+import { MiB } from '../../base/units.js';
 
 /** The signature, version 4, and the trailer's length. */
 export const TRAILER_MAGIC = 'koly\0\0\0\x04\0\0\x02\0';

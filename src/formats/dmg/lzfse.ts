@@ -3,13 +3,14 @@
 import type { FileHandle } from 'node:fs/promises';
 import { availableParallelism, tmpdir } from 'node:os';
 import { Semaphore } from 'async-mutex';
-import { nativeLzfse, type Codec } from '../../disk/codecs.js';
-import { invalidData } from '../../disk/compression/method.js';
-import { explain, unsupported } from '../../disk/error.js';
-import { openNameless } from '../../disk/nameless.js';
-import { SECTOR } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
-import { extract, installedPrograms } from '../sevenzip/command.js';
+import { nativeLzfse } from '../../codecs/block.js';
+import type { Codec } from '../../disk/packed/codec.js';
+import { invalidData } from '../../codecs/stream/method.js';
+import { explain, unsupported } from '../../base/error.js';
+import { openNameless } from '../../sources/file/nameless-handle.js';
+import { SECTOR } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
+import { extract, installedPrograms } from '../../wrappers/7z/command.js';
 import { CHUNK, TABLE, TABLE_MAGIC, TRAILER, TRAILER_MAGIC, TYPE } from './layout.js';
 
 const TABLE_VERSION = '\0\0\0\x01';

@@ -1,5 +1,5 @@
 import { BRIDGED } from '../bridged.js';
-import { hasMagic, type Sample } from '../format.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 import { TRAILER_MAGIC } from './layout.js';
 
 /** A guest can put a trailer at the end of another image. An uncompressed DMG may well start with a LUKS volume. */

@@ -1,9 +1,9 @@
 // Finds the block tables among a DMG's resources: in a resource fork, or in an XML property list.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { formatSize } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
+import { formatSize } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
 import { scanXml } from '../xml.js';
 import { LIMITS, RESOURCE_FORK, RESOURCE_PREFIX, TABLE_MAGIC } from './layout.js';
 import { partOf, type Segment } from './segments.js';

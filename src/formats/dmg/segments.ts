@@ -1,10 +1,10 @@
 // The files of a DMG. Each has a trailer, and their data forks are one stream.
 import { slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, hasCode, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
+import { printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
 import type { Opener } from '../format.js';
 import { refuseEncrypted } from './encryption.js';
 import { LIMITS, TRAILER, TRAILER_MAGIC, type Trailer } from './layout.js';

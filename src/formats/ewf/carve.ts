@@ -1,9 +1,9 @@
 // Finding version 1 chunks without their table. They lie back to back, and each ends in a checksum,
 // so a row of them can be followed from its first for as long as every one is sound.
 import { inflateSync, type Zlib } from 'node:zlib';
-import { ADLER_SIZE, adlerFollows } from '../../disk/codecs.js';
+import { ADLER_SIZE, adlerFollows } from '../../codecs/block.js';
 import { pause, readBytes } from '../../disk/io.js';
-import { MiB } from '../../disk/units.js';
+import { MiB } from '../../base/units.js';
 import { ENTRY_COMPRESSED, ENTRY_SIZE } from './layout.js';
 import { maxStoredChunkSize, type Geometry, type Segment } from './segment.js';
 

@@ -1,9 +1,10 @@
 // The ways to store a chunk or a text that only EWF has.
 import { createRequire } from 'node:module';
 import { inflateSync } from 'node:zlib';
-import { ADLER_SIZE, adlerFollows, checksummed, zlib, type Codec } from '../../disk/codecs.js';
-import { damaged } from '../../disk/error.js';
-import { hasMagic } from '../format.js';
+import { ADLER_SIZE, adlerFollows, checksummed, zlib } from '../../codecs/block.js';
+import type { Codec } from '../../disk/packed/codec.js';
+import { damaged } from '../../base/error.js';
+import { hasMagic } from '../../disk/sample.js';
 import { ENTRY_2 } from './layout.js';
 
 interface SeekBzip {

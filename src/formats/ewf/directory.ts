@@ -1,7 +1,7 @@
 // Which table lists which chunk. Version 1 tables do not say: a chunk's number is the count of all
 // entries before it, so tables are found in order, and only as far as reads have needed.
-import { damaged, unsupported } from '../../disk/error.js';
-import { firstWhere } from '../../disk/search.js';
+import { damaged, unsupported } from '../../base/error.js';
+import { firstWhere } from '../../base/search.js';
 import { MAX_TABLES } from './layout.js';
 import type { Found, Table, TableSearch } from './segment.js';
 import { MOST_AT_ONCE } from './set.js';

@@ -1,5 +1,5 @@
 // The entries of a version 1 table: where each of its chunks lies.
-import { ADLER_SIZE, adlerFollows, checksummed, zlib } from '../../disk/codecs.js';
+import { ADLER_SIZE, adlerFollows, checksummed, zlib } from '../../codecs/block.js';
 import { readBytes } from '../../disk/io.js';
 import { carveChunks } from './carve.js';
 import { ENTRY_COMPRESSED, ENTRY_SIZE, SECTION_SIZE, TABLE_SIZE } from './layout.js';

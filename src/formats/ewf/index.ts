@@ -1,6 +1,6 @@
 // Expert Witness evidence: a disk cut into chunks, each compressed or checksummed, in a set of segment files.
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
-import { damaged } from '../../disk/error.js';
+import { damaged } from '../../base/error.js';
 import { salvageFor, type Range, type Salvage } from '../../disk/salvage.js';
 import { TableCache } from '../../disk/table-cache.js';
 import type { Image, Opener } from '../format.js';

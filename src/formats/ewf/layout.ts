@@ -1,7 +1,7 @@
 // EWF on disk, after libewf's two format documents. Each record here that has a `_CHECKED` length
 // is that many bytes followed by their Adler-32.
-import { struct } from '../../disk/struct.js';
-import { KiB, MiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { KiB, MiB } from '../../base/units.js';
 
 /** 32768 sectors of 4 KiB, the most that acquiring tools offer. */
 export const MAX_CHUNK_SIZE = 128 * MiB;

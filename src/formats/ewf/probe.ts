@@ -1,4 +1,4 @@
-import { hasMagic, type Sample } from '../format.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 
 /** The signatures of the two versions that hold a disk. */
 export const SIGNATURES = { 1: 'EVF\t\r\n\xff\0', 2: 'EVF2\r\n\x81\0' } as const;

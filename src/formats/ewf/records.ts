@@ -1,9 +1,10 @@
 // What the examiner and the acquiring tool recorded: case data, hashes and unreadable sectors.
 import { isZero } from '../../disk/buffers.js';
-import { ADLER_SIZE, adlerFollows, type Codec } from '../../disk/codecs.js';
+import { ADLER_SIZE, adlerFollows } from '../../codecs/block.js';
+import type { Codec } from '../../disk/packed/codec.js';
 import { readBytes } from '../../disk/io.js';
-import { decodeText } from '../../disk/text.js';
-import { decodeGuessing } from '../encodings.js';
+import { decodeText } from '../../base/text.js';
+import { decodeGuessing } from '../../base/encodings.js';
 import type { Evidence } from '../format.js';
 import { expand } from './codecs.js';
 import { MAX_ACQUISITION_ERRORS, MAX_TEXT_BYTES, type ERRORS, type ERRORS_2 } from './layout.js';

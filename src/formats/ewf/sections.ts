@@ -1,5 +1,5 @@
 // The chain of sections in a version 1 segment.
-import { ADLER_SIZE, adlerFollows } from '../../disk/codecs.js';
+import { ADLER_SIZE, adlerFollows } from '../../codecs/block.js';
 import { pause, readBytes } from '../../disk/io.js';
 import {
   FILE_HEADER,

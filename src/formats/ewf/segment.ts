@@ -1,9 +1,9 @@
 // What the two versions of EWF have in common. Damage is returned or noted and never thrown where
 // reading can go on, so that it cannot be mistaken for a source's failure.
-import type { Codec } from '../../disk/codecs.js';
+import type { Codec } from '../../disk/packed/codec.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
-import { formatSize } from '../../disk/units.js';
+import { damaged, unsupported } from '../../base/error.js';
+import { formatSize } from '../../base/units.js';
 import type { Evidence } from '../format.js';
 import { MAX_CHUNK_SIZE, MAX_TABLE_BYTES } from './layout.js';
 

@@ -1,10 +1,11 @@
 // From the first segment to all of them. Each says whether another follows, so files that only
 // share the stem are never taken for segments.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, explain, hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, explain, hasCode, unsupported, VdmountError } from '../../base/error.js';
 import { readPadded } from '../../disk/io.js';
-import { printable } from '../../disk/text.js';
-import { hasMagic, type Opener } from '../format.js';
+import { printable } from '../../base/text.js';
+import type { Opener } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
 import { FILE_HEADER_2 } from './layout.js';
 import { firstName, segmentName, spellings } from './names.js';
 import { probeEwf, REFUSALS, SIGNATURES } from './probe.js';

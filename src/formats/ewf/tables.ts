@@ -1,5 +1,5 @@
 // Finding the chunk tables of a version 1 segment, in order.
-import { ADLER_SIZE } from '../../disk/codecs.js';
+import { ADLER_SIZE } from '../../codecs/block.js';
 import { readBytes } from '../../disk/io.js';
 import { carveChunks } from './carve.js';
 import { eitherCopy, ENTRIES_AT, firstChunkOf } from './entries.js';

@@ -1,9 +1,10 @@
 // E01 and s01.
 import { isZero } from '../../disk/buffers.js';
-import { ADLER_SIZE, adlerFollows, zlib } from '../../disk/codecs.js';
-import { damaged } from '../../disk/error.js';
-import type { RecordOf } from '../../disk/struct.js';
-import { DIGEST_SIZES, hasMagic, type Evidence } from '../format.js';
+import { ADLER_SIZE, adlerFollows, zlib } from '../../codecs/block.js';
+import { damaged } from '../../base/error.js';
+import type { RecordOf } from '../../base/struct.js';
+import { DIGEST_SIZES, type Evidence } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
 import { loadTable } from './entries.js';
 import {
   DIGEST,

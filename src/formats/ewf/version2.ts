@@ -1,6 +1,7 @@
 // Ex01.
-import { adlerFollows, checksummed, zlib, type Codec } from '../../disk/codecs.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { adlerFollows, checksummed, zlib } from '../../codecs/block.js';
+import type { Codec } from '../../disk/packed/codec.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { pause, readBytes } from '../../disk/io.js';
 import { DIGEST_SIZES, type Evidence } from '../format.js';
 import { bzip2, pattern, plain } from './codecs.js';

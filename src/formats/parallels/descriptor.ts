@@ -1,8 +1,8 @@
 // DiskDescriptor.xml: the disk is cut into storages, and each storage has an image for each snapshot.
-import { damaged, misuse, unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
-import { NULL_GUID } from '../guid.js';
+import { damaged, misuse, unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
+import { NULL_GUID } from '../../base/guid.js';
 import { childNamed, childrenNamed, numberIn, type XmlElement } from '../xml.js';
 import { TOP_GUID } from './layout.js';
 

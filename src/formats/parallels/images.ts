@@ -1,11 +1,11 @@
 // One .hds file, expanding or plain.
 import type { LostRun, Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { SECTOR } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
-import { equalEntries, pagedTable } from '../paged-table.js';
+import { SECTOR } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
+import { equalEntries, pagedTable } from '../../disk/paged-table.js';
 import { ABSENT, ENTRY_SIZE, HEADER, IN_USE, MAGIC, QEMU_LIMITS, VERSION } from './layout.js';
 
 export type Place = Run | LostRun;

@@ -1,10 +1,10 @@
 // A Parallels disk: a descriptor with its images, or one expanding image by itself.
 import { MappedDisk } from '../../disk/block-map.js';
-import { misuse } from '../../disk/error.js';
+import { misuse } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import type { Image, Opener } from '../format.js';
-import { noteDoubt } from '../recognise/candidate.js';
-import { sampleOf } from '../sample.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
+import { sampleOf } from '../../disk/sample.js';
 import { openExpanding } from './images.js';
 import { DESCRIPTOR_NAME } from './layout.js';
 import { doubtOfLoneImage } from './lone-image.js';

@@ -1,5 +1,5 @@
 // An expanding Parallels image: a header, a table with an entry for each cluster, and the clusters.
-import { struct } from '../../disk/struct.js';
+import { struct } from '../../base/struct.js';
 
 /** With the first signature, entries count sectors and the size has 32 bits. With the second they count clusters. */
 export const MAGIC = { sectors: 'WithoutFreeSpace', clusters: 'WithouFreSpacExt' };

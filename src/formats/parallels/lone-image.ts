@@ -2,7 +2,7 @@
 import { posix } from 'node:path';
 import { readBytes } from '../../disk/io.js';
 import type { Opener } from '../format.js';
-import type { Candidate, Objection } from '../recognise/candidate.js';
+import type { Candidate, Objection } from '../../wrappers/candidate.js';
 import { MAX_DOCUMENT, parseXml } from '../xml.js';
 import { isEncrypted, storagesOf } from './descriptor.js';
 import { DESCRIPTOR_NAME, IMAGE_NAME, TOP_GUID } from './layout.js';

@@ -1,4 +1,5 @@
-import { startsWith, type FolderKind, type Sample } from '../format.js';
+import type { FolderKind } from '../format.js';
+import { startsWith, type Sample } from '../../disk/sample.js';
 import { DESCRIPTOR_NAME, MAGIC } from './layout.js';
 
 export const HDD: FolderKind = {

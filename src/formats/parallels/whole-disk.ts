@@ -2,10 +2,10 @@
 import { posix } from 'node:path';
 import { MappedDisk } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, explain, hasCode, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, explain, hasCode, unsupported, VdmountError } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { firstWhere } from '../../disk/search.js';
-import { printable } from '../../disk/text.js';
+import { firstWhere } from '../../base/search.js';
+import { printable } from '../../base/text.js';
 import type { Image, Opener } from '../format.js';
 import { readXml } from '../xml.js';
 import { descriptorOf, snapshotChain, snapshotsOf, type ImageEntry, type Storage } from './descriptor.js';

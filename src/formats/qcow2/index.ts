@@ -1,7 +1,7 @@
 import type { Disk } from '../../disk/disk.js';
-import { hasCode, unsupported } from '../../disk/error.js';
+import { hasCode, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { alignUp, SECTOR } from '../../disk/units.js';
+import { alignUp, SECTOR } from '../../base/units.js';
 import type { Image, Opener } from '../format.js';
 import {
   backingOf,

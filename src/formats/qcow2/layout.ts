@@ -1,6 +1,6 @@
 // The on-disk structures of qcow2. All are big-endian.
-import { struct } from '../../disk/struct.js';
-import { MiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { MiB } from '../../base/units.js';
 
 export const MAGIC = 0x514649fb;
 

@@ -1,4 +1,4 @@
-import { hasMagic, type Sample } from '../format.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 
 export function probeQcow2({ head }: Sample): boolean {
   return hasMagic(head, 'QFI\xfb');

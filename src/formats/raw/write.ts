@@ -1,5 +1,5 @@
 // A new raw image: sparse, and exactly as long as the disk.
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 import { preallocate, type Preallocation } from '../preallocate.js';
 import type { ImageWriter, WriterRequest } from '../writer.js';
 

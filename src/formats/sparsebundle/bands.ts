@@ -1,10 +1,10 @@
 // The band files of a sparse bundle. One that is absent reads as zeros, so absence must be certain.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, hasCode, unsupported } from '../../disk/error.js';
-import { firstWhere } from '../../disk/search.js';
-import { printable } from '../../disk/text.js';
+import { damaged, hasCode, unsupported } from '../../base/error.js';
+import { firstWhere } from '../../base/search.js';
+import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
-import { noteDoubt } from '../recognise/candidate.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
 
 const FOLDER = 'bands';
 const BAND_NAME = /^(0|[1-9a-f][0-9a-f]*)$/;

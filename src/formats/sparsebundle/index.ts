@@ -1,7 +1,7 @@
 // Apple's sparse bundle: a folder with a property list, and a file for each band that was ever written.
 import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { refuseEncrypted } from '../dmg/encryption.js';
 import type { Image, Opener } from '../format.js';

@@ -1,4 +1,5 @@
-import type { FolderKind, Sample } from '../format.js';
+import type { FolderKind } from '../format.js';
+import type { Sample } from '../../disk/sample.js';
 
 export const BUNDLE_TYPE = 'com.apple.diskimage.sparsebundle';
 

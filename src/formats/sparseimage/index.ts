@@ -1,12 +1,13 @@
 import { MappedDisk, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { firstWhere } from '../../disk/search.js';
-import { SECTOR } from '../../disk/units.js';
+import { firstWhere } from '../../base/search.js';
+import { SECTOR } from '../../base/units.js';
 import { refuseEncrypted } from '../dmg/encryption.js';
-import { hasMagic, type Image, type Opener } from '../format.js';
+import type { Image, Opener } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
 import { ENTRY_SIZE, HEADER, MAGIC, MAX_BANDS, MAX_NODES, NODE, NODE_SIZE, VERSION } from './layout.js';
 
 /** Places are numbered through all nodes, with room for this many in each. */

@@ -1,6 +1,6 @@
 // Apple's sparse image: index nodes, each followed by the bands that it lists.
-import { struct } from '../../disk/struct.js';
-import { KiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { KiB } from '../../base/units.js';
 
 export const MAGIC = 'sprs';
 export const VERSION = 3;

@@ -1,3 +1,3 @@
-import { startsWith } from '../format.js';
+import { startsWith } from '../../disk/sample.js';
 
 export const probeSparseImage = startsWith('sprs\0\0\0\x03');

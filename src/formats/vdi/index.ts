@@ -1,14 +1,14 @@
 import { MappedDisk, type Run } from '../../disk/block-map.js';
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import type { Geometry } from '../../disk/geometry.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { SECTOR } from '../../disk/units.js';
+import { SECTOR } from '../../base/units.js';
 import type { Image, Opener } from '../format.js';
-import { guidText } from '../guid.js';
-import { equalEntries, pagedTable } from '../paged-table.js';
+import { guidText } from '../../base/guid.js';
+import { equalEntries, pagedTable } from '../../disk/paged-table.js';
 import {
   ABSENT,
   BLOCK_SIZE,

@@ -1,9 +1,9 @@
 // VirtualBox's disk image: a header, a map with one entry a block, then the blocks.
-import { unsupported } from '../../disk/error.js';
+import { unsupported } from '../../base/error.js';
 import { BIOS_LIMITS, capped, IDE_LIMITS, type Chs, type Geometry } from '../../disk/geometry.js';
-import { struct, type RecordOf } from '../../disk/struct.js';
-import { alignUp, formatSize, MiB, SECTOR } from '../../disk/units.js';
-import { guidBytes } from '../guid.js';
+import { struct, type RecordOf } from '../../base/struct.js';
+import { alignUp, formatSize, MiB, SECTOR } from '../../base/units.js';
+import { guidBytes } from '../../base/guid.js';
 
 export const SIGNATURE = 0xbeda107f;
 

@@ -1,6 +1,6 @@
 // A differencing VDI records its parent's UUID and no name.
 import type { Layer, Opener } from '../format.js';
-import { guidText, NULL_GUID } from '../guid.js';
+import { guidText, NULL_GUID } from '../../base/guid.js';
 import { parentByUuid, type Identity } from '../parent-search.js';
 import { HEADER, type Header } from './layout.js';
 import { probeVdi } from './probe.js';

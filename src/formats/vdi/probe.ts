@@ -1,4 +1,4 @@
-import type { Sample } from '../format.js';
+import type { Sample } from '../../disk/sample.js';
 import { HEADER, SIGNATURE } from './layout.js';
 
 export function probeVdi({ head }: Pick<Sample, 'head'>): boolean {

@@ -1,7 +1,7 @@
 // A new VDI. The blocks are stored in the order that they come, so each `put` is one write.
 import { randomUUID } from 'node:crypto';
-import { misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { tableWriter } from '../table-writer.js';
 import type { CreateWriter } from '../writer.js';
 import { BLOCK_SIZE, ENTRY_SIZE, newHeader, planFor, TYPE } from './layout.js';

@@ -1,9 +1,11 @@
 // Which of a VHD's two footers to believe, and what size it means.
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { toNumber } from '../../disk/struct.js';
-import { SECTOR } from '../../disk/units.js';
-import { hasMagic, noteDamage, type Opener } from '../format.js';
+import { toNumber } from '../../base/struct.js';
+import { SECTOR } from '../../base/units.js';
+import type { Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { hasMagic } from '../../disk/sample.js';
 import {
   FOOTER,
   FOOTER_MAGIC,

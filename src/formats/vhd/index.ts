@@ -1,14 +1,16 @@
 import { MappedDisk, type BlockMap, type LostRun, type Run } from '../../disk/block-map.js';
 import { readOnly, slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { TableCache } from '../../disk/table-cache.js';
-import { MiB, SECTOR } from '../../disk/units.js';
-import { hasMagic, noteDamage, type Image, type Opener } from '../format.js';
-import { guidText } from '../guid.js';
-import { equalBits, equalEntries, pagedTable } from '../paged-table.js';
+import { MiB, SECTOR } from '../../base/units.js';
+import type { Image, Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { hasMagic } from '../../disk/sample.js';
+import { guidText } from '../../base/guid.js';
+import { equalBits, equalEntries, pagedTable } from '../../disk/paged-table.js';
 import { readFooter } from './footer.js';
 import {
   ABSENT,

@@ -1,10 +1,10 @@
 // Microsoft's Virtual Hard Disk. A fixed one is the disk's bytes and a footer. The others start with a
 // copy of the footer and a header, and keep each block behind a bitmap of the sectors that it holds.
-import { unsupported } from '../../disk/error.js';
+import { unsupported } from '../../base/error.js';
 import { capacityOf, type Chs, type Geometry } from '../../disk/geometry.js';
-import { struct, type RecordOf } from '../../disk/struct.js';
-import { alignUp, formatSize, GiB, SECTOR } from '../../disk/units.js';
-import { guidBytes } from '../guid.js';
+import { struct, type RecordOf } from '../../base/struct.js';
+import { alignUp, formatSize, GiB, SECTOR } from '../../base/units.js';
+import { guidBytes } from '../../base/guid.js';
 
 export const FOOTER_MAGIC = 'conectix';
 export const HEADER_MAGIC = 'cxsparse';

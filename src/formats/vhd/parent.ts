@@ -1,9 +1,10 @@
 // A differencing VHD names its parent in its header and in up to eight locators, and knows it by UUID.
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
-import { KiB } from '../../disk/units.js';
-import { hasMagic, type Image, type Opener } from '../format.js';
-import { guidText } from '../guid.js';
+import { KiB } from '../../base/units.js';
+import type { Image, Opener } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
+import { guidText } from '../../base/guid.js';
 import { parentPaths } from '../parent-paths.js';
 import { parentByUuid, type Identity } from '../parent-search.js';
 import { FOOTER, FOOTER_MAGIC, LOCATOR, type Header } from './layout.js';

@@ -1,4 +1,4 @@
-import { hasMagic, type Sample } from '../format.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 import { FOOTER, FOOTER_MAGIC, HEADER_MAGIC, TYPE } from './layout.js';
 
 type Ends = Omit<Sample, 'name'>;

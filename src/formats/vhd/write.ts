@@ -1,9 +1,9 @@
 // A new VHD, of exactly the disk's size in sectors and not one rounded to a geometry.
 import { randomUUID } from 'node:crypto';
 import type { ResizableDisk } from '../../disk/disk.js';
-import { misuse } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { alignUp, KiB, MiB, SECTOR } from '../../disk/units.js';
+import { misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { alignUp, KiB, MiB, SECTOR } from '../../base/units.js';
 import { tableWriter } from '../table-writer.js';
 import type { CreateWriter, ImageWriter } from '../writer.js';
 import {

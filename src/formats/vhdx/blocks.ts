@@ -1,8 +1,8 @@
 // The block table, and the sector bitmaps of blocks that a differencing image holds only in part.
 import type { BlockMap, LostRun, Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged } from '../../disk/error.js';
-import { equalBits, equalEntries, pagedTable } from '../paged-table.js';
+import { damaged } from '../../base/error.js';
+import { equalBits, equalEntries, pagedTable } from '../../disk/paged-table.js';
 import { ALIGNMENT, BITMAP_SIZE, ENTRY_SIZE, STATE } from './layout.js';
 import type { Metadata, Regions } from './metadata.js';
 

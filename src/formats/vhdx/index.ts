@@ -1,11 +1,12 @@
 import { MappedDisk } from '../../disk/block-map.js';
 import { isZero } from '../../disk/buffers.js';
-import { damaged } from '../../disk/error.js';
+import { damaged } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { SECTOR } from '../../disk/units.js';
-import { noteDamage, type Image, type Opener } from '../format.js';
-import { guidText } from '../guid.js';
+import { SECTOR } from '../../base/units.js';
+import type { Image, Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { guidText } from '../../base/guid.js';
 import { blocksOf } from './blocks.js';
 import { IDENTIFIER } from './layout.js';
 import { logFault, replayLog } from './log.js';

@@ -1,9 +1,9 @@
 // Hyper-V's disk image, as [MS-VHDX] lays it out: two headers, two region tables, a log of metadata
 // changes, a metadata region, and a block table that also points to the sector bitmaps.
 import crc32c from 'crc-32/crc32c.js';
-import { struct, type RecordOf } from '../../disk/struct.js';
-import { KiB, MiB, TiB } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
+import { struct, type RecordOf } from '../../base/struct.js';
+import { KiB, MiB, TiB } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
 
 /** Everything after the headers lies on multiples of this. */
 export const ALIGNMENT = MiB;

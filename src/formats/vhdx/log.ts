@@ -2,11 +2,11 @@
 // memory, and the file stays as it is.
 import { concat, fromBytes, slice, zeros } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported, type VdmountError } from '../../disk/error.js';
+import { damaged, unsupported, type VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { toNumber, type RecordOf } from '../../disk/struct.js';
-import { formatSize, MiB } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
+import { toNumber, type RecordOf } from '../../base/struct.js';
+import { formatSize, MiB } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
 import {
   ALIGNMENT,
   DATA_DESCRIPTOR,

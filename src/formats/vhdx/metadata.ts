@@ -1,10 +1,10 @@
 // From the start of the file to the disk's parameters: header, region table, metadata items.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { KiB, SECTOR } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
-import { guidText } from '../guid.js';
+import { KiB, SECTOR } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
+import { guidText } from '../../base/guid.js';
 import * as layout from './layout.js';
 
 type ItemName = keyof typeof layout.ITEMS;

@@ -1,8 +1,8 @@
 // A differencing VHDX has a list of keys and values: paths to its parent, and the parent's data write GUID.
-import { damaged, unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { damaged, unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import type { Image, Opener } from '../format.js';
-import { guidText, NULL_GUID } from '../guid.js';
+import { guidText, NULL_GUID } from '../../base/guid.js';
 import { parentPaths } from '../parent-paths.js';
 import { LOCATOR, LOCATOR_ENTRY, LOCATOR_TYPE } from './layout.js';
 

@@ -1,4 +1,4 @@
-import { hasMagic, type Sample } from '../format.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 
 export function probeVhdx({ head }: Pick<Sample, 'head'>): boolean {
   return hasMagic(head, 'vhdxfile');

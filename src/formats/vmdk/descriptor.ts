@@ -1,9 +1,9 @@
 // The text that says which files make up a disk.
-import { damaged } from '../../disk/error.js';
+import { damaged } from '../../base/error.js';
 import { BIOS_LIMITS, capped, chsFrom, IDE_LIMITS, type Chs, type Geometry } from '../../disk/geometry.js';
-import { decodeText, printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
-import { decodeAs, decodeGuessing } from '../encodings.js';
+import { decodeText, printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
+import { decodeAs, decodeGuessing } from '../../base/encodings.js';
 import { MAX_DISK_SIZE, MAX_EXTENTS, MAX_LINE_LENGTH, MAX_LINES, NO_PARENT_CID } from './layout.js';
 
 export interface ExtentLine {

@@ -1,13 +1,15 @@
 // A disk is its extents, end to end.
 import { MappedDisk } from '../../disk/block-map.js';
 import type { Disk, Extent } from '../../disk/disk.js';
-import { damaged, explain, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, explain, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { firstWhere } from '../../disk/search.js';
-import { printable } from '../../disk/text.js';
-import { SECTOR } from '../../disk/units.js';
-import { hasMagic, noteDamage, type Opener } from '../format.js';
+import { firstWhere } from '../../base/search.js';
+import { printable } from '../../base/text.js';
+import { SECTOR } from '../../base/units.js';
+import type { Opener } from '../format.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { hasMagic } from '../../disk/sample.js';
 import type { ExtentLine } from './descriptor.js';
 import { isRooted, type Surroundings } from './files.js';
 import { GrainMap, type Answer } from './grain-map.js';

@@ -1,10 +1,11 @@
 // Finding the files around a descriptor, whose names were often written on another system.
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
-import { hasCode, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { KiB, SECTOR } from '../../disk/units.js';
-import { hasMagic, type Opener } from '../format.js';
+import { hasCode, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { KiB, SECTOR } from '../../base/units.js';
+import type { Opener } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
 import { asPath, spellingsIn, type Spellings } from '../parent-paths.js';
 import { parseDescriptor, type Descriptor } from './descriptor.js';
 import { HOSTED_HEADER, HOSTED_MAGIC, MAX_CANDIDATES } from './layout.js';

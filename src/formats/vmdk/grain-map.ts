@@ -1,11 +1,11 @@
 // All sparse extents map alike: a directory points to tables, and tables point to grains.
 import type { LostRun, Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged } from '../../disk/error.js';
+import { damaged } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import type { PackedBlock } from '../../disk/packed.js';
+import type { PackedBlock } from '../../disk/packed/index.js';
 import { TableCache } from '../../disk/table-cache.js';
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 import { MAX_DISK_SIZE, MAX_GRAIN_BYTES, MAX_TABLE_ENTRIES } from './layout.js';
 
 const DIRECTORY_PAGE = 16 * KiB;

@@ -1,11 +1,12 @@
 // Hosted sparse extents, plain and compressed.
-import { zlib, type Codec } from '../../disk/codecs.js';
+import { zlib } from '../../codecs/block.js';
+import type { Codec } from '../../disk/packed/codec.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { toNumber, type RecordOf } from '../../disk/struct.js';
-import { alignDown, KiB, SECTOR } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
+import { toNumber, type RecordOf } from '../../base/struct.js';
+import { alignDown, KiB, SECTOR } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
 import { maybePadded } from '../last-block.js';
 import type { Place, Sparse } from './grain-map.js';
 import {

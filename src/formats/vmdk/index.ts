@@ -1,9 +1,10 @@
 // VMDK: a descriptor, on its own or inside a sparse extent, and the extents and parent that it names.
-import { damaged, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { printable } from '../../disk/text.js';
-import { alignUp, KiB, SECTOR } from '../../disk/units.js';
-import { hasMagic, type Image, type Opener } from '../format.js';
+import { printable } from '../../base/text.js';
+import { alignUp, KiB, SECTOR } from '../../base/units.js';
+import type { Image, Opener } from '../format.js';
+import { hasMagic } from '../../disk/sample.js';
 import { geometryIn, normalCid, parseDescriptor, valueOf, type Descriptor } from './descriptor.js';
 import { joinPieces, openPieces, openSparse, sparsePiece, type Piece } from './extents.js';
 import { lastPart, Surroundings } from './files.js';

@@ -1,6 +1,6 @@
 // VMDK's binary records and limits. Places and lengths in them count sectors, unless a name says bytes.
-import { struct } from '../../disk/struct.js';
-import { KiB, MiB, TiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { KiB, MiB, TiB } from '../../base/units.js';
 
 /** VMware's largest disk is 62 TiB, which makes about 32,000 extents when split. */
 export const MAX_DISK_SIZE = 1024 * TiB;

@@ -1,9 +1,9 @@
 // A delta's parent. VMware names it and records its content ID; VirtualBox records only its UUID.
 import { posix } from 'node:path';
-import { damaged } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { damaged } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import type { Layer } from '../format.js';
-import { NULL_GUID } from '../guid.js';
+import { NULL_GUID } from '../../base/guid.js';
 import { asPath } from '../parent-paths.js';
 import { parentByUuid, type Identity } from '../parent-search.js';
 import { normalCid, valueOf, type Descriptor } from './descriptor.js';

@@ -1,5 +1,5 @@
-import { decodeText } from '../../disk/text.js';
-import { hasMagic, type Sample } from '../format.js';
+import { decodeText } from '../../base/text.js';
+import { hasMagic, type Sample } from '../../disk/sample.js';
 import { COWD_MAGIC, HOSTED_MAGIC, SE_MAGIC } from './layout.js';
 
 /** Whether a file starts as a sparse extent does. */

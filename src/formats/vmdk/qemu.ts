@@ -1,5 +1,5 @@
 // QEMU reads a descriptor by searching for exact strings, and skips extents that it does not know.
-import { KiB, SECTOR } from '../../disk/units.js';
+import { KiB, SECTOR } from '../../base/units.js';
 import type { Descriptor } from './descriptor.js';
 import type { Link } from './parent.js';
 

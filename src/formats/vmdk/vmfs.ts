@@ -1,8 +1,8 @@
 // The two kinds of sparse extent in which ESXi keeps snapshots.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported } from '../../disk/error.js';
+import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { SECTOR } from '../../disk/units.js';
+import { SECTOR } from '../../base/units.js';
 import type { Place, Sparse } from './grain-map.js';
 import {
   COWD_HEADER,

@@ -1,10 +1,10 @@
 // A new monolithicSparse image: header, descriptor, two copies of the directory and its tables, grains.
 // Every table has its place from the start, since VMware and QEMU cannot add one when they write.
 import { randomInt } from 'node:crypto';
-import { misuse, VdmountError } from '../../disk/error.js';
+import { misuse, VdmountError } from '../../base/error.js';
 import { BIOS_LIMITS, IDE_LIMITS, spanning } from '../../disk/geometry.js';
-import { printable } from '../../disk/text.js';
-import { alignUp, formatSize, KiB, SECTOR, TiB } from '../../disk/units.js';
+import { printable } from '../../base/text.js';
+import { alignUp, formatSize, KiB, SECTOR, TiB } from '../../base/units.js';
 import type { ImageWriter, WriterRequest } from '../writer.js';
 import { formatDescriptor, geometryEntries, quotable } from './descriptor.js';
 import { ENTRY_BYTES, FLAG, HOSTED_HEADER, HOSTED_MAGIC, LINE_ENDS } from './layout.js';

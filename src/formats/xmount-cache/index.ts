@@ -1,12 +1,12 @@
 // Reading an xmount cache over the disk that it was made for.
 import { MappedDisk, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
-import { damaged, unsupported, VdmountError } from '../../disk/error.js';
+import { damaged, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import type { RecordOf } from '../../disk/struct.js';
+import type { RecordOf } from '../../base/struct.js';
 import { TableCache } from '../../disk/table-cache.js';
-import { formatSize } from '../../disk/units.js';
-import { hasMagic } from '../format.js';
+import { formatSize } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
 import { ASSIGNED, BLOCK_SIZE, ENTRY, HEADER, HEADER_SIZE, SIGNATURE, VERSION } from './layout.js';
 
 const PAGE_ENTRIES = 4096;

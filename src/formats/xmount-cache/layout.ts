@@ -1,7 +1,7 @@
 // xmount's cache file, version 2: a header, an index with one entry a block, then whole blocks in the
 // order in which they were first written. It names no base, and is little-endian as on every common host.
-import { struct } from '../../disk/struct.js';
-import { KiB, MiB } from '../../disk/units.js';
+import { struct } from '../../base/struct.js';
+import { KiB, MiB } from '../../base/units.js';
 
 export const SIGNATURE = 'xmount\xff\xff';
 export const VERSION = 2;

@@ -12,7 +12,7 @@ import { Semaphore } from 'async-mutex';
 import { withBuffer } from '../../disk/buffers.js';
 import type { Disk, ResizableDisk, WritableDisk } from '../../disk/disk.js';
 import { joinAll, knownZero, readPadded } from '../../disk/io.js';
-import { alignUp, GiB, KiB, SECTOR } from '../../disk/units.js';
+import { alignUp, GiB, KiB, SECTOR } from '../../base/units.js';
 import { entryOffset, type Cache } from './index.js';
 import { ASSIGNED, BLOCK_SIZE, ENTRY } from './layout.js';
 

@@ -1,6 +1,6 @@
 // The kernel leaves written data in memory until a sync, and the disk stands idle till then. One large sync foretells
 // another, so for a while after it the disk is set going as the data comes, and the next sync finds little left to do.
-import { MiB } from '../../disk/units.js';
+import { MiB } from '../../base/units.js';
 
 const LARGE_SYNC = 2 * MiB;
 const SPELL_MS = 250;

@@ -6,7 +6,7 @@
 import { spawnSync } from 'node:child_process';
 import { constants, readdirSync, readFileSync } from 'node:fs';
 import { open, readFile, type FileHandle } from 'node:fs/promises';
-import { VdmountError } from '../../disk/error.js';
+import { VdmountError } from '../../base/error.js';
 import { pause } from '../../disk/io.js';
 import { nativeIo } from '../../native/io.js';
 

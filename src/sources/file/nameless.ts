@@ -1,7 +1,7 @@
 // A disk in a temporary file that has no name.
-import { explain } from '../../disk/error.js';
-import { openNameless } from '../../disk/nameless.js';
-import { printable } from '../../disk/text.js';
+import { explain } from '../../base/error.js';
+import { openNameless } from './nameless-handle.js';
+import { printable } from '../../base/text.js';
 import { WritableFile } from './writable-file.js';
 
 /** Not /tmp, which is often memory. */

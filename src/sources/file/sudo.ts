@@ -1,7 +1,7 @@
 // Under sudo, a file that vdmount creates in the caller's own folder belongs to the caller.
 import { fchownSync, openSync, readlinkSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { hasCode } from '../../disk/error.js';
+import { hasCode } from '../../base/error.js';
 
 /** `fd` must be a file that was only just created. Its folder is asked of the kernel, so no link can mislead. */
 export function giveToSudoCaller(fd: number): void {

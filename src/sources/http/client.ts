@@ -1,6 +1,6 @@
 // One GET at a time over the session's kept-alive connections. Knows nothing of ranges or redirects.
 import type { Dispatcher } from 'undici';
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 import type { SourceContext } from '../source.js';
 import { networkError, networkOf } from './connect.js';
 import { withoutOwnCoding } from './encoding.js';

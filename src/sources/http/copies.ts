@@ -2,7 +2,7 @@
 // whether they hold the same content. A request cannot choose its node, so each sample counts for the
 // copy that happened to answer it, and a copy is read from only once it has matched every sample.
 import { createHash } from 'node:crypto';
-import { alignDown, KiB } from '../../disk/units.js';
+import { alignDown, KiB } from '../../base/units.js';
 import { ChangedError, otherCopy } from '../remote/object.js';
 import type { Head } from './head.js';
 import { stampOf, validatorsOf, type VersionCheck } from './validators.js';

@@ -1,7 +1,7 @@
 // Credentials and extra headers, and the origins that each may be sent to. No message repeats them.
 import { unescape } from 'node:querystring';
-import { misuse, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { misuse, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { perSession } from '../remote/shared.js';
 import { linesOf, readSmallFile, systemdCredential } from '../remote/small-file.js';
 import type { SourceOptions } from '../source.js';

@@ -1,5 +1,5 @@
 // Whether a reply's body is the file's own bytes (RFC 9110, section 8.4).
-import { unsupported } from '../../disk/error.js';
+import { unsupported } from '../../base/error.js';
 import { shown, type Head } from './head.js';
 
 /** These change no byte. `aws-chunked` tells how an object was uploaded; uploaders put the others there by mistake. */

@@ -1,7 +1,7 @@
 // What the head of a reply says (RFC 9110), apart from its range and validators.
 import { STATUS_CODES } from 'node:http';
-import { VdmountError, type ErrorCode } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { VdmountError, type ErrorCode } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { ForbiddenError, TransientError } from '../remote/object.js';
 
 export const STATUS = {

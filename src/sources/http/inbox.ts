@@ -1,7 +1,7 @@
 // Node gives every read of a socket a new buffer. At full speed those outrun the garbage collector by
 // tens of MiB, so each connection reads into one buffer of its own for as long as that is safe.
 import type { OnReadOpts, Socket } from 'node:net';
-import { KiB } from '../../disk/units.js';
+import { KiB } from '../../base/units.js';
 
 const INBOX_SIZE = 64 * KiB;
 const LEAST_ROOM = 16 * KiB;

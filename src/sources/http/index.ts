@@ -1,6 +1,6 @@
 // HTTP and HTTPS locations.
-import { VdmountError } from '../../disk/error.js';
-import { formatSize } from '../../disk/units.js';
+import { VdmountError } from '../../base/error.js';
+import { formatSize } from '../../base/units.js';
 import type { HttpLocation } from '../location.js';
 import type { RemoteObject } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';

@@ -1,6 +1,6 @@
 // Which proxy a URL is reached through, by the variables that curl reads.
 import { BlockList, isIP } from 'node:net';
-import { VdmountError } from '../../disk/error.js';
+import { VdmountError } from '../../base/error.js';
 import { hostOf } from '../remote/network.js';
 
 const PROXY_SCHEME = /^(https?|socks(4a?|5h?)?):\/\//i;

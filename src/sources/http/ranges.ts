@@ -1,6 +1,6 @@
 // An object read by range requests (RFC 9110, sections 13 and 14). No byte is taken from a reply
 // until its head has shown that it is the range asked for, of the version first seen.
-import { unsupported, VdmountError } from '../../disk/error.js';
+import { unsupported, VdmountError } from '../../base/error.js';
 import { ChangedError, TransientError, type Heartbeat, type RemoteObject } from '../remote/object.js';
 import { watched } from '../remote/retry.js';
 import type { SourceOptions } from '../source.js';

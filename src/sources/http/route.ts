@@ -1,6 +1,6 @@
 // From a URL to the server that holds its bytes. Redirects are followed once, and again when their
 // target stops working.
-import { hasCode, VdmountError } from '../../disk/error.js';
+import { hasCode, VdmountError } from '../../base/error.js';
 import { unsigned } from '../remote/identity.js';
 import { ChangedError, otherCopy } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';

@@ -2,8 +2,8 @@
 import { isIP, type Socket } from 'node:net';
 import { unescape } from 'node:querystring';
 import { SocksClient } from 'socks';
-import { VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { addressesOf, hostOf, whileConnecting } from '../remote/network.js';
 import { TransientError } from '../remote/object.js';
 

@@ -1,6 +1,6 @@
 // What the requests for one URL say of who is asking: credentials, a login from .netrc, and cookies.
 import type { CookieJar } from 'tough-cookie';
-import type { VdmountError } from '../../disk/error.js';
+import type { VdmountError } from '../../base/error.js';
 import { hostOf } from '../remote/network.js';
 import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';

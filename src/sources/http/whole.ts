@@ -1,5 +1,5 @@
 // An object on a server that ignores ranges. It can only be downloaded, from its first byte to its last.
-import { unsupported, VdmountError } from '../../disk/error.js';
+import { unsupported, VdmountError } from '../../base/error.js';
 import { ChangedError, TransientError, type RemoteObject } from '../remote/object.js';
 import { checkUnencoded } from './encoding.js';
 import { STATUS, type Head } from './head.js';

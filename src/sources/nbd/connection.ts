@@ -1,5 +1,5 @@
 // One connection to an export, with any number of requests in flight.
-import { explain, VdmountError } from '../../disk/error.js';
+import { explain, VdmountError } from '../../base/error.js';
 import type { NbdServer } from '../location.js';
 import { TransientError } from '../remote/object.js';
 import { handshake, type Terms, type Wanted } from './handshake.js';

@@ -1,8 +1,8 @@
 // From the server's greeting to an export that is ready for requests.
 import type { ConnectionOptions } from 'node:tls';
-import { unsupported, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { alignDown, KiB, MiB, SECTOR } from '../../disk/units.js';
+import { unsupported, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { alignDown, KiB, MiB, SECTOR } from '../../base/units.js';
 import { TransientError } from '../remote/object.js';
 import {
   BLOCK_SIZES,

@@ -1,5 +1,5 @@
 // The NBD protocol's messages and numbers.
-import { struct } from '../../disk/struct.js';
+import { struct } from '../../base/struct.js';
 
 export const MAGIC = {
   greeting: 0x4e42444d41474943n,

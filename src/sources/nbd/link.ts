@@ -1,5 +1,5 @@
 // An export across connections: when one has ended, the next call makes another.
-import { hasCode, VdmountError } from '../../disk/error.js';
+import { hasCode, VdmountError } from '../../base/error.js';
 import type { NbdLocation } from '../location.js';
 import { ChangedError, TransientError } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';

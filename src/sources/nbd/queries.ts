@@ -2,7 +2,7 @@
 import { setMaxListeners } from 'node:events';
 import type { Extent } from '../../disk/disk.js';
 import { joinAll } from '../../disk/io.js';
-import { alignDown, alignUp, GiB } from '../../disk/units.js';
+import { alignDown, alignUp, GiB } from '../../base/units.js';
 import type { Connection } from './connection.js';
 import { ALLOCATION_CONTEXT, COMMAND, DEPTH_CONTEXT, STATE_ZERO } from './layout.js';
 import type { Descriptor } from './replies.js';

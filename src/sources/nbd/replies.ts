@@ -1,7 +1,7 @@
 // Parses the server's replies as they arrive. Data is copied once, into the buffer of whoever asked.
 import { constants } from 'node:os';
-import { fromErrno, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { fromErrno, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { TransientError } from '../remote/object.js';
 import type { Terms } from './handshake.js';
 import {

@@ -1,8 +1,8 @@
 // The byte stream under an NBD connection: awaited piece by piece in the handshake, pushed afterwards.
 import { connect, isIP, Socket, type OnReadOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
-import { explain, hasCode, VdmountError } from '../../disk/error.js';
-import { KiB, MiB } from '../../disk/units.js';
+import { explain, hasCode, VdmountError } from '../../base/error.js';
+import { KiB, MiB } from '../../base/units.js';
 import type { NbdServer } from '../location.js';
 import { dial, TCP_SETTINGS, unreachable } from '../remote/network.js';
 import { TransientError } from '../remote/object.js';

@@ -1,13 +1,13 @@
 // The one scheduler for all the remote files of a session, within one budget of memory.
 // What a reader waits for goes first. A guess is made only when it can start at once.
-import { hasCode, VdmountError } from '../../disk/error.js';
+import { hasCode, VdmountError } from '../../base/error.js';
 import { joinAll } from '../../disk/io.js';
-import { alignDown, alignUp } from '../../disk/units.js';
+import { alignDown, alignUp } from '../../base/units.js';
 import type { SourceContext } from '../source.js';
 import { Neighbours } from './ahead/neighbours.js';
 import type { Prefetcher } from './ahead/prefetch.js';
 import { MOST_AHEAD, Streams } from './ahead/streams.js';
-import { BLOCK } from './cache/layout.js';
+import { BLOCK } from './store/layout.js';
 import { Memory } from './memory.js';
 import { claim, lengthOf, pieceAt, type Piece, type RemoteFile } from './piece.js';
 

@@ -1,13 +1,13 @@
 // Filling --remote-cache with the whole of every remote file that a session has opened.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withBuffer } from '../../disk/buffers.js';
-import { explain, hasCode, VdmountError } from '../../disk/error.js';
+import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { joinAll } from '../../disk/io.js';
-import type { Progress } from '../../disk/report.js';
-import { alignUp, KiB, MiB } from '../../disk/units.js';
+import type { Progress } from '../../base/report.js';
+import { alignUp, KiB, MiB } from '../../base/units.js';
 import { describe } from '../location.js';
 import type { SourceContext } from '../source.js';
-import { BLOCK, CHUNK } from './cache/layout.js';
+import { BLOCK, CHUNK } from './store/layout.js';
 import { extentsOf } from './extents.js';
 import { Link } from './link.js';
 import { LARGEST_PIECE } from './piece.js';

@@ -2,7 +2,7 @@
 // disk (cache/ or temporary-cache.ts), then to the server (link.ts).
 import { setMaxListeners } from 'node:events';
 import type { SourceDisk } from '../../disk/disk.js';
-import { damaged, explain, serverFailure, VdmountError } from '../../disk/error.js';
+import { damaged, explain, serverFailure, VdmountError } from '../../base/error.js';
 import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import { extentsOf } from './extents.js';

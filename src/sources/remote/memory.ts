@@ -1,7 +1,7 @@
 // The memory of all a session's pieces: one arena, so the bound holds whatever the garbage collector does.
 import { ZEROS } from '../../disk/buffers.js';
-import { KiB, MiB } from '../../disk/units.js';
-import { BLOCK } from './cache/layout.js';
+import { KiB, MiB } from '../../base/units.js';
+import { BLOCK } from './store/layout.js';
 import { lengthOf, type Piece } from './piece.js';
 
 const ARENA_SIZE = 24 * MiB;

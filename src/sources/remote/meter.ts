@@ -1,6 +1,6 @@
 // What the way to one server can carry, measured from the requests that are made anyway.
-import type { Counters } from '../../disk/report.js';
-import { KiB } from '../../disk/units.js';
+import type { Counters } from '../../base/report.js';
+import { KiB } from '../../base/units.js';
 
 /** The capacity that is assumed until a transfer shows more, or a queue shows less. */
 const FIRST_CAPACITY = 256 * KiB;

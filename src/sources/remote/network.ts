@@ -2,7 +2,7 @@
 import dns from 'node:dns';
 import { isIP, type Socket } from 'node:net';
 import { promisify } from 'node:util';
-import type { ErrorCode } from '../../disk/error.js';
+import type { ErrorCode } from '../../base/error.js';
 import { TransientError } from './object.js';
 import { unlessAborted } from './shared.js';
 

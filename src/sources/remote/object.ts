@@ -1,6 +1,6 @@
 // What HTTP, S3 and NBD each provide. Retries, read-ahead and caching are one layer above them all.
 import type { Extent } from '../../disk/disk.js';
-import { VdmountError, type ErrorCode, type ErrorPlace } from '../../disk/error.js';
+import { VdmountError, type ErrorCode, type ErrorPlace } from '../../base/error.js';
 
 /** A failure that may pass, such as a reset, a stall or a 503. Any other error is final. */
 export class TransientError extends VdmountError {

@@ -1,6 +1,6 @@
 // A piece is a run of blocks that one request brings, and that then stays in memory for a while.
-import { alignDown, alignUp, MiB } from '../../disk/units.js';
-import { BLOCK } from './cache/layout.js';
+import { alignDown, alignUp, MiB } from '../../base/units.js';
+import { BLOCK } from './store/layout.js';
 import type { Link } from './link.js';
 import type { LinkMeter } from './meter.js';
 

@@ -9,12 +9,12 @@
 import { randomUUID } from 'node:crypto';
 import { access, constants, open, rename, rm, stat } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { explain, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { MiB } from '../../disk/units.js';
+import { explain, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { MiB } from '../../base/units.js';
 import { giveToSudoCaller } from '../file/sudo.js';
 import type { SourceContext } from '../source.js';
-import { BLOCK } from './cache/layout.js';
+import { BLOCK } from './store/layout.js';
 import { linesOf, readSmallFile } from './small-file.js';
 
 const TITLE = 'vdmount-profile';

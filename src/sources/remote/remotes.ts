@@ -1,8 +1,8 @@
 // What the remote files of one session share: the scheduler, the cache, and what is known of each object.
-import { misuse, VdmountError } from '../../disk/error.js';
+import { misuse, VdmountError } from '../../base/error.js';
 import { spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
-import type { Cache, Cached } from './cache/index.js';
+import type { Cache, Cached } from './store/index.js';
 import { Fetcher } from './fetcher.js';
 import { profileKey } from './identity.js';
 import type { Link, Seen } from './link.js';
@@ -89,7 +89,7 @@ export class Remotes {
     const { cache, context } = this;
     if (!cache || !context.options.isMount) return;
     const { last, record } = await (
-      await import('./cache/starts.js')
+      await import('./store/starts.js')
     ).openStart(context, cache.root, location);
     this.recorders.push(record);
     if (last.size > 0 && !context.options.prefetch) await this.follow(Promise.resolve(last));
@@ -100,7 +100,7 @@ export const remotesOf = perSession(async (context): Promise<Remotes> => {
   const { remoteCache, offline, recordProfile, prefetch } = context.options;
   if (offline && !remoteCache) throw misuse('--offline needs --remote-cache');
   const cache = remoteCache
-    ? await (await import('./cache/index.js')).openCache(context, remoteCache)
+    ? await (await import('./store/index.js')).openCache(context, remoteCache)
     : undefined;
   const remotes = new Remotes(context, cache);
   if (recordProfile)

@@ -1,6 +1,6 @@
 // Attempts: how long one may be silent, and when the next is made.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { hasCode, VdmountError } from '../../disk/error.js';
+import { hasCode, VdmountError } from '../../base/error.js';
 import type { SourceContext } from '../source.js';
 import { Connections, DEFAULT_CONNECTIONS } from './connections.js';
 import { ForbiddenError, TransientError } from './object.js';

@@ -1,9 +1,9 @@
 // The small files that options name: credentials, certificates and profiles.
 import { createReadStream, existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { explain, VdmountError } from '../../disk/error.js';
-import { decodeText, printable } from '../../disk/text.js';
-import { formatSize, MiB } from '../../disk/units.js';
+import { explain, VdmountError } from '../../base/error.js';
+import { decodeText, printable } from '../../base/text.js';
+import { formatSize, MiB } from '../../base/units.js';
 
 /** The path of the systemd credential of this name, if the service was given one. */
 export function systemdCredential(name: string): string | undefined {

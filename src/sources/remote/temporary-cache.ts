@@ -2,12 +2,12 @@
 // newest block takes the place of the oldest. Trouble here is a miss, never an error.
 import { statfs } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
-import { explain } from '../../disk/error.js';
-import { GiB, MiB } from '../../disk/units.js';
+import { explain } from '../../base/error.js';
+import { GiB, MiB } from '../../base/units.js';
 import { namelessFile, temporaryFolder } from '../file/nameless.js';
 import type { WritableFile } from '../file/writable-file.js';
 import type { SourceContext } from '../source.js';
-import { BLOCK } from './cache/layout.js';
+import { BLOCK } from './store/layout.js';
 import type { BlockStore } from './piece.js';
 
 const DEFAULT_SIZE = GiB;

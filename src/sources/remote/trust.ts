@@ -3,9 +3,9 @@ import { existsSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { ConnectionOptions } from 'node:tls';
-import { VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
-import { MiB } from '../../disk/units.js';
+import { VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { MiB } from '../../base/units.js';
 import type { RemoteOptions } from '../../options/remote.js';
 import { readSmallFile } from './small-file.js';
 

@@ -1,6 +1,6 @@
 // s3:// locations: HTTP range requests, each signed with Signature Version 4.
 import aws4 from 'aws4';
-import type { VdmountError } from '../../disk/error.js';
+import type { VdmountError } from '../../base/error.js';
 import { get, type Reply, type Request } from '../http/client.js';
 import { credentialsOf } from '../http/credentials.js';
 import { STATUS, statusError, type Headers } from '../http/head.js';

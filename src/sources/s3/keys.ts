@@ -2,8 +2,8 @@
 // The AWS SDK's providers would add a dozen packages, and their search ends at a metadata service.
 // The logins that only they know (SSO, roles) are reached through credential_process and the AWS CLI.
 import { execFile } from 'node:child_process';
-import { explain, unsupported, VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { explain, unsupported, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { perSession } from '../remote/shared.js';
 import { expandHome, invalid, readProfile, shellWords, variable } from './profile.js';
 

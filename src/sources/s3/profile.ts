@@ -3,8 +3,8 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { split } from 'shlex';
-import { VdmountError } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import { linesOf, readSmallFile, systemdCredential } from '../remote/small-file.js';
 
 /** A nested setting is named `parent.child`. */

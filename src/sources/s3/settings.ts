@@ -1,7 +1,7 @@
 // Where a bucket is: its endpoint, region and addressing, from the standard AWS variables and the profile.
 import { isIP } from 'node:net';
-import { unsupported } from '../../disk/error.js';
-import { printable } from '../../disk/text.js';
+import { unsupported } from '../../base/error.js';
+import { printable } from '../../base/text.js';
 import type { S3Location } from '../location.js';
 import { hostOf } from '../remote/network.js';
 import { expandHome, invalid, readProfile, variable } from './profile.js';

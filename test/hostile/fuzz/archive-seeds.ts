@@ -1,6 +1,6 @@
 // Archives with a disk among other files.
 import { readFileSync } from 'node:fs';
-import { KiB } from '../../../src/disk/units.js';
+import { KiB } from '../../../src/base/units.js';
 import { packed } from '../../archives/packing.js';
 import { quickDisk } from '../../compression/packers.js';
 import { noise } from '../../support/data.js';

@@ -1,5 +1,5 @@
 // Compressed files. Each has checksums over all its data, so no change may pass for other data.
-import { KiB } from '../../../src/disk/units.js';
+import { KiB } from '../../../src/base/units.js';
 import { pack, quickDisk, seekableZstd } from '../../compression/packers.js';
 
 const DISK = Buffer.concat([quickDisk(32 * KiB), Buffer.alloc(32 * KiB)]);

@@ -1,7 +1,7 @@
 // CD images and AFF4 volumes.
 import { readFileSync } from 'node:fs';
 import { basename } from 'node:path';
-import { KiB } from '../../../src/disk/units.js';
+import { KiB } from '../../../src/base/units.js';
 import { mappedVolume, stripedSet } from '../../support/aff4.js';
 import { audio, iso, sheet, track } from '../../support/cd.js';
 import { diskLike } from '../../support/data.js';

@@ -1,6 +1,6 @@
 // The in-memory files that the fuzzer hands to parsers, and the rules that every outcome must keep.
 import { allData } from '../../../dist/disk/disk.js';
-import { VdmountError } from '../../../dist/disk/error.js';
+import { VdmountError } from '../../../dist/base/error.js';
 
 const PAGE = 4096;
 const MOST_READS = 100_000;

@@ -1,5 +1,5 @@
 // The heads of a server's replies, from the redirect to the last range. No connection is made.
-import { VdmountError } from '../../../dist/disk/error.js';
+import { VdmountError } from '../../../dist/base/error.js';
 import { foreignScheme, headOf, statusError } from '../../../dist/sources/http/head.js';
 import { openRanges } from '../../../dist/sources/http/ranges.js';
 import { redirecting } from '../../../dist/sources/http/route.js';

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
-import { KiB, MiB } from '../../../src/disk/units.js';
+import { KiB, MiB } from '../../../src/base/units.js';
 import { cowd, descriptor, seSparse, stream } from '../../formats/vmdk-builders.js';
 import { converted, put } from '../../support/containers.js';
 import { noise } from '../../support/data.js';

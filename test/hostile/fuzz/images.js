@@ -1,15 +1,15 @@
 // Targets that read images. Each gets the mutated files, and throws a plain error or a fault.
 import { posix } from 'node:path';
 import { zeros } from '../../../dist/disk/compose.js';
-import { VdmountError } from '../../../dist/disk/error.js';
-import { printable } from '../../../dist/disk/text.js';
+import { VdmountError } from '../../../dist/base/error.js';
+import { printable } from '../../../dist/base/text.js';
 import { formatNamed } from '../../../dist/formats/table.js';
-import { describeHeld, readContents } from '../../../dist/formats/partitions/contents.js';
-import { openUnallocated } from '../../../dist/formats/unallocated/index.js';
-import { detailsOf } from '../../../dist/ops/info-details.js';
-import { readHeader } from '../../../dist/sources/bridge/header.js';
-import { peel } from '../../../dist/stack/open/wrappers.js';
-import { openXmountCache } from '../../../dist/stack/overlay/xmount-cache.js';
+import { describeHeld, readContents } from '../../../dist/volumes/partitions/contents.js';
+import { openUnallocated } from '../../../dist/volumes/unallocated/index.js';
+import { detailsOf } from '../../../dist/commands/inspect/info/details.js';
+import { readHeader } from '../../../dist/sources/qemu/header.js';
+import { peel } from '../../../dist/open/wrappers.js';
+import { openXmountCache } from '../../../dist/open/overlay/xmount-cache.js';
 import { attempt, checkText, fault, FuzzDisk, log, run, WritableFuzzDisk } from './disk.js';
 
 export const WINDOWS = 8;

@@ -1,7 +1,7 @@
 // Sound names, replies and files that are no images.
 import { STATE_HEAD, STATE_VERSION } from '../../../src/formats/qcow2/layout.js';
-import { silentLog } from '../../../src/disk/report.js';
-import { VIEWS } from '../../../src/views/table.js';
+import { silentLog } from '../../../src/base/report.js';
+import { VIEWS } from '../../../src/exports/views/table.js';
 import { readRange } from '../../support/data.js';
 import { MemoryDisk } from '../../support/memory-disk.js';
 import { chunk, optionReply, pack, simpleReply } from '../../support/nbd.js';

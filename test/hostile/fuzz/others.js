@@ -3,9 +3,9 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { applyConfig } from '../../../dist/cli/system/config.js';
 import { zeros } from '../../../dist/disk/compose.js';
-import { VdmountError } from '../../../dist/disk/error.js';
-import { silentLog } from '../../../dist/disk/report.js';
-import { decodeText } from '../../../dist/disk/text.js';
+import { VdmountError } from '../../../dist/base/error.js';
+import { silentLog } from '../../../dist/base/report.js';
+import { decodeText } from '../../../dist/base/text.js';
 import { EXTENSION } from '../../../dist/formats/qcow2/layout.js';
 import { stateOf } from '../../../dist/formats/qcow2/metadata/state.js';
 import { credentialsOf } from '../../../dist/sources/http/credentials.js';
@@ -15,14 +15,14 @@ import { describe, fileNameOf, parseLocation, spell } from '../../../dist/source
 import { Connection } from '../../../dist/sources/nbd/connection.js';
 import { handshake } from '../../../dist/sources/nbd/handshake.js';
 import { read, status } from '../../../dist/sources/nbd/queries.js';
-import { CacheEntry, readRecord as readVersion } from '../../../dist/sources/remote/cache/entry.js';
-import { BLOCK, LATEST } from '../../../dist/sources/remote/cache/layout.js';
+import { CacheEntry, readRecord as readVersion } from '../../../dist/sources/remote/store/entry.js';
+import { BLOCK, LATEST } from '../../../dist/sources/remote/store/layout.js';
 import { parseProfile } from '../../../dist/sources/remote/profile.js';
 import { objectUrl, readSettings } from '../../../dist/sources/s3/settings.js';
-import { readRecord } from '../../../dist/stack/overlay/record.js';
-import { openInputs } from '../../../dist/stack/open/inputs.js';
-import { checkReference } from '../../../dist/stack/open/policy.js';
-import { VIEWS } from '../../../dist/views/table.js';
+import { readRecord } from '../../../dist/open/overlay/record.js';
+import { openInputs } from '../../../dist/open/inputs.js';
+import { checkReference } from '../../../dist/open/policy.js';
+import { VIEWS } from '../../../dist/exports/views/table.js';
 import { attempt, checkText, fault, FuzzDisk, log, WritableFuzzDisk } from './disk.js';
 
 const BASES = ['/d/top', 'http://a.test/d/top', 's3://pail/d/top', 'nbd://a.test/d/top'].map((name) =>

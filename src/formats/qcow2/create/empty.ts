@@ -1,7 +1,7 @@
 // A new, empty image: the header, the L1 table, then the refcounts.
 import type { ResizableDisk } from '../../../disk/disk.js';
-import { misuse, VdmountError } from '../../../disk/error.js';
-import { alignUp, formatSize, KiB, SECTOR } from '../../../disk/units.js';
+import { misuse, VdmountError } from '../../../base/error.js';
+import { alignUp, formatSize, KiB, SECTOR } from '../../../base/units.js';
 import type { OverlayState } from '../../format.js';
 import { HeaderFullError } from '../metadata/header-store.js';
 import {

@@ -1,5 +1,5 @@
 // How long a qcow2 file gets, by qemu-img's reckoning.
-import { alignUp } from '../../../disk/units.js';
+import { alignUp } from '../../../base/units.js';
 import { bitmapClusters, encodeBitmaps, type Bitmap } from '../metadata/bitmaps.js';
 import { geometryOf, type Header } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';

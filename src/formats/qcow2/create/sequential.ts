@@ -1,9 +1,9 @@
 // A new qcow2, written once from front to back. Nobody sees the file before it is complete, so nothing
 // here needs an order, and only one L2 table is in memory.
 import { ZEROS } from '../../../disk/buffers.js';
-import { checkCompression, compressBlocks } from '../../../disk/compress.js';
-import { misuse } from '../../../disk/error.js';
-import { alignUp } from '../../../disk/units.js';
+import { checkCompression, compressBlocks } from '../../../codecs/compress.js';
+import { misuse } from '../../../base/error.js';
+import { alignUp } from '../../../base/units.js';
 import { preallocate, type AllocatingDisk, type Preallocation } from '../../preallocate.js';
 import type { ImageWriter, WriterRequest } from '../../writer.js';
 import { newHeader, type Qcow2Settings } from './empty.js';

@@ -1,8 +1,8 @@
 // The clusters of a new file, handed out from front to back. A refcount block is written once the
 // file has grown past all that it counts, so memory does not grow with the file.
 import type { WritableDisk } from '../../../disk/disk.js';
-import { VdmountError } from '../../../disk/error.js';
-import { alignUp, SECTOR } from '../../../disk/units.js';
+import { VdmountError } from '../../../base/error.js';
+import { alignUp, SECTOR } from '../../../base/units.js';
 import { clustersIn, encodePointer } from '../metadata/entry.js';
 import { geometryOf, type Fields, type Geometry, type Header } from '../metadata/header.js';
 import { LIMITS, POINTER_SIZE } from '../layout.js';

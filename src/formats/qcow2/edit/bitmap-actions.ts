@@ -1,6 +1,6 @@
 // What `vdmount bitmap` does to a list of bitmaps, whether or not the image is mounted.
-import { VdmountError } from '../../../disk/error.js';
-import { printable } from '../../../disk/text.js';
+import { VdmountError } from '../../../base/error.js';
+import { printable } from '../../../base/text.js';
 import { withBackupMark } from '../metadata/backup-marks.js';
 import { dirtyRanges, findBitmap, type Bitmap } from '../metadata/bitmaps.js';
 import { BITMAP_FLAG } from '../layout.js';

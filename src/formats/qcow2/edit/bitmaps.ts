@@ -1,8 +1,8 @@
 // Changes to bitmaps, as parts of a draft.
-import { VdmountError } from '../../../disk/error.js';
+import { VdmountError } from '../../../base/error.js';
 import { pause } from '../../../disk/io.js';
 import { Marks } from '../../../disk/marks.js';
-import { printable } from '../../../disk/text.js';
+import { printable } from '../../../base/text.js';
 import {
   bitmapClusters,
   dirtyRanges,

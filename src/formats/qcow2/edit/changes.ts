@@ -1,6 +1,6 @@
 // Changes to snapshots, size and settings, as parts of a rewrite.
-import { unsupported, VdmountError } from '../../../disk/error.js';
-import { formatSize } from '../../../disk/units.js';
+import { unsupported, VdmountError } from '../../../base/error.js';
+import { formatSize } from '../../../base/units.js';
 import { bitmapDirectory } from '../metadata/bitmaps.js';
 import { refitBitmaps } from './bitmaps.js';
 import { UNMAPPED, type Entry } from '../metadata/entry.js';

@@ -1,6 +1,6 @@
 // Compares the refcounts and "copied" flags with what the tables say, counting as qemu-img does.
 import type { Disk } from '../../../disk/disk.js';
-import { explain } from '../../../disk/error.js';
+import { explain } from '../../../base/error.js';
 import { pause } from '../../../disk/io.js';
 import { takeCensus } from '../metadata/census.js';
 import { hasReservedBits, readEntry, readPointer, writeEntry, type Entry } from '../metadata/entry.js';

@@ -1,5 +1,5 @@
 // Changes what an image records of its external data file. The file itself is not touched.
-import { misuse } from '../../../disk/error.js';
+import { misuse } from '../../../base/error.js';
 import { AUTOCLEAR, EXTENSION } from '../layout.js';
 import { hasFeature, withExtension } from '../metadata/header.js';
 import type { Draft } from './draft.js';

@@ -5,7 +5,7 @@
 // change together, and whatever cuts the work off leaves the old image or the new one.
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { clearRange, pause } from '../../../disk/io.js';
-import { alignUp } from '../../../disk/units.js';
+import { alignUp } from '../../../base/units.js';
 import { takeCensus, type Census, type Report } from '../metadata/census.js';
 import {
   clustersIn,

@@ -3,7 +3,7 @@
 import { allData, type Disk } from '../../../disk/disk.js';
 import { readBytes } from '../../../disk/io.js';
 import type { Marks } from '../../../disk/marks.js';
-import { alignUp } from '../../../disk/units.js';
+import { alignUp } from '../../../base/units.js';
 import { setBitmaps, withMarks } from '../edit/bitmaps.js';
 import type { Draft } from '../edit/draft.js';
 import { bitmapDirectory, type Bitmap } from '../metadata/bitmaps.js';

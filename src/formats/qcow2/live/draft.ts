@@ -1,9 +1,9 @@
 // A change to the structure of an image that is being written. Its clusters come from the writer's allocator,
 // so until the header switches they are mere leaks, and so is all that they replace afterwards.
 import type { ResizableDisk } from '../../../disk/disk.js';
-import { explain } from '../../../disk/error.js';
-import type { Log } from '../../../disk/report.js';
-import { alignUp, KiB, MiB } from '../../../disk/units.js';
+import { explain } from '../../../base/error.js';
+import type { Log } from '../../../base/report.js';
+import { alignUp, KiB, MiB } from '../../../base/units.js';
 import type { Draft } from '../edit/draft.js';
 import { clustersIn } from '../metadata/entry.js';
 import type { Header } from '../metadata/header.js';

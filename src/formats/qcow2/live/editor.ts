@@ -2,10 +2,10 @@
 // reading cannot be changed by another.
 import { Mutex } from 'async-mutex';
 import type { Disk } from '../../../disk/disk.js';
-import { VdmountError } from '../../../disk/error.js';
+import { VdmountError } from '../../../base/error.js';
 import type { Marks } from '../../../disk/marks.js';
-import type { Log } from '../../../disk/report.js';
-import { printable } from '../../../disk/text.js';
+import type { Log } from '../../../base/report.js';
+import { printable } from '../../../base/text.js';
 import type { WriteGate } from '../../../disk/write-gate.js';
 import { applyBitmapChange, type BitmapChange } from '../edit/bitmap-actions.js';
 import { granularityBitsFor, withMarks, withRanges } from '../edit/bitmaps.js';

@@ -1,10 +1,10 @@
 // Persistent dirty bitmaps: their directory, and their bits. The first bit of a byte is its lowest.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged, unsupported, VdmountError } from '../../../disk/error.js';
+import { damaged, unsupported, VdmountError } from '../../../base/error.js';
 import { readBytes } from '../../../disk/io.js';
-import type { RecordOf } from '../../../disk/struct.js';
-import { printable } from '../../../disk/text.js';
-import { alignUp } from '../../../disk/units.js';
+import type { RecordOf } from '../../../base/struct.js';
+import { printable } from '../../../base/text.js';
+import { alignUp } from '../../../base/units.js';
 import { hasReservedBits, readPointer } from './entry.js';
 import { checkTable, extensionOf, type Header } from './header.js';
 import {

@@ -1,6 +1,6 @@
 // Counts the references to every cluster by walking the tables. Refcounts are rebuilt and checked from this.
 import type { Disk } from '../../../disk/disk.js';
-import { explain, unsupported } from '../../../disk/error.js';
+import { explain, unsupported } from '../../../base/error.js';
 import { pause } from '../../../disk/io.js';
 import { clustersIn, clustersOf, readEntry, type Entry } from './entry.js';
 import { geometryOf, type Header } from './header.js';

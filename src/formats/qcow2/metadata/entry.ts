@@ -1,6 +1,6 @@
 // Table entries, decoded. A plain cluster is treated as one with a single subcluster.
-import { damaged } from '../../../disk/error.js';
-import { SECTOR } from '../../../disk/units.js';
+import { damaged } from '../../../base/error.js';
+import { SECTOR } from '../../../base/units.js';
 import type { Geometry } from './header.js';
 import { HIGH, LOW, POINTER_SIZE } from '../layout.js';
 

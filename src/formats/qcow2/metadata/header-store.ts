@@ -5,8 +5,8 @@
 // gap. The gap is then rewritten at leisure, and sector 0 switches back.
 import { Mutex } from 'async-mutex';
 import type { WritableDisk } from '../../../disk/disk.js';
-import { VdmountError } from '../../../disk/error.js';
-import { alignUp, SECTOR } from '../../../disk/units.js';
+import { VdmountError } from '../../../base/error.js';
+import { alignUp, SECTOR } from '../../../base/units.js';
 import {
   encodeHeader,
   headerLengthOf,

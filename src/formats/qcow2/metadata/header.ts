@@ -1,9 +1,9 @@
 // The first cluster: the fixed fields, the extensions and the backing file's name.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged, unsupported } from '../../../disk/error.js';
+import { damaged, unsupported } from '../../../base/error.js';
 import { readBytes } from '../../../disk/io.js';
-import type { RecordOf } from '../../../disk/struct.js';
-import { alignUp, SECTOR } from '../../../disk/units.js';
+import type { RecordOf } from '../../../base/struct.js';
+import { alignUp, SECTOR } from '../../../base/units.js';
 import {
   AUTOCLEAR,
   COMPRESSIONS,

@@ -1,9 +1,9 @@
 // Refcount blocks as bytes, and the laying out of a new refcount table.
 import { isZero } from '../../../disk/buffers.js';
 import type { Disk, WritableDisk } from '../../../disk/disk.js';
-import { damaged, VdmountError } from '../../../disk/error.js';
+import { damaged, VdmountError } from '../../../base/error.js';
 import { readBytes } from '../../../disk/io.js';
-import { SECTOR } from '../../../disk/units.js';
+import { SECTOR } from '../../../base/units.js';
 import { hasReservedBits, readPointer, writePointer } from './entry.js';
 import { checkTable, type Fields, type Geometry } from './header.js';
 import { LIMITS, POINTER_SIZE } from '../layout.js';

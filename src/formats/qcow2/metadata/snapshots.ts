@@ -1,10 +1,10 @@
 // The table of internal snapshots.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged, VdmountError } from '../../../disk/error.js';
+import { damaged, VdmountError } from '../../../base/error.js';
 import { readBytes } from '../../../disk/io.js';
-import type { RecordOf } from '../../../disk/struct.js';
-import { printable } from '../../../disk/text.js';
-import { alignUp } from '../../../disk/units.js';
+import type { RecordOf } from '../../../base/struct.js';
+import { printable } from '../../../base/text.js';
+import { alignUp } from '../../../base/units.js';
 import { checkTable, type Header } from './header.js';
 import { LIMITS, POINTER_SIZE, SNAPSHOT, SNAPSHOT_EXTRA } from '../layout.js';
 

@@ -1,6 +1,6 @@
 // vdmount's own header extension: a version, flags, and JSON. Keys that we do not know are kept.
-import { damaged, unsupported } from '../../../disk/error.js';
-import { SECTOR } from '../../../disk/units.js';
+import { damaged, unsupported } from '../../../base/error.js';
+import { SECTOR } from '../../../base/units.js';
 import type { OverlayState } from '../../format.js';
 import { HeaderFullError, type HeaderStore } from './header-store.js';
 import { extensionOf, withExtension, type Header } from './header.js';

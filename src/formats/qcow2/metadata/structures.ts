@@ -1,6 +1,6 @@
 // Every piece of metadata in an image, found by walking from the header.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged } from '../../../disk/error.js';
+import { damaged } from '../../../base/error.js';
 import { readBytes } from '../../../disk/io.js';
 import { bitmapDirectory, readBitmaps, readBitmapTable, type Bitmap } from './bitmaps.js';
 import { readPointer } from './entry.js';

@@ -1,8 +1,8 @@
 // Where each guest byte comes from.
 import { MappedDisk, type Run } from '../../../disk/block-map.js';
-import { deflate, zstd } from '../../../disk/codecs.js';
+import { deflate, zstd } from '../../../codecs/block.js';
 import type { Disk } from '../../../disk/disk.js';
-import { damaged } from '../../../disk/error.js';
+import { damaged } from '../../../base/error.js';
 import type { Salvage } from '../../../disk/salvage.js';
 import type { Entry } from '../metadata/entry.js';
 import { compressionOf, type Header } from '../metadata/header.js';

@@ -1,9 +1,9 @@
 // The two-level map from guest clusters to the file. The cache only ever mirrors the file.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged } from '../../../disk/error.js';
+import { damaged } from '../../../base/error.js';
 import { readPadded } from '../../../disk/io.js';
 import { TableCache } from '../../../disk/table-cache.js';
-import { KiB, MiB } from '../../../disk/units.js';
+import { KiB, MiB } from '../../../base/units.js';
 import { countAlike, readEntry, readPointer, UNMAPPED, type Entry, type Pointer } from '../metadata/entry.js';
 import type { Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';

@@ -5,7 +5,7 @@
 import { Mutex } from 'async-mutex';
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { clearRange } from '../../../disk/io.js';
-import { MiB } from '../../../disk/units.js';
+import { MiB } from '../../../base/units.js';
 import type { Refcounts } from './refcounts.js';
 
 const FIRST_BATCH = 2 * MiB;

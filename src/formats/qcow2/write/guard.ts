@@ -1,6 +1,6 @@
 // Knows which clusters are metadata, so that a damaged table or refcount cannot make us write over any.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged, type VdmountError } from '../../../disk/error.js';
+import { damaged, type VdmountError } from '../../../base/error.js';
 import { clustersIn } from '../metadata/entry.js';
 import type { Header } from '../metadata/header.js';
 import type { RefTable } from '../metadata/refcount-layout.js';

@@ -6,7 +6,7 @@
 // Entries that wait for rule 1 are `pending`: reads see them, the file does not yet.
 import { Mutex } from 'async-mutex';
 import type { WritableDisk } from '../../../disk/disk.js';
-import { alignDown } from '../../../disk/units.js';
+import { alignDown } from '../../../base/units.js';
 import type { Allocator } from './allocator.js';
 import { writeEntry, writePointer, type Entry, type Pointer } from '../metadata/entry.js';
 import type { Guard } from './guard.js';

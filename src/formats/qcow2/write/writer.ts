@@ -3,11 +3,11 @@
 // Writing through, an acknowledged write has its entries in the file. With `writeback` they wait in
 // memory for the next commit, which shares one sync among them all.
 import type { Disk, Extent, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
-import { explain, VdmountError } from '../../../disk/error.js';
+import { explain, VdmountError } from '../../../base/error.js';
 import { joinAll, knownZero, writeZeros } from '../../../disk/io.js';
 import { RangeLock } from '../../../disk/range-lock.js';
-import type { Log } from '../../../disk/report.js';
-import { alignDown, alignUp } from '../../../disk/units.js';
+import type { Log } from '../../../base/report.js';
+import { alignDown, alignUp } from '../../../base/units.js';
 import type { Image, Opener, OverlayState } from '../../format.js';
 import { beginWriting, needsRefcountRebuild } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from '../metadata/entry.js';

@@ -1,5 +1,5 @@
 // Which blocks of a file have been fetched lately, and which of those were guesses that nobody has read.
-import { BLOCK } from '../cache/layout.js';
+import { BLOCK } from '../store/layout.js';
 
 export const ABSENT = 0;
 export const GUESSED = 1;

@@ -1,8 +1,8 @@
 // Reading around. Small reads come in clusters, and while one waits for its round trip the link stands idle.
 // So that time goes to the blocks around the latest reads, nearest first. Guesses cost credit, and those that
 // are read earn it, so a reader who jumps about at random soon gets only what it asks for.
-import { alignDown, KiB, MiB } from '../../../disk/units.js';
-import { BLOCK } from '../cache/layout.js';
+import { alignDown, KiB, MiB } from '../../../base/units.js';
+import { BLOCK } from '../store/layout.js';
 import { claim, hasRoom, LARGEST_PIECE, lengthOf, pieceAt, type Piece, type RemoteFile } from '../piece.js';
 import { ABSENT, GUESSED, History, READ } from './history.js';
 

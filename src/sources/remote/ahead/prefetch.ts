@@ -1,8 +1,8 @@
 // --prefetch: fetches a profile's ranges a bounded distance ahead of the reader. A reader that never
 // follows the profile costs that distance and no more.
-import { explain, unsupported } from '../../../disk/error.js';
-import { decodeText } from '../../../disk/text.js';
-import { formatSize, MiB } from '../../../disk/units.js';
+import { explain, unsupported } from '../../../base/error.js';
+import { decodeText } from '../../../base/text.js';
+import { formatSize, MiB } from '../../../base/units.js';
 import { parseLocation, redact } from '../../location.js';
 import type { SourceContext } from '../../source.js';
 import { claim, hasRoom, pieceAt, type Piece, type RemoteFile } from '../piece.js';

@@ -1,7 +1,7 @@
 // Read-ahead. Two adjoining reads make a stream, whose window grows with the distance that it has come,
 // as far as the link needs.
-import { alignDown, KiB, MiB } from '../../../disk/units.js';
-import { BLOCK } from '../cache/layout.js';
+import { alignDown, KiB, MiB } from '../../../base/units.js';
+import { BLOCK } from '../store/layout.js';
 import { claim, hasRoom, LARGEST_PIECE, pieceAt, type Piece, type RemoteFile } from '../piece.js';
 
 /** Shared by the streams that are moving. */

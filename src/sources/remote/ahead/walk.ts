@@ -1,7 +1,7 @@
 // Two places in one file's profile: how far it has been fetched, and how far the reader has come.
 // A place is a distance, which counts the bytes of the profile's ranges in their order.
-import { alignUp, MiB } from '../../../disk/units.js';
-import { BLOCK } from '../cache/layout.js';
+import { alignUp, MiB } from '../../../base/units.js';
+import { BLOCK } from '../store/layout.js';
 
 /** A reader that misses this many times in a row, in ranges yet to come, has skipped ahead. */
 const MISSES_TO_SKIP = 3;

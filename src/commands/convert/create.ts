@@ -1,0 +1,40 @@
+// Makes an empty image, or an overlay.
+import { misuse, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { alignUp, SECTOR } from '../../base/units.js';
+import { parseName } from '../../sources/json-name.js';
+import { spell } from '../../sources/location.js';
+import { samePlace } from '../../open/files/same-file.js';
+import { withSession } from '../../open/session.js';
+import { openBacking, uncheckedBacking } from '../backing.js';
+import { makeImage, targetPath, type TargetSettings } from './target.js';
+import type { JobOptions } from '../job.js';
+
+export interface CreateOptions extends JobOptions {
+  /** Rounded up to whole sectors. The base's by default. */
+  size?: number;
+  /** Record the base without opening it. */
+  unsafe?: boolean;
+}
+
+/** Returns the size of the disk. */
+export function create(name: string, settings: TargetSettings, options: CreateOptions = {}): Promise<number> {
+  return withSession(options, async (session) => {
+    const self = { kind: 'file', path: targetPath(name) } as const;
+    const { backing, preallocation } = settings;
+    const below = backing && parseName(backing.name, self).location;
+    if (below && (spell(below) === self.path || (await samePlace(below, self)))) {
+      throw new VdmountError('ELOOP', 'an image cannot be its own base', { image: printable(self.path) });
+    }
+    const opened =
+      backing && !options.unsafe ? await openBacking(session, self.path, backing, options) : undefined;
+    const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, SECTOR);
+    if (size === undefined) throw misuse(backing ? '-u needs a size' : 'give a size, or a base with -b');
+    const base = opened ?? (backing && uncheckedBacking(backing, options));
+    const onWrite = (written: number): void => {
+      if (preallocation === 'full') options.progress?.(written, size);
+    };
+    await makeImage(session, self.path, settings, { size, base, onWrite }, (writer) => writer.finish());
+    return size;
+  });
+}

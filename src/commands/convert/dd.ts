@@ -1,0 +1,37 @@
+// Copies a range of an image's disk into a new image, as `qemu-img dd` does.
+import { slice } from '../../disk/compose.js';
+import { alignUp, SECTOR } from '../../base/units.js';
+import { withSession } from '../../open/session.js';
+import { allocatedDisk, padded } from '../allocation.js';
+import { copyInto } from './feed.js';
+import { openInput } from '../input.js';
+import { makeImage, targetPath, type TargetSettings } from './target.js';
+import type { JobOptions } from '../job.js';
+
+/** The bytes from `start` up to `end`, as far as the disk has them. */
+export interface DdRange {
+  start: number;
+  end: number;
+}
+
+/** The target is padded to whole sectors. */
+export function dd(
+  name: string,
+  target: string,
+  { start, end }: DdRange,
+  settings: TargetSettings,
+  options: JobOptions = {},
+): Promise<void> {
+  return withSession(options, async (session) => {
+    const layer = await openInput(session, name, options, { command: 'dd', targets: [targetPath(target)] });
+    const to = Math.min(end, layer.disk.size);
+    if (start > to) session.log.warn({}, `${layer.label}: cannot skip to ${start}, so the target is empty`);
+    const from = Math.min(start, to);
+    const size = alignUp(to - from, SECTOR);
+    const source = padded(slice(await allocatedDisk(layer), from, to - from), size);
+    await makeImage(session, targetPath(target), settings, { size }, async (writer) => {
+      await copyInto(writer, { source, signal: session.signal, progress: options.progress });
+      await writer.finish();
+    });
+  });
+}

@@ -1,0 +1,162 @@
+// Copies the disk of one or more images, end to end, into a new image.
+import { concat } from '../../disk/compose.js';
+import type { Disk } from '../../disk/disk.js';
+import { explain, misuse, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { dirtyRanges, findBitmap, flawOf } from '../../formats/qcow2/metadata/bitmaps.js';
+import { newBitmap, setBitmaps, withRanges } from '../../formats/qcow2/edit/bitmaps.js';
+import { HeaderStore } from '../../formats/qcow2/metadata/header-store.js';
+import { readHeader } from '../../formats/qcow2/metadata/header.js';
+import { rewrite } from '../../formats/qcow2/edit/rewrite.js';
+import type { WritableFile } from '../../sources/file/writable-file.js';
+
+import { samePlace } from '../../open/files/same-file.js';
+import { STACK_FORMAT } from '../../open/overlay/record.js';
+import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { findGeometry } from '../../open/geometry.js';
+import { withSession, type Session } from '../../open/session.js';
+import { allocatedDisk } from '../allocation.js';
+import { openBacking } from '../backing.js';
+import { copyInto } from './feed.js';
+import { bitmapsOf, openInPlace, openInput, type SnapshotChoice } from '../input.js';
+import { copyRanges } from '../copy.js';
+import { checkExpendable, makeImage, targetPath, type TargetSettings } from './target.js';
+import type { JobOptions } from '../job.js';
+import { restoredIdentity } from '../backup/restore.js';
+
+export interface ConvertOptions extends JobOptions {
+  /** Cylinders, heads and sectors, in place of the source's. */
+  geometry?: string;
+  compress?: boolean;
+  sparseSize?: number;
+  load?: SnapshotChoice;
+  /** Copy the top image's bitmaps too. */
+  bitmaps?: boolean;
+  skipBrokenBitmaps?: boolean;
+  /** Write into an image or a device that exists. */
+  existing?: boolean;
+  /** Do not give a copy of a backup the UUID of the disk that was backed up. */
+  newUuid?: boolean;
+}
+
+const RECORD_GEOMETRY = ['vdi', 'vhd', 'vmdk'];
+
+async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
+  if (a.inner?.member !== b.inner?.member) return false;
+  return a.format === b.format && a.format !== STACK_FORMAT && samePlace(a.location, b.location);
+}
+
+/** How far down the source's chain `base` is, if it is there with the same images below it. */
+async function depthIn(top: OpenLayer, base: OpenLayer): Promise<number | undefined> {
+  const [chain, below] = [chainOf(top), chainOf(base)];
+  const depth = chain.length - below.length;
+  // The top may be showing a snapshot.
+  if (depth < 1) return undefined;
+  for (const [index, layer] of below.entries())
+    if (!(await sameImage(chain[depth + index]!, layer))) return undefined;
+  return depth;
+}
+
+/** Checks the bitmaps now, and returns what copies them into the finished image. */
+async function bitmapCopier(
+  source: OpenLayer,
+  { skipBrokenBitmaps }: ConvertOptions,
+): Promise<(file: WritableFile) => Promise<void>> {
+  const found = await bitmapsOf(source);
+  if (!found) throw new VdmountError('EINVAL', 'it cannot hold bitmaps', { image: source.label });
+  const bitmaps = found.bitmaps
+    .filter((bitmap) => !(skipBrokenBitmaps && flawOf(bitmap, found.header)))
+    .map(({ name }) => findBitmap(found.bitmaps, name, found.header));
+  return async (file) => {
+    if (bitmaps.length === 0) return;
+    const { header, bytes } = await readHeader(file);
+    await rewrite(file, new HeaderStore(file, header, bytes), async (draft) => {
+      const copies = [];
+      for (const bitmap of bitmaps) {
+        const empty = await newBitmap(draft, bitmap.name, 2 ** bitmap.granularityBits);
+        const ranges = dirtyRanges(source.file, found.header, bitmap);
+        copies.push(await withRanges(draft, { ...empty, flags: bitmap.flags }, ranges));
+      }
+      await setBitmaps(draft, copies);
+    });
+  };
+}
+
+/** What lies past the source's end stays as it is. */
+async function overwrite(
+  session: Session,
+  source: Disk,
+  path: string,
+  format: string,
+  { progress }: JobOptions,
+): Promise<void> {
+  await checkExpendable(session, path);
+  const { disk } = await openInPlace(session, path, { format });
+  if (disk.size < source.size) {
+    const reason = `it holds ${disk.size} bytes, and the source has ${source.size}`;
+    throw new VdmountError('ENOSPC', reason, { image: printable(path) });
+  }
+  await copyRanges(source, disk, [[0, source.size]], { signal: session.signal, progress });
+  await disk.flush();
+}
+
+export function convert(
+  names: string[],
+  target: string,
+  settings: TargetSettings,
+  options: ConvertOptions = {},
+): Promise<void> {
+  const { compress, sparseSize, load, progress } = options;
+  if (names.length > 1 && (load || options.bitmaps)) throw misuse('-l and --bitmaps take one source');
+  if (load && options.bitmaps) throw misuse('bitmaps do not describe a snapshot');
+  if ((compress || options.bitmaps) && settings.format !== 'qcow2')
+    throw misuse('-c and --bitmaps need -O qcow2');
+  const recordsGeometry = RECORD_GEOMETRY.includes(settings.format) && !options.existing;
+  if (options.geometry && !recordsGeometry)
+    throw misuse('--geometry needs a new image, with -O vdi, vmdk or vpc');
+  return withSession(options, async (session) => {
+    const path = targetPath(target);
+    const layers: OpenLayer[] = [];
+    for (const [index, name] of names.entries()) {
+      // --parent speaks of the first source.
+      layers.push(
+        await openInput(session, name, index === 0 ? options : { ...options, parent: undefined }, {
+          command: 'convert',
+          targets: [path],
+        }),
+      );
+    }
+    const disks = await Promise.all(layers.map(allocatedDisk));
+    const source = disks.length === 1 ? disks[0]! : concat(disks);
+    if (options.existing) return overwrite(session, source, path, settings.format, options);
+
+    // The base must be seen as whoever opens the target will see it, so it gets none of the source's options.
+    const record = settings.backing && (await openBacking(session, path, settings.backing));
+    const base = record && {
+      disk: await allocatedDisk(record.layer),
+      depth: layers.length === 1 ? await depthIn(layers[0]!, record.layer) : undefined,
+    };
+    const copyBitmaps = options.bitmaps ? await bitmapCopier(layers[0]!, options) : undefined;
+    const restores = layers.length === 1 && !options.newUuid;
+    const identity = restores ? restoredIdentity(session, layers[0]!, path, settings.format) : undefined;
+    const chain = layers.length === 1 ? chainOf(layers[0]!) : [];
+    const geometry = recordsGeometry
+      ? await findGeometry(source, chain, session.log, options.geometry)
+      : undefined;
+    await makeImage(
+      session,
+      path,
+      settings,
+      { size: source.size, geometry, compress, base: record, identity },
+      async (writer, file) => {
+        try {
+          await copyInto(writer, { source, base, sparseSize, signal: session.signal, progress });
+          await writer.finish();
+          await copyBitmaps?.(file);
+        } catch (error) {
+          throw explain(error, { image: printable(path) });
+        }
+      },
+    );
+  });
+}

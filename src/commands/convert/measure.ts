@@ -1,0 +1,61 @@
+// How long a new image's file would be.
+import type { Disk } from '../../disk/disk.js';
+import { misuse } from '../../base/error.js';
+import { pause } from '../../disk/io.js';
+import { alignDown, alignUp, SECTOR } from '../../base/units.js';
+import { newHeader } from '../../formats/qcow2/create/empty.js';
+import { bitmapsSize, fullyAllocatedSize } from '../../formats/qcow2/create/measure.js';
+import { withSession, type OpenOptions } from '../../open/session.js';
+import { allocatedDisk } from '../allocation.js';
+import { bitmapsOf, openInput, type SnapshotChoice } from '../input.js';
+import type { TargetSettings } from './target.js';
+
+interface Measures {
+  /** Enough for the conversion. */
+  required: number;
+  /** With every block written. */
+  fullyAllocated: number;
+  /** What the bitmaps would add, where both images can hold some. */
+  bitmaps?: number;
+}
+
+async function storedBytes(disk: Disk, clusterSize: number, signal: AbortSignal): Promise<number> {
+  let [total, counted] = [0, 0];
+  for await (const { offset, length, kind } of disk.extents(0, disk.size)) {
+    await pause(signal);
+    if (kind !== 'data') continue;
+    const start = Math.max(counted, alignDown(offset, clusterSize));
+    counted = alignUp(offset + length, clusterSize);
+    total += counted - start;
+  }
+  return total;
+}
+
+/** `source` is an image to convert, or the size of an empty one. No data is read. */
+export function measure(
+  source: string | number,
+  { format, qcow2, backing, preallocation }: TargetSettings,
+  options: OpenOptions & { load?: SnapshotChoice } = {},
+): Promise<Measures> {
+  if (format !== 'raw' && format !== 'qcow2') throw misuse(`measure knows raw and qcow2, not ${format}`);
+  return withSession(options, async (session) => {
+    const layer =
+      typeof source === 'string'
+        ? await openInput(session, source, options, { command: 'measure' })
+        : undefined;
+    const size = alignUp(layer?.disk.size ?? Number(source), SECTOR);
+    if (format === 'raw') return { required: size, fullyAllocated: size };
+
+    const header = newHeader({ ...qcow2, size });
+    const clusterSize = 1 << header.clusterBits;
+    const whole = alignUp(size, clusterSize);
+    let stored = 0;
+    // Nothing is known of a new base, so every cluster may differ from it.
+    if (preallocation === 'falloc' || preallocation === 'full' || (layer && backing)) stored = whole;
+    else if (layer) stored = await storedBytes(await allocatedDisk(layer), clusterSize, session.signal);
+    const found = layer && header.version > 2 ? await bitmapsOf(layer) : undefined;
+    const fullyAllocated = fullyAllocatedSize(header);
+    const bitmaps = found && bitmapsSize(found.bitmaps, header);
+    return { required: fullyAllocated - whole + stored, fullyAllocated, bitmaps };
+  });
+}

@@ -1,0 +1,180 @@
+// The image that `create` and `convert` make. It gets its name only when it is complete and durable.
+import { stat } from 'node:fs/promises';
+import { basename, dirname, resolve } from 'node:path';
+import { explain, misuse, unsupported, VdmountError } from '../../base/error.js';
+import type { Geometry } from '../../disk/geometry.js';
+import { pause } from '../../disk/io.js';
+import { printable } from '../../base/text.js';
+import { MiB } from '../../base/units.js';
+import type { DiskIdentity, OverlayState } from '../../formats/format.js';
+import type { AllocatingDisk, Preallocation } from '../../formats/preallocate.js';
+import type { Qcow2Settings } from '../../formats/qcow2/create/empty.js';
+import type { Qcow2ImageWriter, Qcow2Request } from '../../formats/qcow2/create/sequential.js';
+import { exactSize } from '../../formats/qcow2/metadata/state.js';
+import { formatNamed, FORMATS, type FormatEntry } from '../../formats/table.js';
+import type { ImageWriter } from '../../formats/writer.js';
+import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
+import { describe, parseLocation } from '../../sources/location.js';
+import { driverOf } from '../../open/format-names.js';
+import { newFile, type NewFile } from '../../open/files/new-file.js';
+import { ifRefused, probeAt } from '../../open/probe.js';
+import { isInput } from '../../open/files/same-file.js';
+import { readRecord, type StoredRecord } from '../../open/overlay/record.js';
+import { hideSecrets } from '../../open/overlay/secrets.js';
+import type { Session } from '../../open/session.js';
+import type { Backing } from '../backing.js';
+
+/** What kind of image to make. */
+export interface TargetSettings {
+  format: string;
+  backing?: Backing;
+  preallocation?: Preallocation;
+  qcow2?: Omit<Qcow2Settings, 'size' | 'backing' | 'state'>;
+  /** The `-o` keys of other formats than raw and qcow2. */
+  options?: Record<string, string>;
+}
+
+export type TargetWriter = ImageWriter & Partial<Qcow2ImageWriter>;
+
+interface Content {
+  size: number;
+  geometry?: Geometry;
+  compress?: boolean;
+  /** What to record of the base. */
+  base?: StoredRecord;
+  /** That of the disk which the image restores. */
+  identity?: DiskIdentity;
+  /** Told how many bytes have been written so far. */
+  onWrite?(total: number): void;
+}
+
+/** The disk is set to work after this much, so that the last sync finds little left to do. */
+const WRITE_BACK_BYTES = 32 * MiB;
+
+export function writableFormat(name: string): FormatEntry {
+  const format = formatNamed(name);
+  if (format?.write) return format;
+  const known = FORMATS.filter(({ write }) => write).map((entry) => entry.name);
+  throw misuse(`vdmount makes ${known.join(', ')} images, not ${printable(name)}`);
+}
+
+export function targetPath(name: string): string {
+  const location = parseLocation(name);
+  if (location.kind === 'file') return location.path;
+  throw unsupported('a new image must be a local file', { image: describe(location) });
+}
+
+/** Throws if the file at `path` is one that the session reads, or may be evidence. */
+export async function checkExpendable(session: Session, path: string): Promise<void> {
+  const image = printable(path);
+  if (await isInput(session, path)) {
+    throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
+  }
+  const format = await probeAt(session, { kind: 'file', path }).catch(ifRefused);
+  if (format && driverOf(format)) return;
+  const reason = `it is ${format ? `an image in the format ${format}` : 'a kind of file'} that may be evidence, which vdmount never replaces`;
+  throw new VdmountError('EROFS', reason, { image });
+}
+
+/** Whether there is a file to replace. It stays locked until the session ends. */
+async function lockExisting(session: Session, path: string): Promise<boolean> {
+  const stats = await stat(path).catch(() => undefined);
+  if (!stats) return false;
+  if (stats.isBlockDevice()) {
+    const reason = 'this is a device; to overwrite it, use convert -n';
+    throw new VdmountError('EEXIST', reason, { image: printable(path) });
+  }
+  await checkExpendable(session, path);
+  session.own(await openWritableFile(path));
+  return true;
+}
+
+/**
+ * The file as a writer sees it. It stops on an interrupt. As it fills, it is synced and dropped from the page
+ * cache, so the same few pages are used over and over, and nobody else's are pushed out.
+ */
+function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
+  let [written, syncedTo] = [0, 0];
+  let syncing: Promise<void> | undefined;
+  return {
+    get size() {
+      return file.size;
+    },
+    async write(data, offset) {
+      await pause(signal);
+      await file.write(data, offset);
+      written += data.length;
+      onWrite?.(written);
+      if (written - syncedTo < WRITE_BACK_BYTES) return;
+      syncedTo = written;
+      await syncing;
+      await file.uncache();
+      // A failure lasts, so the final sync reports it.
+      syncing = file.flush().catch(() => {});
+    },
+    read: (into, offset) => file.read(into, offset),
+    extents: (offset, length) => file.extents(offset, length),
+    zero: (offset, length) => file.zero(offset, length),
+    allocate: (offset, length) => file.allocate(offset, length),
+    resize: (size) => file.resize(size),
+    flush: () => file.flush(),
+    close: async () => {},
+  };
+}
+
+/**
+ * As in QEMU, a data file's name counts from the working folder. It is recorded as it was typed if that also
+ * leads to it from the image, where readers look, and otherwise in full.
+ */
+async function newDataFile(
+  session: Session,
+  name: string,
+  image: { path: string; replace: boolean },
+): Promise<NewFile & { name: string }> {
+  const [path, folder] = [resolve(name), dirname(image.path)];
+  if (path === image.path) throw misuse('the data file cannot be the image itself');
+  const replace = await lockExisting(session, path);
+  if (replace && !image.replace && (await stat(path)).size > 0) {
+    const reason =
+      'the data file would be emptied; remove it first, or use convert to copy it into a new image';
+    throw new VdmountError('EEXIST', reason, { image: printable(path) });
+  }
+  const isFound = [name, basename(name)].some((each) => resolve(folder, each) === path);
+  return { ...(await newFile(session, path, { replace })), name: isFound ? name : path };
+}
+
+/** Open the inputs first, so that none of them is replaced. `fill` has to finish the writer. */
+export async function makeImage(
+  session: Session,
+  path: string,
+  { format, preallocation, qcow2, options = {} }: TargetSettings,
+  { size, geometry, compress, base, identity, onWrite }: Content,
+  fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
+): Promise<void> {
+  const { createWriter } = await writableFormat(format).write!();
+  const replace = await lockExisting(session, path);
+  const { file, publish } = await newFile(session, path, { replace });
+  await hideSecrets(session.log, file, base && readRecord(base));
+  const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, { path, replace }));
+  const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
+  const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;
+  const request: Qcow2Request = {
+    ...{ name: basename(path), size, geometry, options, preallocation, compress, uuid: identity?.uuid },
+    file: withWriteback(file, session.signal, onWrite),
+    dataFile: data && withWriteback(data.file, session.signal, onWrite),
+    qcow2: {
+      ...qcow2,
+      backing: base?.backing,
+      state,
+      dataFile: data && { ...qcow2.dataFile, name: data.name },
+    },
+  };
+  const writer = await createWriter(request).catch((error: unknown) => {
+    throw explain(error, { image: printable(path) });
+  });
+  await fill(writer, file);
+  await file.flush();
+  await pause(session.signal);
+  await data?.publish();
+  await publish();
+}

@@ -1,0 +1,163 @@
+// Writes an overlay's changes into its base. Only what the overlay hides is written there, so the
+// overlay reads the same throughout, and is emptied only once the base is durable. Meanwhile its record
+// says that a commit is under way, so that running it again does not take the base for a changed one.
+import { zeros } from '../../disk/compose.js';
+import type { Disk } from '../../disk/disk.js';
+import { explain, VdmountError } from '../../base/error.js';
+import { printable, pasteable } from '../../base/text.js';
+import { alignUp, SECTOR } from '../../base/units.js';
+import { fitTables } from '../../formats/qcow2/edit/changes.js';
+import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
+import { openFile } from '../../sources/file/file.js';
+import { parseName } from '../../sources/json-name.js';
+import { spell } from '../../sources/location.js';
+import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { openDisks } from '../../exports/index.js';
+import type { ChainOptions } from '../../open/layer.js';
+import { withSession, type Session } from '../../open/session.js';
+import { openInPlace } from '../input.js';
+import { samePlace } from '../../open/files/same-file.js';
+import { compareBase, LOST_STACK, otherBase, problemWith } from '../../open/overlay/check-base.js';
+import { digestOfSamples } from '../../open/overlay/fingerprint.js';
+import { readRecord, refreshed, type BaseRecord } from '../../open/overlay/record.js';
+import { storeRecord } from '../../open/overlay/store-record.js';
+import { copyRanges, type Range } from '../copy.js';
+import type { JobOptions } from '../job.js';
+import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
+import { resize } from './resize.js';
+
+export interface CommitOptions extends JobOptions {
+  /** An image further down the chain to commit into. Implies `keep`. */
+  base?: string;
+  /** Leave the overlay as it is. */
+  keep?: boolean;
+}
+
+async function depthOf(chain: OpenLayer[], name: string | undefined): Promise<number> {
+  const image = chain[0]!.label;
+  if (chain.length === 1) throw new VdmountError('EINVAL', 'it has no base to commit into', { image });
+  if (name === undefined) return 1;
+  for (let depth = 1; depth < chain.length; depth++) {
+    for (const from of [chain[depth - 1]!.location, undefined]) {
+      if (await samePlace(parseName(name, from).location, chain[depth]!.location)) return depth;
+    }
+  }
+  throw new VdmountError('EINVAL', `${printable(name)} is not in its chain`, { image });
+}
+
+function checkWritable(base: OpenLayer, child: OpenLayer): void {
+  const refuse = (why: string): VdmountError => new VdmountError('EROFS', why, { image: base.label });
+  const instead = 'use vdmount convert to make a new image with the changes';
+  if (base.evidence) throw refuse(`evidence is never changed; ${instead}`);
+  if (base.location.kind !== 'file') throw refuse(`a remote base cannot be written; ${instead}`);
+  if (!['raw', 'qcow2'].includes(base.format))
+    throw refuse(`vdmount commits into raw and qcow2, not ${base.format}; ${instead}`);
+  if (base.format === 'raw' && !child.backing?.format) {
+    const command = `vdmount rebase -u -F raw ${pasteable(child.label)}`;
+    throw refuse(`its overlay does not record that it is raw; say so first, with ${command}`);
+  }
+}
+
+/** A commit cannot be undone, so what is only a warning elsewhere is a refusal here. */
+async function checkUnchanged(session: Session, chain: OpenLayer[]): Promise<void> {
+  for (const layer of chain) {
+    const { location, label, file, parent } = layer;
+    const record = readRecord(layer);
+    if (!record || !parent) continue;
+    const refuse = (problem: string): VdmountError => explain(otherBase(problem), { image: label });
+    if (record.lostStack) throw refuse(LOST_STACK);
+    if (record.committing) {
+      if (record.committing !== (await digestOfSamples(layer.disk)))
+        throw refuse('a commit was interrupted, and the overlay or its base has changed since');
+      return session.log.warn({}, `${label}: going on with a commit that was interrupted`);
+    }
+    const likeness =
+      (await compareBase(session, { location, record, modified: file.stats?.mtimeMs }, parent)) ?? 'same';
+    if (likeness !== 'same') throw refuse(problemWith(parent, likeness));
+    if (record.fingerprint?.stamp) return;
+  }
+}
+
+async function setRecord(image: LocalQcow2, record: BaseRecord): Promise<void> {
+  const store = await image.headers();
+  await storeRecord((change) => store.update(change), record);
+}
+
+/** What the layers above `depth` hold, or hide. It can be walked more than once. */
+function rangesAbove(disk: Disk, depth: number, { holes = true } = {}): AsyncIterable<Range> {
+  return {
+    async *[Symbol.asyncIterator]() {
+      for await (const extent of disk.extents(0, disk.size)) {
+        if (extent.depth < depth && (holes || extent.kind !== 'hole'))
+          yield [extent.offset, extent.offset + extent.length];
+      }
+    },
+  };
+}
+
+export function commit(name: string, options: CommitOptions = {}): Promise<void> {
+  // The chain is read without locks, which would bar our own writes. Each image gets its lock apart.
+  // Opening accepts any base, because the check here is the stricter one.
+  return withSession({ ...options, forceShare: true, acceptBase: true }, async (session) => {
+    const image = await openLocalQcow2(session, name, options);
+    const openTop = async (viaParent?: ChainOptions['viaParent']): Promise<OpenLayer> =>
+      (await openDisks(session, { image: name, options: { ...options, format: 'qcow2', viaParent } })).top;
+    const chain = chainOf(await openTop());
+    const depth = await depthOf(chain, options.base);
+    const base = chain[depth]!;
+    checkWritable(base, chain[depth - 1]!);
+    for (const { location } of chain.slice(1, depth)) {
+      if (location.kind === 'file') session.own(await openFile(location.path, { devices: true }));
+    }
+
+    const [overlay, parent] = chain as [OpenLayer, OpenLayer];
+    if (!options.acceptBase) await checkUnchanged(session, chain);
+
+    const committing = await digestOfSamples(overlay.disk);
+
+    if ((await image.headers()).header.snapshotCount > 0) {
+      const ranges = rangesAbove(overlay.disk, 1, { holes: false });
+      const change = { label: image.label, before: parent.disk, after: overlay.disk, ranges };
+      await image.edit((draft) => keepSnapshots(draft, change));
+    }
+
+    // What is copied is read through a chain that stops short of the base, whose tables are about to change.
+    let opened = 0;
+    const viaParent: ChainOptions['viaParent'] = async (open) =>
+      ++opened === depth ? { ...base, parent: undefined, disk: zeros(base.disk.size) } : open();
+    const top = await openTop(viaParent);
+
+    // An overlay that another tool made gets a fingerprint only to answer for the outdated one of an image below it.
+    const record =
+      chain.slice(0, depth).some((layer) => readRecord(layer)?.fingerprint) && readRecord(overlay);
+    if (record) await setRecord(image, { ...record, committing });
+
+    const path = spell(base.location);
+    const baseOptions = {
+      ...options,
+      acceptBase: true,
+      format: base.format,
+      parent: options.parent?.slice(depth),
+    };
+    const { size } = top.disk;
+    if (base.disk.size < size)
+      await resize(path, () => (base.format === 'raw' ? size : alignUp(size, SECTOR)), baseOptions);
+    await withSession(baseOptions, async (writing) => {
+      const { disk, state, keepState } = await openInPlace(writing, path, baseOptions);
+      await copyRanges(top.disk, disk, rangesAbove(top.disk, depth), {
+        signal: session.signal,
+        progress: options.progress,
+      });
+      // Merging a backup into an earlier one makes that the later backup.
+      if (state?.backup) await keepState?.({ backup: overlay.state?.backup });
+    });
+
+    if (record) {
+      const { parent: changed } = await openTop();
+      await setRecord(image, await refreshed(record, changed!));
+    }
+    if (options.keep || options.base !== undefined) return;
+    // The second time, the new tables move into the space that the first has freed, and the file shrinks.
+    for (let turn = 0; turn < 2; turn++) await image.edit((draft) => fitTables(draft, 0, draft.header.size));
+  });
+}

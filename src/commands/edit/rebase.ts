@@ -1,0 +1,135 @@
+// Gives an overlay another base. In safe mode the clusters that would then read differently are first
+// copied into the overlay, where they read as before, and the header changes last.
+import { withBuffer } from '../../disk/buffers.js';
+import { zeros } from '../../disk/compose.js';
+import type { Disk, WritableDisk } from '../../disk/disk.js';
+import { explain, VdmountError } from '../../base/error.js';
+import { joinAll } from '../../disk/io.js';
+import { alignDown, alignUp } from '../../base/units.js';
+import { parseName } from '../../sources/json-name.js';
+import type { Location } from '../../sources/location.js';
+import { samePlace } from '../../open/files/same-file.js';
+import { readRecord, type BaseRecord } from '../../open/overlay/record.js';
+import { hideSecrets } from '../../open/overlay/secrets.js';
+import { storeRecord, withRecord } from '../../open/overlay/store-record.js';
+import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { withSession, type Session } from '../../open/session.js';
+import { openQcow2Layer } from '../../open/writable.js';
+import { padded } from '../allocation.js';
+import { openBacking, type Backing } from '../backing.js';
+import { byChunk } from '../chunks.js';
+import { DEPTH, pieces, writeSparse, type Range } from '../copy.js';
+import { inParallel, type JobOptions } from '../job.js';
+import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
+import { relinked } from './relink.js';
+
+export interface RebaseOptions extends JobOptions {
+  /** Change only the record of the base, and copy nothing. */
+  unsafe?: boolean;
+}
+
+/** Where the overlay shows its base, and either base may hold data. */
+async function* exposedRanges(disk: Disk, next: Disk): AsyncIterable<Range> {
+  for await (const { offset, length, kind, depth } of disk.extents(0, disk.size)) {
+    if (depth === 0 && kind !== 'hole') continue;
+    if (kind === 'data') yield [offset, offset + length];
+    else
+      for await (const other of next.extents(offset, length))
+        if (other.kind === 'data') yield [other.offset, other.offset + other.length];
+  }
+}
+
+async function keepDifferences(
+  disk: WritableDisk,
+  clusterSize: number,
+  next: Disk,
+  session: Session,
+  { progress }: JobOptions,
+): Promise<void> {
+  await inParallel(byChunk(exposedRanges(disk, next)), DEPTH, session.signal, async (ranges) => {
+    const start = alignDown(ranges[0]![0], clusterSize);
+    const end = Math.min(disk.size, alignUp(ranges.at(-1)![1], clusterSize));
+    await withBuffer(2 * (end - start), async (both) => {
+      const [now, then] = [both.subarray(0, end - start), both.subarray(end - start)];
+      await joinAll([disk.read(now, start), next.read(then, start)]);
+      const differing: Range[] = [];
+      for (const [from, to] of ranges.flatMap((range) => [...pieces(range, clusterSize)])) {
+        if (now.compare(then, from - start, to - start, from - start, to - start) === 0) continue;
+        const [first, last] = [alignDown(from, clusterSize), differing.at(-1)];
+        if (last && last[1] >= first) last[1] = first + clusterSize;
+        else differing.push([first, first + clusterSize]);
+      }
+      for (const [from, to] of differing)
+        await writeSparse(disk, now.subarray(from - start, to - start), from, clusterSize);
+    });
+    progress?.(end, disk.size);
+  });
+}
+
+async function setRecord({ log }: Session, image: LocalQcow2, record: BaseRecord | undefined): Promise<void> {
+  const store = await image.headers();
+  await hideSecrets(log, image.file, record);
+  if (await storeRecord((change) => store.update(change), record)) return;
+  log.warn(
+    {},
+    `${image.label} has clusters too small to keep a fingerprint, so a change of its base will go unnoticed`,
+  );
+}
+
+/** Where the image's lock does not bar it, a new base may have the image among its own parents. */
+async function checkNotBelow(image: Location, base: OpenLayer): Promise<void> {
+  for (const { location } of chainOf(base)) {
+    if (await samePlace(location, image)) {
+      throw new VdmountError('ELOOP', `${base.label} is built on it, so it cannot be its base`);
+    }
+  }
+}
+
+/** With no `backing`, the image comes to stand alone. With `unsafe`, one that has no name keeps the present name. */
+export function rebase(
+  name: string,
+  backing: Partial<Backing> | undefined,
+  options: RebaseOptions = {},
+): Promise<void> {
+  return withSession(options, async (session) => {
+    const image = await openLocalQcow2(session, name, options);
+    const { location } = image.target;
+    try {
+      if (backing?.name && (await samePlace(parseName(backing.name, location).location, location))) {
+        throw new VdmountError('ELOOP', 'an image cannot be its own base');
+      }
+      if (options.unsafe)
+        return await setRecord(session, image, backing && (await relinked(session, image, backing, options)));
+      const { disk } = await openQcow2Layer(session, image.target, image.file, {
+        writeback: true,
+        rebasing: true,
+      });
+      // --parent speaks of the old chain.
+      const next = backing?.name
+        ? await openBacking(
+            session,
+            image.path,
+            { ...backing, name: backing.name },
+            { ...options, parent: undefined },
+          )
+        : undefined;
+      const record = next && readRecord(next);
+      if (next) await checkNotBelow(location, next.layer);
+      const { header } = disk.store;
+      // Throws if the name is too long, before anything has been copied.
+      withRecord(header, record);
+      const below = padded(next ? next.layer.disk : zeros(0), disk.size);
+      await keepDifferences(disk, 1 << header.clusterBits, below, session, options);
+      await disk.close();
+      await setRecord(session, image, record);
+      if (header.snapshotCount > 0) {
+        session.log.warn(
+          {},
+          `the internal snapshots of ${image.label} now show the new base where they hold no data`,
+        );
+      }
+    } catch (error) {
+      throw explain(error, { image: image.label });
+    }
+  });
+}

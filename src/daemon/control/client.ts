@@ -1,0 +1,132 @@
+// Finds and questions the processes that serve mounts. socket.ts is the other end.
+import { execFile } from 'node:child_process';
+import { once } from 'node:events';
+import { readFileSync, rmSync } from 'node:fs';
+import { connect } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode, unsupported } from '../../base/error.js';
+import { settlesWithin } from '../../disk/io.js';
+import { MiB } from '../../base/units.js';
+import { findProgram, isRoot, MOUNT_TYPE, type MountEntry } from '../../serve/fuse/mounts.js';
+import { PROTOCOL, socketsFor, type Answers, type Command, type Report } from './socket.js';
+
+const LONGEST_ANSWER = 4 * MiB;
+/** A process that is silent for this long is stopped or stuck. */
+const SILENCE_MS = 5000;
+/** How long a process may take to notice that its mount has gone. */
+const NOTICE_MS = 400;
+export const POLL_MS = 20;
+
+export interface Server {
+  socket: string;
+  pid: number;
+  /** Absent if the process does not answer. */
+  report?: Report;
+}
+
+interface Question<T> {
+  /** Resolves when the process hangs up: with nothing if it died first. */
+  answer: Promise<T | undefined>;
+  cancel(): void;
+}
+
+function pidOf(socket: string): number {
+  return Number(socket.slice(socket.lastIndexOf('-') + 1));
+}
+
+function parseReply<T>(text: string, socket: string): T | undefined {
+  if (!text.endsWith('\n')) return undefined;
+  const { version, answer } = JSON.parse(text) as { version: number; answer?: T };
+  if (version === PROTOCOL && answer) return answer;
+  throw unsupported(`process ${pidOf(socket)} is another version of vdmount; SIGTERM ends its mount cleanly`);
+}
+
+/** Resolves once the command is sent, or with nothing if the process is gone. */
+export async function ask<C extends Command>(
+  path: string,
+  command: C,
+): Promise<Question<Answers[C]> | undefined> {
+  const socket = connect(path).setEncoding('utf8');
+  try {
+    await once(socket, 'connect');
+  } catch (error) {
+    if (hasCode(error, 'ECONNREFUSED')) rmSync(path, { force: true });
+    return undefined;
+  }
+  let text = '';
+  socket
+    .on('error', () => {})
+    .on('data', (part: string) => (text += part).length > LONGEST_ANSWER && socket.destroy());
+  const answer = new Promise((resolve) => socket.on('close', resolve)).then(() =>
+    parseReply<Answers[C]>(text, path),
+  );
+  answer.catch(() => {});
+  await new Promise((resolve) =>
+    socket.write(`${JSON.stringify({ version: PROTOCOL, command })}\n`, resolve),
+  );
+  return { answer, cancel: () => void socket.destroy() };
+}
+
+/** Nothing, if the process is gone. */
+export async function serverAt(socket: string): Promise<Server | undefined> {
+  const question = await ask(socket, 'status');
+  if (!question) return undefined;
+  let server: Server | undefined = { socket, pid: pidOf(socket) };
+  const { pid } = server;
+  await settlesWithin(
+    SILENCE_MS,
+    question.answer.then((report) => (server = report && { socket, pid, report })),
+  );
+  question.cancel();
+  return server;
+}
+
+/** Who made a FUSE mount. */
+export function makerOf({ device }: MountEntry): { uid: number; gid: number } {
+  const pattern = new RegExp(`^\\d+ \\d+ ${device} .*[ ,]user_id=(\\d+),group_id=(\\d+)`, 'm');
+  const [, uid, gid] = pattern.exec(readFileSync('/proc/self/mountinfo', 'utf8')) ?? [];
+  return { uid: Number(uid ?? process.geteuid!()), gid: Number(gid ?? process.getegid!()) };
+}
+
+/** This user's processes for a mountpoint (or any), and for root also those of whoever made `mounts`. */
+export async function findServers(
+  mountpoint: string | undefined,
+  mounts: MountEntry[],
+  except?: string,
+): Promise<Server[]> {
+  const makers = mounts.filter(({ type }) => type === MOUNT_TYPE).map((mount) => makerOf(mount).uid);
+  const sockets = socketsFor(mountpoint, [process.geteuid!(), ...makers]).filter((path) => path !== except);
+  return (await Promise.all(sockets.map(serverAt))).filter((server) => server !== undefined);
+}
+
+/** The kernel reuses a device number once it has let go of a mount, so the newest claim is the right one. */
+export function serverOf({ device }: MountEntry, servers: Server[]): Server | undefined {
+  return servers
+    .filter(({ report }) => report?.device === device && report.state !== 'closing')
+    .sort((a, b) => b.report!.since.localeCompare(a.report!.since))[0];
+}
+
+/**
+ * Of a process whose mount is not to be seen: whether it serves on, as after a lazy unmount or in another
+ * mount namespace, rather than being about to end.
+ */
+export async function isStillServing({ socket }: Server): Promise<boolean> {
+  for (const deadline = performance.now() + NOTICE_MS; ; await sleep(POLL_MS)) {
+    const late = performance.now() > deadline;
+    if ((await serverAt(socket))?.report?.state !== 'serving') return false;
+    if (late) return true;
+  }
+}
+
+/** Whether the kernel has lost the mount's process. A child asks, as the mount may hang, and as its maker. */
+export function isDead(mount: MountEntry): Promise<boolean> {
+  const options = { cwd: '/', env: { LC_ALL: 'C' }, timeout: SILENCE_MS, killSignal: 'SIGKILL' as const };
+  return new Promise((resolve) => {
+    execFile(
+      findProgram('stat') ?? 'stat',
+      ['-f', '--', mount.mountpoint],
+      { ...options, ...(isRoot() && makerOf(mount).uid !== 0 && makerOf(mount)) },
+      (_error, _stdout, stderr) => resolve(/not connected|connection abort/.test(stderr)),
+    );
+  });
+}

@@ -1,0 +1,146 @@
+// Each serving process listens on a unix socket in a folder that only its owner can enter.
+// A client sends one line of JSON and gets one back. client.ts is the other end. After the command `job` the
+// connection stays open: see ../jobs/protocol.ts.
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { lstatSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { createServer, type Socket } from 'node:net';
+import { join } from 'node:path';
+import { VdmountError } from '../../base/error.js';
+import type { Counters } from '../../base/report.js';
+import { KiB } from '../../base/units.js';
+import type { JobReport } from '../jobs/protocol.js';
+import type { LocalShare } from '../../sources/remote/fill.js';
+import type { MountFacts } from '../process/live-mount.js';
+
+/** Mounts outlive upgrades. Adding a field or a command keeps the version; changing one does not. */
+export const PROTOCOL = 1;
+const LONGEST_REQUEST = KiB;
+
+export interface Report extends Partial<MountFacts> {
+  mountpoint: string;
+  pid: number;
+  /** `waiting` is for an earlier process at the mountpoint; `closing` comes after the kernel has let go. */
+  state: 'waiting' | 'starting' | 'serving' | 'stopping' | 'closing';
+  since: string;
+  log: string;
+  /** The mount's `major:minor`, which tells it from others at the same path. */
+  device?: string;
+  /** The same for two mounts that were asked for alike. */
+  digest?: string;
+  counters?: Counters;
+  /** How much of the image's remote files is in the cache. */
+  local?: LocalShare;
+  /** Absent until the mount is served, and if its vdmount is too old to do jobs. */
+  jobs?: JobReport[];
+}
+
+/** How a mount ended. */
+export interface Outcome {
+  failure?: string;
+}
+
+export interface Answers {
+  status: Report;
+  /** Answered only when the mount has ended. */
+  closed: Outcome;
+  /** Does what SIGTERM does. */
+  stop: object;
+}
+
+export type Command = keyof Answers;
+type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> } & {
+  /** Takes the connection over, and answers on it. */
+  job(socket: Socket): void;
+};
+
+/** They depend on the user alone, so that root, a unit and a shell all look in the same places. */
+function foldersOf(uid: number): string[] {
+  return [uid === 0 ? '/run/vdmount' : `/run/user/${uid}/vdmount`, `/tmp/vdmount-${uid}`];
+}
+
+function isPrivate(folder: string, uid: number): boolean {
+  try {
+    const stats = lstatSync(folder);
+    return stats.isDirectory() && stats.uid === uid && (stats.mode & 0o077) === 0;
+  } catch {
+    return false;
+  }
+}
+
+export function digestOf(value: unknown): string {
+  return createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 24);
+}
+
+export function ownFolder(): string {
+  const uid = process.geteuid!();
+  for (const folder of foldersOf(uid)) {
+    try {
+      mkdirSync(folder, { mode: 0o700 });
+    } catch {
+      // It may be there already.
+    }
+    if (isPrivate(folder, uid)) return folder;
+  }
+  throw new VdmountError(
+    'EACCES',
+    `cannot make a private folder for the control socket: ${foldersOf(uid).join(' or ')}`,
+  );
+}
+
+/** The sockets of the processes that serve, or served, a mountpoint (or any) for these users. */
+export function socketsFor(mountpoint: string | undefined, uids: number[]): string[] {
+  const pattern = new RegExp(`^${mountpoint === undefined ? '[0-9a-f]+' : digestOf(mountpoint)}-\\d+$`);
+  return [...new Set(uids)]
+    .filter((uid) => [0, uid].includes(process.geteuid!()))
+    .flatMap((uid) => foldersOf(uid).filter((folder) => isPrivate(folder, uid)))
+    .flatMap((folder) =>
+      readdirSync(folder)
+        .filter((name) => pattern.test(name))
+        .map((name) => join(folder, name)),
+    );
+}
+
+export function answerLine(answer: unknown): string {
+  return `${JSON.stringify({ version: PROTOCOL, answer })}\n`;
+}
+
+async function answer(socket: Socket, line: string, handlers: Handlers): Promise<void> {
+  const { version, command } = JSON.parse(line) as { version: number; command: Command | 'job' };
+  if (version !== PROTOCOL || !Object.hasOwn(handlers, command)) socket.end(answerLine(undefined));
+  else if (command === 'job') handlers.job(socket);
+  else socket.end(answerLine(await handlers[command]()));
+}
+
+function serveConnection(socket: Socket, handlers: Handlers): void {
+  let text = '';
+  socket.on('error', () => {}).unref();
+  socket.setEncoding('utf8').on('data', (part: string) => {
+    if (text.includes('\n')) return;
+    text += part;
+    if (text.length > LONGEST_REQUEST) socket.destroy();
+    else if (text.includes('\n')) answer(socket, text, handlers).catch(() => socket.destroy());
+  });
+}
+
+export async function listen(
+  mountpoint: string,
+  handlers: Handlers,
+): Promise<{ path: string; close(): void }> {
+  const path = join(ownFolder(), `${digestOf(mountpoint)}-${process.pid}`);
+  const server = createServer((socket) => serveConnection(socket, handlers));
+  // Clients remove a socket that refuses them, so it gets its name only once it listens.
+  const draft = `${path}.new`;
+  rmSync(draft, { force: true });
+  await once(server.listen(draft), 'listening');
+  // Running out of descriptors for a client is no reason to end.
+  server.on('error', () => {});
+  renameSync(draft, path);
+  return {
+    path,
+    close() {
+      rmSync(path, { force: true });
+      server.close();
+    },
+  };
+}

@@ -1,0 +1,37 @@
+// A mount's chain as plain data, from which a job makes layers of its own.
+import type { Disk } from '../../disk/disk.js';
+import { stateOf } from '../../formats/qcow2/metadata/state.js';
+import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
+import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { stampOfChain } from '../../open/overlay/fingerprint.js';
+import type { MountedImage } from './jobs.js';
+import type { Description, LayerFacts } from './protocol.js';
+
+function factsOf(layer: OpenLayer): LayerFacts {
+  const { disk, file, files } = layer;
+  const unsent = { disk: undefined, file: undefined, parent: undefined, inputs: undefined };
+  return { ...layer, ...unsent, size: disk.size, fileSize: file.size, files: files && [...files] };
+}
+
+/** `seen` is the top layer as the job sees it. */
+export function describe(
+  { session, layer, uuid, ephemeral }: MountedImage,
+  seen: Record<'disk' | 'file', Disk>,
+): Description {
+  const { disk, file, parent, location, label } = layer;
+  const top = {
+    ...layer,
+    ...seen,
+    state: disk instanceof Qcow2Writer ? stateOf(disk.store.header) : layer.state,
+  };
+  const sources = new Map(session.sources);
+  // Neither a temporary overlay nor an xmount cache records its base.
+  if (parent && (ephemeral || !top.backing)) top.backing = { name: parent.label, format: parent.format };
+  if (!ephemeral && location.kind === 'file') sources.set(label, { size: file.size, path: location.path });
+  return {
+    chain: chainOf(top).map(factsOf),
+    sources: [...sources],
+    uuid,
+    baseStamp: parent && stampOfChain(parent),
+  };
+}

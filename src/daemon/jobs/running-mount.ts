@@ -1,0 +1,124 @@
+// A running mount, for a command that names its mountpoint in place of an image.
+import { Semaphore } from 'async-mutex';
+import type { Disk } from '../../disk/disk.js';
+import { unsupported, VdmountError } from '../../base/error.js';
+import { joinAll, settlesWithin } from '../../disk/io.js';
+import { printable } from '../../base/text.js';
+import { isRoot, type MountEntry } from '../../serve/fuse/mounts.js';
+import type { OpenLayer } from '../../open/chain.js';
+import type { Session } from '../../open/session.js';
+import { findServers, isDead, makerOf, serverOf } from '../control/client.js';
+import { JobConnection } from './connection.js';
+import {
+  LONGEST_READ,
+  MOST_READS,
+  type ArgumentOf,
+  type Call,
+  type Description,
+  type Readable,
+  type ResultOf,
+} from './protocol.js';
+
+/** How long a command waits for the mount to drop what it kept. The mount does so in any case. */
+const END_PATIENCE_MS = 5000;
+
+export interface MountedLayer extends Pick<Description, 'uuid' | 'baseStamp'> {
+  layer: OpenLayer;
+}
+
+async function socketOf(mount: MountEntry): Promise<string> {
+  const place = { image: printable(mount.mountpoint) };
+  if (!isRoot() && makerOf(mount).uid !== process.geteuid!())
+    throw new VdmountError(
+      'EACCES',
+      'this mount belongs to another user; only its owner and root may ask it',
+      place,
+    );
+  const server = serverOf(mount, await findServers(mount.mountpoint, [mount]));
+  if (!server) {
+    const reason = (await isDead(mount))
+      ? 'its process has died; run "vdmount unmount" on it, and then name its image'
+      : 'its process does not answer';
+    throw new VdmountError('EIO', reason, place);
+  }
+  if (server.report!.jobs) return server.socket;
+  throw unsupported(
+    'an older vdmount serves this mount, and cannot do this while it runs; unmount it and mount it again',
+    place,
+  );
+}
+
+export class RunningMount {
+  readonly #reads = new Semaphore(MOST_READS);
+
+  private constructor(
+    private readonly session: Session,
+    readonly connection: JobConnection,
+    readonly label: string,
+  ) {}
+
+  static async connect(session: Session, mount: MountEntry): Promise<RunningMount> {
+    const label = printable(mount.mountpoint);
+    const connection = new JobConnection(await socketOf(mount), label);
+    await connection.accepted;
+    return new RunningMount(session, connection, label);
+  }
+
+  /** A call that an interrupt gives up. */
+  call<C extends Call>(call: C, argument: ArgumentOf<C>, into?: Buffer): Promise<ResultOf<C>> {
+    return this.connection.call(call, argument, this.session.signal, into);
+  }
+
+  /** The mount's chain, read through the mount. Its files count as inputs of the session. */
+  async open(): Promise<MountedLayer> {
+    const { chain, sources, uuid, baseStamp } = await this.call('describe', {});
+    for (const [label, source] of sources) this.session.sources.set(label, source);
+    const layer = chain.reduceRight<OpenLayer | undefined>(
+      (parent, { size, fileSize, files, ...facts }, depth) => ({
+        ...facts,
+        parent,
+        files: files && new Map(files),
+        disk: this.#disk({ depth, part: 'disk' }, size),
+        file: this.#disk({ depth, part: 'file' }, fileSize),
+      }),
+      undefined,
+    )!;
+    return { layer, uuid, baseStamp };
+  }
+
+  async end(failure?: string): Promise<void> {
+    await settlesWithin(
+      END_PATIENCE_MS,
+      this.connection.call('end', { failure }).catch(() => {}),
+    );
+    this.connection.close();
+  }
+
+  #disk(readable: Readable, size: number): Disk {
+    const call = this.call.bind(this);
+    return {
+      size,
+      read: (into, offset) => {
+        const reads: Promise<void>[] = [];
+        for (let done = 0; done < into.length; done += LONGEST_READ) {
+          const part = into.subarray(done, done + LONGEST_READ);
+          reads.push(
+            this.#reads.runExclusive(() =>
+              call('read', { ...readable, offset: offset + done, length: part.length }, part),
+            ),
+          );
+        }
+        return joinAll(reads);
+      },
+      async *extents(offset, length) {
+        for (const end = offset + length; offset < end;) {
+          for (const extent of await call('extents', { ...readable, offset, length: end - offset })) {
+            offset += extent.length;
+            yield extent;
+          }
+        }
+      },
+      close: async () => {},
+    };
+  }
+}

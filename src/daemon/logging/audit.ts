@@ -1,0 +1,141 @@
+// The audit trail: one JSON object a line, appended and synced as things happen.
+import { closeSync, fdatasyncSync, statSync, writeFileSync } from 'node:fs';
+import { hostname, userInfo } from 'node:os';
+import { explain, hasCode, misuse } from '../../base/error.js';
+import type { Log, LogFields } from '../../base/report.js';
+import { printable } from '../../base/text.js';
+import { openForAppending } from '../../sources/file/sudo.js';
+import { redact } from '../../sources/location.js';
+import { chainOf, type OpenLayer } from '../../open/chain.js';
+import type { Session } from '../../open/session.js';
+import { isImageOf, looksLikeImage } from './image-files.js';
+import { logOf } from './log.js';
+import type { MountRequest } from '../request/options.js';
+
+const AUDIT_VERSION = 1;
+
+/** Names of options whose values may be secret. */
+const SECRET = /header|auth|token|password/i;
+
+function userName(): string | undefined {
+  try {
+    return userInfo().username;
+  } catch {
+    return undefined;
+  }
+}
+
+function syncIfPossible(fd: number): void {
+  try {
+    fdatasyncSync(fd);
+  } catch (error) {
+    // A pipe or a terminal has nothing to sync.
+    if (!hasCode(error, 'EINVAL')) throw error;
+  }
+}
+
+/** Lines are held back until `open`, which first makes sure that the file is none of the images. */
+export class Audit {
+  #fd?: number;
+  #held: string[] = [];
+  /** Ranges that were read as zeros while the mount was prepared. They belong to it, so they follow its line. */
+  #early?: LogFields[] = [];
+
+  constructor(
+    private readonly path: string,
+    private readonly request: MountRequest,
+  ) {}
+
+  /** `log`, with every line that names an event recorded too. */
+  tap(log: Log): Log {
+    return logOf((level, fields, message) => {
+      log[level](fields, message);
+      try {
+        if (fields.event) this.record({ ...fields, message });
+      } catch (error) {
+        log.error({}, `cannot write the audit trail: ${explain(error).message}`);
+      }
+    });
+  }
+
+  record(fields: LogFields): void {
+    if (this.#early && fields.event === 'substitution') return void this.#early.push(fields);
+    this.#write(fields);
+    if (fields.event !== 'mount') return;
+    const early = this.#early ?? [];
+    this.#early = undefined;
+    for (const line of early) this.#write(line);
+  }
+
+  #write(fields: LogFields): void {
+    const { mountpoint } = this.request;
+    const head = { version: AUDIT_VERSION, time: new Date().toISOString(), pid: process.pid, mountpoint };
+    const line = `${JSON.stringify({ ...head, ...fields })}\n`;
+    if (this.#fd === undefined) return void this.#held.push(line);
+    try {
+      writeFileSync(this.#fd, line);
+      syncIfPossible(this.#fd);
+    } catch (error) {
+      throw explain(error, { image: printable(this.path) });
+    }
+  }
+
+  open(session: Session): void {
+    const image = printable(this.path);
+    const opened = [...session.sources.values()].flatMap(({ path }) => path ?? []);
+    try {
+      if (isImageOf(this.path, this.request, opened)) {
+        throw misuse(`${image} is one of the images, so it cannot be the audit trail too`);
+      }
+      // A mount that is refused early has not opened its segments and parents.
+      if (looksLikeImage(this.path)) {
+        throw misuse(`${image} is an image or other binary file, so it cannot be the audit trail`);
+      }
+      this.#fd = openForAppending(this.path);
+      writeFileSync(this.#fd, this.#held.splice(0).join(''));
+    } catch (error) {
+      throw explain(error, { image });
+    }
+  }
+
+  /** Who asks for what. */
+  attempt(): LogFields {
+    const scrub = (key: string, value: unknown): unknown =>
+      SECRET.test(key) && !key.endsWith('File')
+        ? '…'
+        : typeof value === 'string' && /^\w+:/.test(value)
+          ? redact(value)
+          : value;
+    const { image, options } = JSON.parse(JSON.stringify(this.request, scrub)) as MountRequest;
+    const user = { uid: process.getuid?.(), name: userName(), sudo: process.env.SUDO_USER };
+    return { user, host: hostname(), image, options };
+  }
+
+  /** What was opened, with all that tells it from something else of the same name. */
+  identities(session: Session, top: OpenLayer): LogFields {
+    const sources = [...session.sources].map(([location, { size, path }]) => {
+      const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined;
+      return { location, size, device: stats?.dev, inode: stats?.ino, modified: stats?.mtime };
+    });
+    const chain = chainOf(top).map(({ label, format, disk, file, evidence }) => {
+      const { version } = file;
+      return { location: label, format, size: disk.size, version, storedHashes: evidence?.hashes };
+    });
+    return { chain, sources };
+  }
+
+  /** Records a mount that did not come about. That failure matters more than one of this. */
+  refused(session: Session, error: unknown): void {
+    try {
+      if (this.#fd === undefined) this.open(session);
+      this.record({ event: 'refused', ...this.attempt(), message: explain(error).message });
+    } catch {
+      return;
+    }
+  }
+
+  close(): void {
+    if (this.#fd !== undefined) closeSync(this.#fd);
+    this.#fd = undefined;
+  }
+}

@@ -1,0 +1,95 @@
+// Where a mount's log goes, if not to stderr.
+import { spawnSync } from 'node:child_process';
+import { appendFileSync, existsSync, fstatSync, renameSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { explain, misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { MiB } from '../../base/units.js';
+import { findProgram } from '../../serve/fuse/mounts.js';
+import { nativeNotify } from '../../native/notify.js';
+import { openForAppending } from '../../sources/file/sudo.js';
+import { ownFolder } from '../control/socket.js';
+import { isImageOf, looksLikeImage } from './image-files.js';
+import { PRIORITIES, type Line, type Sink } from './log.js';
+import type { MountRequest } from '../request/options.js';
+
+interface LogPlace {
+  /** What `status` calls it. */
+  name: string;
+  sink: Sink;
+}
+
+/** journald listens here too. */
+const SYSLOG = '/dev/log';
+const FACILITY_DAEMON = 3 << 3;
+const SYSLOG_WAIT_MS = 200;
+const LOGGER_WAIT_MS = 5000;
+/** The per-user log is renamed when it reaches this size, and one old file is kept. */
+const USER_LOG_BYTES = MiB;
+
+function withTimestamp({ level, text, json }: Line, mountpoint: string): string {
+  return json ? `${text}\n` : `${new Date().toISOString()} ${level} ${printable(mountpoint)}: ${text}\n`;
+}
+
+function toSyslog({ level, text, json }: Line, mountpoint: string): boolean {
+  const priority = `<${FACILITY_DAEMON + PRIORITIES[level]}>`;
+  const message = json ? text : `${printable(mountpoint)}: ${text}`;
+  if (nativeNotify) {
+    const datagram = Buffer.from(`${priority}vdmount[${process.pid}]: ${message}`);
+    return nativeNotify.sendDatagram(Buffer.from(SYSLOG), datagram, SYSLOG_WAIT_MS) === 0;
+  }
+  const logger = findProgram('logger');
+  if (!logger) return false;
+  const args = [
+    '--socket-errors=on',
+    '--prio-prefix',
+    '--size=64KiB',
+    '--tag=vdmount',
+    `--id=${process.pid}`,
+  ];
+  const input = message.replace(/^/gm, priority);
+  return spawnSync(logger, args, { input, timeout: LOGGER_WAIT_MS }).status === 0;
+}
+
+/** For a mount with no stderr: the journal or syslog if one listens, else a file for all of a user's mounts. */
+export function systemLog(mountpoint: string): LogPlace {
+  const path = join(ownFolder(), 'log');
+  let usesFile = !existsSync(SYSLOG);
+  return {
+    get name() {
+      return usesFile ? path : 'the system log';
+    },
+    sink(line) {
+      if (existsSync(SYSLOG) && toSyslog(line, mountpoint)) return;
+      usesFile = true;
+      const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+      if (size >= USER_LOG_BYTES) renameSync(path, `${path}.old`);
+      appendFileSync(path, withTimestamp(line, mountpoint), { mode: 0o600 });
+    },
+  };
+}
+
+/** Lines that the file does not take, as on a full disk, go to `fallback`. */
+export function logFile(path: string, request: MountRequest, fallback: Sink): LogPlace {
+  let fd: number;
+  try {
+    if (isImageOf(path, request) || looksLikeImage(path)) {
+      throw misuse(`${printable(path)} is an image or other binary file, so it cannot be the log`);
+    }
+    fd = openForAppending(path);
+  } catch (error) {
+    throw explain(error, { image: printable(path) });
+  }
+  return {
+    name: path,
+    sink(line) {
+      try {
+        // Nobody would read a file that has been deleted.
+        if (fstatSync(fd).nlink > 0) return appendFileSync(fd, withTimestamp(line, request.mountpoint));
+      } catch {
+        // The line goes elsewhere.
+      }
+      fallback(line);
+    },
+  };
+}

@@ -1,0 +1,50 @@
+// The checksums that an image or a wrapper stores, as it offers them to `verify`.
+import type { Disk } from './disk.js';
+import type { Range } from './salvage.js';
+
+interface Stored {
+  /** What it covers, for people, unescaped: `data fork`, `member disk.img`. */
+  readonly name: string;
+  /** `crc32`, or a name that `crypto.createHash` takes. */
+  readonly algorithm: string;
+  /** In lower-case hex. A CRC has eight digits: see `crcInHex`. */
+  readonly stored: string;
+}
+
+/** A checksum of bytes that `verify` reads. All those of one source share a pass over it. */
+export interface RangeChecksum extends Stored {
+  /** Leave it out for the image's own disk, which `verify` reads anyway. */
+  readonly source?: Disk;
+  /** In ascending order, without overlap. The whole source by default. */
+  ranges?(): Iterable<Range>;
+}
+
+/** Any other, such as a hash of hashes. */
+export interface ComputedChecksum extends Stored {
+  /** How many bytes `compute` reads, for the progress bar. */
+  readonly length: number;
+  /** Returns lower-case hex. It awaits `advance` after each read, which throws if the user has interrupted. */
+  compute(advance: (bytes: number) => Promise<void>): Promise<string>;
+}
+
+export type StoredChecksum = RangeChecksum | ComputedChecksum;
+
+/** Only `verify` calls it, once the image and its chain are open. */
+export type ListChecksums = () => Promise<StoredChecksum[]>;
+
+export function crcInHex(crc: number): string {
+  return crc.toString(16).padStart(8, '0');
+}
+
+/**
+ * Those of an image and of the wrappers around it, outermost first. `sameAsDisk` is the file that the
+ * wrappers hold, if the image's disk has just those bytes.
+ */
+export function joinChecksums(lists: (ListChecksums | undefined)[], sameAsDisk?: Disk): ListChecksums {
+  return async () => {
+    const checksums = (await Promise.all(lists.map(async (list) => list?.() ?? []))).flat();
+    return checksums.map((checksum) =>
+      'source' in checksum && checksum.source === sameAsDisk ? { ...checksum, source: undefined } : checksum,
+    );
+  };
+}

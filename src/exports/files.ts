@@ -1,0 +1,72 @@
+// The files that a mount shows, and their names.
+import { fromBytes, slice } from '../disk/compose.js';
+import { misuse } from '../base/error.js';
+import { silentLog, type Log } from '../base/report.js';
+import { printable } from '../base/text.js';
+import type { TreeEntry } from './tree.js';
+import { chainOf, type OpenLayer } from '../open/chain.js';
+import { findGeometry, geometryFacts } from '../open/geometry.js';
+import { VIEWS } from './views/table.js';
+import { stemOf, type ViewFiles } from './views/view.js';
+import { takesWrites, type DiskOptions } from './request.js';
+import type { Identity } from './identity.js';
+import { layerSection, render, sizeText, type Section } from './info-file.js';
+import { warnOfMisleadingName } from './name.js';
+import { contentsOf, contentsSections } from './partitions.js';
+
+/** Leaves room for an extension within the 255 bytes of a file name. */
+const LONGEST_STEM = 240;
+
+function stemFrom({ name }: OpenLayer): string {
+  return Buffer.from(stemOf(name)).toString('utf8', 0, LONGEST_STEM);
+}
+
+export async function filesOf(
+  image: OpenLayer,
+  layer: OpenLayer,
+  { uuid, store }: Identity,
+  options: DiskOptions,
+  log: Log,
+): Promise<ViewFiles> {
+  warnOfMisleadingName(options, log);
+  const { out = 'raw' } = options;
+  const { extension, load } = VIEWS[out];
+  const name = options.name ?? stemFrom(image) + extension;
+  const stem = stemOf(name);
+  const { disk } = layer;
+  const chain = chainOf(layer);
+  // Raw bytes state no geometry, so a doubt about it is worth no warning.
+  const geometry = await findGeometry(
+    disk,
+    chain,
+    out === 'raw' || out === 'dmg' ? silentLog : log,
+    options.geometry,
+  );
+  const view = (await load())({ disk, name, uuid, geometry, givenGeometry: options.geometry, store, log });
+  const entries: TreeEntry[] = [...view.entries];
+  const summary: Section[1] = [
+    ['View', out],
+    ['Size', sizeText(disk.size)],
+    ...geometryFacts(geometry, disk.size, view.ownGeometry),
+    ['UUID', uuid],
+    ['Writes', takesWrites(options) ? `go to ${layer.label}` : 'refused'],
+  ];
+  const sections: Section[] = [[name, summary], ...chain.map(layerSection)];
+
+  const { partitions = false } = options;
+  const contents = await contentsOf(layer, partitions, log);
+  const nameOf = (number: number): string => (partitions ? `${stem}.p${number}` : `Partition ${number}`);
+  sections.push(...contentsSections(contents, nameOf));
+  for (const { number, offset, length } of partitions ? contents.partitions : []) {
+    const window = { ...view.data, offset: view.data.offset + offset };
+    entries.push({ name: nameOf(number), disk: slice(view.guest ?? disk, offset, length), window });
+  }
+  entries.push({ name: `${stem}.info`, disk: fromBytes(render(sections)) });
+
+  const names = new Set(entries.map((entry) => entry.name));
+  if (names.size < entries.length)
+    throw misuse(`the name ${printable(name)} is needed for another file of the mount`);
+  const alias = options.linkParentName && image.parent && image.parent.name + extension;
+  if (alias && !names.has(alias)) entries.push({ name: alias, target: name });
+  return { ...view, entries };
+}

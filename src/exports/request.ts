@@ -1,0 +1,24 @@
+// What is asked of `openDisks`.
+import type { InputStack } from '../open/inputs.js';
+import type { ChainOptions } from '../open/layer.js';
+import type { AccessOptions } from '../options/image.js';
+import type { WriteOptions } from '../options/mount.js';
+import type { ViewOptions } from '../options/view.js';
+import type { Location } from '../sources/location.js';
+
+export interface DiskOptions
+  extends ChainOptions, WriteOptions, ViewOptions, Pick<AccessOptions, 'acceptBase'> {}
+
+export interface DiskRequest {
+  /** As the user named it. */
+  image: string | InputStack;
+  options: DiskOptions;
+  /** The image that a relative name counts from, as a backing name counts from its overlay. */
+  relativeTo?: Location;
+  /** Where the disks will be served. It tells the temporary overlays of one image apart. */
+  place?: string;
+}
+
+export function takesWrites({ overlay, overlayUse, writable, ephemeral }: WriteOptions): boolean {
+  return Boolean(writable || ephemeral || (overlay !== undefined && overlayUse !== 'read'));
+}

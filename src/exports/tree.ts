@@ -1,0 +1,25 @@
+// What a mount shows: views make these, and FUSE serves them.
+import type { Disk } from '../disk/disk.js';
+
+/** A place in the file `of`. */
+export interface Window {
+  of: string;
+  offset: number;
+  /** Whether that file has moved its bytes about, so that `offset` no longer says where they are. */
+  rearranged?: () => boolean;
+}
+
+export interface TreeFile {
+  name: string;
+  /** A WritableDisk takes writes; a ResizableDisk can be truncated and grown too. */
+  disk: Disk;
+  /** Set if this file shows bytes of another: a write changes both. */
+  window?: Window;
+}
+
+export interface TreeLink {
+  name: string;
+  target: string;
+}
+
+export type TreeEntry = TreeFile | TreeLink;

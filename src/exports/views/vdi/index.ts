@@ -1,0 +1,145 @@
+// A fixed VDI: a header, the block map, then the disk in whole blocks. Each mount starts with block n in
+// slot n. A hypervisor may then move and free blocks, as VirtualBox does to discard and to compact.
+import { createHash } from 'node:crypto';
+import { isZero } from '../../../disk/buffers.js';
+import { concat, inMemory } from '../../../disk/compose.js';
+import { allData, isWritable, type Disk, type ResizableDisk, type WritableDisk } from '../../../disk/disk.js';
+import { VdmountError } from '../../../base/error.js';
+import { guidText } from '../../../base/guid.js';
+import {
+  BLOCK_SIZE,
+  ENTRY_SIZE,
+  HEADER,
+  newHeader,
+  planFor,
+  TYPE,
+  type Plan,
+} from '../../../formats/vdi/layout.js';
+import { framed, padding, type Part } from '../frame.js';
+import { editableRecord, type EditableField } from '../record.js';
+import type { ViewContext, ViewFiles } from '../view.js';
+import { BlockMap } from './block-map.js';
+import { Slots } from './slots.js';
+
+const at = HEADER.offsetOf;
+
+const EDITABLE: EditableField[] = [
+  { start: at('banner'), end: at('signature'), own: true },
+  { start: at('flags'), end: at('mapOffset') },
+  { start: at('geometry'), end: at('sectorSize'), lasts: 'geometry' },
+  { start: at('storedBlocks'), end: at('uuid'), lasts: 'mount', own: true },
+  { start: at('uuid'), end: at('modificationUuid'), lasts: 'uuid', own: true },
+  { start: at('modificationUuid'), end: at('parentUuid'), lasts: 'uuid' },
+  { start: at('parentUuid'), end: at('biosGeometry'), lasts: 'uuid' },
+  { start: at('biosGeometry'), end: at('biosSectorSize'), lasts: 'geometry' },
+];
+
+/** A hypervisor that is killed can leak a slot, so the file may need more of them than the disk has blocks. */
+const SPARE_SLOTS = 1024;
+
+/** What comes before the data. */
+function container(context: ViewContext, plan: Plan, map: BlockMap, slots?: Slots): Part[] {
+  const { uuid, geometry } = context;
+  const modificationUuid = guidText(createHash('sha256').update(uuid).digest().subarray(0, 16));
+  const header = editableRecord(context, {
+    key: 'vdi',
+    what: 'VDI header',
+    computed: newHeader(
+      plan,
+      { type: TYPE.fixed, storedBlocks: plan.blocks, uuid, modificationUuid },
+      geometry,
+    ),
+    editable: EDITABLE,
+  });
+  const bytes: Disk = {
+    size: plan.blocks * ENTRY_SIZE,
+    async read(into, offset) {
+      map.entriesAround(offset, into.length).bytes.copy(into, 0, offset % ENTRY_SIZE);
+    },
+    extents: allData,
+    close: async () => {},
+  };
+  return [
+    header,
+    { bytes, apply: slots?.writeMap.bind(slots) },
+    padding(plan.dataOffset - plan.mapOffset - bytes.size),
+  ];
+}
+
+function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): ViewFiles {
+  const { name, log } = context;
+  const { dataOffset } = plan;
+  const map = new BlockMap(plan.blocks);
+  // The rest of the last block. Another block may be copied over it, so it takes any bytes while mounted.
+  const tail = Buffer.alloc(plan.blocks * BLOCK_SIZE - disk.size);
+  const slots = new Slots(tail.length > 0 ? concat([disk, inMemory(tail)]) : disk, map);
+  const largest = (plan.blocks + SPARE_SLOTS) * BLOCK_SIZE;
+  const area: WritableDisk = {
+    size: largest,
+    read: (into, offset) => slots.read(into, offset),
+    extents: (offset, length) => slots.extents(offset, length),
+    write: (data, offset) => slots.write(data, offset),
+    zero: (offset, length) => slots.zero(offset, length),
+    flush: () => slots.flush(),
+    close: () => slots.close(),
+  };
+  const whole = framed(area, { before: container(context, plan, map, slots), after: [] }) as WritableDisk;
+
+  // The guest sees the start of the tail if the disk ends within a sector, and the overlay cannot keep it.
+  const sectorPadding = padding(plan.size - disk.size);
+  const paddingAt = dataOffset + disk.size;
+  let warned = false;
+
+  const file: ResizableDisk = {
+    ...whole,
+    get size() {
+      return dataOffset + slots.size;
+    },
+    async write(data, offset) {
+      // Once the last block has moved, a write there may be a copy, which must not fail.
+      if (plan.size > disk.size && map.entryOf(plan.blocks - 1) === plan.blocks - 1) {
+        const [from, to] = [paddingAt - offset, dataOffset + plan.size - offset];
+        sectorPadding.check!(data.subarray(Math.max(0, from), Math.max(0, to)), 0);
+      }
+      await whole.write(data, offset);
+    },
+    async resize(size) {
+      if (size < dataOffset)
+        throw new VdmountError('EPERM', "refused to cut off the VDI's header or block map");
+      if (size > whole.size) throw new VdmountError('ENOSPC', 'this file cannot grow any further');
+      await slots.resize(size - dataOffset);
+    },
+    async flush() {
+      await slots.flush();
+      if (warned || isZero(tail, 0, plan.size - disk.size)) return;
+      warned = true;
+      log.warn(
+        {},
+        'what was written to the padding of the last sector lies outside the disk, and ends with this mount',
+      );
+    },
+    close: () => slots.close(),
+  };
+  const guest: WritableDisk = {
+    size: disk.size,
+    read: (into, offset) => disk.read(into, offset),
+    extents: (offset, length) => disk.extents(offset, length),
+    write: (data, offset) => slots.changeBlocks(offset, data.length, data),
+    zero: (offset, length) => slots.changeBlocks(offset, length),
+    flush: () => slots.flush(),
+    close: async () => {},
+  };
+  const data = { of: name, offset: dataOffset, rearranged: () => !map.untouched };
+  return { entries: [{ name, disk: file }], data, guest };
+}
+
+export function vdiView(context: ViewContext): ViewFiles {
+  const { disk, name } = context;
+  const plan = planFor(disk.size);
+  if (isWritable(disk)) return writableView(context, disk, plan);
+  const file = framed(disk, {
+    before: container(context, plan, new BlockMap(plan.blocks)),
+    after: [padding(plan.blocks * BLOCK_SIZE - disk.size)],
+  });
+  return { entries: [{ name, disk: file }], data: { of: name, offset: plan.dataOffset } };
+}

@@ -1,0 +1,235 @@
+// The data area of a writable VDI view: a row of slots, one block long each, that behaves as a plain file.
+//
+// The guest's disk never moves. Block n is always at its own offset there, and holds the bytes of the slot
+// that the map gives it, or zeros if it is free. A slot is read and written through the blocks that own it;
+// one that has no owner is kept by `LooseSlots`. Two rules make a kill safe:
+//
+// 1. A block that gets a new slot is written only where that slot's bytes differ from its own. A hypervisor
+//    copies a block before it moves it, so a move writes nothing.
+// 2. Truncation never changes a block. VirtualBox does not wait for its map writes before it truncates, so
+//    the slot of a block that is about to move may go first.
+import { isZero, withBuffer } from '../../../disk/buffers.js';
+import { pieced, type Piece } from '../../../disk/compose.js';
+import type { Extent, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
+import { VdmountError } from '../../../base/error.js';
+import { clearRange } from '../../../disk/io.js';
+import { RangeLock } from '../../../disk/range-lock.js';
+import { KiB } from '../../../base/units.js';
+import { BLOCK_SIZE, ENTRY_SIZE } from '../../../formats/vdi/layout.js';
+import { isSlot, type BlockMap } from './block-map.js';
+import { LooseSlots } from './loose-slots.js';
+
+/** Blocks are compared and written in pieces of an overlay's usual cluster, so that zeros take no space. */
+const CLUSTER = 64 * KiB;
+
+/** The part of a range that lies in one block or slot, and how much of the range comes before it. */
+type Step = [index: number, skip: number, length: number, done: number];
+
+function* steps(offset: number, length: number): Iterable<Step> {
+  for (let done = 0; done < length;) {
+    const skip = (offset + done) % BLOCK_SIZE;
+    const take = Math.min(BLOCK_SIZE - skip, length - done);
+    yield [Math.floor((offset + done) / BLOCK_SIZE), skip, take, done];
+    done += take;
+  }
+}
+
+function put(disk: WritableDisk, offset: number, length: number, data?: Buffer): Promise<void> {
+  return data ? disk.write(data, offset) : disk.zero(offset, length);
+}
+
+export class Slots implements ResizableDisk {
+  /** Changes as soon as a resize is asked for, since whatever is asked next runs after it. */
+  size: number;
+  /** The size as of the last resize that has run. */
+  #end: number;
+  /** A block whose entry has changed and whose bytes have yet to follow, if only because that failed. */
+  #unsettled?: number;
+  readonly #loose: LooseSlots;
+  readonly #bytes: WritableDisk;
+  readonly #lock = new RangeLock();
+
+  /** `blocks` is the guest's disk, in whole blocks. */
+  constructor(
+    private readonly blocks: WritableDisk,
+    private readonly map: BlockMap,
+  ) {
+    this.size = this.#end = blocks.size;
+    this.#loose = new LooseSlots(blocks);
+    this.#bytes = pieced(Infinity, [blocks], (offset) => this.#locate(offset)) as WritableDisk;
+  }
+
+  read(into: Buffer, offset: number): Promise<void> {
+    return this.#shared(() => this.#bytes.read(into, offset));
+  }
+
+  extents(offset: number, length: number): AsyncIterable<Extent> {
+    return this.#bytes.extents(offset, length);
+  }
+
+  write(data: Buffer, offset: number): Promise<void> {
+    return this.#change(offset, data.length, data);
+  }
+
+  zero(offset: number, length: number): Promise<void> {
+    return this.#change(offset, length);
+  }
+
+  async resize(size: number): Promise<void> {
+    this.size = size;
+    try {
+      await this.#exclusive(async () => {
+        if (size > this.#end) await this.#changeSlots(this.#end, size - this.#end);
+        else await this.#loose.forgetFrom(Math.ceil(size / BLOCK_SIZE));
+        this.#end = size;
+      });
+    } catch (error) {
+      if (this.size === size) this.size = this.#end;
+      throw error;
+    }
+  }
+
+  async flush(): Promise<void> {
+    if (this.#unsettled !== undefined) await this.#exclusive(async () => {});
+    await this.blocks.flush();
+  }
+
+  close(): Promise<void> {
+    return this.#loose.forgetFrom(0);
+  }
+
+  /** Carries out a write to the map's bytes. */
+  writeMap(data: Buffer, offset: number): Promise<void> {
+    return this.#exclusive(async () => {
+      const { first, bytes } = this.map.entriesAround(offset, data.length);
+      data.copy(bytes, offset % ENTRY_SIZE);
+      for (let at = 0; at < bytes.length; at += ENTRY_SIZE) {
+        const [block, entry] = [first + at / ENTRY_SIZE, bytes.readUInt32LE(at)];
+        if (entry !== this.map.entryOf(block)) await this.#remap(block, entry);
+      }
+    });
+  }
+
+  /** Writes `data`, or zeros, by the guest's offset. Only the hypervisor can give a free block a slot. */
+  async changeBlocks(offset: number, length: number, data?: Buffer): Promise<void> {
+    await this.#inParallelOrInTurn(
+      () => this.map.untouched && put(this.blocks, offset, length, data),
+      async () => {
+        const stored: Parameters<typeof this.changeBlocks>[] = [];
+        for (const [block, skip, take, done] of steps(offset, length)) {
+          const [entry, part] = [this.map.entryOf(block), data?.subarray(done, done + take)];
+          if (isSlot(entry)) stored.push([entry * BLOCK_SIZE + skip, take, part]);
+          else if (part && !isZero(part)) {
+            const reason =
+              'this part of the disk was discarded through the VDI file; mount again to write to it here';
+            throw new VdmountError('EBUSY', reason);
+          }
+        }
+        for (const change of stored) await this.#changeSlots(...change);
+      },
+    );
+  }
+
+  #shared<T>(work: () => Promise<T>): Promise<T> {
+    return this.#lock.with(0, 1, false, work);
+  }
+
+  #exclusive(work: () => Promise<void>): Promise<void> {
+    return this.#lock.with(0, 1, true, async () => {
+      await this.#settle();
+      await work();
+    });
+  }
+
+  /** Ordinary writes run side by side. Where `ordinary` declines, `general` runs alone. */
+  async #inParallelOrInTurn(
+    ordinary: () => Promise<void> | false,
+    general: () => Promise<void>,
+  ): Promise<void> {
+    if ((await this.#shared(async () => ordinary())) === false) await this.#exclusive(general);
+  }
+
+  #locate(offset: number): Piece {
+    const [slot, skip] = [Math.floor(offset / BLOCK_SIZE), offset % BLOCK_SIZE];
+    const block = this.map.ownerOf(slot);
+    if (block !== undefined) {
+      const length = this.map.runFrom(slot) * BLOCK_SIZE - skip;
+      return { disk: this.blocks, at: block * BLOCK_SIZE + skip, length };
+    }
+    const { disk, at } = this.#loose.locate(slot);
+    return { disk, at: at + skip, length: BLOCK_SIZE - skip };
+  }
+
+  /** Whether each slot in the range has one owner, whose bytes nothing else shows. */
+  #isOneToOne(offset: number, length: number): boolean {
+    if (this.map.untouched) return offset + length <= this.blocks.size;
+    for (const [slot] of steps(offset, length)) {
+      const owners = this.map.ownersOf(slot);
+      if (owners.length !== 1 || this.#loose.isMirrored(owners[0]!)) return false;
+    }
+    return this.#unsettled === undefined;
+  }
+
+  #change(offset: number, length: number, data?: Buffer): Promise<void> {
+    return this.#inParallelOrInTurn(
+      () => {
+        if (offset + length > this.#end) throw new VdmountError('EIO', 'the VDI file could not grow');
+        return this.#isOneToOne(offset, length) && put(this.#bytes, offset, length, data);
+      },
+      () => this.#changeSlots(offset, length, data),
+    );
+  }
+
+  async #changeSlots(offset: number, length: number, data?: Buffer): Promise<void> {
+    for (const [slot, skip, take, done] of steps(offset, length)) {
+      const [owners, part] = [this.map.ownersOf(slot), data?.subarray(done, done + take)];
+      if (owners.length === 0) await this.#loose.change(slot, skip, take, part);
+      for (const block of owners) {
+        await this.#loose.beforeChange(block);
+        await put(this.blocks, block * BLOCK_SIZE + skip, take, part);
+      }
+    }
+  }
+
+  async #remap(block: number, entry: number): Promise<void> {
+    const old = this.map.entryOf(block);
+    const leavesLoose = isSlot(old) && old * BLOCK_SIZE < this.#end && this.map.ownersOf(old).length === 1;
+    if (leavesLoose) await this.#loose.mirror(old, block);
+    this.map.setEntry(block, entry);
+    this.#unsettled = block;
+    await this.#settle();
+  }
+
+  /** Brings the unsettled block's bytes in line with its entry. Until then its slot does not depend on it. */
+  async #settle(): Promise<void> {
+    const block = this.#unsettled;
+    if (block === undefined) return;
+    const entry = this.map.entryOf(block);
+    if (isSlot(entry)) {
+      await this.#copyDifferences(entry, block);
+      this.map.occupy(block);
+    } else {
+      await this.#loose.beforeChange(block);
+      await clearRange(this.blocks, block * BLOCK_SIZE, BLOCK_SIZE);
+    }
+    this.#unsettled = undefined;
+    await this.#loose.forget(entry);
+  }
+
+  async #copyDifferences(slot: number, block: number): Promise<void> {
+    const length = Math.min(BLOCK_SIZE, this.#end - slot * BLOCK_SIZE);
+    if (length <= 0) return;
+    await withBuffer(length, (wanted) =>
+      withBuffer(length, async (present) => {
+        await this.#bytes.read(wanted, slot * BLOCK_SIZE);
+        await this.blocks.read(present, block * BLOCK_SIZE);
+        for (let at = 0; at < length; at += CLUSTER) {
+          const part = wanted.subarray(at, at + CLUSTER);
+          if (part.equals(present.subarray(at, at + CLUSTER))) continue;
+          await this.#loose.beforeChange(block);
+          await put(this.blocks, block * BLOCK_SIZE + at, part.length, isZero(part) ? undefined : part);
+        }
+      }),
+    );
+  }
+}

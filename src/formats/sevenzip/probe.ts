@@ -1,5 +1,0 @@
-import { startsWith } from '../format.js';
-
-export const MAGIC = "7z\xbc\xaf'\x1c";
-
-export const probe7z = startsWith(`${MAGIC}\0`);

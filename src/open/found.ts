@@ -1,0 +1,43 @@
+// A file on the way from a location to its disk: the one at the location, or one that a wrapper holds.
+import type { Disk } from '../disk/disk.js';
+import type { Image, Opener } from '../formats/format.js';
+import type { Candidate } from '../wrappers/candidate.js';
+import type { WrapperOpener } from '../wrappers/wrapper.js';
+
+/** A file and the files around it. */
+export type Around = Omit<Opener, 'options' | 'parent'> & Candidate & Pick<WrapperOpener, 'hasQuery'>;
+
+export interface Found {
+  around: Around;
+  /** The wrappers that it lies in, outermost first. */
+  wrappers: string[];
+  /** What those wrappers tell of themselves. */
+  facts: [name: string, value: string][];
+  /** What they offer to `verify`. */
+  checksums?: Image['checksums'];
+  /** What a mount's files are named after. */
+  shownName: string;
+  /**
+   * Names these exact bytes from one run to the next, for what is cached about them. Absent if their
+   * source cannot tell whether they have changed. It may hold a secret, so store only its hash.
+   */
+  identity?: string;
+  /** The size of the files that its wrappers were read from. */
+  outerSize?: number;
+  /** The compressed file that it lies in, if that has blocks too large for scattered reads. */
+  largeBlocksIn?: Disk;
+  /** Set if it lies in an archive. */
+  member?: Member;
+  /** What is left of --disk for the archives within it. */
+  wantedDisk?: string;
+}
+
+/** A file's place in an archive, where its parents must be too. */
+export interface Member {
+  /** Through all the archives that it lies in. */
+  readonly path: string;
+  /** Whether a name that the file records leads to no member. */
+  lacks(name: string): boolean;
+  /** The member that the file names as its parent, if the policy lets it. */
+  parent(name: string, guessed: boolean): Promise<Found>;
+}

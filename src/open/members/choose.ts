@@ -1,0 +1,107 @@
+// Which of an archive's disks is shown.
+import { posix } from 'node:path';
+import { misuse } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { memberPath } from '../../wrappers/archive.js';
+import type { Around, Found } from '../found.js';
+import { disksIn, survey, type ListedDisk } from './disks.js';
+import { referencesAmong } from './references.js';
+import type { OpenArchive } from './index.js';
+
+/** How many disks a message names, and how many `info` lists. */
+const [MOST_NAMED, MOST_LISTED] = [20, 1000];
+
+interface Choice {
+  path: string;
+  /** For the archive that `path` is. */
+  rest?: string;
+}
+
+function listOf(disks: ListedDisk[]): string {
+  const named = disks.slice(0, MOST_NAMED).map(({ path }, index) => `${index + 1} (${path})`);
+  const more = disks.length - named.length;
+  return printable(named.join(', ')) + (more > 0 ? ` and ${more} more` : '');
+}
+
+/** By its path, its number, its file name, or the folder that it stands for. Any file may be named by its path. */
+function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): string | undefined {
+  // macOS decomposes the letters in names.
+  const name = memberPath(wanted).replace(/\/$/, '').normalize();
+  // Bytes of an argument that are not UTF-8 reach us as U+FFFD, so then only its ASCII can be compared.
+  const comparable = (text: string): string =>
+    name.includes('\ufffd') ? text.replace(/\P{ASCII}+/gu, '?') : text;
+  const meant = (part: (path: string) => string): string | undefined => {
+    const matches = disks.filter(({ path }) => comparable(part(path).normalize()) === comparable(name));
+    return matches.length === 1 ? matches[0]!.path : undefined;
+  };
+  return (
+    meant((path) => path) ??
+    disks[Number(wanted) - 1]?.path ??
+    (archive.members.get(name) ? name : undefined) ??
+    meant(posix.basename) ??
+    meant(posix.dirname)
+  );
+}
+
+/** An archive, or an image in which --disk may choose further. */
+const holdsDisks = ({ kind, path }: ListedDisk): boolean => kind === 'packed' || /\.(cue|aff4)$/i.test(path);
+
+/** `inner.zip/disk.img` and `2/1` lead into an archive within this one. If there is only that, it may be left out. */
+function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): Choice | undefined {
+  const path = pathMeant(archive, disks, wanted);
+  if (path) return { path };
+  // The longest first, since a folder can stand for the disk in it.
+  for (const { index } of [...wanted.matchAll(/\//g)].reverse()) {
+    const outer = pathMeant(archive, disks, wanted.slice(0, index));
+    if (disks.some((disk) => disk.path === outer && holdsDisks(disk)))
+      return { path: outer!, rest: wanted.slice(index + 1) };
+  }
+  return disks.length === 1 && holdsDisks(disks[0]!) ? { path: disks[0]!.path, rest: wanted } : undefined;
+}
+
+/** The first that is no other's parent. */
+function defaultChoice(
+  disks: ListedDisk[],
+  children: Map<string, string>,
+  { log, label }: Around,
+): Choice | undefined {
+  const tops = disks.filter(({ path }) => !children.has(path));
+  const first = tops[0] ?? disks[0];
+  if (tops.length > 1) {
+    const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
+    log.warn({}, `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another`);
+  }
+  return first;
+}
+
+/** The disk that --disk names, or else the first. Its facts list them all. Nothing if there is no disk. */
+export async function chooseMember(
+  archive: OpenArchive,
+  around: Around,
+  wanted?: string,
+): Promise<Found | undefined> {
+  const surveyed = await survey(archive);
+  const candidates = await disksIn(archive, surveyed);
+  // An appliance lists its own disks, and the first is the one that it boots from.
+  const { parts, children } = await referencesAmong(archive, surveyed.isAppliance ? [] : candidates);
+  const whole = candidates.filter(({ path }) => !parts.has(path));
+  const disks = whole.length > 0 ? whole : candidates;
+  const choice =
+    wanted === undefined ? defaultChoice(disks, children, around) : choiceFor(archive, disks, wanted);
+  if (!choice && wanted !== undefined)
+    throw misuse(`${around.label} has no disk ${printable(wanted)}; it has ${listOf(disks) || 'none'}`);
+  if (!choice) return undefined;
+
+  const found = await archive.enter(choice.path);
+  const listed = disks.slice(0, MOST_LISTED).map(({ path }, index): [string, string] => {
+    const notes = [
+      ...(path === choice.path && disks.length > 1 ? ['shown'] : []),
+      ...(children.has(path) ? [`parent of ${children.get(path)}`] : []),
+    ];
+    return [`Disk ${index + 1}`, notes.length > 0 ? `${path} (${notes.join(', ')})` : path];
+  });
+  if (!disks.some(({ path }) => path === choice.path)) listed.push(['Shown', choice.path]);
+  const isOnlyArchive = disks.length === 1 && disks[0]!.kind === 'packed';
+  const facts: Found['facts'] = isOnlyArchive && listed.length === 1 ? [['Holds', choice.path]] : listed;
+  return { ...found, facts: [...found.facts, ...facts], wantedDisk: choice.rest };
+}

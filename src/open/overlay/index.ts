@@ -1,0 +1,158 @@
+// An overlay that the user names beside the image, or a temporary one.
+import { basename, join, resolve } from 'node:path';
+import type { Disk } from '../../disk/disk.js';
+import { explain, hasCode, misuse, VdmountError } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import type { Opener } from '../../formats/format.js';
+import { createQcow2 } from '../../formats/qcow2/create/empty.js';
+import { readHeader } from '../../formats/qcow2/metadata/header.js';
+import { open as openQcow2 } from '../../formats/qcow2/index.js';
+import { exactSize } from '../../formats/qcow2/metadata/state.js';
+import { openFile, type FileDisk } from '../../sources/file/file.js';
+import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
+import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
+import { keepCachedBase } from './cached-base.js';
+import { otherBase, problemWith, warnOfBase } from './check-base.js';
+import { recordOf, storedForm, type BaseRecord } from './record.js';
+import { hideSecrets } from './secrets.js';
+import { storeRecord } from './store-record.js';
+import type { OpenLayer } from '../chain.js';
+import { layerOf, openerFor } from '../layer.js';
+import { newFile } from '../files/new-file.js';
+import { ifRefused, probe } from '../probe.js';
+import { compareWithRecordedBase, type Given, type Verdict } from './same-base.js';
+import { isInput } from '../files/same-file.js';
+import type { Session } from '../session.js';
+import { openQcow2Layer, qcow2At } from '../writable.js';
+import { isXmountCache, openXmountCache } from './xmount-cache.js';
+
+interface OverlayRequest extends Given {
+  view: string;
+  /** `replace` starts afresh even if there is an overlay; `read` only shows what it holds. */
+  use: 'write' | 'replace' | 'read';
+  writeback?: boolean;
+}
+
+export interface Opened {
+  layer: OpenLayer;
+  /** Makes the changes to files that opening has held back, so that a mount that fails changes nothing. */
+  confirm?: () => Promise<void>;
+}
+
+async function holdsNothing({ disk, file }: OpenLayer): Promise<boolean> {
+  if ((await readHeader(file)).header.snapshotCount > 0) return false;
+  for await (const { depth, kind } of disk.extents(0, disk.size))
+    if (depth === 0 && kind !== 'hole') return false;
+  return true;
+}
+
+/** A new record of the base, for the overlay in `file`. */
+async function recordFor(
+  session: Session,
+  { path, base, stack, disk }: Given,
+  file: FileDisk,
+): Promise<BaseRecord> {
+  const record = await recordOf(path, base, { stack, disk });
+  await hideSecrets(session.log, file, record);
+  await keepCachedBase(session, record);
+  return record;
+}
+
+async function create(session: Session, request: OverlayRequest, replace: boolean): Promise<Opened> {
+  const { path, base, writeback } = request;
+  const { file, publish } = await newFile(session, path, { replace });
+  const { size } = base.disk;
+  const { backing, state } = storedForm(await recordFor(session, request, file));
+  // With subclusters, a small first write need not wait for a server to send the rest of its cluster.
+  const extendedL2 = session.hasRemoteSource;
+  await createQcow2(file, { size, backing, extendedL2, state: { ...state, size: exactSize(size) } });
+  const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
+  return { layer, confirm: publish };
+}
+
+async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
+  const { path, base, writeback } = request;
+  const target = qcow2At(path);
+  const modified = file.stats.mtimeMs;
+  let verdict: Verdict = { likeness: 'same', outdated: false };
+  const parent: Opener['parent'] = async (asked) => {
+    verdict = await compareWithRecordedBase(session, request, asked, modified);
+    return base;
+  };
+  /** Returns whether the base is to be recorded anew. An overlay that holds nothing fits any content. */
+  async function judge(layer: OpenLayer): Promise<boolean> {
+    const { likeness, outdated } = verdict;
+    if (likeness === 'same') return outdated;
+    if (await holdsNothing(layer)) return true;
+    if (likeness === 'different') throw otherBase(problemWith(base, likeness));
+    warnOfBase(session, { location: target.location, modified }, base, problemWith(base, likeness));
+    return outdated;
+  }
+  if (request.use === 'read') {
+    const opener = { ...openerFor(session, target, file), options: {}, parent };
+    const layer = layerOf(session, target, opener, 'qcow2', await openQcow2(opener));
+    await judge(layer);
+    return { layer };
+  }
+  const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
+  async function confirm(): Promise<void> {
+    const record = await recordFor(session, request, file);
+    await storeRecord((change) => layer.disk.changeHeader(change), record);
+  }
+  return { layer, confirm: (await judge(layer)) ? confirm : undefined };
+}
+
+async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {
+  if (file.size === 0) return 'empty';
+  if (await isXmountCache(file)) return 'xmount';
+  const format = await probe(file, basename(path)).catch(ifRefused);
+  if (format === 'qcow2' && (await readHeader(file)).header.backing.length > 0) return 'qcow2';
+  const what = format === 'qcow2' ? 'a qcow2 with no base' : 'neither a qcow2 overlay nor an xmount cache';
+  throw new VdmountError('EINVAL', `this is ${what}, so it is left alone`);
+}
+
+export async function openOverlay(session: Session, asked: OverlayRequest): Promise<Opened> {
+  const request = { ...asked, path: resolve(asked.path) };
+  const { path, base, use } = request;
+  try {
+    if (await isInput(session, path)) {
+      throw misuse(`${printable(path)} is part of the input, so it cannot be the overlay too`);
+    }
+    const file = await (use === 'read' ? openFile : openWritableFile)(path).catch((error: unknown) => {
+      if (use === 'read' || !hasCode(error, 'ENOENT')) throw error;
+    });
+    if (!file) return await create(session, request, false);
+    const kind = await kindOf(session.own(file), path);
+    if (use === 'read' && kind === 'empty') return { layer: base };
+    if (use === 'replace' || kind === 'empty') return await create(session, request, true);
+    if (kind === 'qcow2') return await reopen(session, request, file);
+    const target = qcow2At(path);
+    const image = { ...(await openXmountCache(file, base, request.view)), parent: base };
+    return { layer: layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image) };
+  } catch (error) {
+    throw explain(error, { image: printable(path) });
+  }
+}
+
+/** An overlay that ends with the session. */
+export async function openEphemeral(session: Session, base: OpenLayer): Promise<OpenLayer> {
+  const tmpdir = temporaryFolder();
+  const name = join(tmpdir, 'ephemeral');
+  try {
+    const file = session.own(await namelessFile(tmpdir));
+    const { size } = base.disk;
+    await createQcow2(file, {
+      size,
+      backing: { name: basename(name) },
+      extendedL2: true,
+      state: { ...base.state, size },
+    });
+    const layer = await openQcow2Layer(session, qcow2At(name), file, {
+      writeback: true,
+      parent: async () => base,
+    });
+    return { ...layer, label: `a temporary overlay in ${printable(tmpdir)}` };
+  } catch (error) {
+    throw explain(error, { image: printable(tmpdir) });
+  }
+}

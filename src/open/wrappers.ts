@@ -1,0 +1,197 @@
+// Peels the wrappers off a file, and recognises each time what comes out, until that is a format:
+//
+//     location -> joined parts -> decompressed -> archive member -> format
+//
+// The disk that a format yields is never probed, because a guest can write any header.
+import { posix } from 'node:path';
+import { readOnly } from '../disk/compose.js';
+import type { Disk } from '../disk/disk.js';
+import { explain, misuse, unsupported } from '../base/error.js';
+import { printable } from '../base/text.js';
+import { joinChecksums } from '../disk/checksums.js';
+import type { FormatOptions } from '../wrappers/opener.js';
+import { recognise } from './recognise/index.js';
+import { formatNamed, wrapperNamed, type WrapperEntry } from '../formats/table.js';
+import type { WrapperOpener } from '../wrappers/wrapper.js';
+import { spell, type Location } from '../sources/location.js';
+import { unsigned } from '../sources/remote/identity.js';
+import type { OpenLayer } from './chain.js';
+import type { Session } from './session.js';
+import { compressedSiblings } from './compressed-siblings.js';
+import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
+import type { Around, Found } from './found.js';
+import { stampOf } from './parts.js';
+
+/** An archive can hold itself. A split zip of a compressed tar has four wrappers. */
+const MAX_WRAPPERS = 8;
+
+export interface PeelRequest {
+  /** The steps that are known, as in `xz+tar+qcow2`. These are taken without probing. */
+  format?: string;
+  /** Whether the user gave `format`, who may have left out the wrappers around it. */
+  typed?: boolean;
+  options: FormatOptions;
+}
+
+/** The file at a location, with no wrapper taken off yet. */
+export function fileAt(location: Location, around: Around): Found {
+  const stamp = stampOf(around.file);
+  const place = location.kind === 'http' ? unsigned(location.url) : spell(location);
+  return { around, wrappers: [], facts: [], shownName: around.name, identity: stamp && `${place} ${stamp}` };
+}
+
+/** Nothing if the file turns out to be a raw disk. */
+async function unwrap(
+  session: Session,
+  found: Found,
+  entry: WrapperEntry,
+  { options, given }: Pick<WrapperOpener, 'options' | 'given'>,
+): Promise<Found | undefined> {
+  if (found.wrappers.length >= MAX_WRAPPERS) {
+    throw unsupported(`it is packed more than ${MAX_WRAPPERS} levels deep`);
+  }
+  const { around, member } = found;
+  // What comes out depends on every file that the wrapper reads. Members are covered by their archive.
+  const stamps = [found.identity];
+  let outerSize = found.outerSize ?? around.file.size;
+  async function sibling(path: string): Promise<Disk> {
+    const file = await around.sibling(path);
+    if (member) return file;
+    stamps.push(stampOf(file));
+    outerSize += file.size;
+    return file;
+  }
+  const { signal, log } = session;
+  const [wrapper, { unpackingFor }] = await Promise.all([entry.load(), import('../cache/unpack/index.js')]);
+  const { label } = around;
+  const unpacking = unpackingFor({
+    label,
+    identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
+    outerSize: () => outerSize,
+    options: session.options,
+    log,
+    signal,
+  });
+  const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
+  const next: Found = {
+    ...found,
+    outerSize,
+    wrappers: [...found.wrappers, entry.name],
+    facts: [...found.facts, ...(inside.facts ?? [])],
+    checksums: joinChecksums([found.checksums, 'file' in inside ? inside.checksums : undefined]),
+    identity: stamps.every(Boolean) ? [...stamps, entry.name].join('\n') : undefined,
+  };
+  if ('members' in inside) {
+    const [{ OpenArchive }, { chooseMember }] = await Promise.all([
+      import('./members/index.js'),
+      import('./members/choose.js'),
+    ]);
+    const chosen = await chooseMember(
+      new OpenArchive(session, inside.members, next),
+      around,
+      found.wantedDisk,
+    );
+    if (chosen || (inside.mayBeRaw && !given)) return chosen;
+    throw unsupported(
+      `this archive holds no disk. --disk takes the name of any file in it, and --in ${rawWithin(found.wrappers)} shows the archive's own bytes`,
+    );
+  }
+  /** A sibling with this file's suffix, out of the same kind of wrapper. */
+  async function decompress(file: Disk, path: string): Promise<Disk> {
+    const stamp = member ? '' : stampOf(file);
+    const other = {
+      ...found,
+      around: { ...around, file, name: posix.basename(path), label: `${printable(path)} beside ${label}` },
+      identity:
+        found.identity && stamp !== undefined ? JSON.stringify([found.identity, path, stamp]) : undefined,
+      outerSize: member ? outerSize : file.size,
+    };
+    const opening = unwrap(session, other, entry, { options, given });
+    const inner = await opening.catch((error: unknown) =>
+      Promise.reject(explain(error, { image: other.around.label })),
+    );
+    return inner!.around.file;
+  }
+  const neighbours = inside.suffix ? compressedSiblings(around, inside.suffix, decompress) : {};
+  return {
+    ...next,
+    around: { ...around, ...neighbours, file: session.own(inside.file), name: inside.name },
+    largeBlocksIn: found.largeBlocksIn ?? (inside.largeBlocks ? around.file : undefined),
+    // A mount of `disk.raw.001` shows `disk.raw.dd`, as xmount's does. One of an archive is named after that.
+    shownName: entry.name === 'split' || member ? found.shownName : inside.name,
+  };
+}
+
+/** A part of --disk may have been left for an inner archive that was none. */
+function withDiskChosen(found: Found, outer: Found, format: string): Found {
+  if (formatNamed(format)?.severalDisks) return found;
+  const { wantedDisk, member, around } = found;
+  if (member === outer.member || wantedDisk === undefined || wantedDisk === '1') return found;
+  throw misuse(`${around.label} has no disk ${printable(wantedDisk)}; it is one disk`);
+}
+
+/** The image in `outer`, and its format. */
+export async function peel(
+  session: Session,
+  outer: Found,
+  { format, typed, options }: PeelRequest,
+): Promise<{ found: Found; format: string }> {
+  const known = format ? stepsOf(format) : [];
+  const spelledOut = known.length > 1;
+  for (let found: Found = { ...outer, wantedDisk: options.disk }; ;) {
+    try {
+      const { around, wrappers } = found;
+      const step = await recognise(around, {
+        format: known[0],
+        typed: typed && !(spelledOut && known[0]),
+        joined: wrappers.at(-1) === 'split',
+        salvage: options.onCorrupt === 'zero',
+        asRaw: rawWithin(wrappers),
+      });
+      const wrapper = wrapperNamed(step);
+      const given = step === known[0];
+      if (given) known.shift();
+      const inner = wrapper && (await unwrap(session, found, wrapper, { options, given }));
+      if (!inner) return { found: withDiskChosen(found, outer, step), format: wrapper ? 'raw' : step };
+      found = inner;
+    } catch (error) {
+      throw explain(error, { image: found.around.label });
+    }
+  }
+}
+
+/** Places in what a wrapper holds are not places in its file. */
+function withoutPlaces(disk: Disk): Disk {
+  return {
+    size: disk.size,
+    read: (into, offset) => disk.read(into, offset),
+    async *extents(offset, length) {
+      for await (const extent of disk.extents(offset, length)) yield { ...extent, at: undefined };
+    },
+    close: () => disk.close(),
+  };
+}
+
+/** `layer` as it is seen from outside the wrappers that it was found in. */
+export function wrappedLayer(layer: OpenLayer, found: Found, outer: Found): OpenLayer {
+  const { wrappers, facts, shownName, member } = found;
+  if (wrappers.length === 0) return { ...layer, name: shownName };
+  const format = formatOfSteps([...wrappers, layer.format]);
+  return {
+    ...layer,
+    format,
+    name: shownName,
+    label: outer.around.label,
+    // An overlay remembers the server's version of its base.
+    file: { ...readOnly(layer.file), version: outer.around.file.version },
+    inner: { format: layer.format, member: member?.path, largeBlocksIn: found.largeBlocksIn },
+    disk: format === 'split' ? layer.disk : withoutPlaces(layer.disk),
+    variant: format === 'ova' ? [layer.format, layer.variant].filter(Boolean).join(' ') : layer.variant,
+    facts: [...facts, ...(layer.facts ?? [])],
+    checksums: joinChecksums(
+      [found.checksums, layer.checksums],
+      layer.format === 'raw' ? found.around.file : undefined,
+    ),
+    qemuIncompatible: true,
+  };
+}

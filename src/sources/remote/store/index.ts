@@ -1,0 +1,170 @@
+// --remote-cache: fetched blocks kept on disk, for this mount and others. See layout.ts.
+import { mkdir, open, stat, unlink } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { explain, VdmountError } from '../../../base/error.js';
+import { printable } from '../../../base/text.js';
+import { formatSize, GiB } from '../../../base/units.js';
+import { describe, type RemoteLocation } from '../../location.js';
+import type { SourceContext } from '../../source.js';
+import { identityOf } from '../identity.js';
+import type { Link, Seen } from '../link.js';
+import type { BlockStore } from '../piece.js';
+import { download } from './download.js';
+import { CacheEntry } from './entry.js';
+import { BLOCK, FORMAT_FOLDER, PRIVATE_FILE, PRIVATE_FOLDER, TALLY } from './layout.js';
+import { pinsOf } from './pins.js';
+import { sweep } from './sweep.js';
+import { digest, Versions } from './versions.js';
+
+const DEFAULT_SIZE = 10 * GiB;
+/** A sweep is due when all mounts together have written this share of the limit. It leaves room for twice that. */
+const SWEEP_SHARE = 1 / 16;
+/** The most of the limit that one image may take if it is fetched whole, so that no sweep drops a part of it. */
+const WHOLE_SHARE = 1 - 3 * SWEEP_SHARE;
+const REST_AFTER_FAILURE_MS = 5000;
+const OTHERS_MAY_WRITE = 0o022;
+
+/** One object's share of the cache. */
+export interface Cached extends BlockStore, Pick<CacheEntry, 'holds' | 'bytesHeld'> {
+  /** Like `write`, but fails if the blocks cannot be stored. */
+  keep: BlockStore['write'];
+}
+
+export class Cache {
+  readonly limit: number;
+  #sweeping?: Promise<void>;
+  /** The limit may be lower than the last mount's, so the first write sweeps. */
+  #swept = false;
+  #restUntil = 0;
+  readonly #warned = new Set<string>();
+
+  constructor(
+    private readonly context: SourceContext,
+    readonly root: string,
+  ) {
+    this.limit = context.options.remoteCacheSize ?? DEFAULT_SIZE;
+    context.defer(() => this.#sweeping);
+  }
+
+  /** The entry for what a server has just shown. If `link` can only download the object, this fills the entry. */
+  async entryFor(location: RemoteLocation, seen: Seen, link: Link): Promise<Cached> {
+    const { assumeUnchanged = false } = this.context.options;
+    const image = describe(location);
+    if (seen.version === undefined && !assumeUnchanged) {
+      const why = 'its server gives no ETag or date, so later mounts will not trust what this one caches';
+      this.#warnOnce('validator', `${image}: ${why}. If it never changes, pass --assume-unchanged`);
+    }
+    const versions = await this.#versionsOf(location);
+    const { wanted, opened } = pinsOf(this.context);
+    const version = await versions.shownBy(seen, assumeUnchanged);
+    await versions.makeLatest(version, wanted);
+    opened.push((base) => versions.pin(base, version));
+    const entry = new CacheEntry(versions.folder, version);
+    const cached = this.#guarded(entry);
+    if (link.needsDownload) {
+      this.checkRoomFor(seen.size);
+      await download(this.context, { link, image, size: seen.size, read: cached.read, write: cached.keep });
+    }
+    return cached;
+  }
+
+  /** For --offline: the entry that the overlay being opened was made on, or else the last one opened. */
+  async latest(location: RemoteLocation): Promise<{ seen: Seen; cached: Cached }> {
+    const versions = await this.#versionsOf(location);
+    const version = await versions.offline(pinsOf(this.context).wanted);
+    if (!version)
+      throw new VdmountError('ENOENT', 'it is not in the cache, and --offline forbids fetching it');
+    const seen = { size: version.size, version: version.validator };
+    return { seen, cached: this.#guarded(new CacheEntry(versions.folder, version)) };
+  }
+
+  /** For files that are to be fetched whole. */
+  checkRoomFor(size: number): void {
+    if (size <= this.limit * WHOLE_SHARE) return;
+    const advice = `Pass --remote-cache-size ${Math.ceil(size / WHOLE_SHARE / GiB)}G`;
+    throw new VdmountError('ENOSPC', `its ${formatSize(size)} would not stay in the cache. ${advice}`);
+  }
+
+  async #versionsOf(location: RemoteLocation): Promise<Versions> {
+    const folder = join(this.root, digest(await identityOf(location)).toString('hex'));
+    return new Versions(folder, (error) => this.#failed(error));
+  }
+
+  async #write(entry: CacheEntry, data: Buffer, offset: number): Promise<void> {
+    await entry.write(data, offset);
+    await this.#count(data.length);
+  }
+
+  #guarded(entry: CacheEntry): Cached {
+    return {
+      read: (into, offset) => entry.read(into, offset),
+      holds: (offset, length) => entry.holds(offset, length),
+      bytesHeld: () => entry.bytesHeld(),
+      keep: (data, offset) =>
+        this.#write(entry, data, offset).catch((error: unknown) => {
+          throw new VdmountError('EIO', this.#problem(error));
+        }),
+      write: async (data, offset) => {
+        if (performance.now() < this.#restUntil) return;
+        await this.#write(entry, data, offset).catch((error: unknown) => this.#failed(error));
+      },
+    };
+  }
+
+  /** Appends are atomic, so the tally's length is a counter that every mount shares with no lock. */
+  async #count(bytes: number): Promise<void> {
+    const path = join(this.root, TALLY);
+    const tally = await open(path, 'a', PRIVATE_FILE);
+    const { size } = await tally
+      .write(Buffer.alloc(Math.ceil(bytes / BLOCK)))
+      .then(() => tally.stat())
+      .finally(() => tally.close());
+    const due = size * BLOCK >= this.limit * SWEEP_SHARE;
+    // Writers that outrun the sweep wait for it.
+    while (due && this.#sweeping) await this.#sweeping;
+    // Of all who find it due, the one who removes the tally sweeps.
+    const ours =
+      due &&
+      (await unlink(path).then(
+        () => true,
+        () => false,
+      ));
+    if (!ours && this.#swept) return;
+    this.#swept = true;
+    this.#sweeping ??= sweep(this.root, this.limit * (1 - 2 * SWEEP_SHARE))
+      .catch((error: unknown) => this.#failed(error))
+      .finally(() => (this.#sweeping = undefined));
+  }
+
+  #failed(error: unknown): void {
+    this.#restUntil = performance.now() + REST_AFTER_FAILURE_MS;
+    this.#warnOnce('write', this.#problem(error));
+  }
+
+  #problem(error: unknown): string {
+    return `cannot write to the cache ${printable(this.root)}: ${explain(error).reason}`;
+  }
+
+  #warnOnce(topic: string, message: string): void {
+    if (!this.#warned.has(topic)) this.context.log.warn({}, message);
+    this.#warned.add(topic);
+  }
+}
+
+/** Nothing if the folder is of no use, unless there is no other source. */
+export async function openCache(context: SourceContext, folder: string): Promise<Cache | undefined> {
+  const root = resolve(folder, FORMAT_FOLDER);
+  try {
+    if (!context.options.offline) await mkdir(root, { recursive: true, mode: PRIVATE_FOLDER });
+    // Checksums find damage, not forgery.
+    const { uid, mode } = await stat(root);
+    if (uid !== process.geteuid!() || mode & OTHERS_MAY_WRITE)
+      throw new Error('another user may write to it');
+    return new Cache(context, root);
+  } catch (error) {
+    const problem = `cannot use the cache ${printable(root)}: ${explain(error).reason}`;
+    if (context.options.offline) throw new VdmountError('EINVAL', problem);
+    context.log.warn({}, problem);
+    return undefined;
+  }
+}

@@ -1,0 +1,163 @@
+// Volumes that begin with a PC boot sector: FAT, exFAT, NTFS, ReFS and BitLocker.
+import type { Disk } from '../../disk/disk.js';
+import { readBytes } from '../../disk/io.js';
+import { struct } from '../../base/struct.js';
+import { KiB, MiB, SECTOR } from '../../base/units.js';
+import { hasMagic } from '../../disk/sample.js';
+import { FAT12_MAX_CLUSTERS, FAT_BOOT, FAT_FIRST_CLUSTER, FAT_ROOT_ENTRY } from '../unallocated/layout.js';
+import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
+
+const MAKER_AT = 3;
+/** A label is among a root directory's first entries, unless it was given late to a full one. */
+const MOST_OF_ROOT = 64 * KiB;
+
+const FAT_EXTRAS = struct('LE', { media: [21, 'u8'], rootCluster: [44, 'u32'] });
+const FAT_ENTRY = struct('LE', { name: [0, 11], attributes: [11, 'u8'] });
+const FAT_DELETED = 0xe5;
+/** Long names set the label's bit too, with the three below it. */
+const isFatLabel = (attributes: number): boolean => (attributes & 0x18) === 0x08 && attributes !== 0x0f;
+
+const EXFAT_BOOT = struct('LE', {
+  sectors: [72, 'big'],
+  heapSector: [88, 'u32'],
+  rootCluster: [96, 'u32'],
+  sectorShift: [108, 'u8'],
+  clusterShift: [109, 'u8'],
+});
+const EXFAT_LABEL = struct('LE', { type: [0, 'u8'], characters: [1, 'u8'], text: [2, 30] });
+const EXFAT_LABEL_TYPE = 0x83;
+
+const NTFS_BOOT = struct('LE', {
+  sectorSize: [11, 'u16'],
+  sectorsPerCluster: [13, 'u8'],
+  sectors: [40, 'big'],
+  mftCluster: [48, 'big'],
+  clustersPerRecord: [64, 'u8'],
+});
+const NTFS_RECORD = struct('LE', { fixupsAt: [4, 'u16'], attributesAt: [20, 'u16'] });
+const NTFS_ATTRIBUTE = struct('LE', {
+  type: [0, 'u32'],
+  length: [4, 'u32'],
+  valueLength: [16, 'u32'],
+  valueAt: [20, 'u16'],
+});
+const NTFS_VOLUME_RECORD = 3;
+const NTFS_VOLUME_NAME = 0x60;
+
+/** BitLocker To Go poses as FAT32, and is told by this GUID. */
+const TO_GO = { at: 424, guid: Buffer.from('3bd66749292ed84a8399f6a339e3d001', 'hex').toString('latin1') };
+
+/** The entries of a FAT or exFAT directory, up to the one that ends it. */
+async function rootEntries(volume: Disk, at: number, length: number): Promise<Buffer[]> {
+  const bytes = await readBytes(volume, at, Math.min(length, MOST_OF_ROOT), 'the root directory');
+  const entries = [];
+  for (let next = 0; bytes[next]; next += FAT_ROOT_ENTRY) {
+    entries.push(bytes.subarray(next, next + FAT_ROOT_ENTRY));
+  }
+  return entries;
+}
+
+const fat: Probe = (head) => {
+  const boot = FAT_BOOT.read(head);
+  const { media, rootCluster } = FAT_EXTRAS.read(head);
+  const { sectorSize, sectorsPerCluster, reservedSectors, fats, rootEntries: rootCount } = boot;
+  if (!isPowerOfTwo(sectorSize, 128, 32 * KiB) || !isPowerOfTwo(sectorsPerCluster, 1, 128)) return undefined;
+  if (reservedSectors === 0 || fats < 1 || fats > 4 || media < 0xf0) return undefined;
+  const sectors = boot.sectors16 || boot.sectors32;
+  const fatSectors = boot.fatSectors16 || boot.fatSectors32;
+  const rootSector = reservedSectors + fats * fatSectors;
+  const dataSector = rootSector + Math.ceil((rootCount * FAT_ROOT_ENTRY) / sectorSize);
+  if (fatSectors === 0 || sectors <= dataSector) return undefined;
+  const clusters = Math.floor((sectors - dataSector) / sectorsPerCluster);
+  const bits = boot.fatSectors16 === 0 ? 32 : clusters > FAT12_MAX_CLUSTERS ? 16 : 12;
+  const [labelSector, rootLength] =
+    bits === 32
+      ? [dataSector + (rootCluster - FAT_FIRST_CLUSTER) * sectorsPerCluster, sectorsPerCluster * sectorSize]
+      : [rootSector, rootCount * FAT_ROOT_ENTRY];
+  return {
+    type: 'vfat',
+    name: `FAT${bits}`,
+    size: sectors * sectorSize,
+    sectorSize,
+    // The boot sector has a label too, which Windows neither shows nor keeps up to date.
+    async readLabel(volume) {
+      const entry = (await rootEntries(volume, labelSector * sectorSize, rootLength))
+        .map((bytes) => FAT_ENTRY.read(bytes))
+        .find(({ name, attributes }) => name[0] !== FAT_DELETED && isFatLabel(attributes));
+      return entry && paddedText(entry.name, 'latin1');
+    },
+  };
+};
+
+const exfat: Probe = (head) => {
+  if (!hasMagic(head, 'EXFAT   ', MAKER_AT)) return undefined;
+  const { sectors, heapSector, rootCluster, sectorShift, clusterShift } = EXFAT_BOOT.read(head);
+  const sectorSize = 2 ** sectorShift;
+  const cluster = sectorSize * 2 ** clusterShift;
+  if (!isPowerOfTwo(sectorSize, SECTOR, 4 * KiB) || cluster > 32 * MiB) return undefined;
+  return {
+    type: 'exfat',
+    name: 'exFAT',
+    size: Number(sectors) * sectorSize,
+    sectorSize,
+    async readLabel(volume) {
+      const at = heapSector * sectorSize + (rootCluster - FAT_FIRST_CLUSTER) * cluster;
+      const entry = (await rootEntries(volume, at, cluster))
+        .map((bytes) => EXFAT_LABEL.read(bytes))
+        .find(({ type }) => type === EXFAT_LABEL_TYPE);
+      return entry?.text.toString('utf16le', 0, entry.characters * 2);
+    },
+  };
+};
+
+function ntfsLabel(record: Buffer): string | undefined {
+  if (!hasMagic(record, 'FILE')) return undefined;
+  const { fixupsAt, attributesAt } = NTFS_RECORD.read(record);
+  // Each sector's last two bytes are kept in a list, and a serial number stands in their place.
+  for (let sector = 1; sector * SECTOR <= record.length; sector++) {
+    record.copy(record, sector * SECTOR - 2, fixupsAt + sector * 2, fixupsAt + sector * 2 + 2);
+  }
+  for (let at = attributesAt; ;) {
+    const { type, length, valueAt, valueLength } = NTFS_ATTRIBUTE.read(record, at);
+    if (type === NTFS_VOLUME_NAME)
+      return record.toString('utf16le', at + valueAt, at + valueAt + valueLength);
+    if (type > NTFS_VOLUME_NAME || length === 0) return undefined;
+    at += length;
+  }
+}
+
+const ntfs: Probe = (head) => {
+  if (!hasMagic(head, 'NTFS    ', MAKER_AT)) return undefined;
+  const { sectorSize, sectorsPerCluster, sectors, mftCluster, clustersPerRecord } = NTFS_BOOT.read(head);
+  if (!isPowerOfTwo(sectorSize, 256, 4 * KiB)) return undefined;
+  // In both fields, a negative byte is a power of two.
+  const cluster = sectorSize * (sectorsPerCluster > 128 ? 2 ** (256 - sectorsPerCluster) : sectorsPerCluster);
+  const record = clustersPerRecord > 127 ? 2 ** (256 - clustersPerRecord) : clustersPerRecord * cluster;
+  return {
+    type: 'ntfs',
+    name: 'NTFS',
+    // The count leaves out the copy of the boot sector at the end.
+    size: (Number(sectors) + 1) * sectorSize,
+    sectorSize,
+    async readLabel(volume) {
+      if (record > 64 * KiB) return undefined;
+      const at = Number(mftCluster) * cluster + NTFS_VOLUME_RECORD * record;
+      return ntfsLabel(await readBytes(volume, at, record, 'the record of the volume'));
+    },
+  };
+};
+
+const bitLocker: Probe = (head) =>
+  hasMagic(head, '-FVE-FS-', MAKER_AT) || hasMagic(head, TO_GO.guid, TO_GO.at)
+    ? { type: 'BitLocker', name: 'BitLocker', sectorSize: FAT_BOOT.read(head).sectorSize }
+    : undefined;
+
+const refs: Probe = (head) =>
+  hasMagic(head, 'ReFS\0\0\0\0', MAKER_AT) ? { type: 'ReFS', name: 'ReFS' } : undefined;
+
+export const MICROSOFT_PROBES = [bitLocker, ntfs, exfat, refs, fat];
+
+/** Whether a sector is the first of such a volume. */
+export function isBootSector(sector: Buffer): boolean {
+  return MICROSOFT_PROBES.some((probe) => probe(sector));
+}

@@ -1,0 +1,53 @@
+import type { Disk } from '../../disk/disk.js';
+import { damaged } from '../../base/error.js';
+import { readBytes } from '../../disk/io.js';
+import { SECTOR } from '../../base/units.js';
+import {
+  FAT12_MAX_CLUSTERS,
+  FAT_ACTIVE_MASK,
+  FAT_BOOT,
+  FAT_FIRST_CLUSTER,
+  FAT_JUMPS,
+  FAT_KINDS,
+  FAT_ROOT_ENTRY,
+  FAT_UNMIRRORED,
+  type Volume,
+} from './layout.js';
+
+/** Clusters marked bad count as free: no file owns them, and data can be hidden there. */
+export function findFat(disk: Disk, head: Buffer): Volume | undefined {
+  const boot = FAT_BOOT.read(head);
+  const { sectorSize, reservedSectors, fats } = boot;
+  const blockSize = sectorSize * boot.sectorsPerCluster;
+  const sized = sectorSize >= SECTOR && Number.isInteger(Math.log2(blockSize));
+  if (!FAT_JUMPS.includes(boot.jump) || !sized || reservedSectors === 0 || fats === 0) return undefined;
+
+  const fatSize = (boot.fatSectors16 || boot.fatSectors32) * sectorSize;
+  const rootSectors = Math.ceil((boot.rootEntries * FAT_ROOT_ENTRY) / sectorSize);
+  const start = (reservedSectors + rootSectors) * sectorSize + fats * fatSize;
+  const blocks = Math.floor(((boot.sectors16 || boot.sectors32) * sectorSize - start) / blockSize);
+  const bits = boot.fatSectors16 === 0 ? 32 : blocks > FAT12_MAX_CLUSTERS ? 16 : 12;
+  const { mask, bad } = FAT_KINDS[bits];
+  const active = bits === 32 && boot.flags32 & FAT_UNMIRRORED ? boot.flags32 & FAT_ACTIVE_MASK : 0;
+  if (blocks <= 0 || blocks > bad || ((blocks + FAT_FIRST_CLUSTER) * bits) / 8 > fatSize || active >= fats) {
+    throw damaged('the sizes in the FAT boot sector contradict each other');
+  }
+  const table = reservedSectors * sectorSize + active * fatSize;
+
+  return {
+    name: `FAT${bits}`,
+    start,
+    blockSize,
+    blocks,
+    async load(first, count) {
+      const at = table + ((first + FAT_FIRST_CLUSTER) * bits) / 8;
+      const entries = await readBytes(disk, at, Math.ceil((count * bits) / 8), 'the FAT');
+      return (index) => {
+        const bit = index * bits;
+        const word = bits === 32 ? entries.readUInt32LE(bit >> 3) : entries.readUInt16LE(bit >> 3);
+        const value = (word >>> (bit & 7)) & mask;
+        return value === 0 || value === bad;
+      };
+    },
+  };
+}

@@ -1,0 +1,40 @@
+// A file and the files around it, as a wrapper or a format is given them.
+import type { Log } from '../base/report.js';
+import type { Disk, SourceDisk } from '../disk/disk.js';
+import type { ImageOptions } from '../options/image.js';
+
+/**
+ * With `onCorrupt: 'zero'` a format reads damaged blocks as zeros, and logs each range with the event
+ * `substitution`. `snapshot` is set for the top image only. `member` is the image's path, if it lies in an archive.
+ */
+export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'> & { member?: string };
+
+/**
+ * A file and its surroundings. Everything that is opened through it passes the reference
+ * policy, and is closed with the image or when opening fails: a format closes no file.
+ */
+export interface FileOpener {
+  readonly file: SourceDisk;
+  /** The file's name, without folder or query. */
+  readonly name: string;
+  readonly label: string;
+  readonly options: FormatOptions;
+  readonly log: Log;
+  /**
+   * A file in or below the image's folder, by a relative path with forward slashes. Fails with ENOENT
+   * if there is none. Thousands may be open: they share a few descriptors.
+   */
+  sibling(path: string): Promise<Disk>;
+  /** The names in a folder, relative to the image's. Nothing where the source cannot list (HTTP). */
+  list(folder?: string): Promise<string[] | undefined>;
+  /** The first or last bytes of a file that might be the parent, or nothing if it cannot or may not be read. */
+  peek(name: string, length: number, side?: 'start' | 'end'): Promise<Buffer | undefined>;
+}
+
+/** The means to look at the files beside one. */
+export type Neighbours = Pick<FileOpener, 'sibling' | 'list'>;
+
+/** Tells of damage that does not keep the image from opening. `verify` collects these. */
+export function noteDamage({ log, label }: FileOpener, damage: string): void {
+  log.warn({ event: 'damage', image: label }, `${label}: ${damage}`);
+}
