@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { checkApiOptions, HOOKS, type NegatedOptions } from '../options/api.js';
+import { checkApiOptions, HOOKS } from '../options/api.js';
 import { UNMOUNT_OPTIONS, type LogOptions } from '../options/mount.js';
 import { MOUNT_IMAGE_OPTIONS } from '../options/table.js';
 import type { OpenOptions } from '../open/session.js';
@@ -8,7 +8,7 @@ import { mountInBackground } from '../daemon/process/background.js';
 import { mountRequest, type GivenMountOptions } from '../daemon/request/options.js';
 
 export interface MountImageOptions
-  extends GivenMountOptions, NegatedOptions, LogOptions, Pick<OpenOptions, 'log' | 'askKey'> {}
+  extends GivenMountOptions, LogOptions, Pick<OpenOptions, 'log' | 'askKey'> {}
 
 export interface Mount {
   /** The path of the main file. */

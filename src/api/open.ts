@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../base/error.js';
-import { checkApiOptions, HOOKS, type NegatedOptions } from '../options/api.js';
+import { checkApiOptions, HOOKS } from '../options/api.js';
 import type { WriteOptions } from '../options/mount.js';
 import { OPEN_IMAGE_OPTIONS } from '../options/table.js';
 import type { CacheFileOptions, InputOptions } from '../options/xmount.js';
@@ -14,7 +14,6 @@ import { imageOf, writeOptionsOf } from '../open/xmount.js';
 export interface OpenImageOptions
   extends
     OpenOptions,
-    NegatedOptions,
     InputOptions,
     Pick<WriteOptions, 'overlay'>,
     Pick<CacheFileOptions, 'cache' | 'rocache'> {}

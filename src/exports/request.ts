@@ -6,8 +6,16 @@ import type { WriteOptions } from '../options/mount.js';
 import type { ViewOptions } from '../options/view.js';
 import type { Location } from '../sources/location.js';
 
+/** What follows from xmount's options. Users cannot give these. */
+export interface ImpliedOptions {
+  /** `replace` empties the overlay first; `read` shows it and takes no writes. */
+  overlayUse?: 'write' | 'replace' | 'read';
+  /** Adds a link to the main file, named after the image's parent. */
+  linkParentName?: boolean;
+}
+
 export interface DiskOptions
-  extends ChainOptions, WriteOptions, ViewOptions, Pick<AccessOptions, 'acceptBase'> {}
+  extends ChainOptions, ImpliedOptions, WriteOptions, ViewOptions, Pick<AccessOptions, 'acceptBase'> {}
 
 export interface DiskRequest {
   /** As the user named it. */
@@ -19,6 +27,11 @@ export interface DiskRequest {
   place?: string;
 }
 
-export function takesWrites({ overlay, overlayUse, writable, ephemeral }: WriteOptions): boolean {
+export function takesWrites({
+  overlay,
+  overlayUse,
+  writable,
+  ephemeral,
+}: WriteOptions & ImpliedOptions): boolean {
   return Boolean(writable || ephemeral || (overlay !== undefined && overlayUse !== 'read'));
 }

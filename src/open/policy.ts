@@ -140,8 +140,8 @@ function prefixFor(to: Location): string {
 }
 
 /** Why a member of an archive may not have another as its parent. */
-export function parentObjection(guessed: boolean, { refs }: AccessOptions): string | undefined {
-  if (refs === false) return NO_REFS;
+export function parentObjection(guessed: boolean, { noRefs }: AccessOptions): string | undefined {
+  if (noRefs) return NO_REFS;
   return guessed ? GUESSED : undefined;
 }
 
@@ -151,7 +151,7 @@ export async function checkReference(reference: Reference, options: AccessOption
     new VdmountError('EPERM', `refused to open ${describe(reference.to)}: ${why}`, {
       image: describe(reference.from),
     });
-  if (options.refs === false && reference.role === 'parent') throw refuse(NO_REFS);
+  if (options.noRefs && reference.role === 'parent') throw refuse(NO_REFS);
   let { to } = reference;
   let stats: Stats | undefined;
   if (to.kind === 'file') {

@@ -33,7 +33,9 @@ export function formatOfType(type: string | undefined): string | undefined {
 }
 
 /** Where writes go. As in the fork that has them, `rawwritable` and `qemuwritable` alone permit none. */
-export function writeOptionsOf(options: InputOptions & CacheFileOptions & WriteOptions): WriteOptions {
+export function writeOptionsOf(
+  options: InputOptions & CacheFileOptions & WriteOptions,
+): WriteOptions & { overlayUse?: (typeof CACHE_USES)[keyof CacheFileOptions] } {
   const { inopts = {} } = options;
   const [flag, ...others] = (['cache', 'owcache', 'rocache', 'overlay'] as const).filter(
     (name) => options[name] !== undefined,

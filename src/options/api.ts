@@ -2,7 +2,7 @@
 import { inspect } from 'node:util';
 import { explain, misuse } from '../base/error.js';
 import type { Log } from '../base/report.js';
-import { isNegated, longNameOf, type OptionSpec, type OptionTable, type ValueType } from './declare.js';
+import type { OptionSpec, OptionTable, ValueType } from './declare.js';
 
 function hook<T>(expected: string, accepts: (value: unknown) => boolean, help: string): OptionSpec<T> {
   return { type: { expected, accepts: (value): value is T => accepts(value) }, flag: false, help };
@@ -20,18 +20,6 @@ export const HOOKS = {
   signal: hook('an AbortSignal', (value) => value instanceof AbortSignal, 'stops the work'),
 } satisfies OptionTable;
 
-/** A flag such as `--no-refs` is `noRefs: true` in camel case, which means `refs: false`. */
-export interface NegatedOptions {
-  noRefs?: boolean;
-}
-
-function keyFor(table: OptionTable, name: string): string | undefined {
-  if (Object.hasOwn(table, name)) return name;
-  return Object.keys(table).find(
-    (key) => isNegated(table[key]!) && longNameOf(key, table[key]) === longNameOf(name),
-  );
-}
-
 function checkValue(name: string, type: ValueType<unknown>, value: unknown): unknown {
   if (typeof value === 'string' && type.takesText) {
     try {
@@ -47,26 +35,15 @@ function checkValue(name: string, type: ValueType<unknown>, value: unknown): unk
   throw misuse(`the option ${name} must be ${type.expected}, not ${found}`);
 }
 
-/**
- * Returns the options that `table` knows, and throws on a value of the wrong type. Any other name draws a
- * warning, in the caller's log or else Node's. Null and undefined count as absent.
- */
-export function checkApiOptions<T extends { log?: Log }>(caller: string, table: OptionTable, given: T): T {
+/** Throws on a name that `table` lacks, and on a value of the wrong type. Null and undefined count as absent. */
+export function checkApiOptions<T extends object>(caller: string, table: OptionTable, given: T): T {
   if (typeof given !== 'object' || given === null || Array.isArray(given))
     throw misuse(`the options of ${caller} must be an object`);
   const checked: Record<string, unknown> = {};
-  const unknown: string[] = [];
   for (const [name, value] of Object.entries(given)) {
     if (value === undefined || value === null) continue;
-    const key = keyFor(table, name);
-    if (key === undefined) unknown.push(name);
-    else if (key === name) checked[key] ??= checkValue(name, table[key]!.type, value);
-    else if (checkValue(name, table[key]!.type, value)) checked[key] = false;
-  }
-  for (const name of unknown) {
-    const message = `${caller} has no option ${inspect(name)}, and ignores it`;
-    if (given.log) given.log.warn({ option: name }, message);
-    else process.emitWarning(message, 'VdmountWarning');
+    if (!Object.hasOwn(table, name)) throw misuse(`${caller} has no option ${inspect(name)}`);
+    checked[name] = checkValue(name, table[name]!.type, value);
   }
   return checked as T;
 }

@@ -48,8 +48,3 @@ export function longNameOf(key: string, { flag, setting }: Partial<OptionSpec> =
   if (flag === undefined) return key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
   return (flag && /--([\w-]+)/.exec(flag)?.[1]) || setting;
 }
-
-/** Whether the flag turns the option off, as `--no-refs` does. */
-export function isNegated({ flag }: OptionSpec): boolean {
-  return Boolean(flag && flag.startsWith('--no-'));
-}

@@ -34,7 +34,7 @@ export const ACCESS_OPTIONS = {
     value: 'prefix',
     help: 'let images name files or URLs under this prefix',
   },
-  refs: { type: SWITCH, flag: '--no-refs', help: 'refuse an image that names a parent' },
+  noRefs: { type: SWITCH, help: 'refuse an image that names a parent' },
   keyFile: {
     type: SECRET_FILE,
     value: 'file',

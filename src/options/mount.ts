@@ -4,11 +4,6 @@ import { FILE, listOf, oneOf, splitMountOptions, SWITCH, TEXT } from './values.j
 /** Where a mount's writes go. */
 export const WRITE_OPTIONS = {
   overlay: { type: FILE, value: 'file', help: 'writes go to this qcow2, which is created if absent' },
-  overlayUse: {
-    type: oneOf(['write', 'replace', 'read']),
-    flag: false,
-    help: '"replace" empties the overlay first; "read" shows it and takes no writes',
-  },
   writable: { type: SWITCH, help: 'writes go to the top image itself' },
   ephemeral: { type: SWITCH, help: 'writes go to a temporary overlay that leaves nothing behind' },
   writeback: {

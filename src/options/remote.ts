@@ -33,7 +33,7 @@ export const REMOTE_OPTIONS = {
     value: 'origin',
     help: 'send the credentials and headers to this server; may be repeated (default: those of the URLs named)',
   },
-  signRequest: { type: SWITCH, flag: '--no-sign-request', help: 'read a public S3 bucket without keys' },
+  noSignRequest: { type: SWITCH, help: 'read a public S3 bucket without keys' },
 } satisfies OptionTable;
 
 export type RemoteOptions = ValuesOf<typeof REMOTE_OPTIONS>;

@@ -23,11 +23,6 @@ export const VIEW_OPTIONS = {
     help: "the disk's cylinders, heads and sectors (default: the image's, or its partition table's)",
   },
   partitions: { type: SWITCH, help: 'add NAME.p1, NAME.p2, ... for the partitions' },
-  linkParentName: {
-    type: SWITCH,
-    flag: false,
-    help: "add a link to the main file, named after the image's parent",
-  },
 } satisfies OptionTable;
 
 export type ViewOptions = ValuesOf<typeof VIEW_OPTIONS>;

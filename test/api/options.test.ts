@@ -1,6 +1,5 @@
 import fs from 'node:fs';
-import { expect, onTestFinished, test, vi } from 'vitest';
-import { silentLog } from '../../src/base/report.js';
+import { expect, test } from 'vitest';
 import { MiB } from '../../src/base/units.js';
 import { mountImage, openImage, unmount } from '../../src/index.js';
 import { expectBytes, expectImage, noise } from '../support/data.js';
@@ -19,8 +18,7 @@ function setUp() {
 test('noRefs, in and offset take effect in openImage', async () => {
   const at = setUp();
   await qemuImg('create', '-f', 'qcow2', '-b', 'base.raw', '-F', 'raw', at('child'));
-  for (const options of [{ noRefs: true }, { refs: false }, { noRefs: true, refs: true }])
-    await expect(openImage(at('child'), options)).rejects.toThrow('--no-refs');
+  await expect(openImage(at('child'), { noRefs: true })).rejects.toThrow('--no-refs');
   await expectImage(at('child'), BYTES, { noRefs: false, parent: null });
   await expectImage(at('child'), fs.readFileSync(at('child')), { in: 'RAW' });
   await expectImage(at('child'), BYTES.subarray(4096, 5096), { offset: 4096, sizelimit: 1000 });
@@ -52,13 +50,12 @@ test.each([
   await expect(mountImage('absent', 'nowhere', options)).rejects.toMatchObject(refusal);
 });
 
-test('an unknown name draws a warning, in the log if there is one', async () => {
-  const at = setUp();
-  const warn = vi.fn();
-  await expectImage(at('base.raw'), BYTES, { ofset: 1, log: { ...silentLog, warn } });
-  expect(warn).toHaveBeenCalledWith({ option: 'ofset' }, "openImage has no option 'ofset', and ignores it");
-  const emitted = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
-  onTestFinished(() => emitted.mockRestore());
-  await expect(unmount(at('mnt'), { force: true })).rejects.toThrow('nothing is mounted');
-  expect(emitted.mock.calls).toEqual([["unmount has no option 'force', and ignores it", 'VdmountWarning']]);
-});
+test.each(['norefs', 'refs', 'signRequest', 'overlayUse', 'linkParentName', 'toString'])(
+  '%s is no option',
+  async (name) => {
+    const refusal = { code: 'EINVAL', message: expect.stringContaining(`has no option '${name}'`) };
+    await expect(openImage('absent', { [name]: true })).rejects.toMatchObject(refusal);
+    await expect(mountImage('absent', 'nowhere', { [name]: true })).rejects.toMatchObject(refusal);
+    await expect(unmount('nowhere', { [name]: true })).rejects.toMatchObject(refusal);
+  },
+);

@@ -133,7 +133,7 @@ test('parents and data files of bridged images pass the policy', async () => {
   writeFileSync(at('private'), bytes);
   await qemuImg('create', '-f', 'qed', '-b', at('private'), '-F', 'raw', at('served/top'));
   await expectImage(at('served/top'), bytes);
-  await expect(openImage(at('served/top'), { refs: false })).rejects.toThrow('--no-refs');
+  await expect(openImage(at('served/top'), { noRefs: true })).rejects.toThrow('--no-refs');
   const { url } = await nbdkit(['-r', 'file', at('served/top')]);
   await expect(openImage(url)).rejects.toThrow('may not name a local file');
   renameSync(at('private'), at('moved'));

@@ -103,7 +103,7 @@ test('a parent that is missing, another disk or changed is named', async () => {
   await expect(layerAt(top, { parent: [at('moved.vdi')] })).rejects.toThrow(
     `its UUID is ${uuidOf(1)}, not ${uuidOf(2)}`,
   );
-  await expect(layerAt(top, { refs: false })).rejects.toThrow('--no-refs');
+  await expect(layerAt(top, { noRefs: true })).rejects.toThrow('--no-refs');
   renameSync(
     edit(at('moved.vdi'), (bytes) => bytes[408]++),
     base,

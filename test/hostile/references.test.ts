@@ -127,7 +127,7 @@ describe.each(PARENTS)('%s', (_, naming) => {
     const [at, server] = [scene(), await serving()];
     for (const name of ['../private/secret', `file://${at('private/secret')}`, server.url()]) {
       const top = put(at('case/top'), await naming(name));
-      await expectRefused(top, /refused to open .+: --no-refs/, { refs: false, allowRef: ['/'] });
+      await expectRefused(top, /refused to open .+: --no-refs/, { noRefs: true, allowRef: ['/'] });
       expect(server.requests).toEqual([]);
       await expectImage(top, SECRET);
     }

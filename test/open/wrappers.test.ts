@@ -82,7 +82,7 @@ test("a member's parent is another member, and never a file outside", async () =
   await qemuIo(child, 'qcow2', 'write -P 7 0 4k');
   await sh('tar cf both.ova vm.ovf snapshots base.img; tar cf alone.ova vm.ovf snapshots');
   await expectImage(at('both.ova'), CHANGED);
-  await expect(openImage(at('both.ova'), { refs: false })).rejects.toThrow('--no-refs permits no parent');
+  await expect(openImage(at('both.ova'), { noRefs: true })).rejects.toThrow('--no-refs permits no parent');
   await expectImage(at('alone.ova'), CHANGED, { parent: [at('base.img')] });
 
   for (const name of ['../base.img', '../../base.img', at('base.img'), `file://${at('base.img')}`]) {

@@ -112,7 +112,7 @@ test('--no-sign-request reads a public bucket, whatever the profile says', async
   writeFileSync(at('config'), '[default]\nsso_session = work\n');
   await expect(openBytes('s3://b/k')).rejects.toThrow(/--no-sign-request/);
   setKeys(server.secret);
-  await expectImage('s3://b/k', bytes, { signRequest: false });
+  await expectImage('s3://b/k', bytes, { noSignRequest: true });
   expect(server.requests.filter(({ headers }) => headers.authorization)).toEqual([]);
 });
 

@@ -34,7 +34,7 @@ test.each([
   expect(await parse(at, text)).toEqual({
     image: at('a é.raw'),
     mountpoint: at('mnt'),
-    options: { out: 'vdi', writeback: true, overlay: at('o.qcow2'), retryFor: 300, refs: true },
+    options: { out: 'vdi', writeback: true, overlay: at('o.qcow2'), retryFor: 300 },
   });
 });
 

@@ -79,7 +79,7 @@ test(
     );
     fs.appendFileSync(
       at('app/inspect.js'),
-      `// @ts-expect-error\nmountImage(name, mountpoint, { out: 'iso' });\n`,
+      `openImage(name, { noSignRequest: true, noRefs: true });\n// @ts-expect-error\nmountImage(name, mountpoint, { out: 'iso' });\n`,
     );
     const types = ['--typeRoots', join(PROJECT, 'node_modules/@types'), '--types', 'node'];
     const check =

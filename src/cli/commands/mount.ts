@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { Command } from 'commander';
 import { explain, isMisuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import type { MountFacts } from '../../daemon/process/live-mount.js';
+import type { ServedFacts } from '../../daemon/served-disk.js';
 import type { DaemonRequest } from '../../daemon/process/background.js';
 import { dismissEarly } from '../../daemon/process/launch.js';
 import { createLog } from '../../daemon/logging/log.js';
@@ -38,8 +38,7 @@ export async function withConfig(
 export function requestOf(names: string[], options: Options, groups: InputGroup[] = []): DaemonRequest {
   const declared = groups.length === 0 && options.in ? [{ type: options.in, files: [] }] : groups;
   const { groups: inputs, mountpoint } = inputsAndMountpoint(declared, names);
-  // An audit record says whether references were followed, even where that is the default.
-  return mountRequest(inputs, mountpoint, { refs: true, ...options });
+  return mountRequest(inputs, mountpoint, options);
 }
 
 function typedOptions(mounting: Command): Options {
@@ -48,7 +47,7 @@ function typedOptions(mounting: Command): Options {
 }
 
 /** Scripts get nothing, as from mount(8). */
-function showMainFile({ mountpoint, files }: MountFacts): void {
+function showMainFile({ mountpoint, files }: ServedFacts): void {
   if (process.stdout.isTTY) process.stdout.write(`${printable(join(mountpoint, files[0]!))}\n`);
 }
 

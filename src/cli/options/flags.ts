@@ -21,6 +21,8 @@ export function flagOf(key: string, { type, help, value, flag, conflicts }: Opti
   const option = new Option(value ? `${name} <${value}>` : name, help);
   // Commander would name the value after the flag, which for `-o` says nothing.
   option.attributeName = () => key;
+  // To us --no-refs turns `noRefs` on. It does not turn something else off.
+  option.negate = false;
   if (type.choices) option.choices(type.choices);
   if (type.parse) option.argParser(flagParser(type.parse));
   return conflicts ? option.conflicts(conflicts) : option;

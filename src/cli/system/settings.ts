@@ -1,7 +1,7 @@
 // A mount's options when they come as KEY=VALUE: from a configuration file or from mount(8).
 import { explain, misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { isNegated, longNameOf } from '../../options/declare.js';
+import { longNameOf } from '../../options/declare.js';
 import { MOUNT_OPTIONS } from '../../options/table.js';
 
 const YES = /^(yes|true|on|1)$/i;
@@ -28,7 +28,7 @@ export function keyNamed(name: string): string | undefined {
 function parseValue(key: string, text: string | undefined, earlier: unknown): unknown {
   const spec = MOUNT_OPTIONS[key]!;
   if (!spec.type.parse) {
-    if (text === undefined || YES.test(text)) return !isNegated(spec);
+    if (text === undefined || YES.test(text)) return true;
     if (NO.test(text)) return earlier;
     throw misuse(`${nameOf(key)} takes yes or no, not "${printable(text)}"`);
   }

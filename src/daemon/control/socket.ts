@@ -11,13 +11,13 @@ import type { Counters } from '../../base/report.js';
 import { KiB } from '../../base/units.js';
 import type { JobReport } from '../jobs/protocol.js';
 import type { LocalShare } from '../../sources/remote/fill.js';
-import type { MountFacts } from '../process/live-mount.js';
+import type { ServedFacts } from '../served-disk.js';
 
 /** Mounts outlive upgrades. Adding a field or a command keeps the version; changing one does not. */
 export const PROTOCOL = 1;
 const LONGEST_REQUEST = KiB;
 
-export interface Report extends Partial<MountFacts> {
+export interface Report extends Partial<ServedFacts> {
   mountpoint: string;
   pid: number;
   /** `waiting` is for an earlier process at the mountpoint; `closing` comes after the kernel has let go. */

@@ -7,10 +7,26 @@ import { stampOfChain } from '../../open/overlay/fingerprint.js';
 import type { MountedImage } from './jobs.js';
 import type { Description, LayerFacts } from './protocol.js';
 
+/** A new field of a layer must be added either here or to the protocol. */
+const UNSENT: Record<Exclude<keyof OpenLayer, keyof LayerFacts>, undefined> = {
+  disk: undefined,
+  file: undefined,
+  parent: undefined,
+  inputs: undefined,
+  checksums: undefined,
+  keepState: undefined,
+};
+
 function factsOf(layer: OpenLayer): LayerFacts {
-  const { disk, file, files } = layer;
-  const unsent = { disk: undefined, file: undefined, parent: undefined, inputs: undefined };
-  return { ...layer, ...unsent, size: disk.size, fileSize: file.size, files: files && [...files] };
+  const { disk, file, files, inner } = layer;
+  return {
+    ...layer,
+    ...UNSENT,
+    size: disk.size,
+    fileSize: file.size,
+    files: files && [...files],
+    inner: inner && { format: inner.format, member: inner.member },
+  };
 }
 
 /** `seen` is the top layer as the job sees it. */

@@ -6,9 +6,11 @@
 import type { Extent } from '../../disk/disk.js';
 import type { ErrorCode } from '../../base/error.js';
 import { MiB } from '../../base/units.js';
-import type { BackupMark } from '../../formats/format.js';
+import type { Geometry } from '../../disk/geometry.js';
+import type { BackupMark, Evidence, OverlayState } from '../../formats/format.js';
 import type { BitmapChange } from '../../formats/qcow2/edit/bitmap-actions.js';
-import type { FileFacts, OpenLayer } from '../../open/chain.js';
+import type { FileFacts } from '../../open/chain.js';
+import type { Location } from '../../sources/location.js';
 
 export const LONGEST_READ = MiB;
 /** How many reads a job may have under way. */
@@ -31,13 +33,28 @@ export interface JobReport extends JobFacts {
   bytesRead: number;
 }
 
-export interface LayerFacts extends Omit<
-  OpenLayer,
-  'disk' | 'file' | 'files' | 'parent' | 'inputs' | 'keepState'
-> {
+/** One image of the chain. The fields mean what they do in `OpenLayer`. */
+export interface LayerFacts {
+  format: string;
+  name: string;
+  label: string;
+  location: Location;
+  /** Of its disk. */
   size: number;
   fileSize: number;
   files?: [label: string, FileFacts][];
+  inner?: { format: string; member?: string };
+  variant?: string;
+  sectorSize?: number;
+  geometry?: Geometry;
+  blockSize?: number;
+  facts?: [name: string, value: string][];
+  ids?: Record<string, string>;
+  backing?: { name: string; format?: string };
+  qemuIncompatible?: boolean;
+  severalDisks?: boolean;
+  evidence?: Evidence;
+  state?: OverlayState;
 }
 
 export interface Description {

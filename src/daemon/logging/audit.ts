@@ -10,7 +10,7 @@ import { chainOf, type OpenLayer } from '../../open/chain.js';
 import type { Session } from '../../open/session.js';
 import { isImageOf, looksLikeImage } from './image-files.js';
 import { logOf } from './log.js';
-import type { MountRequest } from '../request/options.js';
+import type { ServeRequest } from '../request/options.js';
 
 const AUDIT_VERSION = 1;
 
@@ -43,7 +43,8 @@ export class Audit {
 
   constructor(
     private readonly path: string,
-    private readonly request: MountRequest,
+    private readonly request: ServeRequest,
+    private readonly place: string,
   ) {}
 
   /** `log`, with every line that names an event recorded too. */
@@ -68,8 +69,12 @@ export class Audit {
   }
 
   #write(fields: LogFields): void {
-    const { mountpoint } = this.request;
-    const head = { version: AUDIT_VERSION, time: new Date().toISOString(), pid: process.pid, mountpoint };
+    const head = {
+      version: AUDIT_VERSION,
+      time: new Date().toISOString(),
+      pid: process.pid,
+      mountpoint: this.place,
+    };
     const line = `${JSON.stringify({ ...head, ...fields })}\n`;
     if (this.#fd === undefined) return void this.#held.push(line);
     try {
@@ -106,9 +111,12 @@ export class Audit {
         : typeof value === 'string' && /^\w+:/.test(value)
           ? redact(value)
           : value;
-    const { image, options } = JSON.parse(JSON.stringify(this.request, scrub)) as MountRequest;
+    const { image, options } = JSON.parse(JSON.stringify(this.request, scrub)) as ServeRequest;
     const user = { uid: process.getuid?.(), name: userName(), sudo: process.env.SUDO_USER };
-    return { user, host: hostname(), image, options };
+    // The record says whether references were followed, even where that is the default.
+    const { noRefs, noSignRequest, ...others } = options;
+    const signRequest = noSignRequest ? false : undefined;
+    return { user, host: hostname(), image, options: { ...others, refs: !noRefs, signRequest } };
   }
 
   /** What was opened, with all that tells it from something else of the same name. */

@@ -1,7 +1,7 @@
 // A slip of the hand must not append a log or an audit trail to evidence.
 import { closeSync, openSync, readSync, statSync, type BigIntStats } from 'node:fs';
 import { KiB } from '../../base/units.js';
-import type { MountRequest } from '../request/options.js';
+import type { ServeRequest } from '../request/options.js';
 
 const SNIFFED_BYTES = 64 * KiB;
 
@@ -15,7 +15,7 @@ function statOf(name: string): BigIntStats | undefined {
 }
 
 /** Whether `path` is a file that the request names, or one of those `opened` for it. */
-export function isImageOf(path: string, { image, options }: MountRequest, opened: string[] = []): boolean {
+export function isImageOf(path: string, { image, options }: ServeRequest, opened: string[] = []): boolean {
   if (path === options.overlay) return true;
   const own = statOf(path);
   const named = typeof image === 'string' ? [image] : image.inputs.flatMap(({ files }) => files);

@@ -5,7 +5,7 @@ import type { OpenOptions } from '../../open/session.js';
 import { takeDaemon } from './launch.js';
 import { waitingLauncher } from './launcher.js';
 import type { LogOptions } from '../../options/mount.js';
-import type { MountFacts } from './live-mount.js';
+import type { ServedFacts } from '../served-disk.js';
 import type { MountRequest } from '../request/options.js';
 import { withAbsolutePaths } from '../request/paths.js';
 
@@ -17,7 +17,7 @@ export type ToDaemon =
 export type FromDaemon =
   | { type: 'log'; level: keyof Log; fields: LogFields; message: string }
   | { type: 'key'; image: string }
-  | { type: 'ready'; facts: MountFacts }
+  | { type: 'ready'; facts: ServedFacts }
   | { type: 'failed'; code: ErrorCode; reason: string; image?: string; offset?: number; misuse: boolean };
 
 type Hooks = Pick<OpenOptions, 'log' | 'askKey'>;
@@ -30,7 +30,7 @@ export async function mountInBackground(
   asked: DaemonRequest,
   hooks: Hooks = {},
   detached = true,
-): Promise<MountFacts> {
+): Promise<ServedFacts> {
   const launcher = waitingLauncher();
   if (launcher) {
     const { canStayBehind, mountAndStayBehind } = await import('./stay-behind.js');
@@ -44,7 +44,7 @@ function mountInDaemon(
   request: DaemonRequest,
   { log = silentLog, askKey }: Hooks,
   detached: boolean,
-): Promise<MountFacts> {
+): Promise<ServedFacts> {
   const child = takeDaemon(detached);
   const send = (message: ToDaemon): void => void child.send(message, () => {});
   send({ type: 'mount', request, canAsk: askKey !== undefined });

@@ -1,6 +1,7 @@
 // A mount served by the process that was asked for it, as under systemd.
 import { explain } from '../../base/error.js';
 import type { LogOptions } from '../../options/mount.js';
+import { fuseFrontend } from '../fuse-frontend.js';
 import { createLog, stderrIsJournal, toStderr } from '../logging/log.js';
 import type { MountRequest } from '../request/options.js';
 import { withAbsolutePaths } from '../request/paths.js';
@@ -24,7 +25,7 @@ export async function mountInForeground(
     ? (await import('./systemd-notify.js')).takeNotifier(log)
     : undefined;
   try {
-    await serve(request, { log, logPlace, notifier, ...hooks });
+    await serve(request, fuseFrontend(request), { log, logPlace, notifier, ...hooks });
   } catch (error) {
     if (logFile !== undefined) log.error({}, explain(error).message);
     throw error;

@@ -4,15 +4,16 @@ import { silentLog, type Log } from '../../base/report.js';
 import type { LogOptions } from '../../options/mount.js';
 import type { OpenOptions } from '../../open/session.js';
 import { logFile, systemLog } from '../logging/destinations.js';
+import { fuseFrontend } from '../fuse-frontend.js';
 import { createLog, logOf } from '../logging/log.js';
 import type { MountRequest } from '../request/options.js';
-import type { MountFacts } from './live-mount.js';
+import type { ServedFacts } from '../served-disk.js';
 import { serve } from './serve.js';
 
 export interface Caller {
   log: Log;
   askKey?: OpenOptions['askKey'];
-  ready(facts: MountFacts): void;
+  ready(facts: ServedFacts): void;
   /** Resolves to whether the caller was still there to hear it. */
   failed(error: VdmountError): Promise<boolean>;
 }
@@ -40,7 +41,7 @@ export async function serveDetached(
     const system = systemLog(mountpoint);
     const logPlace = toFile ? logFile(options.logFile!, request, system.sink) : system;
     own = createLog({ logLevel: toFile ? 'info' : 'warn', ...options }, logPlace.sink, { mountpoint });
-    await serve(request, {
+    await serve(request, fuseFrontend(request), {
       log,
       logPlace,
       askKey: caller.askKey,

@@ -1,14 +1,14 @@
-// Serves one mount as a process's whole job: its log, signals, the control socket, systemd, and the end.
-import { explain, hasCode, VdmountError } from '../../base/error.js';
+// Serves one disk as a process's whole job: its log, signals, the control socket, systemd, and the end.
+import { explain, VdmountError } from '../../base/error.js';
 import type { Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
-import { detach, MOUNT_TYPE, mountAt } from '../../serve/fuse/mounts.js';
 import { nativeNotify } from '../../native/notify.js';
 import type { OpenOptions } from '../../open/session.js';
-import { digestOf, listen, socketsFor, type Outcome, type Report } from '../control/socket.js';
-import { startMount, type LiveMount, type MountFacts } from './live-mount.js';
+import { digestOf, listen, type Outcome, type Report } from '../control/socket.js';
+import type { Frontend } from '../frontend.js';
+import { startServing, type ServedDisk, type ServedFacts } from '../served-disk.js';
 import type { Notifier } from './systemd-notify.js';
-import type { MountRequest } from '../request/options.js';
+import type { ServeRequest } from '../request/options.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** How long a stop waits for a server that the last writes need. */
@@ -24,26 +24,15 @@ export interface ServeHooks {
   logPlace: { readonly name: string };
   notifier?: Notifier;
   askKey?: OpenOptions['askKey'];
-  ready?(facts: MountFacts): void;
+  ready?(facts: ServedFacts): void;
 }
 
 /** Those whom our locks refuse are shown this. */
-function setTitle(mountpoint: string): void {
-  const title = `vdmount ${mountpoint}`;
+function setTitle(place: string): void {
+  const title = `vdmount ${place}`;
   process.title = title;
   if (process.title === title || nativeNotify?.setLongTitle(Buffer.from(title)) === 0) return;
-  process.title = `vdmount ...${mountpoint.slice('vdmount ...'.length - process.title.length)}`;
-}
-
-async function stopMount(mount: LiveMount, log: Log): Promise<void> {
-  setTimeout(() => mount.stopWaiting(), STOP_PATIENCE_MS).unref();
-  try {
-    await mount.fuse.unmount('normal');
-  } catch (error) {
-    if (hasCode(error, 'EBUSY')) log.warn({}, 'stopping while files are still open');
-  }
-  // Even after a normal unmount, a copy in another mount namespace may be left.
-  await mount.fuse.unmount('force');
+  process.title = `vdmount ...${place.slice('vdmount ...'.length - process.title.length)}`;
 }
 
 function dieOf(signal: NodeJS.Signals): void {
@@ -51,12 +40,12 @@ function dieOf(signal: NodeJS.Signals): void {
   process.kill(process.pid, signal);
 }
 
-/** Resolves when the mount has ended, with everything flushed. `request.mountpoint` has no links in it. */
-export async function serve(request: MountRequest, hooks: ServeHooks): Promise<void> {
+/** Resolves when the serving has ended, with everything flushed. */
+export async function serve(request: ServeRequest, frontend: Frontend, hooks: ServeHooks): Promise<void> {
   const { log, logPlace, notifier, askKey } = hooks;
-  const { mountpoint } = request;
+  const { place } = frontend;
   const report: Omit<Report, 'log'> = {
-    mountpoint,
+    mountpoint: place,
     pid: process.pid,
     state: 'starting',
     since: new Date().toISOString(),
@@ -67,23 +56,24 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
     (_, reject) => (startUp.signal.onabort = () => reject(startUp.signal.reason)),
   );
   cancelled.catch(() => {});
-  let mount: LiveMount | undefined;
+  let served: ServedDisk | undefined;
   let interruption: NodeJS.Signals | undefined;
   let crash: VdmountError | undefined;
 
   function stop(): void {
-    if (report.state === 'stopping' || report.state === 'closing') return mount?.stopWaiting();
+    if (report.state === 'stopping' || report.state === 'closing') return served?.stopWaiting();
     report.state = 'stopping';
-    if (!mount) return startUp.abort(new VdmountError('ECANCELED', 'interrupted'));
+    if (!served) return startUp.abort(new VdmountError('ECANCELED', 'interrupted'));
     notifier?.stopping();
-    stopMount(mount, log).catch((error: unknown) => log.error({}, explain(error).message));
+    setTimeout(() => served?.stopWaiting(), STOP_PATIENCE_MS).unref();
+    served.attachment.stop().catch((error: unknown) => log.error({}, explain(error).message));
   }
 
   function onSignal(signal: NodeJS.Signals): void {
-    if (!mount && !interruption) {
+    if (!served && !interruption) {
       interruption = signal;
       // Start-up may be stuck where nothing reaches it, as in opening a FIFO.
-      setTimeout(() => mount ?? dieOf(signal), STOP_PATIENCE_MS).unref();
+      setTimeout(() => served ?? dieOf(signal), STOP_PATIENCE_MS).unref();
     }
     stop();
   }
@@ -93,38 +83,40 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
     if (crash) return;
     crash = new VdmountError('EIO', `the mount ended on an internal error: ${explain(error).message}`);
     setTimeout(() => {
-      const ours = report.device && mountAt(mountpoint)?.device === report.device;
-      void Promise.allSettled([ours && detach(mountpoint, { lazy: true })]).then(() => dieOf('SIGTERM'));
+      void Promise.allSettled([served?.attachment.abandon()]).then(() => dieOf('SIGTERM'));
     }, CRASH_PATIENCE_MS).unref();
     stop();
   }
 
-  async function start(socket: string): Promise<LiveMount> {
-    if (socketsFor(mountpoint, [process.geteuid!()]).length > 1 || mountAt(mountpoint)?.type === MOUNT_TYPE) {
+  async function start(socket: string): Promise<ServedDisk> {
+    const vacancy = frontend.vacancy(socket, log, startUp.signal);
+    if (vacancy) {
       if (!startUp.signal.aborted) report.state = 'waiting';
-      await (
-        await import('../control/unmount.js')
-      ).waitForMountpoint(mountpoint, socket, log, startUp.signal);
+      await vacancy;
       if (!startUp.signal.aborted) report.state = 'starting';
     }
     startUp.signal.throwIfAborted();
     const asker = askKey && ((image: string) => Promise.race([askKey(image), cancelled]));
-    return startMount(request, notifier?.watching(log) ?? log, asker, startUp.signal);
+    return startServing(request, frontend, {
+      log: notifier?.watching(log) ?? log,
+      askKey: asker,
+      cancel: startUp.signal,
+    });
   }
 
   async function run(socket: string): Promise<void> {
     const tune = (): void => void import('./v8-tuning.js').then(({ tuneV8 }) => tuneV8());
     setTimeout(tune, SLOW_START_MS).unref();
-    mount = await start(socket);
-    const { facts, counters, fuse, closed } = mount;
-    Object.assign(report, facts, { counters, device: mountAt(mountpoint)?.device, state: 'serving' });
-    void fuse.detached.then(() => {
+    served = await start(socket);
+    const { facts, counters, attachment, closed } = served;
+    Object.assign(report, facts, { counters, device: attachment.device, state: 'serving' });
+    void attachment.detached.then(() => {
       report.state = 'closing';
       notifier?.stopping();
     });
     if (startUp.signal.aborted) stop();
     else {
-      notifier?.ready(mount);
+      notifier?.ready(served);
       hooks.ready?.(facts);
       log.info({ uuid: facts.uuid }, `mounted ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`);
     }
@@ -134,22 +126,22 @@ export async function serve(request: MountRequest, hooks: ServeHooks): Promise<v
     log.info({ ...counters }, 'unmounted, with everything flushed');
   }
 
-  setTitle(mountpoint);
+  setTitle(place);
   for (const signal of STOP_SIGNALS) process.on(signal, onSignal);
   // Unheard, it would make Node open a debugger's port.
   process.on('SIGUSR1', () => {});
   process.on('uncaughtException', onCrash);
   let end!: (outcome: Outcome) => void;
   const outcome = new Promise<Outcome>((resolve) => (end = resolve));
-  const control = await listen(mountpoint, {
+  const control = await listen(place, {
     status: async () => ({
-      local: await mount?.localShare?.(),
+      local: await served?.localShare?.(),
       ...report,
-      jobs: mount?.jobs.reports(),
+      jobs: served?.jobs.reports(),
       log: logPlace.name,
     }),
     closed: () => outcome,
-    job: (socket) => void (mount?.jobs.accept(socket).catch(() => socket.destroy()) ?? socket.destroy()),
+    job: (socket) => void (served?.jobs.accept(socket).catch(() => socket.destroy()) ?? socket.destroy()),
     stop() {
       if (report.state === 'serving') stop();
       return {};

@@ -7,7 +7,7 @@ import type { LogOptions } from '../../options/mount.js';
 import type { OpenOptions } from '../../open/session.js';
 import type { MountRequest } from '../request/options.js';
 import type { Launcher } from './launcher.js';
-import type { MountFacts } from './live-mount.js';
+import type { ServedFacts } from '../served-disk.js';
 import { serveDetached, stopServing } from './serve-detached.js';
 
 export const canStayBehind = nativeDetach?.outliveParent !== undefined;
@@ -53,7 +53,7 @@ export function mountAndStayBehind(
   request: MountRequest & { options: LogOptions },
   { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'>,
   detached: boolean,
-): Promise<MountFacts> {
+): Promise<ServedFacts> {
   delete process.env.NOTIFY_SOCKET;
   // A terminal that has gone must not end a mount that takes writes.
   process.stdout.removeAllListeners('error').on('error', () => {});

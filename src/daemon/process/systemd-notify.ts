@@ -7,7 +7,7 @@ import { formatSize } from '../../base/units.js';
 import { findProgram } from '../../serve/fuse/mounts.js';
 import { nativeNotify } from '../../native/notify.js';
 import { logOf } from '../logging/log.js';
-import type { LiveMount } from './live-mount.js';
+import type { ServedDisk } from '../served-disk.js';
 
 const SEND_WAIT_MS = 1000;
 const PROGRAM_WAIT_MS = 10_000;
@@ -20,7 +20,7 @@ const PASS_STATUS_MS = 2000;
 export interface Notifier {
   /** `log`, which also keeps systemd waiting for as long as a pass over a compressed file goes on. */
   watching(log: Log): Log;
-  ready(mount: LiveMount): void;
+  ready(mount: ServedDisk): void;
   stopping(): void;
   /** Resolves once all is sent. */
   close(): Promise<void>;
@@ -41,7 +41,7 @@ async function send(socket: string, assignments: string[]): Promise<string | und
   });
 }
 
-function statusOf({ facts, counters }: LiveMount): string {
+function statusOf({ facts, counters }: ServedDisk): string {
   const { bytesRead, bytesWritten, errors } = counters;
   const totals = `${formatSize(bytesRead)} read, ${formatSize(bytesWritten)} written, ${errors} errors`;
   return `STATUS=Serving ${printable(`${facts.mountpoint}/${facts.files[0]}`)}: ${totals}`;

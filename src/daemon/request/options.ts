@@ -1,5 +1,5 @@
 import { misuse } from '../../base/error.js';
-import { takesWrites } from '../../exports/request.js';
+import { takesWrites, type ImpliedOptions } from '../../exports/request.js';
 import type { FillOptions } from '../../options/cache.js';
 import type { AuditOptions, FuseOptions, WriteOptions } from '../../options/mount.js';
 import type { ViewOptions } from '../../options/view.js';
@@ -21,15 +21,20 @@ export interface MountOptions
     ViewOptions,
     WriteOptions,
     FuseOptions,
+    ImpliedOptions,
     AuditOptions {}
 
 /** As users give them, with xmount's among them. */
-export interface GivenMountOptions extends MountOptions, InputOptions, CacheFileOptions {}
+export interface GivenMountOptions
+  extends Omit<MountOptions, keyof ImpliedOptions>, InputOptions, CacheFileOptions {}
 
-export interface MountRequest {
+export interface ServeRequest {
   image: string | InputStack;
-  mountpoint: string;
   options: MountOptions;
+}
+
+export interface MountRequest extends ServeRequest {
+  mountpoint: string;
 }
 
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/i;

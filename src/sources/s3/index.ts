@@ -68,7 +68,7 @@ export async function connectS3(
   }
 
   function refusal(reply: Reply): VdmountError {
-    const why = context.options.signRequest === false ? '--no-sign-request is set' : 'no AWS keys were found';
+    const why = context.options.noSignRequest ? '--no-sign-request is set' : 'no AWS keys were found';
     const details = [element('Code', reply), reply.status === STATUS.forbidden && !keys && why];
     const detail = details.filter(Boolean).join('; ');
     const error = statusError(reply, 'the S3 server', detail && ` (${detail})`);

@@ -114,7 +114,7 @@ export const keyringOf = perSession(({ options, signal }) => {
   }
 
   async function keysUntil(limit: 'renewAt' | 'keepUntil'): Promise<Keys | undefined> {
-    if (options.signRequest === false) return undefined;
+    if (options.noSignRequest) return undefined;
     return (login && Date.now() < login[limit] ? login : await renew()).keys;
   }
 
