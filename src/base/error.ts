@@ -3,11 +3,18 @@ import { getSystemErrorMap } from 'node:util';
 
 export type ErrorCode = keyof typeof constants.errno;
 
+/**
+ * Why a source gave no bytes. Only `absent` says that there is no such file: one that is `denied` or `locked`, or
+ * whose server left the request `unanswered`, may well be there.
+ */
+export type SourceFailure = 'absent' | 'denied' | 'locked' | 'unanswered';
+
 export interface ErrorPlace {
   /** The image, as shown to people: never with credentials. */
   image?: string;
   offset?: number;
   cause?: unknown;
+  failure?: SourceFailure;
 }
 
 /** The one error that vdmount throws on purpose. Its message is fit to show to a person. */
@@ -15,18 +22,20 @@ export class VdmountError extends Error {
   override readonly name = 'VdmountError';
   readonly image?: string;
   readonly offset?: number;
+  readonly failure?: SourceFailure;
 
   constructor(
     readonly code: ErrorCode,
     /** The cause alone, without the image and offset. */
     readonly reason: string,
-    { image, offset, cause }: ErrorPlace = {},
+    { image, offset, cause, failure }: ErrorPlace = {},
   ) {
     super(`${image ? `${image}: ` : ''}${reason}${offset === undefined ? '' : ` (at byte ${offset})`}`, {
       cause,
     });
     this.image = image;
     this.offset = offset;
+    this.failure = failure;
   }
 
   get errno(): number {
@@ -44,19 +53,20 @@ export function unsupported(reason: string, place?: ErrorPlace): VdmountError {
   return new VdmountError('ENOTSUP', reason, place);
 }
 
-class ServerFailure extends VdmountError {}
-
 /** A server did not deliver, which says nothing about the image. To a reader it is EIO, whatever the cause. */
 export function serverFailure(reason: string, place: ErrorPlace): VdmountError {
-  return new ServerFailure('EIO', reason, place);
+  return new VdmountError('EIO', reason, { ...place, failure: 'unanswered' });
+}
+
+/** How the source failed, if the error comes of that. A format may wrap the error, to say which file it wanted. */
+export function failureOf(error: unknown): SourceFailure | undefined {
+  if (!(error instanceof VdmountError)) return undefined;
+  return error.failure ?? failureOf(error.cause);
 }
 
 /** For whoever would go on without what it could not read: the outcome must not depend on a server's bad moment. */
 export function throwIfServerFailed(error: unknown): undefined {
-  // A format may wrap the error, to say which of its files it was reading.
-  for (let found = error; found instanceof Error; found = found.cause) {
-    if (found instanceof ServerFailure) throw error;
-  }
+  if (failureOf(error) === 'unanswered') throw error;
 }
 
 /** The caller asked for something that cannot be meant. The command line exits 2 on it. */
@@ -77,7 +87,8 @@ export function explain(error: unknown, place: ErrorPlace = {}): VdmountError {
   if (error instanceof VdmountError) {
     if (error.image || !place.image || isMisuse(error)) return error;
     const offset = error.offset ?? place.offset;
-    return new VdmountError(error.code, error.reason, { image: place.image, offset, cause: error.cause });
+    const { code, reason, cause, failure } = error;
+    return new VdmountError(code, reason, { image: place.image, offset, cause, failure });
   }
   const { code = '', errno = 0, message = String(error) } = (error ?? {}) as NodeJS.ErrnoException;
   const reason = getSystemErrorMap().get(errno)?.[1] ?? message;

@@ -101,7 +101,7 @@ async function adviceOn(error: VdmountError): Promise<string | undefined> {
   if (image === undefined) return undefined;
   if (hasCode(error, 'EISDIR') && mountNamed(image))
     return `this is a mountpoint, which only ${LIVE_COMMANDS} take, and only as the disk to work on; name an image instead`;
-  const mount = hasCode(error, 'EBUSY') && reason.includes('is locked') && (await mountWriting(image));
+  const mount = error.failure === 'locked' && (await mountWriting(image));
   if (!mount) return undefined;
   return `${reason}; for ${LIVE_COMMANDS}, name the mountpoint ${printable(mount.mountpoint)} in its place; for anything else, unmount that first`;
 }

@@ -2,7 +2,7 @@
 import type { Log } from '../base/report.js';
 import type { OverlayState } from '../formats/format.js';
 import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
-import { readRecord, refreshed, storedForm } from '../open/overlay/record.js';
+import { readRecord, refreshed, storedForm } from '../open/backing/record.js';
 import { uuidFrom, uuidOf } from '../open/uuid.js';
 import type { OpenLayer } from '../open/chain.js';
 import type { ContainerStore } from './views/view.js';

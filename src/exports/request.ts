@@ -1,6 +1,6 @@
 // What is asked of `openDisks`.
 import type { InputStack } from '../open/inputs.js';
-import type { ChainOptions } from '../open/layer.js';
+import type { ChainOptions } from '../open/target.js';
 import type { AccessOptions } from '../options/image.js';
 import type { WriteOptions } from '../options/mount.js';
 import type { ViewOptions } from '../options/view.js';

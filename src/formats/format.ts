@@ -58,7 +58,7 @@ export interface BackupMark {
 export interface OverlayState extends DiskIdentity {
   /** The disk's exact size, where it is not whole sectors. */
   size?: number;
-  /** Part of the record of the base: see `open/overlay/record.ts`. `for` is a digest of the backing name. */
+  /** Part of the record of the base: see `open/backing/record.ts`. `for` is a digest of the backing name. */
   base?: { for: string } & Partial<
     Record<'name' | 'disk' | 'content' | 'version' | 'stamp' | 'whole' | 'committing', string>
   >;

@@ -1,7 +1,7 @@
 // The files around an image at a location. Each one that is opened has passed the reference policy.
 import { readdir } from 'node:fs/promises';
 import type { Disk, SourceDisk } from '../disk/disk.js';
-import { explain, hasCode } from '../base/error.js';
+import { explain, failureOf, hasCode } from '../base/error.js';
 import { readBytes } from '../disk/io.js';
 import { noteDoubt } from '../wrappers/candidate.js';
 import { hasQuery, withFolderToken } from '../sources/http/folder-token.js';
@@ -37,11 +37,6 @@ export async function openBytes(
 export function readSide(file: Disk, length: number, side: 'start' | 'end' = 'start'): Promise<Buffer> {
   const count = Math.min(length, file.size);
   return readBytes(file, side === 'start' ? 0 : file.size - count, count, `the ${side}`);
-}
-
-/** Whether the error leaves open what a server has at `location`. One that fails now may still have the file. */
-export function isUnanswered(error: unknown, location: Location): boolean {
-  return ['http', 's3'].includes(location.kind) && !hasCode(error, 'ENOENT', 'EACCES', 'EPERM', 'ENOTSUP');
 }
 
 /** `guessed` is set for a parent whose format nobody vouches for. */
@@ -84,7 +79,7 @@ export function folderAround(
       return await look(other).finally(() => other.close());
     } catch (error) {
       session.signal.throwIfAborted();
-      if (isUnanswered(error, from)) {
+      if (failureOf(error) === 'unanswered') {
         const doubt = `it may be part of a set; ${explain(error).message}`;
         noteDoubt({ log: session.log, label: describe(from) }, doubt);
       }

@@ -7,7 +7,8 @@ import { openWritableFile, type WritableFile } from '../sources/file/writable-fi
 import { describe, resolvePath, type FileLocation, type Location } from '../sources/location.js';
 import type { OpenLayer } from './chain.js';
 import { driverOf } from './format-names.js';
-import { layerOf, openerFor, namedTarget, type ChainOptions, type Target } from './layer.js';
+import { layerOf, openerFor } from './layer.js';
+import { namedTarget, type ChainOptions, type Target } from './target.js';
 import { checkReference } from './policy.js';
 import { probeAt } from './probe.js';
 import type { Session } from './session.js';

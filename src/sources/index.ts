@@ -1,6 +1,6 @@
 // Location -> Disk. A protocol's code loads only when a location needs it.
 import type { SourceDisk } from '../disk/disk.js';
-import { explain } from '../base/error.js';
+import { explain, hasCode, VdmountError, type SourceFailure } from '../base/error.js';
 import { openFile } from './file/file.js';
 import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
 import type { RemoteObject } from './remote/object.js';
@@ -21,7 +21,14 @@ async function connect(
   }
 }
 
-/** Opens the bytes at a location, read-only. The caller closes them. */
+function failureAt({ kind }: Location, error: VdmountError): SourceFailure | undefined {
+  if (hasCode(error, 'ENOENT', 'ENOTDIR')) return 'absent';
+  if (hasCode(error, 'EACCES')) return 'denied';
+  // The last two are our own refusals of an answer that did come.
+  return kind === 'file' || hasCode(error, 'EPERM', 'ENOTSUP') ? error.failure : 'unanswered';
+}
+
+/** Opens the bytes at a location, read-only. The caller closes them, and asks `failureOf` about an error. */
 export async function openSource(
   location: Location,
   context: SourceContext,
@@ -36,7 +43,9 @@ export async function openSource(
       await (await import('./s3/keys.js')).keyringOf(context).current();
     const { openRemote } = await import('./remote/index.js');
     return await openRemote(location, context, (alive) => connect(location, context, alive));
-  } catch (error) {
-    throw explain(error, { image: describe(location) });
+  } catch (thrown) {
+    const error = explain(thrown, { image: describe(location) });
+    const { code, reason, image, offset, cause } = error;
+    throw new VdmountError(code, reason, { image, offset, cause, failure: failureAt(location, error) });
   }
 }

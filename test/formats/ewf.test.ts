@@ -4,7 +4,8 @@ import { deflateSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { silentLog } from '../../src/base/report.js';
 import { firstName, segmentName } from '../../src/formats/ewf/names.js';
-import { openLayer, namedTarget } from '../../src/open/layer.js';
+import { openLayer } from '../../src/open/layer.js';
+import { namedTarget } from '../../src/open/target.js';
 import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import {

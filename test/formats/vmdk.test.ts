@@ -2,7 +2,8 @@ import { mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSyn
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { silentLog } from '../../src/base/report.js';
 import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
-import { openLayer, namedTarget } from '../../src/open/layer.js';
+import { openLayer } from '../../src/open/layer.js';
+import { namedTarget } from '../../src/open/target.js';
 import { Session } from '../../src/open/session.js';
 import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';

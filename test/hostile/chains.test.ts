@@ -2,7 +2,8 @@
 import { mkdirSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
-import { openerFor, openLayer, namedTarget } from '../../src/open/layer.js';
+import { openerFor, openLayer } from '../../src/open/layer.js';
+import { namedTarget } from '../../src/open/target.js';
 import { Session, withSession } from '../../src/open/session.js';
 import { openWritable } from '../../src/open/writable.js';
 import { put } from '../support/containers.js';

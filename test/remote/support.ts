@@ -1,6 +1,6 @@
 import { onTestFinished, vi } from 'vitest';
 import { openSource } from '../../src/sources/index.js';
-import { namedTarget } from '../../src/open/layer.js';
+import { namedTarget } from '../../src/open/target.js';
 import { Session } from '../../src/open/session.js';
 import { scratch } from '../support/scratch.js';
 

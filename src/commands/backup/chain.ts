@@ -7,7 +7,7 @@ import type { Disk } from '../../disk/disk.js';
 import { VdmountError } from '../../base/error.js';
 import { joinAll, knownZero } from '../../disk/io.js';
 import type { OpenLayer } from '../../open/chain.js';
-import { sampledRanges, stampOfChain } from '../../open/overlay/fingerprint.js';
+import { sampledRanges, stampOfChain } from '../../open/backing/fingerprint.js';
 import type { Session } from '../../open/session.js';
 import { padded } from '../allocation.js';
 import type { BackupSource } from './source.js';

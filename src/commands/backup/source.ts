@@ -17,7 +17,7 @@ import type { ImageOptions } from '../../options/image.js';
 import type { FileLocation } from '../../sources/location.js';
 import type { OpenLayer } from '../../open/chain.js';
 import { openQcow2Layer } from '../../open/writable.js';
-import { stampOfChain } from '../../open/overlay/fingerprint.js';
+import { stampOfChain } from '../../open/backing/fingerprint.js';
 import type { Session } from '../../open/session.js';
 import { uuidOf } from '../../open/uuid.js';
 import type { Range } from '../copy.js';

@@ -11,7 +11,7 @@ import { rewrite } from '../../formats/qcow2/edit/rewrite.js';
 import type { WritableFile } from '../../sources/file/writable-file.js';
 
 import { samePlace } from '../../open/files/same-file.js';
-import { STACK_FORMAT } from '../../open/overlay/record.js';
+import { STACK_FORMAT } from '../../open/backing/record.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { findGeometry } from '../../open/geometry.js';
 import { withSession, type Session } from '../../open/session.js';

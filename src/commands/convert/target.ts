@@ -19,8 +19,8 @@ import { driverOf } from '../../open/format-names.js';
 import { newFile, type NewFile } from '../../open/files/new-file.js';
 import { ifRefused, probeAt } from '../../open/probe.js';
 import { isInput } from '../../open/files/same-file.js';
-import { readRecord, type StoredRecord } from '../../open/overlay/record.js';
-import { hideSecrets } from '../../open/overlay/secrets.js';
+import { readRecord, type StoredRecord } from '../../open/backing/record.js';
+import { hideSecrets } from '../../open/backing/secrets.js';
 import type { Session } from '../../open/session.js';
 import type { Backing } from '../backing.js';
 

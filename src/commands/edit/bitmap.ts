@@ -7,7 +7,7 @@ import { dirtyRanges, findBitmap, readBitmaps } from '../../formats/qcow2/metada
 import { readHeader, type Header } from '../../formats/qcow2/metadata/header.js';
 import type { RunningMount } from '../../daemon/jobs/running-mount.js';
 import { samePlace } from '../../open/files/same-file.js';
-import { namedTarget } from '../../open/layer.js';
+import { namedTarget } from '../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import type { Range } from '../copy.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';

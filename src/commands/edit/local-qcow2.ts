@@ -8,7 +8,7 @@ import type { ImageOptions } from '../../options/image.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { openSource } from '../../sources/index.js';
 import { describe } from '../../sources/location.js';
-import { namedTarget, type Target } from '../../open/layer.js';
+import { namedTarget, type Target } from '../../open/target.js';
 import { probeAt } from '../../open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { refuseMountpoint } from '../mounts.js';

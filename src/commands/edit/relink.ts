@@ -6,9 +6,9 @@ import { fileNameOf, spell, type Location } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { openerFor } from '../../open/layer.js';
-import { LOST_STACK, otherBase } from '../../open/overlay/check-base.js';
-import { likenessOf, type Likeness } from '../../open/overlay/fingerprint.js';
-import { movedFiles } from '../../open/overlay/moved-stack.js';
+import { LOST_STACK, otherBase } from '../../open/backing/check-base.js';
+import { likenessOf, type Likeness } from '../../open/backing/fingerprint.js';
+import { movedFiles } from '../../open/backing/moved-stack.js';
 import {
   backingFormatOf,
   formatToOpen,
@@ -19,8 +19,8 @@ import {
   storedForm,
   withFiles,
   type BaseRecord,
-} from '../../open/overlay/record.js';
-import { recordIn } from '../../open/overlay/store-record.js';
+} from '../../open/backing/record.js';
+import { recordIn } from '../../open/backing/store-record.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { backingFormatNamed, type Backing } from '../backing.js';
 import type { LocalQcow2 } from './local-qcow2.js';

@@ -4,7 +4,7 @@ import { applySnapshot, createSnapshot, deleteSnapshot } from '../../formats/qco
 import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { readSnapshots, type Snapshot } from '../../formats/qcow2/metadata/snapshots.js';
 import type { RunningMount } from '../../daemon/jobs/running-mount.js';
-import { namedTarget } from '../../open/layer.js';
+import { namedTarget } from '../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
 import { findMount } from '../mounts.js';

@@ -9,7 +9,7 @@ import { mayLeak } from '../../formats/qcow2/metadata/state.js';
 import { formatNamed, wrapperNamed } from '../../formats/table.js';
 import { describe } from '../../sources/location.js';
 import { openDisks } from '../../exports/index.js';
-import { namedTarget } from '../../open/layer.js';
+import { namedTarget } from '../../open/target.js';
 import { probeAt } from '../../open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { openLocalQcow2, readQcow2 } from '../edit/local-qcow2.js';

@@ -1,6 +1,6 @@
 // The band files of a sparse bundle. One that is absent reads as zeros, so absence must be certain.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, hasCode, unsupported } from '../../base/error.js';
+import { damaged, hasCode, throwIfServerFailed, unsupported } from '../../base/error.js';
 import { firstWhere } from '../../base/search.js';
 import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
@@ -74,10 +74,7 @@ async function servedBands(opener: Opener): Promise<Bands> {
   const open = openedOnce((band) => siblingIfThere(opener, pathOf(band)));
   const unsure = 'so absent bands cannot be told from lost ones; copy the bundle here first';
   if (!(await open(0))) throw unsupported(`the server does not have ${pathOf(0)}, ${unsure}`);
-  const madeUp = await opener.sibling(`${FOLDER}/absent`).catch((error: unknown) => {
-    // A server that fails has shown nothing.
-    if (hasCode(error, 'EIO')) throw error;
-  });
+  const madeUp = await opener.sibling(`${FOLDER}/absent`).catch(throwIfServerFailed);
   if (madeUp) throw unsupported(`the server answers for files that do not exist, ${unsure}`);
   return { next: (band) => band, open };
 }

@@ -17,7 +17,8 @@ import { openLink, type Link } from '../../sources/nbd/link.js';
 import { chainOf, type OpenLayer } from '../chain.js';
 import { enterFolder } from '../folders.js';
 import { bridgedNamed, driverOf } from '../format-names.js';
-import { openLayer, namedTarget, type Target } from '../layer.js';
+import { openLayer } from '../layer.js';
+import { namedTarget, type Target } from '../target.js';
 import { withSession, type Session } from '../session.js';
 import type { WritableLayer, WritableOptions } from '../writable.js';
 

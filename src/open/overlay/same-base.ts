@@ -13,8 +13,8 @@ import {
   otherBase,
   problemWith,
   warnOfCommit,
-} from './check-base.js';
-import { storedHash, type Likeness } from './fingerprint.js';
+} from '../backing/check-base.js';
+import { storedHash, type Likeness } from '../backing/fingerprint.js';
 import {
   backingFormatOf,
   filesOf,
@@ -22,7 +22,7 @@ import {
   requestedRecord,
   STACK_FORMAT,
   type BaseRecord,
-} from './record.js';
+} from '../backing/record.js';
 import type { OpenLayer } from '../chain.js';
 import type { InputStack } from '../inputs.js';
 import type { Session } from '../session.js';

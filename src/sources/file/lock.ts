@@ -94,7 +94,9 @@ function take(handle: FileHandle, writable: boolean): boolean | Promise<boolean>
 export async function lockImage(handle: FileHandle, writable: boolean): Promise<void> {
   if (await take(handle, writable)) return;
   const use = writable ? 'is in use' : 'is being written';
-  throw new VdmountError('EBUSY', `the image is locked: it ${use} by ${await holderOf(handle)}`);
+  throw new VdmountError('EBUSY', `the image is locked: it ${use} by ${await holderOf(handle)}`, {
+    failure: 'locked',
+  });
 }
 
 /**

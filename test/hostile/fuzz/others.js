@@ -19,7 +19,7 @@ import { CacheEntry, readRecord as readVersion } from '../../../dist/sources/rem
 import { BLOCK, LATEST } from '../../../dist/sources/remote/store/layout.js';
 import { parseProfile } from '../../../dist/sources/remote/profile.js';
 import { objectUrl, readSettings } from '../../../dist/sources/s3/settings.js';
-import { readRecord } from '../../../dist/open/overlay/record.js';
+import { readRecord } from '../../../dist/open/backing/record.js';
 import { openInputs } from '../../../dist/open/inputs.js';
 import { checkReference } from '../../../dist/open/policy.js';
 import { VIEWS } from '../../../dist/exports/views/table.js';

@@ -9,7 +9,7 @@ import { readContents, type Contents } from '../../../volumes/partitions/content
 import { findGeometry, type FoundGeometry } from '../../../open/geometry.js';
 import { chainOf } from '../../../open/chain.js';
 import { openDisks } from '../../../exports/index.js';
-import type { ChainOptions } from '../../../open/layer.js';
+import type { ChainOptions } from '../../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../../open/session.js';
 import { detailsOf, type Details } from './details.js';
 import { beside, namesOf, withoutSecrets } from './names.js';

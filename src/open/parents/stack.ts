@@ -1,0 +1,37 @@
+// The base of an overlay that was made on several inputs, or on a cut of one.
+import { parseName } from '../../sources/json-name.js';
+import { spell } from '../../sources/location.js';
+import { movedFiles } from '../backing/moved-stack.js';
+import { filesOf, withFiles } from '../backing/record.js';
+import type { OpenLayer } from '../chain.js';
+import { openInputs, type InputStack } from '../inputs.js';
+import { follow, openNamed, type Descent, type Expected } from './follow.js';
+
+/** For a stack, --parent names its files in order, and then the parents of the first. */
+export async function openStack(descent: Descent, stack: InputStack, expected: Expected): Promise<OpenLayer> {
+  const { session, child } = descent;
+  const [depth, count] = [child.children.length, filesOf(stack).length];
+  const { parent = [] } = child.options;
+  const named = parent.slice(depth, depth + count);
+  const places = movedFiles(
+    stack,
+    child.location,
+    named.map((name) => parseName(name).location),
+  );
+  const now = withFiles(
+    stack,
+    (file, index) => named[index] ?? (places[index] ? spell(places[index]) : file),
+  );
+  const [first] = filesOf(now);
+  return openInputs(session, now, (name, format) => {
+    const options = {
+      ...child.options,
+      parent: name === first ? parent.toSpliced(depth + 1, count - 1) : [],
+    };
+    return (named.includes(name) ? openNamed : follow)(descent, name, {
+      ...expected,
+      format,
+      options,
+    });
+  });
+}

@@ -1,0 +1,54 @@
+// An image that is to be opened, and how we came to it.
+import { misuse } from '../base/error.js';
+import { printable } from '../base/text.js';
+import type { Layer } from '../formats/format.js';
+import type { ImageOptions } from '../options/image.js';
+import { parseName } from '../sources/json-name.js';
+import { originOf, type Location } from '../sources/location.js';
+import type { FileFacts } from './chain.js';
+import { ALL_FORMATS, isKnownFormat } from './format-names.js';
+import type { Member } from './found.js';
+import type { Session } from './session.js';
+
+export interface ChainOptions extends Readonly<ImageOptions> {
+  /** Stands between each image and its parent, for a command that can do without some of the chain. */
+  readonly viaParent?: (open: () => Promise<Layer>) => Promise<Layer>;
+}
+
+export interface Target {
+  location: Location;
+  format?: string;
+  /** Whether the user named it, by typing it or by --allow-ref. */
+  trusted: boolean;
+  /** Set for a parent whose format nobody vouches for. */
+  guessed?: boolean;
+  /** The images above it, top first. */
+  children: Location[];
+  /** Set if the image lies in an archive at `location`. */
+  member?: Member;
+  /** Which of its disks its overlay records. That of the top image is among the options. */
+  disk?: string;
+  /** Set if an overlay above has a fingerprint, which covers the whole chain below it. */
+  covered?: boolean;
+  /** Collects the files that are opened for it. */
+  files?: Map<string, FileFacts>;
+  /** Those that were given for the top image of its chain. */
+  options: ChainOptions;
+}
+
+/** The target for a name that the user typed. A backing name counts from the overlay at `base`. */
+export function namedTarget(
+  session: Session,
+  name: string,
+  options: ChainOptions = {},
+  base?: Location,
+): Target {
+  const { format } = options;
+  const { location, format: spelled } = parseName(name, base);
+  if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
+  if (format && !isKnownFormat(format)) {
+    const known = ALL_FORMATS.map((entry) => entry.name).sort();
+    throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);
+  }
+  return { location, format: spelled ?? format, trusted: true, children: [], options };
+}
