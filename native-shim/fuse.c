@@ -230,7 +230,7 @@ static napi_value mount_session(napi_env env, napi_callback_info info) {
   return result;
 }
 
-void shim_init_fuse(napi_env env, napi_value exports) {
+NAPI_MODULE_INIT() {
   shim_export(env, exports, "fuseMount", mount_session);
   shim_export(env, exports, "fuseReceiveInto", receive_into);
   shim_export(env, exports, "fusePause", pause_session);
@@ -239,4 +239,5 @@ void shim_init_fuse(napi_env env, napi_value exports) {
   shim_export(env, exports, "fuseAddEntry", session_add_entry);
   shim_export(env, exports, "fuseInvalidate", session_invalidate);
   shim_export(env, exports, "fuseClose", close_session);
+  return exports;
 }

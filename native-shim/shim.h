@@ -1,4 +1,4 @@
-// What the addon's parts share. A system call's failure is returned as -errno, never thrown.
+// What the addons' parts share. A system call's failure is returned as -errno, never thrown.
 #ifndef VDMOUNT_SHIM_H
 #define VDMOUNT_SHIM_H
 
@@ -21,7 +21,6 @@ void shim_export(napi_env env, napi_value exports, const char *name, napi_callba
 void shim_init_io(napi_env env, napi_value exports);
 void shim_init_codec(napi_env env, napi_value exports);
 void shim_init_decoder(napi_env env, napi_value exports);
-void shim_init_fuse(napi_env env, napi_value exports);
 void shim_init_notify(napi_env env, napi_value exports);
 void shim_init_detach(napi_env env, napi_value exports);
 

@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { wholeProgram } from '../dist/cli/program.js';
 import { packagedFiles } from '../dist/cli/system/install.js';
-import { buildShim } from '../native-shim/build.js';
+import { ADDON_NAMES, buildAddon } from '../native-shim/build.js';
 import { bundle } from '../scripts/bundle.js';
 import { INSTALLED_AT, SNAPSHOT } from '../scripts/node-conda.js';
 import { gzipped, put } from './files.js';
@@ -43,16 +43,13 @@ function stageNode(home) {
   }
 }
 
-/** fuse-native stays out, since the shim is always there. */
+/** fuse-native stays out, since the package depends on libfuse 3. */
 async function stageProgram(root, { name, version }) {
   const home = join(root, INSTALLED_AT);
   put(join(home, 'package.json'), `${JSON.stringify({ name, version })}\n`);
   stageNode(home);
   buildLauncher(home, [...HARDENED, '-fPIE', '-pie']);
-  const shim = join(home, `dist/native/shim-linux-${process.arch}.node`);
-  fs.mkdirSync(dirname(shim), { recursive: true });
-  buildShim(shim, HARDENED);
-  fs.chmodSync(shim, 0o644);
+  for (const addon of ADDON_NAMES) fs.chmodSync(buildAddon(join(home, 'dist'), addon, HARDENED), 0o644);
   for (const folder of await bundle(join(home, 'dist/bundle'))) stageLibrary(home, folder);
   // They are run by the private Node, never through their first line.
   for (const entry of ['vdmount', 'daemon']) {
@@ -75,7 +72,7 @@ async function stageSystemFiles(root) {
 
 /** The same pages as in the tarball, so that their links lead somewhere. */
 function stageDocs(root, { files }) {
-  for (const name of ['README.md', ...files.filter((name) => !/^!?dist/.test(name))]) {
+  for (const name of ['README.md', ...files.filter((name) => !/^(!?dist|native-shim)/.test(name))]) {
     const inside = fs.statSync(name).isDirectory() ? fs.readdirSync(name, { recursive: true }) : [''];
     for (const path of inside.map((each) => join(name, each)).filter((path) => fs.statSync(path).isFile()))
       put(join(root, DOCS, path), fs.readFileSync(path), fs.statSync(path).mode & 0o100 ? 0o755 : 0o644);

@@ -1,6 +1,6 @@
 // Brings dist/ up to date: the modules, their declarations, the bundle and the native shim. Each step runs
 // only if its sources have changed. Types are checked by `npm run typecheck`, not here.
-// --prepare is for npm, which asks several times in one install, and maybe where there is no C compiler.
+// --prepare is for npm, which asks several times in one install, and maybe where there is no libfuse 3.
 // --quick leaves out the declarations, which only a package needs.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -8,9 +8,9 @@ import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { buildShim } from '../native-shim/build.js';
+import { ADDON_NAMES, addonPath, buildAddon } from '../native-shim/build.js';
+import { reportUnbuilt } from '../native-shim/install.js';
 
-const SHIM = `dist/native/shim-${process.platform}-${process.arch}.node`;
 /** The digest of the sources that each output was made from. It goes when dist/ does. */
 const STAMPS = 'dist/.stamps.json';
 const SETTINGS = ['tsconfig.json', 'package.json', 'scripts/build.js'];
@@ -83,11 +83,14 @@ async function build() {
   if (!process.argv.includes('--quick')) await step('dist/index.d.ts', sources, declareTypes);
   const bundled = [...sources, ...filesIn('scripts', /^bundle/), 'package-lock.json'];
   await step('dist/bundle/vdmount.cjs', bundled, bundle, process.version);
-  try {
-    await step(SHIM, filesIn('native-shim', /\.(c|h|js)$/), () => buildShim(SHIM), process.version);
-  } catch (error) {
-    if (!preparing) throw error;
-    console.error('vdmount: the native shim was not built; "vdmount doctor" says what it needs');
+  for (const name of ADDON_NAMES) {
+    const make = () => buildAddon('dist', name);
+    try {
+      await step(addonPath('dist', name), filesIn('native-shim', /\.(c|h|js)$/), make, process.version);
+    } catch (error) {
+      if (!preparing) throw error;
+      return reportUnbuilt(name);
+    }
   }
 }
 

@@ -1,10 +1,7 @@
 // Compressing many blocks at once, on all cores.
 import { constants } from 'node:os';
-import { promisify } from 'node:util';
-import { deflateRaw } from 'node:zlib';
 import { METHOD, nativeCodec, type Method } from '../native/codec.js';
-import { shimProblem } from '../native/shim.js';
-import { fromErrno, unsupported } from '../base/error.js';
+import { fromErrno } from '../base/error.js';
 import { joinAll } from '../disk/io.js';
 import { KiB } from '../base/units.js';
 
@@ -18,13 +15,6 @@ const METHODS = { deflate: METHOD.encodeDeflate, zstd: METHOD.encodeZstd };
 /** Bytes that one thread takes at a time. */
 const BATCH = 256 * KiB;
 
-/** Throws if `compressBlocks` could not do this here. */
-export function checkCompression(compression: Compression): void {
-  if (compression === 'zstd' && !nativeCodec) {
-    throw unsupported(`compressing with zstd needs the native shim, and ${shimProblem}`);
-  }
-}
-
 /**
  * Compresses each block by itself. A result is nothing where the block would not shrink, and otherwise
  * a part of `scratch`, which must be as long as the blocks together. Keep two calls going to fill the cores.
@@ -34,33 +24,25 @@ export async function compressBlocks(
   blocks: Buffer[],
   scratch: Buffer,
 ): Promise<(Buffer | undefined)[]> {
-  checkCompression(compression);
   let used = 0;
   const rooms = blocks.map(({ length }) => scratch.subarray(used, (used += length) - 1));
   if (used > scratch.length) throw new RangeError('the scratch buffer is too short');
   const results: (Buffer | undefined)[] = blocks.map(() => undefined);
 
-  async function withShim(first: number, end: number): Promise<void> {
+  async function compressBatch(first: number, end: number): Promise<void> {
     const steps: (Method | Buffer)[] = [];
     for (let index = first; index < end; index++)
       steps.push(METHODS[compression], blocks[index]!, rooms[index]!);
-    for (const [step, made] of (await nativeCodec!.transcodeBatch(steps)).entries()) {
+    for (const [step, made] of (await nativeCodec.transcodeBatch(steps)).entries()) {
       if (made >= 0) results[first + step] = rooms[first + step]!.subarray(0, made);
       else if (made !== -constants.errno.EOVERFLOW) throw fromErrno(made);
-    }
-  }
-
-  async function withZlib(first: number, end: number): Promise<void> {
-    for (let index = first; index < end; index++) {
-      const [bytes, room] = [await promisify(deflateRaw)(blocks[index]!), rooms[index]!];
-      if (bytes.length <= room.length) results[index] = room.subarray(0, bytes.copy(room));
     }
   }
 
   const work: Promise<void>[] = [];
   const perBatch = Math.ceil(BATCH / (blocks[0]?.length ?? 1));
   for (let first = 0; first < blocks.length; first += perBatch) {
-    work.push((nativeCodec ? withShim : withZlib)(first, Math.min(blocks.length, first + perBatch)));
+    work.push(compressBatch(first, Math.min(blocks.length, first + perBatch)));
   }
   await joinAll(work);
   return results;

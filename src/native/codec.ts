@@ -23,4 +23,4 @@ interface NativeCodec {
   adler32(bytes: Buffer): number;
 }
 
-export const nativeCodec = shim as NativeCodec | undefined;
+export const nativeCodec = shim as NativeCodec;

@@ -32,4 +32,4 @@ interface NativeDecoder {
   resumeDeflate(decoder: DecoderHandle, window: Buffer, count: number, bits: number): number;
 }
 
-export const nativeDecoder = shim as NativeDecoder | undefined;
+export const nativeDecoder = shim as NativeDecoder;

@@ -8,4 +8,4 @@ interface NativeDetach {
   outliveParent(newSession: number): number;
 }
 
-export const nativeDetach = shim as NativeDetach | undefined;
+export const nativeDetach = shim as NativeDetach;

@@ -1,5 +1,5 @@
 // The calls of native-shim/fuse*.c. The constants mirror native-shim/fuse.h.
-import { shim } from './shim.js';
+import { loadAddon } from './addon.js';
 
 /** The room that receiving one request needs: the largest write and its headers. */
 export const INBOX_ROOM = 2 ** 20 + 4096;
@@ -57,4 +57,7 @@ interface NativeFuse {
   fuseClose(session: Session): void;
 }
 
-export const nativeFuse = shim as NativeFuse | undefined;
+export const fuseAddon = loadAddon('fuse');
+
+/** Only for use where `fuseAddon` has no problem. */
+export const nativeFuse = fuseAddon.calls as NativeFuse;

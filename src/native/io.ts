@@ -29,4 +29,4 @@ interface NativeIo {
   uncache(fd: number): Promise<number>;
 }
 
-export const nativeIo = shim as NativeIo | undefined;
+export const nativeIo = shim as NativeIo;

@@ -8,4 +8,4 @@ interface NativeNotify {
   setLongTitle(title: Buffer): number;
 }
 
-export const nativeNotify = shim as NativeNotify | undefined;
+export const nativeNotify = shim as NativeNotify;

@@ -1,22 +1,14 @@
-// Loads the C addon. vdmount works without it, so every user of it has a second way.
-import { createRequire } from 'node:module';
+// The addon that all work on disks needs: system calls that Node lacks, and the compression libraries.
+import { loadAddon } from './addon.js';
 
-function load(): { addon?: object; problem?: string } {
-  if (process.env.VDMOUNT_NO_SHIM) return { problem: 'VDMOUNT_NO_SHIM is set' };
-  // Run from src/ or from dist/, the addon is in dist/.
-  const path = `../../dist/native/shim-${process.platform}-${process.arch}.node`;
-  try {
-    return { addon: createRequire(import.meta.url)(path) as object };
-  } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    return { problem: code === 'MODULE_NOT_FOUND' ? 'it was not built for this machine' : message };
-  }
+const addon = loadAddon('shim');
+
+/** A broken installation fails at the first call, so that `doctor`, `unmount` and the help still run. */
+function failingWith(message: string): object {
+  const fail = (): never => {
+    throw Object.assign(new Error(message), { code: 'MODULE_NOT_FOUND' });
+  };
+  return new Proxy({}, { get: () => fail });
 }
 
-const loaded = load();
-
-/** The addon, untyped: each of its parts declares its own functions. */
-export const shim: object | undefined = loaded.addon;
-
-/** Why there is no addon. */
-export const shimProblem: string | undefined = loaded.problem;
+export const shim: object = addon.calls ?? failingWith(`${addon.problem}: ${addon.mend}`);

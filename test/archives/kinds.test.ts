@@ -19,7 +19,6 @@ import { flipped, quickDisk } from '../compression/packers.js';
 import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectImage, noise, random, readRange } from '../support/data.js';
-import { attempt, CLI } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { packed, pythonZip } from './packing.js';
 
@@ -245,11 +244,3 @@ test.each(['exit 8', 'exit 255', 'kill -9 $$'])(
     await expect(openImage(at('a'))).rejects.toMatchObject({ code: 'ENOTSUP' });
   },
 );
-
-test.each([`zip -1 - ${ALL} > a`, sevenZip('')])('without the shim: %s', async (script) => {
-  const at = await packed(filesWith(LARGE), script);
-  const env = { VDMOUNT_NO_SHIM: '1' };
-  const { code, stderr } = await attempt(process.execPath, [CLI, 'convert', at('a'), at('out')], { env });
-  expect(code, stderr).toBe(0);
-  expectBytes(readFileSync(at('out')), LARGE);
-});

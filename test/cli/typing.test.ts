@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { nodeProblem, OLDEST_NODE } from '../../src/cli/node-version.js';
 import { foldSets } from '../../src/cli/sets.js';
-import { packagesFor } from '../../src/cli/system/packages.js';
+import { packagesFor } from '../../src/native/packages.js';
 import { MiB } from '../../src/base/units.js';
 import { warnOfMisleadingName } from '../../src/exports/name.js';
 import { luks } from '../bridge/images.js';

@@ -107,7 +107,7 @@ test('sources are joined byte for byte, and -S decides what is a hole', async ()
     );
   }
   const args = ['convert', '-c', '-O', 'qcow2', at('a'), at('b'), at('out')];
-  expect((await vdmount(args, { env: { VDMOUNT_NO_SHIM: '1' } })).code).toBe(0);
+  expect((await vdmount(args)).code).toBe(0);
   await expectImage(at('out'), bytes);
 });
 

@@ -52,7 +52,7 @@ test('the other formats, and 8 TiB', async () => {
     expect(statSync(at('disk')).blocks * 512).toBeLessThan(MiB);
   }
   const args = ['create', '-f', 'raw', '-o', 'preallocation=falloc,size=2M', at('disk')];
-  expect((await vdmount(args, { env: { VDMOUNT_NO_SHIM: '1' } })).code).toBe(0);
+  expect((await vdmount(args)).code).toBe(0);
   expect(statSync(at('disk')).blocks * 512).toBeGreaterThanOrEqual(2 * MiB);
 });
 

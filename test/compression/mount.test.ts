@@ -10,9 +10,9 @@ import { expectBytes, noise } from '../support/data.js';
 import { faultyHttp } from '../support/faulty-http.js';
 import { mount } from '../support/mount.js';
 import { nginx } from '../support/nginx.js';
-import { attempt, CLI, qemuImg, run, until, vdmount } from '../support/run.js';
+import { CLI, qemuImg, run, until, vdmount } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
-import { pack, quickDisk, seekableZstd } from './packers.js';
+import { pack, quickDisk } from './packers.js';
 
 const BYTES = quickDisk(MiB);
 
@@ -62,14 +62,4 @@ test('a pass stops before it fills the file system, and says what to do', async 
   const { code, stderr } = await vdmount(['info', '--unpack-cache', at('small'), path]);
   expect([code, stderr]).toEqual([1, expect.stringMatching(/cannot unpack it into .*--unpack-cache names/)]);
   expect(fs.readdirSync(at('small/unpacked-v1'))).toEqual([]);
-});
-
-test.each([
-  ['gzip', () => pack('gzip -1', BYTES)],
-  ['xz blocks', () => pack('xz -0 --block-size=400k', BYTES)],
-  ['seekable zstd', () => seekableZstd(BYTES, 400_000, { checksums: 'table' })],
-])('%s is read without the shim', async (_, packed) => {
-  const at = scratch();
-  const args = [CLI, 'compare', put(at('d.raw'), BYTES), put(at('packed'), packed())];
-  expect(await attempt(process.execPath, args, { env: { VDMOUNT_NO_SHIM: '1' } })).toMatchObject({ code: 0 });
 });

@@ -202,9 +202,9 @@ test('a DMG is never written in place', async () => {
   expect(await vdmountOk('info', path)).toContain('variant: zlib');
 });
 
-test('with no shim and no programs, zlib and ADC read, and LZFSE says what it needs', async () => {
+test('with no programs, zlib and ADC read, and LZFSE says what it needs', async () => {
   const at = scratch();
-  const env = { VDMOUNT_NO_SHIM: '1', PATH: at() };
+  const env = { PATH: at() };
   const check = (codecs) =>
     command(['verify', '-d', 'sha256', put(at('disk.dmg'), dmg(bytes, { codecs }))], { env });
   expect((await check(['zlib', 'adc'])).stdout).toContain(sha256(bytes));

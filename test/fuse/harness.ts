@@ -32,6 +32,7 @@ export async function serve(
     dist: DIST,
     files: stored,
     mountpoint,
+    transport,
     source: 'test',
     readOnly: false,
     mountOptions: [],
@@ -43,7 +44,6 @@ export async function serve(
       ...process.env,
       SUDO_UID: '',
       SUDO_GID: '',
-      VDMOUNT_NO_SHIM: transport === 'fuse-native' ? '1' : '',
       ...env,
     },
   });

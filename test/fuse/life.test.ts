@@ -140,12 +140,6 @@ describe.each(TRANSPORTS)('%s', (transport) => {
   });
 });
 
-test('asking for the shim without it says why', async () => {
-  await expect(serve('fuse-native', { transport: 'native-shim' })).rejects.toThrow(
-    'the native-shim transport is not available: VDMOUNT_NO_SHIM is set',
-  );
-});
-
 describe('what needs the shim', () => {
   test('a direct reader can be killed in an outage, and the late answer reaches nobody else', async () => {
     const mount = await serve('native-shim');

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import tmp from 'tmp';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { buildShim } from '../../native-shim/build.js';
+import { ADDON_NAMES, buildAddon } from '../../native-shim/build.js';
 import { flipped, pack, quickDisk } from '../compression/packers.js';
 import { DIST, fioArgs, keepOpen, serve, SERVER, start, xfsIo } from '../fuse/harness.js';
 import { put } from '../support/containers.js';
@@ -21,10 +21,7 @@ beforeAll(async () => {
   for (const name of ['package.json', 'node_modules'])
     fs.symlinkSync(join(dirname(DIST), name), join(copy.name, name));
   const flags = ['-g', '-O1', '-fno-omit-frame-pointer', '-fsanitize=address,undefined,float-cast-overflow'];
-  buildShim(join(dist, `native/shim-${process.platform}-${process.arch}.node`), [
-    ...flags,
-    '-fno-sanitize-recover=all',
-  ]);
+  for (const name of ADDON_NAMES) buildAddon(dist, name, [...flags, '-fno-sanitize-recover=all']);
   const runtime = (await run(process.env.CC ?? 'cc', ['-print-file-name=libasan.so'])).trim();
   // Node leaves much unfreed at exit, on purpose.
   env = { LD_PRELOAD: runtime, ASAN_OPTIONS: 'detect_leaks=0' };

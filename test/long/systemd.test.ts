@@ -143,10 +143,10 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
     [SUM],
   );
 
-  // Without the shim, and with a short watchdog.
+  // With a short watchdog.
   await check(
     `mkdir /etc/systemd/system/${unit}.service.d
-    printf '[Service]\\nEnvironment=VDMOUNT_NO_SHIM=1\\nWatchdogSec=15\\n' >/etc/systemd/system/${unit}.service.d/a.conf
+    printf '[Service]\\nWatchdogSec=15\\n' >/etc/systemd/system/${unit}.service.d/a.conf
     systemctl daemon-reload; systemctl start ${unit}; sleep 25; ${show(unit, 'NRestarts')}
     systemctl kill --kill-whom=main -s STOP ${unit}; await '[ "$(${show(unit, 'NRestarts', 'SubState')})" = "1\nrunning" ]'; ls /mnt/win98`,
     ['0', 'win98.info', 'win98.vdi'],

@@ -22,17 +22,19 @@ import { freePort, startServer } from '../support/server.js';
 
 const MiB = 2 ** 20;
 const NO_RETRIES = ['--retry-for', '0'];
-const WAYS = { 'with the shim': {}, 'without the shim': { VDMOUNT_NO_SHIM: '1' } };
 
 /** A foreground mount with one unsynced write, through a descriptor that is still open. */
-async function written(env) {
+async function written(transport = 'native-shim') {
   const at = scratch();
   const path = await overlayOn(at, noise(MiB));
   mkdirSync(at('mnt'));
-  const server = spawn(process.execPath, [CLI, '-f', '--writable', '--writeback', path, at('mnt')], {
-    env: { ...process.env, ...env },
-    stdio: 'ignore',
-  });
+  const server = spawn(
+    process.execPath,
+    [CLI, '-f', '--transport', transport, '--writable', '--writeback', path, at('mnt')],
+    {
+      stdio: 'ignore',
+    },
+  );
   onTestFinished(() => server.kill('SIGKILL'));
   const ended = once(server, 'exit');
   const file = await until(() => open(at('mnt/top.dd'), 'r+').catch(() => undefined), 'the mount');
@@ -45,9 +47,9 @@ async function written(env) {
   return { at, path, server, ended, file, model };
 }
 
-describe.each(Object.entries(WAYS))('%s', (_, env) => {
+describe.each(['native-shim', 'fuse-native'])('%s', (transport) => {
   test.each(['SIGINT', 'SIGTERM', 'umount', 'fusermount'])('%s flushes and closes', async (way) => {
-    const { at, path, server, ended, file, model } = await written(env);
+    const { at, path, server, ended, file, model } = await written(transport);
     if (way !== 'SIGTERM') await file.close();
     if (way.startsWith('SIG')) server.kill(way);
     else await run(way, [...(way === 'umount' ? [] : ['-u']), at('mnt')]);
@@ -55,27 +57,22 @@ describe.each(Object.entries(WAYS))('%s', (_, env) => {
     expect(mountsUnder(at())).toEqual([]);
     await expectQcow2(path, model);
   });
+});
 
-  test('a writer excludes every other mount, and honours QEMU', async () => {
-    const at = scratch();
-    const path = await overlayOn(at, noise(MiB));
-    mkdirSync(at('other'));
-    await mount(['--writable', path], at('mnt'), { env });
-    const attempts = [
-      [['--writable', path], {}],
-      [[path], WAYS['without the shim']],
-      [['--writable', '--in', 'raw', at('base.raw')], env],
-    ];
-    for (const [args, otherEnv] of attempts) {
-      const { code, stderr } = await vdmount([...args, at('other')], { env: otherEnv });
-      expect([code, stderr]).toEqual([1, expect.stringMatching(new RegExp(`locked.*vdmount ${at('mnt')}`))]);
-    }
-    await unmount(at('mnt'));
-    await startServer('qemu-nbd', ['-t', '-f', 'qcow2', '-k', at('socket'), path], at('socket'));
-    expect((await vdmount([path, at('other')], { env })).stderr).toMatch(/locked.*qemu-nbd/);
-    await mount([at('base.raw')], at('other'), { env });
-    await unmount(at('other'));
-  });
+test('a writer excludes every other mount, and honours QEMU', async () => {
+  const at = scratch();
+  const path = await overlayOn(at, noise(MiB));
+  mkdirSync(at('other'));
+  await mount(['--writable', path], at('mnt'));
+  for (const args of [['--writable', path], [path], ['--writable', '--in', 'raw', at('base.raw')]]) {
+    const { code, stderr } = await vdmount([...args, at('other')]);
+    expect([code, stderr]).toEqual([1, expect.stringMatching(new RegExp(`locked.*vdmount ${at('mnt')}`))]);
+  }
+  await unmount(at('mnt'));
+  await startServer('qemu-nbd', ['-t', '-f', 'qcow2', '-k', at('socket'), path], at('socket'));
+  expect((await vdmount([path, at('other')])).stderr).toMatch(/locked.*qemu-nbd/);
+  await mount([at('base.raw')], at('other'));
+  await unmount(at('other'));
 });
 
 test('QEMU honours our locks', async () => {
@@ -91,7 +88,7 @@ test('QEMU honours our locks', async () => {
 });
 
 test('--writeback commits by itself', async () => {
-  const { path, model } = await written({});
+  const { path, model } = await written();
   await until(async () => (await qemuRead(path, '-U')).equals(model), 'the commit');
   expectBytes(await qemuRead(path, '-U'), model);
 });

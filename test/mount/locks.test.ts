@@ -36,15 +36,11 @@ async function withDrive(attach) {
 
 test.each(Object.keys(DRIVES))('a new overlay on %s keeps a second writer out', async (name) => {
   const { at, args } = await withDrive(DRIVES[name]);
-  for (const env of [{}, { VDMOUNT_NO_SHIM: '1' }]) {
-    const first = await mount(args, at('first'), { env });
-    expect(readdirSync(at('drive'))).toEqual(['new.qcow2']);
-    expect((await vdmount([...args, at('second')], { env })).stderr).toContain('the image is locked');
-    if (!env.VDMOUNT_NO_SHIM)
-      expect((await attempt('qemu-io', ['-c', 'write 0 512', args[1]])).stderr).toContain('lock');
-    await first.unmount();
-    await run('rm', [args[1]]);
-  }
+  const first = await mount(args, at('first'));
+  expect(readdirSync(at('drive'))).toEqual(['new.qcow2']);
+  expect((await vdmount([...args, at('second')])).stderr).toContain('the image is locked');
+  expect((await attempt('qemu-io', ['-c', 'write 0 512', args[1]])).stderr).toContain('lock');
+  await first.unmount();
 });
 
 /** Answers as NFS does when its lock service is missing. */
@@ -64,7 +60,7 @@ int fcntl64(int fd, int command, long argument) { return fcntl(fd, command, argu
 test('a file system that cannot lock draws a warning, for a new overlay and an old one', async () => {
   const { at, args } = await withDrive(() => {});
   await run('cc', ['-shared', '-fPIC', '-x', 'c', '-o', at('no-locks.so'), '-'], { input: NO_LOCKS });
-  for (const more of [{}, {}, { VDMOUNT_NO_SHIM: '1' }]) {
+  for (const more of [{}, {}]) {
     const env = { LD_PRELOAD: at('no-locks.so'), ...more };
     const { code, stderr } = await vdmount([...args, at('second')], { env });
     await vdmount(['unmount', at('second')]);

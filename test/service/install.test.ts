@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { copyCheckout, deadLinks, NPM_ENV as env } from '../support/checkout.js';
 import { expectBytes } from '../support/data.js';
-import { qemuIo, run } from '../support/run.js';
+import { attempt, qemuIo, run } from '../support/run.js';
 import { BYTES, PROJECT, setUp } from './harness.js';
 
 const TIMEOUT = 600_000;
@@ -37,18 +37,19 @@ test(
     fs.rmSync(at('source'), { recursive: true });
     const others = files
       .map(({ path }) => path)
-      .filter((path) => !/^(dist\/.*\.(c?js|d\.ts)|[A-Z]+\.md|(docs|examples)\/.*)$/.test(path));
+      .filter((path) => !/^(dist\/.*\.(c?js|d\.ts)|[A-Z]+\.md|(docs|examples|native-shim)\/.*)$/.test(path));
     expect(others.sort()).toEqual([
       'LICENSE',
       'dist/bundle/LICENSES.txt',
       'dist/bundle/code.bin',
+      `dist/native/fuse-linux-${process.arch}.node`,
       `dist/native/shim-linux-${process.arch}.node`,
       'package.json',
     ]);
 
     // No compiler and no make, for npm and for vdmount.
     fs.mkdirSync(at('bin'));
-    for (const path of (await run('sh', ['-c', 'for p in npm sh umount flock; do command -v $p; done']))
+    for (const path of (await run('sh', ['-c', 'for p in npm sh umount; do command -v $p; done']))
       .trim()
       .split('\n')) {
       fs.symlinkSync(path, at('bin', path.slice(dirname(path).length)));
@@ -62,9 +63,25 @@ test(
     );
     expect(await mainJob(at, at('bare/bin/vdmount'), bare)).toBe('native-shim');
     expect(deadLinks(at('bare/lib/node_modules/vdmount'))).toEqual([]);
-    // As on a platform other than the one that packed it.
-    fs.rmSync(at(`bare/lib/node_modules/vdmount/dist/native/shim-linux-${process.arch}.node`));
+    const installed = at('bare/lib/node_modules/vdmount');
+    const removeAddon = (name) =>
+      fs.rmSync(join(installed, `dist/native/${name}-linux-${process.arch}.node`));
+    const installScript = (options) => attempt('npm', ['run', 'install'], { cwd: installed, ...options });
+    // As where libfuse 3 is absent.
+    removeAddon('fuse');
+    expect(await installScript(bare)).toMatchObject({
+      code: 0,
+      stderr: expect.stringContaining('libfuse3-dev'),
+    });
     expect(await mainJob(at, at('bare/bin/vdmount'), bare)).toBe('fuse-native');
+    // As on a platform other than the one that packed it.
+    removeAddon('shim');
+    const namesPackages = { code: 1, stderr: expect.stringMatching(/native shim.*install the packages gcc/) };
+    expect(await installScript(bare)).toMatchObject(namesPackages);
+    expect(await attempt(at('bare/bin/vdmount'), ['info', at('disk.raw')])).toMatchObject(namesPackages);
+    expect((await attempt(at('bare/bin/vdmount'), ['doctor'])).stdout).toMatch(/fail +native shim/i);
+    expect((await installScript({ env })).code).toBe(0);
+    expect(await mainJob(at, at('bare/bin/vdmount'))).toBe('native-shim');
 
     fs.mkdirSync(at('app'));
     fs.writeFileSync(at('app/package.json'), '{"type": "module"}');

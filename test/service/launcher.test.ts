@@ -81,14 +81,6 @@ test('a mount in the foreground is the very process that was started', async () 
   expect(await done).toMatchObject(printed(''));
 });
 
-test('without the shim, a second Node serves the mount', async () => {
-  const at = setUp();
-  const env = { ...counting(at), VDMOUNT_NO_SHIM: '1' };
-  expect(await attempt(launcher, [at('disk.raw'), at('mnt')], { env })).toEqual(printed(''));
-  expect(fs.readFileSync(at('starts'), 'utf8')).toBe('..');
-  expectBytes(fs.readFileSync(at('mnt/disk.dd')), BYTES);
-});
-
 test.each([
   ['SIGINT', 'launcher', { signal: 'SIGINT', stderr: '' }],
   ['SIGKILL', 'launcher', { signal: 'SIGKILL', stderr: '' }],

@@ -29,16 +29,15 @@ async function hold(path) {
 }
 
 describe.each([
-  ['with the shim', {}, (at) => at('notify')],
-  ['with the shim, on an abstract socket', {}, (at) => `@${at()}`],
-  ['without the shim', { VDMOUNT_NO_SHIM: '1' }, (at) => at('notify')],
-])('%s', (_, env, address) => {
+  ['on a named socket', (at) => at('notify')],
+  ['on an abstract socket', (at) => `@${at()}`],
+])('%s', (_, address) => {
   test('systemd hears of readiness, life and the stop, which flushes and exits 0', async () => {
     const at = setUp();
     const heard = await datagrams(address(at));
     const args = ['-f', '--overlay', at('o.qcow2'), '--writeback', at('disk.raw'), at('mnt')];
     const { child, done } = start(process.execPath, [CLI, ...args], {
-      env: { ...env, NOTIFY_SOCKET: address(at), WATCHDOG_USEC: '600000' },
+      env: { NOTIFY_SOCKET: address(at), WATCHDOG_USEC: '600000' },
     });
     await until(() => heard().length > 0);
     expectBytes(fs.readFileSync(at('mnt/disk.dd')), BYTES);

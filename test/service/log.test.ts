@@ -74,11 +74,11 @@ test('a mount that is refused early does not append its audit trail to a part of
   expectBytes(fs.readFileSync(at('disk.002')), BYTES);
 });
 
-test.each([[''], ['1']])("a background mount's errors reach syslog (VDMOUNT_NO_SHIM=%s)", async (noShim) => {
+test("a background mount's errors reach syslog", async () => {
   const at = setUp();
   const { root, path } = await machine(at);
   const heard = await datagrams(path('/dev/log'));
-  expect(await root(PROVOKE, { VDMOUNT_NO_SHIM: noShim })).toEqual(printed(''));
+  expect(await root(PROVOKE)).toEqual(printed(''));
   expect(await until(() => heard()[0])).toMatch(/^<27>.*vdmount\[\d+\]: .*mnt: .*d\.raw/);
 });
 

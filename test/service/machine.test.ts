@@ -118,7 +118,7 @@ test('doctor finds each fault, and says how to mend it', async () => {
   await root('echo user_allow_other >/etc/fuse.conf');
   expect((await user('vdmount doctor')).stdout).toMatch(/^(ok .*\n){7}$/);
   await root('chmod 600 /dev/fuse; : >/etc/fuse.conf');
-  const { code, stdout } = await user('PATH=$AT/own/bin VDMOUNT_NO_SHIM=1 vdmount doctor --json');
+  const { code, stdout } = await user('PATH=$AT/own/bin vdmount doctor --json');
   expect([
     code,
     ...JSON.parse(stdout).map(({ check, verdict, mend }) => `${check}: ${verdict}: ${mend}`),
@@ -127,7 +127,7 @@ test('doctor finds each fault, and says how to mend it', async () => {
     'FUSE device: fail: run "chmod 666 /dev/fuse" as root',
     'fusermount3: fail: install the package fuse3',
     expect.stringMatching(/^fuse.conf: warn: .*user_allow_other/),
-    'native shim: warn: unset VDMOUNT_NO_SHIM',
+    'native shim: ok: undefined',
     expect.stringMatching(/^QEMU: warn: .*qemu-utils/),
     'mount helper: ok: undefined',
     'Node.js: ok: undefined',

@@ -178,7 +178,7 @@ test('data in the padding of a last block that has moved is kept for the mount, 
 });
 
 describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) => {
-  const env = { VDMOUNT_NO_SHIM: transport === 'fuse-native' ? '1' : '' };
+  const through = ['--transport', transport];
 
   /** An open file, as a disk. */
   async function opened(path) {
@@ -198,7 +198,7 @@ describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) 
   test('follows discards and compaction, and the overlay holds what the guest saw', async () => {
     const [at, next] = [scratch(), random(5)];
     const args = ['--out', 'vdi', '--overlay', at('top.qcow2'), put(at('base.raw'), noise(6 * MiB))];
-    const mounted = await mount(args, at('mnt'), { env });
+    const mounted = await mount([...through, ...args], at('mnt'));
     const file = await opened(mounted.path('base.vdi'));
     const plain = new MemoryDisk(await readRange(file));
     for (const cache of [true, false]) {
@@ -222,9 +222,10 @@ describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) 
     const at = scratch();
     put(at('base.raw'), noise(5 * MiB).fill(0, 0, 512));
     await run('sfdisk', [at('base.raw')], { input: 'label: dos\nstart=2048' });
-    const mounted = await mount(['--out', 'vdi', '--partitions', '--ephemeral', at('base.raw')], at('mnt'), {
-      env,
-    });
+    const mounted = await mount(
+      [...through, '--out', 'vdi', '--partitions', '--ephemeral', at('base.raw')],
+      at('mnt'),
+    );
     const [file, partition] = [await opened(mounted.path('base.vdi')), await opened(mounted.path('base.p1'))];
     const model = await readRange(partition);
     const box = await new Hypervisor(file, { cache: true }).open();
@@ -245,7 +246,7 @@ describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) 
     const at = scratch();
     await qemuImg('create', '-f', 'raw', at('base.raw'), 5 * GiB);
     const args = ['--out', 'vdi', '--overlay', at('top.qcow2'), at('base.raw')];
-    const mounted = await mount(args, at('mnt'), { env });
+    const mounted = await mount([...through, ...args], at('mnt'));
     const file = await opened(mounted.path('base.vdi'));
     const box = await new Hypervisor(file, { cache: true }).open();
     for (const block of [0, 1, 2]) await box.write(block, 0, noise(MiB, block));

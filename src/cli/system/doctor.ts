@@ -7,10 +7,10 @@ import { explain, type VdmountError } from '../../base/error.js';
 import { checkSystem, usersMayAllowOther } from '../../serve/fuse/checks.js';
 import { DEVICE, findProgram, isRoot } from '../../serve/fuse/mounts.js';
 import { parseOptions } from '../../serve/fuse/options.js';
-import { shimProblem } from '../../native/shim.js';
+import { loadAddon } from '../../native/addon.js';
+import { installAdvice } from '../../native/packages.js';
 import { nodeProblem, OLDEST_NODE } from '../node-version.js';
 import { HELPER_FOLDER } from './install.js';
-import { installAdvice } from './packages.js';
 
 export interface Finding {
   check: string;
@@ -73,20 +73,14 @@ async function configuration(): Promise<Result> {
 }
 
 async function shim(): Promise<Result> {
-  if (!shimProblem) return ok('loaded');
-  const mend = process.env.VDMOUNT_NO_SHIM
-    ? 'unset VDMOUNT_NO_SHIM'
-    : /shared object/.test(shimProblem)
-      ? installAdvice('libraries')
-      : `${installAdvice('buildTools')}, then install vdmount from its source`;
+  const [core, fuse] = [loadAddon('shim'), loadAddon('fuse')];
+  if (!core.calls) return fail(core.problem, core.mend);
+  if (fuse.calls) return ok('loaded');
   try {
     await import('../../serve/fuse/portable/index.js');
-    return warn(
-      `${shimProblem}; mounts use the slower fuse-native, and compressed files need the programs xz, zstd, gzip and bzip2`,
-      mend,
-    );
+    return warn(`${fuse.problem}; mounts use the slower fuse-native`, fuse.mend);
   } catch (error) {
-    return fail(`${shimProblem}, and ${explain(error).reason}`, mend);
+    return fail(`${fuse.problem}, and ${explain(error).reason}`, fuse.mend);
   }
 }
 

@@ -54,8 +54,6 @@ Documentation=man:vdmount(1)
 ${system ? SYSTEM_ORDER : ''}
 [Service]
 Type=notify
-# Without the native shim, systemd-notify speaks for the service.
-NotifyAccess=all
 ExecStart=${vdmount} mount --foreground ${config}
 ExecStopPost=-${vdmount} system clear-stale ${config}
 SyslogIdentifier=vdmount

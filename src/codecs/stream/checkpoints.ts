@@ -1,7 +1,6 @@
 // Deflate has no index, but decoding can resume between any two of its blocks, given the 32 KiB before them.
 // One pass keeps such checkpoints, and no data. The span from each to the next is then a block of an index.
 import { crc32 } from 'node:zlib';
-import { nativeCodec } from '../../native/codec.js';
 import { zstd } from '../block.js';
 import type { Disk } from '../../disk/disk.js';
 import { hasCode, type VdmountError } from '../../base/error.js';
@@ -78,9 +77,8 @@ function indexOf({ method, stored: file }: Deflated, result: PassResult): BlockI
   };
 }
 
-/** Without the shim, or if a stream is one endless block, it is unpacked instead. */
+/** A stream that is one endless block is unpacked instead. */
 export async function openDeflated(unpacking: Unpacking, deflated: Deflated): Promise<Disk> {
-  if (!nativeCodec) return unpackOnce(unpacking, deflated);
   const { name, stored, size } = deflated;
   const run = (tools: PassTools): Promise<Buffer> => findSpans(deflated, tools);
   const result = await unpacking.resultOf({ name: `${name}, ${LAYOUT}`, stored, size, run });

@@ -96,7 +96,7 @@ class SpanTable {
   ): Promise<void> {
     const [windowAt, windowStored] = [
       this.#windowAt,
-      nativeCodec!.transcode(METHOD.encodeZstd, window, this.#window),
+      nativeCodec.transcode(METHOD.encodeZstd, window, this.#window),
     ];
     if (windowStored < 0) throw fromErrno(windowStored);
     await this.tools.write(this.#window.subarray(0, windowStored), windowAt);

@@ -1,4 +1,4 @@
-// How a stream is compressed, and what every way of decoding one has in common.
+// How a stream is compressed, and what its decoder promises.
 import { totalmem } from 'node:os';
 import { damaged, type VdmountError } from '../../base/error.js';
 import { GiB, KiB } from '../../base/units.js';
@@ -66,9 +66,9 @@ export function lzmaHeader(properties: Buffer, size: number, endsBy: 'marker' | 
   if (properties.length !== sizeAt) throw invalidData();
   const header = Buffer.alloc(length, 0xff);
   properties.copy(header);
-  // The program xz takes only round sizes of dictionary.
+  // The decoder allocates the whole dictionary, but uses no more of it than the stream is long.
   const dictionary = Math.max(4 * KiB, Math.min(properties.readUInt32LE(dictionaryAt), size, 2 * GiB));
-  header.writeUInt32LE(2 ** Math.ceil(Math.log2(dictionary)), dictionaryAt);
+  header.writeUInt32LE(dictionary, dictionaryAt);
   if (endsBy === 'size') header.writeBigUInt64LE(BigInt(size), sizeAt);
   return header;
 }

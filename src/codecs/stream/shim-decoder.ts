@@ -28,7 +28,7 @@ export interface Checkpoint {
 const GZIP_TRAILER = 8;
 const { EFBIG, EILSEQ, ENOTSUP } = constants.errno;
 
-function failure(status: number, method: Method): Error {
+export function decoderFailure(status: number, method: Method): Error {
   if (status === -EILSEQ) return invalidData();
   if (status === -ENOTSUP)
     return unsupported(
@@ -38,13 +38,13 @@ function failure(status: number, method: Method): Error {
   return unsupported(`its ${nameOf(method)} window is over the limit of ${formatSize(MAX_DECODER_MEMORY)}`);
 }
 
-function open(method: Method): DecoderHandle {
+export function openNativeDecoder(method: Method): DecoderHandle {
   const [kind, filters, size] =
     typeof method === 'string'
       ? [DECODER[method], [], 0]
       : [DECODER.filters, method.filters.flatMap(({ id, properties }) => [id, properties]), method.size];
-  const handle = nativeDecoder!.openDecoder(kind, MAX_DECODER_MEMORY, filters, size);
-  if (typeof handle === 'number') throw failure(handle, method);
+  const handle = nativeDecoder.openDecoder(kind, MAX_DECODER_MEMORY, filters, size);
+  if (typeof handle === 'number') throw decoderFailure(handle, method);
   return handle;
 }
 
@@ -76,10 +76,10 @@ export class ShimDecoder implements StreamDecoder {
     const first = (await this.#input.peek())[0];
     if (first === undefined) throw cutShort();
     this.#input.skip(1);
-    this.#handle = open('deflate');
+    this.#handle = openNativeDecoder('deflate');
     this.#trailer = this.method === 'gzip' ? GZIP_TRAILER : 0;
-    const status = nativeDecoder!.resumeDeflate(this.#handle, window, 8 - bit, first >> bit);
-    if (status < 0) throw failure(status, this.method);
+    const status = nativeDecoder.resumeDeflate(this.#handle, window, 8 - bit, first >> bit);
+    if (status < 0) throw decoderFailure(status, this.method);
   }
 
   /** Once it has made `untilCheckpoint` bytes, it stops at the next place that can be one. */
@@ -101,23 +101,22 @@ export class ShimDecoder implements StreamDecoder {
   }
 
   async #step(output: Buffer, stopAtBoundary: boolean): Promise<number> {
-    const native = nativeDecoder!;
-    const handle = (this.#handle ??= open(this.method));
+    const handle = (this.#handle ??= openNativeDecoder(this.method));
     const input = await this.#input.peek();
-    const [status, inputLeft, outputLeft, unusedBits] = await native.stepDecoder(
+    const [status, inputLeft, outputLeft, unusedBits] = await nativeDecoder.stepDecoder(
       handle,
       input,
       output,
       stopAtBoundary ? 1 : 0,
     );
-    if (status < 0) throw failure(status, this.method);
+    if (status < 0) throw decoderFailure(status, this.method);
     this.#input.skip(input.length - inputLeft);
     if (status === STEP.ended) await this.#endStream();
     else if (inputLeft === input.length && outputLeft === output.length && status === STEP.goingOn)
       throw input.length === 0 ? cutShort() : invalidData();
     else if (status === STEP.atBoundary) {
       const at = this.#input.position - Math.ceil(unusedBits / 8);
-      this.checkpoint = { at, bit: -unusedBits & 7, window: native.deflateWindow(handle) };
+      this.checkpoint = { at, bit: -unusedBits & 7, window: nativeDecoder.deflateWindow(handle) };
     }
     return output.length - outputLeft;
   }
@@ -132,7 +131,7 @@ export class ShimDecoder implements StreamDecoder {
   }
 
   #closeHandle(): void {
-    if (this.#handle) nativeDecoder!.closeDecoder(this.#handle);
+    if (this.#handle) nativeDecoder.closeDecoder(this.#handle);
     this.#handle = undefined;
   }
 }

@@ -78,7 +78,7 @@ export function inflateSpan(
     writeBits(stream, 8 * paddingAt, padding);
     writeBits(stream, 8 * (spanAt + stored.length - 1) + endBit, EMPTY_LAST_BLOCK);
     return withBuffer(window.length + into.length, async (decoded) => {
-      const [made] = await nativeCodec!.transcodeBatch([METHOD.decodeDeflate, stream, decoded]);
+      const [made] = await nativeCodec.transcodeBatch([METHOD.decodeDeflate, stream, decoded]);
       return made === decoded.length && decoded.copy(into, 0, window.length) === into.length;
     });
   });

@@ -1,7 +1,6 @@
-// Decoding a stream from its start, with the shim or without. Neither way holds up the calling thread.
+// Decoding a stream from its start, off the calling thread.
 import { availableParallelism } from 'node:os';
 import { Semaphore } from 'async-mutex';
-import { nativeDecoder } from '../../native/decoder.js';
 import type { Codec } from '../../disk/packed/codec.js';
 import { damaged } from '../../base/error.js';
 import { filledAhead } from './input.js';
@@ -13,8 +12,7 @@ export async function openDecoder(
   stored: Chunks,
   options: StreamOptions,
 ): Promise<StreamDecoder> {
-  if (nativeDecoder) return new ShimDecoder(method, stored, options);
-  return (await import('./portable-decoder.js')).portableDecoder(method, stored, options);
+  return new ShimDecoder(method, stored, options);
 }
 
 /**
@@ -50,7 +48,7 @@ export async function fillBlock(
     throw damaged(`it holds more than ${size} bytes`);
 }
 
-/** A read can cover a thousand small blocks, and each open decoder costs memory, or a process. */
+/** A read can cover a thousand small blocks, and each open decoder costs memory. */
 const turns = new Semaphore(2 * availableParallelism());
 
 /** Decodes a block whose stored bytes are in memory. */

@@ -1,11 +1,9 @@
 // Where a mount's log goes, if not to stderr.
-import { spawnSync } from 'node:child_process';
 import { appendFileSync, existsSync, fstatSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { explain, misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
-import { findProgram } from '../../serve/fuse/mounts.js';
 import { nativeNotify } from '../../native/notify.js';
 import { openForAppending } from '../../sources/file/sudo.js';
 import { ownFolder } from '../control/socket.js';
@@ -23,7 +21,6 @@ interface LogPlace {
 const SYSLOG = '/dev/log';
 const FACILITY_DAEMON = 3 << 3;
 const SYSLOG_WAIT_MS = 200;
-const LOGGER_WAIT_MS = 5000;
 /** The per-user log is renamed when it reaches this size, and one old file is kept. */
 const USER_LOG_BYTES = MiB;
 
@@ -34,21 +31,8 @@ function withTimestamp({ level, text, json }: Line, mountpoint: string): string 
 function toSyslog({ level, text, json }: Line, mountpoint: string): boolean {
   const priority = `<${FACILITY_DAEMON + PRIORITIES[level]}>`;
   const message = json ? text : `${printable(mountpoint)}: ${text}`;
-  if (nativeNotify) {
-    const datagram = Buffer.from(`${priority}vdmount[${process.pid}]: ${message}`);
-    return nativeNotify.sendDatagram(Buffer.from(SYSLOG), datagram, SYSLOG_WAIT_MS) === 0;
-  }
-  const logger = findProgram('logger');
-  if (!logger) return false;
-  const args = [
-    '--socket-errors=on',
-    '--prio-prefix',
-    '--size=64KiB',
-    '--tag=vdmount',
-    `--id=${process.pid}`,
-  ];
-  const input = message.replace(/^/gm, priority);
-  return spawnSync(logger, args, { input, timeout: LOGGER_WAIT_MS }).status === 0;
+  const datagram = Buffer.from(`${priority}vdmount[${process.pid}]: ${message}`);
+  return nativeNotify.sendDatagram(Buffer.from(SYSLOG), datagram, SYSLOG_WAIT_MS) === 0;
 }
 
 /** For a mount with no stderr: the journal or syslog if one listens, else a file for all of a user's mounts. */

@@ -33,9 +33,8 @@ export async function mountInBackground(
 ): Promise<ServedFacts> {
   const launcher = waitingLauncher();
   if (launcher) {
-    const { canStayBehind, mountAndStayBehind } = await import('./stay-behind.js');
-    if (canStayBehind)
-      return mountAndStayBehind(launcher, withAbsolutePaths(asked, launcher.pid), hooks, detached);
+    const { mountAndStayBehind } = await import('./stay-behind.js');
+    return mountAndStayBehind(launcher, withAbsolutePaths(asked, launcher.pid), hooks, detached);
   }
   return mountInDaemon(withAbsolutePaths(asked, process.pid), hooks, detached);
 }

@@ -31,7 +31,7 @@ export interface ServeHooks {
 function setTitle(place: string): void {
   const title = `vdmount ${place}`;
   process.title = title;
-  if (process.title === title || nativeNotify?.setLongTitle(Buffer.from(title)) === 0) return;
+  if (process.title === title || nativeNotify.setLongTitle(Buffer.from(title)) === 0) return;
   process.title = `vdmount ...${place.slice('vdmount ...'.length - process.title.length)}`;
 }
 
@@ -155,7 +155,7 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
     throw crash ?? error;
   } finally {
     control.close();
-    await notifier?.close();
+    notifier?.close();
     if (interruption) dieOf(interruption);
   }
 }

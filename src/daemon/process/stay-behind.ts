@@ -10,8 +10,6 @@ import type { Launcher } from './launcher.js';
 import type { ServedFacts } from '../served-disk.js';
 import { serveDetached, stopServing } from './serve-detached.js';
 
-export const canStayBehind = nativeDetach?.outliveParent !== undefined;
-
 /** Names the pipe, socket or terminal behind a descriptor. Someone may be waiting for such a stream to close. */
 function streamOf(fd: number): string | undefined {
   try {
@@ -37,8 +35,8 @@ async function outputWritten(): Promise<void> {
 }
 
 function leave(launcher: Launcher, detached: boolean): void {
-  const results = [...callersDescriptors(launcher)].map((fd) => nativeDetach!.pointAtNull(fd));
-  results.push(nativeDetach!.outliveParent(Number(detached)));
+  const results = [...callersDescriptors(launcher)].map((fd) => nativeDetach.pointAtNull(fd));
+  results.push(nativeDetach.outliveParent(Number(detached)));
   if (results.every((result) => result === 0) && process.ppid === launcher.pid) {
     process.kill(launcher.pid, 'SIGUSR1');
   } else {

@@ -1,16 +1,13 @@
 // systemd's notification protocol.
-import { execFile } from 'node:child_process';
 import { fromErrno } from '../../base/error.js';
 import type { Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
-import { findProgram } from '../../serve/fuse/mounts.js';
 import { nativeNotify } from '../../native/notify.js';
 import { logOf } from '../logging/log.js';
 import type { ServedDisk } from '../served-disk.js';
 
 const SEND_WAIT_MS = 1000;
-const PROGRAM_WAIT_MS = 10_000;
 /** Signs of life in each watchdog period. */
 const BEATS = 3;
 /** Each report of a pass gives the start this much longer: enough for a server to come back, or a sync to end. */
@@ -22,23 +19,14 @@ export interface Notifier {
   watching(log: Log): Log;
   ready(mount: ServedDisk): void;
   stopping(): void;
-  /** Resolves once all is sent. */
-  close(): Promise<void>;
+  close(): void;
 }
 
-/** Resolves to the complaint, if there is one. Node has no unix datagrams, so without the shim a program sends. */
-async function send(socket: string, assignments: string[]): Promise<string | undefined> {
-  if (nativeNotify) {
-    const address = Buffer.from(socket.replace(/^@/, '\0'));
-    const result = nativeNotify.sendDatagram(address, Buffer.from(assignments.join('\n')), SEND_WAIT_MS);
-    return result < 0 ? fromErrno(result).reason : undefined;
-  }
-  const options = { env: { NOTIFY_SOCKET: socket }, timeout: PROGRAM_WAIT_MS };
-  return new Promise((resolve) => {
-    execFile(findProgram('systemd-notify') ?? 'systemd-notify', assignments, options, (error, _, stderr) =>
-      resolve(error ? stderr.trim() || error.message : undefined),
-    );
-  });
+/** Returns the complaint, if there is one. */
+function send(socket: string, assignments: string[]): string | undefined {
+  const address = Buffer.from(socket.replace(/^@/, '\0'));
+  const result = nativeNotify.sendDatagram(address, Buffer.from(assignments.join('\n')), SEND_WAIT_MS);
+  return result < 0 ? fromErrno(result).reason : undefined;
 }
 
 function statusOf({ facts, counters }: ServedDisk): string {
@@ -51,17 +39,14 @@ function statusOf({ facts, counters }: ServedDisk): string {
 export function takeNotifier(log: Log): Notifier {
   const { NOTIFY_SOCKET: socket = '', WATCHDOG_USEC: period, WATCHDOG_PID: watched } = process.env;
   for (const name of ['NOTIFY_SOCKET', 'WATCHDOG_USEC', 'WATCHDOG_PID']) delete process.env[name];
-  let sent = Promise.resolve();
   let [warned, stopping] = [false, false];
   let [starting, nextPassStatus] = [true, 0];
   let watchdog: NodeJS.Timeout | undefined;
 
   function tell(...assignments: string[]): void {
-    sent = sent.then(async () => {
-      const complaint = await send(socket, assignments);
-      if (complaint && !warned) log.warn({}, `cannot notify systemd: ${printable(complaint)}`);
-      warned = complaint !== undefined;
-    });
+    const complaint = send(socket, assignments);
+    if (complaint && !warned) log.warn({}, `cannot notify systemd: ${printable(complaint)}`);
+    warned = complaint !== undefined;
   }
 
   return {
@@ -84,9 +69,6 @@ export function takeNotifier(log: Log): Notifier {
       if (!stopping) tell('STOPPING=1', 'STATUS=Flushing and closing');
       stopping = true;
     },
-    close() {
-      clearInterval(watchdog);
-      return sent;
-    },
+    close: () => clearInterval(watchdog),
   };
 }

@@ -39,7 +39,7 @@ async function decodeOnPool(batch: Decoding[]): Promise<void> {
   const steps: (Method | Buffer)[] = [];
   for (const { codec, stored, into } of batch)
     steps.push(codec.method!, codec.streamIn?.(stored) ?? stored, into);
-  const made = await nativeCodec!.transcodeBatch(steps);
+  const made = await nativeCodec.transcodeBatch(steps);
   for (const [index, decoding] of batch.entries()) {
     if (made[index] !== decoding.into.length) await decodeHere(decoding);
   }
@@ -54,11 +54,11 @@ export function decodeAll(decodings: Decoding[], alone: boolean): Promise<void> 
     if (inline > 0 && inline % MOST_INLINE_IN_A_ROW !== 0) return joinAll(decodings.map(decodeHere));
   }
   const batches: Decoding[][] = [];
-  const portable: Decoding[] = [];
+  const unbatched: Decoding[] = [];
   let room = 0;
   for (const decoding of decodings) {
     if (decoding.codec.method === undefined) {
-      portable.push(decoding);
+      unbatched.push(decoding);
       continue;
     }
     if (room <= 0) {
@@ -68,5 +68,5 @@ export function decodeAll(decodings: Decoding[], alone: boolean): Promise<void> 
     batches.at(-1)!.push(decoding);
     room -= decoding.into.length;
   }
-  return joinAll([...batches.map(decodeOnPool), ...portable.map(decodeHere)]);
+  return joinAll([...batches.map(decodeOnPool), ...unbatched.map(decodeHere)]);
 }

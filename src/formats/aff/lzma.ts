@@ -10,8 +10,7 @@ export const lzma: Codec = {
     const { model, dictionary, size } = LZMA_HEADER.read(stored);
     if (size !== BigInt(into.length)) throw damaged(`it holds ${size} bytes, not ${into.length}`);
     // The decoder allocates the window that the header asks for; more than the page is never used.
-    // The xz program takes only sizes that an encoder would choose.
-    const bounded = 2 ** Math.ceil(Math.log2(Math.max(1, Math.min(dictionary, into.length))));
+    const bounded = Math.min(dictionary, into.length);
     const header = LZMA_HEADER.write(Buffer.alloc(LZMA_HEADER.size), { model, dictionary: bounded, size });
     await decodeExactly('lzma', [header, stored.subarray(LZMA_HEADER.size)], into);
   },

@@ -50,7 +50,7 @@ export function readBody({ segment, at, length }: Body, most: number): Promise<B
 }
 
 export async function readText(body: Body, codec: Codec): Promise<string | undefined> {
-  const bytes = expand(codec, await readBody(body, MAX_TEXT_BYTES), MAX_TEXT_BYTES);
+  const bytes = await expand(codec, await readBody(body, MAX_TEXT_BYTES), MAX_TEXT_BYTES);
   if (!bytes) return undefined;
   if (/^(fffe|feff)/.test(bytes.toString('hex', 0, 2))) return decodeText(bytes);
   if (bytes[1] === 0) return bytes.toString('utf16le');

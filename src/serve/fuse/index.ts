@@ -5,7 +5,7 @@ import { unsupported, VdmountError } from '../../base/error.js';
 import { settlesWithin } from '../../disk/io.js';
 import type { Counters, Log } from '../../base/report.js';
 import type { TreeEntry } from '../../exports/tree.js';
-import { shimProblem } from '../../native/shim.js';
+import { fuseAddon } from '../../native/fuse.js';
 import { cannotMount, checkMountpoint, checkSystem } from './checks.js';
 import { Faults } from './faults.js';
 import { Files } from './files.js';
@@ -26,7 +26,7 @@ export interface FuseOptions {
   readOnly: boolean;
   /** Whether some of the bytes come from a server. */
   remote?: boolean;
-  /** The shim if it is there, by default. */
+  /** By default the shim, where libfuse 3 is installed. */
   transport?: TransportName;
   /** The mount's source in /proc/mounts. Its type there is fuse.vdmount. */
   source: string;
@@ -58,7 +58,7 @@ const WRITE_BACK_MS = 20_000;
 
 async function loadTransport(name: TransportName): Promise<Transport> {
   if (name === 'fuse-native') return (await import('./portable/index.js')).transport;
-  if (shimProblem) throw unsupported(`the native-shim transport is not available: ${shimProblem}`);
+  if (!fuseAddon.calls) throw unsupported(`${fuseAddon.problem}: ${fuseAddon.mend}`);
   return (await import('./shim/index.js')).transport;
 }
 
@@ -66,7 +66,7 @@ async function prepare(
   request: Request,
 ): Promise<{ name: TransportName; transport: Transport; settings: Settings }> {
   const settings = parseOptions(request.mountOptions);
-  const name = request.transport ?? (shimProblem ? 'fuse-native' : 'native-shim');
+  const name = request.transport ?? (fuseAddon.calls ? 'native-shim' : 'fuse-native');
   const transport = await loadTransport(name);
   await checkMountpoint(request.mountpoint, settings);
   await checkSystem(request.mountpoint, settings, transport.helper);

@@ -12,7 +12,7 @@ export class EarlyWriteOut {
   #waitingBytes = 0;
 
   /** `start` promises nothing about the data, and never fails. */
-  constructor(private readonly start: () => Promise<unknown> | undefined) {}
+  constructor(private readonly start: () => Promise<unknown>) {}
 
   synced(bytes: number, now: number): void {
     this.#waitingBytes = 0;
@@ -23,6 +23,6 @@ export class EarlyWriteOut {
     this.#waitingBytes += bytes;
     if (this.#waitingBytes < STEP || now >= this.#until || this.running) return;
     this.#waitingBytes = 0;
-    this.running = this.start()?.finally(() => (this.running = undefined));
+    this.running = this.start().finally(() => (this.running = undefined));
   }
 }

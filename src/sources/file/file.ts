@@ -23,7 +23,7 @@ export interface FileOptions {
 
 export class FileDisk implements Disk {
   protected readonly label: string;
-  #tryCached = nativeIo !== undefined;
+  #tryCached = true;
   readonly #quickDisk = new QuickDisk();
 
   constructor(
@@ -38,13 +38,13 @@ export class FileDisk implements Disk {
 
   /** Cached data is read on this thread, since a hand-off to the pool costs more than the copy. */
   read(into: Buffer, offset: number): Promise<void> {
-    const done = this.#tryCached ? nativeIo!.readCached(this.handle.fd, into, offset) : 0;
+    const done = this.#tryCached ? nativeIo.readCached(this.handle.fd, into, offset) : 0;
     if (done === into.length) return Promise.resolve();
     if (done === -os.errno.EOPNOTSUPP) this.#tryCached = false;
     const isOnItsWay = done > 0 || done === -os.errno.EAGAIN;
     if (!isOnItsWay || into.length > SMALL_READ) return this.#readInPool(into, offset, Math.max(0, done));
     return this.#quickDisk
-      .delivers(() => nativeIo!.readCached(this.handle.fd, into, offset) === into.length)
+      .delivers(() => nativeIo.readCached(this.handle.fd, into, offset) === into.length)
       .then((delivered) => (delivered ? undefined : this.#readInPool(into, offset, 0)));
   }
 
@@ -68,7 +68,7 @@ export class FileDisk implements Disk {
 
   /** Compares on another core. False means only that the bytes have to be read to know. */
   async surelyEquals(offset: number, other: FileDisk, otherOffset: number, length: number): Promise<boolean> {
-    return (await nativeIo?.compare(this.handle.fd, offset, other.handle.fd, otherOffset, length)) === 0;
+    return (await nativeIo.compare(this.handle.fd, offset, other.handle.fd, otherOffset, length)) === 0;
   }
 
   close(): Promise<void> {
@@ -77,7 +77,6 @@ export class FileDisk implements Disk {
 
   #nextBoundary(offset: number): { kind: Extent['kind']; until: number } {
     const unknown = { kind: 'data', until: Infinity } as const;
-    if (!nativeIo) return unknown;
     // Asked first because it fails past the end: a file that shrank must not pass for zeros.
     const hole = nativeIo.seek(this.handle.fd, offset, SEEK_HOLE);
     if (hole !== offset) return hole > offset ? { kind: 'data', until: hole } : unknown;

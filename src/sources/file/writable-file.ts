@@ -32,7 +32,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
   #isOnExt4?: boolean;
-  readonly #writeOut = new EarlyWriteOut(() => nativeIo?.writeOut(this.handle.fd));
+  readonly #writeOut = new EarlyWriteOut(() => nativeIo.writeOut(this.handle.fd));
   readonly #barrier = new Barrier(() => this.#attempt(this.sync()));
 
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
@@ -59,14 +59,14 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 
   /** A failure is left for the write to report. */
   willFill(offset: number, length: number): void {
-    if (length < LARGE_FILL || !nativeIo || performance.now() < this.#usePoolUntil) return;
+    if (length < LARGE_FILL || performance.now() < this.#usePoolUntil) return;
     const { fd } = this.handle;
     if ((this.#isOnExt4 ??= nativeIo.fileSystemType(fd) === EXT4)) nativeIo.reserve(fd, offset, length);
   }
 
   async zero(offset: number, length: number): Promise<void> {
     if (length === 0) return;
-    const result = await nativeIo?.fallocate(this.handle.fd, PUNCH_HOLE, offset, length);
+    const result = await nativeIo.fallocate(this.handle.fd, PUNCH_HOLE, offset, length);
     this.#barrier.touch();
     if (result === 0) return;
     const error = result && fromErrno(result, { image: this.label, offset });
@@ -77,7 +77,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 
   /** Reserves space for a range that holds nothing yet, growing the file. False if that cannot be done here. */
   async allocate(offset: number, length: number): Promise<boolean> {
-    const result = await nativeIo?.fallocate(this.handle.fd, 0, offset, length);
+    const result = await nativeIo.fallocate(this.handle.fd, 0, offset, length);
     const error = result && fromErrno(result, { image: this.label, offset });
     if (error && !hasCode(error, 'ENOTSUP', 'ENOSYS')) throw error;
     if (result === 0) this.size = Math.max(this.size, offset + length);
@@ -102,7 +102,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 
   /** Drops the file's synced pages from the page cache, and starts writing out the others. */
   async uncache(): Promise<void> {
-    await nativeIo?.uncache(this.handle.fd);
+    await nativeIo.uncache(this.handle.fd);
   }
 
   /** A device keeps its size: it cannot grow, and shrinking it is not needed. */

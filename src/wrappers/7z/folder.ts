@@ -1,10 +1,9 @@
 // How a folder of a 7z archive is decoded: by a library where there is one for its coders, or else by 7-Zip.
-import { concat, fromBytes, slice } from '../../disk/compose.js';
-import { FILTER, lzmaHeader, suitsLiblzma, type FilterChain } from '../../codecs/stream/method.js';
+import { slice } from '../../disk/compose.js';
+import { FILTER, suitsLiblzma, type FilterChain } from '../../codecs/stream/method.js';
 import type { PackedStream } from '../../codecs/stream/packed-stream.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
-import { nativeDecoder } from '../../native/decoder.js';
 import type { WrapperOpener } from '../wrapper.js';
 import { CODER } from './layout.js';
 import { throughProgram } from './program.js';
@@ -35,7 +34,7 @@ const MAX_FILTERS = 4;
 
 function filterChain(chain: Coder[], size: number): FilterChain | undefined {
   const ids = chain.map(({ id }, index) => (index === chain.length - 1 ? COMPRESSORS : FILTERS).get(id));
-  if (!nativeDecoder || ids.length > MAX_FILTERS || ids.includes(undefined)) return undefined;
+  if (ids.length > MAX_FILTERS || ids.includes(undefined)) return undefined;
   return { size, filters: chain.map(({ properties }, index) => ({ id: ids[index]!, properties })) };
 }
 
@@ -47,9 +46,7 @@ function byLibrary(
   if (chain.some(({ id, properties }) => id === CODER.lzma && !suitsLiblzma(properties))) return undefined;
   const only = chain.length === 1 ? chain[0] : undefined;
   const method = (only && ALONE.get(only.id)) ?? filterChain(chain, size);
-  if (method) return { method, stored };
-  if (only?.id !== CODER.lzma) return undefined;
-  return { method: 'lzma', stored: concat([fromBytes(lzmaHeader(only.properties, size, 'size')), stored]) };
+  return method && { method, stored };
 }
 
 export function isStored(folder: Folder): boolean {

@@ -81,7 +81,7 @@ async function readSeekTable(file: Disk): Promise<BlockIndex | undefined> {
         open: (stored) => openDecoder('zstd', framed(stored), { single: true }),
         async decodeQuickly(stored, into) {
           const frame = checksum.length > 0 ? await joined(framed([stored])) : stored;
-          const [made] = (await nativeCodec?.transcodeBatch([METHOD.decodeZstd, frame, into])) ?? [];
+          const [made] = await nativeCodec.transcodeBatch([METHOD.decodeZstd, frame, into]);
           return made === into.length;
         },
       };

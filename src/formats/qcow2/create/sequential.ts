@@ -1,7 +1,7 @@
 // A new qcow2, written once from front to back. Nobody sees the file before it is complete, so nothing
 // here needs an order, and only one L2 table is in memory.
 import { ZEROS } from '../../../disk/buffers.js';
-import { checkCompression, compressBlocks } from '../../../codecs/compress.js';
+import { compressBlocks } from '../../../codecs/compress.js';
 import { misuse } from '../../../base/error.js';
 import { alignUp } from '../../../base/units.js';
 import { preallocate, type AllocatingDisk, type Preallocation } from '../../preallocate.js';
@@ -40,7 +40,6 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
   const geometry = geometryOf(header);
   const { clusterSize, perTable, entrySize, subclusters } = geometry;
   const compression = qcow2.compression === 'zstd' ? 'zstd' : 'deflate';
-  if (compress) checkCompression(compression);
   if (preallocation !== 'off' && compress) throw misuse('-c and preallocation exclude each other');
   if (preallocation !== 'off' && qcow2.backing && subclusters === 1) {
     throw misuse('preallocation would hide the base, unless extended_l2 is on');

@@ -4,7 +4,7 @@ import { constants as os } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
   Field,
-  nativeFuse,
+  nativeFuse as native,
   Op,
   OPEN_DIRECT_IO,
   OPEN_KEEP_CACHE,
@@ -25,8 +25,6 @@ import { Queries, type Replies } from './queries.js';
 /** mount(2) takes a page of options, and a source of as much. */
 const MAX_OPTION_BYTES = 3072;
 const RETRY_MS = 10;
-
-const native = nativeFuse!;
 
 class ShimConnection implements Connection {
   readonly #ready = signal();

@@ -36,7 +36,7 @@ export function nameHandlers(
     const bytes = Buffer.alloc(room);
     let used = 0;
     for (const { name, ino, mode, place } of entries.filter(({ place }) => place > after)) {
-      const needed = nativeFuse!.fuseAddEntry(bytes.subarray(used), name, ino, mode, place);
+      const needed = nativeFuse.fuseAddEntry(bytes.subarray(used), name, ino, mode, place);
       if (used + needed > room) break;
       used += needed;
     }
