@@ -12,6 +12,15 @@ function licenceOf(folder) {
   return `==== ${name} ${version} (${license}) ====\n\n${notice}\n`;
 }
 
+/** A part of the AWS SDK that we load too stays one module, with one state, when another part loads it. */
+function sharing(names) {
+  const resolve = ({ path }) => (names.includes(path) ? { path, external: true } : undefined);
+  return {
+    name: 'shared libraries',
+    setup: (build) => build.onResolve({ filter: /^@(aws-sdk|smithy)\// }, resolve),
+  };
+}
+
 /**
  * Returns the code for each of `names`, and the licences of every package behind them. A library with compiled code
  * cannot run from the archive, so it has no entry in `sources`, and `outside` lists the folders that it needs.
@@ -24,6 +33,7 @@ export async function bundleLibraries(names) {
     const { outputFiles, metafile } = await build({
       stdin: { contents: `module.exports = require(${JSON.stringify(name)});`, resolveDir: '.' },
       bundle: true,
+      plugins: [sharing(names.filter((other) => other !== name))],
       platform: 'node',
       loader: { '.node': 'empty' },
       supported: { 'dynamic-import': false },

@@ -53,15 +53,13 @@ test("learns the bucket's region", async () => {
 });
 
 test('without keys asks unsigned, and asks no metadata service for any', async () => {
-  const { server, at } = await store(bytes);
+  const { server } = await store(bytes);
   const metadata = await faultyHttp(bytes);
   vi.stubEnv('AWS_EC2_METADATA_SERVICE_ENDPOINT', metadata.origin);
   vi.stubEnv('AWS_CONTAINER_CREDENTIALS_FULL_URI', metadata.url());
   await expect(openBytes('s3://b/k')).rejects.toThrow(/AccessDenied; no AWS keys were found/);
   server.heal();
   await expectImage('s3://public/k', bytes);
-  writeFileSync(at('config'), '[default]\nrole_arn = arn:x\ncredential_source = Ec2InstanceMetadata\n');
-  await expect(openBytes('s3://b/k')).rejects.toThrow(/uses role_arn/);
   expect(metadata.requests).toEqual([]);
 });
 
@@ -109,7 +107,7 @@ test.each([
 test('--no-sign-request reads a public bucket, whatever the profile says', async () => {
   const { server, at } = await store(bytes);
   server.heal();
-  writeFileSync(at('config'), '[default]\nsso_session = work\n');
+  writeFileSync(at('config'), '[default]\nlogin_session = work\n');
   await expect(openBytes('s3://b/k')).rejects.toThrow(/--no-sign-request/);
   setKeys(server.secret);
   await expectImage('s3://b/k', bytes, { noSignRequest: true });
@@ -171,4 +169,25 @@ test('asks its own endpoint again after a temporary redirect that names no regio
   setKeys(server.secret);
   server.next(faults.status(307, {}, '<Code>TemporaryRedirect</Code><Endpoint>b.s3-x1.example</Endpoint>'));
   await expectImage('s3://b/k', bytes);
+});
+
+test('asks again after RequestTimeout', async () => {
+  const { server } = await store(bytes);
+  setKeys(server.secret);
+  server.next(faults.status(400, {}, '<Code>RequestTimeout</Code>'));
+  await expectImage('s3://b/k', bytes);
+});
+
+test.each([-3, 3])("signs by the store's clock if that is %i hours ahead", async (hours) => {
+  const { server } = await store(bytes);
+  setKeys(server.secret);
+  const { answer } = server;
+  server.answer = (exchange) => {
+    const now = new Date(Date.now() + hours * 3600_000);
+    const stamp = exchange.request.headers['x-amz-date'].replace(/(....)(..)(.....)(..)/, '$1-$2-$3:$4:');
+    if (Math.abs(Date.parse(stamp) - now) < 900_000) return answer(exchange);
+    return faults.status(403, { date: now.toUTCString() }, '<Code>RequestTimeTooSkewed</Code>')(exchange);
+  };
+  await expectDisk((await openBytes('s3://b/k')).disk, bytes);
+  expect(server.requests).toHaveLength(3);
 });

@@ -1,4 +1,4 @@
-// One GET at a time over the session's kept-alive connections. Knows nothing of ranges or redirects.
+// One request at a time over the session's kept-alive connections. Knows nothing of ranges or redirects.
 import type { Dispatcher } from 'undici';
 import { KiB } from '../../base/units.js';
 import type { SourceContext } from '../source.js';
@@ -24,6 +24,9 @@ type Receiver = (head: Head) => ((chunk: Buffer) => void | Promise<void>) | unde
 const MOST_DRAINED = 16 * KiB;
 
 export interface Request {
+  /** Only a login to AWS is other than a GET. */
+  method?: string;
+  body?: string | Uint8Array;
   headers: Headers;
   signal: AbortSignal;
   receive: Receiver;
@@ -36,7 +39,7 @@ export async function get(
   request: Request,
   caFile?: string,
 ): Promise<Reply> {
-  const { signal, receive } = request;
+  const { method = 'GET', body, signal, receive } = request;
   signal.throwIfAborted();
   return new Promise((resolve, reject) => {
     let controller: Dispatcher.DispatchController | undefined;
@@ -76,28 +79,32 @@ export async function get(
       'accept-encoding': 'identity',
     };
     guarded(() =>
-      networkOf(context, caFile).get(url, headers, {
-        onRequestStart(started) {
-          controller = started;
-          if (settled) hangUp();
+      networkOf(context, caFile).send(
+        url,
+        { method, headers, body },
+        {
+          onRequestStart(started) {
+            controller = started;
+            if (settled) hangUp();
+          },
+          onResponseStart: (_, status, fields) =>
+            guarded(() => {
+              if (status < 200) return;
+              const head = withoutOwnCoding(headOf(status, fields), url);
+              reply = { ...head, text: '', cookies: [fields['set-cookie'] ?? []].flat() };
+              sink = receive(reply);
+            }),
+          onResponseData: (_, chunk) =>
+            guarded(() => {
+              doneWith(chunk);
+              if (sink) return pauseFor(sink(chunk));
+              reply.text += chunk.toString('latin1', 0, MOST_DRAINED);
+              if (reply.text.length >= MOST_DRAINED) hangUp();
+            }),
+          onResponseEnd: () => settle(),
+          onResponseError: (_, error) => settle(reply && !sink ? undefined : networkError(error)),
         },
-        onResponseStart: (_, status, fields) =>
-          guarded(() => {
-            if (status < 200) return;
-            const head = withoutOwnCoding(headOf(status, fields), url);
-            reply = { ...head, text: '', cookies: [fields['set-cookie'] ?? []].flat() };
-            sink = receive(reply);
-          }),
-        onResponseData: (_, chunk) =>
-          guarded(() => {
-            doneWith(chunk);
-            if (sink) return pauseFor(sink(chunk));
-            reply.text += chunk.toString('latin1', 0, MOST_DRAINED);
-            if (reply.text.length >= MOST_DRAINED) hangUp();
-          }),
-        onResponseEnd: () => settle(),
-        onResponseError: (_, error) => settle(reply && !sink ? undefined : networkError(error)),
-      }),
+      ),
     );
   });
 }

@@ -49,6 +49,8 @@ function proxyHeaders(proxy: URL): Headers {
   return authorization ? { 'proxy-authorization': authorization } : {};
 }
 
+type Message = Pick<Dispatcher.DispatchOptions, 'method' | 'body'> & { headers: Headers };
+
 /** `name` is the one that the certificate must bear. */
 type Connect = (url: URL, name: string, signal: AbortSignal) => Promise<Socket>;
 
@@ -66,12 +68,12 @@ class Network {
     private readonly caFile?: string,
   ) {}
 
-  get(url: URL, headers: Headers, handler: Dispatcher.DispatchHandler): void {
+  send(url: URL, message: Message, handler: Dispatcher.DispatchHandler): void {
     const proxy = proxyFor(url);
-    const request = { method: 'GET', origin: url.origin, path: url.pathname + url.search, headers };
+    const request = { ...message, origin: url.origin, path: url.pathname + url.search };
     // Most proxies let CONNECT reach port 443 only, so plain HTTP is sent as plain requests.
     if (proxy?.protocol.startsWith('http') && url.protocol === 'http:') {
-      const forwarded = { host: url.host, ...headers, ...proxyHeaders(proxy) };
+      const forwarded = { host: url.host, ...message.headers, ...proxyHeaders(proxy) };
       const path = url.origin + request.path;
       this.#toProxy.dispatch({ ...request, origin: proxy.origin, path, headers: forwarded }, handler);
     } else {

@@ -1,10 +1,10 @@
 // HTTP and HTTPS locations.
 import { VdmountError } from '../../base/error.js';
-import { formatSize } from '../../base/units.js';
 import type { HttpLocation } from '../location.js';
 import type { RemoteObject } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
+import { wholeBody } from './body.js';
 import { credentialsOf } from './credentials.js';
 import { checkUnencoded } from './encoding.js';
 import { STATUS } from './head.js';
@@ -73,24 +73,16 @@ export async function download(
   limit: number,
 ): Promise<Buffer> {
   const route = await routeTo(context, new URL(url), () => {});
-  const chunks: Buffer[] = [];
-  let size = 0;
-  const keep = (chunk: Buffer): void => {
-    size += chunk.length;
-    if (size > limit) throw new VdmountError('EFBIG', `it is larger than ${formatSize(limit)}`);
-    chunks.push(Buffer.from(chunk));
-  };
+  const body = wholeBody(limit);
   const reply = await route.send({
     headers: {},
     signal: context.signal,
     receive(head) {
       if (head.status !== STATUS.ok) return undefined;
       checkUnencoded(head);
-      // An earlier mirror may have sent a part.
-      size = chunks.length = 0;
-      return keep;
+      return body.start();
     },
   });
   if (reply.status !== STATUS.ok) throw route.refusal(reply);
-  return Buffer.concat(chunks);
+  return body.bytes();
 }

@@ -1,9 +1,21 @@
 // The small files that options name: credentials, certificates and profiles.
 import { createReadStream, existsSync } from 'node:fs';
+import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { explain, VdmountError } from '../../base/error.js';
 import { decodeText, printable } from '../../base/text.js';
 import { formatSize, MiB } from '../../base/units.js';
+
+const NO_HOME = '/nonexistent';
+
+/** In a container, a user may have neither HOME nor a line in the passwd file, and so no files of settings. */
+export function homeFolder(): string {
+  try {
+    return homedir() || NO_HOME;
+  } catch {
+    return NO_HOME;
+  }
+}
 
 /** The path of the systemd credential of this name, if the service was given one. */
 export function systemdCredential(name: string): string | undefined {
@@ -24,12 +36,12 @@ export async function readSmallFile(name: string, limit = MiB): Promise<string> 
   }
 }
 
-/** The lines that say something, trimmed, each with its number and indentation. */
-export function* linesOf(text: string): Iterable<[line: string, number: number, indent: number]> {
+/** The lines that say something, trimmed, each with its number. */
+export function* linesOf(text: string): Iterable<[line: string, number: number]> {
   let number = 0;
   for (const [whole] of text.matchAll(/[^\r\n]*(?:\r\n?|\n|$)/g)) {
     const line = whole.trim();
     number++;
-    if (line && !line.startsWith('#')) yield [line, number, whole.search(/\S/)];
+    if (line && !line.startsWith('#')) yield [line, number];
   }
 }

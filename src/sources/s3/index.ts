@@ -1,19 +1,22 @@
 // s3:// locations: HTTP range requests, each signed with Signature Version 4.
-import aws4 from 'aws4';
 import type { VdmountError } from '../../base/error.js';
 import { get, type Reply, type Request } from '../http/client.js';
 import { credentialsOf } from '../http/credentials.js';
-import { STATUS, statusError, type Headers } from '../http/head.js';
+import { STATUS, statusError } from '../http/head.js';
 import { openRanges } from '../http/ranges.js';
 import { originOf, type S3Location } from '../location.js';
 import { TransientError, type RemoteObject } from '../remote/object.js';
 import { perSession, unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
-import { keyringOf, type Keys } from './keys.js';
+import { keyringOf } from './keys.js';
 import { objectUrl, readSettings, REGION } from './settings.js';
+import { clockOf, signed, type Keys } from './signing.js';
 
-/** The answers that another region or newer keys may cure. */
+/** The answers that another region, newer keys or the store's own time may cure. */
 const MISDIRECTED = [301, 302, 307, 400, 403];
+/** Refusals with a 3xx or 4xx status that pass. Amazon sends the first while a new bucket's name spreads. */
+const PASSING =
+  /^(TemporaryRedirect|RequestTimeout(Exception)?|SlowDown|Throttling(Exception)?|RequestLimitExceeded)$/;
 const REGION_IN_HOST = /(?:^|[./])s3[.-](?:fips[.-])?(?:dualstack\.)?([a-z]+(?:-[a-z]+)+-\d+)\.amazonaws\./;
 
 /** The regions that the store has named, by bucket. */
@@ -33,24 +36,24 @@ function regionIn(reply: Reply): string | undefined {
   ].find((region) => region && region !== 'unspecified' && REGION.test(region));
 }
 
-function signed(url: URL, headers: Headers, region: string, keys?: Keys): Headers {
-  if (!keys) return headers;
-  const request = { service: 's3', region, host: url.host, path: url.pathname, headers: { ...headers } };
-  return aws4.sign(request, keys).headers as Headers;
-}
-
 export async function connectS3(
   location: S3Location,
   context: SourceContext,
   alive?: () => void,
 ): Promise<RemoteObject> {
   const [settings, credentials] = await Promise.all([readSettings(), credentialsOf(context)]);
-  const [keyring, regions] = [keyringOf(context), regionsOf(context)];
+  const [keyring, regions, clock] = [keyringOf(context), regionsOf(context), clockOf(context)];
   let keys: Keys | undefined;
 
   function sendWith(region: string, request: Request): Promise<Reply> {
     const url = objectUrl(location, { ...settings, region });
-    const own = signed(url, credentials.headersFor(originOf(location), url.origin), region, keys);
+    const own = signed(
+      url,
+      credentials.headersFor(originOf(location), url.origin),
+      region,
+      clock.now(),
+      keys,
+    );
     return get(context, url, { ...request, headers: { ...own, ...request.headers } }, settings.caBundle);
   }
 
@@ -58,11 +61,15 @@ export async function connectS3(
   async function send(request: Request): Promise<Reply> {
     const used = (keys = await unlessAborted(keyring.current(), request.signal));
     const region = regions.get(location.bucket) ?? settings.region;
+    const { skew } = clock;
     const reply = await sendWith(region, request);
     if (!MISDIRECTED.includes(reply.status)) return reply;
+    if (keys) clock.setBy(reply);
     const told = regionIn(reply) ?? region;
-    if (told === region) keys = await unlessAborted(keyring.afterRefusal(), request.signal);
-    if (told === region && JSON.stringify(keys) === JSON.stringify(used)) return reply;
+    if (told === region && skew === clock.skew) {
+      keys = await unlessAborted(keyring.afterRefusal(), request.signal);
+      if (JSON.stringify(keys) === JSON.stringify(used)) return reply;
+    }
     regions.set(location.bucket, told);
     return sendWith(told, request);
   }
@@ -72,8 +79,9 @@ export async function connectS3(
     const details = [element('Code', reply), reply.status === STATUS.forbidden && !keys && why];
     const detail = details.filter(Boolean).join('; ');
     const error = statusError(reply, 'the S3 server', detail && ` (${detail})`);
-    // Amazon sends this while a new bucket's name spreads, and the endpoint that was asked soon works.
-    return element('Code', reply) === 'TemporaryRedirect' ? new TransientError('EIO', error.reason) : error;
+    return PASSING.test(element('Code', reply) ?? '') && reply.status < 500
+      ? new TransientError('EIO', error.reason)
+      : error;
   }
 
   return openRanges({ send, refusal }, context.signal, context.options, alive);

@@ -4,7 +4,7 @@ import { unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import type { S3Location } from '../location.js';
 import { hostOf } from '../remote/network.js';
-import { expandHome, invalid, readProfile, variable } from './profile.js';
+import { expandHome, invalid, readProfile, variable, type Profile } from './profile.js';
 
 export interface S3Settings {
   /** Absent for Amazon's own. */
@@ -23,35 +23,45 @@ export const REGION = /^[\w-]{1,64}$/;
 /** Amazon's domains other than amazonaws.com, by how the region's name starts. */
 const DOMAINS: Record<string, string> = { cn: 'amazonaws.com.cn', eusc: 'amazonaws.eu' };
 
-function parseEndpoint(text: string): URL {
+export function endpointOf({ settings, services }: Profile, service: 's3' | 'sts'): URL | undefined {
+  const text =
+    variable(`AWS_ENDPOINT_URL_${service.toUpperCase()}`) ??
+    variable('AWS_ENDPOINT_URL') ??
+    services[`${service}.endpoint_url`] ??
+    settings.endpoint_url ??
+    settings[`${service}.endpoint_url`];
+  if (text === undefined) return undefined;
   if (/^https?:\/\//i.test(text) && URL.canParse(text)) return new URL(text);
-  throw invalid('the S3 endpoint must be a URL that starts with https:// or http://');
+  throw invalid(`the ${service.toUpperCase()} endpoint must be a URL that starts with https:// or http://`);
+}
+
+export function regionOf({ settings }: Profile): string {
+  const region = variable('AWS_REGION') ?? variable('AWS_DEFAULT_REGION') ?? settings.region ?? 'us-east-1';
+  if (!REGION.test(region)) throw invalid(`${printable(region)} is no S3 region`);
+  return region === 'aws-global' ? 'us-east-1' : region;
+}
+
+export function caBundleOf({ settings }: Profile): string | undefined {
+  return expandHome(variable('AWS_CA_BUNDLE') ?? settings.ca_bundle);
 }
 
 export async function readSettings(): Promise<S3Settings> {
-  const { settings: profile, services } = await readProfile();
-  const region =
-    variable('AWS_REGION') ?? variable('AWS_DEFAULT_REGION') ?? profile.get('region') ?? 'us-east-1';
-  if (!REGION.test(region)) throw invalid(`${printable(region)} is no S3 region`);
-  const endpoint =
-    variable('AWS_ENDPOINT_URL_S3') ??
-    variable('AWS_ENDPOINT_URL') ??
-    services?.get('s3.endpoint_url') ??
-    profile.get('endpoint_url') ??
-    profile.get('s3.endpoint_url');
+  const profile = await readProfile();
+  const { settings } = profile;
+  const endpoint = endpointOf(profile, 's3');
   const dualStack =
     variable('AWS_USE_DUALSTACK_ENDPOINT') ??
-    profile.get('s3.use_dualstack_endpoint') ??
-    profile.get('use_dualstack_endpoint');
-  const fips = variable('AWS_USE_FIPS_ENDPOINT') ?? profile.get('use_fips_endpoint');
-  const style = profile.get('s3.addressing_style');
+    settings['s3.use_dualstack_endpoint'] ??
+    settings.use_dualstack_endpoint;
+  const fips = variable('AWS_USE_FIPS_ENDPOINT') ?? settings.use_fips_endpoint;
+  const style = settings['s3.addressing_style'];
   return {
-    endpoint: endpoint === undefined ? undefined : parseEndpoint(endpoint),
-    region: region === 'aws-global' ? 'us-east-1' : region,
+    endpoint,
+    region: regionOf(profile),
     virtualHost: endpoint ? style === 'virtual' : style !== 'path',
     dualStack: dualStack?.toLowerCase() === 'true',
     fips: fips?.toLowerCase() === 'true',
-    caBundle: expandHome(variable('AWS_CA_BUNDLE') ?? profile.get('ca_bundle')),
+    caBundle: caBundleOf(profile),
   };
 }
 
