@@ -1,7 +1,7 @@
 // What a chain holds where, for the commands that walk a whole disk.
 import { MappedDisk } from '../disk/block-map.js';
 import { concat, zeros } from '../disk/compose.js';
-import type { Disk, Extent } from '../disk/disk.js';
+import { isWritable, type Disk, type Extent } from '../disk/disk.js';
 import { SECTOR } from '../base/units.js';
 import { FileDisk } from '../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../open/chain.js';
@@ -30,8 +30,8 @@ function isPreallocated({ format, variant, file, blockSize = 1 }: OpenLayer): bo
 export async function plainFileOf({ format, disk, file }: OpenLayer): Promise<FileDisk | undefined> {
   if (!(file instanceof FileDisk)) return undefined;
   if (format === 'raw') return file;
-  if (!(disk instanceof MappedDisk)) return undefined;
-  if (format !== 'qcow2') return format === 'vdi' ? file : undefined;
+  if (format !== 'qcow2') return format === 'vdi' && disk instanceof MappedDisk ? file : undefined;
+  if (!(disk instanceof MappedDisk || isWritable(disk))) return undefined;
   const { hasFeature, readHeader } = await import('../formats/qcow2/metadata/header.js');
   return hasFeature((await readHeader(file)).header, 'dataFile') ? undefined : file;
 }
@@ -46,6 +46,7 @@ export async function allocatedDisk(top: OpenLayer): Promise<AllocatedDisk> {
   return {
     size: disk.size,
     read: (into, offset) => disk.read(into, offset),
+    willRead: disk.willRead?.bind(disk),
     async *extents(start, length) {
       for await (const extent of disk.extents(start, length)) {
         const { offset, length, kind, depth, at } = extent;

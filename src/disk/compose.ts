@@ -46,6 +46,13 @@ export function pieced(size: number, parts: Disk[], locate: (offset: number) => 
     },
     close: async () => {},
   };
+  // Readers work out what they will need only for a disk that takes the hint.
+  if (parts.some((disk) => disk.willRead)) {
+    readable.willRead = (offset, length) =>
+      void each(offset, Math.min(length, size - offset), async (disk, at, start, end) =>
+        disk.willRead?.(at, end - start),
+      );
+  }
   if (!parts.every(isWritable)) return readable;
 
   const writable: WritableDisk = {
@@ -132,6 +139,7 @@ export function readOnly(disk: Disk): Disk {
     },
     read: (into, offset) => disk.read(into, offset),
     extents: (offset, length) => disk.extents(offset, length),
+    willRead: disk.willRead?.bind(disk),
     close: async () => {},
   };
 }

@@ -99,7 +99,7 @@ test.each([
 ])('volumes are joined, and a missing one is told: %s', async (names, script, lost, message) => {
   const at = await packed(filesWith(SMALL), script);
   for (const name of names) {
-    expect(await vdmount(['convert', at(name), at('out')])).toMatchObject({ code: 0, stderr: '' });
+    expect(await vdmount(['convert', '--force', at(name), at('out')])).toMatchObject({ code: 0, stderr: '' });
     expectBytes(readFileSync(at('out')), SMALL);
   }
   rmSync(at(lost));

@@ -197,7 +197,7 @@ test('a restored disk has its UUID, and no other copy has it unannounced', async
     await mounted.unmount();
     return uuid;
   }
-  const convert = (format, ...args) => vdmount(['convert', '-O', format, ...args]);
+  const convert = (format, ...args) => vdmount(['convert', '--force', '-O', format, ...args]);
   const uuid = await uuidOf(path);
   const announced = { code: 0, stderr: expect.stringContaining(`gets the UUID ${uuid}`) };
   expect(await convert('qcow2', at('disk.0'), at('elsewhere'))).toMatchObject(announced);

@@ -12,6 +12,7 @@ import { scratch } from '../support/scratch.js';
 import { expectRefusal, KINDS, makeKinds, succeed } from './kinds.js';
 
 const MiB = 1 << 20;
+const mayReplace = async () => true;
 const mapOf = async (path) => JSON.parse(await qemuImg('map', '--output=json', path));
 const storedOnTop = async (path) =>
   (await mapOf(path)).reduce((sum, { depth, data, length }) => sum + (depth === 0 && data ? length : 0), 0);
@@ -21,15 +22,15 @@ test('every kind of source goes into every format, with its snapshots and bitmap
   await makeKinds(at);
   const formats = ['raw', 'qcow2', 'vdi', 'vmdk', 'vpc'];
   for (const [index, name] of [...KINDS, 'dynamic.vhdx'].entries()) {
-    await convert([at(name)], at('out'), { format: formats[index % 5] });
+    await convert([at(name)], at('out'), { format: formats[index % 5], mayReplace });
     await run('qemu-img', ['compare', '-F', formats[index % 5], name, 'out'], { cwd: at() });
   }
   // The first snapshot is named 2, which is the second's id.
   for (const snapshot of ['2', 'snapshot.name=2', 'snapshot.id=2']) {
-    await succeed(at, 'convert', '-l', snapshot, 'history.qcow2', 'out');
+    await succeed(at, 'convert', '--force', '-l', snapshot, 'history.qcow2', 'out');
     expectBytes(readFileSync(at('out')), await qemuRead(at('history.qcow2'), '-l', snapshot), snapshot);
   }
-  await succeed(at, 'convert', '-O', 'qcow2', '--bitmaps', 'history.qcow2', 'out');
+  await succeed(at, 'convert', '--force', '-O', 'qcow2', '--bitmaps', 'history.qcow2', 'out');
   await expectQcow2(at('out'), await qemuRead(at('history.qcow2')));
   const bitmaps = async (name) =>
     JSON.parse(await qemuImg('info', '--output=json', at(name)))['format-specific'].data.bitmaps;
@@ -62,7 +63,7 @@ test('qcow2 of seeded settings and bases', async () => {
     await convert(
       [at('source')],
       at('out'),
-      { format: 'qcow2', qcow2, backing, preallocation },
+      { format: 'qcow2', qcow2, backing, preallocation, mayReplace },
       { compress, sparseSize },
     );
     await expectQcow2(at('out'), bytes);
@@ -88,7 +89,7 @@ test('-B stores only what lies above the base, or differs from it', async () => 
   await qemuImg('create', '-f', 'qcow2', '-b', 'middle', '-F', 'qcow2', at('top'), '5M');
   await qemuIo(at('top'), 'qcow2', 'w -P 2 0 4k', 'w -z 2M 128k');
   for (const [base, stored] of Object.entries({ middle: 65536, base: 131072, copy: 131072 })) {
-    await succeed(at, 'convert', '-O', 'qcow2', '-B', base, 'top', 'out');
+    await succeed(at, 'convert', '--force', '-O', 'qcow2', '-B', base, 'top', 'out');
     await expectQcow2(at('out'), await qemuRead(at('top')));
     expect(await storedOnTop(at('out'))).toBe(stored);
   }
@@ -100,13 +101,13 @@ test('sources are joined byte for byte, and -S decides what is a hole', async ()
   writeFileSync(at('a'), bytes.subarray(0, 1001));
   writeFileSync(at('b'), bytes.subarray(1001));
   for (const [sparse, holes] of Object.entries({ '4k': 2, '64k': 1, 0: 0 })) {
-    await succeed(at, 'convert', '-S', sparse, 'a', 'b', 'out');
+    await succeed(at, 'convert', '--force', '-S', sparse, 'a', 'b', 'out');
     expectBytes(readFileSync(at('out')), bytes);
     expect((await mapOf(at('out'))).filter(({ data, length }) => !data && length >= 4096)).toHaveLength(
       holes,
     );
   }
-  const args = ['convert', '-c', '-O', 'qcow2', at('a'), at('b'), at('out')];
+  const args = ['convert', '--force', '-c', '-O', 'qcow2', at('a'), at('b'), at('out')];
   expect((await vdmount(args)).code).toBe(0);
   await expectImage(at('out'), bytes);
 });
@@ -119,13 +120,13 @@ test('an overlay on evidence over HTTP becomes an image that stands alone', asyn
   await succeed(at, 'convert', '-O', 'qcow2', 'top', 'out');
   await expectQcow2(at('out'), bytes);
 
-  await expectRefusal(at, ['convert', 'out', first], /evidence/);
-  await expectRefusal(at, ['convert', '-n', 'out', first], /evidence/);
+  await expectRefusal(at, ['convert', '--force', '-O', 'raw', 'out', first], /evidence/);
+  await expectRefusal(at, ['convert', '-n', '-O', 'raw', 'out', first], /evidence/);
   await expectRefusal(at, ['convert', '-U', 'out', 'out'], /part of the input/);
   flipByte(first, 100_000);
-  await expectRefusal(at, ['convert', first, 'out'], /case.E01/);
+  await expectRefusal(at, ['convert', '--force', first, 'out'], /case.E01/);
   await expectQcow2(at('out'), bytes);
-  await expectRefusal(at, ['convert', '--salvage', first, 'out'], /zeros/, 0);
+  await expectRefusal(at, ['convert', '--force', '--salvage', first, 'out'], /zeros/, 0);
 });
 
 test('8 TiB with little data is converted and compared without reading its holes', async () => {
@@ -145,9 +146,17 @@ test('a full disk or an interrupt leaves the old target and nothing else', async
   writeFileSync(at('small/out'), 'old');
   writeFileSync(at('source'), noise(8 * MiB));
   for (const format of ['raw', 'qcow2', 'vpc']) {
-    await expectRefusal(at, ['convert', '-O', format, 'source', 'small/out'], /small\/out: no space left/);
+    await expectRefusal(
+      at,
+      ['convert', '--force', '-O', format, 'source', 'small/out'],
+      /small\/out: no space left/,
+    );
   }
-  await expectRefusal(at, ['create', '-o', 'preallocation=falloc', 'small/out', '8M'], /no space left/);
+  await expectRefusal(
+    at,
+    ['create', '--force', '-o', 'preallocation=falloc', 'small/out', '8M'],
+    /no space left/,
+  );
 
   // Zeros that compress to almost nothing, and take hours.
   await qemuImg('create', '-f', 'qcow2', at('huge'), '8T');
@@ -157,6 +166,7 @@ test('a full disk or an interrupt leaves the old target and nothing else', async
     'convert',
     '-c',
     '-S0',
+    '--force',
     '-Oqcow2',
     at('huge'),
     at('small/out'),
@@ -186,7 +196,7 @@ test('a device is written only with -n, zeros included', async () => {
 test('a progress bar shows on a terminal, and not in a pipe', async () => {
   const at = scratch();
   writeFileSync(at('source'), noise(MiB));
-  for (const command of ['convert', 'compare']) {
+  for (const command of ['convert --force', 'compare']) {
     const line = `'${process.execPath}' '${CLI}' ${command} source out`;
     expect(await run('script', ['-qec', line, '/dev/null'], { cwd: at() })).toMatch(
       /Co\w+ing \[[#.]+\] +\d+%.*left/,

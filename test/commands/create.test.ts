@@ -47,11 +47,11 @@ test('the other formats, and 8 TiB', async () => {
     vpc: 2 ** 30,
     qcow2: 2 ** 43,
   })) {
-    await succeed(at, 'create', '-f', format, 'disk', size);
+    await succeed(at, 'create', '--force', '-f', format, 'disk', size);
     expect(await seenByQemu(at('disk'))).toMatchObject({ format, 'virtual-size': size });
     expect(statSync(at('disk')).blocks * 512).toBeLessThan(MiB);
   }
-  const args = ['create', '-f', 'raw', '-o', 'preallocation=falloc,size=2M', at('disk')];
+  const args = ['create', '--force', '-f', 'raw', '-o', 'preallocation=falloc,size=2M', at('disk')];
   expect((await vdmount(args)).code).toBe(0);
   expect(statSync(at('disk')).blocks * 512).toBeGreaterThanOrEqual(2 * MiB);
 });
@@ -62,7 +62,7 @@ test('an overlay on a base of odd size keeps that size, and -u opens nothing', a
   writeFileSync(at('base'), bytes);
   await succeed(at, 'create', '-b', 'base', 'top');
   await expectImage(at('top'), bytes);
-  await succeed(at, 'create', '-u', '-b', 'later.vhd', '-F', 'vhd', 'top', '1M');
+  await succeed(at, 'create', '--force', '-u', '-b', 'later.vhd', '-F', 'vhd', 'top', '1M');
   expect(await seenByQemu(at('top'))).toMatchObject({
     'backing-filename': 'later.vhd',
     'backing-filename-format': 'vpc',
@@ -75,17 +75,17 @@ test('a file is replaced through its link and keeps its mode, but evidence and b
   writeFileSync(at('base'), 'private');
   chmodSync(at('base'), 0o600);
   symlinkSync('base', at('link'));
-  await succeed(at, 'create', 'link', '1M');
+  await succeed(at, 'create', '--force', 'link', '1M');
   expect(statSync(at('base')).mode & 0o777).toBe(0o600);
   await succeed(at, 'create', '-b', 'base', 'middle');
 
   const state = () => readdirSync(at()).map((name) => [name, readFileSync(at(name)).toString('base64')]);
   const before = state();
-  await expectRefusal(at, ['create', segments.at(-1), '1M'], /evidence/);
+  await expectRefusal(at, ['create', '--force', '-f', 'raw', segments.at(-1), '1M'], /evidence/);
   await expectRefusal(at, ['create', '-U', '-b', 'middle', 'link'], /part of the input/);
   await expectRefusal(at, ['create', '-u', '-b', 'new', 'new', '1M'], /its own base/);
   await expectRefusal(at, ['create', '-b', 'missing', 'base'], /no such file/);
-  await expectRefusal(at, ['create', '-o', 'cluster_size=3k', 'base', '1M'], /power of two/, 2);
+  await expectRefusal(at, ['create', '--force', '-o', 'cluster_size=3k', 'base', '1M'], /power of two/, 2);
   await expectRefusal(at, ['create', '-o', 'colour=red', 'base', '1M'], /not colour/, 2);
   await expectRefusal(at, ['create', '-o', 'preallocation=full', '-b', 'base', 'new'], /extended_l2/, 2);
   await expectRefusal(at, ['create', '-f', 'vdi', '-b', 'base', 'new'], /only a qcow2/, 2);

@@ -161,7 +161,7 @@ export async function randomFamily({ kind, seed, steps, size, realMounts }) {
     async restore({ backups }) {
       if (backups.length === 0) return false;
       const { path, model } = pick(backups);
-      await vdmountOk('convert', '-O', 'qcow2', path, at('restored.qcow2'));
+      await vdmountOk('convert', '--force', '-O', 'qcow2', path, at('restored.qcow2'));
       await expectModel({ path: at('restored.qcow2'), model });
     },
   };

@@ -85,10 +85,10 @@ test.each(['', ',data_file_raw=on', ',extended_l2=on,preallocation=full'])(
 test('a data file is found from another folder, and never takes the place of other data', async () => {
   const { at, ours } = setUp();
   fs.mkdirSync(at('below'));
-  for (let again = 0; again < 2; again++) await ours('create -o data_file=below/data below/disk 1M');
+  for (let again = 0; again < 2; again++) await ours('create --force -o data_file=below/data below/disk 1M');
   await ours('map below/disk');
   for (const [settings, message, code] of [
-    ['data_file=base.raw', /would be emptied/, 1],
+    ['data_file=base.raw', /base.raw: the file exists/, 1],
     ['data_file=new', /the image itself/, 2],
     ['data_file_raw=on', /needs data_file/, 2],
     ['data_file=data,compat=0.10', /needs compat=1.1/, 2],
@@ -119,6 +119,7 @@ test('images may be named by options, or by JSON in single quotes', async () => 
   await ours(`compare --image-opts ${options} driver=raw,file=base.raw`);
   await ours(`resize --image-opts ${options} 2M`);
   for (const source of [options, `driver=file,filename=a,,"it's"`]) {
+    fs.rmSync(at('ours'), { force: true });
     await twice(`convert --image-opts ${source} @`);
     await qemu('compare -f raw -F raw ours theirs');
   }

@@ -166,7 +166,7 @@ test.each(['MODE2/2352', 'MODE2/2336'])('the files of an enhanced CD open (%s)',
   );
   if (mode.endsWith('2352')) put(at('bare.bin'), readFileSync(at('cd.bin')));
   for (const name of mode.endsWith('2352') ? ['cd.cue', 'cd.bin', 'bare.bin'] : ['cd.cue']) {
-    await vdmountOk('convert', '-O', 'raw', at(name), at('out.iso'));
+    await vdmountOk('convert', '--force', '-O', 'raw', at(name), at('out.iso'));
     expectBytes(await fileIn(at('out.iso'), 'file'), DATA);
     expectBytes(readFileSync(at('out.iso')).subarray(start * SECTOR), volume);
   }

@@ -274,7 +274,7 @@ test('the advice works for a file in a wrapper, and for a parent', async () => {
 test('convert replaces a stale target, but not damaged evidence or a later part', async () => {
   const at = scratch();
   const convert = (name, content) =>
-    vdmount(['convert', '-O', 'qcow2', write('in', SECTORS, at), write(name, content, at)]);
+    vdmount(['convert', '--force', '-O', 'qcow2', write('in', SECTORS, at), write(name, content, at)]);
   expect((await convert('out.qcow2', 'left from last time')).code).toBe(0);
   for (const name of ['out.iso', 'out.hdd']) expect((await convert(name, '')).code).toBe(0);
   expect((await convert('ev.E01', SECTORS)).stderr).toContain('may be evidence');

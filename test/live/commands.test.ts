@@ -343,7 +343,7 @@ test('what cannot be done is refused, with the way to do it', async () => {
       new RegExp(`name the mountpoint ${disk.path} `),
     );
   await fails(['check', disk.path], /mnt: this is a mountpoint, which only snapshot, .* name an image/);
-  await fails(['convert', disk.path, at('top.qcow2')], /part of the input/);
+  await fails(['convert', '-O', 'qcow2', disk.path, at('top.qcow2')], /part of the input/);
   await fails(['convert', disk.path, at('base.raw')], /part of the input/);
   await fails(['snapshot', '-d', 'none', disk.path], /mnt: there is no snapshot none/);
   await fails(['backup', '--bitmap', 'none', disk.path, at('new')], /mnt: there is no bitmap none/);

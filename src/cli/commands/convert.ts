@@ -6,26 +6,26 @@ import { flagOf } from '../options/flags.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 import {
+  forceOption,
   SETTINGS_HELP,
+  settingsFor,
   settingsOption,
   snapshotOption,
-  targetSettings,
   type TargetFlags,
 } from '../options/target.js';
 
 export { helpOnSettings as prepare } from '../options/target.js';
 
 interface Flags extends ImageFlags, TargetFlags, ConvertOptions {
-  targetFormat?: string;
   salvage?: boolean;
 }
 
 /** qemu-img's hints for speed, which change no result. */
-const IGNORED = ['-m <count>', '-W', '-C', '--target-is-zero'];
+const IGNORED = ['-m <count>', '-W', '-C'];
 
 function action(names: string[], flags: Flags): Promise<void> {
   if (names.length < 2) throw misuse('name a source and a target');
-  const settings = targetSettings(flags.targetFormat ?? 'raw', flags);
+  const settings = settingsFor(names.at(-1)!, { given: flags.targetFormat, flag: '-O', usual: 'raw' }, flags);
   if (settings.size !== undefined) throw misuse('the target is as large as the source; resize it afterwards');
   const onCorrupt = flags.salvage ? ('zero' as const) : undefined;
   return runJob('Converting', { ...flags, onCorrupt }, (options) =>
@@ -55,7 +55,9 @@ export function command(): Command {
     .option('-F, --backing-format <format>', "the base's format (default: detected)")
     .addOption(snapshotOption())
     .option('-S, --sparse-size <size>', 'the fewest zeros that make a hole; 0 stores them all', parseSize)
-    .addOption(existing.conflicts(['o', 'compress', 'backing', 'bitmaps', 'sparseSize']))
+    .addOption(existing.conflicts(['o', 'compress', 'backing', 'bitmaps']))
+    .option('--target-is-zero', 'with -n: the target holds only zeros, so write none')
+    .addOption(forceOption())
     .option('--bitmaps', "copy a qcow2's bitmaps too")
     .option('--skip-broken-bitmaps', 'leave out the bitmaps that may have missed changes')
     .option('--new-uuid', 'do not give a copy of a backup the UUID of the disk that was backed up')

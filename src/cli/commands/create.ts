@@ -7,10 +7,11 @@ import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 import {
+  forceOption,
   helpOnSettings,
   SETTINGS_HELP,
+  settingsFor,
   settingsOption,
-  targetSettings,
   type TargetFlags,
 } from '../options/target.js';
 
@@ -25,7 +26,7 @@ async function action(
   flags: ImageFlags & TargetFlags & CreateOptions,
 ): Promise<void> {
   const { format = 'qcow2' } = flags;
-  const settings = targetSettings(format, flags);
+  const settings = settingsFor(image, { given: flags.format, flag: '-f', usual: format }, flags);
   if (given !== undefined && settings.size !== undefined) throw misuse('the size is given twice');
   const size = await runJob(
     'Creating',
@@ -53,6 +54,7 @@ export function command(): Command {
     .option('-F, --backing-format <format>', "the base's format (default: detected)")
     .option('-u, --unsafe', 'record the base without opening it')
     .addOption(settingsOption())
+    .addOption(forceOption())
     .argument('<image>')
     .argument('[size]', "bytes, or a number with k, M, G, T or P (default: the base's)", parseSize)
     .addHelpText('after', SETTINGS_HELP)

@@ -6,7 +6,7 @@ import { dd } from '../../commands/convert/dd.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { nameFromImageOpts } from '../options/image-opts.js';
-import { targetSettings } from '../options/target.js';
+import { forceOption, settingsFor, type TargetFlags } from '../options/target.js';
 
 const OPERANDS = ['if', 'of', 'bs', 'count', 'skip'];
 
@@ -16,7 +16,10 @@ function parseOperand(text: string): [string, string] {
   throw misuse(`${printable(text)} is no operand; give ${OPERANDS.map((name) => `${name}=`).join(', ')}`);
 }
 
-function action(operands: string[], flags: ImageFlags & { targetFormat?: string }): Promise<void> {
+function action(
+  operands: string[],
+  flags: ImageFlags & TargetFlags & { targetFormat?: string },
+): Promise<void> {
   const { if: input, of: output, bs, count, skip = '0' } = Object.fromEntries(operands.map(parseOperand));
   if (!input || !output) throw misuse('name the source with if=, and the target with of=');
   const blockSize = bs ? sizeFrom(bs) : SECTOR;
@@ -24,7 +27,7 @@ function action(operands: string[], flags: ImageFlags & { targetFormat?: string 
   // Unlike in dd(1), the blocks that are skipped count too.
   const range = { start: sizeFrom(skip) * blockSize, end: count ? sizeFrom(count) * blockSize : Infinity };
   const source = flags.imageOpts ? nameFromImageOpts(input) : input;
-  const settings = targetSettings(flags.targetFormat ?? 'raw', {});
+  const settings = settingsFor(output, { given: flags.targetFormat, flag: '-O', usual: 'raw' }, flags);
   return runJob('Copying', flags, (options) => dd(source, output, range, settings, options));
 }
 
@@ -32,6 +35,7 @@ export function command(): Command {
   return imageCommand('dd', 'copy a range of a disk into a new image', ['f', 'q', 'U'])
     .usage('[options] [bs=SIZE] [count=N] [skip=N] if=SOURCE of=TARGET')
     .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk or vpc')
+    .addOption(forceOption())
     .argument(
       '<operands...>',
       'blocks have bs bytes (default: 512); as in qemu-img, count includes the skipped blocks',

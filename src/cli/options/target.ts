@@ -4,6 +4,8 @@ import { misuse } from '../../base/error.js';
 import { PREALLOCATIONS, type Preallocation } from '../../formats/preallocate.js';
 import type { SnapshotChoice } from '../../commands/input.js';
 import { writableFormat, type TargetSettings } from '../../commands/convert/target.js';
+import { checkTargetName } from '../../commands/convert/target-name.js';
+import { askToReplace } from '../prompt.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from './settings.js';
 import { sizeFrom } from '../../options/values.js';
 
@@ -11,6 +13,7 @@ export interface TargetFlags {
   o?: Settings;
   backing?: string;
   backingFormat?: string;
+  force?: boolean;
 }
 
 const QCOW2_KEYS = [
@@ -32,6 +35,10 @@ Settings for -o:
 
 export function settingsOption(): Option {
   return new Option('-o <settings>', "the new image's settings, as key=value,...").argParser(parseSettings);
+}
+
+export function forceOption(): Option {
+  return new Option('--force', 'replace a target that is not empty, without asking');
 }
 
 export function snapshotOption(): Option {
@@ -86,6 +93,17 @@ export function targetSettings(name: string, flags: TargetFlags): TargetSettings
       compression: choice(settings, 'compression_type', { zlib: 'zlib', zstd: 'zstd' } as const),
     },
   };
+}
+
+/** The settings for the file `target`. Its format is the one `given` with `flag`, or else the `usual` one. */
+export function settingsFor(
+  target: string,
+  { given, flag, usual }: { given?: string; flag: string; usual: string },
+  flags: TargetFlags,
+): ReturnType<typeof targetSettings> {
+  if (given === undefined) checkTargetName(target, usual, flag);
+  const mayReplace = flags.force ? async () => true : askToReplace;
+  return { ...targetSettings(given ?? usual, flags), mayReplace };
 }
 
 /** `-o help` asks for the list of settings, as in qemu-img. */

@@ -20,6 +20,7 @@ import { openQcow2Layer } from '../../open/writable.js';
 import { stampOfChain } from '../../open/backing/fingerprint.js';
 import type { Session } from '../../open/session.js';
 import { uuidOf } from '../../open/uuid.js';
+import { allocatedDisk } from '../allocation.js';
 import type { Range } from '../copy.js';
 import { openLocalQcow2, type LocalQcow2 } from '../edit/local-qcow2.js';
 
@@ -104,7 +105,9 @@ export async function openBackupSource(
   const { file, label, path } = image;
   try {
     const layer = await openQcow2Layer(session, image.target, file);
-    const { disk, parent, state } = layer;
+    session.sources.set(label, { size: file.size, path });
+    const { parent, state } = layer;
+    const disk = await allocatedDisk(layer);
     return {
       ...{ label, path, disk },
       ...(await readChanges(layer, name)),

@@ -14,6 +14,7 @@ import { openQcow2Layer, qcow2At } from '../../open/writable.js';
 import { shortDigest, stampOfChain } from '../../open/backing/fingerprint.js';
 import { withSession, type Session } from '../../open/session.js';
 import { openBacking, type Backing } from '../backing.js';
+import { checkTargetName } from '../convert/target-name.js';
 import { checkPrevious } from './chain.js';
 import type { BackupSource } from './source.js';
 import { copyRanges, type Range } from '../copy.js';
@@ -42,6 +43,7 @@ export async function planTarget(
   backing?: Backing,
 ): Promise<BackupTarget> {
   const path = resolve(name);
+  checkTargetName(name, 'qcow2');
   if (await lstat(path).catch(() => undefined)) {
     throw new VdmountError('EEXIST', 'the file exists, and a backup never replaces one', {
       image: printable(path),

@@ -35,6 +35,10 @@ export interface ConvertOptions extends JobOptions {
   skipBrokenBitmaps?: boolean;
   /** Write into an image or a device that exists. */
   existing?: boolean;
+  /** That target holds only zeros. */
+  targetIsZero?: boolean;
+  /** Set if the user has named the target's format. */
+  targetFormat?: string;
   /** Do not give a copy of a backup the UUID of the disk that was backed up. */
   newUuid?: boolean;
 }
@@ -88,15 +92,25 @@ async function overwrite(
   source: Disk,
   path: string,
   format: string,
-  { progress }: JobOptions,
+  { progress, sparseSize, targetIsZero, targetFormat }: ConvertOptions,
 ): Promise<void> {
-  await checkExpendable(session, path);
+  const found = await checkExpendable(session, path);
+  if (!targetFormat && found !== format) {
+    throw misuse(
+      `${printable(path)} is a ${found} image; pass -O ${found} to write into its disk, or -O ${format} to write over it`,
+    );
+  }
   const { disk } = await openInPlace(session, path, { format });
   if (disk.size < source.size) {
     const reason = `it holds ${disk.size} bytes, and the source has ${source.size}`;
     throw new VdmountError('ENOSPC', reason, { image: printable(path) });
   }
-  await copyRanges(source, disk, [[0, source.size]], { signal: session.signal, progress });
+  await copyRanges(source, disk, [[0, source.size]], {
+    signal: session.signal,
+    progress,
+    sparseSize,
+    targetIsZero,
+  });
   await disk.flush();
 }
 

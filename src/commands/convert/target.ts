@@ -32,6 +32,8 @@ export interface TargetSettings {
   qcow2?: Omit<Qcow2Settings, 'size' | 'backing' | 'state'>;
   /** The `-o` keys of other formats than raw and qcow2. */
   options?: Record<string, string>;
+  /** Asked before a file that is not empty is replaced. Without it, none is. */
+  mayReplace?(path: string, size: number, signal: AbortSignal): Promise<boolean>;
 }
 
 export type TargetWriter = ImageWriter & Partial<Qcow2ImageWriter>;
@@ -64,29 +66,35 @@ export function targetPath(name: string): string {
   throw unsupported('a new image must be a local file', { image: describe(location) });
 }
 
-/** Throws if the file at `path` is one that the session reads, or may be evidence. */
-export async function checkExpendable(session: Session, path: string): Promise<void> {
+/** Throws if the file at `path` is one that the session reads, or may be evidence. Returns its format. */
+export async function checkExpendable(session: Session, path: string): Promise<string> {
   const image = printable(path);
   if (await isInput(session, path)) {
     throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
   }
   const format = await probeAt(session, { kind: 'file', path }).catch(ifRefused);
-  if (format && driverOf(format)) return;
+  if (format && driverOf(format)) return format;
   const reason = `it is ${format ? `an image in the format ${format}` : 'a kind of file'} that may be evidence, which vdmount never replaces`;
   throw new VdmountError('EROFS', reason, { image });
 }
 
-/** Whether there is a file to replace. It stays locked until the session ends. */
-async function lockExisting(session: Session, path: string): Promise<boolean> {
+/** Whether there is a file to replace. Throws unless it is empty or the user agrees. It stays locked until the session ends. */
+async function lockExisting(
+  session: Session,
+  path: string,
+  { mayReplace }: TargetSettings,
+): Promise<boolean> {
+  const image = printable(path);
   const stats = await stat(path).catch(() => undefined);
   if (!stats) return false;
-  if (stats.isBlockDevice()) {
-    const reason = 'this is a device; to overwrite it, use convert -n';
-    throw new VdmountError('EEXIST', reason, { image: printable(path) });
-  }
+  if (stats.isBlockDevice())
+    throw new VdmountError('EEXIST', 'this is a device; to overwrite it, use convert -n', { image });
   await checkExpendable(session, path);
-  session.own(await openWritableFile(path));
-  return true;
+  const { size } = session.own(await openWritableFile(path));
+  if (size === 0 || (await mayReplace?.(path, size, session.signal))) return true;
+  throw new VdmountError('EEXIST', 'the file exists and is not empty; to replace it, pass --force', {
+    image,
+  });
 }
 
 /**
@@ -129,16 +137,12 @@ function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content
 async function newDataFile(
   session: Session,
   name: string,
-  image: { path: string; replace: boolean },
+  imagePath: string,
+  settings: TargetSettings,
 ): Promise<NewFile & { name: string }> {
-  const [path, folder] = [resolve(name), dirname(image.path)];
-  if (path === image.path) throw misuse('the data file cannot be the image itself');
-  const replace = await lockExisting(session, path);
-  if (replace && !image.replace && (await stat(path)).size > 0) {
-    const reason =
-      'the data file would be emptied; remove it first, or use convert to copy it into a new image';
-    throw new VdmountError('EEXIST', reason, { image: printable(path) });
-  }
+  const [path, folder] = [resolve(name), dirname(imagePath)];
+  if (path === imagePath) throw misuse('the data file cannot be the image itself');
+  const replace = await lockExisting(session, path, settings);
   const isFound = [name, basename(name)].some((each) => resolve(folder, each) === path);
   return { ...(await newFile(session, path, { replace })), name: isFound ? name : path };
 }
@@ -147,15 +151,16 @@ async function newDataFile(
 export async function makeImage(
   session: Session,
   path: string,
-  { format, preallocation, qcow2, options = {} }: TargetSettings,
+  settings: TargetSettings,
   { size, geometry, compress, base, identity, onWrite }: Content,
   fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
 ): Promise<void> {
+  const { format, preallocation, qcow2, options = {} } = settings;
   const { createWriter } = await writableFormat(format).write!();
-  const replace = await lockExisting(session, path);
+  const replace = await lockExisting(session, path, settings);
   const { file, publish } = await newFile(session, path, { replace });
   await hideSecrets(session.log, file, base && readRecord(base));
-  const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, { path, replace }));
+  const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, path, settings));
   const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;
   const request: Qcow2Request = {

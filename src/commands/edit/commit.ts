@@ -9,6 +9,7 @@ import { alignUp, SECTOR } from '../../base/units.js';
 import { fitTables } from '../../formats/qcow2/edit/changes.js';
 import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
 import { openFile } from '../../sources/file/file.js';
+import { checkWriteBit } from '../../sources/file/write-bit.js';
 import { parseName } from '../../sources/json-name.js';
 import { spell } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
@@ -52,6 +53,7 @@ function checkWritable(base: OpenLayer, child: OpenLayer): void {
   if (base.location.kind !== 'file') throw refuse(`a remote base cannot be written; ${instead}`);
   if (!['raw', 'qcow2'].includes(base.format))
     throw refuse(`vdmount commits into raw and qcow2, not ${base.format}; ${instead}`);
+  checkWriteBit(base.location.path);
   if (base.format === 'raw' && !child.backing?.format) {
     const command = `vdmount rebase -u -F raw ${pasteable(child.label)}`;
     throw refuse(`its overlay does not record that it is raw; say so first, with ${command}`);

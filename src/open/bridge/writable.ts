@@ -10,6 +10,7 @@ import { launchFor, launchLocation } from '../../sources/qemu/index.js';
 import { KEY_ID, keyOptions, launchWithKey } from '../../sources/qemu/key.js';
 import { launch, type BlockNode } from '../../sources/qemu/launch.js';
 import { openHandle } from '../../sources/file/file.js';
+import { checkWriteBit } from '../../sources/file/write-bit.js';
 import { openSource } from '../../sources/index.js';
 import { describe, fileNameOf, resolvePath, spell, type Location } from '../../sources/location.js';
 import { writableExportDisk } from '../../sources/nbd/disk.js';
@@ -61,6 +62,14 @@ async function checkExtents(
   }
 }
 
+/** The other files that QEMU would write. */
+function checkPartsWritable({ location }: OpenLayer, { extents = [], dataFile }: Header): void {
+  for (const name of [...extents.map((extent) => extent.name), ...(dataFile ? [dataFile] : [])]) {
+    const part = resolvePath(name, location);
+    if (part.kind === 'file') checkWriteBit(part.path);
+  }
+}
+
 /** The chain, top first. */
 async function checkChain(trial: Session, target: Target): Promise<CheckedLayer[]> {
   const top = await openLayer(trial, target);
@@ -85,6 +94,7 @@ async function checkChain(trial: Session, target: Target): Promise<CheckedLayer[
       throw notOpened(dataFile);
     }
     await checkExtents(trial, layer, header);
+    if (layer === top) checkPartsWritable(layer, header);
     checked.push({ layer, driver, header });
   }
   return checked;

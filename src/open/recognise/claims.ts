@@ -87,6 +87,11 @@ export function isCompressedDmg(sample: Sample): boolean {
   return /\.dmg$/i.test(sample.name) && startsCompressed(sample);
 }
 
+/** What a file of this name passes for, in words. */
+export function claimOfName(name: string): string | undefined {
+  return CLAIMS.find(({ names }) => names.test(name))?.what;
+}
+
 export async function objectionToName({ file }: Candidate, sample: Sample): Promise<Objection | undefined> {
   const claim = CLAIMS.find(({ names }) => names.test(sample.name));
   if (!claim) return undefined;

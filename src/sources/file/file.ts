@@ -9,6 +9,7 @@ import { KiB, SECTOR } from '../../base/units.js';
 import { nativeIo, SEEK_DATA, SEEK_HOLE } from '../../native/io.js';
 import { lockImage } from './lock.js';
 import { QuickDisk } from './quick-disk.js';
+import { checkWriteBit } from './write-bit.js';
 
 const SMALL_READ = 64 * KiB;
 const OWNER_ONLY = 0o700;
@@ -131,6 +132,7 @@ export async function openHandle(
     // Checked before opening, which alone can set a device going, and after, in case of a swap.
     const seen = await stat(path);
     checkKind(seen, devices);
+    if (writable) checkWriteBit(path);
     // O_EXCL on a block device fails if it is mounted.
     const access = writable ? constants.O_RDWR | (seen.isBlockDevice() ? constants.O_EXCL : 0) : 0;
     const flags = access | constants.O_NONBLOCK | constants.O_NOCTTY;
