@@ -2,6 +2,7 @@
 import { resolve } from 'node:path';
 import { formatNamed } from '../formats/table.js';
 import type { ImageOptions } from '../options/image.js';
+import { checkOverlayOn } from '../open/encryption.js';
 import { driverOf } from '../open/format-names.js';
 import { keepCachedBase } from '../open/backing/cached-base.js';
 import { OWN_FORMAT_PREFIX, recordOf, storedForm, type StoredRecord } from '../open/backing/record.js';
@@ -29,6 +30,7 @@ export async function openBacking(
     options: { ...options, format },
     relativeTo: { kind: 'file', path },
   });
+  checkOverlayOn(layer);
   const record = await recordOf(path, layer, { name, disk: options.disk });
   await keepCachedBase(session, record);
   return { layer, ...storedForm(record) };

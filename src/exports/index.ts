@@ -3,8 +3,8 @@
 //     inputs -> image -> whatever takes the writes -> named disks
 import { misuse } from '../base/error.js';
 import type { Disk } from '../disk/disk.js';
-import { chainOf, type OpenLayer } from '../open/chain.js';
-import { bridgedNamed } from '../open/format-names.js';
+import type { OpenLayer } from '../open/chain.js';
+import { checkWritesTo, overlayUseOn } from '../open/encryption.js';
 import { openLayer } from '../open/layer.js';
 import { namedTarget } from '../open/target.js';
 import { expectCachedBaseOf } from '../open/backing/cached-base.js';
@@ -29,10 +29,13 @@ export interface Disks {
 }
 
 async function openImage(session: Session, { image, options, relativeTo }: DiskRequest): Promise<OpenLayer> {
-  const open = async (name: string, format?: string): Promise<OpenLayer> =>
-    options.writable
-      ? (await import('../open/writable.js')).openWritable(session, name, { ...options, format })
-      : openLayer(session, namedTarget(session, name, { ...options, format }, relativeTo));
+  async function open(name: string, format?: string): Promise<OpenLayer> {
+    const asked = { ...options, format };
+    if (!options.writable) return openLayer(session, namedTarget(session, name, asked, relativeTo));
+    const layer = await (await import('../open/writable.js')).openWritable(session, name, asked);
+    checkWritesTo(layer);
+    return layer;
+  }
   if (typeof image === 'string') return open(image, options.format);
   if (options.writable && image.morph === 'unallocated')
     throw misuse('--morph unallocated cannot be written in place');
@@ -41,18 +44,13 @@ async function openImage(session: Session, { image, options, relativeTo }: DiskR
 
 async function openTop(session: Session, request: DiskRequest, image: OpenLayer): Promise<Opened> {
   const { options } = request;
-  const { overlay, overlayUse: use = 'write', out: view = 'raw', disk, writeback } = options;
+  const { overlay, overlayUse = 'write', out: view = 'raw', disk, writeback } = options;
   if (options.writable && options.acceptBase) return { layer: image, confirm: () => acceptBase(image) };
   if (overlay === undefined && !options.ephemeral) return { layer: image };
-  if (chainOf(image).some(({ format, inner }) => bridgedNamed(inner?.format ?? format)?.encrypted)) {
-    session.log.warn(
-      {},
-      `${image.label} is encrypted, but its overlay is not: what is written is stored in the clear`,
-    );
-  }
   const { openEphemeral, openOverlay } = await import('../open/overlay/index.js');
   if (overlay === undefined) return { layer: await openEphemeral(session, image) };
   const stack = typeof request.image === 'string' ? undefined : request.image;
+  const use = await overlayUseOn(image, overlay, overlayUse, session.log);
   return openOverlay(session, { path: overlay, base: image, stack, disk, view, use, writeback });
 }
 

@@ -23,7 +23,13 @@ test.each([
   ['CBC with ESSIV', { name: 'aes-128-cbc', key: KEY, sectorSize: 1024, ivCipher: ESSIV }],
   [
     'CBC with an encrypted offset',
-    { name: 'aes-128-cbc', key: KEY, sectorSize: 4096, ivStep: 4096, ivCipher: { name: 'aes-128-ecb', key: KEY } },
+    {
+      name: 'aes-128-cbc',
+      key: KEY,
+      sectorSize: 4096,
+      ivStep: 4096,
+      ivCipher: { name: 'aes-128-ecb', key: KEY },
+    },
   ],
 ])('%s gives what node:crypto gives, on this thread and on others', async (_, spec) => {
   const { name, key, sectorSize, firstIv = 0, ivStep = 1, ivCipher } = spec;
@@ -67,7 +73,10 @@ test('an encrypted disk reads as a plain one would after any writes, zeros and s
     expectBytes(Buffer.concat([await readRange(disk)], model.length), model);
     let end = Math.min(disk.size, 100);
     for await (const { offset, length, kind } of disk.extents(end, disk.size - end)) {
-      expect([offset, kind === 'data' || !model.subarray(offset, offset + length).some(Boolean)]).toEqual([end, true]);
+      expect([offset, kind === 'data' || !model.subarray(offset, offset + length).some(Boolean)]).toEqual([
+        end,
+        true,
+      ]);
       end += length;
     }
     expect(end).toBe(disk.size);
@@ -79,8 +88,13 @@ test('writes to one sector at once all land, nothing is stored in the clear, and
   const path = scratch()('file');
   const [disk, clear] = [await encryptedAt(path), Buffer.alloc(MiB + 700, 'SECRET')];
   const cuts = [0, 100, 200, MiB + 500, MiB + 600, clear.length];
-  await Promise.all(cuts.slice(1).map((end, n) => disk.write(clear.subarray(cuts[n], end), 8 * MiB + cuts[n])));
+  await Promise.all(
+    cuts.slice(1).map((end, n) => disk.write(clear.subarray(cuts[n], end), 8 * MiB + cuts[n])),
+  );
   expectBytes(await readRange(disk), Buffer.concat([Buffer.alloc(8 * MiB), clear]));
   await disk.close();
-  expect([fs.readFileSync(path).includes('SECRET'), fs.statSync(path).blocks * 512 < 2 * MiB]).toEqual([false, true]);
+  expect([fs.readFileSync(path).includes('SECRET'), fs.statSync(path).blocks * 512 < 2 * MiB]).toEqual([
+    false,
+    true,
+  ]);
 });

@@ -13,6 +13,7 @@ import { readRecord, type BaseRecord } from '../../open/backing/record.js';
 import { hideSecrets } from '../../open/backing/secrets.js';
 import { storeRecord, withRecord } from '../../open/backing/store-record.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { checkOverlayOn } from '../../open/encryption.js';
 import { withSession, type Session } from '../../open/session.js';
 import { openQcow2Layer } from '../../open/writable.js';
 import { padded } from '../allocation.js';
@@ -100,10 +101,11 @@ export function rebase(
       }
       if (options.unsafe)
         return await setRecord(session, image, backing && (await relinked(session, image, backing, options)));
-      const { disk } = await openQcow2Layer(session, image.target, image.file, {
+      const { disk, parent } = await openQcow2Layer(session, image.target, image.file, {
         writeback: true,
         rebasing: true,
       });
+      checkOverlayOn(parent);
       // --parent speaks of the old chain.
       const next = backing?.name
         ? await openBacking(
