@@ -22,6 +22,8 @@ export interface OpenImageOptions
 export interface OpenImage extends Disk {
   /** Top first. */
   readonly chain: LayerSummary[];
+  /** Why the disk is not known to be whole. Empty if it is. */
+  incomplete(): Promise<string[]>;
 }
 
 /** The layers trust their callers to stay within the disk, and some would answer with zeros. */
@@ -51,6 +53,10 @@ export async function openImage(name: string, given: OpenImageOptions = {}): Pro
     return {
       size: top.disk.size,
       chain: summaryOf(top),
+      async incomplete() {
+        await (await import('../open/whole.js')).noteTruncation(session, top);
+        return [...session.incomplete];
+      },
       async read(into, offset) {
         checkRange(top, offset, into.length);
         await top.disk.read(into, offset);

@@ -5,9 +5,10 @@ export type ErrorCode = keyof typeof constants.errno;
 
 /**
  * Why a source gave no bytes. Only `absent` says that there is no such file: one that is `denied` or `locked`, or
- * whose server left the request `unanswered`, may well be there.
+ * whose server left the request `unanswered`, may well be there. An `unreadable` range is one for which
+ * a server has reported an I/O error.
  */
-export type SourceFailure = 'absent' | 'denied' | 'locked' | 'unanswered';
+export type SourceFailure = 'absent' | 'denied' | 'locked' | 'unanswered' | 'unreadable';
 
 export interface ErrorPlace {
   /** The image, as shown to people: never with credentials. */

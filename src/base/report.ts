@@ -11,6 +11,16 @@ export type Log = Record<'debug' | 'info' | 'warn' | 'error', (fields: LogFields
 
 export const silentLog: Log = { debug() {}, info() {}, warn() {}, error() {} };
 
+/** `log`, with `warn` in place of its own. */
+export function withWarn(log: Log, warn: Log['warn']): Log {
+  return {
+    debug: (fields, message) => log.debug(fields, message),
+    info: (fields, message) => log.info(fields, message),
+    warn,
+    error: (fields, message) => log.error(fields, message),
+  };
+}
+
 /** Running totals of one open image or mount. */
 export interface Counters {
   bytesRead: number;

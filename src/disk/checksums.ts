@@ -1,4 +1,4 @@
-// The checksums that an image or a wrapper stores, as it offers them to `verify`.
+// The checksums that an image or a wrapper stores, as it offers them to whoever reads all of the disk.
 import type { Disk } from './disk.js';
 import type { Range } from './salvage.js';
 
@@ -9,11 +9,13 @@ interface Stored {
   readonly algorithm: string;
   /** In lower-case hex. A CRC has eight digits: see `crcInHex`. */
   readonly stored: string;
+  /** Set if opening has checked it, so that only `verify` need compute it again. */
+  readonly checkedOnOpen?: boolean;
 }
 
-/** A checksum of bytes that `verify` reads. All those of one source share a pass over it. */
+/** A checksum of plain bytes. All those of one source share a pass over it. */
 export interface RangeChecksum extends Stored {
-  /** Leave it out for the image's own disk, which `verify` reads anyway. */
+  /** Leave it out for the image's own disk, which is read anyway. */
   readonly source?: Disk;
   /** In ascending order, without overlap. The whole source by default. */
   ranges?(): Iterable<Range>;
@@ -27,9 +29,16 @@ export interface ComputedChecksum extends Stored {
   compute(advance: (bytes: number) => Promise<void>): Promise<string>;
 }
 
-export type StoredChecksum = RangeChecksum | ComputedChecksum;
+/** That of a file which is packed with the disk and is no part of it, such as an appliance's descriptor. */
+export interface FileChecksum extends Stored {
+  readonly length: number;
+  /** The caller closes what it returns. */
+  readonly open: () => Promise<Disk>;
+}
 
-/** Only `verify` calls it, once the image and its chain are open. */
+export type StoredChecksum = RangeChecksum | ComputedChecksum | FileChecksum;
+
+/** It is called once the image and its chain are open. */
 export type ListChecksums = () => Promise<StoredChecksum[]>;
 
 export function crcInHex(crc: number): string {

@@ -6,6 +6,7 @@ import { printable } from '../base/text.js';
 import type { TreeEntry } from './tree.js';
 import { chainOf, type OpenLayer } from '../open/chain.js';
 import { findGeometry, geometryFacts } from '../open/geometry.js';
+import { sectorMisfit } from '../volumes/partitions/contents.js';
 import { VIEWS } from './views/table.js';
 import { stemOf, type ViewFiles } from './views/view.js';
 import { takesWrites, type DiskOptions } from './request.js';
@@ -55,6 +56,12 @@ export async function filesOf(
 
   const { partitions = false } = options;
   const contents = await contentsOf(layer, partitions, log);
+  const misfit = out !== 'raw' && out !== 'dmg' && sectorMisfit(contents, out);
+  if (misfit)
+    log.warn(
+      { event: 'partitions' },
+      `${image.label}: ${misfit}; use --out raw, and give the drive that sector size`,
+    );
   const nameOf = (number: number): string => (partitions ? `${stem}.p${number}` : `Partition ${number}`);
   sections.push(...contentsSections(contents, nameOf));
   for (const { number, offset, length } of partitions ? contents.partitions : []) {

@@ -26,9 +26,11 @@ export interface Image {
   readonly qemuIncompatible?: boolean;
   /** Set if --disk chose it from several that the image holds, so that an overlay records the choice. */
   readonly severalDisks?: boolean;
+  /** Set if it is the first of several, and --disk named none: a value of --disk for each. */
+  readonly unchosen?: string[];
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
-  /** What it stores for `verify` to check, other than the hashes in `evidence`. */
+  /** What it stores to be checked against, other than the hashes in `evidence`. */
   readonly checksums?: ListChecksums;
   readonly state?: OverlayState;
   /** Stores changes to `state`. Set by an overlay that is open for writing. */

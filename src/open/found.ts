@@ -13,7 +13,7 @@ export interface Found {
   wrappers: string[];
   /** What those wrappers tell of themselves. */
   facts: [name: string, value: string][];
-  /** What they offer to `verify`. */
+  /** What they store to be checked against. */
   checksums?: Image['checksums'];
   /** What a mount's files are named after. */
   shownName: string;
@@ -30,6 +30,8 @@ export interface Found {
   member?: Member;
   /** What is left of --disk for the archives within it. */
   wantedDisk?: string;
+  /** Of the outermost archive in which the first of several disks was taken. */
+  unchosen?: Image['unchosen'];
 }
 
 /** A file's place in an archive, where its parents must be too. */

@@ -2,7 +2,7 @@
 import { setMaxListeners } from 'node:events';
 import type { SourceDisk } from '../disk/disk.js';
 import { VdmountError } from '../base/error.js';
-import { newCounters, silentLog, type Counters, type Log } from '../base/report.js';
+import { newCounters, silentLog, withWarn, type Counters, type Log } from '../base/report.js';
 import type { ImageOptions, SharingOptions } from '../options/image.js';
 import type { UnpackOptions } from '../options/unpack.js';
 import type { SourceContext, SourceOptions } from '../sources/source.js';
@@ -23,6 +23,8 @@ export class Session implements SourceContext {
   readonly typedOrigins = new Set<string>();
   /** Everything that has been opened, by its label. */
   readonly sources = new Map<string, { size: number; path?: string }>();
+  /** Why what was opened is not known to be whole: see `whole.ts`. */
+  readonly incomplete = new Set<string>();
   /** How many names of parents have been followed. */
   followed = 0;
   /** What made `guard` close the session, for the clean-ups. */
@@ -34,7 +36,11 @@ export class Session implements SourceContext {
   constructor(options: SessionOptions) {
     // Sessions with the same options share what was asked for, such as a passphrase.
     this.options = Object.isFrozen(options) ? options : Object.freeze({ ...options });
-    this.log = options.log ?? silentLog;
+    const { log = silentLog } = options;
+    this.log = withWarn(log, (fields, message) => {
+      if (fields.incomplete) this.incomplete.add(message);
+      log.warn(fields, message);
+    });
     setMaxListeners(0, this.signal);
     const { signal } = options;
     const stop = (): void => this.#abort.abort(signal?.reason);

@@ -192,6 +192,7 @@ export function wrappedLayer(layer: OpenLayer, found: Found, outer: Found): Open
       [found.checksums, layer.checksums],
       layer.format === 'raw' ? found.around.file : undefined,
     ),
+    unchosen: found.unchosen ?? layer.unchosen,
     qemuIncompatible: true,
   };
 }

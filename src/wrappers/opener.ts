@@ -34,7 +34,21 @@ export interface FileOpener {
 /** The means to look at the files beside one. */
 export type Neighbours = Pick<FileOpener, 'sibling' | 'list'>;
 
+export type Reporter = Pick<FileOpener, 'log' | 'label'>;
+
 /** Tells of damage that does not keep the image from opening. `verify` collects these. */
-export function noteDamage({ log, label }: FileOpener, damage: string): void {
+export function noteDamage({ log, label }: Reporter, damage: string): void {
   log.warn({ event: 'damage', image: label }, `${label}: ${damage}`);
+}
+
+/**
+ * Tells that what is shown may not be the disk, or not all of it. A mount goes on, but `verify` then fails, and
+ * a copy needs --salvage. `event` is what the audit trail calls it.
+ */
+export function noteIncomplete(
+  { log, label }: Reporter,
+  reason: string,
+  event: 'doubt' | 'damage' | 'partitions' | 'unpack' = 'doubt',
+): void {
+  log.warn({ event, image: label, incomplete: true }, `${label}: ${reason}`);
 }

@@ -33,8 +33,10 @@ export interface InnerFile {
 /** A regular file in an archive. Hard links share one. */
 export interface ArchiveFile {
   readonly size: number;
-  /** For `verify`. `open` checks it only where it decompresses. */
+  /** `open` checks it only where it decompresses. */
   readonly crc32?: number;
+  /** Set if an appliance holds it in several. */
+  readonly chunks?: Chunk[];
   /** The caller closes what it returns. */
   open(): Promise<Disk>;
   /**
@@ -42,6 +44,11 @@ export interface ArchiveFile {
    * even that would take long.
    */
   head?(length: number): Promise<Buffer | undefined>;
+}
+
+export interface Chunk {
+  file: ArchiveFile;
+  offset: number;
 }
 
 export interface SymbolicLink {

@@ -6,6 +6,7 @@ import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 
 interface Flags extends ImageFlags {
   bitmap: string;
+  salvage?: boolean;
   backing?: string[];
   backingFormat?: string;
 }
@@ -38,6 +39,7 @@ export function command(): Command {
       collect,
     )
     .option('-F, --backing-format <format>', "the previous backups' format")
+    .option('--salvage', 'back up a disk whose base is not known to be whole, or fails its checksums')
     .argument('<names...>', 'each qcow2 or mountpoint, then its target')
     .action(action);
 }

@@ -4,6 +4,7 @@ import { convert, type ConvertOptions } from '../../commands/convert/index.js';
 import { VIEW_OPTIONS } from '../../options/view.js';
 import { flagOf } from '../options/flags.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
+import { addSourceFlags, withSalvage } from '../options/source.js';
 import { parseSize } from '../options/size.js';
 import {
   forceOption,
@@ -16,9 +17,7 @@ import {
 
 export { helpOnSettings as prepare } from '../options/target.js';
 
-interface Flags extends ImageFlags, TargetFlags, ConvertOptions {
-  salvage?: boolean;
-}
+interface Flags extends ImageFlags, TargetFlags, ConvertOptions {}
 
 /** qemu-img's hints for speed, which change no result. */
 const IGNORED = ['-m <count>', '-W', '-C'];
@@ -27,8 +26,7 @@ function action(names: string[], flags: Flags): Promise<void> {
   if (names.length < 2) throw misuse('name a source and a target');
   const settings = settingsFor(names.at(-1)!, { given: flags.targetFormat, flag: '-O', usual: 'raw' }, flags);
   if (settings.size !== undefined) throw misuse('the target is as large as the source; resize it afterwards');
-  const onCorrupt = flags.salvage ? ('zero' as const) : undefined;
-  return runJob('Converting', { ...flags, onCorrupt }, (options) =>
+  return runJob('Converting', withSalvage(flags), (options) =>
     convert(names.slice(0, -1), names.at(-1)!, settings, options),
   );
 }
@@ -61,10 +59,9 @@ export function command(): Command {
     .option('--bitmaps', "copy a qcow2's bitmaps too")
     .option('--skip-broken-bitmaps', 'leave out the bitmaps that may have missed changes')
     .option('--new-uuid', 'do not give a copy of a backup the UUID of the disk that was backed up')
-    .option('--salvage', 'copy damaged blocks as zeros, and warn of each')
     .argument('<names...>', 'the images or mountpoints, which are joined end to end, then the target')
     .addHelpText('after', SETTINGS_HELP)
     .action(action);
   for (const flag of IGNORED) convert.addOption(new Option(flag).hideHelp());
-  return convert;
+  return addSourceFlags(convert);
 }

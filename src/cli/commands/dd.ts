@@ -3,9 +3,11 @@ import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import { dd } from '../../commands/convert/dd.js';
+import type { SourceOptions } from '../../commands/convert/source.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { nameFromImageOpts } from '../options/image-opts.js';
+import { addSourceFlags, withSalvage } from '../options/source.js';
 import { forceOption, settingsFor, type TargetFlags } from '../options/target.js';
 
 const OPERANDS = ['if', 'of', 'bs', 'count', 'skip'];
@@ -18,7 +20,7 @@ function parseOperand(text: string): [string, string] {
 
 function action(
   operands: string[],
-  flags: ImageFlags & TargetFlags & { targetFormat?: string },
+  flags: ImageFlags & SourceOptions & TargetFlags & { targetFormat?: string },
 ): Promise<void> {
   const { if: input, of: output, bs, count, skip = '0' } = Object.fromEntries(operands.map(parseOperand));
   if (!input || !output) throw misuse('name the source with if=, and the target with of=');
@@ -28,11 +30,11 @@ function action(
   const range = { start: sizeFrom(skip) * blockSize, end: count ? sizeFrom(count) * blockSize : Infinity };
   const source = flags.imageOpts ? nameFromImageOpts(input) : input;
   const settings = settingsFor(output, { given: flags.targetFormat, flag: '-O', usual: 'raw' }, flags);
-  return runJob('Copying', flags, (options) => dd(source, output, range, settings, options));
+  return runJob('Copying', withSalvage(flags), (options) => dd(source, output, range, settings, options));
 }
 
 export function command(): Command {
-  return imageCommand('dd', 'copy a range of a disk into a new image', ['f', 'q', 'U'])
+  const copying = imageCommand('dd', 'copy a range of a disk into a new image', ['f', 'q', 'U'])
     .usage('[options] [bs=SIZE] [count=N] [skip=N] if=SOURCE of=TARGET')
     .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk or vpc')
     .addOption(forceOption())
@@ -41,4 +43,5 @@ export function command(): Command {
       'blocks have bs bytes (default: 512); as in qemu-img, count includes the skipped blocks',
     )
     .action(action);
+  return addSourceFlags(copying);
 }

@@ -6,6 +6,7 @@ import {
   DIGESTS,
   verify,
   type Digest,
+  type SeveralVerified,
   type Verification,
   type VerifyOptions,
 } from '../../commands/inspect/verify/index.js';
@@ -47,13 +48,15 @@ function checksumLines({ image, checksums }: Verification): string[] {
   });
 }
 
-function verdictOf({ result, checksums }: Verification): string {
-  if (result !== 'unverified' || checksums.length === 0) return VERDICTS[result].text;
+function verdictOf({ image, result, checksums, damage, incomplete }: Verification): string {
+  if (incomplete.length > 0 && damage.length === 0) return 'FAILED: it is not known to be the whole disk.';
+  if (result !== 'unverified' || checksums.every((one) => one.image === image)) return VERDICTS[result].text;
   return "Read without damage. Its parents' checksums match, but it stores none of its own.";
 }
 
+const row = (label: string, value: string): string => `${label.padEnd(9)}${value}`;
+
 function report(found: Verification): string {
-  const row = (label: string, value: string): string => `${label.padEnd(9)}${value}`;
   const span = ({ offset, length }: Range): string =>
     `bytes ${offset} to ${offset + length - 1} (${formatSize(length)})`;
   const hashes = Object.entries(found.hashes).flatMap(([digest, { computed, stored, matches }]) => {
@@ -72,9 +75,26 @@ function report(found: Verification): string {
     ...list('Unreadable at acquisition', unread),
     ...list('Bad ranges, hashed as zeros', found.badRanges.map(span)),
     ...list('Damage', found.damage.map(printable)),
+    ...list(
+      'Not known to be whole',
+      found.incomplete.filter((reason) => !found.damage.includes(reason)),
+    ),
     '',
     verdictOf(found),
   ].join('\n');
+}
+
+function reportOfSeveral({ disks, result }: SeveralVerified): string {
+  const reports = disks.map(
+    (one) =>
+      `${row('Disk', printable(one.disk))}\n${'failure' in one ? `FAILED: ${one.failure}` : report(one)}`,
+  );
+  const failed = disks.filter((one) => VERDICTS[one.result].exitCode !== 0).length;
+  const verdict =
+    failed > 0
+      ? `FAILED: ${failed} of the ${disks.length} disks.`
+      : `All ${disks.length} disks: ${result === 'verified' ? 'verified' : 'read without damage'}.`;
+  return [...reports, verdict].join('\n\n');
 }
 
 export function command(): Command {
@@ -96,8 +116,7 @@ export function command(): Command {
       flags.quiet,
     );
     process.exitCode = VERDICTS[found.result].exitCode;
-    process.stdout.write(
-      `${flags.output === 'json' ? JSON.stringify(found, undefined, 2) : report(found)}\n`,
-    );
+    const text = 'disks' in found ? reportOfSeveral(found) : report(found);
+    process.stdout.write(`${flags.output === 'json' ? JSON.stringify(found, undefined, 2) : text}\n`);
   });
 }

@@ -7,10 +7,14 @@ import { resolve } from 'node:path';
 import { misuse } from '../../base/error.js';
 import type { BackupMark } from '../../formats/format.js';
 import type { RunningMount } from '../../daemon/jobs/running-mount.js';
-import { withSession } from '../../open/session.js';
+import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { withSession, type Session } from '../../open/session.js';
+import { noteTruncation, requireWhole } from '../../open/whole.js';
+import { readContents } from '../../volumes/partitions/contents.js';
 import type { Backing } from '../backing.js';
 import { mountedBackupSource, openBackupSource, type BackupSource, type Clearing } from './source.js';
 import { planTarget, type BackupTarget } from './target.js';
+import { whileChecking } from '../convert/source.js';
 import type { JobOptions } from '../job.js';
 import { findMount, takeInstant } from '../mounts.js';
 
@@ -21,7 +25,18 @@ interface BackupJob {
   previous?: Backing;
 }
 
-export function backup(bitmap: string, jobs: BackupJob[], options: JobOptions = {}): Promise<void> {
+/** A guest can write any partition table, and must not stop its own backups by that. So only a cut base counts. */
+async function checkBase(session: Session, layer: OpenLayer, salvage?: boolean): Promise<void> {
+  if (layer.parent && (await readContents(layer)).truncation)
+    await noteTruncation(session, chainOf(layer).at(-1)!);
+  requireWhole(session, layer, salvage);
+}
+
+export function backup(
+  bitmap: string,
+  jobs: BackupJob[],
+  options: JobOptions & { salvage?: boolean } = {},
+): Promise<void> {
   if (new Set(jobs.map(({ target }) => resolve(target))).size < jobs.length)
     throw misuse('two images have the same target');
   return withSession(options, async (session) => {
@@ -45,10 +60,15 @@ export function backup(bitmap: string, jobs: BackupJob[], options: JobOptions = 
       const source = await (mount
         ? mountedBackupSource(mount, bitmap)
         : openBackupSource(session, image, bitmap, options));
+      await checkBase(session, source.layer, options.salvage);
       sources.push(source);
       targets.push(await planTarget(session, source, target, previous));
     }
-    for (const target of targets) await target.copy(options.progress);
+    for (const [index, { layer, disk }] of sources.entries()) {
+      // Only a full backup reads all that the base's checksums cover.
+      const checked = jobs[index]!.previous ? [] : [{ layer, disk, salvage: options.salvage ?? false }];
+      await whileChecking(session, checked, () => targets[index]!.copy(options.progress));
+    }
 
     const clearings: Clearing[] = [];
     try {

@@ -27,6 +27,7 @@ import { openLocalQcow2, type LocalQcow2 } from '../edit/local-qcow2.js';
 export interface BackupSource {
   label: string;
   path: string;
+  layer: OpenLayer;
   disk: Disk;
   identity: DiskIdentity;
   /** What the bitmap has noted, in order and within the disk. It can be walked more than once. */
@@ -109,7 +110,7 @@ export async function openBackupSource(
     const { parent, state } = layer;
     const disk = await allocatedDisk(layer);
     return {
-      ...{ label, path, disk },
+      ...{ label, path, layer, disk },
       ...(await readChanges(layer, name)),
       identity: { uuid: uuidOf(layer), containers: state?.containers },
       baseStamp: parent && stampOfChain(parent),
@@ -141,7 +142,7 @@ export async function mountedBackupSource(mount: RunningMount, name: string): Pr
     const { layer, uuid, baseStamp } = await mount.open();
     const { disk, location, state } = layer;
     return {
-      ...{ label, path: (location as FileLocation).path, disk, baseStamp },
+      ...{ label, path: (location as FileLocation).path, layer, disk, baseStamp },
       ...(await readChanges(layer, name)),
       identity: { uuid, containers: state?.containers },
       prepareClearing: async () => liveClearing(mount, name),

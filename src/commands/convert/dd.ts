@@ -2,9 +2,11 @@
 import { slice } from '../../disk/compose.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import { withSession } from '../../open/session.js';
-import { allocatedDisk, padded } from '../allocation.js';
+import { padded } from '../allocation.js';
 import { copyInto } from './feed.js';
 import { openInput } from '../input.js';
+import { checkSectorSize } from './sector-size.js';
+import { sourcesOf, whileChecking, type SourceOptions } from './source.js';
 import { makeImage, targetPath, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
 
@@ -20,17 +22,22 @@ export function dd(
   target: string,
   { start, end }: DdRange,
   settings: TargetSettings,
-  options: JobOptions = {},
+  options: JobOptions & SourceOptions = {},
 ): Promise<void> {
   return withSession(options, async (session) => {
     const layer = await openInput(session, name, options, { command: 'dd', targets: [targetPath(target)] });
+    const sources = await sourcesOf(session, [layer], { salvage: options.salvage, end });
+    if (start === 0 && !options.anySectorSize) await checkSectorSize(layer, settings.format);
     const to = Math.min(end, layer.disk.size);
     if (start > to) session.log.warn({}, `${layer.label}: cannot skip to ${start}, so the target is empty`);
     const from = Math.min(start, to);
     const size = alignUp(to - from, SECTOR);
-    const source = padded(slice(await allocatedDisk(layer), from, to - from), size);
+    const source = padded(slice(sources[0]!.disk, from, to - from), size);
     await makeImage(session, targetPath(target), settings, { size }, async (writer) => {
-      await copyInto(writer, { source, signal: session.signal, progress: options.progress });
+      // A checksum covers more than a range, and to read the rest could take far longer than the copy.
+      await whileChecking(session, to - from === layer.disk.size ? sources : [], (witness) =>
+        copyInto(writer, { source, witness, signal: session.signal, progress: options.progress }),
+      );
       await writer.finish();
     });
   });

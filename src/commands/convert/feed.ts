@@ -9,6 +9,7 @@ import { alignDown, alignUp } from '../../base/units.js';
 import { padded, sideBySide } from '../allocation.js';
 import { byChunk } from '../chunks.js';
 import { CHUNK, DEPTH, type Range } from '../copy.js';
+import type { Witness } from './source.js';
 import type { TargetWriter } from './target.js';
 import { inParallel } from '../job.js';
 
@@ -18,6 +19,7 @@ export interface CopyPlan {
   base?: { disk: Disk; depth?: number };
   /** Fewer zeros than this between data are stored as data. With 0, all zeros are. */
   sparseSize?: number;
+  witness?: Witness;
   signal: AbortSignal;
   progress?: Progress;
 }
@@ -85,7 +87,7 @@ function runsOf(
 }
 
 export async function copyInto(writer: TargetWriter, plan: CopyPlan): Promise<void> {
-  const { source, base, sparseSize, signal, progress } = plan;
+  const { source, base, sparseSize, witness, signal, progress } = plan;
   const { blockSize } = writer;
   const compared = base && base.depth === undefined ? padded(base.disk, source.size) : undefined;
   const lengthOf = (ranges: Range[]): number => ranges.reduce((sum, [start, end]) => sum + end - start, 0);
@@ -114,7 +116,10 @@ export async function copyInto(writer: TargetWriter, plan: CopyPlan): Promise<vo
         return writer.pack?.(bytes, offset, scratch!.subarray(start)) ?? (() => writer.put(bytes, offset));
       });
     await joinAll(steps);
-    return Promise.all(steps);
+    async function show(): Promise<void> {
+      for (const [start, end] of parts) await witness?.(data.subarray(start, end), origin + start);
+    }
+    return [show, ...(await Promise.all(steps))];
   }
 
   async function copyChunk(ranges: Range[], before: Promise<void>): Promise<void> {

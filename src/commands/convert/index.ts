@@ -18,13 +18,15 @@ import { withSession, type Session } from '../../open/session.js';
 import { allocatedDisk } from '../allocation.js';
 import { openBacking } from '../backing.js';
 import { copyInto } from './feed.js';
+import { checkSectorSize } from './sector-size.js';
+import { sourcesOf, whileChecking, type SourceOptions } from './source.js';
 import { bitmapsOf, openInPlace, openInput, type SnapshotChoice } from '../input.js';
 import { copyRanges } from '../copy.js';
 import { checkExpendable, makeImage, targetPath, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
 import { restoredIdentity } from '../backup/restore.js';
 
-export interface ConvertOptions extends JobOptions {
+export interface ConvertOptions extends JobOptions, SourceOptions {
   /** Cylinders, heads and sectors, in place of the source's. */
   geometry?: string;
   compress?: boolean;
@@ -140,8 +142,12 @@ export function convert(
         }),
       );
     }
-    const disks = await Promise.all(layers.map(allocatedDisk));
+    const sources = await sourcesOf(session, layers, options);
+    if (!options.anySectorSize) await checkSectorSize(layers[0]!, settings.format);
+    const disks = sources.map(({ disk }) => disk);
     const source = disks.length === 1 ? disks[0]! : concat(disks);
+    // What is overwritten cannot be taken back, so the checksums come first.
+    if (options.existing) await whileChecking(session, sources, async () => {});
     if (options.existing) return overwrite(session, source, path, settings.format, options);
 
     // The base must be seen as whoever opens the target will see it, so it gets none of the source's options.
@@ -164,7 +170,9 @@ export function convert(
       { size: source.size, geometry, compress, base: record, identity },
       async (writer, file) => {
         try {
-          await copyInto(writer, { source, base, sparseSize, signal: session.signal, progress });
+          await whileChecking(session, sources, (witness) =>
+            copyInto(writer, { source, base, sparseSize, witness, signal: session.signal, progress }),
+          );
           await writer.finish();
           await copyBitmaps?.(file);
         } catch (error) {

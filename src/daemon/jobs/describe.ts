@@ -14,6 +14,7 @@ const UNSENT: Record<Exclude<keyof OpenLayer, keyof LayerFacts>, undefined> = {
   parent: undefined,
   inputs: undefined,
   checksums: undefined,
+  unchosen: undefined,
   keepState: undefined,
 };
 
@@ -47,6 +48,7 @@ export function describe(
   return {
     chain: chainOf(top).map(factsOf),
     sources: [...sources],
+    incomplete: [...session.incomplete],
     uuid,
     baseStamp: parent && stampOfChain(parent),
   };

@@ -62,6 +62,8 @@ export interface Description {
   chain: LayerFacts[];
   /** Every file that the mount has opened. */
   sources: [label: string, { size: number; path?: string }][];
+  /** Why its disk is not known to be whole. A mount of an earlier release does not say. */
+  incomplete?: string[];
   uuid: string;
   /** The stamp of the top image's base. */
   baseStamp?: string;

@@ -71,8 +71,9 @@ export class RunningMount {
 
   /** The mount's chain, read through the mount. Its files count as inputs of the session. */
   async open(): Promise<MountedLayer> {
-    const { chain, sources, uuid, baseStamp } = await this.call('describe', {});
+    const { chain, sources, incomplete = [], uuid, baseStamp } = await this.call('describe', {});
     for (const [label, source] of sources) this.session.sources.set(label, source);
+    for (const message of incomplete) this.session.log.warn({ incomplete: true }, message);
     const layer = chain.reduceRight<OpenLayer | undefined>(
       (parent, { size, fileSize, files, ...facts }, depth) => ({
         ...facts,

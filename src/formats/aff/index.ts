@@ -5,7 +5,7 @@ import { damaged, unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import type { Image, Opener } from '../format.js';
-import { noteDamage } from '../../wrappers/opener.js';
+import { noteDamage, noteIncomplete } from '../../wrappers/opener.js';
 import { openParts } from '../../wrappers/split/parts.js';
 import { Catalog, quadOf } from './catalog.js';
 import { isInFolder, openFolder } from './folder.js';
@@ -73,7 +73,8 @@ export async function open(opener: Opener): Promise<Image> {
     : openPages(opener, catalog, pageSize, size));
 
   const faults = [...catalog.breaks, ...content.faults];
-  for (const fault of faults) noteDamage(opener, fault);
+  for (const fault of catalog.breaks) noteDamage(opener, fault);
+  for (const fault of content.faults) noteIncomplete(opener, fault, 'damage');
   return {
     disk: content.disk,
     variant: extension ? 'AFM' : inFolder ? 'AFD' : 'AFF',

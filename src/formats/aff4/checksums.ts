@@ -7,7 +7,7 @@ import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
 import type { ComputedChecksum, StoredChecksum } from '../../disk/checksums.js';
 import type { Opener } from '../format.js';
-import { noteDamage } from '../../wrappers/opener.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 import type { StoredHash } from './graph.js';
 import type { ImageStream } from './image-stream.js';
 import { ALGORITHMS, bevyName } from './layout.js';
@@ -155,7 +155,11 @@ export class Checksums {
     }
     const [ranges, of] = onDisk.length > 0 ? [onDisk, ''] : [altered, ` of ${printable(stream.urn)}`];
     for (const { offset, length } of ranges)
-      noteDamage(this.opener, `${length} bytes at byte ${offset}${of} do not match their block hashes`);
+      noteIncomplete(
+        this.opener,
+        `${length} bytes at byte ${offset}${of} do not match their block hashes`,
+        'damage',
+      );
   }
 
   #hashSegments(algorithm: string, names: string[], advance?: Advance): Promise<string> {

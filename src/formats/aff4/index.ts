@@ -51,7 +51,7 @@ export async function open(opener: Opener): Promise<Image> {
   const set = await VolumeSet.open(opener);
   const { graph, volumes, version } = set;
   const disks = disksIn(graph);
-  const { index, facts: listed } = chooseDisk(opener, disks);
+  const { index, facts: listed, unchosen } = chooseDisk(opener, disks);
   const image = disks[index]!;
   const candidates = graph.values(image, 'dataStream');
   const urn = candidates.find((one) => set.volumeWith(`${one}/map`)) ?? candidates[0] ?? image;
@@ -90,6 +90,7 @@ export async function open(opener: Opener): Promise<Image> {
     facts: facts.filter((fact): fact is [string, string] => Boolean(fact[1])),
     ids: { image },
     severalDisks: disks.length > 1,
+    unchosen,
     evidence: { hashes, acquisitionErrors: map?.unreadable ?? [] },
     qemuIncompatible: true,
     async checksums() {

@@ -23,7 +23,7 @@ import { isSheet } from './probe.js';
 import { parseSheet, type Sheet, type SheetFile, type SheetTrack } from './sheet.js';
 import { sampleSectors, storedSector, type Track } from './track.js';
 
-export interface Disc extends Pick<Image, 'facts' | 'variant' | 'severalDisks'> {
+export interface Disc extends Pick<Image, 'facts' | 'variant' | 'severalDisks' | 'unchosen'> {
   /** The one to show. */
   track: Track;
   /** Opens the data tracks before it. */
@@ -93,7 +93,7 @@ async function discOfSheet(opener: Opener, sheet: Sheet, own?: SheetFile): Promi
     return placeTrack(opener, sheet, listed, files.get(file)!);
   }
 
-  const { index, facts } = chooseDisk(
+  const { index, facts, unchosen } = chooseDisk(
     opener,
     offered.map(({ number }) => `track ${number}`),
   );
@@ -110,6 +110,7 @@ async function discOfSheet(opener: Opener, sheet: Sheet, own?: SheetFile): Promi
     variant: chosen.mode,
     facts: [...sheet.facts, ...facts],
     severalDisks: offered.length > 1,
+    unchosen,
     async earlier() {
       const tracks = [];
       for (const listed of data.slice(0, data.indexOf(chosen))) tracks.push(await openTrack(listed));

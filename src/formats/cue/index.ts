@@ -49,7 +49,7 @@ async function laterSession(opener: Opener, track: Track): Promise<Session | und
 export async function open(opener: Opener): Promise<Image> {
   const { label, log } = opener;
   const disc = await openDisc(opener);
-  const { track, variant, severalDisks, facts = [] } = disc;
+  const { track, variant, severalDisks, unchosen, facts = [] } = disc;
 
   let toldOfForm2 = false;
   function onLostData(): void {
@@ -83,6 +83,7 @@ export async function open(opener: Opener): Promise<Image> {
     variant,
     facts,
     severalDisks,
+    unchosen,
     qemuIncompatible: true,
     checksums: async () => (await Promise.all(shown.map((one) => edcChecksums(opener, one)))).flat(),
   };

@@ -10,7 +10,7 @@ import { salvageFor } from '../../disk/salvage.js';
 import { firstWhere } from '../../base/search.js';
 import { SECTOR } from '../../base/units.js';
 import type { Image, Opener } from '../format.js';
-import { noteDamage } from '../../wrappers/opener.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 import { adc } from './adc.js';
 import { BlockTable, holdsData, type Chunk } from './block-table.js';
 import { checksumsOf } from './checksums.js';
@@ -70,7 +70,11 @@ export async function open(opener: Opener): Promise<Image> {
   const size = trailer.sectors * SECTOR || end;
   if (!Number.isSafeInteger(size)) throw damaged('the size of the disk is impossibly large');
   if (size < end)
-    noteDamage(opener, `its block tables cover ${end} bytes, but its trailer ends the disk at ${size}`);
+    noteIncomplete(
+      opener,
+      `its block tables cover ${end} bytes, but its trailer ends the disk at ${size}`,
+      'damage',
+    );
   const types = [...new Set(tables.flatMap((table) => [...table.types]))];
   const codecs = await codecsFor(types);
   const { file, start } = dataOf(segments);

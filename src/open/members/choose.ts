@@ -59,17 +59,13 @@ function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): C
   return disks.length === 1 && holdsDisks(disks[0]!) ? { path: disks[0]!.path, rest: wanted } : undefined;
 }
 
-/** The first that is no other's parent. */
-function defaultChoice(
-  disks: ListedDisk[],
-  children: Map<string, string>,
-  { log, label }: Around,
-): Choice | undefined {
-  const tops = disks.filter(({ path }) => !children.has(path));
+/** The first of `tops`, which are no other's parent. */
+function defaultChoice(disks: ListedDisk[], tops: ListedDisk[], { log, label }: Around): Choice | undefined {
   const first = tops[0] ?? disks[0];
   if (tops.length > 1) {
     const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
-    log.warn({}, `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another`);
+    const message = `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another`;
+    log.warn({ unchosen: true }, message);
   }
   return first;
 }
@@ -86,8 +82,10 @@ export async function chooseMember(
   const { parts, children } = await referencesAmong(archive, surveyed.isAppliance ? [] : candidates);
   const whole = candidates.filter(({ path }) => !parts.has(path));
   const disks = whole.length > 0 ? whole : candidates;
+  for (const path of [...parts, ...disks.map((disk) => disk.path)]) archive.ofDisks.add(path);
+  const tops = disks.filter(({ path }) => !children.has(path));
   const choice =
-    wanted === undefined ? defaultChoice(disks, children, around) : choiceFor(archive, disks, wanted);
+    wanted === undefined ? defaultChoice(disks, tops, around) : choiceFor(archive, disks, wanted);
   if (!choice && wanted !== undefined)
     throw misuse(`${around.label} has no disk ${printable(wanted)}; it has ${listOf(disks) || 'none'}`);
   if (!choice) return undefined;
@@ -103,5 +101,7 @@ export async function chooseMember(
   if (!disks.some(({ path }) => path === choice.path)) listed.push(['Shown', choice.path]);
   const isOnlyArchive = disks.length === 1 && disks[0]!.kind === 'packed';
   const facts: Found['facts'] = isOnlyArchive && listed.length === 1 ? [['Holds', choice.path]] : listed;
-  return { ...found, facts: [...found.facts, ...facts], wantedDisk: choice.rest };
+  const others = wanted === undefined && tops.length > 1 ? tops : undefined;
+  const unchosen = found.unchosen ?? others?.map(({ path }) => archive.fullPath(path));
+  return { ...found, facts: [...found.facts, ...facts], wantedDisk: choice.rest, unchosen };
 }

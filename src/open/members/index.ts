@@ -4,7 +4,7 @@ import type { Disk } from '../../disk/disk.js';
 import { explain, throwIfServerFailed, VdmountError } from '../../base/error.js';
 import { pause } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
-import { crcInHex, joinChecksums, type StoredChecksum } from '../../disk/checksums.js';
+import { joinChecksums, type StoredChecksum } from '../../disk/checksums.js';
 import type { Archive, ArchiveFile, SymbolicLink } from '../../wrappers/wrapper.js';
 import type { Session } from '../session.js';
 import { readSide } from '../surroundings.js';
@@ -26,7 +26,10 @@ function stepsTo(path: string): string[] {
 
 export class OpenArchive {
   readonly #opened = new Map<string, Promise<Disk>>();
-  readonly #checksums: StoredChecksum[] = [];
+  /** The files of all the archive's disks. Each disk's checksums leave out those of the others. */
+  readonly ofDisks = new Set<string>();
+  readonly #used = new Map<string, { file: ArchiveFile; source: Disk }>();
+  #checksums?: Promise<StoredChecksum[]>;
 
   constructor(
     private readonly session: Session,
@@ -74,7 +77,7 @@ export class OpenArchive {
       ...this.outer,
       around: this.around(path, await this.open(path)),
       identity: identity && JSON.stringify([identity, path]),
-      checksums: joinChecksums([checksums, async () => this.#checksums]),
+      checksums: joinChecksums([checksums, () => (this.#checksums ??= this.#listChecksums())]),
       member: this.#member(path, children),
       wantedDisk: undefined,
     };
@@ -97,6 +100,11 @@ export class OpenArchive {
     };
   }
 
+  /** A member's path through all the archives that it lies in. */
+  fullPath(path: string): string {
+    return posix.join(this.outer.member?.path ?? '', path);
+  }
+
   /** For long loops. Throws if the user has interrupted. */
   pause(): Promise<void> {
     return pause(this.session.signal);
@@ -117,10 +125,13 @@ export class OpenArchive {
 
   async #openFile(path: string, file: ArchiveFile): Promise<Disk> {
     const source = await this.#naming(path, file.open());
-    const crc = file.crc32;
-    if (crc !== undefined)
-      this.#checksums.push({ name: `member ${path}`, algorithm: 'crc32', stored: crcInHex(crc), source });
+    this.#used.set(path, { file, source });
     return this.session.own(source);
+  }
+
+  async #listChecksums(): Promise<StoredChecksum[]> {
+    const { checksumsIn } = await import('./checksums.js');
+    return checksumsIn(this, this.outer.around, this.#used, this.ofDisks);
   }
 
   #naming<T>(path: string, work: Promise<T>): Promise<T> {
@@ -142,7 +153,7 @@ export class OpenArchive {
 
   #member(path: string, children: string[]): Member {
     return {
-      path: posix.join(this.outer.member?.path ?? '', path),
+      path: this.fullPath(path),
       lacks: (name) => !this.mayHold(resolve(name, path)),
       parent: async (name, guessed) => {
         const [parent, chain] = [resolve(name, path), [...children, path]];

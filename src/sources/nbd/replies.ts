@@ -72,7 +72,9 @@ function serverError(value: number, message: string): VdmountError {
   const { reason } = fromErrno(-constants.errno[name]);
   const text = `the NBD server reports: ${reason}${message && ` (${printable(message)})`}`;
   if (name === 'ENOMEM') return new TransientError('EIO', text);
-  return new VdmountError(name === 'ENOSPC' || name === 'EPERM' ? name : 'EIO', text);
+  return new VdmountError(name === 'ENOSPC' || name === 'EPERM' ? name : 'EIO', text, {
+    failure: name === 'EIO' ? 'unreadable' : undefined,
+  });
 }
 
 function* fill(target: Buffer): Parsing<Buffer> {

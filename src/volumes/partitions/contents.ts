@@ -3,8 +3,9 @@ import { slice } from '../../disk/compose.js';
 import { allData, type Disk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { KiB } from '../../base/units.js';
+import { KiB, SECTOR } from '../../base/units.js';
 import { describeVolume, identifyVolume, volumeAt, type Volume } from '../probe/index.js';
+import { DISC_TYPES, truncationOf } from './truncation.js';
 import { readPartitionTable, type Partition, type PartitionTable } from './index.js';
 
 export interface Held {
@@ -29,7 +30,6 @@ export interface Contents {
 
 const PARTITIONS_AT_ONCE = 16;
 const REMEMBERED = { reads: 32, bytes: 128 * KiB };
-const DISC_TYPES = ['iso9660', 'udf'];
 
 /** The table, the test of its sector size and the volumes look at the same few places. Each is read once. */
 function remembering(disk: Disk): Disk {
@@ -82,15 +82,6 @@ function heldBy(volume: Disk): Promise<Held> {
   );
 }
 
-function truncationOf(size: number, table?: Contents['table'], volume?: Volume): string | undefined {
-  const isCut = table && table.size > size;
-  const [what, needed = 0] = isCut
-    ? ['partition table', table.size]
-    : [`${volume?.name} volume`, volume?.size];
-  if (needed <= size) return undefined;
-  return `the disk is shorter than its ${what}: it has ${size} of ${needed} bytes, so it may be truncated or lack a part`;
-}
-
 /**
  * Never throws: what cannot be read is said in the result. With `patience`, so is what has not
  * arrived that many milliseconds after the disk's first bytes.
@@ -106,7 +97,8 @@ export async function readContents(image: SectoredDisk, patience?: number): Prom
     return { ...contents, failure: explain(error) };
   }
   // Beside a table, any volume but a disc's is a leftover, or is the first partition's.
-  const isBare = !found || DISC_TYPES.includes((await volumeAt(disk).catch(() => undefined))?.type ?? '');
+  const atStart = found && (await volumeAt(disk).catch(() => undefined));
+  const isBare = !found || DISC_TYPES.includes(atStart?.type ?? '');
   if (isBare) contents.volume = (await heldBy(disk)).volume;
   if (found) {
     const { partitions, ...table } = found;
@@ -118,7 +110,14 @@ export async function readContents(image: SectoredDisk, patience?: number): Prom
       contents.partitions.push(...(await Promise.all(batch)));
     }
   }
-  return { ...contents, truncation: truncationOf(disk.size, contents.table, contents.volume) };
+  return { ...contents, truncation: truncationOf(disk.size, contents, contents.volume ?? atStart) };
+}
+
+/** Says so if a hypervisor would not find the partitions in a file of `format`, which states sectors of 512 bytes. */
+export function sectorMisfit({ table, volume }: Contents, format: string): string | undefined {
+  // A disc is read in its own sectors, whatever holds it.
+  if (!table || table.sectorSize === SECTOR || table.scheme === 'Apple' || volume) return undefined;
+  return `its partition table counts in sectors of ${table.sectorSize} bytes, but a ${format.toUpperCase()} states ${SECTOR}, so a guest will not find the partitions`;
 }
 
 export function describeTable({ scheme, sectorSize }: NonNullable<Contents['table']>): string {

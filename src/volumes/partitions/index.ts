@@ -19,6 +19,8 @@ export interface Partition {
   offset: number;
   length: number;
   description: string;
+  /** Set if the table gives it more than the disk has. */
+  isCut?: true;
 }
 
 export interface PartitionTable {
@@ -145,7 +147,13 @@ function placed(
       ? 'ends before it starts'
       : `runs past the end of the image: only ${length} of its ${claimed} bytes are there`;
   warn(`partition ${number} ${fault}`);
-  return { number, offset, length, description: `${description}; ${fault}` };
+  return {
+    number,
+    offset,
+    length,
+    description: `${description}; ${fault}`,
+    ...(claimed > 0 && { isCut: true }),
+  };
 }
 
 /** `sectorSize` is the one that the image records, if any. Damage and guesses go to `warn`. */

@@ -1,7 +1,8 @@
 // An MBR or a Sun label does not say how large its sectors are, and what an image records is often a
 // tool's default. So each size is tried, and judged by what then lies at the partitions' starts.
+import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
-import { SECTOR } from '../../base/units.js';
+import { MiB, SECTOR } from '../../base/units.js';
 import { readHead, volumeIn } from '../probe/index.js';
 import { bsdLabelIn } from './bsd.js';
 import { readFirstSector } from './mbr.js';
@@ -13,6 +14,7 @@ const WEIGHT = { smallVolume: 1, signature: 2, fillingVolume: 4 };
 const OVERRUN = 2;
 /** Formatters round, so a volume may claim a little more than its partition has. */
 const SLACK = 1.02;
+const LARGE_SECTOR = 4096;
 
 interface Trial {
   size: number;
@@ -43,6 +45,24 @@ function mightMatch(rival: Trial, best: Trial): boolean {
   return unread > 0 && rival.score + unread * WEIGHT.fillingVolume >= best.score;
 }
 
+/**
+ * For a disk on which no volume can be seen, such as an encrypted one. What speaks for sectors of 4 KiB is that the
+ * table then ends where the disk does, or that only then do the partitions begin with any data.
+ */
+async function isOfLargeSectors(disk: Disk, spans: Span[], sectors: number): Promise<boolean> {
+  const unused = disk.size - sectors * LARGE_SECTOR;
+  if (unused < 0) return false;
+  async function inUse(size: number): Promise<number> {
+    const heads = await Promise.all(
+      spans.map(({ start }) => readHead(disk, start * size).catch(() => undefined)),
+    );
+    return heads.filter((head) => head && !isZero(head)).length;
+  }
+  const [large, small] = await Promise.all([inUse(LARGE_SECTOR), inUse(SECTOR)]);
+  const endsWithDisk = unused <= Math.min(disk.size / 8, Math.max(2 * MiB, disk.size / 100));
+  return endsWithDisk ? large >= small : large === spans.length && small === 0;
+}
+
 /** `sectors` is how many the table covers. `expected` wins unless the data speaks for another size. */
 export async function confirmSectorSize(
   disk: Disk,
@@ -63,6 +83,8 @@ export async function confirmSectorSize(
 
   const trials = [first, ...(await Promise.all(others.map(trial)))];
   const [best, second] = trials.sort((a, b) => b.score - a.score) as [Trial, Trial];
+  if (best.found === 0 && best.size === SECTOR && (await isOfLargeSectors(disk, spans, sectors)))
+    return LARGE_SECTOR;
   const isSure =
     best.found === 0
       ? !fits(best.size * 2) && second.found === 0

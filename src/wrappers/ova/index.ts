@@ -3,19 +3,21 @@ import { concat } from '../../disk/compose.js';
 import { damaged } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { tarMembers } from '../tar/index.js';
-import type { Archive, ArchiveFile, SymbolicLink, WrapperOpener } from '../wrapper.js';
+import type { Archive, ArchiveFile, Chunk, SymbolicLink, WrapperOpener } from '../wrapper.js';
 
 const CHUNK_NAME = /^(.*)\.(\d{9})$/s;
 
 class ChunkedFile implements ArchiveFile {
-  readonly chunks: ArchiveFile[] = [];
+  readonly chunks: Chunk[] = [];
+  size = 0;
 
-  get size(): number {
-    return this.chunks.reduce((sum, { size }) => sum + size, 0);
+  add(file: ArchiveFile): void {
+    this.chunks.push({ file, offset: this.size });
+    this.size += file.size;
   }
 
   async open(): ReturnType<ArchiveFile['open']> {
-    return concat(await Promise.all(this.chunks.map((chunk) => chunk.open())));
+    return concat(await Promise.all(this.chunks.map(({ file }) => file.open())));
   }
 }
 
@@ -30,7 +32,7 @@ export async function unwrap(opener: WrapperOpener): Promise<Archive> {
     const whole = Number(number) === 0 ? new ChunkedFile() : members.get(name);
     if (!(whole instanceof ChunkedFile) || whole.chunks.length !== Number(number))
       throw damaged(`a chunk of ${printable(name)} is missing or out of order`);
-    whole.chunks.push(member);
+    whole.add(member);
     members.set(name, whole);
   }
   return { members };

@@ -1,0 +1,51 @@
+// A disk that gives zeros for the sectors which it fails to read, as a failing drive does.
+import { explain, hasCode, throwIfServerFailed, VdmountError } from '../base/error.js';
+import { alignDown, SECTOR } from '../base/units.js';
+import { allData, type Disk, type Extent } from './disk.js';
+import { addRange, type Range, type Salvage } from './salvage.js';
+
+const isReported = (error: unknown): boolean =>
+  error instanceof VdmountError && (error.failure === 'unreadable' || isReported(error.cause));
+
+/** A server that does not answer has said nothing about the range, and to ask it for each sector would take for ever. */
+function reasonOf(error: unknown): string {
+  if (!hasCode(error, 'EIO', 'ENODATA', 'EBADMSG', 'EILSEQ')) throw error;
+  if (!isReported(error)) throwIfServerFailed(error);
+  return explain(error).reason;
+}
+
+export function skippingUnreadable(disk: Disk, salvage: Salvage): Disk {
+  async function read(into: Buffer, offset: number): Promise<void> {
+    const lost: Range[] = [];
+    let reason = '';
+    async function readByHalves(start: number, end: number): Promise<void> {
+      const part = into.subarray(start - offset, end - offset);
+      try {
+        return await disk.read(part, start);
+      } catch (error) {
+        reason = reasonOf(error);
+      }
+      const middle = Math.max(alignDown((start + end) / 2, SECTOR), alignDown(start, SECTOR) + SECTOR);
+      if (middle >= end) return void addRange(lost, start, part.fill(0).length);
+      await readByHalves(start, middle);
+      await readByHalves(middle, end);
+    }
+    await readByHalves(offset, offset + into.length);
+    for (const range of lost) salvage(range.offset, range.length, reason);
+  }
+
+  async function* extents(offset: number, length: number): AsyncIterable<Extent> {
+    const end = offset + length;
+    try {
+      for await (const extent of disk.extents(offset, length)) {
+        yield extent;
+        offset = extent.offset + extent.length;
+      }
+    } catch (error) {
+      reasonOf(error);
+      yield* allData(offset, end - offset);
+    }
+  }
+
+  return { size: disk.size, read, extents, close: async () => {} };
+}

@@ -1,0 +1,25 @@
+// Whether an open disk is known to be whole. Whatever finds a reason against it calls `noteIncomplete`, which
+// warns, and the session keeps the reason. A mount goes on; whoever vouches for the disk or copies it asks here.
+import { damaged, misuse } from '../base/error.js';
+import { readContents } from '../volumes/partitions/contents.js';
+import { noteIncomplete } from '../wrappers/opener.js';
+import type { OpenLayer } from './chain.js';
+import type { Session } from './session.js';
+
+/** Notes a disk that is shorter than its own partition table or volume, and returns the words for that. */
+export async function noteTruncation({ log }: Session, layer: OpenLayer): Promise<string | undefined> {
+  const { truncation } = await readContents(layer);
+  if (truncation) noteIncomplete({ log, label: layer.label }, truncation, 'partitions');
+  return truncation;
+}
+
+/** For a command that keeps a copy. The warnings before the refusal have said why. */
+export function requireWhole({ incomplete }: Session, { label }: OpenLayer, salvage = false): void {
+  if (incomplete.size === 0 || salvage) return;
+  throw damaged('it is not known to be the whole disk; to copy it as it is, add --salvage', { image: label });
+}
+
+/** Refuses to take the first of several disks for all of them. */
+export function requireChosen({ label, unchosen }: OpenLayer): void {
+  if (unchosen) throw misuse(`${label} holds ${unchosen.length} disks; say which to copy with --disk`);
+}
