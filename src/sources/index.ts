@@ -3,13 +3,13 @@ import type { SourceDisk } from '../disk/disk.js';
 import { explain, hasCode, VdmountError, type SourceFailure } from '../base/error.js';
 import { openFile } from './file/file.js';
 import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
-import type { RemoteObject } from './remote/object.js';
+import type { Alive, RemoteObject } from './remote/object.js';
 import type { SourceContext } from './source.js';
 
 async function connect(
   location: HttpLocation | S3Location | NbdLocation,
   context: SourceContext,
-  alive: () => void,
+  alive: Alive,
 ): Promise<RemoteObject> {
   switch (location.kind) {
     case 'http':

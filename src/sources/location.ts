@@ -2,6 +2,7 @@
 import { posix } from 'node:path';
 import { VdmountError } from '../base/error.js';
 import { printable } from '../base/text.js';
+import { exactUrl } from './exact-url.js';
 
 export type NbdServer = { host: string; port: number } | { socket: string };
 export type NbdLocation = {
@@ -51,7 +52,7 @@ export function redact(text: string): string {
 
 function parseUrl(text: string): URL {
   if (!URL.canParse(text)) throw malformed(text, 'this is no valid URL');
-  return new URL(text);
+  return exactUrl(text);
 }
 
 function decoded(text: string): string {

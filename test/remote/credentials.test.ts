@@ -142,3 +142,32 @@ test('a wildcard covers subdomains, and cookies stay with their own site', async
     [undefined, undefined],
   ]);
 });
+
+test.each([
+  ['bob', 'bob:two'],
+  ['token', 'token:'],
+])('the user %s in a URL picks the entry of .netrc', async (user, login) => {
+  vi.stubEnv(
+    'NETRC',
+    file('machine 127.0.0.1 login ann password one machine 127.0.0.1 login bob password two'),
+  );
+  const server = await guarded(`Basic ${btoa(login)}`);
+  await readRange((await openBytes(server.url().replace('//', `//${user}@`))).disk);
+  expect(sent(server)).not.toContain(`Basic ${btoa('ann:one')}`);
+});
+
+test.each([
+  ['authFile', 'Bearer ', 401],
+  ['headerFile', 'Authorization: Bearer ', 403],
+])('a renewed %s is read after a refusal', async (option, prefix, status) => {
+  const [server, path] = [await faultyHttp(bytes), file(`${prefix}first`)];
+  const { disk } = await openBytes(server.url(), { [option]: path });
+  server.answer = (exchange) =>
+    exchange.request.headers.authorization === 'Bearer second'
+      ? exchange.serve()
+      : faults.status(status)(exchange);
+  writeFileSync(path, '');
+  await expect(readRange(disk)).rejects.toThrow(`${status}`);
+  writeFileSync(path, `${prefix}second`);
+  expect(await readRange(disk)).toEqual(bytes);
+});

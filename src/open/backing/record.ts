@@ -5,6 +5,7 @@ import { damaged } from '../../base/error.js';
 import type { Image, OverlayState, ParentRequest } from '../../formats/format.js';
 import { LIMITS } from '../../formats/qcow2/layout.js';
 import { parseName } from '../../sources/json-name.js';
+import { exactUrl } from '../../sources/exact-url.js';
 import { spell, type Location } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../chain.js';
 import { driverOf } from '../format-names.js';
@@ -89,7 +90,7 @@ export function storedForm(record: BaseRecord | undefined): StoredRecord {
 /** Relative where the base is in or below the overlay's folder, so that the two can move together. */
 export function nameFrom(overlayPath: string, location: Location): string {
   if (location.kind === 'http')
-    return Object.assign(new URL(location.url), { username: '', password: '' }).href;
+    return Object.assign(exactUrl(location.url), { username: '', password: '' }).href;
   if (location.kind !== 'file') return spell(location);
   const path = relative(dirname(overlayPath), location.path);
   if (path.startsWith('../')) return location.path;

@@ -5,7 +5,6 @@ import { connect as connectTls, type ConnectionOptions, type TLSSocket } from 'n
 import { Agent, type Dispatcher } from 'undici';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { KiB } from '../../base/units.js';
 import { dial, hostOf, TCP_SETTINGS, unreachable, whileConnecting } from '../remote/network.js';
 import { TransientError } from '../remote/object.js';
 import { watched } from '../remote/retry.js';
@@ -16,15 +15,13 @@ import { userOf } from './credentials.js';
 import { statusError, type Headers } from './head.js';
 import { onread } from './inbox.js';
 import { proxyFor } from './proxy.js';
+import { MAX_HEAD, tidyingHeads } from './tidy-head.js';
 
 const KEEP_ALIVE_MS = 30_000;
 const CONNECT_TIMEOUT_MS = 8000;
-/** A redirect may hold a signed URL of many kilobytes, and cookies besides. */
-const MAX_HEAD = 128 * KiB;
 const DEFAULT_PORTS: Record<string, number> = { 'http:': 80, 'https:': 443 };
-const SOCKS_PORT = 1080;
 
-const portOf = ({ port, protocol }: URL): number => Number(port) || (DEFAULT_PORTS[protocol] ?? SOCKS_PORT);
+const portOf = ({ port, protocol }: URL): number => Number(port) || DEFAULT_PORTS[protocol]!;
 
 export function networkError(error: Error, who = 'the server'): VdmountError {
   if (error instanceof VdmountError) return error;
@@ -97,7 +94,7 @@ class Network {
         const attempt = (signal: AbortSignal): Promise<Socket> =>
           connect(url, servername || hostOf(url), signal);
         watched({ signal: this.context.signal, attempt }, CONNECT_TIMEOUT_MS).then(
-          (socket) => done(null, socket),
+          (socket) => done(null, tidyingHeads(socket)),
           (error: Error) => done(connectError(error), null),
         );
       },

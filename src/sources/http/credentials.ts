@@ -1,4 +1,5 @@
 // Credentials and extra headers, and the origins that each may be sent to. No message repeats them.
+import { stat } from 'node:fs/promises';
 import { unescape } from 'node:querystring';
 import { misuse, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
@@ -84,18 +85,36 @@ export interface Credentials {
   mayGoTo(origin: string): boolean;
   headersFor(...origins: string[]): Headers;
   authFor(origin: string): Headers;
+  /** Reads the files again, after a refusal: a token may have been renewed. */
+  reread(): Promise<void>;
 }
 
-async function readKind(options: SourceOptions, kind: (typeof KINDS)[keyof typeof KINDS]): Promise<Scoped> {
-  const { option, variable, credential, parse } = kind;
-  const inline = process.env[variable];
-  const path = options[option] ?? (inline ? undefined : systemdCredential(credential));
-  if (path !== undefined) return parseSections(await readSmallFile(path), path, parse);
-  return inline ? parseSections(inline, variable, parse) : new Map();
+type Kind = (typeof KINDS)[keyof typeof KINDS];
+
+function pathOf(options: SourceOptions, { option, variable, credential }: Kind): string | undefined {
+  return options[option] ?? (process.env[variable] ? undefined : systemdCredential(credential));
+}
+
+async function readKind(options: SourceOptions, kind: Kind): Promise<Scoped> {
+  const [path, inline] = [pathOf(options, kind), process.env[kind.variable]];
+  if (path !== undefined) return parseSections(await readSmallFile(path), path, kind.parse);
+  return inline ? parseSections(inline, kind.variable, kind.parse) : new Map();
+}
+
+/** A pipe can be read only once, and a file may be half written. Then what was read before stays. */
+async function rereadKind(options: SourceOptions, kind: Kind, before: Scoped): Promise<Scoped> {
+  const path = pathOf(options, kind);
+  try {
+    return path && (await stat(systemdCredential(path) ?? path)).isFile()
+      ? await readKind(options, kind)
+      : before;
+  } catch {
+    return before;
+  }
 }
 
 export const credentialsOf = perSession(async ({ options, typedOrigins }): Promise<Credentials> => {
-  const [headers, auth] = [await readKind(options, KINDS.headers), await readKind(options, KINDS.auth)];
+  let [headers, auth] = [await readKind(options, KINDS.headers), await readKind(options, KINDS.auth)];
   const named = (options.authOrigin ?? []).map((text) => {
     const origin = parseOrigin(text);
     if (origin) return origin;
@@ -115,6 +134,10 @@ export const credentialsOf = perSession(async ({ options, typedOrigins }): Promi
     mayGoTo,
     headersFor: (...origins) => select(headers, origins),
     authFor: (origin) => select(auth, [origin]),
+    async reread() {
+      headers = await rereadKind(options, KINDS.headers, headers);
+      auth = await rereadKind(options, KINDS.auth, auth);
+    },
   };
 });
 

@@ -1,4 +1,5 @@
 // A query may be a token for a whole folder, as an Azure container's is. The parts beside an image then need it too.
+import { exactUrl } from '../exact-url.js';
 import type { Location } from '../location.js';
 
 /** Queries that are known to sign or to select one object, by the parameters that give them away. */
@@ -18,7 +19,7 @@ export function hasQuery(location: Location): boolean {
 /** `part` with the query of `image`, if that may be a token for both. It goes nowhere but in or below their folder. */
 export function withFolderToken(part: Location, image: Location): Location | undefined {
   if (part.kind !== 'http' || image.kind !== 'http') return undefined;
-  const { search, searchParams } = new URL(image.url);
+  const { search, searchParams } = exactUrl(image.url);
   if (!search || FOR_ONE_OBJECT.some((test) => test(searchParams))) return undefined;
   return part.url.startsWith(new URL('./', image.url).href)
     ? { kind: 'http', url: part.url + search }

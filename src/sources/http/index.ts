@@ -1,7 +1,8 @@
 // HTTP and HTTPS locations.
 import { VdmountError } from '../../base/error.js';
+import { exactUrl } from '../exact-url.js';
 import type { HttpLocation } from '../location.js';
-import type { RemoteObject } from '../remote/object.js';
+import type { Alive, RemoteObject } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { wholeBody } from './body.js';
@@ -50,11 +51,11 @@ function allowedByUser(context: SourceContext, url: URL): boolean {
 export async function connectHttp(
   { url: href }: HttpLocation,
   context: SourceContext,
-  alive: () => void,
+  alive: Alive,
 ): Promise<RemoteObject> {
-  const start = new URL(href);
+  const start = exactUrl(href);
   const pioneer = pioneers(context).get(start.origin) ?? { href, reached: new Set([start.origin]) };
-  const sibling = isPlainSibling(start, new URL(pioneer.href));
+  const sibling = isPlainSibling(start, exactUrl(pioneer.href));
   const route = await routeTo(context, start, (url) => {
     if (pioneer.href === href) pioneer.reached.add(url.origin);
     if (sibling || pioneer.reached.has(url.origin) || allowedByUser(context, url)) return;
@@ -72,7 +73,7 @@ export async function download(
   context: SourceContext,
   limit: number,
 ): Promise<Buffer> {
-  const route = await routeTo(context, new URL(url), () => {});
+  const route = await routeTo(context, exactUrl(url), () => {});
   const body = wholeBody(limit);
   const reply = await route.send({
     headers: {},

@@ -1,11 +1,10 @@
 // ~/.netrc, the file of logins that curl, wget and git read.
 import { existsSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { readSmallFile } from '../remote/small-file.js';
+import { homeFolder, readSmallFile } from '../remote/small-file.js';
 
-/** `USER:PASSWORD` by host name. The `default` entry is under the empty name. */
-export type Logins = Map<string, string>;
+/** By host name, in the file's order. The `default` entry is under the empty name. */
+export type Logins = Map<string, { login: string; password: string }[]>;
 
 /** A word, or a string in double quotes with backslash escapes. */
 const WORD = /"((?:[^"\\]|\\.)*)"|\S+/g;
@@ -34,7 +33,7 @@ function* settingsOf(text: string): Iterable<[keyword: string, value: string]> {
   }
 }
 
-/** The first entry for a host counts. What is not understood is passed over, since the file is not ours alone. */
+/** What is not understood is passed over, since the file is not ours alone. */
 export function parseNetrc(text: string): Logins {
   const entries: Record<string, string>[] = [];
   for (const [keyword, value] of settingsOf(text)) {
@@ -43,12 +42,20 @@ export function parseNetrc(text: string): Logins {
   }
   const logins: Logins = new Map();
   for (const { machine = '', login = '', password = '' } of entries) {
-    if ((login || password) && !logins.has(machine)) logins.set(machine, `${login}:${password}`);
+    if (!login && !password) continue;
+    if (!logins.has(machine)) logins.set(machine, []);
+    logins.get(machine)!.push({ login, password });
   }
   return logins;
 }
 
+/** `USER:PASSWORD` from the host's first entry, or from the first that fits `user`. */
+export function loginFor(logins: Logins, host: string, user?: string): string | undefined {
+  const found = logins.get(host)?.find(({ login }) => !user || !login || login === user);
+  return found && `${user || found.login}:${found.password}`;
+}
+
 export async function readNetrc(): Promise<Logins> {
-  const path = process.env.NETRC || join(homedir(), '.netrc');
+  const path = process.env.NETRC || join(homeFolder(), '.netrc');
   return parseNetrc(existsSync(path) ? await readSmallFile(path) : '');
 }

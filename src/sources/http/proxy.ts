@@ -4,6 +4,8 @@ import { VdmountError } from '../../base/error.js';
 import { hostOf } from '../remote/network.js';
 
 const PROXY_SCHEME = /^(https?|socks(4a?|5h?)?):\/\//i;
+/** As for curl, of every kind of proxy but https. */
+const DEFAULT_PORT = '1080';
 
 /** A variable's name and value, in lower case or else in upper case. */
 function variable(name: string): [name: string, value: string] | undefined {
@@ -39,6 +41,8 @@ export function proxyFor(url: URL): URL | undefined {
   const exemptions = variable('no_proxy')?.[1].split(/[\s,]+/) ?? [];
   if (exemptions.some((entry) => entry && exempts(entry, url))) return undefined;
   const proxy = value.includes('://') ? value : `http://${value}`;
-  if (PROXY_SCHEME.test(proxy) && URL.canParse(proxy) && new URL(proxy).hostname) return new URL(proxy);
-  throw new VdmountError('EINVAL', `the variable ${name} holds no http, https or SOCKS URL`);
+  if (!PROXY_SCHEME.test(proxy) || !URL.canParse(proxy) || !new URL(proxy).hostname)
+    throw new VdmountError('EINVAL', `the variable ${name} holds no http, https or SOCKS URL`);
+  const hasPort = /^[^/]*\/\/[^/?#]*:\d+([/?#]|$)/.test(proxy);
+  return Object.assign(new URL(proxy), hasPort || /^https:/i.test(proxy) ? {} : { port: DEFAULT_PORT });
 }

@@ -1,7 +1,13 @@
 // An object read by range requests (RFC 9110, sections 13 and 14). No byte is taken from a reply
 // until its head has shown that it is the range asked for, of the version first seen.
 import { unsupported, VdmountError } from '../../base/error.js';
-import { ChangedError, TransientError, type Heartbeat, type RemoteObject } from '../remote/object.js';
+import {
+  ChangedError,
+  TransientError,
+  type Alive,
+  type Heartbeat,
+  type RemoteObject,
+} from '../remote/object.js';
 import { watched } from '../remote/retry.js';
 import type { SourceOptions } from '../source.js';
 import { Copies, type ReadRange } from './copies.js';
@@ -32,7 +38,7 @@ function spanOf(head: Head, first: number, length: number): { count: number; siz
   checkUnencoded(head);
   if (ignoresRange(head, first, length)) throw unsupported(IGNORES_RANGE);
   if (head.status === STATUS.ok && !range) return { count: Number(declared), size: Number(declared) };
-  const [, from, to, total] = (/^bytes[ =](\d+)-(\d+)\/(\d+|\*)$/i.exec(range) ?? []).map(Number);
+  const [, from, to, total] = (/^(?:bytes[ =:]*)?(\d+)-(\d+) *\/ *(\d+|\*)$/i.exec(range) ?? []).map(Number);
   const count = to! - from! + 1;
   const size = Number.isNaN(total) ? undefined : total;
   const asked = from === first && count >= 1 && count <= length;
@@ -122,7 +128,7 @@ async function fetchSome(
           throw new VdmountError('EPROTO', 'the server sent more than it said');
         into.set(chunk, filled);
         filled += chunk.length;
-        beat(framed ? filled : 0);
+        beat(framed ? filled : 0, chunk.length);
       };
     },
   });
@@ -135,9 +141,9 @@ async function fetchSome(
 function reader(attempt: Attempt): ReadRange {
   return async (into, offset, version) => {
     for (let done = 0; done < into.length;) {
-      const beat: Heartbeat = (filled) => attempt.beat(done + filled);
+      const beat: Heartbeat = (filled, arrived) => attempt.beat(done + filled, arrived);
       done += await fetchSome({ ...attempt, beat }, into.subarray(done), offset + done, version);
-      beat(0);
+      beat(0, 0);
     }
   };
 }
@@ -146,10 +152,10 @@ async function open(
   route: Route,
   opening: AbortSignal,
   options: SourceOptions,
-  alive: () => void,
+  alive: Alive,
 ): Promise<RemoteObject> {
   const { head, size } = await probe(route, opening, options);
-  alive();
+  alive(Infinity);
   if (size === undefined) return wholeObject(route, head);
   const validators = validatorsOf(head);
   const strict = sameVersionAs(validators);
@@ -158,7 +164,7 @@ async function open(
   const anyCopy = options.assumeUnchanged && (validators.etag ?? validators.modified) !== undefined;
   // A redirect's target may differ at each visit, so the cache knows the content again by samples too.
   const sampled = size > 0 && (anyCopy || (options.remoteCache && target && validators.version));
-  const sampler = reader({ route, size, signal: opening, beat: alive });
+  const sampler = reader({ route, size, signal: opening, beat: (_, arrived) => alive(arrived) });
   return {
     size,
     version: validators.version,
@@ -168,7 +174,7 @@ async function open(
     fetch(into, offset, signal, beat = () => {}) {
       const read = reader({ route, size, signal, beat });
       if (!anyCopy) return read(into, offset, strict);
-      const readSample = reader({ route, size, signal, beat: () => beat(0) });
+      const readSample = reader({ route, size, signal, beat: (_, arrived) => beat(0, arrived) });
       return copies.fromMatching((version) => read(into, offset, version), readSample);
     },
     async close() {},
@@ -179,7 +185,7 @@ export function openRanges(
   route: Route,
   closing: AbortSignal,
   options: SourceOptions = {},
-  alive = (): void => {},
+  alive: Alive = () => {},
 ): Promise<RemoteObject> {
   return watched(
     { signal: closing, attempt: (signal) => open(route, signal, options, alive) },

@@ -1,6 +1,7 @@
 // From a URL to the server that holds its bytes. Redirects are followed once, and again when their
 // target stops working.
 import { hasCode, VdmountError } from '../../base/error.js';
+import { exactUrl } from '../exact-url.js';
 import { unsigned } from '../remote/identity.js';
 import { ChangedError, otherCopy } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
@@ -28,7 +29,7 @@ export type Admit = (url: URL) => void;
 function nextHop(from: URL, location: string): URL {
   // Header fields arrive as Latin-1, and servers put raw UTF-8 in this one.
   const escaped = location.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
-  const to = URL.canParse(escaped, from.href) ? new URL(escaped, from) : undefined;
+  const to = URL.canParse(escaped, from.href) ? exactUrl(escaped, from) : undefined;
   if (!to || !['http:', 'https:'].includes(to.protocol)) {
     throw new VdmountError('EPERM', 'refused a redirect to something other than an http or https URL');
   }

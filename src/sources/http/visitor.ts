@@ -1,19 +1,18 @@
 // What the requests for one URL say of who is asking: credentials, a login from .netrc, and cookies.
+import { unescape } from 'node:querystring';
+import { isDeepStrictEqual } from 'node:util';
 import type { CookieJar } from 'tough-cookie';
 import type { VdmountError } from '../../base/error.js';
 import { hostOf } from '../remote/network.js';
-import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { get, type Reply, type Request } from './client.js';
 import { basic, userOf, type Credentials } from './credentials.js';
 import { foreignScheme, isRedirect, STATUS, statusError, type Headers } from './head.js';
-import { readNetrc } from './netrc.js';
+import { loginFor, readNetrc } from './netrc.js';
 
 /** Some servers hide a private file behind 403 or 404. */
 const MAY_WANT_LOGIN = [STATUS.unauthorized, STATUS.forbidden, STATUS.notFound];
 const MOST_COOKIES = 150;
-
-const netrcOf = perSession(readNetrc);
 
 export class Visitor {
   #jar?: CookieJar;
@@ -29,16 +28,19 @@ export class Visitor {
     private readonly start: URL,
   ) {}
 
-  /** A login from .netrc is sent only after a refusal: a stale one would spoil a public or presigned URL. */
   async get(url: URL, request: Request): Promise<Reply> {
     const headers = this.#headersFor(url);
     const reply = await this.#send(url, request, headers);
-    const login = headers.authorization ? undefined : await this.#loginAfter(reply, url);
-    if (!login) return reply;
-    const second = await this.#send(url, request, { ...headers, ...login });
+    if (!MAY_WANT_LOGIN.includes(reply.status)) return reply;
+    await this.credentials.reread();
+    // A login from .netrc is sent only after a refusal: a stale one would spoil a public or presigned URL.
+    const login = await this.#loginAfter(reply, url);
+    const others = this.#headersFor(url, login);
+    if (isDeepStrictEqual(others, headers)) return reply;
+    const second = await this.#send(url, request, others);
     const worked = second.status < STATUS.badRequest;
-    if (worked) this.#logins.set(url.origin, login);
-    return worked || reply.status === STATUS.unauthorized ? second : reply;
+    if (worked && login) this.#logins.set(url.origin, login);
+    return worked || !login || reply.status === STATUS.unauthorized ? second : reply;
   }
 
   /** The error for a reply that carries no data. */
@@ -59,24 +61,33 @@ export class Visitor {
     return statusError(reply, origin, `; to send it credentials, pass --auth-file FILE ${flags}`);
   }
 
-  #headersFor(url: URL): Headers {
-    return {
-      ...this.#logins.get(url.origin),
-      ...this.credentials.headersFor(url.origin),
-      ...this.credentials.authFor(url.origin),
-      ...(url.origin === this.start.origin && userOf(this.start)),
-      ...userOf(url),
-    };
+  /** The URL whose user, if it has one, counts for `url`. */
+  #namingUser(url: URL): URL {
+    return url.username || url.password || url.origin !== this.start.origin ? url : this.start;
+  }
+
+  #givenFor({ origin }: URL): Headers {
+    return { ...this.credentials.headersFor(origin), ...this.credentials.authFor(origin) };
+  }
+
+  /** A user with no password may be a token, and counts only if nothing else does. */
+  #headersFor(url: URL, login = this.#logins.get(url.origin)): Headers {
+    const named = this.#namingUser(url);
+    return { ...userOf(named), ...login, ...this.#givenFor(url), ...(named.password && userOf(named)) };
   }
 
   async #loginAfter({ status }: Reply, url: URL): Promise<Headers | undefined> {
-    if (!MAY_WANT_LOGIN.includes(status) || !this.credentials.mayGoTo(url.origin)) return undefined;
+    const { username, password } = this.#namingUser(url);
+    if (password || this.#givenFor(url).authorization || !this.credentials.mayGoTo(url.origin))
+      return undefined;
     const challenged = status === STATUS.unauthorized;
     // Where no login was asked for, a file that cannot be read must not hide the server's answer.
-    const logins = await netrcOf(this.context).catch((error: unknown) => {
+    const logins = await readNetrc().catch((error: unknown) => {
       if (challenged) throw error;
     });
-    const login = logins?.get(hostOf(url)) ?? (challenged ? logins?.get('') : undefined);
+    const find = (host: string): string | undefined =>
+      logins ? loginFor(logins, host, unescape(username)) : undefined;
+    const login = find(hostOf(url)) ?? (challenged ? find('') : undefined);
     return login === undefined ? undefined : { authorization: basic(login) };
   }
 

@@ -1,7 +1,8 @@
 // One connection to an export, with any number of requests in flight.
 import { explain, VdmountError } from '../../base/error.js';
 import type { NbdServer } from '../location.js';
-import { TransientError } from '../remote/object.js';
+import { alarmAt, awakeNow } from '../remote/awake.js';
+import { LEAST_RATE, TransientError } from '../remote/object.js';
 import { handshake, type Terms, type Wanted } from './handshake.js';
 import { COMMAND, COMMAND_DONT_FRAGMENT, EXPORT_FLAG, MAGIC, REQUEST } from './layout.js';
 import { replyParser, type Pending, type Request } from './replies.js';
@@ -23,6 +24,8 @@ export interface ConnectOptions extends Wanted {
 
 interface Waiting extends Pending {
   cookie: number;
+  /** Checks since it was sent. */
+  age: number;
   /** A write is not over while the socket still holds its payload, even if the server has answered. */
   sending?: boolean;
   answered?: boolean;
@@ -45,9 +48,9 @@ function stalled(ms: number): VdmountError {
 export class Connection {
   readonly #pending = new Map<number, Waiting>();
   /** Told whenever bytes arrive. Replies share one stream, so each is progress for all. */
-  readonly heartbeats = new Set<() => void>();
+  readonly heartbeats = new Set<(arrived: number) => void>();
   #lastCookie = 0;
-  /** Checks since the last sign of life. */
+  /** How many checks behind the least rate the server is, since its last whole answer. */
   #quiet = 0;
   #timer?: NodeJS.Timeout;
 
@@ -61,8 +64,9 @@ export class Connection {
       finish: (cookie) => this.#finish(cookie),
     });
     const onData = (bytes: Buffer): void => {
-      this.#quiet = 0;
-      for (const beat of this.heartbeats) beat();
+      const earned = ((bytes.length / LEAST_RATE) * CHECKS_PER_STALL) / options.stallMs;
+      this.#quiet = Math.max(0, this.#quiet - earned);
+      for (const beat of this.heartbeats) beat(bytes.length);
       try {
         feed(bytes);
       } catch (error) {
@@ -119,7 +123,7 @@ export class Connection {
       onSettled(error);
     };
     const cookie = ++this.#lastCookie;
-    const waiting: Waiting = { ...request, cookie, covered: [], errorChunks: 0, quiet: 0, settle };
+    const waiting: Waiting = { ...request, cookie, age: 0, covered: [], errorChunks: 0, quiet: 0, settle };
     if (this.#pending.size === 0) this.#quiet = 0;
     this.#pending.set(cookie, waiting);
     const whole =
@@ -133,6 +137,7 @@ export class Connection {
 
   #finish(cookie: number): void {
     const request = this.#pending.get(cookie);
+    this.#quiet = 0;
     if (request) request.answered = true;
     if (!request || request.sending) return;
     const { settle, error } = request;
@@ -155,7 +160,8 @@ export class Connection {
     const silent = this.#quiet > CHECKS_PER_STALL && requests.every(isQuery);
     for (const request of requests) {
       const overdue = ++request.quiet > CHECKS_PER_STALL * STALLS_PER_REQUEST;
-      if (!overdue && !(silent && request.quiet > CHECKS_PER_STALL)) continue;
+      const unheard = ++request.age > CHECKS_PER_STALL && silent;
+      if (!overdue && !unheard) continue;
       const error = stalled(overdue ? stallMs * STALLS_PER_REQUEST : stallMs);
       if (patient && isQuery(request)) request.settle?.(error);
       else return this.wire.close(error);
@@ -170,7 +176,11 @@ export async function openConnection(
 ): Promise<Connection> {
   signal.throwIfAborted();
   const wire = new Wire(server);
-  const timer = setTimeout(() => wire.close(stalled(options.stallMs)), options.stallMs);
+  const due = awakeNow() + options.stallMs;
+  const cancelAlarm = alarmAt(
+    () => due,
+    () => wire.close(stalled(options.stallMs)),
+  );
   const abort = (): void => wire.close(explain(signal.reason));
   signal.addEventListener('abort', abort);
   try {
@@ -179,7 +189,7 @@ export async function openConnection(
     wire.close(explain(error));
     throw error;
   } finally {
-    clearTimeout(timer);
+    cancelAlarm();
     signal.removeEventListener('abort', abort);
   }
 }

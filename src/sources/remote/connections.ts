@@ -33,6 +33,10 @@ export class Connections {
     this.cap = most;
   }
 
+  get inFlight(): number {
+    return this.#inFlight;
+  }
+
   /** Waits for room. Urgent requests get it first. */
   async take(signal: AbortSignal, urgent: boolean): Promise<Slot> {
     if (this.#inFlight < this.cap) this.#inFlight++;

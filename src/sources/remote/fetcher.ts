@@ -7,6 +7,7 @@ import type { SourceContext } from '../source.js';
 import { Neighbours } from './ahead/neighbours.js';
 import type { Prefetcher } from './ahead/prefetch.js';
 import { MOST_AHEAD, Streams } from './ahead/streams.js';
+import { awakeNow } from './awake.js';
 import { BLOCK } from './store/layout.js';
 import { Memory } from './memory.js';
 import { claim, lengthOf, pieceAt, type Piece, type RemoteFile } from './piece.js';
@@ -129,7 +130,7 @@ export class Fetcher {
 
   async #await(piece: Piece, into: Buffer, offset: number): Promise<void> {
     const { file } = piece;
-    const since = performance.now();
+    const since = awakeNow();
     const error = await new Promise((resolve) => {
       piece.waiters.push((failure) => resolve(failure ?? this.#copy(piece, into, offset)));
     });

@@ -3,7 +3,7 @@ import type { Extent } from '../../disk/disk.js';
 import { describe, originOf, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
 import { unsigned } from './identity.js';
-import { ChangedError, otherCopy, type Connect, type RemoteObject, type Take } from './object.js';
+import { ChangedError, otherCopy, type Alive, type Connect, type RemoteObject, type Take } from './object.js';
 import { retrying, serverAt, type Job, type Server } from './retry.js';
 import { unlessAborted } from './shared.js';
 
@@ -53,10 +53,10 @@ export class Link {
     return this.#run(urgency, async (object, signal, alive) => {
       const from = done;
       if (from === into.length) return;
-      await object.fetch(into.subarray(from), offset + from, signal, (filled) => {
-        const gained = from + filled > done;
-        if (gained) reach(from + filled);
-        alive(gained);
+      await object.fetch(into.subarray(from), offset + from, signal, (filled, arrived) => {
+        const gained = Math.max(0, from + filled - done);
+        reach(done + gained);
+        alive(arrived, gained);
       });
       reach(into.length);
     });
@@ -68,7 +68,7 @@ export class Link {
     return this.#run({}, (object, signal, alive) =>
       object.download!((bytes, offset) => {
         const fresh = bytes.subarray(Math.max(0, done - offset));
-        alive(fresh.length > 0);
+        alive(bytes.length, fresh.length);
         if (fresh.length === 0) return undefined;
         this.context.counters.bytesFetched += fresh.length;
         done += fresh.length;
@@ -79,7 +79,9 @@ export class Link {
 
   /** Nothing if the server cannot tell. */
   status(offset: number, length: number): Promise<Extent[] | undefined> {
-    return this.#run({}, async (object, signal) => object.status?.(offset, length, signal));
+    return this.#run({}, async (object, signal, alive) =>
+      object.status?.(offset, length, signal, (_, arrived) => alive(arrived)),
+    );
   }
 
   /** The signal has been aborted, so a connection that is still being made closes when it arrives. */
@@ -98,7 +100,7 @@ export class Link {
         signal: this.signal,
         attempt: async (signal, alive) => {
           if (this.seen?.changed) throw this.seen.changed;
-          return use(this.#object ?? (await this.#connected(signal, () => alive(false))), signal, alive);
+          return use(this.#object ?? (await this.#connected(signal, alive)), signal, alive);
         },
       });
     } catch (error) {
@@ -111,7 +113,7 @@ export class Link {
     }
   }
 
-  async #connected(signal: AbortSignal, alive: () => void): Promise<RemoteObject> {
+  async #connected(signal: AbortSignal, alive: Alive): Promise<RemoteObject> {
     const pending = (this.#connecting ??= this.connect(alive).then((object) => this.#adopt(object)));
     try {
       return await unlessAborted(pending, signal);

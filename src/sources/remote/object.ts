@@ -36,10 +36,13 @@ export function otherCopy(): TransientError {
 }
 
 /**
- * Tells that the server is still sending, so that a slow transfer is not taken for a stall.
- * The first `filled` bytes of the buffer are final, and a retry starts after them.
+ * Tells that bytes have `arrived`, so that a slow transfer is not taken for a stall. Those of a stream that requests
+ * share are divided among them. The first `filled` bytes of the buffer are final, and a retry starts after them.
  */
-export type Heartbeat = (filled: number) => void;
+export type Heartbeat = (filled: number, arrived: number) => void;
+
+/** In bytes per millisecond, for all the requests to a server together. Any real link is faster. */
+export const LEAST_RATE = 0.25;
 
 /** Takes the next bytes of a download, which are valid only during the call. A promise holds back the rest. */
 export type Take = (bytes: Buffer, offset: number) => void | Promise<void>;
@@ -62,9 +65,11 @@ export interface RemoteObject {
   download?(take: Take, signal: AbortSignal): Promise<void>;
   fetch(into: Buffer, offset: number, signal: AbortSignal, heartbeat?: Heartbeat): Promise<void>;
   /** At least one extent, in order from `offset`, not past `length`. Absent if the server cannot tell. */
-  status?(offset: number, length: number, signal: AbortSignal): Promise<Extent[]>;
+  status?(offset: number, length: number, signal: AbortSignal, heartbeat?: Heartbeat): Promise<Extent[]>;
   close(): Promise<void>;
 }
 
-/** Opens an object. If that takes several requests, `alive` tells of each answer, so that it is not taken for a stall. */
-export type Connect = (alive: () => void) => Promise<RemoteObject>;
+/** Opens an object. If that takes several requests, `alive` tells of their bytes, so that it is not taken for a stall. */
+export type Connect = (alive: Alive) => Promise<RemoteObject>;
+
+export type Alive = (arrived: number) => void;

@@ -1,5 +1,6 @@
 // A piece is a run of blocks that one request brings, and that then stays in memory for a while.
 import { alignDown, alignUp, MiB } from '../../base/units.js';
+import { awakeNow } from './awake.js';
 import { BLOCK } from './store/layout.js';
 import type { Link } from './link.js';
 import type { LinkMeter } from './meter.js';
@@ -56,7 +57,7 @@ export function claim(
   offset: number,
   limit: number,
   cause: Piece['cause'],
-  since = performance.now(),
+  since = awakeNow(),
 ): Piece {
   const start = alignDown(offset, BLOCK);
   const most = Math.min(alignUp(limit, BLOCK), alignUp(start + 1, LARGEST_PIECE));

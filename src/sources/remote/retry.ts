@@ -1,9 +1,11 @@
-// Attempts: how long one may be silent, and when the next is made.
+// Attempts: how long one may be silent, and when the next is made. Each byte buys the server a little time, so a
+// slow link goes on for as long as it needs, and a trickle runs out of time like silence.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, VdmountError } from '../../base/error.js';
 import type { SourceContext } from '../source.js';
+import { alarmAt, awakeNow, noticePauses } from './awake.js';
 import { Connections, DEFAULT_CONNECTIONS } from './connections.js';
-import { ForbiddenError, TransientError } from './object.js';
+import { ForbiddenError, LEAST_RATE, TransientError } from './object.js';
 import { perSession } from './shared.js';
 
 const DEFAULT_RETRY_SECONDS = 60;
@@ -14,7 +16,7 @@ const BACKOFF_MS = { least: 50, most: 2000 };
 const SILENCE_MS = { least: 1000, onlyAttempt: 4000, usual: 10_000, most: 120_000 };
 const LONGEST_RETRY_AFTER_MS = 600_000;
 
-/** What all requests to one origin know of it. Times are `performance.now()`. */
+/** What all requests to one origin know of it. Times are `awakeNow()`. */
 export interface Server {
   readonly origin: string;
   readonly connections: Connections;
@@ -47,41 +49,50 @@ export interface Job<T> {
   since?: number;
   /** For what nobody waits for. */
   once?: boolean;
-  /** `alive` puts off the stall alarm. If work was gained for good, the time for retries starts anew too. */
-  attempt(signal: AbortSignal, alive: (gained: boolean) => void): Promise<T>;
+  /** Bytes that have `arrived` put off the stall alarm. Those `gained` for good add to the time for retries too. */
+  attempt(signal: AbortSignal, alive: (arrived: number, gained?: number) => void): Promise<T>;
 }
 
-/** Makes one attempt, which is aborted with the job's signal or after `silenceMs` with no sign of life. */
+/** Makes one attempt, which is aborted with the job's signal or once it is `silenceMs` behind the least rate. */
 export async function watched<T>(
-  job: Pick<Job<T>, 'signal' | 'attempt'>,
+  job: Pick<Job<T>, 'signal' | 'attempt'> & { server?: Server },
   silenceMs: number,
-  onGain = (): void => {},
+  onGain?: (earnedMs: number) => void,
 ): Promise<T> {
   job.signal.throwIfAborted();
   const controller = new AbortController();
   const stop = (): void => controller.abort(job.signal.reason);
-  const alarm = setTimeout(() => {
-    const seconds = Math.round(silenceMs / 1000);
-    controller.abort(new TransientError('ETIMEDOUT', `the server sent nothing for ${seconds} s`));
-  }, silenceMs);
+  const timeFor = (bytes: number): number => (bytes * (job.server?.connections.inFlight ?? 1)) / LEAST_RATE;
+  let due = awakeNow() + silenceMs;
+  let heardAt = -Infinity;
+  const cancelAlarm = alarmAt(
+    () => due,
+    () => {
+      const sent = awakeNow() - heardAt < silenceMs ? 'next to nothing' : 'nothing';
+      controller.abort(
+        new TransientError('ETIMEDOUT', `the server sent ${sent} for ${Math.round(silenceMs / 1000)} s`),
+      );
+    },
+  );
   job.signal.addEventListener('abort', stop);
   try {
-    return await job.attempt(controller.signal, (gained) => {
-      alarm.refresh();
-      if (gained) onGain();
+    return await job.attempt(controller.signal, (arrived, gained) => {
+      heardAt = awakeNow();
+      due = Math.min(heardAt + silenceMs, due + timeFor(arrived));
+      if (gained) onGain?.(timeFor(gained));
     });
   } catch (error) {
     throw controller.signal.aborted ? controller.signal.reason : error;
   } finally {
-    clearTimeout(alarm);
+    cancelAlarm();
     job.signal.removeEventListener('abort', stop);
   }
 }
 
 async function waitUntil(time: number, signal: AbortSignal): Promise<void> {
-  while (performance.now() < time) {
-    await sleep(Math.min(time - performance.now() + 1, LONGEST_RETRY_AFTER_MS), undefined, { signal }).catch(
-      () => signal.throwIfAborted(),
+  while (awakeNow() < time) {
+    await sleep(Math.min(time - awakeNow() + 1, LONGEST_RETRY_AFTER_MS), undefined, { signal }).catch(() =>
+      signal.throwIfAborted(),
     );
   }
 }
@@ -89,7 +100,7 @@ async function waitUntil(time: number, signal: AbortSignal): Promise<void> {
 function noteAnswer({ log }: SourceContext, server: Server): void {
   if (server.down)
     log.info({ event: 'server-back', server: server.origin }, `${server.origin} answers again`);
-  server.answeredAt = performance.now();
+  server.answeredAt = awakeNow();
   server.failing = server.down = false;
 }
 
@@ -100,13 +111,18 @@ function noteOutage({ log }: SourceContext, server: Server, { reason }: VdmountE
 }
 
 /** Runs the job until it succeeds, fails for good, or has failed for as long as the user allows. */
-export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<T> {
+export function retrying<T>(context: SourceContext, job: Job<T>): Promise<T> {
+  const release = noticePauses();
+  return attempts(context, job).finally(release);
+}
+
+async function attempts<T>(context: SourceContext, job: Job<T>): Promise<T> {
   const { server, signal } = job;
   const firstContact = server.answeredAt === 0;
   const retryMs = (context.options.retryFor ?? DEFAULT_RETRY_SECONDS) * 1000;
   const allowedMs = firstContact ? Math.min(retryMs, FIRST_CONTACT_MS) : retryMs;
   // Time spent queueing counts only if the server was failing meanwhile.
-  let deadline = Math.max(job.since ?? performance.now(), server.answeredAt) + allowedMs;
+  let deadline = Math.max(job.since ?? awakeNow(), server.answeredAt) + allowedMs;
   // A short --retry-for still leaves time for a second attempt after a stall.
   let silenceMs = Math.min(SILENCE_MS.usual, retryMs > 0 ? retryMs / 3 : Infinity);
   // Where it does not, the one attempt must not fail a server that is merely slow.
@@ -114,12 +130,12 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
   const gaveUp = (reason: string): VdmountError =>
     new VdmountError('EIO', `${reason}; gave up after ${allowedMs / 1000} s`);
   let failures = 0;
-  const onGain = (): void => {
-    deadline = performance.now() + allowedMs;
+  const onGain = (earnedMs: number): void => {
+    deadline = Math.min(awakeNow() + allowedMs, deadline + earnedMs);
     failures = 0;
   };
   for (let failure: VdmountError | undefined; ;) {
-    while (performance.now() < server.notBefore) {
+    while (awakeNow() < server.notBefore) {
       await waitUntil(Math.min(server.notBefore, job.once ? 0 : deadline), signal);
       if (job.once || server.notBefore > deadline) {
         throw new VdmountError(
@@ -128,16 +144,16 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
         );
       }
     }
-    const queuedAt = performance.now();
+    const queuedAt = awakeNow();
     const slot = await server.connections.take(signal, !job.once);
     if (server.answeredAt > queuedAt) deadline = Math.max(deadline, server.answeredAt + allowedMs);
     // Behind requests that all time out, each must not add a wait of its own.
-    if (server.failing && performance.now() > Math.max(deadline, queuedAt + leastSilenceMs)) {
+    if (server.failing && awakeNow() > Math.max(deadline, queuedAt + leastSilenceMs)) {
       slot.failed();
       throw gaveUp(failure?.reason ?? 'the server does not answer');
     }
     try {
-      const patience = retryMs > 0 ? Math.min(silenceMs, deadline - performance.now()) : silenceMs;
+      const patience = retryMs > 0 ? Math.min(silenceMs, deadline - awakeNow()) : silenceMs;
       const result = await watched(job, Math.max(leastSilenceMs, patience), onGain);
       slot.answered();
       noteAnswer(context, server);
@@ -149,7 +165,7 @@ export async function retrying<T>(context: SourceContext, job: Job<T>): Promise<
       else if (slot.refused(forbidden) && forbidden && !job.once) continue;
       if (!(error instanceof TransientError)) throw error;
       failure = error;
-      const now = performance.now();
+      const now = awakeNow();
       server.failing = true;
       server.notBefore = Math.max(
         server.notBefore,

@@ -5,7 +5,7 @@ import { credentialsOf } from '../http/credentials.js';
 import { STATUS, statusError } from '../http/head.js';
 import { openRanges } from '../http/ranges.js';
 import { originOf, type S3Location } from '../location.js';
-import { TransientError, type RemoteObject } from '../remote/object.js';
+import { TransientError, type Alive, type RemoteObject } from '../remote/object.js';
 import { perSession, unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { keyringOf } from './keys.js';
@@ -39,7 +39,7 @@ function regionIn(reply: Reply): string | undefined {
 export async function connectS3(
   location: S3Location,
   context: SourceContext,
-  alive?: () => void,
+  alive?: Alive,
 ): Promise<RemoteObject> {
   const [settings, credentials] = await Promise.all([readSettings(), credentialsOf(context)]);
   const [keyring, regions, clock] = [keyringOf(context), regionsOf(context), clockOf(context)];

@@ -3,6 +3,7 @@ import { VdmountError } from '../../../dist/base/error.js';
 import { foreignScheme, headOf, statusError } from '../../../dist/sources/http/head.js';
 import { openRanges } from '../../../dist/sources/http/ranges.js';
 import { redirecting } from '../../../dist/sources/http/route.js';
+import { tidyHead } from '../../../dist/sources/http/tidy-head.js';
 import { TransientError } from '../../../dist/sources/remote/object.js';
 import { checkPlain, fault } from './disk.js';
 import { whole } from './others.js';
@@ -12,14 +13,15 @@ const MOST_SENT = 200;
 const FIELD = /^([\w!#$%&'*+.^`|~-]+):([\t -~\x80-\xff]*)$/;
 const broken = () => new VdmountError('EIO', 'undici would refuse this reply');
 
-/** Lets through what undici's parser would. */
+/** Lets through what undici's parser would, once the head has been tidied. */
 function parse(text = '') {
-  const [first, ...lines] = text.split('\n');
-  if (!/^[2-9]\d\d$/.test(first) || text.length > 16_384) throw broken();
+  if (!/^[2-9]\d\d(\n|$)/.test(text) || text.length > 16_384) throw broken();
+  const [start, ...lines] = tidyHead(`HTTP/1.1 ${text}`).split('\r\n').slice(0, -2);
+  const first = start.split(' ')[1];
   const fields = Object.create(null);
   for (const line of lines) {
     const [, name, value] = FIELD.exec(line) ?? [];
-    if (!name) throw broken();
+    if (!name) fault('a tidied head holds a line that is no field');
     (fields[name.toLowerCase()] ??= []).push(value.replace(/^[ \t]+/, ''));
   }
   const [length = '0', ...more] = fields['content-length'] ?? [];
