@@ -5,7 +5,6 @@
 #include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/file.h>
 #include <sys/uio.h>
 #include <sys/vfs.h>
 #include <unistd.h>
@@ -19,6 +18,13 @@ static napi_value read_cached(napi_env env, napi_callback_info info) {
   if (!shim_args(env, info, "ibl", &fd, &into, &offset)) return NULL;
   struct iovec part = {into.data, into.length};
   return outcome(env, preadv2(fd, &part, 1, offset, RWF_NOWAIT));
+}
+
+static napi_value bytes_to_boundary(napi_env env, napi_callback_info info) {
+  shim_bytes bytes;
+  int32_t unit;
+  if (!shim_args(env, info, "bi", &bytes, &unit)) return NULL;
+  return shim_number(env, -(uintptr_t)bytes.data & (unit - 1));
 }
 
 static napi_value seek(napi_env env, napi_callback_info info) {
@@ -54,13 +60,6 @@ static napi_value probe_byte(napi_env env, napi_callback_info info) {
   if (!shim_args(env, info, "ii", &fd, &byte)) return NULL;
   struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1};
   return outcome(env, fcntl(fd, F_OFD_GETLK, &lock) < 0 ? -1 : lock.l_type != F_UNLCK);
-}
-
-static napi_value probe_flock(napi_env env, napi_callback_info info) {
-  int32_t fd, exclusive;
-  if (!shim_args(env, info, "ii", &fd, &exclusive)) return NULL;
-  if (flock(fd, (exclusive ? LOCK_EX : LOCK_SH) | LOCK_NB) == 0) return outcome(env, flock(fd, LOCK_UN));
-  return outcome(env, errno == EWOULDBLOCK ? 1 : -1);
 }
 
 // A call that may block, and so runs on libuv's pool.
@@ -146,12 +145,12 @@ static napi_value write_out(napi_env env, napi_callback_info info) {
 
 void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "readCached", read_cached);
+  shim_export(env, exports, "bytesToBoundary", bytes_to_boundary);
   shim_export(env, exports, "seek", seek);
   shim_export(env, exports, "reserve", reserve);
   shim_export(env, exports, "fileSystemType", file_system_type);
   shim_export(env, exports, "lockByte", lock_byte);
   shim_export(env, exports, "probeByte", probe_byte);
-  shim_export(env, exports, "probeFlock", probe_flock);
   shim_export(env, exports, "fallocate", allocate);
   shim_export(env, exports, "uncache", uncache);
   shim_export(env, exports, "writeOut", write_out);

@@ -53,8 +53,7 @@ function compile(source) {
   });
   const [problem] = diagnostics;
   if (problem) throw new Error(`${source}: ${ts.flattenDiagnosticMessageText(problem.messageText, '\n')}`);
-  // Units and links that were installed with the path dist/cli/main.js still run it.
-  fs.writeFileSync(moduleOf(source), outputText, { mode: outputText.startsWith('#!') ? 0o755 : 0o644 });
+  fs.writeFileSync(moduleOf(source), outputText);
 }
 
 /** Keeps only the declarations that the public API leads to. */

@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 // Like node-version.ts, this file keeps to syntax that Node 12 parses, so that even that can be refused by name.
 import { nodeProblem } from './node-version.js';
 

@@ -1,7 +1,11 @@
 // Scratch buffers, reused so that hot paths allocate nothing large. A dropped buffer would linger until a
 // full garbage collection, so sizes share their memory: an empty slab can be cut up anew for any size.
 import { KiB, MiB } from '../base/units.js';
+import { nativeIo } from '../native/io.js';
 
+const PAGE = 4 * KiB;
+/** Aligning a shorter buffer would waste more memory than it saves time. */
+const SHORTEST_ALIGNED = 64 * KiB;
 const SMALLEST = 4 * KiB;
 const SLAB = MiB;
 const MOST_EMPTY_SLABS = 48;
@@ -10,7 +14,7 @@ const MOST_IDLE_LARGE = 48 * MiB;
 
 /** While it has users, it is cut into pieces of one size. */
 interface Slab {
-  readonly memory: ArrayBufferLike;
+  readonly memory: Buffer;
   /** The slabs of its size that have a piece to give. */
   roomy: Slab[];
   users: number;
@@ -22,7 +26,18 @@ interface Slab {
 const slabs = new WeakMap<ArrayBufferLike, Slab>();
 const empty: Slab[] = [];
 const roomyBySize = new Map<number, Slab[]>();
-const idleLarge: ArrayBufferLike[] = [];
+const idleLarge: Buffer[] = [];
+
+/**
+ * A new buffer of unspecified content, which starts on a page if it is large. Node's own start 16 bytes into one, and
+ * on some processors the kernel then copies to and from them at a fifth of the speed.
+ */
+export function allocate(length: number): Buffer {
+  if (length < SHORTEST_ALIGNED) return Buffer.allocUnsafeSlow(length);
+  const roomy = Buffer.allocUnsafeSlow(length + PAGE);
+  const start = nativeIo.bytesToBoundary(roomy, PAGE);
+  return roomy.subarray(start, start + length);
+}
 
 /** How much memory a borrowed buffer of this length takes. */
 export function capacityOf(length: number): number {
@@ -35,8 +50,8 @@ function slabFor(capacity: number): Slab {
   if (roomy.length > 0) return roomy[roomy.length - 1]!;
   let slab = empty.pop();
   if (!slab) {
-    slab = { memory: Buffer.allocUnsafeSlow(SLAB).buffer, roomy, users: 0, pieces: 0, returned: [] };
-    slabs.set(slab.memory, slab);
+    slab = { memory: allocate(SLAB), roomy, users: 0, pieces: 0, returned: [] };
+    slabs.set(slab.memory.buffer, slab);
   }
   slab.roomy = roomy;
   slab.pieces = SLAB / capacity;
@@ -49,22 +64,18 @@ export function borrow(length: number): Buffer {
   const capacity = capacityOf(length);
   if (capacity > SLAB) {
     const index = idleLarge.findIndex(({ byteLength }) => byteLength === capacity);
-    return Buffer.from(
-      index < 0 ? Buffer.allocUnsafeSlow(capacity).buffer : idleLarge.splice(index, 1)[0]!,
-      0,
-      length,
-    );
+    return (index < 0 ? allocate(capacity) : idleLarge.splice(index, 1)[0]!).subarray(0, length);
   }
   const slab = slabFor(capacity);
-  const offset = slab.returned.pop() ?? slab.users * capacity;
+  const offset = slab.returned.pop() ?? slab.memory.byteOffset + slab.users * capacity;
   if (++slab.users === slab.pieces) slab.roomy.pop();
-  return Buffer.from(slab.memory, offset, length);
+  return Buffer.from(slab.memory.buffer, offset, length);
 }
 
-export function giveBack({ buffer: memory, byteOffset }: Buffer): void {
+export function giveBack({ buffer: memory, byteOffset, length }: Buffer): void {
   const slab = slabs.get(memory);
   if (!slab) {
-    idleLarge.push(memory);
+    idleLarge.push(Buffer.from(memory, byteOffset, capacityOf(length)));
     while (idleLarge.reduce((sum, { byteLength }) => sum + byteLength, 0) > MOST_IDLE_LARGE)
       idleLarge.shift();
     return;

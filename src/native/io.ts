@@ -9,6 +9,8 @@ export const PUNCH_HOLE = 3;
 interface NativeIo {
   /** Reads as much as the page cache holds, without blocking. */
   readCached(fd: number, into: Buffer, offset: number): number;
+  /** How far into the buffer the first address lies that is a multiple of `unit`, a power of two. */
+  bytesToBoundary(bytes: Buffer, unit: number): number;
   seek(fd: number, offset: number, whence: number): number;
   /** Allocates blocks on this thread, and leaves the file's length as it is. */
   reserve(fd: number, offset: number, length: number): number;
@@ -18,8 +20,6 @@ interface NativeIo {
   lockByte(fd: number, byte: number): number;
   /** 1 if another open file description has a lock on the byte. */
   probeByte(fd: number, byte: number): number;
-  /** 1 if flock(2) would be refused. */
-  probeFlock(fd: number, exclusive: 0 | 1): number;
   fallocate(fd: number, mode: number, offset: number, length: number): Promise<number>;
   /** 0 if both ranges could be read, and are the same. */
   compare(fd: number, offset: number, otherFd: number, otherOffset: number, length: number): Promise<number>;

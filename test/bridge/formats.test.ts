@@ -150,7 +150,7 @@ test.each([['qcow', ''], ['parallels', 'cluster_size=65536'], KINDS['qcow2 with 
   'what is missing from a truncated %s is an error, not zeros',
   async (driver, settings) => {
     const at = scratch();
-    const options = await convert(at, noise(MiB / 4), 'image', driver, settings);
+    const options = await convert(at, noise(MiB / 4).fill(1, 512, 1024), 'image', driver, settings);
     truncateSync(at('image'), statSync(at('image')).size - 10_000);
     const image = await openImage(at('image'), options);
     onTestFinished(() => image.close());

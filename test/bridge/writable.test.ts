@@ -7,7 +7,7 @@ import { diskLike, expectBytes, expectDisk, noise, readRange } from '../support/
 import { nbdkit, qemuNbd } from '../support/nbd.js';
 import { attempt, qemuImg } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
-import { cloop, convert, KINDS, luks, MiB, PASSPHRASE, readWithQemu } from './images.js';
+import { cloop, convert, KINDS, luks, MiB, PASSPHRASE, readWithQemu, secret } from './images.js';
 import { scribble } from './scribble.js';
 
 const bytes = diskLike(2 * MiB).fill(0, MiB);
@@ -59,6 +59,40 @@ test.each([
   const expected = await scribble(at('top'), bytes);
   expectBytes(await readWithQemu(at, at('top'), driver), expected);
   expectBytes(readFileSync(at('base')), before);
+});
+
+test.each([
+  ['qed', 'cluster_size=64k'],
+  ['qed', 'cluster_size=4k'],
+  ['qcow', 'encryption=off'],
+  ['vmdk', 'zeroed_grain=on'],
+  ['vmdk', 'zeroed_grain=off'],
+  ['qcow2', KINDS['qcow2 with AES'][1]],
+  ['qcow2', `compat=0.10,${KINDS['qcow2 with AES'][1]}`],
+])('writes into what a %s child (%s) has zeroed do not bring its parent back', async (driver, options) => {
+  const at = scratch();
+  const key = await convert(at, noise(2 * MiB), 'base', 'vmdk');
+  await qemuImg('create', ...secret(), '-f', driver, '-o', options, '-b', 'base', '-F', 'vmdk', at('top'));
+  const { disk, close } = await open(at('top'), key);
+  await disk.zero(100, 2 * MiB - 200);
+  await close();
+  const expected = await scribble(at('top'), noise(2 * MiB).fill(0, 100, 2 * MiB - 100), key);
+  expectBytes(await readWithQemu(at, at('top'), driver, options.includes('key')), expected);
+});
+
+test('the old cipher gets the form of the passphrase that is right, and refuses a wrong one', async () => {
+  const at = scratch();
+  const key = await convert(at, bytes, 'image', ...KINDS['qcow2 with AES']);
+  writeFileSync(key.keyFile, ` ${PASSPHRASE}\n`);
+  expectBytes(await scribble(at('image'), bytes, key), await readWithQemu(at, at('image'), 'qcow2', true));
+  await expect(openImage(at('image'), { askKey: async () => 'wrong' })).rejects.toThrow(
+    'passphrase is wrong',
+  );
+
+  await convert(at, noise(MiB), 'noise', ...KINDS['qcow2 with AES']);
+  const { message } = await openImage(at('noise'), key).catch((error) => error);
+  const image = await openImage(/'(json:.*)'/.exec(message)[1], key);
+  expectBytes(await readRange(image, 0, MiB).finally(() => image.close()), noise(MiB));
 });
 
 test('zeroing what is empty takes no space', async () => {

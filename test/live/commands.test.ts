@@ -5,7 +5,6 @@ import { open } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { VdmountError } from '../../src/base/error.js';
-import { findServers } from '../../src/daemon/control/client.js';
 import { RunningMount } from '../../src/daemon/jobs/running-mount.js';
 import { WritableFile } from '../../src/sources/file/writable-file.js';
 import { vdmount, vdmountOk } from '../commands/in-process.js';
@@ -356,19 +355,6 @@ test('what cannot be done is refused, with the way to do it', async () => {
     ),
   );
   await vdmountOk('convert', '-l', 'one', disk.path, at('one.raw'));
-
-  // The first release answers `status` without `jobs`.
-  const [{ socket, report }] = await findServers(disk.path, []);
-  fs.renameSync(socket, `${socket}.aside`);
-  const answer = `${JSON.stringify({ version: 1, answer: { ...report, jobs: undefined } })}\n`;
-  const old = createServer((client) => client.once('data', () => client.end(answer))).listen(socket);
-  await once(old, 'listening');
-  await fails(['snapshot', '-c', 'two', disk.path], /an older vdmount serves this mount/).finally(
-    async () => {
-      await once(old.close(), 'close');
-      fs.renameSync(`${socket}.aside`, socket);
-    },
-  );
 });
 
 test("only the owner and root may ask, and a target is made with the asker's rights", async () => {

@@ -52,7 +52,6 @@ export const PROMISES: Record<string, Page> = {
   'docs/bridge.md': {
     inputs: { 'secret.qcow2': input.encrypted, 'passphrase.txt': input.passphrase },
     prints: ['secret.dd'],
-    warns: /its cipher cannot check the passphrase/,
     leaves: ['mnt'],
   },
   'docs/caching.md': {

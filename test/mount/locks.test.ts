@@ -1,9 +1,11 @@
 // Locks on the drives that examiners keep their work on.
-import { mkdirSync, readdirSync, truncateSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { lockByFile } from '../../src/sources/file/lock-files.js';
 import { noise } from '../support/data.js';
 import { mount } from '../support/mount.js';
-import { attempt, run, vdmount } from '../support/run.js';
+import { attempt, run, until, vdmount } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
 async function volume(at, mkfs, ...options) {
@@ -43,27 +45,80 @@ test.each(Object.keys(DRIVES))('a new overlay on %s keeps a second writer out', 
   await first.unmount();
 });
 
-/** Answers as NFS does when its lock service is missing. */
-const NO_LOCKS = `
+/** Answers every lock call alike: with ENOLCK as NFS without its lock service, or by accepting and forgetting it. */
+const lockCalls = (answer) => `
 #define _GNU_SOURCE
 #include <errno.h>
+#include <fcntl.h>
+#include <stdarg.h>
 #include <sys/syscall.h>
 #include <unistd.h>
-int flock(int fd, int how) { return errno = ENOLCK, -1; }
-int fcntl(int fd, int command, long argument) {
-  if (command >= 36 && command <= 38) return errno = ENOLCK, -1; /* F_OFD_GETLK to F_OFD_SETLKW */
-  return syscall(SYS_fcntl, fd, command, argument);
+int fcntl64(int fd, int command, ...) {
+  va_list rest;
+  va_start(rest, command);
+  struct flock *lock = va_arg(rest, struct flock *);
+  if (command < F_OFD_GETLK || command > F_OFD_SETLKW) return syscall(SYS_fcntl, fd, command, lock);
+  return ${answer};
 }
-int fcntl64(int fd, int command, long argument) { return fcntl(fd, command, argument); }
 `;
+const [REFUSING, FORGETTING] = ['errno = ENOLCK, -1', 'lock->l_type = F_UNLCK, 0'];
 
-test('a file system that cannot lock draws a warning, for a new overlay and an old one', async () => {
+async function withoutLocks(answer) {
   const { at, args } = await withDrive(() => {});
-  await run('cc', ['-shared', '-fPIC', '-x', 'c', '-o', at('no-locks.so'), '-'], { input: NO_LOCKS });
-  for (const more of [{}, {}]) {
-    const env = { LD_PRELOAD: at('no-locks.so'), ...more };
-    const { code, stderr } = await vdmount([...args, at('second')], { env });
-    await vdmount(['unmount', at('second')]);
-    expect([code, stderr]).toEqual([0, expect.stringContaining('does not lock files')]);
+  await run('cc', ['-shared', '-fPIC', '-x', 'c', '-o', at('locks.so'), '-'], { input: lockCalls(answer) });
+  const options = { env: { LD_PRELOAD: at('locks.so') } };
+  const refusal = async (...words) => (await vdmount(words, options)).stderr;
+  return { at, args, options, refusal };
+}
+
+test('where locks fail, a lock file keeps others out, and a killed holder does not', async () => {
+  const { at, args, options, refusal } = await withoutLocks(REFUSING);
+  await mount(args, at('first'), options);
+  expect(await refusal(...args, at('second'))).toContain('the image is locked');
+  // This one's own locks work.
+  expect((await vdmount(['check', args[1]])).stderr).toContain('being written');
+  expect(await refusal('--writable', '--in', 'raw', args[2], at('second'))).toContain('it is in use');
+
+  const { pid } = JSON.parse((await vdmount(['status', '--json', at('first')])).stdout);
+  process.kill(pid, 'SIGKILL');
+  await until(
+    async () => (await vdmount([...args, at('second')], options)).code === 0,
+    'the lock to be free',
+  );
+  await vdmount(['unmount', at('second')]);
+  expect(readdirSync(at('drive'))).toEqual(['new.qcow2']);
+  expect(readdirSync(at())).not.toContain('.disk.raw.lock');
+});
+
+test('where locks are forgotten, an image that QEMU writes for us has a lock file too', async () => {
+  const { at, options, refusal } = await withoutLocks(FORGETTING);
+  await run('qemu-img', ['create', '-f', 'vdi', at('disk.vdi'), '1M']);
+  const first = await mount(['--writable', at('disk.vdi')], at('first'), options);
+  expect(await refusal('--writable', at('disk.vdi'), at('second'))).toContain('the image is locked');
+  await first.unmount();
+  writeFileSync(at('.disk.vdi.lock'), '');
+  expect(await refusal('--writable', at('disk.vdi'), at('second'))).toContain('does not lock files');
+  expect(await refusal('info', at('disk.vdi'))).toBe('');
+});
+
+test("another machine's lock file holds until the advice is followed, or the server's locks prove it dead", async () => {
+  const folder = scratch()("it's.lock");
+  const lock = (reach) => lockByFile(folder, { writable: true, announces: true, reach });
+  /** Leaves a file as this process would make it, but for the fields in `changed`. */
+  function leave(reach, changed) {
+    const release = lock(reach);
+    const fields = Object.assign(readdirSync(folder)[0].split('+'), changed);
+    writeFileSync(join(folder, fields.join('+')), '');
+    release();
   }
+  const [MACHINE, BOOT, STARTED] = [3, 4, 7];
+  leave('machine', { [MACHINE]: 'other', [BOOT]: 'other' });
+  const { message } = await (async () => lock('everyone'))().catch((error) => error);
+  await run('sh', ['-c', message.split('run: ')[1]]);
+  leave('everyone', { [MACHINE]: 'other', [BOOT]: 'other' });
+  expect(() => lock('nobody')).toThrow('the image is locked');
+  leave('everyone', { [BOOT]: 'earlier' });
+  leave('nobody', { [STARTED]: '1' });
+  lock('nobody')();
+  expect(existsSync(folder)).toBe(false);
 });

@@ -104,6 +104,8 @@ test.each([
 test('on a terminal it asks for a passphrase and names the file, and the mount outlives the terminal', async () => {
   const at = setUp();
   const secret = ['--object', 'secret,id=key,data=sesame', '-o', 'encrypt.format=aes,encrypt.key-secret=key'];
+  // A disk of nothing but noise would pass for a wrong passphrase.
+  fs.appendFileSync(at('disk.raw'), Buffer.alloc(512, 1));
   await qemuImg('convert', '-O', 'qcow2', ...secret, at('disk.raw'), at('disk.qcow2'));
   async function asked() {
     const line = `sh -c 'echo $$ >pid; exec "$0" disk.qcow2 mnt' '${launcher}'; echo "exit $?"; stty -a`;
@@ -124,7 +126,7 @@ test('on a terminal it asks for a passphrase and names the file, and the mount o
   const { stdout } = await answered.done;
   expect(stdout).toContain(`${at('mnt/disk.dd')}\r\nexit 0`);
   expect(stdout).not.toContain('sesame');
-  expectBytes(fs.readFileSync(at('mnt/disk.dd')), BYTES);
+  expectBytes(fs.readFileSync(at('mnt/disk.dd')), fs.readFileSync(at('disk.raw')));
   const held = (await attempt('ls', ['-l', `/proc/${(await status(at('mnt'))).pid}/fd`])).stdout;
   expect(held).toContain('/dev/fuse');
   expect(held).not.toContain('/dev/pts');

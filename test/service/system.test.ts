@@ -118,13 +118,3 @@ test('bash, fish and zsh complete commands, flags and choices', async () => {
   }
   child.stdin.end('exit\n');
 });
-
-test('dist/cli/main.js, which installed units may name, runs a mount', async () => {
-  const at = scratch();
-  const main = join(PROJECT, 'dist/cli/main.js');
-  fs.writeFileSync(at('disk.raw'), 'x'.repeat(512));
-  fs.mkdirSync(at('mnt'));
-  await run(main, [at('disk.raw'), at('mnt')]);
-  expect(fs.readFileSync(at('mnt/disk.dd'), 'utf8')).toBe('x'.repeat(512));
-  await run(main, ['unmount', at('mnt')]);
-});

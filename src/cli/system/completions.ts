@@ -1,7 +1,7 @@
 // Shell completions. Each script first finds the command among the words typed so far.
 import type { Command, Option } from 'commander';
 import { flagsOf, outline, type Entry } from './outline.js';
-import { shellWord } from './units.js';
+import { shellWord } from '../../base/text.js';
 
 const nameOf = ({ path }: Entry): string => ['vdmount', ...path].join(' ');
 

@@ -1,8 +1,5 @@
 // The systemd units and mount(8)'s helpers. `launcher` is the command line that runs this vdmount.
-
-export function shellWord(text: string): string {
-  return `'${text.replaceAll("'", `'\\''`)}'`;
-}
+import { shellWord } from '../../base/text.js';
 
 /** systemd would expand `%` everywhere, and `$` in arguments. */
 function unitWord(text: string): string {

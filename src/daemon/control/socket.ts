@@ -31,7 +31,7 @@ export interface Report extends Partial<ServedFacts> {
   counters?: Counters;
   /** How much of the image's remote files is in the cache. */
   local?: LocalShare;
-  /** Absent until the mount is served, and if its vdmount is too old to do jobs. */
+  /** Absent until the mount is served. */
   jobs?: JobReport[];
 }
 

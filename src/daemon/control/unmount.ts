@@ -102,7 +102,8 @@ export async function unmount(
   const questions = await Promise.all(awaited.map(({ socket }) => ask(socket, 'closed')));
   try {
     if (mount) await detachOrNameUsers(mount, lazy);
-    if (mount && !own) log.warn({}, 'unmounted, but its process is out of reach and may still be writing');
+    if (mount && !own && !mount.readOnly && !lazy)
+      throw failure(mount, 'EIO', 'unmounted, but its process is out of reach and may still be writing');
     let ended = 0;
     for (const [index, server] of awaited.entries()) {
       if (!server.report) log.warn({}, `process ${server.pid} does not answer; it may be stopped`);

@@ -127,9 +127,7 @@ export class Job {
     if (call === 'begin') return this.#begin(argument as JobFacts);
     const { calls } = this.#work;
     if (!Object.hasOwn(calls, call))
-      throw unsupported(
-        'an older vdmount serves this mount, and cannot do this; unmount it and mount it again',
-      );
+      throw unsupported('the vdmount that serves this mount cannot do this; unmount it and mount it again');
     return (calls[call as keyof typeof calls] as (argument: unknown) => unknown)(argument);
   }
 

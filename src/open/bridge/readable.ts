@@ -11,7 +11,9 @@ import { readHeader, type Header } from '../../sources/qemu/header.js';
 import { KEY_ID, keyOptions, launchWithKey } from '../../sources/qemu/key.js';
 import type { Launch } from '../../sources/qemu/launch.js';
 import { layered } from '../../sources/qemu/layered.js';
+import { doubtAboutKey } from '../../sources/qemu/old-cipher.js';
 import { exportDisk } from '../../sources/nbd/disk.js';
+import type { Link } from '../../sources/nbd/link.js';
 import { driverOf } from '../format-names.js';
 import type { Session } from '../session.js';
 
@@ -71,13 +73,9 @@ export async function openBridged(
     ...keyOptions(driver, header),
   });
   const how = { target, label, holes: SPARSE.includes(driver) };
-  const own = session.own(exportDisk(await launchWithKey(how, cipher && KEY_ID, session), label));
-  if (cipher === 'aes') {
-    session.log.warn(
-      {},
-      `${label}: its cipher cannot check the passphrase; with a wrong one it reads as noise`,
-    );
-  }
+  const doubt =
+    cipher === 'aes' ? (link: Link) => doubtAboutKey(exportDisk(link, label), driver, label) : undefined;
+  const own = session.own(exportDisk(await launchWithKey(how, cipher && KEY_ID, session, doubt), label));
   return {
     disk: parent ? layered(own, parent.disk, label) : own,
     parent,

@@ -9,7 +9,9 @@ import { readHeader, type Header } from '../../sources/qemu/header.js';
 import { launchFor, launchLocation } from '../../sources/qemu/index.js';
 import { KEY_ID, keyOptions, launchWithKey } from '../../sources/qemu/key.js';
 import { launch, type BlockNode } from '../../sources/qemu/launch.js';
+import { keepingZeroClusters } from '../../sources/qemu/qed.js';
 import { openHandle } from '../../sources/file/file.js';
+import { lockForChild } from '../../sources/file/lock.js';
 import { checkWriteBit } from '../../sources/file/write-bit.js';
 import { openSource } from '../../sources/index.js';
 import { describe, fileNameOf, resolvePath, spell, type Location } from '../../sources/location.js';
@@ -124,7 +126,7 @@ function launchWriter(session: Session, chain: CheckedLayer[], writeback: boolea
 
 async function checkLocation(location: Location): Promise<void> {
   if (location.kind === 'file') {
-    // QEMU takes its own locks, but ours name the holder, and see mounts that run without the shim.
+    // QEMU takes its own locks, but ours name the holder.
     const [handle] = await openHandle(location.path, true, { devices: true });
     return handle.close();
   }
@@ -175,6 +177,7 @@ async function openFormatted(session: Session, target: Target, writeback: boolea
     }));
   const file = session.own(await openSource(location, session, { devices: true, lock: false }));
   session.sources.set(label, { size: file.size, path: location.kind === 'file' ? location.path : undefined });
+  if (location.kind === 'file') session.defer(await lockForChild(location.path));
   const link = await launchWriter(session, checked, writeback);
   session.defer(() => link.close());
   if (link.terms.size !== alignUp(layer.disk.size, SECTOR)) {
@@ -182,7 +185,9 @@ async function openFormatted(session: Session, target: Target, writeback: boolea
       `QEMU takes it for a disk of ${link.terms.size} bytes, not ${layer.disk.size}; ${INSTEAD}`,
     );
   }
-  return { ...layer, parent, file, disk: session.own(writableExportDisk(link, label)) };
+  const disk = session.own(writableExportDisk(link, label));
+  const { qedClusterSize } = checked[0]!.header;
+  return { ...layer, parent, file, disk: qedClusterSize ? keepingZeroClusters(disk, qedClusterSize) : disk };
 }
 
 /** Opens an image for writing in place, in a format or at a location that we do not write ourselves. */

@@ -52,7 +52,6 @@ export async function newFile(session: Session, name: string, { replace = false 
         await (replace ? rename(draft, path) : moveUnlessTaken(draft, path));
         await syncFolder(dirname(path));
         await file.checkLock(path);
-        if (file.warning) session.log.warn({}, file.warning);
       } catch (error) {
         throw explain(error, { image: printable(path) });
       }

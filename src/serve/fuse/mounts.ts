@@ -10,6 +10,7 @@ export interface MountEntry {
   type: string;
   /** `major:minor` */
   device: string;
+  readOnly: boolean;
 }
 
 export const MOUNT_TYPE = 'fuse.vdmount';
@@ -34,9 +35,16 @@ export function listMounts(): MountEntry[] {
   const lines = readFileSync('/proc/self/mountinfo', 'utf8').split('\n').filter(Boolean);
   return lines.map((line) => {
     const fields = line.split(' ');
-    const [, , device = '', , mountpoint] = fields;
+    const [, , device = '', , mountpoint, flags = ''] = fields;
     const [type, source] = fields.slice(fields.indexOf('-') + 1).map(unescapeField);
-    return { mountpoint: unescapeField(mountpoint), source: source ?? '', type: type ?? '', device };
+    const readOnly = flags.split(',').includes('ro');
+    return {
+      mountpoint: unescapeField(mountpoint),
+      source: source ?? '',
+      type: type ?? '',
+      device,
+      readOnly,
+    };
   });
 }
 

@@ -140,7 +140,7 @@ export async function openHandle(
       if (!hasCode(error, 'EPERM')) throw error;
       return open(path, flags);
     });
-    if (lock) await lockImage(handle, writable);
+    if (lock) await lockImage(handle, path, writable);
     const stats = await handle.stat();
     checkKind(stats, devices);
     // Whoever held the lock until now may have put another file under the name.

@@ -1,14 +1,12 @@
-// Image locks that QEMU sees and we see QEMU's. They last as long as the open file, so a killed
-// process leaves none behind.
-//
-// With the shim these are QEMU's own one-byte OFD locks. Without it, flock(1) locks our descriptor
-// for us, and QEMU's locks are looked up in /proc/locks. Each way also looks for the other.
-import { spawnSync } from 'node:child_process';
-import { constants, readdirSync, readFileSync } from 'node:fs';
+// Image locks. These are QEMU's own one-byte OFD locks, so each sees the other's. They last as long as the open
+// file, so a killed process leaves none behind. Where they do not reach everyone, a lock file is added.
+import { closeSync, constants, existsSync, openSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
 import { open, readFile, type FileHandle } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';
 import { pause } from '../../disk/io.js';
 import { nativeIo } from '../../native/io.js';
+import type { LockRequest, Reach, Release } from './lock-files.js';
 
 const USES = { read: 100, write: 101, resize: 103 };
 const FORBIDS = { read: 200, write: 201, resize: 203 };
@@ -22,33 +20,36 @@ const WRITER = {
   needsFree: [...READER.needsFree, FORBIDS.write, FORBIDS.resize],
 };
 
-const FLOCK_REFUSED = 75;
+/** Bytes of an image's name that its lock folder's name has room for. */
+const LONGEST_STEM = 240;
+/** File systems that other machines may have mounted too. Of FUSE's, only the name could tell. */
+const SHARED_TYPES = /^(nfs4?|cifs|smb3|9p|vboxsf|virtiofs|fuse\.(?!vdmount$).*)$/;
+const SERVER_LOCKS = { types: /^(nfs4?|cifs|smb3)$/, unless: /\b(nolock|nobrl|local_lock=(all|posix))\b/ };
 
-/** A file system that has no locks answers with an error, and then nobody else holds one either. */
-function takeWithShim(io: NonNullable<typeof nativeIo>, fd: number, writable: boolean): boolean {
+/** A file system that has no locks answers with an error. `holdsLock` finds that out. */
+function takeKernelLocks(fd: number, writable: boolean): boolean {
   const { holds, needsFree } = writable ? WRITER : READER;
-  if (io.probeFlock(fd, writable ? 1 : 0) === 1) return false;
-  for (const byte of holds) io.lockByte(fd, byte);
-  return needsFree.every((byte) => io.probeByte(fd, byte) !== 1);
+  for (const byte of holds) nativeIo.lockByte(fd, byte);
+  return needsFree.every((byte) => nativeIo.probeByte(fd, byte) !== 1);
 }
 
-async function takeWithFlock(handle: FileHandle, writable: boolean): Promise<boolean> {
-  const mode = writable ? '--exclusive' : '--shared';
-  const { status, error } = spawnSync(
-    'flock',
-    [mode, '--nonblock', `--conflict-exit-code=${FLOCK_REFUSED}`, '3'],
-    {
-      stdio: ['ignore', 'ignore', 'ignore', handle.fd],
-    },
-  );
-  if (error && writable) {
-    throw new VdmountError('ENOLCK', 'locking it needs the native shim, or flock from util-linux');
+/** Whether whoever opens `path` sees our lock. Some file systems accept one and forget it. */
+function holdsLock(path: string): boolean {
+  const other = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOCTTY);
+  try {
+    return nativeIo.probeByte(other, FORBIDS.write) === 1;
+  } finally {
+    closeSync(other);
   }
-  if (status === FLOCK_REFUSED) return false;
-  const { needsFree } = writable ? WRITER : READER;
-  const table = await readFile('/proc/locks', 'utf8').catch(() => '');
-  const locks = table.matchAll(new RegExp(`OFDLCK .* ${await lockKey(handle)} (\\d+) (\\d+)$`, 'gm'));
-  return ![...locks].some(([, first, last]) => needsFree.some((byte) => byte >= +first! && byte <= +last!));
+}
+
+/** How far a lock reaches that holds on this machine. Nothing for a file system that is this machine's alone. */
+function reachOnShare(fd: number): Reach | undefined {
+  const mount = /^mnt_id:\s*(\d+)/m.exec(procText(`/proc/self/fdinfo/${fd}`))?.[1];
+  const line = new RegExp(`^${mount} .*? - (\\S+) \\S* (\\S+)$`, 'm');
+  const [, type = '', options = ''] = line.exec(procText('/proc/self/mountinfo')) ?? [];
+  if (!SHARED_TYPES.test(type)) return undefined;
+  return SERVER_LOCKS.types.test(type) && !SERVER_LOCKS.unless.test(options) ? 'everyone' : 'machine';
 }
 
 /** How /proc names the file in a line about a lock. */
@@ -66,20 +67,21 @@ function orElse<T>(attempt: () => T, fallback: T): T {
   }
 }
 
+// Thousands of small files may be read: through the pool they would take seconds.
+const procText = (path: string): string => orElse(() => readFileSync(path, 'utf8'), '');
+
 /** Who else has a lock on the file, as far as we may see. A mount's process title names its mountpoint. */
 async function holderOf(handle: FileHandle): Promise<string> {
   const key = ` ${await lockKey(handle)} `;
-  // Thousands of small files: through the pool they would take seconds.
-  const text = (path: string): string => orElse(() => readFileSync(path, 'utf8'), '');
   const list = (path: string): string[] => orElse(() => readdirSync(path), []);
   for (const pid of list('/proc')) {
     if (!/^\d+$/.test(pid)) continue;
     for (const fd of list(`/proc/${pid}/fdinfo`)) {
       if (+pid === process.pid && +fd === handle.fd) continue;
-      if (!text(`/proc/${pid}/fdinfo/${fd}`).includes(key)) continue;
+      if (!procText(`/proc/${pid}/fdinfo/${fd}`).includes(key)) continue;
       // This one can wait for the process's memory.
       const [title = ''] = (await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '')).split('\0');
-      const name = title.startsWith('vdmount ') ? title : text(`/proc/${pid}/comm`).trim();
+      const name = title.startsWith('vdmount ') ? title : procText(`/proc/${pid}/comm`).trim();
       return `${name} (process ${pid})`;
     }
     await pause();
@@ -87,12 +89,9 @@ async function holderOf(handle: FileHandle): Promise<string> {
   return 'another process';
 }
 
-function take(handle: FileHandle, writable: boolean): boolean | Promise<boolean> {
-  return nativeIo ? takeWithShim(nativeIo, handle.fd, writable) : takeWithFlock(handle, writable);
-}
-
-export async function lockImage(handle: FileHandle, writable: boolean): Promise<void> {
-  if (await take(handle, writable)) return;
+/** Takes the kernel's locks alone. That is enough for a new file that nobody else can name yet. */
+export async function lockHandle(handle: FileHandle, writable: boolean): Promise<void> {
+  if (takeKernelLocks(handle.fd, writable)) return;
   const use = writable ? 'is in use' : 'is being written';
   throw new VdmountError('EBUSY', `the image is locked: it ${use} by ${await holderOf(handle)}`, {
     failure: 'locked',
@@ -100,14 +99,45 @@ export async function lockImage(handle: FileHandle, writable: boolean): Promise<
 }
 
 /**
- * Whether a writer's lock on the file at `path` keeps out whoever opens that name. Some file systems have
- * no locks, and some accept a lock and forget it.
+ * Completes `lockHandle` for the name `path`: honours others' lock files, and makes one where it is needed.
+ * A reader makes one only if it has no other lock, so that the folder of evidence on a share stays as it is.
  */
-export async function excludesOthers(path: string): Promise<boolean> {
-  const other = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
+export async function lockName(
+  handle: FileHandle,
+  path: string,
+  how: Pick<LockRequest, 'writable' | 'takesOver'>,
+): Promise<Release | undefined> {
+  const real = orElse(() => realpathSync.native(path), path);
+  const folder = join(
+    dirname(real),
+    `.${Buffer.from(basename(real)).toString('utf8', 0, LONGEST_STEM)}.lock`,
+  );
+  const holds = holdsLock(path);
+  if (holds && !how.writable && !existsSync(folder)) return undefined;
+  const reach = holds ? reachOnShare(handle.fd) : 'nobody';
+  const announces = how.writable ? reach !== undefined : !holds;
+  if (!announces && !existsSync(folder)) return undefined;
+  const { lockByFile } = await import('./lock-files.js');
+  return lockByFile(folder, { ...how, reach: reach ?? 'everyone', announces });
+}
+
+/** Has `release` called when the handle is closed. */
+export function releaseWith(handle: FileHandle, release?: Release): void {
+  if (release) (handle as FileHandle & NodeJS.EventEmitter).once('close', release);
+}
+
+export async function lockImage(handle: FileHandle, path: string, writable: boolean): Promise<void> {
+  await lockHandle(handle, writable);
+  releaseWith(handle, await lockName(handle, path, { writable }));
+}
+
+/** For a file that QEMU is about to write. It takes the kernel's locks itself, but makes no lock file. */
+export async function lockForChild(path: string): Promise<Release> {
+  const handle = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
-    return !(await take(other, false));
+    await lockHandle(handle, true);
+    return (await lockName(handle, path, { writable: true })) ?? (() => {});
   } finally {
-    await other.close();
+    await handle.close();
   }
 }

@@ -11,7 +11,7 @@ import { KiB } from '../../base/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
 import { EarlyWriteOut } from './early-write-out.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
-import { excludesOthers, lockImage } from './lock.js';
+import { lockHandle, lockName, releaseWith } from './lock.js';
 import { giveToSudoCaller } from './sudo.js';
 
 const writeInPool = promisify(write);
@@ -27,7 +27,6 @@ const LARGE_FILL = 256 * KiB;
 const EXT4 = 0xef53;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
-  warning?: string;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
@@ -94,10 +93,9 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     await super.close();
   }
 
-  /** Sets `warning` unless the lock keeps out whoever opens `path`, the name that the file has now. */
+  /** Completes the lock of a file that `createFile` made, once it has its lasting name. */
   async checkLock(path: string): Promise<void> {
-    if (await excludesOthers(path)) return;
-    this.warning = `${this.label}: its file system does not lock files, so nothing keeps a second writer out. Open it from one place at a time`;
+    releaseWith(this.handle, await lockName(this.handle, path, { writable: true, takesOver: true }));
   }
 
   /** Drops the file's synced pages from the page cache, and starts writing out the others. */
@@ -133,14 +131,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 }
 
 export async function openWritableFile(path: string, options: FileOptions = {}): Promise<WritableFile> {
-  const file = new WritableFile(...(await openHandle(path, true, options)));
-  try {
-    if (options.lock !== false) await file.checkLock(path);
-    return file;
-  } catch (error) {
-    await file.close();
-    throw explain(error, { image: printable(path) });
-  }
+  return new WritableFile(...(await openHandle(path, true, options)));
 }
 
 /** Makes a folder's entries durable, after a file was created in it or renamed. */
@@ -155,7 +146,7 @@ export async function createFile(path: string, shownAs = path): Promise<Writable
   try {
     handle = await open(path, 'wx+');
     giveToSudoCaller(handle.fd);
-    await lockImage(handle, true);
+    await lockHandle(handle, true);
     return new WritableFile(handle, shownAs, 0, await handle.stat());
   } catch (error) {
     await handle?.close();

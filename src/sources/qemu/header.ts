@@ -33,6 +33,8 @@ export interface Header {
   extents?: { name: string; kind: string }[];
   /** `aes` is the old cipher, which cannot tell a wrong passphrase. */
   cipher?: 'aes' | 'luks';
+  /** Set for a QED image with a parent. */
+  qedClusterSize?: number;
 }
 
 async function padded(file: Disk, offset: number, length: number): Promise<Buffer> {
@@ -86,10 +88,10 @@ async function qcowHeader(file: Disk, head: Buffer): Promise<Header> {
 }
 
 async function qedHeader(file: Disk, head: Buffer): Promise<Header> {
-  const { features, backingAt, backingLength } = QED.read(head);
+  const { clusterSize, features, backingAt, backingLength } = QED.read(head);
   if (!(features & QED_FEATURE.backing)) return {};
   const format = features & QED_FEATURE.rawBacking ? 'raw' : undefined;
-  return { backing: await backingOf(file, backingAt, backingLength, format) };
+  return { backing: await backingOf(file, backingAt, backingLength, format), qedClusterSize: clusterSize };
 }
 
 /** Looser than QEMU's own scan of the lines, so that it misses nothing that QEMU would take. */

@@ -55,25 +55,38 @@ function candidates(options: SourceOptions, label: string): Promise<Buffer[]> {
   return keys.get(source)!;
 }
 
-/** Launches with the user's passphrase as the secret `id`, if the target needs one. */
+/**
+ * Launches with the user's passphrase as the secret `id`, if the target needs one. `doubt` is for a cipher that takes
+ * any passphrase: it gives the reason to refuse one.
+ */
 export async function launchWithKey(
   how: Launch,
   id: string | undefined,
   context: SourceContext,
+  doubt?: (link: Link) => Promise<string | undefined>,
 ): Promise<Link> {
   if (id === undefined) return launch(how, context);
   const values = await candidates(context.options, how.label);
+  let refusal: string | undefined;
   for (const value of values) {
+    let link: Link | undefined;
     try {
-      return await launch({ ...how, secret: { id, value } }, context);
+      link = await launch({ ...how, secret: { id, value } }, context);
+      if (!(refusal = await doubt?.(link))) {
+        // A later launch for writing must use the form that was right.
+        values.unshift(...values.splice(values.indexOf(value), 1));
+        return link;
+      }
+      await link.close();
     } catch (error) {
+      await link?.close();
       if (!/Invalid password/.test(explain(error).reason)) throw error;
     }
   }
   known.get(context.options)?.delete(how.label);
   const lines = String(values[0]).split(/\r\n?|\n/).length;
   const hint = lines > 1 ? `; the key file has ${lines} lines, and all of them count as the passphrase` : '';
-  throw new VdmountError('EACCES', `the passphrase is wrong${hint}`);
+  throw new VdmountError('EACCES', refusal ?? `the passphrase is wrong${hint}`);
 }
 
 /** What a node needs to find the secret KEY_ID. */

@@ -20,6 +20,7 @@ export const QCOW_EXTENSION = struct('BE', { type: [0, 'u32'], length: [4, 'u32'
 export const QCOW_EXTENSION_TYPE = { end: 0, backingFormat: 0xe2792aca, dataFile: 0x44415441 };
 
 export const QED = struct('LE', {
+  clusterSize: [4, 'u32'],
   features: [16, 'u32'],
   backingAt: [56, 'u32'],
   backingLength: [60, 'u32'],
