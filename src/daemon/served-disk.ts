@@ -8,6 +8,7 @@ import { openDisks } from '../exports/index.js';
 import { takesWrites } from '../exports/request.js';
 import type { Attachment, Frontend } from './frontend.js';
 import { Jobs } from './jobs/jobs.js';
+import type { RecordFile } from './logging/record-file.js';
 import { checkOptions, type ServeRequest } from './request/options.js';
 
 /** What is served, for whoever asks. */
@@ -40,6 +41,8 @@ export interface ServedDisk {
 
 export interface StartHooks extends Pick<OpenOptions, 'askKey'> {
   log: Log;
+  /** The file that `log` goes to, which must be none of the inputs. */
+  logFile?: RecordFile;
   /** Gives up a start that has not finished. */
   cancel?: AbortSignal;
 }
@@ -48,7 +51,7 @@ export interface StartHooks extends Pick<OpenOptions, 'askKey'> {
 export async function startServing(
   request: ServeRequest,
   frontend: Frontend,
-  { log: baseLog, askKey, cancel }: StartHooks,
+  { log: baseLog, logFile, askKey, cancel }: StartHooks,
 ): Promise<ServedDisk> {
   const { place } = frontend;
   const { options } = request;
@@ -71,6 +74,8 @@ export async function startServing(
     const { entries, scratch } = await disks.named(jobs.guest);
     if (options.fill) await filling?.fillBehindReaders(session);
     cancel?.throwIfAborted();
+    logFile?.checkAgainst(session);
+    logFile?.open();
     audit?.open(session);
     const writable = takesWrites(options);
     const source = disks.image.label;
@@ -135,6 +140,7 @@ export async function startServing(
   const { attachment, facts, jobs } = await session.guard(start).catch((error: unknown) => {
     audit?.refused(session, error);
     audit?.close();
+    logFile?.checkAgainst(session);
     throw error;
   });
   return {

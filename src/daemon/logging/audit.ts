@@ -1,15 +1,13 @@
 // The audit trail: one JSON object a line, appended and synced as things happen.
-import { closeSync, fdatasyncSync, statSync, writeFileSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { hostname, userInfo } from 'node:os';
-import { explain, hasCode, misuse } from '../../base/error.js';
+import { explain } from '../../base/error.js';
 import type { Log, LogFields } from '../../base/report.js';
-import { printable } from '../../base/text.js';
-import { openForAppending } from '../../sources/file/sudo.js';
 import { redact } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import type { Session } from '../../open/session.js';
-import { isImageOf, looksLikeImage } from './image-files.js';
 import { logOf } from './log.js';
+import { RecordFile } from './record-file.js';
 import type { ServeRequest } from '../request/options.js';
 
 const AUDIT_VERSION = 1;
@@ -25,27 +23,19 @@ function userName(): string | undefined {
   }
 }
 
-function syncIfPossible(fd: number): void {
-  try {
-    fdatasyncSync(fd);
-  } catch (error) {
-    // A pipe or a terminal has nothing to sync.
-    if (!hasCode(error, 'EINVAL')) throw error;
-  }
-}
-
 /** Lines are held back until `open`, which first makes sure that the file is none of the images. */
 export class Audit {
-  #fd?: number;
-  #held: string[] = [];
+  readonly #file: RecordFile;
   /** Ranges that were read as zeros while the mount was prepared. They belong to it, so they follow its line. */
   #early?: LogFields[] = [];
 
   constructor(
-    private readonly path: string,
+    path: string,
     private readonly request: ServeRequest,
     private readonly place: string,
-  ) {}
+  ) {
+    this.#file = new RecordFile(path, 'the audit trail', request);
+  }
 
   /** `log`, with every line that names an event recorded too. */
   tap(log: Log): Log {
@@ -75,32 +65,14 @@ export class Audit {
       pid: process.pid,
       mountpoint: this.place,
     };
-    const line = `${JSON.stringify({ ...head, ...fields })}\n`;
-    if (this.#fd === undefined) return void this.#held.push(line);
-    try {
-      writeFileSync(this.#fd, line);
-      syncIfPossible(this.#fd);
-    } catch (error) {
-      throw explain(error, { image: printable(this.path) });
-    }
+    this.#file.append(JSON.stringify({ ...head, ...fields }));
+    this.#file.sync();
   }
 
+  /** Call this once the session has opened all of the disk. */
   open(session: Session): void {
-    const image = printable(this.path);
-    const opened = [...session.sources.values()].flatMap(({ path }) => path ?? []);
-    try {
-      if (isImageOf(this.path, this.request, opened)) {
-        throw misuse(`${image} is one of the images, so it cannot be the audit trail too`);
-      }
-      // A mount that is refused early has not opened its segments and parents.
-      if (looksLikeImage(this.path)) {
-        throw misuse(`${image} is an image or other binary file, so it cannot be the audit trail`);
-      }
-      this.#fd = openForAppending(this.path);
-      writeFileSync(this.#fd, this.#held.splice(0).join(''));
-    } catch (error) {
-      throw explain(error, { image });
-    }
+    this.#file.checkAgainst(session);
+    this.#file.open();
   }
 
   /** Who asks for what. */
@@ -135,7 +107,7 @@ export class Audit {
   /** Records a mount that did not come about. That failure matters more than one of this. */
   refused(session: Session, error: unknown): void {
     try {
-      if (this.#fd === undefined) this.open(session);
+      if (this.#file.isFamiliar) this.open(session);
       this.record({ event: 'refused', ...this.attempt(), message: explain(error).message });
     } catch {
       return;
@@ -143,7 +115,6 @@ export class Audit {
   }
 
   close(): void {
-    if (this.#fd !== undefined) closeSync(this.#fd);
-    this.#fd = undefined;
+    this.#file.close();
   }
 }

@@ -1,20 +1,20 @@
 // Where a mount's log goes, if not to stderr.
-import { appendFileSync, existsSync, fstatSync, renameSync, statSync } from 'node:fs';
+import { appendFileSync, existsSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { explain, misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
 import { nativeNotify } from '../../native/notify.js';
-import { openForAppending } from '../../sources/file/sudo.js';
 import { ownFolder } from '../control/socket.js';
-import { isImageOf, looksLikeImage } from './image-files.js';
 import { PRIORITIES, type Line, type Sink } from './log.js';
+import { RecordFile } from './record-file.js';
 import type { MountRequest } from '../request/options.js';
 
 interface LogPlace {
   /** What `status` calls it. */
   name: string;
   sink: Sink;
+  /** Set for a file that the user named. */
+  file?: RecordFile;
 }
 
 /** journald listens here too. */
@@ -25,7 +25,7 @@ const SYSLOG_WAIT_MS = 200;
 const USER_LOG_BYTES = MiB;
 
 function withTimestamp({ level, text, json }: Line, mountpoint: string): string {
-  return json ? `${text}\n` : `${new Date().toISOString()} ${level} ${printable(mountpoint)}: ${text}\n`;
+  return json ? text : `${new Date().toISOString()} ${level} ${printable(mountpoint)}: ${text}`;
 }
 
 function toSyslog({ level, text, json }: Line, mountpoint: string): boolean {
@@ -48,28 +48,22 @@ export function systemLog(mountpoint: string): LogPlace {
       usesFile = true;
       const size = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
       if (size >= USER_LOG_BYTES) renameSync(path, `${path}.old`);
-      appendFileSync(path, withTimestamp(line, mountpoint), { mode: 0o600 });
+      appendFileSync(path, `${withTimestamp(line, mountpoint)}\n`, { mode: 0o600 });
     },
   };
 }
 
 /** Lines that the file does not take, as on a full disk, go to `fallback`. */
 export function logFile(path: string, request: MountRequest, fallback: Sink): LogPlace {
-  let fd: number;
-  try {
-    if (isImageOf(path, request) || looksLikeImage(path)) {
-      throw misuse(`${printable(path)} is an image or other binary file, so it cannot be the log`);
-    }
-    fd = openForAppending(path);
-  } catch (error) {
-    throw explain(error, { image: printable(path) });
-  }
+  const file = new RecordFile(path, 'the log', request);
+  if (file.isFamiliar) file.open();
   return {
     name: path,
+    file,
     sink(line) {
       try {
         // Nobody would read a file that has been deleted.
-        if (fstatSync(fd).nlink > 0) return appendFileSync(fd, withTimestamp(line, request.mountpoint));
+        if (!file.isDeleted) return file.append(withTimestamp(line, request.mountpoint));
       } catch {
         // The line goes elsewhere.
       }

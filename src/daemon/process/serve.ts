@@ -6,7 +6,7 @@ import { nativeNotify } from '../../native/notify.js';
 import type { OpenOptions } from '../../open/session.js';
 import { digestOf, listen, type Outcome, type Report } from '../control/socket.js';
 import type { Frontend } from '../frontend.js';
-import { startServing, type ServedDisk, type ServedFacts } from '../served-disk.js';
+import { startServing, type ServedDisk, type ServedFacts, type StartHooks } from '../served-disk.js';
 import type { Notifier } from './systemd-notify.js';
 import type { ServeRequest } from '../request/options.js';
 
@@ -21,7 +21,7 @@ const SLOW_START_MS = 500;
 export interface ServeHooks {
   log: Log;
   /** Where the log goes, for `status`. */
-  logPlace: { readonly name: string };
+  logPlace: { readonly name: string; file?: StartHooks['logFile'] };
   notifier?: Notifier;
   askKey?: OpenOptions['askKey'];
   ready?(facts: ServedFacts): void;
@@ -99,6 +99,7 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
     const asker = askKey && ((image: string) => Promise.race([askKey(image), cancelled]));
     return startServing(request, frontend, {
       log: notifier?.watching(log) ?? log,
+      logFile: logPlace.file,
       askKey: asker,
       cancel: startUp.signal,
     });
