@@ -3,7 +3,7 @@ import type { Log, PassProgress } from './report.js';
 const PROGRESS_MS = 500;
 const LOG_LINE_MS = 10_000;
 
-/** Logs progress: often for those who draw it or pass it on, and now and then as a line that is kept. */
+/** The one way to report progress. It logs often for those who draw it or pass it on, and now and then a line that is kept. */
 export class ProgressLog {
   #lastReport = -Infinity;
   #lastLine = performance.now();

@@ -1,5 +1,6 @@
+import { ProgressLog } from '../base/progress-log.js';
 import type { Progress } from '../base/report.js';
-import { ProgressBar } from '../daemon/logging/progress-bar.js';
+import { createLog } from '../daemon/logging/log.js';
 
 /** Runs `work` with a bar, if stderr is a terminal. With no bar, `work` gets nothing, and need not count ahead. */
 export async function withProgress<T>(
@@ -8,10 +9,10 @@ export async function withProgress<T>(
   quiet = false,
 ): Promise<T> {
   if (quiet || !process.stderr.isTTY) return work();
-  const bar = new ProgressBar(title);
+  const progress = new ProgressLog({ log: createLog(), label: 'vdmount' }, title);
   try {
-    return await work((done, total) => bar.draw(done, total));
+    return await work((done, total) => progress.update(done, total));
   } finally {
-    bar.wipe();
+    progress.end();
   }
 }

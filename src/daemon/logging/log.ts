@@ -2,9 +2,9 @@
 import { fstatSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type { Logger } from 'pino';
-import type { Log, LogFields, PassProgress } from '../../base/report.js';
+import type { Log, LogFields } from '../../base/report.js';
 import type { LogOptions } from '../../options/mount.js';
-import { ProgressBar } from './progress-bar.js';
+import { drawBar, wipeBar } from './progress-bar.js';
 
 type Level = keyof Log;
 const LEVELS: readonly Level[] = ['debug', 'info', 'warn', 'error'];
@@ -44,14 +44,6 @@ function isLogged(level: Level, { logLevel = 'warn' }: LogOptions): boolean {
   return LEVELS.indexOf(level) >= LEVELS.indexOf(logLevel);
 }
 
-let passBar: ProgressBar | undefined;
-
-function drawPass(pass: PassProgress): void {
-  if (pass !== 'ended') return (passBar ??= new ProgressBar(pass.title)).draw(pass.done, pass.total);
-  passBar?.wipe();
-  passBar = undefined;
-}
-
 /** `bindings` go into every JSON record. */
 export function createLog(options: LogOptions = {}, sink = toStderr, bindings: LogFields = {}): Log {
   const json = options.logFormat === 'json';
@@ -68,9 +60,9 @@ export function createLog(options: LogOptions = {}, sink = toStderr, bindings: L
   }
   return logOf((level, fields, message) => {
     if (fields.pass && !json && sink === toStderr && process.stderr.isTTY && isLogged('warn', options))
-      return drawPass(fields.pass);
+      return drawBar(fields.pass);
     if (!isLogged(level, options)) return;
-    passBar?.wipe();
+    wipeBar();
     try {
       (logger ??= load())[level](fields, message);
     } catch {

@@ -1,7 +1,7 @@
 // A progress bar on stderr, for when that is a terminal.
+import type { PassProgress } from '../../base/report.js';
 import { formatSize } from '../../base/units.js';
 
-const REDRAW_MS = 100;
 const CLEAR_LINE = '\r\x1b[K';
 
 function formatDuration(seconds: number): string {
@@ -22,26 +22,25 @@ function progressLine(title: string, done: number, total: number, seconds: numbe
   );
 }
 
-export class ProgressBar {
-  readonly #started = performance.now();
-  #drawn = -Infinity;
+/** The terminal has one last line, so the process has one bar. */
+let bar: { title: string; started: number } | undefined;
 
-  constructor(readonly title: string) {}
+/** Makes room for a message. The next step draws the bar again. */
+export function wipeBar(): void {
+  if (bar) process.stderr.write(CLEAR_LINE);
+}
 
-  /** With no `total`, only the title shows. */
-  draw(done: number, total?: number): void {
-    const { stderr } = process;
-    const now = performance.now();
-    if (now - this.#drawn < REDRAW_MS) return;
-    this.#drawn = now;
-    const [seconds, columns] = [(now - this.#started) / 1000, stderr.columns || 80];
-    stderr.write(
-      CLEAR_LINE +
-        (total === undefined ? this.title : progressLine(this.title, done, total, seconds, columns)),
-    );
+/** With no `total`, only the title shows. */
+export function drawBar(pass: PassProgress): void {
+  if (pass === 'ended') {
+    wipeBar();
+    bar = undefined;
+    return;
   }
-
-  wipe(): void {
-    process.stderr.write(CLEAR_LINE);
-  }
+  const { title, done, total } = pass;
+  const now = performance.now();
+  if (bar?.title !== title) bar = { title, started: now };
+  const [seconds, columns] = [(now - bar.started) / 1000, process.stderr.columns || 80];
+  const line = total === undefined ? title : progressLine(title, done, total, seconds, columns);
+  process.stderr.write(CLEAR_LINE + line);
 }

@@ -4,6 +4,7 @@ import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
 import { basename, extname, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { isZero } from '../../../disk/buffers.js';
+import { writeSparse } from '../../../disk/sparse.js';
 import { hasCode, VdmountError } from '../../../base/error.js';
 import { joinAll } from '../../../disk/io.js';
 import {
@@ -43,18 +44,16 @@ async function writeAll(file: FileHandle, bytes: Buffer, at: number): Promise<vo
 }
 
 /** Blocks of zeros that lie past the file's end take no room. */
-async function writeSparsely(file: FileHandle, data: Buffer, at: number): Promise<void> {
-  let size: number | undefined;
-  let start = 0;
-  for (let block = 0; block < data.length; block += BLOCK) {
-    const end = Math.min(data.length, block + BLOCK);
-    if (!isZero(data, block, end) || at + block < (size ??= (await file.stat()).size)) continue;
-    if (start < block) await writeAll(file, data.subarray(start, block), at + start);
-    start = end;
+async function writeBlocks(file: FileHandle, data: Buffer, at: number): Promise<void> {
+  const write = (bytes: Buffer, offset: number): Promise<void> => writeAll(file, bytes, at + offset);
+  async function zero(offset: number, length: number): Promise<void> {
+    const end = offset + length;
+    const stored = Math.min(end, (await file.stat()).size - at);
+    if (stored > offset) await write(data.subarray(offset, stored), offset);
+    // The last byte gives the file its length.
+    if (end === data.length && stored < end) await write(data.subarray(end - 1), end - 1);
   }
-  // The last byte gives the file its length.
-  start = Math.min(start, data.length - 1);
-  await writeAll(file, data.subarray(start), at + start);
+  await writeSparse({ write, zero }, data, 0, BLOCK);
 }
 
 function recordChecksum(folder: string, record: Buffer): number {
@@ -162,7 +161,7 @@ export class CacheEntry {
     }
     const store = (): Promise<void> =>
       withFile(path, WRITE, async (file) => {
-        await writeSparsely(file, data, dataAt);
+        await writeBlocks(file, data, dataAt);
         await writeAll(file, seals, sealsAt);
       });
     await store().catch(async (error: unknown) => {
