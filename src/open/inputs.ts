@@ -15,7 +15,7 @@ import type { Session } from './session.js';
 export interface InputStack {
   /** `format` is a name from the table of formats, or absent to probe. Several raw files are joined. */
   inputs: { format?: string; files: string[] }[];
-  morph?: 'combine' | 'raid0' | 'unallocated';
+  morph?: 'combine' | 'raid0' | 'unallocated' | 'byteswap';
   morphOptions?: Record<string, string>;
   offset?: number;
   /** 0 is no limit. */
@@ -41,6 +41,13 @@ const MORPHS: Record<NonNullable<InputStack['morph']>, Morph> = {
       );
     }
     return { disk: stripe(disks, chunk), facts: [['Chunk size', String(chunk)]] };
+  },
+
+  async byteswap(disks, _, label) {
+    const joined = concat(disks);
+    if (joined.size % 2 === 0) return { disk: (await import('../disk/byteswap.js')).byteswapped(joined) };
+    const reason = `--morph byteswap needs an even number of bytes, not ${joined.size}; cut one off with --sizelimit`;
+    throw new VdmountError('EINVAL', reason, { image: label });
   },
 
   async unallocated([disk, ...others], { unallocated_fs: only }, label) {

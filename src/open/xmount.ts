@@ -61,7 +61,7 @@ function cutAndMorph(options: InputOptions, inputCount: number): Omit<InputStack
     offset += parseXmountNumber(morphopts.offset ?? '0', 'offset');
     sizeLimit = parseXmountNumber(morphopts.size ?? '0', 'size');
   }
-  const morphs = morph === 'raid0' || morph === 'unallocated';
+  const morphs = morph !== 'combine' && morph !== 'trim';
   const own = morphs ? MORPH_KEYS[morph].filter((key) => key in morphopts) : [];
   return {
     ...(morphs && { morph }),

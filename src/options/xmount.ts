@@ -6,13 +6,14 @@ import { FILE, FORMAT, oneOf, SIZE } from './values.js';
 
 export const WRITABLE_KEYS = ['rawwritable', 'qemuwritable'];
 /** These tune xmount's readers. Ours need no tuning, and write no files of their own. */
-const TUNING_KEYS = 'aaffmaxmem aafflog aewfmaxmem aewfmaxfiles aewfstats aewfrefresh aewflog aewfthreads';
+const TUNING_KEYS = 'aaffmaxmem aafflog aewfmaxmem aewfmaxfiles aewfstats aewfrefresh aewflog aewfthreads vdilog';
 
 /** The keys of `--morphopts`, by morph. `trim` comes from the Emulation-as-a-Service fork. */
 export const MORPH_KEYS = {
   combine: [],
   raid0: ['raid_chunksize'],
   unallocated: ['unallocated_fs'],
+  byteswap: [],
   trim: ['offset', 'size'],
 };
 
