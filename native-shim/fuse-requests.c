@@ -53,7 +53,8 @@ static void note_name(fuse_req_t request, operation op, fuse_ino_t folder, const
 
 static void on_init(void *data, struct fuse_conn_info *connection) {
   // Without the writeback cache, a write returns only when we have answered it.
-  connection->want = connection->capable & (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_PARALLEL_DIROPS);
+  connection->want = connection->capable &
+                     (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_EXPORT_SUPPORT);
   connection->max_write = MAX_REQUEST;
   connection->max_background = MAX_BACKGROUND;
   connection->congestion_threshold = MAX_BACKGROUND;

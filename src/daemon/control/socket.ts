@@ -3,12 +3,13 @@
 // connection stays open: see ../jobs/protocol.ts.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { lstatSync, mkdirSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { constants, existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
-import { join } from 'node:path';
+import { isAbsolute, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';
 import type { Counters } from '../../base/report.js';
 import { KiB } from '../../base/units.js';
+import { canAccess } from '../../serve/fuse/mounts.js';
 import type { JobReport } from '../jobs/protocol.js';
 import type { LocalShare } from '../../sources/remote/fill.js';
 import type { ServedFacts } from '../served-disk.js';
@@ -16,6 +17,9 @@ import type { ServedFacts } from '../served-disk.js';
 /** Mounts outlive upgrades. Adding a field or a command keeps the version; changing one does not. */
 export const PROTOCOL = 1;
 const LONGEST_REQUEST = KiB;
+/** A socket's path has 107 bytes at most, of which its name takes up to 37. */
+const LONGEST_FOLDER = 70;
+const UID_MAP = '/proc/self/uid_map';
 
 export interface Report extends Partial<ServedFacts> {
   mountpoint: string;
@@ -54,9 +58,27 @@ type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> } & {
   job(socket: Socket): void;
 };
 
-/** They depend on the user alone, so that root, a unit and a shell all look in the same places. */
+/** The user's number outside a user namespace. Within theirs, all rootless users are root. */
+function outerId(uid: number): number {
+  const map = existsSync(UID_MAP) ? readFileSync(UID_MAP, 'utf8') : '';
+  for (const line of map.trim().split('\n')) {
+    const [inner = 0, outer = 0, count = 0] = line.trim().split(/\s+/).map(Number);
+    if (uid >= inner && uid < inner + count) return outer + uid - inner;
+  }
+  return uid;
+}
+
+/**
+ * The first ones depend on the user alone, so that root, a unit and a shell all look in the same places. The
+ * environment's are for a container in which none of those can be written.
+ */
 function foldersOf(uid: number): string[] {
-  return [uid === 0 ? '/run/vdmount' : `/run/user/${uid}/vdmount`, `/tmp/vdmount-${uid}`];
+  const { XDG_RUNTIME_DIR = '', TMPDIR = '' } = process.env;
+  const name = `vdmount-${outerId(uid)}`;
+  const shared = ['/tmp', '/dev/shm', XDG_RUNTIME_DIR, TMPDIR].filter((parent) => isAbsolute(parent));
+  const own = uid === 0 ? '/run/vdmount' : `/run/user/${uid}/vdmount`;
+  const folders = new Set([own, ...shared.map((parent) => join(parent, name))]);
+  return [...folders].filter((folder) => Buffer.byteLength(folder) <= LONGEST_FOLDER);
 }
 
 function isPrivate(folder: string, uid: number): boolean {
@@ -80,11 +102,11 @@ export function ownFolder(): string {
     } catch {
       // It may be there already.
     }
-    if (isPrivate(folder, uid)) return folder;
+    if (isPrivate(folder, uid) && canAccess(folder, constants.W_OK)) return folder;
   }
   throw new VdmountError(
     'EACCES',
-    `cannot make a private folder for the control socket: ${foldersOf(uid).join(' or ')}`,
+    `cannot make a private folder for the control socket: ${foldersOf(uid).join(' or ')}; set TMPDIR to a short path that you can write`,
   );
 }
 

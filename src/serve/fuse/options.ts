@@ -17,27 +17,33 @@ export interface Settings {
   nonEmpty: boolean;
   directIo: boolean;
   source?: string;
+  /** File handles must outlive the kernel's memory of a file, as an NFS export needs. */
+  keepHandles: boolean;
   /** For libfuse to pass on. */
   kernel: string[];
 }
 
 const words = (text: string): Set<string> => new Set(text.trim().split(/\s+/));
 
-const OURS = words('ro rw nonempty direct_io allow_other allow_root no_allow_other uid= gid= umask= fsname=');
-const FOR_KERNEL = words('suid nosuid dev nodev exec noexec atime noatime sync async dirsync auto_unmount');
+const OURS = words(`
+  ro rw nonempty direct_io allow_other allow_root no_allow_other uid= gid= umask= fsname= noforget remember= atime noatime
+`);
+const FOR_KERNEL = words('suid nosuid dev nodev exec noexec sync async dirsync auto_unmount');
 const FOR_SELINUX = words('context= fscontext= defcontext= rootcontext=');
-/** Meant for mount(8), or about things that are always on, or tuned here. */
+/** Meant for mount(8), or about things that are always on, or tuned here. Nobody can make a link in a mount. */
 const WITHOUT_EFFECT = words(`
   defaults auto noauto user users nouser nofail _netdev comment= relatime norelatime strictatime
   diratime nodiratime lazytime nolazytime default_permissions subtype= big_writes large_read kernel_cache
   auto_cache noauto_cache use_ino readdir_ino hard_remove intr intr_signal= async_read sync_read
-  atomic_o_trunc noforget remember= entry_timeout= attr_timeout= ac_attr_timeout= negative_timeout=
+  atomic_o_trunc entry_timeout= attr_timeout= ac_attr_timeout= negative_timeout=
   max_read= max_write= max_readahead= max_background= congestion_threshold= max_idle_threads=
   splice_read splice_write splice_move no_splice_read no_splice_write no_splice_move no_remote_lock
+  nostrictatime symfollow nosymfollow seclabel nousers
 `);
 
 const LARGEST_ID = 2 ** 32 - 2;
 const PRIVATE = 0o077;
+const READABLE_BY_GROUP = 0o027;
 const READABLE_BY_ALL = 0o022;
 
 function parseId(text: string | undefined): number | undefined {
@@ -52,6 +58,13 @@ function idOption(given: Map<string, string>, name: 'uid' | 'gid'): number | und
   return id;
 }
 
+/** Whoever names a user or a group hands the disk to those, and not to everyone. */
+function usualUmask(given: Map<string, string>): number {
+  if (!given.has('allow_other')) return PRIVATE;
+  if (given.has('gid=')) return READABLE_BY_GROUP;
+  return given.has('uid=') ? PRIVATE : READABLE_BY_ALL;
+}
+
 function ownerFrom(given: Map<string, string>): Owner {
   const sudo = isRoot() ? process.env : {};
   const umask = given.get('umask=');
@@ -61,7 +74,7 @@ function ownerFrom(given: Map<string, string>): Owner {
   return {
     uid: idOption(given, 'uid') ?? parseId(sudo.SUDO_UID) ?? process.getuid!(),
     gid: idOption(given, 'gid') ?? parseId(sudo.SUDO_GID) ?? process.getgid!(),
-    umask: umask ? parseInt(umask, 8) : given.has('allow_other') ? READABLE_BY_ALL : PRIVATE,
+    umask: umask ? parseInt(umask, 8) : usualUmask(given),
   };
 }
 
@@ -102,7 +115,10 @@ export function parseOptions(options: string[]): Settings {
     nonEmpty: given.has('nonempty'),
     directIo: given.has('direct_io'),
     source: given.get('fsname=') || undefined,
+    keepHandles: given.has('noforget') || given.has('remember='),
     kernel: [
+      // libfuse 3.15 and later refuse `atime`, which is the default.
+      ...(keys.indexOf('noatime') > keys.indexOf('atime') ? ['noatime'] : []),
       ...keys.filter((key) => FOR_KERNEL.has(key)),
       ...keys.filter((key) => FOR_SELINUX.has(key)).map((key) => contextOption(key, given.get(key)!)),
     ],

@@ -24,6 +24,12 @@ export function nameHandlers(
     fields.set([ino, mode, nlink, uid, gid, size, blocks, mtime], Field.Ino);
   }
 
+  /** The kernel asks for the dots, of a file too, only to find what a file handle stands for. */
+  function lookup(node: Node, name: string): Node {
+    if (name === '.') return node;
+    return name === '..' ? (node.parent ?? node) : tree.lookup(node, name);
+  }
+
   function list(folder: Node, after: number, room: number): Buffer {
     // An entry's place is its inode number plus one, which leaves 1 and 2 for the dots.
     const entries = [
@@ -44,7 +50,7 @@ export function nameHandlers(
   }
 
   return {
-    [Op.Lookup]: (name) => describe(tree.lookup(target(), name)),
+    [Op.Lookup]: (name) => describe(lookup(target(), name)),
     [Op.Getattr]: () => describe(target()),
     [Op.Setattr]: async () => {
       const [node, size, mtime] = [target(), fields[Field.Length]!, fields[Field.Offset]!];
