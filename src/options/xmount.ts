@@ -6,7 +6,8 @@ import { FILE, FORMAT, oneOf, SIZE } from './values.js';
 
 export const WRITABLE_KEYS = ['rawwritable', 'qemuwritable'];
 /** These tune xmount's readers. Ours need no tuning, and write no files of their own. */
-const TUNING_KEYS = 'aaffmaxmem aafflog aewfmaxmem aewfmaxfiles aewfstats aewfrefresh aewflog aewfthreads vdilog';
+const TUNING_KEYS =
+  'aaffmaxmem aafflog aewfmaxmem aewfmaxfiles aewfstats aewfrefresh aewflog aewfthreads vdilog';
 
 /** The keys of `--morphopts`, by morph. `trim` comes from the Emulation-as-a-Service fork. */
 export const MORPH_KEYS = {

@@ -3,6 +3,7 @@ import type { SourceDisk } from '../disk/disk.js';
 import { explain, hasCode, VdmountError, type SourceFailure } from '../base/error.js';
 import { openFile } from './file/file.js';
 import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
+import { isRestricted, privacyOf } from './privacy.js';
 import type { Alive, RemoteObject } from './remote/object.js';
 import type { SourceContext } from './source.js';
 
@@ -36,6 +37,7 @@ export async function openSource(
 ): Promise<SourceDisk> {
   try {
     if (location.kind === 'file') return await openFile(location.path, { devices, lock });
+    privacyOf(context).ownerOnly ||= isRestricted(location, context.options);
     if (location.kind === 'qemu')
       return await (await import('./qemu/index.js')).openBridge(location, context);
     // Getting keys may wait for a person, which must not count as a silent server.

@@ -1,9 +1,10 @@
 // Makes an empty image, or an overlay.
+import { existsSync } from 'node:fs';
 import { misuse, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import { parseName } from '../../sources/json-name.js';
-import { spell } from '../../sources/location.js';
+import { describe, spell } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { withSession } from '../../open/session.js';
 import { openBacking, uncheckedBacking } from '../backing.js';
@@ -28,6 +29,9 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
     }
     const opened =
       backing && !options.unsafe ? await openBacking(session, self.path, backing, options) : undefined;
+    // Even unopened, the base decides who may read the overlay.
+    if (below?.kind === 'file' && options.unsafe && existsSync(below.path))
+      session.sources.set(describe(below), { size: 0, path: below.path });
     const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, SECTOR);
     if (size === undefined) throw misuse(backing ? '-u needs a size' : 'give a size, or a base with -b');
     const base = opened ?? (backing && uncheckedBacking(backing, options));

@@ -3,7 +3,16 @@
 // connection stays open: see ../jobs/protocol.ts.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { constants, existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import {
+  constants,
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+} from 'node:fs';
 import { createServer, type Socket } from 'node:net';
 import { isAbsolute, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';

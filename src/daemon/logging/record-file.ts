@@ -78,7 +78,8 @@ export class RecordFile {
   ) {
     const images = typeof image === 'string' ? [image] : image.inputs.flatMap(({ files }) => files);
     const inputs = [...keyFilesOf(options), ...(options.parent ?? [])];
-    for (const name of [options.overlay, options.prefetch, options.recordProfile]) if (name) inputs.push(name);
+    for (const name of [options.overlay, options.prefetch, options.recordProfile])
+      if (name) inputs.push(name);
     if (isAmong(path, [...images, ...inputs])) throw this.#refusal('an input or a key file');
     const start = textAt(path, 'start', SNIFFED_BYTES);
     // A power cut can leave zeros in a file of ours.

@@ -1,10 +1,15 @@
 // A file that appears under its name only once it is complete.
-import { chmod, chown, lstat, realpath, rename, rm } from 'node:fs/promises';
+import { lstat, realpath, rename, rm } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { createFile, syncFolder, type WritableFile } from '../../sources/file/writable-file.js';
 import type { Session } from '../session.js';
+import { modeFor, readersOf } from './readers.js';
+
+const ORDINARY_MODE = 0o666;
+const PRIVATE_MODE = 0o600;
+const READ_BITS = 0o444;
 
 export interface NewFile {
   /** Empty, open and locked. */
@@ -31,24 +36,37 @@ async function moveUnlessTaken(from: string, to: string): Promise<void> {
   }
 }
 
-/** With `replace`, a file at `name` stays as it is until `publish`. A link at `name` is followed. */
+/**
+ * It is no more readable than the session's sources, so open those first. With `replace`, a file at `name` stays as it
+ * is until `publish`, and hands on its owner and mode. A link at `name` is followed.
+ */
 export async function newFile(session: Session, name: string, { replace = false } = {}): Promise<NewFile> {
   const path = await realpath(name).catch(() => resolve(name));
   const unique = `${process.pid}-${Math.random().toString(36).slice(2, 8)}`;
   const draft = join(dirname(path), `.${basename(path).slice(0, 50)}.${unique}.partial`);
-  const file = session.own(await createFile(draft, path));
+  const old = replace ? await lstat(path).catch(() => undefined) : undefined;
+  const readers = await readersOf(session, path);
+  // Whoever opens a file keeps it open, so it must not start with more rights than it will have.
+  const isOrdinary = readers === 'everyone' && !old;
+  const file = session.own(await createFile(draft, path, isOrdinary ? ORDINARY_MODE : PRIVATE_MODE));
   session.defer(() => rm(draft, { force: true }));
-  const old = replace && (await lstat(path).catch(() => undefined));
-  if (old) {
-    // A private image stays private. Only root may give a file away, and some file systems have no modes.
-    await chown(draft, old.uid, old.gid).catch(() => {});
-    await chmod(draft, old.mode & 0o777).catch(() => {});
+  if (!isOrdinary) {
+    const { gid } = await file.setOwner(old);
+    const allowed = modeFor(readers, gid);
+    const { mode } = await file.setMode((old?.mode ?? ORDINARY_MODE & ~process.umask()) & allowed);
+    if (mode & READ_BITS & ~allowed)
+      session.log.warn(
+        {},
+        `${printable(path)}: its file system ignores modes, so it is more readable than its source`,
+      );
   }
   return {
     file,
     async publish() {
       try {
         await file.flush();
+        if (old?.size === 0 && (await lstat(path).catch(() => old)).size > 0)
+          throw new VdmountError('EEXIST', 'something else has written to the file meanwhile');
         await (replace ? rename(draft, path) : moveUnlessTaken(draft, path));
         await syncFolder(dirname(path));
         await file.checkLock(path);

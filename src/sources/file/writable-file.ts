@@ -1,5 +1,5 @@
 // Local files and block devices, for writing.
-import { fdatasyncSync, write, writeSync } from 'node:fs';
+import { fdatasyncSync, write, writeSync, type Stats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { Barrier } from '../../disk/barrier.js';
@@ -98,6 +98,20 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     releaseWith(this.handle, await lockName(this.handle, path, { writable: true, takesOver: true }));
   }
 
+  /** Only root may give a file away, and some file systems have no owners. The result tells what came of it. */
+  async setOwner(owner?: Pick<Stats, 'uid' | 'gid'>): Promise<Stats> {
+    const { handle } = this;
+    if (owner)
+      await handle.chown(owner.uid, owner.gid).catch(() => handle.chown(-1, owner.gid).catch(() => {}));
+    return handle.stat();
+  }
+
+  /** Some file systems have no modes. The result tells what came of it. */
+  async setMode(mode: number): Promise<Stats> {
+    await this.handle.chmod(mode).catch(() => {});
+    return this.handle.stat();
+  }
+
   /** Drops the file's synced pages from the page cache, and starts writing out the others. */
   async uncache(): Promise<void> {
     await nativeIo.uncache(this.handle.fd);
@@ -136,15 +150,20 @@ export async function openWritableFile(path: string, options: FileOptions = {}):
 
 /** Makes a folder's entries durable, after a file was created in it or renamed. */
 export async function syncFolder(path: string): Promise<void> {
-  const folder = await open(path, 'r');
-  await folder.sync().finally(() => folder.close());
+  try {
+    const folder = await open(path, 'r');
+    await folder.sync().finally(() => folder.close());
+  } catch (error) {
+    // Some shares sync no folders, and a drop box cannot be opened. There is nothing more to ask of them.
+    if (!hasCode(error, 'EINVAL', 'ENOTSUP', 'ENOSYS', 'EBADF', 'EACCES')) throw error;
+  }
 }
 
 /** Makes a file that must not exist yet. Errors call it `shownAs`. */
-export async function createFile(path: string, shownAs = path): Promise<WritableFile> {
+export async function createFile(path: string, shownAs = path, mode?: number): Promise<WritableFile> {
   let handle: FileHandle | undefined;
   try {
-    handle = await open(path, 'wx+');
+    handle = await open(path, 'wx+', mode);
     giveToSudoCaller(handle.fd);
     await lockHandle(handle, true);
     return new WritableFile(handle, shownAs, 0, await handle.stat());

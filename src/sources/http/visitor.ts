@@ -3,6 +3,7 @@ import { unescape } from 'node:querystring';
 import { isDeepStrictEqual } from 'node:util';
 import type { CookieJar } from 'tough-cookie';
 import type { VdmountError } from '../../base/error.js';
+import { privacyOf } from '../privacy.js';
 import { hostOf } from '../remote/network.js';
 import type { SourceContext } from '../source.js';
 import { get, type Reply, type Request } from './client.js';
@@ -95,6 +96,8 @@ export class Visitor {
     const cookie = [own.cookie, this.#jar?.getCookieStringSync(url.href)].filter(Boolean).join('; ');
     const headers = { ...own, ...(cookie && { cookie }), ...request.headers };
     const reply = await get(this.context, url, { ...request, headers });
+    if (Object.keys(own).length > 0 && reply.status < STATUS.badRequest)
+      privacyOf(this.context).ownerOnly = true;
     this.#asked.set(reply, { origin: url.origin, loggedIn: 'authorization' in own });
     if (isRedirect(reply) && reply.cookies.length > 0) await this.#keep(reply.cookies, url);
     return reply;

@@ -5,6 +5,7 @@ import { explain, VdmountError } from '../../base/error.js';
 import { decodeText, printable } from '../../base/text.js';
 import { KiB } from '../../base/units.js';
 import type { Link } from '../nbd/link.js';
+import { privacyOf } from '../privacy.js';
 import { systemdCredential } from '../remote/small-file.js';
 import type { SourceContext, SourceOptions } from '../source.js';
 import type { Header } from './header.js';
@@ -66,6 +67,7 @@ export async function launchWithKey(
   doubt?: (link: Link) => Promise<string | undefined>,
 ): Promise<Link> {
   if (id === undefined) return launch(how, context);
+  privacyOf(context).ownerOnly = true;
   const values = await candidates(context.options, how.label);
   let refusal: string | undefined;
   for (const value of values) {

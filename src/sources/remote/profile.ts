@@ -13,8 +13,10 @@ import { explain, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
 import { giveToSudoCaller } from '../file/sudo.js';
+import { checkWriteBit } from '../file/write-bit.js';
+import { privacyOf } from '../privacy.js';
 import type { SourceContext } from '../source.js';
-import { BLOCK } from './store/layout.js';
+import { BLOCK, PRIVATE_FILE } from './store/layout.js';
 import { linesOf, readSmallFile } from './small-file.js';
 
 const TITLE = 'vdmount-profile';
@@ -80,14 +82,19 @@ export async function saveProfile(path: string, profile: Profile, mode?: number)
   }
 }
 
-/** Saving replaces the file, so a slip of the hand must not cost an image. */
-async function checkReplaceable(path: string): Promise<void> {
+/** Saving replaces the file, so a slip of the hand must cost no more than an earlier profile. Returns the mode of that. */
+async function checkReplaceable(path: string): Promise<number | undefined> {
   await access(dirname(path), constants.W_OK);
   const stats = await stat(path).catch(() => undefined);
-  if (!stats || (stats.isFile() && stats.size === 0)) return;
-  const text =
-    stats.isFile() && stats.size <= MAX_PROFILE_BYTES ? await readSmallFile(path, MAX_PROFILE_BYTES) : '';
-  if (!text.includes(TITLE)) throw new Error('it exists and is no profile');
+  if (!stats) return undefined;
+  checkWriteBit(path);
+  try {
+    if (!stats.isFile()) throw new Error('it is no file');
+    if (stats.size > 0) parseProfile(await readSmallFile(path, MAX_PROFILE_BYTES));
+  } catch {
+    throw new Error('it exists and is no profile');
+  }
+  return stats.mode & 0o666;
 }
 
 export type Recorder = (key: string, offset: number, length: number) => void;
@@ -145,9 +152,11 @@ export async function startRecording(context: SourceContext, name: string): Prom
   context.defer(async () => {
     // An image that failed to open leaves the last profile alone.
     if (recording.bytes === 0) return;
-    await saveProfile(path, recording.profile).catch((error: unknown) =>
-      context.log.warn({}, problem(error)),
-    );
+    await checkReplaceable(path)
+      .then((mode) =>
+        saveProfile(path, recording.profile, privacyOf(context).ownerOnly ? PRIVATE_FILE : mode),
+      )
+      .catch((error: unknown) => context.log.warn({}, problem(error)));
   });
   return (key, offset, length) => recording.note(key, offset, length);
 }

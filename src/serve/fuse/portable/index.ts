@@ -40,7 +40,11 @@ async function connect(served: Served): Promise<Connection> {
   settings.directIo ||= !settings.readOnly && entries.some((entry) => 'window' in entry && entry.window);
   const options = libfuseOptions(
     settings,
-    [...OPTIONS, settings.directIo ? 'direct_io' : 'kernel_cache', ...(settings.keepHandles ? ['noforget'] : [])],
+    [
+      ...OPTIONS,
+      settings.directIo ? 'direct_io' : 'kernel_cache',
+      ...(settings.keepHandles ? ['noforget'] : []),
+    ],
     MAX_TEXT_BYTES,
   );
 
