@@ -50,10 +50,11 @@ export async function openInPlace(
   image: string,
   options: ImageOptions,
 ): Promise<WritableLayer> {
-  const { top } = await openDisks(session, {
+  const { top, recordBase } = await openDisks(session, {
     image,
     options: { ...options, writable: true, writeback: true },
   });
+  await recordBase();
   return top as WritableLayer;
 }
 

@@ -25,7 +25,7 @@ function stemFrom({ name }: OpenLayer): string {
 export async function filesOf(
   image: OpenLayer,
   layer: OpenLayer,
-  { uuid, store }: Identity,
+  { uuid, version, store }: Identity,
   options: DiskOptions,
   log: Log,
 ): Promise<ViewFiles> {
@@ -43,7 +43,16 @@ export async function filesOf(
     out === 'raw' || out === 'dmg' ? silentLog : log,
     options.geometry,
   );
-  const view = (await load())({ disk, name, uuid, geometry, givenGeometry: options.geometry, store, log });
+  const view = (await load())({
+    disk,
+    name,
+    uuid,
+    version,
+    geometry,
+    givenGeometry: options.geometry,
+    store,
+    log,
+  });
   const entries: TreeEntry[] = [...view.entries];
   const summary: Section[1] = [
     ['View', out],

@@ -1,59 +1,132 @@
-// What a mount remembers from one time to the next: the disk's UUID, and a hypervisor's changes to the container.
-import type { Log } from '../base/report.js';
+// What a mount remembers from one time to the next: the disk's UUID, its age, and a hypervisor's changes to the container.
+import { randomUUID } from 'node:crypto';
 import type { OverlayState } from '../formats/format.js';
 import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
-import { readRecord, refreshed, storedForm } from '../open/backing/record.js';
-import { uuidFrom, uuidOf } from '../open/uuid.js';
-import type { OpenLayer } from '../open/chain.js';
+import { withState } from '../formats/qcow2/metadata/state.js';
+import { Qcow2Writer } from '../formats/qcow2/write/writer.js';
+import { writtenFiles } from '../open/backing/stamp.js';
+import { noteUnwritten } from '../open/backing/unwritten.js';
+import type { FileFacts, OpenLayer } from '../open/chain.js';
+import type { Session } from '../open/session.js';
+import { WritableFile } from '../sources/file/writable-file.js';
+import { DiskAge } from './age.js';
+import { choicesOf, type DiskRequest } from './request.js';
 import type { ContainerStore } from './views/view.js';
-import type { DiskRequest } from './request.js';
 
-export interface Identity {
-  uuid: string;
-  store: ContainerStore;
-  /** Stores the UUID, where the image has a place for it. */
-  save(): Promise<void>;
-}
+export class Identity {
+  /** Differs wherever the disk's content may. */
+  readonly version: string;
+  readonly store: ContainerStore = {
+    get: (key) =>
+      typeof this.#containers[key] === 'string' ? Buffer.from(this.#containers[key], 'base64') : undefined,
+    set: (key, value) => {
+      this.#containers[key] = value.toString('base64');
+      this.#tended.add(key);
+      delete this.#versions[key];
+      return this.#keep({ containers: this.#containers, versions: this.#versionsToStore() });
+    },
+    isOutdated: (key) => this.isEphemeral || (this.#versions[key] ?? this.version) !== this.version,
+  };
 
-export function identityOf(layer: OpenLayer, request: DiskRequest, log: Log): Identity {
-  const { image, options, place } = request;
-  const own = options.ephemeral ? layer.parent! : layer;
-  const cut = typeof image === 'string' ? [] : [image.morph, image.offset, image.sizeLimit];
-  const known = uuidOf(own, [...cut, options.snapshot, options.disk]);
-  const uuid = options.uuid?.toLowerCase() ?? (options.ephemeral ? uuidFrom(known, place) : known);
-  const containers = { ...layer.state?.containers };
-  let warned = false;
+  readonly #containers: Record<string, string>;
+  /**
+   * For each container, the version of the disk that its CID or modification UUID stands for. It has none while a
+   * hypervisor tends it, so that it is still right after a kill.
+   */
+  readonly #versions: Record<string, string>;
+  /** The containers that a hypervisor has changed in this mount. */
+  readonly #tended = new Set<string>();
+  /** Set if the layer is a qcow2 that we write, and that lasts. */
+  readonly #qcow2?: { writer: Qcow2Writer; file: WritableFile; opened: FileFacts };
+  #warned = false;
 
-  async function keep(changes: OverlayState): Promise<void> {
-    try {
-      await layer.keepState?.(changes);
-    } catch (error) {
-      if (!(error instanceof HeaderFullError)) throw error;
-      const message = `${layer.label} has clusters too small to keep the disk's UUID and container changes past this mount`;
-      if (!warned) log.warn({}, message);
-      warned = true;
-    }
+  private constructor(
+    private readonly session: Session,
+    private readonly layer: OpenLayer,
+    private readonly isEphemeral: boolean,
+    readonly uuid: string,
+    readonly age: DiskAge,
+  ) {
+    const { disk, file, state } = layer;
+    // The writes of an earlier such mount are gone, and nothing says whether there were any.
+    this.version = isEphemeral ? randomUUID() : age.version;
+    this.#containers = { ...state?.containers };
+    this.#versions = { ...state?.versions };
+    const [opened] = writtenFiles(layer);
+    if (!isEphemeral && disk instanceof Qcow2Writer && file instanceof WritableFile && opened)
+      this.#qcow2 = { writer: disk, file, opened };
   }
 
-  return {
-    uuid,
-    // An xmount cache has a UUID of xmount's making for each view, so it gets one only when asked.
-    save: async () =>
-      layer.state?.uuid !== uuid && (layer.format === 'qcow2' || options.uuid) ? keep({ uuid }) : undefined,
-    store: {
-      get: (key) =>
-        typeof containers[key] === 'string' ? Buffer.from(containers[key], 'base64') : undefined,
-      set(key, value) {
-        containers[key] = value.toString('base64');
-        return keep({ containers });
-      },
-    },
-  };
-}
+  static async of(session: Session, layer: OpenLayer, request: DiskRequest, uuid: string): Promise<Identity> {
+    const { ephemeral = false } = request.options;
+    const lasting = ephemeral ? layer.parent! : layer;
+    // An overlay's record has the choices, and they need not be given again to open it.
+    const choices = request.options.overlay === undefined ? choicesOf(request).filter(Boolean) : [];
+    const age = await DiskAge.of(lasting, choices, session.options.assumeUnchanged);
+    return new Identity(session, layer, ephemeral, uuid, age);
+  }
 
-/** Has an overlay remember its base as that is now. */
-export async function acceptBase(layer: OpenLayer): Promise<void> {
-  const record = readRecord(layer);
-  if (!layer.parent || !record || !layer.state?.base) return;
-  await layer.keepState?.(storedForm(await refreshed(record, layer.parent)).state);
+  /**
+   * Stores the UUID, where the image has a place for it. An xmount cache has one of xmount's making for each
+   * view, so it takes only one that is `given`. `edited` says that the image's header has been changed already.
+   */
+  async save({ given, edited }: { given: boolean; edited: boolean }): Promise<void> {
+    const { layer, uuid } = this;
+    const changes: OverlayState = {};
+    if (layer.state?.uuid !== uuid && (layer.format === 'qcow2' || given)) changes.uuid = uuid;
+    if (this.#qcow2 && this.#pin(this.version, (key) => !this.#tended.has(key)))
+      changes.versions = this.#versionsToStore();
+    if (Object.keys(changes).length > 0 || (edited && this.#qcow2)) await this.#keep(changes);
+  }
+
+  /** Ends the disk's writes, all of which must have been seen by `age`, and stores what the next mount starts from. */
+  async close(): Promise<void> {
+    const { written, modified } = this.age;
+    if (!this.#qcow2) {
+      // Without a lasting version, all that can be said is which containers have missed the writes.
+      if (written && !this.isEphemeral && this.#pin('', (key) => !this.#tended.has(key)))
+        await this.#keep({ versions: this.#versions });
+      return;
+    }
+    const { writer, file, opened } = this.#qcow2;
+    if (!writer.hasBegun && this.#tended.size === 0) return;
+    await writer.close();
+    const facts = written ? { size: file.size, modified } : opened;
+    this.#pin(this.age.versionWith(facts), (key) => this.#tended.has(key));
+    await this.#note({ versions: this.#versionsToStore() }, facts);
+  }
+
+  /** Gives the chosen containers this version, unless they have one. Returns whether any got it. */
+  #pin(version: string, chosen: (key: string) => boolean): boolean {
+    const keys = Object.keys(this.#containers).filter((key) => chosen(key) && !(key in this.#versions));
+    for (const key of keys) this.#versions[key] = version;
+    return keys.length > 0;
+  }
+
+  #versionsToStore(): OverlayState['versions'] {
+    return Object.keys(this.#versions).length > 0 ? this.#versions : undefined;
+  }
+
+  #note(changes: OverlayState, facts: FileFacts, holds?: () => boolean): Promise<boolean> {
+    const { writer, file } = this.#qcow2!;
+    return noteUnwritten(
+      file,
+      (change) => writer.changeHeader((header) => change(withState(header, changes))),
+      facts,
+      holds,
+    );
+  }
+
+  async #keep(changes: OverlayState): Promise<void> {
+    const unwritten = (): boolean => !this.age.written;
+    if (this.#qcow2 && unwritten() && (await this.#note(changes, this.#qcow2.opened, unwritten))) return;
+    try {
+      await this.layer.keepState?.({ ...changes, unwritten: undefined });
+    } catch (error) {
+      if (!(error instanceof HeaderFullError)) throw error;
+      const message = `${this.layer.label} has clusters too small to keep the disk's UUID and container changes past this mount`;
+      if (!this.#warned) this.session.log.warn({}, message);
+      this.#warned = true;
+    }
+  }
 }

@@ -10,8 +10,9 @@ import { namedTarget } from '../open/target.js';
 import { expectCachedBaseOf } from '../open/backing/cached-base.js';
 import type { Opened } from '../open/overlay/index.js';
 import type { Session } from '../open/session.js';
-import { acceptBase, identityOf } from './identity.js';
-import type { DiskRequest } from './request.js';
+import { uuidFrom, uuidOf } from '../open/uuid.js';
+import type { Identity } from './identity.js';
+import { choicesOf, takesWrites, type DiskRequest } from './request.js';
 import type { ViewFiles } from './views/view.js';
 
 /** The session closes all of it. */
@@ -22,8 +23,13 @@ export interface Disks {
   readonly top: OpenLayer;
   /** What hypervisors know the disk by. */
   readonly uuid: string;
-  /** The view's files and the others beside them. They reach the disk by way of `through`, if that is given. */
+  /**
+   * The view's files and the others beside them. They reach the disk by way of `through`, if that is given.
+   * From then on, nothing else may write to the disk.
+   */
   named(through?: Disk): Promise<ViewFiles>;
+  /** Has an overlay that takes writes remember its base, if its record is missing or outdated. `confirm` does it too. */
+  recordBase(): Promise<boolean>;
   /** Makes the changes to files that opening has held back, so that a start that fails changes nothing. */
   confirm(): Promise<void>;
 }
@@ -45,7 +51,6 @@ async function openImage(session: Session, { image, options, relativeTo }: DiskR
 async function openTop(session: Session, request: DiskRequest, image: OpenLayer): Promise<Opened> {
   const { options } = request;
   const { overlay, overlayUse = 'write', out: view = 'raw', disk, writeback } = options;
-  if (options.writable && options.acceptBase) return { layer: image, confirm: () => acceptBase(image) };
   if (overlay === undefined && !options.ephemeral) return { layer: image };
   const { openEphemeral, openOverlay } = await import('../open/overlay/index.js');
   if (overlay === undefined) return { layer: await openEphemeral(session, image) };
@@ -54,23 +59,64 @@ async function openTop(session: Session, request: DiskRequest, image: OpenLayer)
   return openOverlay(session, { path: overlay, base: image, stack, disk, view, use, writeback });
 }
 
+function uuidFor(top: OpenLayer, request: DiskRequest): string {
+  const { uuid, ephemeral } = request.options;
+  const known = uuidOf(ephemeral ? top.parent! : top, choicesOf(request));
+  return uuid?.toLowerCase() ?? (ephemeral ? uuidFrom(known, request.place) : known);
+}
+
+/** Throws unless each overlay lies on its own base. Returns whether the top one's record is missing or outdated. */
+async function checkBases(session: Session, image: OpenLayer, { layer, given }: Opened): Promise<boolean> {
+  const checked = given ? layer : image;
+  if (!checked.parent && !checked.inputs?.some(({ parent }) => parent)) return false;
+  const outdated = await (await import('../open/overlay/check-chain.js')).checkChain(session, checked, given);
+  return outdated && checked === layer;
+}
+
 export async function openDisks(session: Session, request: DiskRequest): Promise<Disks> {
   const { options } = request;
   if (options.overlayUse !== 'replace') await expectCachedBaseOf(session, options.overlay);
   const image = await openImage(session, request);
-  const { layer: top, confirm } = await openTop(session, request, image);
-  const identity = identityOf(top, request, session.log);
+  const opened = await openTop(session, request, image);
+  const { layer: top } = opened;
+  const outdated = !request.unchecked && (await checkBases(session, image, opened));
+  const uuid = uuidFor(top, request);
+  let opening: Promise<Identity> | undefined;
+  const openIdentity = (): Promise<Identity> =>
+    (opening ??= import('./identity.js').then(({ Identity }) => Identity.of(session, top, request, uuid)));
+
+  async function recordBase(): Promise<boolean> {
+    if (!outdated || !takesWrites(options)) return false;
+    if (opened.record) await opened.record();
+    else {
+      const { renewRecord } = await import('../open/overlay/renew.js');
+      for (const layer of top.inputs ?? [top]) await renewRecord(session, layer);
+    }
+    return true;
+  }
+
   return {
-    image,
-    top,
-    uuid: identity.uuid,
+    ...{ image, top, uuid, recordBase },
     async named(through = top.disk) {
-      const { filesOf } = await import('./files.js');
-      return filesOf(image, { ...top, disk: through }, identity, options, session.log);
+      const [{ filesOf }, identity] = await Promise.all([import('./files.js'), openIdentity()]);
+      const { age } = identity;
+      session.defer(() => identity.close());
+      const files = await filesOf(
+        image,
+        { ...top, disk: age.watch(through) },
+        identity,
+        options,
+        session.log,
+      );
+      return {
+        ...files,
+        entries: files.entries.map((entry) => ({ ...entry, modified: () => age.modified })),
+      };
     },
     async confirm() {
-      await identity.save();
-      await confirm?.();
+      const edited = await recordBase();
+      await (await openIdentity()).save({ given: options.uuid !== undefined, edited });
+      await opened.publish?.();
     },
   };
 }

@@ -23,8 +23,16 @@ export interface DiskRequest {
   options: DiskOptions;
   /** The image that a relative name counts from, as a backing name counts from its overlay. */
   relativeTo?: Location;
+  /** Leaves it to the caller to check that each overlay lies on its own base. */
+  unchecked?: boolean;
   /** Where the disks will be served. It tells the temporary overlays of one image apart. */
   place?: string;
+}
+
+/** The options that select a disk from the image. */
+export function choicesOf({ image, options }: DiskRequest): unknown[] {
+  const cut = typeof image === 'string' ? [] : [image.morph, image.offset, image.sizeLimit];
+  return [...cut, options.snapshot, options.disk];
 }
 
 export function takesWrites({

@@ -13,6 +13,8 @@ export interface TreeFile {
   name: string;
   /** A WritableDisk takes writes; a ResizableDisk can be truncated and grown too. */
   disk: Disk;
+  /** When its content last changed, in milliseconds. By default, the file's own last write or the start of the mount. */
+  modified?: () => number;
   /** Set if this file shows bytes of another: a write changes both. */
   window?: Window;
 }

@@ -62,10 +62,14 @@ export interface OverlayState extends DiskIdentity {
   size?: number;
   /** Part of the record of the base: see `open/backing/record.ts`. `for` is a digest of the backing name. */
   base?: { for: string } & Partial<
-    Record<'name' | 'disk' | 'content' | 'version' | 'stamp' | 'whole' | 'committing', string>
+    Record<'name' | 'disk' | 'content' | 'version' | 'stamp' | 'copy' | 'whole' | 'committing', string>
   >;
   /** The rest of that record: the inputs of a base that is combined from several. */
   inputs?: object;
+  /** What the file counts as having while its time is `until`: see `open/backing/unwritten.ts`. */
+  unwritten?: { size: number; modified: number; until: number };
+  /** For each of the containers, the version of the disk that its CID or modification UUID stands for. */
+  versions?: Record<string, string>;
   /** Set in a backup. `follows` is the token that the image had before, and `place` a digest of its path. */
   backup?: DiskIdentity & { token: string; follows?: string; place: string };
   /** By a digest of each bitmap's name. */

@@ -36,7 +36,7 @@ function openerOf(
       member: target.member?.path,
     },
     parent: (request) =>
-      viaParent(() => openParent({ session, child: target, openLayer, openFound }, around.file, request)),
+      viaParent(() => openParent({ session, child: target, openLayer, openFound }, request)),
   };
 }
 

@@ -28,8 +28,6 @@ export interface Target {
   member?: Member;
   /** Which of its disks its overlay records. That of the top image is among the options. */
   disk?: string;
-  /** Set if an overlay above has a fingerprint, which covers the whole chain below it. */
-  covered?: boolean;
   /** Collects the files that are opened for it. */
   files?: Map<string, FileFacts>;
   /** Those that were given for the top image of its chain. */

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { realpathSync } from 'node:fs';
 import { FileDisk } from '../sources/file/file.js';
+import { unsigned } from '../sources/remote/identity.js';
 import type { OpenLayer } from './chain.js';
 
 /** A name-based UUID. Hypervisors have these registered, so the recipe must never change. */
@@ -20,7 +21,8 @@ export function asUuid(text: unknown): string | undefined {
  * An overlay's birth counts too, as a new one may take the place of an old one that lives on elsewhere.
  */
 function derivedUuid({ location, file, parent, label }: OpenLayer, choices: unknown[]): string {
-  let place = label;
+  // A label lacks the query, which may select the disk.
+  let place = location.kind === 'http' ? label + new URL(unsigned(location.url)).search : label;
   try {
     if (location.kind === 'file') place = realpathSync(location.path);
   } catch {

@@ -20,7 +20,7 @@ import { nginx } from '../support/nginx.js';
 import { expectQcow2, qemuRead } from '../support/qcow2.js';
 import { attempt, qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
-import { writeOverlay } from './family.js';
+import { followAdvice, writeOverlay } from './family.js';
 import { vdmount, vdmountOk } from './in-process.js';
 
 const KiB = 1024;
@@ -31,24 +31,18 @@ const refusal = (text) => ({ code: 1, stderr: expect.stringContaining(text) });
 const opening = (path, ...flags) => vdmount(['map', ...flags, path]);
 const backingFormat = async (path) =>
   JSON.parse(await qemuImg('info', '--output=json', path))['backing-filename-format'];
-/** In a disk of 64 MiB, no sample covers this place. */
+/** A disk of 128 MiB is not hashed whole, and no sample covers this place. */
 const UNSAMPLED = MiB;
 
 function largeBase(path) {
   writeFileSync(path, noise(64 * KiB));
-  truncateSync(path, 64 * MiB);
+  truncateSync(path, 128 * MiB);
 }
 
 function poke(path, offset) {
   const fd = openSync(path, 'r+');
   writeSync(fd, 'changed', offset);
   closeSync(fd);
-}
-
-/** Runs the command that a warning ends with. */
-async function followAdvice({ stderr }) {
-  const words = await run('sh', ['-c', `printf '%s\\n' ${/: vdmount (.*)$/m.exec(stderr)[1]}`]);
-  expect(await vdmount(words.trimEnd().split('\n'))).toMatchObject(quiet);
 }
 
 test('--parent and rebase -u keep the offset, the limit and every input', async () => {
@@ -77,7 +71,7 @@ test('--parent and rebase -u keep the offset, the limit and every input', async 
   expect(await backingFormat(at('top.qcow2'))).toBe('vdmount-stack');
 
   await qemuImg('rebase', '-u', '-b', 'first', '-F', 'raw', at('top.qcow2'));
-  expect(await opening(at('top.qcow2'))).toMatchObject(warning('another program has dropped'));
+  expect(await opening(at('top.qcow2'))).toMatchObject(refusal('another program has dropped'));
   for (const command of [['commit'], ['rebase', '-u', '-b', 'first']])
     expect(await vdmount([...command, at('top.qcow2')])).toMatchObject(
       refusal('another program has dropped'),
@@ -102,9 +96,9 @@ test('rebase -u keeps QEMU from evidence, also while that cannot be opened', asy
   copyFileSync(at('case.E01'), at('later.E01'));
   expect(await opening(at('top.qcow2'))).toMatchObject(quiet);
 
-  expect(await vdmount(['rebase', '-u', '-b', 'other.E01', at('top.qcow2')])).toMatchObject(
-    warning('other content'),
-  );
+  const refused = await vdmount(['rebase', '-u', '-b', 'other.E01', at('top.qcow2')]);
+  expect(refused).toMatchObject(refusal('other content'));
+  await followAdvice(refused);
   expect(await opening(at('top.qcow2'))).toMatchObject(quiet);
   expect((await attempt('qemu-img', ['convert', at('top.qcow2'), at('out')])).stderr).toContain(
     'vdmount-ewf',
@@ -162,7 +156,7 @@ test.each([
   const top = at("it's on top.qcow2");
   largeBase(at('base.raw'));
   await qemuImg('create', '-f', 'qcow2', '-b', 'base.raw', '-F', 'raw', at('middle.qcow2'));
-  await qemuImg('create', '-f', 'vmdk', '-o', 'subformat=monolithicFlat', at('base.vmdk'), '64M');
+  await qemuImg('create', '-f', 'vmdk', '-o', 'subformat=monolithicFlat', at('base.vmdk'), '128M');
   await vdmountOk('create', '-b', base, top);
   for (const args of [
     ['snapshot', '-c', 's'],
@@ -174,12 +168,12 @@ test.each([
   expect(await opening(top)).toMatchObject(quiet);
   poke(at(changed), UNSAMPLED);
   const doubt = await opening(top);
-  expect(doubt).toMatchObject(warning('was modified or copied'));
+  expect(doubt).toMatchObject(refusal('was modified or copied'));
   await followAdvice(doubt);
   expect(await opening(top)).toMatchObject(quiet);
 });
 
-test('a copy opens: quietly if it keeps its times or is small, and else with a warning', async () => {
+test('a copy opens: if it keeps its times, is small or still has its original', async () => {
   const at = scratch();
   mkdirSync(at('a'));
   largeBase(at('a/large.raw'));
@@ -190,25 +184,27 @@ test('a copy opens: quietly if it keeps its times or is small, and else with a w
   await run('cp', ['-r', at('a'), at('b')]);
   expect(await vdmount(['commit', at('kept/large.qcow2')])).toMatchObject(quiet);
   expect(await vdmount(['commit', at('b/small.qcow2')])).toMatchObject(quiet);
-  expect(await opening(at('b/large.qcow2'))).toMatchObject(warning('was modified or copied'));
+  expect(await opening(at('b/large.qcow2'))).toMatchObject(refusal('was modified or copied'));
   expect(await vdmount(['commit', at('b/large.qcow2')])).toMatchObject(refusal('--accept-base'));
   expect(await vdmount(['commit', '--accept-base', at('b/large.qcow2')])).toMatchObject(quiet);
   expect(await opening(at('b/large.qcow2'))).toMatchObject(quiet);
-  await followAdvice(await opening(at('a/large.qcow2'), '--parent', at('b/large.raw')));
-  expect(await opening(at('a/large.qcow2'), '--parent', at('b/large.raw'))).toMatchObject(quiet);
+  const elsewhere = () => opening(at('a/large.qcow2'), '--parent', at('b/large.raw'));
+  expect(await elsewhere()).toMatchObject(quiet);
+  poke(at('b/large.raw'), UNSAMPLED);
+  expect(await elsewhere()).toMatchObject(refusal('has other content'));
   poke(at('a/small.raw'), 300 * KiB);
-  expect(await opening(at('a/small.qcow2'))).toMatchObject(warning('has other content'));
+  expect(await opening(at('a/small.qcow2'))).toMatchObject(refusal('has other content'));
 });
 
 test("a format's own identity shows a change that kept the file's time", async () => {
   const at = scratch();
-  await qemuImg('create', '-f', 'vmdk', at('base.vmdk'), '64M');
+  await qemuImg('create', '-f', 'vmdk', at('base.vmdk'), '128M');
   await qemuIo(at('base.vmdk'), 'vmdk', `write -P 1 ${UNSAMPLED} 1k`);
   await vdmountOk('create', '-b', 'base.vmdk', at('top.qcow2'));
   const { mtime } = statSync(at('base.vmdk'));
   await qemuIo(at('base.vmdk'), 'vmdk', `write -P 2 ${UNSAMPLED} 1k`);
   utimesSync(at('base.vmdk'), mtime, mtime);
-  expect(await opening(at('top.qcow2'))).toMatchObject(warning('was modified or copied'));
+  expect(await opening(at('top.qcow2'))).toMatchObject(refusal('was modified or copied'));
 });
 
 test('an interrupted commit can be run again, and its sibling cannot', async () => {
@@ -232,7 +228,7 @@ test('an interrupted commit can be run again, and its sibling cannot', async () 
   await qemuImg('compare', at('b'), at('base.qcow2'));
 });
 
-test('commit -b leaves the top quiet, and the image in between warned of', async () => {
+test('commit -b leaves the top quiet, and the image in between refused', async () => {
   const at = scratch();
   writeFileSync(at('base.raw'), noise(MiB));
   await vdmountOk('create', '-b', 'base.raw', at('middle.qcow2'));
@@ -240,7 +236,7 @@ test('commit -b leaves the top quiet, and the image in between warned of', async
   await qemuIo(at('top.qcow2'), 'qcow2', 'write 0 1k');
   expect(await vdmount(['commit', '-b', 'base.raw', at('top.qcow2')])).toMatchObject(quiet);
   expect(await opening(at('top.qcow2'))).toMatchObject(quiet);
-  expect(await opening(at('middle.qcow2'))).toMatchObject(warning('has other content'));
+  expect(await opening(at('middle.qcow2'))).toMatchObject(refusal('has other content'));
 });
 
 test.each(['compat=0.10', 'cluster_size=512,refcount_bits=2', 'extended_l2=on'])(

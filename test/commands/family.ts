@@ -1,15 +1,15 @@
-// Random commands on a family of overlays that share one base, against plain arrays. Whatever an overlay
-// shows without a refusal or a warning must be its model.
+// Random commands on a family of overlays that share one base, against plain arrays. An overlay
+// shows its model, in silence, or is refused.
 import { copyFileSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { silentLog } from '../../src/base/report.js';
 import { openImage } from '../../src/index.js';
-import { openMountedDisk } from '../../src/exports/disk.js';
+import { openDisks } from '../../src/exports/index.js';
 import { withSession } from '../../src/open/session.js';
 import { expectBytes, noise, random, readRange } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
 import { mount } from '../support/mount.js';
-import { qemuImg, qemuIo } from '../support/run.js';
+import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { vdmount, vdmountOk } from './in-process.js';
 
@@ -20,20 +20,25 @@ const OFFSET = 4 * KiB;
 export function writeOverlay(overlay, image, data, offset, given = {}) {
   const options = { ...given, overlay };
   return withSession(options, async (session) => {
-    const { layer, confirm } = await openMountedDisk(session, { image, options });
-    await confirm?.();
-    await layer.disk.write(data, offset);
+    const { top, confirm } = await openDisks(session, { image, options });
+    await confirm();
+    await top.disk.write(data, offset);
   });
 }
 
-/** What an image shows, or nothing if it is refused or warned of. */
+/** Runs the command that a refusal ends with, as a shell would, in another folder. */
+export async function followAdvice({ stderr }) {
+  const words = await run('sh', ['-c', `printf '%s\\n' ${/with: vdmount (.*)$/m.exec(stderr)[1]}`]);
+  expect(await vdmount(words.slice(0, -1).split('\n'), { cwd: '/' })).toMatchObject({ code: 0, stderr: '' });
+}
+
+/** What an image shows, or nothing if it is refused. */
 async function shown(path, options = {}) {
-  let warned = false;
-  const log = { ...silentLog, warn: () => (warned = true) };
+  const log = { ...silentLog, warn: (_, message) => expect.unreachable(message) };
   const image = await openImage(path, { ...options, log }).catch((error) => {
     if (error.code !== 'ESTALE') throw error;
   });
-  return image && (warned ? image.close() : readRange(image).finally(() => image.close()));
+  return image && readRange(image).finally(() => image.close());
 }
 
 /** Each makes the base in `at('0')`, and returns its file's name. */
@@ -61,15 +66,23 @@ export async function randomFamily({ kind, seed, steps, size, realMounts }) {
   let base = at('0', name);
   const image = () =>
     kind === 'offset' ? { inputs: [{ format: 'raw', files: [base] }], offset: OFFSET } : base;
-  /** `stale` says that a commit has changed the base beneath it, and `alone` that it has left the family. */
+  /** `stale` says that a commit or a stranger has changed the base beneath it, and `alone` that it has left the family. */
   const family = [];
 
   async function expectModel({ path, model, stale, snapshot }) {
     const bytes = await shown(path);
-    if (!stale) expect(bytes, `${path} is refused or warned of`).toBeDefined();
+    if (!stale) expect(bytes, `${path} is refused`).toBeDefined();
     if (bytes) expectBytes(bytes, model, path);
     if (bytes && snapshot)
       expectBytes(await shown(path, { snapshot: 's' }), snapshot, `the snapshot of ${path}`);
+  }
+
+  /** The user accepts the base, and the overlay then stands for whatever it shows on that. */
+  async function adopt(member, refusal) {
+    expect(member.stale, refusal.stderr).toBe(true);
+    await followAdvice(refusal);
+    const snapshot = member.snapshot && (await shown(member.path, { snapshot: 's' }));
+    Object.assign(member, { model: await shown(member.path), snapshot, stale: false, unnoted: true });
   }
 
   async function relocate(move) {
@@ -79,14 +92,9 @@ export async function randomFamily({ kind, seed, steps, size, realMounts }) {
     for (const member of family.filter(({ alone }) => !alone)) {
       if (!member.stale && move === renameSync)
         expectBytes(await shown(member.path, { parent: [base] }), member.model);
-      const { code, stderr } = await vdmount(['rebase', '-u', '-b', base, member.path]);
-      expect(code).toBe(0);
-      if (!member.stale && move === renameSync) expect(stderr).toBe('');
-      // The user was told, and the overlay now stands for whatever it shows on this base.
-      if (member.stale && stderr) {
-        const snapshot = member.snapshot && (await shown(member.path, { snapshot: 's' }));
-        Object.assign(member, { model: await shown(member.path), snapshot, stale: false, unnoted: true });
-      }
+      const result = await vdmount(['rebase', '-u', '-b', base, member.path]);
+      if (result.code === 0) expect(result.stderr).toBe('');
+      else await adopt(member, result);
     }
   }
 
@@ -112,10 +120,23 @@ export async function randomFamily({ kind, seed, steps, size, realMounts }) {
       await qemuIo(mounted.path('disk'), 'raw', command);
       await mounted.unmount();
     },
+    async tamper() {
+      if (kind === 'ewf' || next(2)) return false;
+      const [offset, byte] = [next(size), 1 + next(255)];
+      original = Buffer.from(original).fill(byte, offset, offset + 1);
+      const start = kind === 'offset' ? OFFSET : 0;
+      await qemuIo(base, kind === 'qcow2' ? kind : 'raw', `write -P ${byte} ${start + offset} 1`);
+      for (const member of family) if (!member.alone) member.stale = true;
+    },
+    async accept(member) {
+      const refused = await vdmount(['map', member.path]);
+      if (refused.code === 0) return false;
+      await adopt(member, refused);
+    },
     move: () => relocate(renameSync),
     copy: () => relocate((from, to) => (copyFileSync(from, to), rmSync(from))),
     async rebase(member) {
-      if (member.stale || member.snapshot || next(2)) return false;
+      if (member.stale || next(2)) return false;
       const other = `other${++count}.raw`;
       writeFileSync(at(other), noise(200 * KiB, count));
       await vdmountOk('rebase', '-b', next(2) ? other : '', member.path);

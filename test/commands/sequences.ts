@@ -70,8 +70,8 @@ export async function randomSequence(seed, steps) {
       model = Buffer.concat([model], size);
       if (!ours) previous = undefined;
     },
-    async rebase(tool) {
-      if (snapshots.size > 0) return false;
+    async rebase(tool, ours) {
+      if (!ours && snapshots.size > 0) return false;
       const name = next(4) ? `base${next(2 ** 30)}.raw` : '';
       if (name)
         writeFileSync(
@@ -81,10 +81,12 @@ export async function randomSequence(seed, steps) {
       await tool('rebase', '-b', name, ...(name ? ['-F', 'raw'] : []), path);
       hasBase = name !== '';
     },
-    // QEMU's commit changes the base behind our record of it.
-    commit: (tool, ours) =>
-      hasBase &&
-      (ours ? tool('commit', '--accept-base', path) : snapshots.size === 0 && tool('commit', path)),
+    async commit(tool, ours) {
+      if (!hasBase || (!ours && snapshots.size > 0)) return false;
+      await tool('commit', path);
+      // QEMU's commit changes the base behind our record of it.
+      if (!ours) await vdmountOk('rebase', '-u', '--accept-base', path);
+    },
     amend: (tool) => tool('amend', '-o', `lazy_refcounts=${next(2) ? 'on' : 'off'}`, path),
     // QEMU 7.2 drops the snapshots when it repairs an image that has a bitmap.
     repair: (tool, ours) => (ours || snapshots.size === 0) && tool('check', '-r', 'all', path),

@@ -23,5 +23,5 @@ test('an overlay decodes no block in the middle, and still knows its base', asyn
 
   const unpacked = put(at('d'), Buffer.concat(Array(8).fill(plain)));
   const { code, stderr } = await vdmount(['rebase', '-u', '-b', unpacked, '-F', 'raw', at('o.qcow2')]);
-  expect([code, stderr]).toEqual([0, expect.stringContaining('the parts compared are the same')]);
+  expect([code, stderr]).toEqual([1, expect.stringContaining('the parts compared are the same')]);
 });

@@ -56,8 +56,7 @@ test('an overlay on a bundle is refused by QEMU, and notices a changed band', as
     /vdmount-|backing_format/,
   );
   bundleIn(at, { 'bands/2': 'new' });
-  const changed = Buffer.from(bytes).fill('new', 2 * BAND, 2 * BAND + 3);
-  expect(await warningsFor(at('overlay'), changed)).toEqual([expect.stringContaining('other content')]);
+  await expect(expectImage(at('overlay'), bytes)).rejects.toThrow('other content');
 });
 
 test('a band is zeros only if it is surely absent', async () => {

@@ -167,13 +167,14 @@ test('a mount that fails creates no overlay', async () => {
   expect([existsSync(at('top.qcow2')), readdirSync(at()).sort()]).toEqual([false, ['huge.qcow2', 'mnt']]);
 });
 
-test('--overlay refuses a namesake, another format and a replaced base, but not its own commit', async () => {
+test('--overlay refuses a relative, another format and a replaced base, but not its own commit', async () => {
   const at = scratch();
   const refused = (...args) => vdmount(['--overlay', at('top.qcow2'), ...args, at('mnt')]);
   for (const folder of ['a', 'b']) {
     mkdirSync(at(folder));
     await qemuImg('create', '-f', 'qcow2', at(folder, 'disk'), '4M');
   }
+  await qemuIo(at('b/disk'), 'qcow2', 'write -P 1 300k 1k');
   await writeThrough(['--overlay', at('top.qcow2'), at('a/disk')], at, 'disk.dd');
   expect(await refused(at('b/disk'))).toMatchObject(refusal(`it was made on ${at('a/disk')}`));
   expect(await refused('--in', 'raw', at('a/disk'))).toMatchObject(refusal('it was made on a qcow2 image'));
@@ -181,11 +182,7 @@ test('--overlay refuses a namesake, another format and a replaced base, but not 
   await writeThrough(['--overlay', at('top.qcow2'), at('a/disk')], at, 'disk.dd');
   await qemuIo(at('a/disk'), 'qcow2', 'write -P 9 0 1k');
   expect(await refused(at('a/disk'))).toMatchObject(refusal('has other content'));
-  expect(await vdmount([at('top.qcow2'), at('mnt')])).toMatchObject({
-    code: 0,
-    stderr: expect.stringContaining('has other content'),
-  });
-  await unmount(at('mnt'));
+  expect(await vdmount([at('top.qcow2'), at('mnt')])).toMatchObject(refusal('has other content'));
 });
 
 test('an overlay on cut evidence refuses a close relative', async () => {

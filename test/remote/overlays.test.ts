@@ -3,7 +3,7 @@ import { readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { MiB } from '../../src/base/units.js';
-import { openMountedDisk } from '../../src/exports/disk.js';
+import { openDisks } from '../../src/exports/index.js';
 import { create } from '../../src/commands/convert/create.js';
 import { rebase } from '../../src/commands/edit/rebase.js';
 import { withSession } from '../../src/open/session.js';
@@ -15,9 +15,7 @@ import { newSession } from './support.js';
 const bytes = noise(2 * MiB);
 
 function makeOverlay(image, options) {
-  return withSession(options, async (session) =>
-    (await openMountedDisk(session, { image, options })).confirm?.(),
-  );
+  return withSession(options, async (session) => (await openDisks(session, { image, options })).confirm());
 }
 
 test.each([

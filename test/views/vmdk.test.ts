@@ -3,6 +3,7 @@ import { open } from 'node:fs/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { fromBytes, zeros } from '../../src/disk/compose.js';
 import { isWritable } from '../../src/disk/disk.js';
+import { uuidFrom } from '../../src/open/uuid.js';
 import { silentLog } from '../../src/base/report.js';
 import { MiB, TiB } from '../../src/base/units.js';
 import { ideVmdkView, scsiVmdkView } from '../../src/exports/views/vmdk.js';
@@ -148,7 +149,10 @@ describe('changes to the descriptor', () => {
       ...fresh,
       'ddb.adapterType': 'lsilogic',
     });
-    const renamed = { 'ddb.uuid.image': OTHER_UUID, 'ddb.uuid.modification': OTHER_UUID };
+    const renamed = {
+      'ddb.uuid.image': OTHER_UUID,
+      'ddb.uuid.modification': uuidFrom(OTHER_UUID, undefined),
+    };
     expect(await remount({ store, uuid: OTHER_UUID })).toMatchObject({ ...CHANGED, ...renamed });
   });
 

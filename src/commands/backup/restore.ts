@@ -2,7 +2,7 @@
 import { printable } from '../../base/text.js';
 import type { DiskIdentity } from '../../formats/format.js';
 import type { OpenLayer } from '../../open/chain.js';
-import { shortDigest } from '../../open/backing/fingerprint.js';
+import { shortDigest } from '../../open/backing/stamp.js';
 import type { Session } from '../../open/session.js';
 import { asUuid } from '../../open/uuid.js';
 

@@ -17,7 +17,8 @@ import type { ImageOptions } from '../../options/image.js';
 import type { FileLocation } from '../../sources/location.js';
 import type { OpenLayer } from '../../open/chain.js';
 import { openQcow2Layer } from '../../open/writable.js';
-import { stampOfChain } from '../../open/backing/fingerprint.js';
+import { stampOfChain } from '../../open/backing/stamp.js';
+import { checkChain } from '../../open/overlay/check-chain.js';
 import type { Session } from '../../open/session.js';
 import { uuidOf } from '../../open/uuid.js';
 import { allocatedDisk } from '../allocation.js';
@@ -106,6 +107,7 @@ export async function openBackupSource(
   const { file, label, path } = image;
   try {
     const layer = await openQcow2Layer(session, image.target, file);
+    await checkChain(session, layer);
     session.sources.set(label, { size: file.size, path });
     const { parent, state } = layer;
     const disk = await allocatedDisk(layer);

@@ -11,7 +11,7 @@ import { exactSize } from '../../formats/qcow2/metadata/state.js';
 import { newFile } from '../../open/files/new-file.js';
 import { openDisks } from '../../exports/index.js';
 import { openQcow2Layer, qcow2At } from '../../open/writable.js';
-import { shortDigest, stampOfChain } from '../../open/backing/fingerprint.js';
+import { shortDigest, stampOfChain } from '../../open/backing/stamp.js';
 import { withSession, type Session } from '../../open/session.js';
 import { openBacking, type Backing } from '../backing.js';
 import { checkTargetName } from '../convert/target-name.js';

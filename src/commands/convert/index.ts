@@ -10,8 +10,7 @@ import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { rewrite } from '../../formats/qcow2/edit/rewrite.js';
 import type { WritableFile } from '../../sources/file/writable-file.js';
 
-import { samePlace } from '../../open/files/same-file.js';
-import { STACK_FORMAT } from '../../open/backing/record.js';
+import { isSameChain, showsWrites } from '../../open/backing/stamp.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { findGeometry } from '../../open/geometry.js';
 import { withSession, type Session } from '../../open/session.js';
@@ -47,20 +46,13 @@ export interface ConvertOptions extends JobOptions, SourceOptions {
 
 const RECORD_GEOMETRY = ['vdi', 'vhd', 'vmdk'];
 
-async function sameImage(a: OpenLayer, b: OpenLayer): Promise<boolean> {
-  if (a.inner?.member !== b.inner?.member) return false;
-  return a.format === b.format && a.format !== STACK_FORMAT && samePlace(a.location, b.location);
-}
-
-/** How far down the source's chain `base` is, if it is there with the same images below it. */
+/** How far down the source's chain `base` is, if it is surely there. A mount may have opened it long ago. */
 async function depthIn(top: OpenLayer, base: OpenLayer): Promise<number | undefined> {
   const [chain, below] = [chainOf(top), chainOf(base)];
   const depth = chain.length - below.length;
   // The top may be showing a snapshot.
-  if (depth < 1) return undefined;
-  for (const [index, layer] of below.entries())
-    if (!(await sameImage(chain[depth + index]!, layer))) return undefined;
-  return depth;
+  if (depth < 1 || !below.every(showsWrites)) return undefined;
+  return (await isSameChain(chain[depth], base)) ? depth : undefined;
 }
 
 /** Checks the bitmaps now, and returns what copies them into the finished image. */

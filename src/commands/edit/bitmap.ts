@@ -11,6 +11,7 @@ import { namedTarget } from '../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import type { Range } from '../copy.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
+import { noteDiskUntouched, refuseOtherBase } from './untouched-disk.js';
 import { findMount, takeInstant } from '../mounts.js';
 
 const RANGES_PER_CALL = 4096;
@@ -80,14 +81,15 @@ export function changeBitmap(
       if (elsewhere) await sendSources(session, mount, sourceFile, actions);
       return mount.call('changeBitmap', { name, actions, granularity });
     }
-    await (
-      await openLocalQcow2(session, image, options)
-    ).edit(async (draft) => {
+    const opened = await openLocalQcow2(session, image, options);
+    await refuseOtherBase(session, image, options);
+    await opened.edit(async (draft) => {
       const { file, header } = draft;
       const rangesElsewhere = async (source: string): Promise<AsyncIterable<Range>> =>
         (await bitmapElsewhere(session, sourceFile, source, header.size)).ranges;
       const change = { name, actions, granularity, ...(elsewhere && { rangesElsewhere }) };
       await setBitmaps(draft, await applyBitmapChange(draft, await readBitmaps(file, header), change));
     });
+    await noteDiskUntouched(opened);
   });
 }

@@ -3,7 +3,7 @@
 // says that a commit is under way, so that running it again does not take the base for a changed one.
 import { zeros } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { explain, VdmountError } from '../../base/error.js';
+import { VdmountError } from '../../base/error.js';
 import { printable, pasteable } from '../../base/text.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import { fitTables } from '../../formats/qcow2/edit/changes.js';
@@ -15,10 +15,10 @@ import { spell } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { openDisks } from '../../exports/index.js';
 import type { ChainOptions } from '../../open/target.js';
-import { withSession, type Session } from '../../open/session.js';
+import { withSession } from '../../open/session.js';
 import { openInPlace } from '../input.js';
 import { samePlace } from '../../open/files/same-file.js';
-import { compareBase, LOST_STACK, otherBase, problemWith } from '../../open/backing/check-base.js';
+import { checkChain } from '../../open/overlay/check-chain.js';
 import { digestOfSamples } from '../../open/backing/fingerprint.js';
 import { readRecord, refreshed, type BaseRecord } from '../../open/backing/record.js';
 import { storeRecord } from '../../open/backing/store-record.js';
@@ -60,26 +60,6 @@ function checkWritable(base: OpenLayer, child: OpenLayer): void {
   }
 }
 
-/** A commit cannot be undone, so what is only a warning elsewhere is a refusal here. */
-async function checkUnchanged(session: Session, chain: OpenLayer[]): Promise<void> {
-  for (const layer of chain) {
-    const { location, label, file, parent } = layer;
-    const record = readRecord(layer);
-    if (!record || !parent) continue;
-    const refuse = (problem: string): VdmountError => explain(otherBase(problem), { image: label });
-    if (record.lostStack) throw refuse(LOST_STACK);
-    if (record.committing) {
-      if (record.committing !== (await digestOfSamples(layer.disk)))
-        throw refuse('a commit was interrupted, and the overlay or its base has changed since');
-      return session.log.warn({}, `${label}: going on with a commit that was interrupted`);
-    }
-    const likeness =
-      (await compareBase(session, { location, record, modified: file.stats?.mtimeMs }, parent)) ?? 'same';
-    if (likeness !== 'same') throw refuse(problemWith(parent, likeness));
-    if (record.fingerprint?.stamp) return;
-  }
-}
-
 async function setRecord(image: LocalQcow2, record: BaseRecord): Promise<void> {
   const store = await image.headers();
   await storeRecord((change) => store.update(change), record);
@@ -99,11 +79,16 @@ function rangesAbove(disk: Disk, depth: number, { holes = true } = {}): AsyncIte
 
 export function commit(name: string, options: CommitOptions = {}): Promise<void> {
   // The chain is read without locks, which would bar our own writes. Each image gets its lock apart.
-  // Opening accepts any base, because the check here is the stricter one.
-  return withSession({ ...options, forceShare: true, acceptBase: true }, async (session) => {
+  return withSession({ ...options, forceShare: true }, async (session) => {
     const image = await openLocalQcow2(session, name, options);
     const openTop = async (viaParent?: ChainOptions['viaParent']): Promise<OpenLayer> =>
-      (await openDisks(session, { image: name, options: { ...options, format: 'qcow2', viaParent } })).top;
+      (
+        await openDisks(session, {
+          image: name,
+          options: { ...options, format: 'qcow2', viaParent },
+          unchecked: true,
+        })
+      ).top;
     const chain = chainOf(await openTop());
     const depth = await depthOf(chain, options.base);
     const base = chain[depth]!;
@@ -113,7 +98,7 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     }
 
     const [overlay, parent] = chain as [OpenLayer, OpenLayer];
-    if (!options.acceptBase) await checkUnchanged(session, chain);
+    await checkChain(session, overlay);
 
     const committing = await digestOfSamples(overlay.disk);
 

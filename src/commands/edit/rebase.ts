@@ -6,23 +6,26 @@ import type { Disk, WritableDisk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../base/error.js';
 import { joinAll } from '../../disk/io.js';
 import { alignDown, alignUp } from '../../base/units.js';
+import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
 import { parseName } from '../../sources/json-name.js';
 import type { Location } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { readRecord, type BaseRecord } from '../../open/backing/record.js';
 import { hideSecrets } from '../../open/backing/secrets.js';
-import { storeRecord, withRecord } from '../../open/backing/store-record.js';
+import { recordIn, storeRecord, withRecord } from '../../open/backing/store-record.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { checkOverlayOn } from '../../open/encryption.js';
+import { checkChain } from '../../open/overlay/check-chain.js';
 import { withSession, type Session } from '../../open/session.js';
 import { openQcow2Layer } from '../../open/writable.js';
-import { padded } from '../allocation.js';
+import { padded, sideBySide } from '../allocation.js';
 import { openBacking, type Backing } from '../backing.js';
 import { byChunk } from '../chunks.js';
 import { DEPTH, pieces, writeSparse, type Range } from '../copy.js';
 import { inParallel, type JobOptions } from '../job.js';
 import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
-import { relinked } from './relink.js';
+import { refusal, relinked } from './relink.js';
+import { noteDiskUntouched } from './untouched-disk.js';
 
 export interface RebaseOptions extends JobOptions {
   /** Change only the record of the base, and copy nothing. */
@@ -86,6 +89,33 @@ async function checkNotBelow(image: Location, base: OpenLayer): Promise<void> {
   }
 }
 
+/** Where either disk may hold data. It can be walked more than once. */
+function dataOfEither(a: Disk, b: Disk): AsyncIterable<Range> {
+  const size = Math.max(a.size, b.size);
+  return {
+    async *[Symbol.asyncIterator]() {
+      for await (const both of sideBySide(padded(a, size), padded(b, size), size))
+        if (both.a.kind === 'data' || both.b.kind === 'data') yield [both.start, both.end];
+    },
+  };
+}
+
+async function changeRecord(
+  session: Session,
+  image: LocalQcow2,
+  backing: Partial<Backing> | undefined,
+  options: RebaseOptions,
+): Promise<void> {
+  if (!backing) {
+    if (recordIn((await image.headers()).header)?.fingerprint && !options.acceptBase)
+      throw refusal('with no base, it would show zeros wherever it holds no data', image, backing, options);
+    return setRecord(session, image, undefined);
+  }
+  const { record, likeness } = await relinked(session, image, backing, options);
+  await setRecord(session, image, record);
+  if (likeness === 'same') await noteDiskUntouched(image);
+}
+
 /** With no `backing`, the image comes to stand alone. With `unsafe`, one that has no name keeps the present name. */
 export function rebase(
   name: string,
@@ -99,12 +129,13 @@ export function rebase(
       if (backing?.name && (await samePlace(parseName(backing.name, location).location, location))) {
         throw new VdmountError('ELOOP', 'an image cannot be its own base');
       }
-      if (options.unsafe)
-        return await setRecord(session, image, backing && (await relinked(session, image, backing, options)));
-      const { disk, parent } = await openQcow2Layer(session, image.target, image.file, {
+      if (options.unsafe) return await changeRecord(session, image, backing, options);
+      const layer = await openQcow2Layer(session, image.target, image.file, {
         writeback: true,
         rebasing: true,
       });
+      const { disk, parent } = layer;
+      await checkChain(session, layer);
       checkOverlayOn(parent);
       // --parent speaks of the old chain.
       const next = backing?.name
@@ -123,13 +154,13 @@ export function rebase(
       const below = padded(next ? next.layer.disk : zeros(0), disk.size);
       await keepDifferences(disk, 1 << header.clusterBits, below, session, options);
       await disk.close();
-      await setRecord(session, image, record);
       if (header.snapshotCount > 0) {
-        session.log.warn(
-          {},
-          `the internal snapshots of ${image.label} now show the new base where they hold no data`,
-        );
+        const [before, after] = [parent?.disk ?? zeros(0), next?.layer.disk ?? zeros(0)];
+        const change = { label: image.label, before, after, ranges: dataOfEither(before, after) };
+        await image.edit((draft) => keepSnapshots(draft, change));
       }
+      await setRecord(session, image, record);
+      await noteDiskUntouched(image);
     } catch (error) {
       throw explain(error, { image: image.label });
     }

@@ -1,12 +1,19 @@
 // `rebase -u`: the record of a base under a new name. All else that the old record says is carried over,
 // unless the base turns out to hold the same disk in another way, such as in another format.
-import { explain, VdmountError } from '../../base/error.js';
+import { explain, hasCode, VdmountError } from '../../base/error.js';
+import { pasteable } from '../../base/text.js';
 import { parseName } from '../../sources/json-name.js';
-import { fileNameOf, spell, type Location } from '../../sources/location.js';
+import { describe, fileNameOf, spell, type Location } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { samePlace } from '../../open/files/same-file.js';
-import { openerFor } from '../../open/layer.js';
-import { LOST_STACK, otherBase } from '../../open/backing/check-base.js';
+import { checkChain, otherBase } from '../../open/overlay/check-chain.js';
+import {
+  likenessToOriginal,
+  openRecorded,
+  RETRY_SECONDS,
+  type Overlay,
+} from '../../open/overlay/original.js';
+import { LOST_STACK } from '../../open/overlay/same-base.js';
 import { likenessOf, type Likeness } from '../../open/backing/fingerprint.js';
 import { movedFiles } from '../../open/backing/moved-stack.js';
 import {
@@ -16,7 +23,6 @@ import {
   OWN_FORMAT_PREFIX,
   refreshed,
   STACK_FORMAT,
-  storedForm,
   withFiles,
   type BaseRecord,
 } from '../../open/backing/record.js';
@@ -25,11 +31,8 @@ import { withSession, type OpenOptions, type Session } from '../../open/session.
 import { backingFormatNamed, type Backing } from '../backing.js';
 import type { LocalQcow2 } from './local-qcow2.js';
 
-/** The command works without the base, so it does not wait long for a server that is down. */
-const RETRY_SECONDS = 2;
-
 /** One way to read the new base, and how that compares with the old one. */
-interface Reading {
+export interface Reading {
   record: BaseRecord;
   likeness?: Likeness;
 }
@@ -67,6 +70,10 @@ function renamed(
   return { ...record, stack: { ...stack, inputs } };
 }
 
+function overlayIn({ target: { location }, file }: LocalQcow2): Overlay {
+  return { location, file };
+}
+
 /** Opens the base as the overlay will. What the user typed is trusted, and the rest is under the policy. */
 async function openBase(
   session: Session,
@@ -74,9 +81,7 @@ async function openBase(
   record: BaseRecord,
   typed: string[],
 ): Promise<OpenLayer> {
-  const { backing, state } = storedForm({ ...record, fingerprint: undefined, committing: undefined });
-  const opener = openerFor(session, { ...image.target, options: { parent: typed } }, image.file);
-  const base = (await opener.parent({ names: [backing!.name], format: backing!.format, state })) as OpenLayer;
+  const base = await openRecorded(session, overlayIn(image), record, { parent: typed });
   for (const { location } of chainOf(base)) {
     if (await samePlace(location, image.target.location))
       throw new VdmountError('ELOOP', `${base.label} is built on it, so it cannot be its base`);
@@ -89,6 +94,20 @@ function asGuessed(record: BaseRecord): BaseRecord {
   return record.format?.startsWith(OWN_FORMAT_PREFIX) ? record : { ...record, format: undefined };
 }
 
+/** Nothing if the old base has left no fingerprint, and cannot be opened either. */
+async function likenessToOld(
+  session: Session,
+  image: LocalQcow2,
+  old: BaseRecord,
+  base: OpenLayer,
+  record: BaseRecord,
+): Promise<Likeness | undefined> {
+  const rules = { overlayModified: image.file.stats.mtimeMs, timesCount: record.disk === old.disk };
+  const likeness = old.fingerprint && (await likenessOf(base, old.fingerprint, rules));
+  if (session.options.acceptBase || (likeness && likeness !== 'unsure')) return likeness;
+  return (await likenessToOriginal(session, overlayIn(image), old, base)) ?? likeness;
+}
+
 async function read(
   session: Session,
   image: LocalQcow2,
@@ -97,10 +116,13 @@ async function read(
   old?: BaseRecord,
 ): Promise<Reading> {
   const base = await openBase(session, image, record, typed);
+  const likeness = old && (await likenessToOld(session, image, old, base, record));
+  // The new record will answer for the whole chain, which the old one may not have done.
+  if (!old?.fingerprint?.stamp) await checkChain(session, base);
   const found = { ...(await refreshed(record, base)), format: backingFormatOf(base) };
   return {
     record: (record.format ?? old?.format) ? found : asGuessed(found),
-    likeness: old?.fingerprint && (await likenessOf(base, old.fingerprint, image.file.stats.mtimeMs)),
+    likeness,
   };
 }
 
@@ -110,13 +132,38 @@ function fromHere(name: string, overlay: Location): string {
   return location.kind === 'file' && !format ? spell(location) : name;
 }
 
-function warnOfContent({ log, options }: Session, image: LocalQcow2, { likeness }: Reading): void {
-  if (options.acceptBase || !likeness || likeness === 'same') return;
-  const finding =
-    likeness === 'different'
-      ? 'has other content than the old one, so the overlay may now show another disk'
-      : 'was copied or modified; the parts compared are the same, but others may differ';
-  log.warn({}, `${image.label}: the new base ${finding}. It is recorded as it is now`);
+const PROBLEMS = {
+  different: 'the new base has other content than the old one, so the overlay would show another disk',
+  unsure: 'the new base was modified or copied; the parts compared are the same, but others may differ',
+};
+
+/** Says how to do the same with --accept-base. `backing` is absent where the base is to be dropped. */
+export function refusal(
+  problem: string,
+  { path }: LocalQcow2,
+  backing: Partial<Backing> | undefined,
+  { disk, parent = [], allowRef = [] }: OpenOptions,
+): VdmountError {
+  const { name, format } = backing ?? { name: '' };
+  const hasSecret = (text: string): boolean => {
+    const { location } = parseName(text);
+    return location.kind !== 'file' && describe(location) !== spell(location);
+  };
+  if ([name, ...parent, ...allowRef].some((text) => text && hasSecret(text)))
+    return new VdmountError('ESTALE', `${problem}. If the base is right, add --accept-base`);
+  const placed = (text: string): string =>
+    text.startsWith('json:') ? text : spell(parseName(text).location);
+  const flags = [
+    ...Object.entries({ '-b': name, '-F': format, '--disk': disk }).filter(
+      ([, value]) => value !== undefined,
+    ),
+    ...parent.map((text) => ['--parent', placed(text)]),
+    ...allowRef.map((text) => ['--allow-ref', placed(text)]),
+  ].flat() as string[];
+  return otherBase(
+    problem,
+    ['vdmount', 'rebase', '-u', '--accept-base', ...flags, path].map(pasteable).join(' '),
+  );
 }
 
 /** The record for the base that `backing` names. Without a name, it is the present base, as that is now. */
@@ -125,11 +172,11 @@ export async function relinked(
   image: LocalQcow2,
   backing: Partial<Backing>,
   options: OpenOptions,
-): Promise<BaseRecord> {
+): Promise<Reading> {
   const old = recordIn((await image.headers()).header);
   const name = backing.name ?? old?.name;
   if (name === undefined) throw new VdmountError('EINVAL', 'it has no base; name one with -b');
-  if (old?.lostStack && !options.acceptBase) throw otherBase(LOST_STACK);
+  if (old?.lostStack && !options.acceptBase) throw refusal(LOST_STACK, image, backing, options);
   const overlay = image.target.location;
   const plain = { name, format: backing.format && backingFormatNamed(backing.format), disk: options.disk };
   const carried = old ? renamed(old, image, backing, options) : plain;
@@ -143,7 +190,7 @@ export async function relinked(
     ).catch((error: unknown) => {
       session.signal.throwIfAborted();
       const failure = explain(error);
-      if (failure.code === 'ELOOP') throw failure;
+      if (hasCode(failure, 'ELOOP', 'ESTALE')) throw failure;
       return failure;
     });
   const matches = (reading: Reading | VdmountError): boolean =>
@@ -159,15 +206,17 @@ export async function relinked(
       chosen = { ...afresh, record: asGuessed(afresh.record) };
   }
   if ('record' in chosen) {
-    warnOfContent(session, image, chosen);
-    return chosen.record;
+    const { likeness = 'same' } = chosen;
+    if (likeness !== 'same' && !options.acceptBase)
+      throw refusal(PROBLEMS[likeness], image, backing, options);
+    return chosen;
   }
   if (!backing.name && options.acceptBase) throw chosen;
-  if (!old?.fingerprint) return carried;
+  if (!old?.fingerprint) return { record: carried };
   // The fingerprint stays, and is compared when the base can be opened.
   session.log.warn(
     {},
     `${image.label}: the new base could not be compared with the old one: ${chosen.reason}`,
   );
-  return carried;
+  return { record: carried };
 }

@@ -7,6 +7,7 @@ import type { RunningMount } from '../../daemon/jobs/running-mount.js';
 import { namedTarget } from '../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { openLocalQcow2, readQcow2 } from './local-qcow2.js';
+import { noteDiskUntouched, refuseOtherBase } from './untouched-disk.js';
 import { findMount } from '../mounts.js';
 
 const EDITS = { create: createSnapshot, apply: applySnapshot, delete: deleteSnapshot };
@@ -23,7 +24,10 @@ export function changeSnapshot(
       edit !== 'apply' &&
       (await findMount(session, image, options, { command: `snapshot --${edit} ${name}` }));
     if (mount) return mount.call(`${edit}Snapshot`, { name });
-    await (await openLocalQcow2(session, image, options)).edit((draft) => EDITS[edit](draft, name));
+    const opened = await openLocalQcow2(session, image, options);
+    await refuseOtherBase(session, image, options);
+    await opened.edit((draft) => EDITS[edit](draft, name));
+    if (edit !== 'apply') await noteDiskUntouched(opened);
   });
 }
 

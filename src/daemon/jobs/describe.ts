@@ -3,7 +3,7 @@ import type { Disk } from '../../disk/disk.js';
 import { stateOf } from '../../formats/qcow2/metadata/state.js';
 import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
-import { stampOfChain } from '../../open/backing/fingerprint.js';
+import { stampOfChain } from '../../open/backing/stamp.js';
 import type { MountedImage } from './jobs.js';
 import type { Description, LayerFacts } from './protocol.js';
 

@@ -17,6 +17,8 @@ export interface EditableField {
   end: number;
   /** A change lapses when this is no longer what it was. `geometry`: the size and --geometry. `mount`: it is never stored. */
   lasts?: 'geometry' | 'uuid' | 'mount';
+  /** It names the disk's content, so a change lapses also once the disk has been written without it. */
+  ofContent?: boolean;
   /** Never taken over from a record that another program kept. */
   own?: boolean;
 }
@@ -71,6 +73,7 @@ export function editableRecord(
       at += CHANGE.size + length;
       const field = editable.find((candidate) => candidate.start === start);
       if (!field || value.length < length || start + length > field.end) return undefined;
+      if (field.ofContent && store.isOutdated?.(key)) continue;
       if (tag.equals(tagOf(field))) value.copy(bytes.fill(0, start, field.end), start);
     }
     spec.seal?.(bytes);

@@ -12,6 +12,8 @@ export interface ContainerStore {
   get(key: string): Buffer | undefined;
   /** Once this resolves, the value survives a kill and a remount. */
   set(key: string, value: Buffer): Promise<void>;
+  /** Whether the disk may have been written behind the back of the hypervisor that stored the value. */
+  isOutdated?(key: string): boolean;
 }
 
 export interface ViewContext {
@@ -21,6 +23,8 @@ export interface ViewContext {
   name: string;
   /** The disk's identity, in the canonical text form. */
   uuid: string;
+  /** Differs wherever the disk's content may. A CID and a modification UUID are made from it. */
+  version?: string;
   geometry?: Geometry;
   /** The value of --geometry. What a hypervisor stored under another one, or under none, no longer counts. */
   givenGeometry?: string;

@@ -16,6 +16,7 @@ import {
   type Descriptor,
 } from '../../formats/vmdk/descriptor.js';
 import { UUID_PATTERN } from '../../formats/vmdk/layout.js';
+import { uuidFrom } from '../../open/uuid.js';
 import type { ViewContext } from './view.js';
 
 const STORE_KEY = 'vmdk';
@@ -49,6 +50,9 @@ const RULES: { keys: RegExp; about: (keyof Mount)[]; valid: RegExp }[] = [
   { keys: /^ddb\.[\w.:-]+$/, about: [], valid: /^[^"\r\n\0]*$/ },
 ];
 
+/** These name the disk's content, so they lapse also once the disk has been written without them. */
+const OF_CONTENT = /^(CID|ddb\.uuid\.modification|ddb\.longContentID)$/i;
+
 const ruleFor = (key: string): (typeof RULES)[number] | undefined => RULES.find(({ keys }) => keys.test(key));
 const isValid = ([key, value]: [string, string]): boolean => ruleFor(key)?.valid.test(value) ?? false;
 
@@ -77,18 +81,19 @@ export class KeptDescriptor {
     private readonly context: ViewContext,
     private readonly shape: Shape,
   ) {
-    const { uuid, geometry = {}, givenGeometry } = context;
+    const { uuid, version, geometry = {}, givenGeometry } = context;
+    const modification = uuidFrom(uuid, version);
     this.#mount = { size: shape.size, adapter: shape.adapter, uuid, givenGeometry };
     this.#computed = {
       // The two highest values mean "no parent" and "not yet written".
-      CID: uuid.slice(0, 8).replace(/^f{7}/, '7ffffff'),
+      CID: modification.slice(0, 8).replace(/^f{7}/, '7ffffff'),
       'ddb.virtualHWVersion': '4',
       'ddb.adapterType': shape.adapter,
       // VirtualBox takes no more heads than IDE has, whatever the adapter.
       ...geometryEntries(shape.adapter, geometry.physical ?? spanning(shape.size, IDE_LIMITS), geometry.bios),
       // Text has no byte order: this is what VirtualBox prints for the VDI view too.
       'ddb.uuid.image': uuid,
-      'ddb.uuid.modification': uuid,
+      'ddb.uuid.modification': modification,
       'ddb.uuid.parent': NULL_GUID,
       'ddb.uuid.parentmodification': NULL_GUID,
     };
@@ -132,6 +137,7 @@ export class KeptDescriptor {
       const saved = JSON.parse(stored.toString()) as Record<string, unknown>;
       if (saved.version === STORED_VERSION) {
         const current = ([key]: [string, string]): boolean =>
+          !(OF_CONTENT.test(key) && this.context.store.isOutdated?.(STORE_KEY)) &&
           ruleFor(key)!.about.every((what) => saved[what] === this.#mount[what]);
         return Object.fromEntries(
           Object.entries(saved.changes as Values)

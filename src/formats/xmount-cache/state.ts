@@ -98,8 +98,8 @@ export async function readOwnState(file: Disk, header: Header): Promise<OwnState
   ) {
     const text = await readBytes(file, at + slot * STATE_SLOT, length, 'the state');
     try {
-      const { uuid, containers } = JSON.parse(text.toString()) as OverlayState;
-      if (typeof (uuid ?? '') === 'string') return { state: { uuid, containers }, at, slot };
+      const { uuid, containers, versions, base } = JSON.parse(text.toString()) as OverlayState;
+      if (typeof (uuid ?? '') === 'string') return { state: { uuid, containers, versions, base }, at, slot };
     } catch {
       // Reported below.
     }

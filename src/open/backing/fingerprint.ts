@@ -1,10 +1,27 @@
 // What an overlay remembers of its base's content, and what a later look at the base can tell from that.
 // Overlays store these digests, so their recipes and figures never change.
+//
+// A base is proved to be the recorded one, wherever it lies, if its samples agree and one of these holds:
+// 1. A digest of every byte agrees: the hash that evidence stores, or ours of a small base.
+// 2. Its stamp agrees, so that none of its files has been written.
+// Samples alone can show that a base differs, but not that it is the same.
 import { createHash } from 'node:crypto';
+import { readFileSync, statSync } from 'node:fs';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll } from '../../disk/io.js';
 import { alignDown, KiB, MiB } from '../../base/units.js';
-import { chainOf, type FileFacts, type OpenLayer } from '../chain.js';
+import type { OpenLayer } from '../chain.js';
+import {
+  digest,
+  filesIn,
+  hasRoundTimes,
+  lastModified,
+  SHORT_DIGEST,
+  shortDigest,
+  stampOfChain,
+  stampOfCopy,
+  storedHash,
+} from './stamp.js';
 
 export interface Fingerprint {
   /** Of the size, and of the hash that evidence stores or else of samples. */
@@ -13,6 +30,8 @@ export interface Fingerprint {
   version?: string;
   /** Of what changes with any write: see `stampOfChain`. */
   stamp?: string;
+  /** See `stampOfCopy`. Empty if the base's own times are too coarse to tell a copy from a write. */
+  copy?: string;
   /** Of every byte, if the base is local and small. */
   whole?: string;
 }
@@ -20,25 +39,21 @@ export interface Fingerprint {
 /** `unsure`: the samples agree, but the files were modified or copied, so other parts may differ. */
 export type Likeness = 'same' | 'unsure' | 'different';
 
-/** 72 bits, since a header may have only one sector for everything. */
-const SHORT_DIGEST = 12;
+export interface ProofRules {
+  /** In milliseconds. It stands in for the stamp that fingerprints of the first release lack. */
+  overlayModified?: number;
+  /** False where another disk may have the same stamp. */
+  timesCount?: boolean;
+  /** True where no stamp can have survived, and samples are taken for proof. */
+  samplesCount?: boolean;
+}
+
 const HEAD = 256 * KiB;
 const SAMPLE = 16 * KiB;
 const SAMPLES = 32;
 const SAMPLED_WHOLE = HEAD + 2 * SAMPLES * SAMPLE;
 /** A local base up to this size is read whole, which takes a few hundredths of a second. */
-const HASHED_WHOLE = 16 * MiB;
-
-export function digest(...parts: (string | Buffer)[]): string {
-  return parts
-    .reduce((hash, part) => hash.update(part), createHash('sha256'))
-    .digest('base64url')
-    .slice(0, 22);
-}
-
-export function shortDigest(part: string): string {
-  return digest(part).slice(0, SHORT_DIGEST);
-}
+const HASHED_WHOLE = 64 * MiB;
 
 export function sampledRanges({ size }: Disk): [offset: number, length: number][] {
   if (size <= SAMPLED_WHOLE) return size > 0 ? [[0, size]] : [];
@@ -51,40 +66,6 @@ export async function digestOfSamples(disk: Disk, ranges = sampledRanges(disk)):
   const samples = ranges.map(([offset, length]) => ({ offset, bytes: Buffer.alloc(length) }));
   await joinAll(samples.map(({ offset, bytes }) => disk.read(bytes, offset)));
   return digest(`${disk.size} `, ...samples.map(({ bytes }) => bytes));
-}
-
-/** The hash that was taken of all of the base at acquisition. A stack has one if each of its inputs does. */
-export function storedHash({ inputs, evidence, ids }: OpenLayer): string | undefined {
-  if (inputs) return ids?.hashes?.split(' ').every(Boolean) ? ids.hashes : undefined;
-  return evidence?.hashes.md5 ?? evidence?.hashes.sha1 ?? evidence?.hashes.sha256;
-}
-
-/** The images that make up the base: its chain, and those of its inputs. */
-function imagesOf(base: OpenLayer): OpenLayer[] {
-  return chainOf(base).flatMap((layer) => layer.inputs?.flatMap(imagesOf) ?? [layer]);
-}
-
-function filesIn(base: OpenLayer): FileFacts[] {
-  return imagesOf(base).flatMap(({ files }) => [...(files?.values() ?? [])]);
-}
-
-/**
- * Covers each file of each image (its size, and its modification time or the server's validator) and the
- * identifiers that formats renew when they are written. It holds no name, so a move leaves it as it is.
- */
-export function stampOfChain(base: OpenLayer): string {
-  const stamps = imagesOf(base).map(({ files, ids = {} }) => [
-    [...(files?.values() ?? [])]
-      .map(({ size, modified, version }) => [size, modified, version].join())
-      .sort(),
-    Object.entries(ids).sort(),
-  ]);
-  return shortDigest(JSON.stringify(stamps));
-}
-
-/** When a local file of the base was last modified, in milliseconds. */
-function lastModified(base: OpenLayer): number {
-  return filesIn(base).reduce((latest, { modified = 0 }) => Math.max(latest, modified), 0);
 }
 
 async function contentOf(base: OpenLayer): Promise<string> {
@@ -113,8 +94,7 @@ function isConclusive(base: OpenLayer): boolean {
 /** Nothing for a base with damage, which must not keep an overlay from being made on the rest. */
 async function wholeOf(base: OpenLayer): Promise<string | undefined> {
   const { disk } = base;
-  if (disk.size > HASHED_WHOLE || filesIn(base).some(({ modified }) => modified === undefined))
-    return undefined;
+  if (disk.size > HASHED_WHOLE) return undefined;
   const [hash, buffer] = [createHash('sha256'), Buffer.alloc(MiB)];
   try {
     for (let offset = 0; offset < disk.size; offset += MiB) {
@@ -133,29 +113,51 @@ function versionOf({ file: { version } }: OpenLayer): string | undefined {
 }
 
 export async function fingerprintOf(base: OpenLayer): Promise<Fingerprint> {
+  const isLocal = filesIn(base).every(({ modified }) => modified !== undefined);
   return {
     content: await (standInFor(base) ? contentByStandIn : contentOf)(base),
     version: versionOf(base),
     stamp: stampOfChain(base),
-    whole: isConclusive(base) ? undefined : await wholeOf(base),
+    copy: hasRoundTimes(base) ? '' : stampOfCopy(base),
+    whole: isLocal && !isConclusive(base) ? await wholeOf(base) : undefined,
   };
 }
 
-/** `overlayModified` stands in for the stamp that fingerprints of the first release lack. */
+/** Whether the stamp is that of the base as it is, so that recording it anew would gain nothing. */
+export function isCurrent(base: OpenLayer, { stamp }: Fingerprint): boolean {
+  return stamp === stampOfChain(base);
+}
+
+function liesInOurMount({ location }: OpenLayer): boolean {
+  if (location.kind !== 'file') return false;
+  // A FUSE mount's device has the major number 0.
+  const { dev } = statSync(location.path);
+  const device = `0:${(dev & 0xff) | ((dev >>> 12) & 0xfff00)}`;
+  const mounts = readFileSync('/proc/self/mountinfo', 'utf8').split('\n');
+  return mounts.some((line) => line.split(' ')[2] === device && line.includes(' - fuse.vdmount '));
+}
+
+function isUnwritten(base: OpenLayer, known: Fingerprint, overlayModified: number): boolean {
+  const version = versionOf(base);
+  if (version && known.version && version !== known.version) return false;
+  if (isCurrent(base, known) || (hasRoundTimes(base) && known.copy === stampOfCopy(base))) return true;
+  // The releases that stored no `copy` gave a mount's files the time of the mount, so such a stamp says nothing.
+  const hasStamp = known.stamp !== undefined && (known.copy !== undefined || !liesInOurMount(base));
+  return !hasStamp && (lastModified(base) ?? 0) <= Math.round(overlayModified);
+}
+
 export async function likenessOf(
   base: OpenLayer,
   known: Fingerprint,
-  overlayModified = Infinity,
+  { overlayModified = Infinity, timesCount = true, samplesCount = false }: ProofRules = {},
 ): Promise<Likeness> {
   const content = await (known.content.includes('.') ? contentByStandIn : contentOf)(base);
+  if (content === known.content) {
+    if (isConclusive(base) || samplesCount) return 'same';
+    if (timesCount && isUnwritten(base, known, overlayModified)) return 'same';
+  }
   // An unpacked copy of a compressed base has only its ends to show.
-  if (content !== known.content)
-    return content.endsWith('.') && known.content.startsWith(content) ? 'unsure' : 'different';
-  const version = versionOf(base);
-  if (version && known.version && version !== known.version) return 'unsure';
-  if (isConclusive(base)) return 'same';
-  if (known.stamp ? known.stamp === stampOfChain(base) : lastModified(base) <= Math.round(overlayModified))
-    return 'same';
+  else if (!(content.endsWith('.') && known.content.startsWith(content))) return 'different';
   const whole = known.whole && (await wholeOf(base));
   if (!whole) return 'unsure';
   return whole === known.whole ? 'same' : 'different';

@@ -10,7 +10,8 @@ import { spell, type Location } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../chain.js';
 import { driverOf } from '../format-names.js';
 import type { InputStack } from '../inputs.js';
-import { digest, fingerprintOf, type Fingerprint } from './fingerprint.js';
+import { fingerprintOf, type Fingerprint } from './fingerprint.js';
+import { digest } from './stamp.js';
 
 /**
  * Starts the backing format of a base that QEMU cannot read, or would misread. QEMU knows no such
@@ -51,8 +52,8 @@ export function formatToOpen({ format }: Pick<BaseRecord, 'format'>): string | u
 export function readRecord({ backing, state }: Pick<Image, 'backing' | 'state'>): BaseRecord | undefined {
   if (!backing) return undefined;
   const ours = state?.base?.for === digest(backing.name) ? state.base : undefined;
-  const { name = backing.name, disk, content, version, stamp, whole, committing } = ours ?? {};
-  const texts = [name, disk, content, version, stamp, whole, committing];
+  const { name = backing.name, disk, content, version, stamp, copy, whole, committing } = ours ?? {};
+  const texts = [name, disk, content, version, stamp, copy, whole, committing];
   if (texts.some((text) => text !== undefined && typeof text !== 'string'))
     throw damaged('the record of its base is damaged');
   const stacked = formatToOpen(backing) === STACK_FORMAT;
@@ -60,7 +61,7 @@ export function readRecord({ backing, state }: Pick<Image, 'backing' | 'state'>)
     ...{ name, format: backing.format, disk, committing },
     stack: stacked ? storedInputs(state) : undefined,
     lostStack: !stacked && state?.inputs !== undefined,
-    fingerprint: content === undefined ? undefined : { content, version, stamp, whole },
+    fingerprint: content === undefined ? undefined : { content, version, stamp, copy, whole },
   };
 }
 
@@ -120,6 +121,11 @@ export function withFiles(stack: InputStack, rename: (file: string, index: numbe
   return { ...stack, inputs };
 }
 
+/** The value of --disk, where that made a choice. */
+export function chosenDisk(base: OpenLayer, disk: string | undefined): string | undefined {
+  return base.inner?.member || base.inputs || base.severalDisks ? disk : undefined;
+}
+
 /**
  * A new record of `base`, for an overlay at `overlayPath`. `name` is the backing name, if the user chose it.
  * `stack` and `disk` are what the base was opened with.
@@ -134,7 +140,7 @@ export async function recordOf(
     name,
     format: backingFormatOf(base),
     stack: base.format === STACK_FORMAT ? withFiles(stack!, rename) : undefined,
-    disk: base.inner?.member || base.inputs || base.severalDisks ? disk : undefined,
+    disk: chosenDisk(base, disk),
     fingerprint: await fingerprintOf(base),
   };
 }

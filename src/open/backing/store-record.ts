@@ -4,7 +4,7 @@ import { backingOf, withBacking, type Header } from '../../formats/qcow2/metadat
 import { stateOf, withState } from '../../formats/qcow2/metadata/state.js';
 import { readRecord, storedForm, type BaseRecord } from './record.js';
 
-type UpdateHeader = (change: (header: Header) => Header) => Promise<void>;
+export type UpdateHeader = (change: (header: Header) => Header) => Promise<void>;
 
 export function recordIn(header: Header): BaseRecord | undefined {
   return readRecord({ backing: backingOf(header), state: stateOf(header) });

@@ -12,7 +12,6 @@ import { openFile, type FileDisk } from '../../sources/file/file.js';
 import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { keepCachedBase } from '../backing/cached-base.js';
-import { otherBase, problemWith, warnOfBase } from '../backing/check-base.js';
 import { recordOf, storedForm, type BaseRecord } from '../backing/record.js';
 import { hideSecrets } from '../backing/secrets.js';
 import { storeRecord } from '../backing/store-record.js';
@@ -20,13 +19,16 @@ import type { OpenLayer } from '../chain.js';
 import { layerOf, openerFor } from '../layer.js';
 import { newFile } from '../files/new-file.js';
 import { ifRefused, probe } from '../probe.js';
-import { compareWithRecordedBase, type Given, type Verdict } from './same-base.js';
+import { tieCache } from './renew.js';
+import type { Given } from './same-base.js';
 import { isInput } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { openQcow2Layer, qcow2At } from '../writable.js';
 import { isXmountCache, openXmountCache } from './xmount-cache.js';
 
 interface OverlayRequest extends Given {
+  path: string;
+  base: OpenLayer;
   view: string;
   /** `replace` starts afresh even if there is an overlay; `read` only shows what it holds. */
   use: 'write' | 'replace' | 'read';
@@ -35,21 +37,18 @@ interface OverlayRequest extends Given {
 
 export interface Opened {
   layer: OpenLayer;
-  /** Makes the changes to files that opening has held back, so that a mount that fails changes nothing. */
-  confirm?: () => Promise<void>;
-}
-
-async function holdsNothing({ disk, file }: OpenLayer): Promise<boolean> {
-  if ((await readHeader(file)).header.snapshotCount > 0) return false;
-  for await (const { depth, kind } of disk.extents(0, disk.size))
-    if (depth === 0 && kind !== 'hole') return false;
-  return true;
+  /** Set if the overlay existed, and is yet to be checked against the base that the user has named. */
+  given?: Given;
+  /** Has such an overlay remember that base. */
+  record?: () => Promise<void>;
+  /** Gives a new overlay its name. That is held back, so that a mount that fails changes nothing. */
+  publish?: () => Promise<void>;
 }
 
 /** A new record of the base, for the overlay in `file`. */
 async function recordFor(
   session: Session,
-  { path, base, stack, disk }: Given,
+  { path, base, stack, disk }: OverlayRequest,
   file: FileDisk,
 ): Promise<BaseRecord> {
   const record = await recordOf(path, base, { stack, disk });
@@ -67,39 +66,22 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
   const extendedL2 = session.hasRemoteSource;
   await createQcow2(file, { size, backing, extendedL2, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
-  return { layer, confirm: publish };
+  return { layer, publish };
 }
 
 async function reopen(session: Session, request: OverlayRequest, file: FileDisk): Promise<Opened> {
   const { path, base, writeback } = request;
   const target = qcow2At(path);
-  const modified = file.stats.mtimeMs;
-  let verdict: Verdict = { likeness: 'same', outdated: false };
-  const parent: Opener['parent'] = async (asked) => {
-    verdict = await compareWithRecordedBase(session, request, asked, modified);
-    return base;
-  };
-  /** Returns whether the base is to be recorded anew. An overlay that holds nothing fits any content. */
-  async function judge(layer: OpenLayer): Promise<boolean> {
-    const { likeness, outdated } = verdict;
-    if (likeness === 'same') return outdated;
-    if (await holdsNothing(layer)) return true;
-    if (likeness === 'different') throw otherBase(problemWith(base, likeness));
-    warnOfBase(session, { location: target.location, modified }, base, problemWith(base, likeness));
-    return outdated;
-  }
+  const parent: Opener['parent'] = async () => base;
   if (request.use === 'read') {
     const opener = { ...openerFor(session, target, file), options: {}, parent };
-    const layer = layerOf(session, target, opener, 'qcow2', await openQcow2(opener));
-    await judge(layer);
-    return { layer };
+    return { layer: layerOf(session, target, opener, 'qcow2', await openQcow2(opener)), given: request };
   }
   const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
-  async function confirm(): Promise<void> {
-    const record = await recordFor(session, request, file);
-    await storeRecord((change) => layer.disk.changeHeader(change), record);
+  async function record(): Promise<void> {
+    await storeRecord((change) => layer.disk.changeHeader(change), await recordFor(session, request, file));
   }
-  return { layer, confirm: (await judge(layer)) ? confirm : undefined };
+  return { layer, given: request, record };
 }
 
 async function kindOf(file: Disk, path: string): Promise<'empty' | 'xmount' | 'qcow2'> {
@@ -128,7 +110,8 @@ export async function openOverlay(session: Session, asked: OverlayRequest): Prom
     if (kind === 'qcow2') return await reopen(session, request, file);
     const target = qcow2At(path);
     const image = { ...(await openXmountCache(file, base, request.view)), parent: base };
-    return { layer: layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image) };
+    const layer = layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image);
+    return { layer, given: request, record: () => tieCache(layer, request) };
   } catch (error) {
     throw explain(error, { image: printable(path) });
   }

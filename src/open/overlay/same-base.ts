@@ -1,36 +1,27 @@
-// Whether the image that the user names beside an existing overlay is the base that it was made on.
+// Whether the image below an overlay is the base that it was made on. `backing/fingerprint.ts` says what is proof.
 import { existsSync } from 'node:fs';
 import { printable } from '../../base/text.js';
-import type { ParentRequest } from '../../formats/format.js';
 import { formatNamed } from '../../formats/table.js';
 import { parseName } from '../../sources/json-name.js';
-import { describe, fileNameOf, spell, type Location } from '../../sources/location.js';
-import { samePlace } from '../files/same-file.js';
-import {
-  compareBase,
-  LOST_STACK,
-  mustNotChange,
-  otherBase,
-  problemWith,
-  warnOfCommit,
-} from '../backing/check-base.js';
-import { storedHash, type Likeness } from '../backing/fingerprint.js';
+import { describe, spell, type Location } from '../../sources/location.js';
+import { digestOfSamples, isCurrent, likenessOf, type Likeness } from '../backing/fingerprint.js';
 import {
   backingFormatOf,
+  chosenDisk,
   filesOf,
   formatToOpen,
-  requestedRecord,
+  readRecord,
   STACK_FORMAT,
   type BaseRecord,
 } from '../backing/record.js';
+import { imagesOf, shortDigest } from '../backing/stamp.js';
 import type { OpenLayer } from '../chain.js';
+import { samePlace } from '../files/same-file.js';
 import type { InputStack } from '../inputs.js';
 import type { Session } from '../session.js';
 
+/** How the user has named a base beside its overlay. */
 export interface Given {
-  /** The overlay's. */
-  path: string;
-  base: OpenLayer;
   /** How the base was put together, if it was named by inputs. */
   stack?: InputStack;
   /** Which of its disks was chosen. */
@@ -38,10 +29,27 @@ export interface Given {
 }
 
 export interface Verdict {
-  /** It is `different` only for a plain local base, which a commit may have changed. */
-  likeness: Likeness;
-  /** Whether a mount that takes writes should record the base anew. */
-  outdated: boolean;
+  /** Why the base cannot be taken, said of its overlay. */
+  problem?: string;
+  /** Set if the proof speaks for the whole chain below, so that the records further down need no look. */
+  proved?: boolean;
+  /** Set if whoever writes the overlay should record its base anew. */
+  outdated?: boolean;
+  /** Set if the base is not where, or not read as, the record says. */
+  elsewhere?: boolean;
+}
+
+export const LOST_STACK =
+  'it was made with --offset, --sizelimit or several inputs, and another program has dropped those from its base; ' +
+  'name them again, and the overlay with --overlay';
+
+/** What is wrong with the base, said of its overlay. */
+function problemWith(base: OpenLayer, likeness: Likeness): string {
+  const subject = `its base ${base.label}${base.parent ? ', or an image below it,' : ''}`;
+  if (likeness === 'different') return `${subject} has other content than when the overlay was made`;
+  const event =
+    base.location.kind === 'file' ? 'was modified or copied' : 'was replaced on its server, or copied there,';
+  return `${subject} ${event} since the overlay was made; the parts compared are the same, but others may differ`;
 }
 
 /** All that decides a stack's bytes, but for its files. */
@@ -55,77 +63,134 @@ function shapeOf({
   return JSON.stringify([inputs.length, morph, Object.entries(morphOptions).sort(), offset, sizeLimit]);
 }
 
-function checkFormat({ base, stack }: Given, record: BaseRecord): void {
-  if (record.lostStack) throw otherBase(LOST_STACK);
+/** An xmount cache names no input. In place of that and of --disk, it keeps this digest of how its input is cut. */
+export function choiceOf(base: OpenLayer, { stack, disk }: Given): string {
+  return shortDigest(
+    JSON.stringify([base.inputs && shapeOf(stack!), base.inner?.member ?? chosenDisk(base, disk)]),
+  );
+}
+
+function formatProblem(base: OpenLayer, { stack }: Given, record: BaseRecord): string | undefined {
   const recorded = formatToOpen(record);
   if (recorded === STACK_FORMAT || base.format === STACK_FORMAT) {
-    if (recorded === base.format && shapeOf(record.stack!) === shapeOf(stack!)) return;
-    throw otherBase('it was made on other inputs, or with other --morph, --offset or --sizelimit');
+    if (recorded === base.format && shapeOf(record.stack!) === shapeOf(stack!)) return undefined;
+    return 'it was made on other inputs, or with other --morph, --offset or --sizelimit';
   }
   if (
     !recorded ||
     recorded === formatToOpen({ format: backingFormatOf(base) }) ||
     (formatNamed(recorded)?.name ?? recorded) === base.format
   )
-    return;
-  throw otherBase(
-    `it was made on a ${recorded} image, and ${base.label} is read as ${base.format}: see --in`,
-  );
+    return undefined;
+  return `it was made on a ${recorded} image, and ${base.label} is read as ${base.format}: see --in`;
 }
 
-/** Samples cannot tell a disk from a close relative, so a file that has moved must have kept its name, and be gone. */
-function couldHaveMoved(from: Location, to: Location): boolean {
-  return fileNameOf(from) === fileNameOf(to) && !(from.kind === 'file' && existsSync(from.path));
+/** For each file of the base, where the record has it and where it is. */
+function placesOf({ location, parent }: OpenLayer, record: BaseRecord): [from: Location, to: Location][] {
+  const recorded = record.stack ? filesOf(record.stack) : [record.name];
+  // The segments of a set are several files and one image, which finds the rest from the first.
+  const images = parent!.inputs?.length === recorded.length ? parent!.inputs : [parent!];
+  return images.map((image, index) => [parseName(recorded[index]!, location).location, image.location]);
 }
 
-/** Throws if it is another base. `modified` is when the overlay last was. */
-export async function compareWithRecordedBase(
-  session: Session,
-  given: Given,
-  request: ParentRequest,
-  modified: number,
-): Promise<Verdict> {
-  if (session.options.acceptBase) return { likeness: 'same', outdated: true };
-  const record = requestedRecord(request);
-  checkFormat(given, record);
-  const { path, base, stack, disk } = given;
-  const location = { kind: 'file', path } as const;
-  const before = (record.stack ? filesOf(record.stack) : [record.name]).map(
-    (file) => parseName(file, location).location,
+async function firstMove(places: [Location, Location][]): Promise<[Location, Location] | undefined> {
+  for (const place of places) if (!(await samePlace(...place))) return place;
+  return undefined;
+}
+
+/**
+ * An upload gives every file a new validator, and packing takes away its time. Where that befell an overlay
+ * and its base together, or the user vouches for the server, samples are all that can be asked for.
+ */
+function samplesSuffice({ options }: Session, overlay: OpenLayer, record: BaseRecord): boolean {
+  const base = overlay.parent!;
+  if (overlay.inner?.member !== undefined && base.inner?.member !== undefined) return true;
+  if (imagesOf(base).some(({ location }) => location.kind === 'file')) return false;
+  if (options.assumeUnchanged) return true;
+  const wasSeenThere = record.fingerprint?.version !== undefined && URL.canParse(record.name);
+  return overlay.location.kind !== 'file' && !wasSeenThere;
+}
+
+/** An overlay that holds nothing fits any content. */
+async function holdsNothing({ disk, file, parent }: OpenLayer): Promise<boolean> {
+  const { readHeader } = await import('../../formats/qcow2/metadata/header.js');
+  if (disk.size !== parent!.disk.size || (await readHeader(file)).header.snapshotCount > 0) return false;
+  for await (const { depth, kind } of disk.extents(0, disk.size))
+    if (depth === 0 && kind !== 'hole') return false;
+  return true;
+}
+
+/** A commit writes only what its overlay hides, so the overlay's own disk must be as it was when that began. */
+async function verdictOnCommit({ log }: Session, overlay: OpenLayer, committing: string): Promise<Verdict> {
+  if (committing !== (await digestOfSamples(overlay.disk)))
+    return { problem: 'a commit was interrupted, and the overlay or its base has changed since' };
+  log.warn(
+    { event: 'base-replaced', image: overlay.parent!.label },
+    `${overlay.label}: a commit was interrupted, and has left its base partly changed until vdmount commit has run again`,
   );
-  const now = record.stack ? filesOf(stack!).map((file) => parseName(file).location) : [base.location];
-  const moves: [Location, Location | undefined][] = [];
-  for (const [index, from] of before.entries()) {
-    const to = now[index];
-    if (!to || !(await samePlace(from, to))) moves.push([from, to]);
-  }
-  const likeness = await compareBase(session, { location, record, modified }, base);
-  if (disk !== record.disk && likeness !== 'same') {
-    throw otherBase(
-      `it was made ${record.disk ? `with --disk ${printable(record.disk)}` : 'without --disk'}`,
-    );
+  return { proved: true, outdated: true };
+}
+
+async function verdictOnCache(cache: OpenLayer, given: Given): Promise<Verdict> {
+  const [base, record] = [cache.parent!, recordOfCache(cache)];
+  if (!record.fingerprint) return { outdated: true };
+  const timesCount = record.disk === choiceOf(base, given);
+  const likeness = await likenessOf(base, record.fingerprint, { timesCount });
+  if (likeness !== 'same') return { problem: problemWith(base, likeness) };
+  return { proved: true, outdated: !timesCount || !isCurrent(base, record.fingerprint) };
+}
+
+function recordOfCache({ state }: OpenLayer): BaseRecord {
+  return readRecord({ backing: { name: '' }, state })!;
+}
+
+/** `overlay` has a parent. `given` is set if the user named that. */
+export async function verdictOn(session: Session, overlay: OpenLayer, given?: Given): Promise<Verdict> {
+  if (overlay.format === 'xmount-cache') return verdictOnCache(overlay, given ?? {});
+  const [base, record] = [overlay.parent!, readRecord(overlay)];
+  if (!record) return {};
+  const { fingerprint } = record;
+  if (record.lostStack) return { problem: LOST_STACK, elsewhere: given !== undefined };
+  if (!fingerprint && !given) return { outdated: true };
+  const wrongFormat = given && formatProblem(base, given, record);
+  if (wrongFormat) return { problem: wrongFormat, elsewhere: true };
+
+  const places = placesOf(overlay, record);
+  const move = await firstMove(places);
+  const otherDisk = given !== undefined && chosenDisk(base, given.disk) !== record.disk;
+  const elsewhere = move !== undefined || otherDisk;
+  if (record.committing && !otherDisk)
+    return { ...(await verdictOnCommit(session, overlay, record.committing)), elsewhere };
+  if (!fingerprint && !elsewhere) return { outdated: true };
+
+  // Two disks of one file have its time, and so may a relative of the base that lies beside it.
+  const hasTwin = given !== undefined && move?.[0].kind === 'file' && existsSync(move[0].path);
+  const samplesCount = !otherDisk && samplesSuffice(session, overlay, record);
+  const overlayModified = overlay.file.stats?.mtimeMs;
+  const rules = { overlayModified, samplesCount, timesCount: !otherDisk && !hasTwin };
+  let likeness = fingerprint ? await likenessOf(base, fingerprint, rules) : 'unsure';
+  if (likeness === 'unsure' && elsewhere) {
+    const { likenessToOriginal } = await import('./original.js');
+    likeness = (await likenessToOriginal(session, overlay, record, base)) ?? likeness;
   }
 
-  if (moves.length === 0 && before.length === now.length) {
-    if (record.committing) {
-      warnOfCommit(session, location, base);
-      return { likeness: 'same', outdated: false };
+  if (likeness === 'same') {
+    if (given && move) {
+      const message = `taking ${describe(move[1])} for the overlay's base, which was ${describe(move[0])}`;
+      session.log.info({ event: 'base-moved', image: base.label }, message);
     }
-    if (likeness === 'different' && mustNotChange(base)) throw otherBase(problemWith(base, likeness));
-    // A presigned URL may have been renewed, and a fingerprint of the first release lacks the stamp.
-    const renewed = before.some((from, index) => from.kind === 'http' && spell(from) !== spell(now[index]!));
-    const incomplete = likeness === 'same' && !record.fingerprint?.stamp;
-    return { likeness: likeness ?? 'same', outdated: renewed || incomplete };
+    // A presigned URL may have been renewed.
+    const renewed = places.some(([from, to]) => from.kind === 'http' && spell(from) !== spell(to));
+    const current = fingerprint !== undefined && (samplesCount || isCurrent(base, fingerprint));
+    const outdated = given ? elsewhere || renewed || !current : !elsewhere && !current;
+    return { proved: !samplesCount && fingerprint?.stamp !== undefined, outdated, elsewhere };
   }
-  const [from = before[0]!, to = now[0]!] = moves[0] ?? [];
-  const plausible = storedHash(base) || moves.every(([from, to]) => to && couldHaveMoved(from, to));
-  if (!plausible || !likeness || likeness === 'different') {
-    throw otherBase(`it was made on ${describe(from)}, not on ${describe(to)}`);
+  if (otherDisk) {
+    const problem = `it was made ${record.disk ? `with --disk ${printable(record.disk)}` : 'without --disk'}`;
+    return { problem, elsewhere };
   }
-  const doubt = likeness === 'unsure' ? '; it was copied or modified, and only samples were compared' : '';
-  session.log.warn(
-    { event: 'base-moved', image: base.label },
-    `taking ${describe(to)} for the overlay's base, which was ${describe(from)}${doubt}`,
-  );
-  return { likeness: 'same', outdated: true };
+  if (given && !move && (await holdsNothing(overlay))) return { outdated: true };
+  const moved = given && move ? `it was made on ${describe(move[0])}, not on ${describe(move[1])}` : '';
+  const problems = [moved, fingerprint && problemWith(base, likeness)];
+  return { problem: problems.filter(Boolean).join(', and '), elsewhere };
 }

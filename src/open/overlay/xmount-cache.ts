@@ -27,6 +27,7 @@ export async function openXmountCache(file: Disk, base: OpenLayer, view: string)
   const inherited = await inheritedState(file, cache.header, base.disk, view);
   const own = await readOwnState(file, cache.header);
   const state = {
+    ...own.state,
     uuid: own.state.uuid ?? inherited.uuid,
     containers: { ...own.state.containers, ...inherited.containers },
   };

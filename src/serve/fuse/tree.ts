@@ -24,6 +24,10 @@ interface Common {
   /** Absent for the root, and once removed. */
   parent?: Folder;
   mtime: number;
+  /** Stands in for `mtime`, unless a consumer has set that since the content last changed. */
+  modified?: () => number;
+  /** What `modified` was when a consumer set the time. */
+  touchedAt?: number;
 }
 
 export type Folder = Common & { kind: 'folder'; children: Map<string, Node> };
@@ -54,7 +58,11 @@ export class Tree {
       }
       if (this.root.children.has(name)) throw misuse(`two files would be named "${printable(name)}"`);
       const common = this.#common(name, false);
-      if ('disk' in entry) this.#add({ ...common, kind: 'file', disk: entry.disk, opens: 0 }, this.root);
+      if ('disk' in entry)
+        this.#add(
+          { ...common, kind: 'file', disk: entry.disk, modified: entry.modified, opens: 0 },
+          this.root,
+        );
       else this.#add({ ...common, kind: 'link', target: entry.target }, this.root);
     }
   }
@@ -77,7 +85,9 @@ export class Tree {
   }
 
   attributes(node: Node): Attributes {
-    const { ino, mtime } = node;
+    const { ino, touchedAt } = node;
+    const modified = node.modified?.();
+    const mtime = modified === undefined || modified === touchedAt ? node.mtime : modified;
     const { uid, gid } = this.rules.owner;
     const size =
       node.kind === 'file' ? node.disk.size : node.kind === 'link' ? Buffer.byteLength(node.target) : 0;
@@ -147,7 +157,7 @@ export class Tree {
     unlink(heir);
     void heir.disk.close();
     this.#room.nodes++;
-    Object.assign(heir, { name: given.name, disk: given.disk, scratch: false });
+    Object.assign(heir, { name: given.name, disk: given.disk, modified: given.modified, scratch: false });
     link(heir, folder);
     this.collect(given);
   }
@@ -207,6 +217,7 @@ export function linkTarget(node: Node): string {
 /** Like other file systems, clamps a time to what it can hold. */
 export function setMtime(node: Node, mtime: number): void {
   node.mtime = Math.min(Math.max(0, mtime), Number.MAX_SAFE_INTEGER);
+  node.touchedAt = node.modified?.();
 }
 
 function asFolder(node: Node): Folder {

@@ -7,7 +7,8 @@ import { SECTOR } from '../../../base/units.js';
 import type { Image, Layer } from '../../../formats/format.js';
 import { readContents, type Contents } from '../../../volumes/partitions/contents.js';
 import { findGeometry, type FoundGeometry } from '../../../open/geometry.js';
-import { chainOf } from '../../../open/chain.js';
+import { chainOf, type OpenLayer } from '../../../open/chain.js';
+import { checkChain } from '../../../open/overlay/check-chain.js';
 import { openDisks } from '../../../exports/index.js';
 import type { ChainOptions } from '../../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../../open/session.js';
@@ -85,6 +86,14 @@ async function filesOf(session: Session, labels: string[], name: string): Promis
   return files;
 }
 
+/** The one command that goes on, since it shows none of the disk. */
+async function warnOfOtherBase(session: Session, top: OpenLayer): Promise<void> {
+  await checkChain(session, top).catch((error: unknown) => {
+    session.signal.throwIfAborted();
+    session.log.warn({ event: 'base-replaced' }, explain(error).message);
+  });
+}
+
 export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo> {
   return withSession({ ...options, retryFor: options.retryFor ?? RETRY_SECONDS }, async (session) => {
     let failure: VdmountError | undefined;
@@ -111,7 +120,8 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
     };
     const mounted = (await (await findMount(session, name, options))?.open())?.layer;
     const chain = chainOf(
-      mounted ?? (await openDisks(session, { image: name, options: { ...options, viaParent } })).top,
+      mounted ??
+        (await openDisks(session, { image: name, options: { ...options, viaParent }, unchecked: true })).top,
     );
     if (!mounted) descend(0);
     else
@@ -138,6 +148,7 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
       });
     }
     if (!chain.some((layer) => layer === UNOPENED)) {
+      if (!mounted) await warnOfOtherBase(session, chain[0]!);
       images[0]!.contents = await readContents(chain[0]!);
       images[0]!.geometry = await findGeometry(chain[0]!.disk, chain, session.log);
     }

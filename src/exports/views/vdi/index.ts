@@ -1,11 +1,9 @@
 // A fixed VDI: a header, the block map, then the disk in whole blocks. Each mount starts with block n in
 // slot n. A hypervisor may then move and free blocks, as VirtualBox does to discard and to compact.
-import { createHash } from 'node:crypto';
 import { isZero } from '../../../disk/buffers.js';
 import { concat, inMemory } from '../../../disk/compose.js';
 import { allData, isWritable, type Disk, type ResizableDisk, type WritableDisk } from '../../../disk/disk.js';
 import { VdmountError } from '../../../base/error.js';
-import { guidText } from '../../../base/guid.js';
 import {
   BLOCK_SIZE,
   ENTRY_SIZE,
@@ -15,6 +13,7 @@ import {
   TYPE,
   type Plan,
 } from '../../../formats/vdi/layout.js';
+import { uuidFrom } from '../../../open/uuid.js';
 import { framed, padding, type Part } from '../frame.js';
 import { editableRecord, type EditableField } from '../record.js';
 import type { ViewContext, ViewFiles } from '../view.js';
@@ -29,7 +28,7 @@ const EDITABLE: EditableField[] = [
   { start: at('geometry'), end: at('sectorSize'), lasts: 'geometry' },
   { start: at('storedBlocks'), end: at('uuid'), lasts: 'mount', own: true },
   { start: at('uuid'), end: at('modificationUuid'), lasts: 'uuid', own: true },
-  { start: at('modificationUuid'), end: at('parentUuid'), lasts: 'uuid' },
+  { start: at('modificationUuid'), end: at('parentUuid'), lasts: 'uuid', ofContent: true },
   { start: at('parentUuid'), end: at('biosGeometry'), lasts: 'uuid' },
   { start: at('biosGeometry'), end: at('biosSectorSize'), lasts: 'geometry' },
 ];
@@ -39,8 +38,8 @@ const SPARE_SLOTS = 1024;
 
 /** What comes before the data. */
 function container(context: ViewContext, plan: Plan, map: BlockMap, slots?: Slots): Part[] {
-  const { uuid, geometry } = context;
-  const modificationUuid = guidText(createHash('sha256').update(uuid).digest().subarray(0, 16));
+  const { uuid, version, geometry } = context;
+  const modificationUuid = uuidFrom(uuid, version);
   const header = editableRecord(context, {
     key: 'vdi',
     what: 'VDI header',

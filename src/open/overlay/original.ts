@@ -1,0 +1,82 @@
+// Settles whether another image holds the same disk as an overlay's base, by comparing the two while both exist.
+import { withBuffer } from '../../disk/buffers.js';
+import type { Disk } from '../../disk/disk.js';
+import { joinAll, knownZero, pause } from '../../disk/io.js';
+import { GiB, MiB } from '../../base/units.js';
+import { likenessOf, sampledRanges, type Likeness } from '../backing/fingerprint.js';
+import { storedForm, type BaseRecord } from '../backing/record.js';
+import { isSameChain } from '../backing/stamp.js';
+import type { OpenLayer } from '../chain.js';
+import { openerFor } from '../layer.js';
+import { withSession, type Session } from '../session.js';
+import type { ChainOptions } from '../target.js';
+
+/** The original may well be gone, so a server that is down is not waited for. */
+export const RETRY_SECONDS = 2;
+const STEP = 2 * MiB;
+const NOTICEABLE = GiB;
+
+export type Overlay = Pick<OpenLayer, 'location' | 'file'>;
+
+/** Opens the base that `record` names, as `overlay` would, and does not check it. */
+export async function openRecorded(
+  session: Session,
+  { location, file }: Overlay,
+  record: BaseRecord,
+  options: ChainOptions = {},
+): Promise<OpenLayer> {
+  const { backing, state } = storedForm(record);
+  const opener = openerFor(session, { location, trusted: true, children: [], options }, file);
+  return (await opener.parent({ names: [backing!.name], format: backing!.format, state })) as OpenLayer;
+}
+
+async function sameWithin(a: Disk, b: Disk, offset: number, length: number): Promise<boolean> {
+  if ((await knownZero(a, offset, length)) && (await knownZero(b, offset, length))) return true;
+  return withBuffer(2 * length, async (both) => {
+    const [first, second] = [both.subarray(0, length), both.subarray(length)];
+    await joinAll([a.read(first, offset), b.read(second, offset)]);
+    return first.equals(second);
+  });
+}
+
+async function sameBytes({ signal, log }: Session, a: OpenLayer, b: OpenLayer): Promise<boolean> {
+  const { size } = a.disk;
+  if (size !== b.disk.size) return false;
+  for (const range of sampledRanges(a.disk)) if (!(await sameWithin(a.disk, b.disk, ...range))) return false;
+  if (size > NOTICEABLE)
+    log.warn(
+      {},
+      `comparing all of ${b.label} with ${a.label}; if they are the same, --accept-base saves that`,
+    );
+  for (let offset = 0; offset < size; offset += STEP) {
+    await pause(signal);
+    if (!(await sameWithin(a.disk, b.disk, offset, Math.min(STEP, size - offset)))) return false;
+  }
+  return true;
+}
+
+/** Nothing if the original is gone, or is itself in doubt. */
+export function likenessToOriginal(
+  session: Session,
+  overlay: Overlay,
+  record: BaseRecord,
+  other: OpenLayer,
+): Promise<Likeness | undefined> {
+  const { retryFor = RETRY_SECONDS, isMount } = session.options;
+  return withSession({ ...session.options, retryFor }, async (reading) => {
+    const original = await openRecorded(reading, overlay, record).catch(() =>
+      session.signal.throwIfAborted(),
+    );
+    if (!original) return undefined;
+    const overlayModified = overlay.file.stats?.mtimeMs;
+    if (
+      record.fingerprint &&
+      (await likenessOf(original, record.fingerprint, { overlayModified })) !== 'same'
+    )
+      return undefined;
+    if (await isSameChain(original, other)) return 'same';
+    // A mount does not start by downloading its disk.
+    if (isMount && (session.hasRemoteSource || reading.hasRemoteSource)) return undefined;
+    return (await sameBytes(reading, original, other)) ? 'same' : 'different';
+  });
+}
