@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/uio.h>
 #include <sys/vfs.h>
 #include <unistd.h>
@@ -46,6 +47,11 @@ static napi_value file_system_type(napi_env env, napi_callback_info info) {
   struct statfs facts;
   if (!shim_args(env, info, "i", &fd)) return NULL;
   return outcome(env, fstatfs(fd, &facts) < 0 ? -1 : (int64_t)(uint32_t)facts.f_type);
+}
+
+static napi_value memory_file(napi_env env, napi_callback_info info) {
+  (void)info;
+  return outcome(env, memfd_create("vdmount", MFD_CLOEXEC));
 }
 
 static napi_value lock_byte(napi_env env, napi_callback_info info) {
@@ -149,6 +155,7 @@ void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "seek", seek);
   shim_export(env, exports, "reserve", reserve);
   shim_export(env, exports, "fileSystemType", file_system_type);
+  shim_export(env, exports, "memoryFile", memory_file);
   shim_export(env, exports, "lockByte", lock_byte);
   shim_export(env, exports, "probeByte", probe_byte);
   shim_export(env, exports, "fallocate", allocate);

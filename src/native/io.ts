@@ -16,6 +16,8 @@ interface NativeIo {
   reserve(fd: number, offset: number, length: number): number;
   /** The `f_type` of statfs(2). */
   fileSystemType(fd: number): number;
+  /** The descriptor of a new file that is only in memory. */
+  memoryFile(): number;
   /** Takes an OFD read lock on one byte. */
   lockByte(fd: number, byte: number): number;
   /** 1 if another open file description has a lock on the byte. */

@@ -2,7 +2,10 @@
 import type { Disk, Extent, SourceDisk } from '../disk/disk.js';
 import { damaged } from '../base/error.js';
 
-const MOST_OPEN = 48;
+/** For the whole process. Each image that has parts adds one, since a read may pass through every image of a chain. */
+let mostOpen = 48;
+/** The parts that are open, least recently used first. */
+const pool = new Set<Part>();
 
 /** Changes when the file's bytes do. A device has none, nor has a file whose server gives no ETag or date. */
 export function stampOf(file: SourceDisk): string | undefined {
@@ -26,8 +29,6 @@ class Part implements SourceDisk {
   constructor(
     private readonly label: string,
     private readonly open: () => Promise<SourceDisk>,
-    /** The parts that are open, least recently used first. */
-    private readonly pool: Set<Part>,
   ) {}
 
   /** Opens it for the first time. */
@@ -61,17 +62,16 @@ class Part implements SourceDisk {
 
   #forget(): void {
     this.#disk = undefined;
-    this.pool.delete(this);
+    pool.delete(this);
   }
 
   #acquire(): Promise<Disk> {
-    const { pool } = this;
     this.#users++;
     pool.delete(this);
     pool.add(this);
     if (this.#disk) return this.#disk;
     for (const other of pool) {
-      if (pool.size <= MOST_OPEN) break;
+      if (pool.size <= mostOpen) break;
       if (other.#users === 0) void other.close();
     }
     return (this.#disk = this.#openUnchanged().catch((error: unknown) => {
@@ -91,14 +91,23 @@ class Part implements SourceDisk {
   }
 }
 
-export class PartPool {
-  readonly #open = new Set<Part>();
+/** A file that is closed while others need the descriptors, and opened again when it is read. The caller closes it. */
+export function pooledFile(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
+  return new Part(label, open).start();
+}
 
-  add(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
-    return new Part(label, open, this.#open).start();
+/** The parts of one image. */
+export class PartPool {
+  readonly #parts: Disk[] = [];
+
+  async add(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
+    const part = await pooledFile(label, open);
+    if (this.#parts.push(part) === 1) mostOpen++;
+    return part;
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.#open].map((part) => part.close()));
+    if (this.#parts.length > 0) mostOpen--;
+    await Promise.all(this.#parts.splice(0).map((part) => part.close()));
   }
 }

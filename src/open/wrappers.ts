@@ -20,7 +20,7 @@ import type { Session } from './session.js';
 import { compressedSiblings } from './compressed-siblings.js';
 import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
 import type { Around, Found } from './found.js';
-import { stampOf } from './parts.js';
+import { pooledFile, stampOf } from './parts.js';
 
 /** An archive can hold itself. A split zip of a compressed tar has four wrappers. */
 const MAX_WRAPPERS = 8;
@@ -61,16 +61,15 @@ async function unwrap(
     outerSize += file.size;
     return file;
   }
-  const { signal, log } = session;
+  const { signal } = session;
   const [wrapper, { unpackingFor }] = await Promise.all([entry.load(), import('../cache/unpack/index.js')]);
   const { label } = around;
-  const unpacking = unpackingFor({
+  const unpacking = unpackingFor(session, {
     label,
     identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
     outerSize: () => outerSize,
-    options: session.options,
-    log,
-    signal,
+    depth: found.wrappers.length,
+    pooled: pooledFile,
   });
   const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
   const next: Found = {

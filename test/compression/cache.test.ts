@@ -100,7 +100,7 @@ test('a process that is killed in its pass hands over to one that waits, and lea
   await once(first, 'close');
   server.heal();
   await Promise.all(others);
-  expect([cache.passes(), cache.files()]).toEqual([1, [expect.stringMatching(/\/[0-9a-f]{32}$/)]]);
+  expect([cache.passes(), cache.files()]).toEqual([1, [expect.stringMatching(/\/[0-9a-f]{32}\.v2$/)]]);
 });
 
 test.each(['gz', 'zst'])('an interrupted pass over a .%s leaves nothing', async (suffix) => {

@@ -1,26 +1,50 @@
 // The folder that keeps the results of passes:
 //
-//     DIR/unpacked-v1/KEY         a result. Whoever reads it holds a reader's lock.
-//     DIR/unpacked-v1/KEY.part    a pass that is running, if it is locked, or else one that was killed
+//     DIR/unpacked-v1/NAME.v2         a result
+//     DIR/unpacked-v1/NAME.v2.part    a pass that is running, if it is locked, or else one that was killed
 //
-// A sound file is renamed or removed only under the writer's lock. Anyone may delete the folder at any time.
-import { constants, type Stats } from 'node:fs';
-import { lstat, mkdir, open, readdir, rename, stat, statfs, unlink, utimes } from 'node:fs/promises';
+// Whoever makes or uses a result pins it, by a lock on one byte of the folder, so that a thousand results need one
+// descriptor. Nothing pinned is evicted. But anyone may delete the folder at any time.
+import { constants, lstatSync, readdirSync, unlinkSync } from 'node:fs';
+import { lstat, mkdir, open, rename, unlink, utimes, type FileHandle } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { basename, isAbsolute, join, resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode } from '../../base/error.js';
+import { nativeIo } from '../../native/io.js';
+import {
+  checkCacheFolder,
+  PRIVATE_FILE,
+  PRIVATE_FOLDER,
+  roomTakenBy,
+} from '../../sources/file/cache-folder.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
+import { offerRoom, spareRoomIn } from '../../sources/file/room.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 
-const VERSIONED_FOLDER = 'unpacked-v1';
-const PART = '.part';
-const OUR_NAME = /^[0-9a-f]{32}(\.part)?$/;
-const [PRIVATE_FOLDER, PRIVATE_FILE, OTHERS_MAY_WRITE] = [0o700, 0o600, 0o022];
-const STAT_BLOCK = 512;
-const [LOCK_ATTEMPTS, LOCK_PAUSE_MS] = [100, 50];
+const FOLDER = 'unpacked-v1';
+const [RESULT, PART] = ['.v2', '.v2.part'];
+const OUR_FILE = /^([0-9a-f]{32})\.v2(\.part)?$/;
+/** Version 1 of a result, which is not encrypted. */
+const CLEAR_FILE = /^[0-9a-f]{32}(\.part)?$/;
+/** A listing serves for this many times as long as it took, so that a set's passes spend little on listing. */
+const LISTING_LIFE = 50;
+
+interface Listed {
+  name: string;
+  isPart: boolean;
+  used: number;
+  room: number;
+}
 
 const ignore = (): undefined => undefined;
+
+function unlessItFails<T>(call: () => T): T | undefined {
+  try {
+    return call();
+  } catch {
+    return undefined;
+  }
+}
 
 function ifLockedOrGone(error: unknown): undefined {
   if (!hasCode(error, 'EBUSY', 'ENOENT')) throw error;
@@ -31,12 +55,6 @@ export function defaultCacheFolder(): string {
   const { CACHE_DIRECTORY: service = '', XDG_CACHE_HOME: user = '' } = process.env;
   if (basename(service) === 'vdmount' && !service.includes(':')) return service;
   return join(isAbsolute(user) ? user : join(homedir(), '.cache'), 'vdmount');
-}
-
-export async function freeRoom(folder: string): Promise<number> {
-  const { bavail, bsize, blocks } = await statfs(folder);
-  // Some network and FUSE file systems report no sizes at all.
-  return blocks === 0 ? Infinity : bavail * bsize;
 }
 
 async function isAt(path: string, { stats }: FileDisk): Promise<boolean> {
@@ -50,35 +68,50 @@ async function lock(path: string): Promise<WritableFile | undefined> {
   await file.close();
 }
 
-export class CacheFolder {
-  private constructor(readonly path: string) {}
+const pinByteOf = (name: string): number => Number.parseInt(name.slice(0, 8), 16) >>> 1;
 
-  static async open(cache: string): Promise<CacheFolder> {
-    const path = resolve(cache, VERSIONED_FOLDER);
-    await mkdir(path, { recursive: true, mode: PRIVATE_FOLDER });
-    // Checksums find damage, not forgery.
-    const { uid, mode } = await stat(path);
-    if (uid !== process.geteuid!() || mode & OTHERS_MAY_WRITE)
-      throw new Error('another user may write to it');
-    return new CacheFolder(path);
+export class CacheFolder {
+  readonly #pinned = new Set<string>();
+  readonly #endOffer: () => void;
+  /** What may be evicted, the first to go last, and the room that all files take. */
+  #listed: Listed[] = [];
+  #taken = 0;
+  #listingEnds = 0;
+
+  private constructor(
+    readonly path: string,
+    private readonly handle: FileHandle,
+    device: number,
+    private readonly limit: number,
+  ) {
+    // A quota can be used up while the file system has room.
+    this.#endOffer = offerRoom(device, async () => (await this.makeRoom(0)) || this.#evictAnew((any) => any));
+  }
+
+  static async open(cache: string, limit: number): Promise<CacheFolder> {
+    const path = resolve(cache, FOLDER);
+    const { dev } = await checkCacheFolder(path);
+    for (const name of readdirSync(path))
+      if (CLEAR_FILE.test(name)) unlessItFails(() => unlinkSync(join(path, name)));
+    return new CacheFolder(path, await open(path, 'r'), dev, limit);
+  }
+
+  /** Until the folder is closed. */
+  pin(name: string): void {
+    this.#pinned.add(name);
+    nativeIo.lockByte(this.handle.fd, pinByteOf(name));
   }
 
   /** A result, which counts as used now. */
   async read(name: string): Promise<FileDisk | undefined> {
-    const [path, now] = [join(this.path, name), new Date()];
+    const [path, now] = [join(this.path, name + RESULT), new Date()];
     await utimes(path, now, now).catch(ignore);
-    // A writer has its lock on a result only for a moment, to name it or to remove it.
-    for (let attempt = 0; attempt < LOCK_ATTEMPTS; attempt++) {
-      const file = await openFile(path).catch(ifLockedOrGone);
-      if (file || !(await lstat(path).catch(ignore))) return file;
-      await sleep(LOCK_PAUSE_MS);
-    }
+    return openFile(path, { lock: false }).catch(ifLockedOrGone);
   }
 
   /** Removes a damaged result, whoever else reads it. */
-  async discard(name: string, file: FileDisk): Promise<void> {
-    const path = join(this.path, name);
-    if (await isAt(path, file)) await unlink(path).catch(ignore);
+  async discard(name: string): Promise<void> {
+    await unlink(join(this.path, name + RESULT)).catch(ignore);
   }
 
   /** An empty file for a pass. Nothing if another process is at it. */
@@ -87,39 +120,85 @@ export class CacheFolder {
     await mkdir(this.path, { recursive: true, mode: PRIVATE_FOLDER });
     await (await open(path, constants.O_CREAT | constants.O_NOFOLLOW, PRIVATE_FILE)).close();
     const file = await lock(path);
-    await file?.resize(0).catch((error: unknown) => file.close().then(() => Promise.reject(error)));
+    if (file?.size)
+      await file.resize(0).catch((error: unknown) => file.close().then(() => Promise.reject(error)));
     return file;
   }
 
-  /** Makes the file of a pass the result. False if it has been deleted meanwhile. */
-  async finish(name: string, file: WritableFile): Promise<boolean> {
-    const path = join(this.path, name);
+  /** Makes the file of a pass the result, unless it has been deleted meanwhile. */
+  async finish(name: string, file: WritableFile): Promise<void> {
+    const path = join(this.path, name + PART);
     await file.flush();
-    if (!(await isAt(path + PART, file))) return false;
-    await rename(path + PART, path);
-    return true;
+    const stats = await lstat(path).catch(ignore);
+    if (stats?.ino !== file.stats.ino) return;
+    await rename(path, join(this.path, name + RESULT)).catch(ifLockedOrGone);
+    this.#taken += roomTakenBy(stats);
   }
 
-  abandon(name: string, file: WritableFile): Promise<void> {
-    return this.discard(name + PART, file);
+  /** Removes and closes the file of a pass. */
+  async abandon(name: string, file: WritableFile): Promise<void> {
+    const path = join(this.path, name + PART);
+    if (await isAt(path, file)) await unlink(path).catch(ignore);
+    await file.close();
   }
 
-  /** Removes what killed passes left, then the results used longest ago, until `enough` says so of the room taken. */
-  async evict(enough: (taken: number) => boolean | Promise<boolean>): Promise<void> {
-    const files: [path: string, stats: Stats][] = [];
-    for (const name of (await readdir(this.path).catch(ignore)) ?? []) {
-      const stats = OUR_NAME.test(name) && (await lstat(join(this.path, name)).catch(ignore));
-      if (stats) files.push([join(this.path, name), stats]);
+  /** Evicts until the cache is within its size. */
+  async trim(): Promise<void> {
+    if (performance.now() >= this.#listingEnds) this.#list();
+    await this.#evict(() => this.#taken <= this.limit);
+  }
+
+  /** Evicts until `needed` bytes can be written, or nothing is left to evict. Tells whether anything went. */
+  async makeRoom(needed: number): Promise<boolean> {
+    const enough = (): boolean => spareRoomIn(this.path) >= needed;
+    if (enough()) return false;
+    const evicted = await this.#evict(enough);
+    return (!enough() && (await this.#evictAnew(enough))) || evicted;
+  }
+
+  close(): Promise<void> {
+    this.#endOffer();
+    return this.handle.close();
+  }
+
+  /** On this thread, since thousands of calls through the pool would take ten times as long. */
+  #list(): void {
+    const started = performance.now();
+    const files: Listed[] = [];
+    for (const file of unlessItFails(() => readdirSync(this.path)) ?? []) {
+      const [, name, part] = OUR_FILE.exec(file) ?? [];
+      const stats = name && unlessItFails(() => lstatSync(join(this.path, file)));
+      if (!stats || (part && this.#pinned.has(name))) continue;
+      files.push({ name, isPart: Boolean(part), used: part ? 0 : stats.mtimeMs, room: roomTakenBy(stats) });
     }
-    const age = ([path, { mtimeMs }]: [string, Stats]): number => (path.endsWith(PART) ? 0 : mtimeMs);
-    let taken = files.reduce((sum, [, { blocks }]) => sum + blocks * STAT_BLOCK, 0);
-    for (const [path, { blocks }] of files.sort((one, other) => age(one) - age(other))) {
-      if (!path.endsWith(PART) && (await enough(taken))) return;
-      const unused = await lock(path).catch(ignore);
-      if (!unused) continue;
-      await unlink(path).catch(ignore);
-      await unused.close();
-      taken -= blocks * STAT_BLOCK;
+    this.#listed = files.sort((one, other) => other.used - one.used);
+    this.#taken = files.reduce((sum, { room }) => sum + room, 0);
+    this.#listingEnds = started + (performance.now() - started) * LISTING_LIFE;
+  }
+
+  #evictAnew(enough: (evicted: boolean) => boolean): Promise<boolean> {
+    this.#list();
+    return this.#evict(enough);
+  }
+
+  /** Removes what killed passes left, then the results used longest ago. Tells whether anything went. */
+  async #evict(enough: (evicted: boolean) => boolean): Promise<boolean> {
+    let evicted = false;
+    while (this.#listed.length > 0 && (this.#listed.at(-1)!.isPart || !enough(evicted))) {
+      const file = this.#listed.pop()!;
+      if (!(await this.#removeIfUnused(file))) continue;
+      this.#taken -= file.room;
+      evicted = true;
     }
+    return evicted;
+  }
+
+  async #removeIfUnused({ name, isPart }: Listed): Promise<boolean> {
+    if (this.#pinned.has(name) || nativeIo.probeByte(this.handle.fd, pinByteOf(name)) === 1) return false;
+    if (!isPart) return this.discard(name).then(() => true);
+    // Another machine's pins cannot be seen, but its lock on a file can.
+    const killed = await lock(join(this.path, name + PART)).catch(ignore);
+    if (killed) await this.abandon(name, killed);
+    return killed !== undefined;
   }
 }

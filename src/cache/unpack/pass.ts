@@ -1,24 +1,21 @@
 // Running a pass: its notice, its progress, and the limits that stop a decompression bomb.
 import { chunksOf } from '../../codecs/stream/input.js';
 import type { Pass, PassTools } from '../../codecs/stream/unpacking.js';
-import type { WritableDisk } from '../../disk/disk.js';
-import { explain, VdmountError } from '../../base/error.js';
+import { VdmountError } from '../../base/error.js';
 import { ProgressLog } from '../../base/progress-log.js';
 import type { Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
-import { formatSize, GiB, MiB, TiB } from '../../base/units.js';
+import { formatSize, GiB, TiB } from '../../base/units.js';
 import type { UnpackOptions } from '../../options/unpack.js';
+import { roomIn } from '../../sources/file/room.js';
+import type { Destination } from './destination.js';
 import type { Summary } from './entry.js';
-import { freeRoom, type CacheFolder } from './folder.js';
 
 /** Zeros cost only time, and an empty disk is nearly all zeros, so they may expand much further than other data. */
 const SIZE_LIMIT = { base: 256 * GiB, ratio: 100_000 };
 const DATA_LIMIT = { base: 4 * GiB, ratio: 2000 };
-/** The largest file on ext4. */
-const MAX_SIZE = 16 * TiB - GiB;
-/** A pass stops before the file system has less room than this left. */
-const RESERVE = 128 * MiB;
-const CHECK_ROOM_EVERY = 32 * MiB;
+/** With its checksums, the largest file on ext4. */
+const MAX_SIZE = 16 * TiB - 65 * GiB;
 
 export interface PassContext {
   readonly label: string;
@@ -30,16 +27,10 @@ export interface PassContext {
   readonly options: Readonly<UnpackOptions>;
   readonly log: Log;
   readonly signal: AbortSignal;
+  /** Tells the user that data is about to be unpacked. */
+  announce(notice: string): void;
   /** What earlier passes over the file have unpacked. An archive's members count together. */
   readonly unpacked: { size: number; data: number };
-}
-
-/** Where a pass writes. */
-export interface Destination {
-  file: WritableDisk;
-  folder: string;
-  /** Set if the result is kept. Older ones make way for it. */
-  cache?: CacheFolder;
 }
 
 function limitsOf({ outerSize, options }: PassContext): { size: number; data: number } {
@@ -53,33 +44,25 @@ function bomb(limit: number, what = ''): VdmountError {
   return new VdmountError('EFBIG', `it unpacks to more than ${formatSize(limit)}${what}${advice}`);
 }
 
-async function notice({ size, likelySize, stored }: Pass, { folder, cache }: Destination): Promise<string> {
+function notice({ size, likelySize, stored }: Pass, { folder, cache }: Destination): string {
   const most = size ?? likelySize;
   const needed = most
     ? `up to ${formatSize(most)}, less its zeros`
     : `room for all its data but zeros, probably several times ${formatSize(stored.size)}`;
-  const free = await freeRoom(folder);
+  const { free } = roomIn(folder);
   const room = `That needs ${needed}${free < Infinity ? `; ${formatSize(free)} is free` : ''}`;
   return `it cannot be read in place, so it is unpacked ${cache ? 'once ' : ''}into ${printable(folder)}. ${room}`;
 }
 
-async function makeRoom({ folder, cache }: Destination): Promise<void> {
-  const hasRoom = async (): Promise<boolean> => (await freeRoom(folder).catch(() => Infinity)) >= RESERVE;
-  if (await hasRoom()) return;
-  await cache?.evict(hasRoom);
-  if (!(await hasRoom())) throw new VdmountError('ENOSPC', `less than ${formatSize(RESERVE)} is free there`);
-}
-
 export async function runPass(context: PassContext, pass: Pass, destination: Destination): Promise<Summary> {
-  const { label, log, signal } = context;
+  const { label, signal } = context;
   const limits = limitsOf(context);
   if (Math.max(pass.size ?? pass.likelySize ?? 0, pass.stored.size) > limits.size) throw bomb(limits.size);
-  if (pass.unpacks)
-    log.warn({ event: 'unpack', image: label }, `${label}: ${await notice(pass, destination)}`);
+  if (pass.unpacks) context.announce(`${label}: ${notice(pass, destination)}`);
   const report = new ProgressLog(context, pass.unpacks ? 'Unpacking' : 'Indexing');
   const notes: string[] = [];
   const total = pass.unpacks ? context.unpacked : { size: 0, data: 0 };
-  let [taken, size, unchecked] = [0, 0, 0];
+  let [taken, size] = [0, 0];
 
   function advance(): void {
     signal.throwIfAborted();
@@ -102,20 +85,7 @@ export async function runPass(context: PassContext, pass: Pass, destination: Des
         throw bomb(limits.data, ' of data other than zeros');
       advance();
     },
-    async write(bytes, offset) {
-      try {
-        if ((unchecked += bytes.length) >= CHECK_ROOM_EVERY)
-          await makeRoom(destination).then(() => (unchecked = 0));
-        await destination.file.write(bytes, offset);
-      } catch (error) {
-        const { code, reason } = explain(error);
-        const advice = destination.cache ? '--unpack-cache' : 'TMPDIR';
-        throw new VdmountError(
-          code,
-          `cannot unpack it into ${printable(destination.folder)}: ${reason}; ${advice} names another folder`,
-        );
-      }
-    },
+    write: (bytes, offset) => destination.write(bytes, offset),
     note: (doubt) => void notes.push(doubt),
   };
   try {

@@ -55,7 +55,7 @@ export function indexedDisk(unpacking: Unpacking, index: BlockIndex, salvage?: S
   const isSmall = (size: number, { storedLength }: IndexedBlock): boolean =>
     size <= SMALL_BLOCK && storedLength <= 2 * SMALL_BLOCK;
   const large = new LargeBlocks(
-    unpacking,
+    unpacking.blocks,
     { ...index, largest: largestBlock(index), numberAt, isSmall },
     salvage,
   );

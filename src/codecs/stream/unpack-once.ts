@@ -1,25 +1,37 @@
 // A stream that can only be read from its start is unpacked into a sparse file, which later mounts use again.
-// The table is the size, then a record for each piece. A piece is checked when it is first read.
+// Each piece has a sector of checksums before it, one for each of its sectors, so that every read can be checked.
+// The table is the size, then a record for each piece.
 import { crc32 } from 'node:zlib';
+import { LRUCache } from 'lru-cache';
 import { MappedDisk, type Run } from '../../disk/block-map.js';
 import { isZero, withBuffer } from '../../disk/buffers.js';
-import type { Disk } from '../../disk/disk.js';
+import { allData, type Disk } from '../../disk/disk.js';
 import { joinAll, readPadded } from '../../disk/io.js';
+import { OWN_SECTOR } from '../../disk/sector-cipher.js';
+import { writeSparse } from '../../disk/sparse.js';
 import { struct } from '../../base/struct.js';
-import { KiB, MiB } from '../../base/units.js';
+import { alignDown, alignUp, MiB } from '../../base/units.js';
+import { nativeCipher } from '../../native/cipher.js';
 import { Tally, type Expected } from './expected.js';
 import type { Chunks, Method } from './method.js';
 import { decodeStream } from './stream.js';
 import { RecordList } from './record-list.js';
 import type { Pass, PassResult, PassTools, Unpacking } from './unpacking.js';
 
-const LAYOUT = 'sparse 1';
+const LAYOUT = 'sparse 2';
 const PIECE = MiB;
-/** Zeros in runs of this size, aligned to it, take no room. */
-const HOLE = 64 * KiB;
+const SUM = 4;
+const SUMS = (PIECE / OWN_SECTOR) * SUM;
 const HEAD = struct('LE', { size: [0, 'u64'] });
-/** `crc` is 0 for a piece of zeros, and otherwise its CRC-32, or 1 if that is 0. */
+/** `crc` is 0 for a piece of zeros, and otherwise the CRC-32 of its checksums, or 1 if that is 0. */
 const RECORD = struct('LE', { crc: [0, 'u32'] });
+
+const sumsAt = (piece: number): number => piece * (OWN_SECTOR + PIECE);
+const dataAt = (piece: number): number => sumsAt(piece) + OWN_SECTOR;
+
+/** The checksums of 4 GiB of data, for all files together. */
+const checkedSums = new LRUCache<string, Buffer>({ max: 4096 });
+let filesOpened = 0;
 
 export interface Packed extends Expected, Pick<Pass, 'stored' | 'likelySize'> {
   /** Tells it from the other streams in the same file. */
@@ -50,12 +62,15 @@ async function eachPiece(
   });
 }
 
-async function writeSparsely(tools: PassTools, piece: Buffer, offset: number): Promise<void> {
-  const isHole = (at: number): boolean => isZero(piece, at, Math.min(piece.length, at + HOLE));
-  for (let start = 0, end = 0; start < piece.length; start = end += HOLE) {
-    while (end < piece.length && !isHole(end)) end += HOLE;
-    if (end > start) await tools.write(piece.subarray(start, end), offset + start);
-  }
+/** Returns the piece's `crc`. A short piece counts as filled up with zeros to a whole sector. */
+async function writePiece(tools: PassTools, piece: Buffer, number: number): Promise<number> {
+  const sums = Buffer.alloc(OWN_SECTOR);
+  const sectors =
+    piece.length % OWN_SECTOR ? Buffer.concat([piece], alignUp(piece.length, OWN_SECTOR)) : piece;
+  nativeCipher.checksumSectors(sectors, OWN_SECTOR, sums);
+  await tools.write(sums, sumsAt(number));
+  await writeSparse({ write: (bytes, at) => tools.write(bytes, dataAt(number) + at) }, sectors, 0);
+  return crc32(sums.subarray(0, SUMS)) || 1;
 }
 
 async function unpack(packed: Packed, tools: PassTools): Promise<Buffer> {
@@ -65,11 +80,10 @@ async function unpack(packed: Packed, tools: PassTools): Promise<Buffer> {
   await eachPiece(
     typeof method === 'function' ? method(chunks) : decodeStream(method, chunks, { note }),
     async (piece) => {
-      const [offset, zeros] = [tally.size, isZero(piece)];
+      const [number, zeros] = [tally.size / PIECE, isZero(piece)];
       tally.add(piece);
       tools.count(piece.length, zeros);
-      table.add({ crc: zeros ? 0 : crc32(piece) || 1 });
-      if (!zeros) await writeSparsely(tools, piece, offset);
+      table.add({ crc: zeros ? 0 : await writePiece(tools, piece, number) });
     },
   );
   tally.end();
@@ -79,29 +93,46 @@ async function unpack(packed: Packed, tools: PassTools): Promise<Buffer> {
 function unpackedDisk(label: string, { file, table, discard }: PassResult): Disk {
   const { size } = HEAD.read(table);
   const crcOf = (number: number): number => table.readUInt32LE(HEAD.size + number * RECORD.size);
-  const checked = new Uint8Array(Math.ceil(size / PIECE));
-  const checking = new Map<number, Promise<void>>();
+  const id = filesOpened++;
 
-  async function check(number: number): Promise<void> {
-    await withBuffer(Math.min(PIECE, size - number * PIECE), async (piece) => {
-      await readPadded(file, piece, number * PIECE);
-      if ((crc32(piece) || 1) !== crcOf(number)) throw await discard();
-    }).finally(() => checking.delete(number));
-    checked[number] = 1;
+  async function loadSums(number: number): Promise<Buffer> {
+    const sums = Buffer.allocUnsafeSlow(SUMS);
+    await readPadded(file, sums, sumsAt(number));
+    if ((crc32(sums) || 1) !== crcOf(number)) throw await discard();
+    checkedSums.set(`${id} ${number}`, sums);
+    return sums;
   }
 
-  async function read(into: Buffer, offset: number): Promise<void> {
-    const checks = [];
-    for (let number = Math.floor(offset / PIECE); number * PIECE < offset + into.length; number++) {
-      if (checked[number]) continue;
-      if (!checking.has(number)) checking.set(number, check(number));
-      checks.push(checking.get(number)!);
+  /** `skip` bytes into the piece. */
+  async function readSectors(into: Buffer, number: number, skip: number): Promise<void> {
+    const sums = checkedSums.get(`${id} ${number}`) ?? (await loadSums(number));
+    await readPadded(file, into, dataAt(number) + skip);
+    const [found, first] = [Buffer.allocUnsafe((into.length / OWN_SECTOR) * SUM), (skip / OWN_SECTOR) * SUM];
+    nativeCipher.checksumSectors(into, OWN_SECTOR, found);
+    if (found.compare(sums, first, first + found.length) !== 0) throw await discard();
+  }
+
+  function readInPiece(into: Buffer, number: number, skip: number): Promise<void> {
+    const [start, end] = [alignDown(skip, OWN_SECTOR), alignUp(skip + into.length, OWN_SECTOR)];
+    if (end - start === into.length) return readSectors(into, number, start);
+    return withBuffer(end - start, async (sectors) => {
+      await readSectors(sectors, number, start);
+      sectors.copy(into, 0, skip - start);
+    });
+  }
+
+  function read(into: Buffer, offset: number): Promise<void> {
+    const reads = [];
+    for (let done = 0; done < into.length;) {
+      const [number, skip] = [Math.floor((offset + done) / PIECE), (offset + done) % PIECE];
+      const part = into.subarray(done, done + PIECE - skip);
+      reads.push(readInPiece(part, number, skip));
+      done += part.length;
     }
-    if (checks.length > 0) await joinAll(checks);
-    await readPadded(file, into, offset);
+    return joinAll(reads);
   }
 
-  const data: Disk = { ...file, size, read };
+  const data: Disk = { size, read, extents: allData, close: async () => {} };
   function locate(offset: number): Run {
     const length = PIECE - (offset % PIECE);
     if (crcOf(Math.floor(offset / PIECE)) === 0) return { kind: 'zero', length };

@@ -1,5 +1,6 @@
-// What a compressed file's reader is given: a cache for what it learns by reading the whole file, and scratch room.
-import type { Disk, WritableDisk } from '../../disk/disk.js';
+// What a compressed file's reader is given: a cache for what it learns by reading the whole file, and room for blocks.
+import type { Disk } from '../../disk/disk.js';
+import type { BlockPool } from './block-pool.js';
 import type { Chunks } from './method.js';
 
 /** One reading of compressed bytes from first to last, whose result is kept for the next time. */
@@ -29,7 +30,7 @@ export interface PassTools {
 }
 
 export interface PassResult {
-  /** What the pass wrote. Nothing has checked it since, so the table should hold checksums. The caller closes it. */
+  /** What the pass wrote. It may be damaged at any time, so every read must be checked. The caller closes it. */
   readonly file: Disk;
   /** Checked. */
   readonly table: Buffer;
@@ -37,12 +38,18 @@ export interface PassResult {
   readonly discard: () => Promise<Error>;
 }
 
-/** A temporary file that the caller closes, and how much it may hold. */
+/** A temporary file whose content may be taken away. `read` and `write` tell whether it is still there. */
 export interface Scratch {
-  file: WritableDisk;
-  room: number;
-  /** For handing the file to a program. */
-  descriptor: number;
+  /** How much it may hold. */
+  readonly room: number;
+  readonly lost: boolean;
+  /** How much more room it could have now. */
+  available(): number;
+  /** Adds to `room`, or tells that it cannot. */
+  grow(bytes: number): boolean;
+  read(into: Buffer, offset: number): Promise<boolean>;
+  write(data: Buffer, offset: number): Promise<boolean>;
+  close(): Promise<void>;
 }
 
 export interface Unpacking {
@@ -50,6 +57,5 @@ export interface Unpacking {
   readonly label: string;
   /** The kept result of `pass` over these very bytes. Runs it if there is none. */
   resultOf(pass: Pass): Promise<PassResult>;
-  /** Nothing if there is no folder for it. */
-  scratch(): Promise<Scratch | undefined>;
+  readonly blocks: BlockPool;
 }

@@ -1,13 +1,13 @@
 // Where a disk's old bytes are kept: at their own offsets, in sparse files that have no name.
+import type { WritableDisk } from '../../disk/disk.js';
 import { joinAll, readPadded } from '../../disk/io.js';
-import type { WritableFile } from '../../sources/file/writable-file.js';
 import { namelessFile } from '../../sources/file/nameless.js';
 
 /** Well within the largest file that ext4 allows. */
 const PART = 2 ** 42;
 
 export class OldBytes {
-  readonly #parts: WritableFile[] = [];
+  readonly #parts: WritableDisk[] = [];
 
   static async create(size: number): Promise<OldBytes> {
     const store = new OldBytes();
@@ -28,7 +28,7 @@ export class OldBytes {
   /** Each place is written once. */
   write(data: Buffer, offset: number): Promise<void> {
     return this.#inParts(data, offset, (file, bytes, at) => {
-      file.willFill(at, bytes.length);
+      file.willFill?.(at, bytes.length);
       return file.write(bytes, at);
     });
   }
@@ -40,7 +40,7 @@ export class OldBytes {
   #inParts(
     bytes: Buffer,
     offset: number,
-    act: (file: WritableFile, bytes: Buffer, at: number) => Promise<void>,
+    act: (file: WritableDisk, bytes: Buffer, at: number) => Promise<void>,
   ): Promise<void> {
     const [file, at] = [this.#parts[Math.floor(offset / PART)]!, offset % PART];
     const room = PART - at;

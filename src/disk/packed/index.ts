@@ -39,7 +39,7 @@ const SMALL = 2 * MiB;
 /** Blocks that lie no further apart are fetched in one read, up to a limit in stored or decoded bytes. */
 const LARGEST_GAP = 4 * KiB;
 const LARGEST_GROUP = MiB;
-/** Scratch memory for one image's loads. Further loads wait, but one may always run. */
+/** Scratch memory for all loads. Further ones wait, but each image may always run one: another may depend on it. */
 const MOST_LOADING = 16 * MiB;
 
 interface Want {
@@ -79,6 +79,7 @@ function forget(slot: Slot): void {
 /** The decoded blocks of every open image. */
 const cache = new LRUCache<Slot, true>({ maxSize: CACHE_BUDGET, dispose: (_, slot) => forget(slot) });
 let loadsRunning = 0;
+let allLoadingBytes = 0;
 
 function cacheCostOf({ length }: Buffer): number {
   const byteLength = capacityOf(length);
@@ -198,13 +199,14 @@ export class PackedReader {
   #enqueue(slots: Slot[]): void {
     if (slots.length > 0) this.#queue.push(...groupsOf(slots));
     for (let group; (group = this.#queue[0]); this.#queue.shift()) {
-      if (this.#loadingBytes > 0 && this.#loadingBytes + costOf(group) > MOST_LOADING) break;
+      if (this.#loadingBytes > 0 && allLoadingBytes + costOf(group) > MOST_LOADING) break;
       void this.#load(group);
     }
   }
 
   async #load(group: Group): Promise<void> {
     this.#loadingBytes += costOf(group);
+    allLoadingBytes += costOf(group);
     loadsRunning++;
     const failure = await this.#decode(group).catch(explain);
     loadsRunning--;
@@ -223,6 +225,7 @@ export class PackedReader {
       else cache.set(slot, true, { size: cacheCostOf(slot.bytes!) });
     }
     this.#loadingBytes -= costOf(group);
+    allLoadingBytes -= costOf(group);
     this.#request(again, false);
     if (this.#loadingBytes === 0) for (const resolve of this.#whenIdle.splice(0)) resolve();
   }

@@ -1,13 +1,13 @@
 // LZFSE, through liblzfse where the shim finds it, or else through 7-Zip. That takes LZFSE only within a
 // DMG, so each chunk is handed to it as a DMG of its own.
-import type { FileHandle } from 'node:fs/promises';
-import { availableParallelism, tmpdir } from 'node:os';
+import { closeSync, writeFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 import { Semaphore } from 'async-mutex';
 import { nativeLzfse } from '../../codecs/block.js';
 import type { Codec } from '../../disk/packed/codec.js';
 import { invalidData } from '../../codecs/stream/method.js';
-import { explain, unsupported } from '../../base/error.js';
-import { openNameless } from '../../sources/file/nameless-handle.js';
+import { fromErrno, unsupported } from '../../base/error.js';
+import { nativeIo } from '../../native/io.js';
 import { SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
 import { extract, installedPrograms } from '../../wrappers/7z/command.js';
@@ -45,24 +45,19 @@ function dmgOf(stored: Buffer, sectors: number): Buffer {
   return Buffer.concat([stored, list, trailer]);
 }
 
-async function temporaryFile(content: Buffer): Promise<FileHandle> {
-  try {
-    return await openNameless(tmpdir(), (file) => file.writeFile(content).then(() => file));
-  } catch (error) {
-    throw unsupported(`LZFSE needs a temporary file in ${tmpdir()}: ${explain(error).reason}`);
-  }
-}
-
-/** Closes `dmg`. */
-async function unpack(program: string, dmg: FileHandle, into: Buffer): Promise<void> {
+/** The file is in memory, so that no drive sees the data. */
+async function unpack(program: string, dmg: Buffer, into: Buffer): Promise<void> {
+  const descriptor = nativeIo.memoryFile();
+  if (descriptor < 0) throw fromErrno(descriptor);
   let made = 0;
   try {
-    for await (const bytes of extract(program, 'dmg', dmg.fd, 'LZFSE')) {
+    writeFileSync(descriptor, dmg);
+    for await (const bytes of extract(program, { type: 'dmg', descriptor }, 'LZFSE')) {
       if (made + bytes.length > into.length) throw invalidData();
       made += bytes.copy(into, made);
     }
   } finally {
-    await dmg.close();
+    closeSync(descriptor);
   }
   if (made < into.length) throw invalidData();
 }
@@ -74,9 +69,7 @@ function throughProgram(program: string): Codec {
     name: 'LZFSE',
     async decode(stored, into) {
       if (copyUncompressed(stored, into)) return;
-      await turns.runExclusive(async () =>
-        unpack(program, await temporaryFile(dmgOf(stored, into.length / SECTOR)), into),
-      );
+      await turns.runExclusive(() => unpack(program, dmgOf(stored, into.length / SECTOR), into));
     },
   };
 }
@@ -86,8 +79,7 @@ export async function findLzfse(): Promise<Codec> {
   const native = nativeLzfse();
   if (native) return native;
   for (const program of await installedPrograms()) {
-    const sample = await temporaryFile(dmgOf(SAMPLE, 1));
-    const works = await unpack(program, sample, Buffer.alloc(SECTOR)).then(
+    const works = await unpack(program, dmgOf(SAMPLE, 1), Buffer.alloc(SECTOR)).then(
       () => true,
       () => false,
     );

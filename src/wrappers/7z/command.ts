@@ -37,15 +37,21 @@ function failure(complaint: string, status: number | null, what: string): Error 
   return /Data Error|Unexpected end/i.test(complaint) ? invalidData() : damaged(`7-Zip says: ${said}`);
 }
 
-/** What `program` unpacks from the open file `descriptor`, an archive of `type`. `what` names the method in a sentence. */
+/** An archive in an open file. */
+interface Archive {
+  type: '7z' | 'dmg';
+  descriptor: number;
+  password?: string;
+}
+
+/** What `program` unpacks from an archive. `what` names the method in a sentence. */
 export async function* extract(
   program: string,
-  type: '7z' | 'dmg',
-  descriptor: number,
+  { type, descriptor, password = '' }: Archive,
   what: string,
 ): AsyncIterable<Buffer> {
   const child = spawn(program, ['x', '-so', '-bd', `-t${type}`, '/proc/self/fd/3'], {
-    stdio: ['ignore', 'pipe', 'pipe', descriptor],
+    stdio: ['pipe', 'pipe', 'pipe', descriptor],
     env: { PATH: process.env.PATH },
     // Ctrl-C is for us. Reads go on until the mount has ended.
     detached: true,
@@ -53,6 +59,8 @@ export async function* extract(
   await once(child, 'spawn').catch((error: unknown) => {
     throw unsupported(`${what} needs ${program}, which did not run: ${explain(error).reason}`);
   });
+  // With no terminal, it asks there. If it ends without asking, its status says why.
+  child.stdin!.on('error', () => {}).end(`${password}\n`);
   const [closed, complaint] = [once(child, 'close'), text(child.stderr!).catch(() => '')];
   try {
     yield* child.stdout!;

@@ -53,7 +53,7 @@ export function isStored(folder: Folder): boolean {
   return folder.unpackSizes.length === 1 && chainOf(folder)?.[0]?.id === CODER.copy;
 }
 
-export function streamOf({ file, unpacking }: WrapperOpener, folder: Folder): PackedStream {
+export function streamOf({ file }: WrapperOpener, folder: Folder): PackedStream {
   const { at, size, crc32, parts, record } = folder;
   const [chain, storedSize] = [chainOf(folder), sum(folder.packedSizes)];
   if (chain?.some(({ id }) => id === CODER.aes) ?? record.includes(CODER.aes, 0, 'hex'))
@@ -63,7 +63,7 @@ export function streamOf({ file, unpacking }: WrapperOpener, folder: Folder): Pa
   const stored = slice(file, at, storedSize);
   const decoding = (chain && byLibrary(chain, stored, size)) ?? {
     stored,
-    method: throughProgram(unpacking, folder),
+    method: throughProgram(folder),
   };
   return { name: `folder at ${at}`, size, crc32, parts, ...decoding };
 }

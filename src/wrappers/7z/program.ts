@@ -1,16 +1,24 @@
 // Methods that no common library decodes, such as Deflate64, PPMd and BCJ2, go through 7-Zip. It reads only from a file
-// that it can seek in, and ours may be on a server or inside another. So it gets a temporary archive of the one folder.
+// that it can seek in, and ours may be on a server or inside another. So it gets a temporary archive of the one folder,
+// encrypted in 7z's own way with a password that only the two processes have.
+import { createCipheriv, createHash, randomBytes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
-import type { Chunks } from '../../codecs/stream/method.js';
-import type { Unpacking } from '../../codecs/stream/unpacking.js';
+import { Input } from '../../codecs/stream/input.js';
+import { cutShort, type Chunks } from '../../codecs/stream/method.js';
 import type { WritableDisk } from '../../disk/disk.js';
 import { explain, unsupported, VdmountError } from '../../base/error.js';
+import { alignUp } from '../../base/units.js';
+import { BareFile } from '../../sources/file/nameless.js';
 import { extract, installedPrograms } from './command.js';
 import { CODER, CODER_FLAG, ID, START } from './layout.js';
 import { MAGIC } from './probe.js';
-import type { Folder } from './streams.js';
+import { graphOf, type Folder } from './streams.js';
 
 const MINOR_VERSION = 4;
+const AES_BLOCK = 16;
+/** The start of an AES coder's properties: one round of the hash, no salt, and a whole IV, which follows. */
+const AES_SETTINGS = [0x40, AES_BLOCK - 1];
+const ROUND_COUNTER = Buffer.alloc(8);
 
 type Coders = Pick<Folder, 'record' | 'packedSizes' | 'unpackSizes'>;
 type Decode = (stored: Chunks) => AsyncIterable<Buffer>;
@@ -20,6 +28,56 @@ function number(value: number): Buffer {
   const bytes = Buffer.alloc(9, 0xff);
   bytes.writeBigUInt64LE(BigInt(value), 1);
   return bytes;
+}
+
+function coderOf(hex: string, properties?: Buffer): Buffer {
+  const id = Buffer.from(hex, 'hex');
+  return properties
+    ? Buffer.of(id.length | CODER_FLAG.hasProperties, ...id, properties.length, ...properties)
+    : Buffer.of(id.length, ...id);
+}
+
+/** The folder with an AES coder, which has one of `ivs`, before each of its packed streams. */
+function behindAes({ record, packedSizes, unpackSizes }: Coders, ivs: Buffer[]): Coders {
+  const { coders, inputs, packedInputs, places } = graphOf(record);
+  const [codersAt, bondsAt, bondsEnd] = places;
+  return {
+    record: Buffer.concat([
+      number(coders + ivs.length),
+      record.subarray(codersAt, bondsAt),
+      ...ivs.map((iv) => coderOf(CODER.aes, Buffer.of(...AES_SETTINGS, ...iv))),
+      record.subarray(bondsAt, bondsEnd),
+      ...packedInputs.flatMap((input, index) => [number(input), number(coders + index)]),
+      ...(ivs.length > 1 ? ivs.map((_, index) => number(inputs + index)) : []),
+    ]),
+    packedSizes: packedSizes.map((size) => alignUp(size, AES_BLOCK)),
+    unpackSizes: [...unpackSizes, ...packedSizes],
+  };
+}
+
+/** The packed streams, each filled up to whole blocks. */
+async function* encrypted(
+  stored: Chunks,
+  sizes: number[],
+  ivs: Buffer[],
+  password: string,
+): AsyncIterable<Buffer> {
+  const key = createHash('sha256').update(password, 'utf16le').update(ROUND_COUNTER).digest();
+  const input = new Input(stored);
+  try {
+    for (const [index, size] of sizes.entries()) {
+      const cipher = createCipheriv('aes-256-cbc', key, ivs[index]!).setAutoPadding(false);
+      for (const end = input.position + size; input.position < end;) {
+        const bytes = (await input.peek()).subarray(0, end - input.position);
+        if (bytes.length === 0) throw cutShort();
+        yield cipher.update(bytes);
+        input.skip(bytes.length);
+      }
+      yield cipher.update(Buffer.alloc(alignUp(size, AES_BLOCK) - size));
+    }
+  } finally {
+    await input.close();
+  }
 }
 
 /** The header of an archive of one folder that is one nameless file. */
@@ -56,36 +114,32 @@ async function writeArchive(file: WritableDisk, coders: Coders, stored: Chunks):
 }
 
 /** `what` names the method in a sentence. */
-export function throughProgram(
-  unpacking: Unpacking,
-  coders: Coders,
-  what = 'its compression method',
-): Decode {
+export function throughProgram(coders: Coders, what = 'its compression method'): Decode {
   return async function* (stored) {
     const [program] = await installedPrograms();
     if (!program)
       throw unsupported(`${what} needs 7-Zip, and there is no program 7zz or 7z: install the package 7zip`);
-    const scratch = await unpacking.scratch();
-    if (!scratch)
+    const file = await BareFile.create().catch(() => {
       throw unsupported(`${what} needs a temporary file, which cannot be made; TMPDIR names another folder`);
+    });
     try {
-      await writeArchive(scratch.file, coders, stored);
-      yield* extract(program, '7z', scratch.descriptor, what);
+      const [password, ivs] = [
+        randomBytes(32).toString('hex'),
+        coders.packedSizes.map(() => randomBytes(AES_BLOCK)),
+      ];
+      await writeArchive(file, behindAes(coders, ivs), encrypted(stored, coders.packedSizes, ivs, password));
+      yield* extract(program, { type: '7z', descriptor: file.descriptor, password }, what);
     } finally {
-      await scratch.file.close();
+      await file.close();
     }
   };
 }
 
 /** An entry of a zip archive, as a folder of one coder. Windows uses Deflate64 for large files. */
 export function zipMethod(
-  unpacking: Unpacking,
   method: 'Deflate64' | 'LZMA',
   { storedSize, size, properties }: { storedSize: number; size: number; properties?: Buffer },
 ): Decode {
-  const id = Buffer.from(method === 'LZMA' ? CODER.lzma : CODER.deflate64, 'hex');
-  const record = properties
-    ? Buffer.of(1, id.length | CODER_FLAG.hasProperties, ...id, properties.length, ...properties)
-    : Buffer.of(1, id.length, ...id);
-  return throughProgram(unpacking, { record, packedSizes: [storedSize], unpackSizes: [size] }, method);
+  const record = Buffer.of(1, ...coderOf(method === 'LZMA' ? CODER.lzma : CODER.deflate64, properties));
+  return throughProgram({ record, packedSizes: [storedSize], unpackSizes: [size] }, method);
 }

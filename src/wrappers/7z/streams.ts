@@ -12,7 +12,12 @@ export interface Coder {
 
 interface Graph {
   coders: number;
-  packedStreams: number;
+  /** How many inputs they have in all. */
+  inputs: number;
+  /** The input that each of the archive's streams feeds. */
+  packedInputs: number[];
+  /** Where in the reader's bytes the coders start, the bonds between them start, and those end. */
+  places: [coders: number, bonds: number, end: number];
   /** The coder whose output no other takes. */
   main: number;
   /** From the main coder to the one that reads the archive. Absent if a coder has several inputs. */
@@ -41,19 +46,26 @@ function small(count: number): number {
 
 function readGraph(reader: Reader): Graph {
   let inputs = 0;
-  const coders = reader.list(small(reader.number()), (): Coder => {
+  const count = small(reader.number());
+  const codersAt = reader.at;
+  const coders = reader.list(count, (): Coder => {
     const flags = reader.byte();
     const id = reader.bytes(flags & CODER_FLAG.idLength).toString('hex');
     inputs += flags & CODER_FLAG.complex ? small(reader.number()) : 1;
     if (flags & CODER_FLAG.complex && reader.number() !== 1) throw damagedHeader();
     return { id, properties: reader.bytes(flags & CODER_FLAG.hasProperties ? reader.number() : 0) };
   });
+  const bondsAt = reader.at;
   // Which coder feeds each input that the archive does not.
   const feeders = new Map(reader.list(coders.length - 1, () => [reader.number(), reader.number()]));
   const packedStreams = small(inputs - (coders.length - 1));
-  if (packedStreams > 1) reader.list(packedStreams, () => reader.number());
+  const places: Graph['places'] = [codersAt, bondsAt, reader.at];
+  const packedInputs =
+    packedStreams > 1
+      ? reader.list(packedStreams, () => reader.number())
+      : [coders.findIndex((_, index) => !feeders.has(index))];
   const main = coders.findIndex((_, index) => ![...feeders.values()].includes(index));
-  const graph = { coders: coders.length, packedStreams, main };
+  const graph = { coders: count, inputs, packedInputs, places, main };
   if (packedStreams > 1) return graph;
   const order = new Set([main]);
   for (const index of order) if (feeders.has(index)) order.add(feeders.get(index)!);
@@ -62,9 +74,11 @@ function readGraph(reader: Reader): Graph {
   return { ...graph, chain };
 }
 
+export const graphOf = (record: Buffer): Graph => readGraph(new Reader(record));
+
 /** A folder's coders, from its output to the archive. Nothing if they branch. */
 export function chainOf({ record }: Folder): Coder[] | undefined {
-  return readGraph(new Reader(record)).chain;
+  return graphOf(record).chain;
 }
 
 function readPackInfo(reader: Reader): { at: number; sizes: number[] } {
@@ -83,8 +97,13 @@ function readFolders(reader: Reader, { at, sizes }: ReturnType<typeof readPackIn
   reader.expect(0);
   const graphs = reader.list(count, () => {
     const start = reader.at;
-    const { coders, packedStreams, main } = readGraph(reader);
-    return { coders, packedStreams, main, record: reader.all.subarray(start, reader.at) };
+    const { coders, packedInputs, main } = readGraph(reader);
+    return {
+      coders,
+      packedStreams: packedInputs.length,
+      main,
+      record: reader.all.subarray(start, reader.at),
+    };
   });
   reader.expect(ID.unpackSize);
   let taken = 0;

@@ -63,7 +63,7 @@ export async function streamOf(
     const data = slice(stored, LZMA.dataAt, storedSize - LZMA.dataAt);
     if (!suitsLiblzma(properties) && unpacking) {
       const { zipMethod } = await import('../7z/program.js');
-      const method = zipMethod(unpacking, 'LZMA', { storedSize: data.size, size, properties });
+      const method = zipMethod('LZMA', { storedSize: data.size, size, properties });
       return { ...stream, method, stored: data };
     }
     const header = lzmaHeader(properties, size, flags & FLAG.lzmaEndMarker ? 'marker' : 'size');
@@ -71,7 +71,7 @@ export async function streamOf(
   }
   if (entry.method === METHOD.deflate64 && unpacking) {
     const { zipMethod } = await import('../7z/program.js');
-    return { ...stream, method: zipMethod(unpacking, 'Deflate64', entry) };
+    return { ...stream, method: zipMethod('Deflate64', entry) };
   }
   const method = DECODERS.get(entry.method);
   if (method) return { ...stream, method, size: sizeMayHaveWrapped(entry) ? undefined : size };

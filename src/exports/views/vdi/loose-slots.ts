@@ -5,7 +5,6 @@ import { inMemory, zeros, type Piece } from '../../../disk/compose.js';
 import type { Disk, WritableDisk } from '../../../disk/disk.js';
 import { BLOCK_SIZE } from '../../../formats/vdi/layout.js';
 import { namelessFile } from '../../../sources/file/nameless.js';
-import type { WritableFile } from '../../../sources/file/writable-file.js';
 
 /** Hypervisors leave one or two slots loose at a time, so only other writers need the temporary file. */
 const MOST_IN_MEMORY = 8;
@@ -22,7 +21,7 @@ export class LooseSlots {
   /** By slot, its offset in the temporary file. */
   readonly #inFile = new Map<number, number>();
   #freeOffsets: number[] = [];
-  #file?: WritableFile;
+  #file?: WritableDisk;
 
   /** `blocks` is the guest's disk, in whole blocks. */
   constructor(private readonly blocks: Disk) {}

@@ -1,9 +1,11 @@
 // --remote-cache: fetched blocks kept on disk, for this mount and others. See layout.ts.
-import { mkdir, open, stat, unlink } from 'node:fs/promises';
+import { open, unlink } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { explain, VdmountError } from '../../../base/error.js';
 import { printable } from '../../../base/text.js';
 import { formatSize, GiB } from '../../../base/units.js';
+import { cannotUseCache, checkCacheFolder, PRIVATE_FILE } from '../../file/cache-folder.js';
+import { checkSpareRoom, offerRoom, roomIn } from '../../file/room.js';
 import { describe, type RemoteLocation } from '../../location.js';
 import type { SourceContext } from '../../source.js';
 import { identityOf } from '../identity.js';
@@ -11,7 +13,7 @@ import type { Link, Seen } from '../link.js';
 import type { BlockStore } from '../piece.js';
 import { download } from './download.js';
 import { CacheEntry } from './entry.js';
-import { BLOCK, FORMAT_FOLDER, PRIVATE_FILE, PRIVATE_FOLDER, TALLY } from './layout.js';
+import { BLOCK, FORMAT_FOLDER, TALLY } from './layout.js';
 import { pinsOf } from './pins.js';
 import { sweep } from './sweep.js';
 import { digest, Versions } from './versions.js';
@@ -22,7 +24,6 @@ const SWEEP_SHARE = 1 / 16;
 /** The most of the limit that one image may take if it is fetched whole, so that no sweep drops a part of it. */
 const WHOLE_SHARE = 1 - 3 * SWEEP_SHARE;
 const REST_AFTER_FAILURE_MS = 5000;
-const OTHERS_MAY_WRITE = 0o022;
 
 /** One object's share of the cache. */
 export interface Cached extends BlockStore, Pick<CacheEntry, 'holds' | 'bytesHeld'> {
@@ -41,9 +42,11 @@ export class Cache {
   constructor(
     private readonly context: SourceContext,
     readonly root: string,
+    device: number,
   ) {
     this.limit = context.options.remoteCacheSize ?? DEFAULT_SIZE;
     context.defer(() => this.#sweeping);
+    context.defer(offerRoom(device, () => this.#giveBackHalf()));
   }
 
   /** The entry for what a server has just shown. If `link` can only download the object, this fills the entry. */
@@ -85,12 +88,22 @@ export class Cache {
     throw new VdmountError('ENOSPC', `its ${formatSize(size)} would not stay in the cache. ${advice}`);
   }
 
+  /** For an overlay that has no room left. Blocks that could not be fetched again stay. */
+  async #giveBackHalf(): Promise<boolean> {
+    const { offline, download } = this.context.options;
+    if (offline || download) return false;
+    const before = roomIn(this.root).free;
+    await sweep(this.root, (taken) => taken / 2);
+    return roomIn(this.root).free > before;
+  }
+
   async #versionsOf(location: RemoteLocation): Promise<Versions> {
     const folder = join(this.root, digest(await identityOf(location)).toString('hex'));
     return new Versions(folder, (error) => this.#failed(error));
   }
 
   async #write(entry: CacheEntry, data: Buffer, offset: number): Promise<void> {
+    checkSpareRoom(this.root, data.length);
     await entry.write(data, offset);
     await this.#count(data.length);
   }
@@ -131,7 +144,7 @@ export class Cache {
       ));
     if (!ours && this.#swept) return;
     this.#swept = true;
-    this.#sweeping ??= sweep(this.root, this.limit * (1 - 2 * SWEEP_SHARE))
+    this.#sweeping ??= sweep(this.root, () => this.limit * (1 - 2 * SWEEP_SHARE))
       .catch((error: unknown) => this.#failed(error))
       .finally(() => (this.#sweeping = undefined));
   }
@@ -155,14 +168,10 @@ export class Cache {
 export async function openCache(context: SourceContext, folder: string): Promise<Cache | undefined> {
   const root = resolve(folder, FORMAT_FOLDER);
   try {
-    if (!context.options.offline) await mkdir(root, { recursive: true, mode: PRIVATE_FOLDER });
-    // Checksums find damage, not forgery.
-    const { uid, mode } = await stat(root);
-    if (uid !== process.geteuid!() || mode & OTHERS_MAY_WRITE)
-      throw new Error('another user may write to it');
-    return new Cache(context, root);
+    const { dev } = await checkCacheFolder(root, { create: !context.options.offline });
+    return new Cache(context, root, dev);
   } catch (error) {
-    const problem = `cannot use the cache ${printable(root)}: ${explain(error).reason}`;
+    const problem = cannotUseCache(root, error);
     if (context.options.offline) throw new VdmountError('EINVAL', problem);
     context.log.warn({}, problem);
     return undefined;

@@ -3,11 +3,11 @@
 import type { Stats } from 'node:fs';
 import { lstat, opendir, rmdir, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
+import { roomTakenBy } from '../../file/cache-folder.js';
 import { CHUNK_NAME, LATEST, OBJECT_NAME, RECORD_NAME } from './layout.js';
 
 /** Ages that differ by less than about 1% count as equal. */
 const BANDS_PER_DOUBLING = 64;
-const STAT_BLOCK = 512;
 
 const ignore = (): undefined => undefined;
 
@@ -24,26 +24,26 @@ async function* chunksIn(folder: string): AsyncIterable<[path: string, stats: St
   }
 }
 
-/** Deletes chunks until the rest take no more than `target` bytes. */
-export async function sweep(root: string, target: number): Promise<void> {
+/** Deletes chunks until the rest take no more than `targetFor` allows, which is told what all take now. */
+export async function sweep(root: string, targetFor: (taken: number) => number): Promise<void> {
   const now = Date.now();
   const bandOf = ({ mtimeMs }: Stats): number =>
     Math.floor(Math.log2(1 + Math.max(0, now - mtimeMs)) * BANDS_PER_DOUBLING);
   const bytesByBand: number[] = [];
   for await (const folder of pathsIn(root, OBJECT_NAME)) {
     for await (const [, stats] of chunksIn(folder)) {
-      bytesByBand[bandOf(stats)] = (bytesByBand[bandOf(stats)] ?? 0) + stats.blocks * STAT_BLOCK;
+      bytesByBand[bandOf(stats)] = (bytesByBand[bandOf(stats)] ?? 0) + roomTakenBy(stats);
     }
   }
   // Younger bands stay and older ones go. The one between stays as far as there is room.
-  let room = target;
-  const edge = bytesByBand.findIndex((bytes = 0) => bytes > room || void (room -= bytes));
-  if (edge < 0) return;
+  let [room, edge] = [targetFor(bytesByBand.reduce((sum, bytes) => sum + bytes, 0)), 0];
+  while (edge < bytesByBand.length && (bytesByBand[edge] ?? 0) <= room) room -= bytesByBand[edge++] ?? 0;
+  if (edge === bytesByBand.length) return;
   for await (const folder of pathsIn(root, OBJECT_NAME)) {
     let kept = false;
     for await (const [path, stats] of chunksIn(folder)) {
       const band = bandOf(stats);
-      if (band < edge || (band === edge && (room -= stats.blocks * STAT_BLOCK) >= 0)) kept = true;
+      if (band < edge || (band === edge && (room -= roomTakenBy(stats)) >= 0)) kept = true;
       else await unlink(path).catch(ignore);
     }
     const latest = await lstat(join(folder, LATEST)).catch(ignore);

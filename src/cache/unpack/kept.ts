@@ -1,0 +1,123 @@
+// One result's place in the cache.
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Pass } from '../../codecs/stream/unpacking.js';
+import { hasCode } from '../../base/error.js';
+import { ProgressLog } from '../../base/progress-log.js';
+import { allData, type Disk } from '../../disk/disk.js';
+import { DecryptedDisk, EncryptedDisk } from '../../disk/encrypted.js';
+import { ownCipher } from '../../disk/sector-cipher.js';
+import type { WritableFile } from '../../sources/file/writable-file.js';
+import { Destination } from './destination.js';
+import { endOfEntry, readSummary, type Summary } from './entry.js';
+import type { CacheFolder } from './folder.js';
+import { runPass, type PassContext } from './pass.js';
+
+const WAIT_MS = 250;
+
+/** `file` is what the pass wrote, decrypted. */
+export interface OpenResult extends Summary {
+  file: Disk;
+}
+
+/** Its `file` goes on after `length`, with the summary. */
+type OpenEntry = OpenResult & { length: number };
+
+export interface KeptContext extends PassContext {
+  /** Gives a file that holds a descriptor only while there are enough, and calls `open` whenever it needs one. */
+  pooled(label: string, open: () => Promise<Disk>): Promise<Disk>;
+}
+
+export class KeptResult {
+  constructor(
+    private readonly context: KeptContext,
+    private readonly cache: CacheFolder,
+    private readonly pass: Pass,
+    private readonly entry: { name: string; key: Buffer },
+  ) {
+    cache.pin(entry.name);
+  }
+
+  async find(): Promise<OpenEntry | undefined> {
+    const file = await this.#open();
+    if (!file) return undefined;
+    const summary = await readSummary(file).catch(() => undefined);
+    if (summary) return { ...summary, file };
+    await this.discard();
+    await file.close();
+  }
+
+  /** The result, or else the file to make it in. Waits while another process is making it. */
+  async findOrBegin(): Promise<{ found: OpenEntry } | { begun: WritableFile }> {
+    const { cache, entry } = this;
+    const report = new ProgressLog(this.context, 'Waiting for another process to unpack it');
+    try {
+      for (; ; await sleep(WAIT_MS * (1 + Math.random()))) {
+        this.context.signal.throwIfAborted();
+        const begun = await cache.begin(entry.name);
+        // Only after the lock has been tried is it certain that no pass has just finished.
+        const found = await this.find();
+        if (begun && !found) return { begun };
+        if (begun) await cache.abandon(entry.name, begun);
+        if (found) return { found };
+        report.update();
+      }
+    } finally {
+      report.end();
+    }
+  }
+
+  /** The file stays open, so the result cannot be lost whatever becomes of its name. */
+  async make(begun: WritableFile, context: PassContext = this.context): Promise<OpenEntry> {
+    const { cache, entry } = this;
+    try {
+      await cache.trim();
+      const cipher = ownCipher(entry.key);
+      const destination = new Destination(new EncryptedDisk(begun, cipher), cache.path, cache);
+      const summary = await runPass(context, this.pass, destination);
+      const [end, length] = endOfEntry(summary, destination.length);
+      await destination.write(end, length);
+      await cache.finish(entry.name, begun);
+      await cache.trim();
+      return { ...summary, length, file: new DecryptedDisk(begun, cipher) };
+    } catch (error) {
+      await cache.abandon(entry.name, begun);
+      throw error;
+    }
+  }
+
+  /** The result, with a file that gives up its descriptor when others need it. */
+  async pooled(result: OpenEntry): Promise<OpenResult> {
+    let first: Disk | undefined = result.file;
+    const file = await this.context.pooled(this.context.label, async () => {
+      const opened = first;
+      first = undefined;
+      return opened ?? this.#openAgain();
+    });
+    const read: Disk['read'] = (into, offset) =>
+      file.read(into, offset).catch(async (error: unknown) => {
+        // Another machine that shares the folder has evicted it.
+        if (!hasCode(error, 'ESTALE')) throw error;
+        await file.close();
+        await file.read(into, offset);
+      });
+    return { ...result, file: { size: result.length, read, extents: allData, close: () => file.close() } };
+  }
+
+  discard(): Promise<void> {
+    return this.cache.discard(this.entry.name);
+  }
+
+  async #open(): Promise<Disk | undefined> {
+    const file = await this.cache.read(this.entry.name);
+    return file && new DecryptedDisk(file, ownCipher(this.entry.key));
+  }
+
+  /** If the result has been deleted, it is made again. The first one's table goes on checking what is read. */
+  async #openAgain(): Promise<Disk> {
+    const file = await this.#open();
+    if (file) return file;
+    const state = await this.findOrBegin();
+    const afresh = { ...this.context, unpacked: { size: 0, data: 0 } };
+    return ('found' in state ? state.found : await this.make(state.begun, afresh)).file;
+  }
+}
