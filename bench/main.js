@@ -3,6 +3,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, release } from 'node:os';
 import { resolve } from 'node:path';
 import { program } from 'commander';
+import { withPeersFrom } from './peers.js';
 import { chart, judge, stillInTheRace, table } from './report.js';
 import { checkBytes, SECTIONS } from './rows.js';
 import { stopAll } from './servers.js';
@@ -11,12 +12,16 @@ program
   .argument('[pattern]', 'run only the rows whose section and title match')
   .option('--rounds <count>', 'how often each contender runs', Number, 3)
   .option('--keep <folder>', 'make the images here, and keep them for the next run')
+  .option('--peers <folder>', 'also run the peers that have a program in this folder', (name) =>
+    resolve(name),
+  )
   .option('--chart <file>', 'draw the headline rows as SVG', (name) => resolve(name))
   .parse();
-const { rounds, keep, chart: chartFile } = program.opts();
+const { rounds, keep, chart: chartFile, peers: peerFolder } = program.opts();
 const [pattern] = program.args;
 const rows = Object.entries(SECTIONS)
   .flatMap(([section, members]) => members.map((row) => ({ ...row, section })))
+  .map(peerFolder ? withPeersFrom(peerFolder) : (row) => row)
   .filter(({ section, title }) => new RegExp(pattern ?? '', 'i').test(`${section}: ${title}`));
 
 const folder = keep ? resolve(keep) : mkdtempSync('/var/tmp/vdmount-bench-');

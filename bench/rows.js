@@ -24,10 +24,10 @@ const headline = { headline: true };
 const chain = vdmount(named('chain.qcow2'));
 const qemuChain = [exported('qcow2', 'chain.qcow2')];
 const LOCAL = [
-  row('qcow2 chain: 1 MiB direct reads', directReads, chain, qemuChain, 5, headline),
+  row('qcow2 chain: 1 MiB direct reads', directReads, chain, qemuChain, 3, headline),
   row('qcow2 chain: 1 MiB buffered reads', bufferedReads, chain, qemuChain, 2, headline),
   row('qcow2 chain: 4 KiB random reads, depth 1', randomReads(1), chain, qemuChain, 1.4, headline),
-  row('qcow2 chain: 4 KiB random reads, depth 16', randomReads(16), chain, qemuChain, 1.5, headline),
+  row('qcow2 chain: 4 KiB random reads, depth 16', randomReads(16), chain, qemuChain, 2, headline),
   row(
     'compressed qcow2: sequential',
     bufferedReads,
@@ -52,9 +52,9 @@ const XMOUNT = [
   row('EWF of mixed data: sequential', bufferedReads, ...onEvidence('mixed.E01'), 2.5, headline),
   row('EWF: 4 KiB random reads, depth 1', randomReads(1), ...evidence, 1.3, headline),
   row('EWF: 4 KiB random reads, depth 16', randomReads(16), ...evidence, 2),
-  row('raw with an overlay: 1 MiB direct reads', directReads, ...cached, 1, headline),
+  row('raw with an overlay: 1 MiB direct reads', directReads, ...cached, 2, headline),
   row('raw with an overlay: 4 KiB reads, depth 1', randomReads(1), ...cached, 1),
-  row('raw with an overlay: 4 KiB reads, depth 16', randomReads(16), ...cached, 1.5),
+  row('raw with an overlay: 4 KiB reads, depth 16', randomReads(16), ...cached, 1.2),
   row('raw with an overlay: 1 MiB buffered writes', writes({ size: MiB }), ...cached, 4),
   row('raw with an overlay: 1 MiB direct writes', writes({ size: MiB, direct: true }), ...cached),
 ];

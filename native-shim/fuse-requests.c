@@ -56,6 +56,7 @@ static void on_init(void *data, struct fuse_conn_info *connection) {
   connection->want = connection->capable &
                      (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_EXPORT_SUPPORT);
   connection->max_write = MAX_REQUEST;
+  connection->max_read = ((session *)data)->max_read;
   connection->max_background = MAX_BACKGROUND;
   connection->congestion_threshold = MAX_BACKGROUND;
   ((session *)data)->fields[ASK_OP] = OP_READY;
@@ -144,11 +145,11 @@ void session_watch_interrupt(session *s, int32_t index) {
   if (request) fuse_req_interrupt_func(request, on_interrupt, (void *)(intptr_t)index);
 }
 
-static bool is_pending(session *s, int32_t index) {
+bool session_is_pending(session *s, int32_t index) {
   return s && index >= 0 && index < s->slot_count && s->slots[index].request;
 }
 
-static slot take(session *s, int32_t index) {
+slot session_take(session *s, int32_t index) {
   slot taken = s->slots[index];
   s->slots[index] = (slot){.next_free = s->first_free};
   s->first_free = index;
@@ -218,9 +219,9 @@ napi_value session_reply(napi_env env, napi_callback_info info) {
   int64_t value;
   if (!shim_args(env, info, "vil", &handle, &index, &value)) return NULL;
   session *s = session_of(env, handle);
-  if (!is_pending(s, index)) return NULL;
-  if (value < 0) fuse_reply_err(take(s, index).request, -value);
-  else reply_with(take(s, index), value, s->fields);
+  if (!session_is_pending(s, index)) return NULL;
+  if (value < 0) fuse_reply_err(session_take(s, index).request, -value);
+  else reply_with(session_take(s, index), value, s->fields);
   return NULL;
 }
 
@@ -230,7 +231,7 @@ napi_value session_reply_data(napi_env env, napi_callback_info info) {
   shim_bytes bytes;
   if (!shim_args(env, info, "vib", &handle, &index, &bytes)) return NULL;
   session *s = session_of(env, handle);
-  if (is_pending(s, index)) fuse_reply_buf(take(s, index).request, bytes.data, bytes.length);
+  if (session_is_pending(s, index)) fuse_reply_buf(session_take(s, index).request, bytes.data, bytes.length);
   return NULL;
 }
 

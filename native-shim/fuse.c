@@ -48,6 +48,7 @@ static void serve(session *s, size_t length) {
   fuse_session_process_buf(s->fuse, &(struct fuse_buf){.mem = s->inbox_at, .size = length});
   operation op = s->fields[ASK_OP];
   int32_t index = s->fields[ASK_SLOT];
+  if (op == OP_READ) s->slots[index].unique = ((struct fuse_in_header *)s->inbox_at)->unique;
   if (op != OP_NONE) deliver(s);
   if (s->fuse && (op == OP_READ || op == OP_LSEEK)) session_watch_interrupt(s, index);
 }
@@ -158,6 +159,7 @@ static napi_value close_session(napi_env env, napi_callback_info info) {
   // Closing the device fails whatever the kernel still waits for.
   fuse_session_destroy(s->fuse);
   s->fuse = NULL;
+  session_close_pipe(s);
   free(s->slots);
   forget_inbox(s);
   napi_delete_reference(env, s->callback);
@@ -197,9 +199,10 @@ static napi_value mount_session(napi_env env, napi_callback_info info) {
   napi_value fields, callback, result, name;
   napi_typedarray_type type;
   size_t count;
+  int32_t max_read;
   uv_loop_t *loop;
   char said[1024];
-  if (!shim_args(env, info, "bbvv", &mountpoint, &options, &fields, &callback)) return NULL;
+  if (!shim_args(env, info, "bbivv", &mountpoint, &options, &max_read, &fields, &callback)) return NULL;
   session *s = calloc(1, sizeof *s);
   if (!s || !is_c_string(mountpoint) || !is_c_string(options) || napi_get_uv_event_loop(env, &loop) != napi_ok ||
       napi_get_typedarray_info(env, fields, &type, &count, (void **)&s->fields, NULL, NULL) != napi_ok ||
@@ -222,6 +225,7 @@ static napi_value mount_session(napi_env env, napi_callback_info info) {
   s->env = env;
   s->poll.data = s;
   s->owners = 2;
+  s->max_read = max_read;
   napi_create_reference(env, callback, 1, &s->callback);
   napi_create_reference(env, fields, 1, &s->fields_ref);
   napi_create_string_utf8(env, "fuse", NAPI_AUTO_LENGTH, &name);
@@ -236,6 +240,7 @@ NAPI_MODULE_INIT() {
   shim_export(env, exports, "fusePause", pause_session);
   shim_export(env, exports, "fuseReply", session_reply);
   shim_export(env, exports, "fuseReplyData", session_reply_data);
+  shim_export(env, exports, "fuseReplyRanges", session_reply_ranges);
   shim_export(env, exports, "fuseAddEntry", session_add_entry);
   shim_export(env, exports, "fuseInvalidate", session_invalidate);
   shim_export(env, exports, "fuseClose", close_session);

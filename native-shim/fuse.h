@@ -32,6 +32,7 @@ enum {
 typedef struct {
   fuse_req_t request;
   operation op;
+  uint64_t unique; // the kernel's name for a read
   int32_t next_free;
 } slot;
 
@@ -48,6 +49,9 @@ typedef struct {
   char *inbox, *inbox_at; // NULL while there is no room to receive in
   slot *slots;
   int32_t slot_count, first_free, pending;
+  int32_t max_read; // 0 for no limit
+  int pipe[2];
+  bool has_pipe;
   int spin_backoff, spin_skips;
 } session;
 
@@ -57,9 +61,14 @@ extern const struct fuse_lowlevel_ops session_operations;
 session *session_of(napi_env env, napi_value handle);
 void session_release(session *s);
 void session_watch_interrupt(session *s, int32_t index);
+void session_close_pipe(session *s);
+bool session_is_pending(session *s, int32_t index);
+// Frees a slot, and gives what was in it.
+slot session_take(session *s, int32_t index);
 
 napi_value session_reply(napi_env env, napi_callback_info info);
 napi_value session_reply_data(napi_env env, napi_callback_info info);
+napi_value session_reply_ranges(napi_env env, napi_callback_info info);
 napi_value session_add_entry(napi_env env, napi_callback_info info);
 napi_value session_invalidate(napi_env env, napi_callback_info info);
 

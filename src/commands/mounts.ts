@@ -92,7 +92,7 @@ const LIVE_COMMANDS = 'snapshot, bitmap, backup, convert, compare, dd, measure a
 /** The mount that takes jobs and writes the file at `path`. The lock may be that of a QEMU which writes for it. */
 async function mountWriting(path: string): Promise<Status | undefined> {
   for (const mount of await statusOf().catch(() => []))
-    if (mount.jobs && mount.writable && (await sameFile(mount.chain![0]!.location, path))) return mount;
+    if (mount.writable && (await sameFile(mount.chain![0]!.location, path))) return mount;
   return undefined;
 }
 

@@ -1,6 +1,6 @@
 // Most formats answer one question: where does this block come from? This is the loop that asks,
 // merges the answers and issues the reads.
-import type { Disk, Extent } from './disk.js';
+import type { Disk, Extent, FileRange } from './disk.js';
 import { damaged, explain } from '../base/error.js';
 import { joinAll, readPadded } from './io.js';
 import { PackedReader, type PackedBlock, type PackedRead } from './packed/index.js';
@@ -100,6 +100,24 @@ export class MappedDisk implements Disk {
     } finally {
       this.#bytesBeingRead -= into.length;
     }
+  }
+
+  findInFiles(offset: number, length: number, into: FileRange[]): boolean {
+    for (const end = offset + length; offset < end;) {
+      const run = this.map.locate(offset, end - offset);
+      if (run instanceof Promise) {
+        // The read that follows meets any failure itself.
+        run.catch(() => {});
+        return false;
+      }
+      if (run.kind !== 'stored' && run.kind !== 'parent') return false;
+      const [disk, at] = run.kind === 'stored' ? [run.file, run.at] : [this.map.parent, offset];
+      const take = Math.min(run.length, end - offset);
+      if (!disk?.findInFiles || !(take > 0 && at + take <= disk.size)) return false;
+      if (!disk.findInFiles(at, take, into)) return false;
+      offset += take;
+    }
+    return true;
   }
 
   async *extents(offset: number, length: number): AsyncIterable<Extent> {

@@ -1,5 +1,13 @@
 // Disks made of parts of other disks. Each is writable if its parts are, and closes none of them.
-import { allData, isWritable, type Disk, type Extent, type WritableDisk } from './disk.js';
+import {
+  allData,
+  foundInFiles,
+  foundLike,
+  isWritable,
+  type Disk,
+  type Extent,
+  type WritableDisk,
+} from './disk.js';
 import { joinAll } from './io.js';
 import { firstWhere } from '../base/search.js';
 
@@ -46,6 +54,15 @@ export function pieced(size: number, parts: Disk[], locate: (offset: number) => 
     },
     close: async () => {},
   };
+  foundInFiles(readable, (offset, length, into) => {
+    for (const end = offset + length; offset < end;) {
+      const piece = locate(offset);
+      const take = Math.min(piece.length, end - offset);
+      if (!piece.disk.findInFiles?.(piece.at, take, into)) return false;
+      offset += take;
+    }
+    return true;
+  });
   // Readers work out what they will need only for a disk that takes the hint.
   if (parts.some((disk) => disk.willRead)) {
     readable.willRead = (offset, length) =>
@@ -62,7 +79,7 @@ export function pieced(size: number, parts: Disk[], locate: (offset: number) => 
     zero: (offset, length) => each(offset, length, (disk, at, start, end) => disk.zero(at, end - start)),
     flush: () => joinAll(parts.map((disk) => disk.flush())),
   };
-  return writable;
+  return foundLike(writable, readable);
 }
 
 /** `length` bytes of `disk` from `start`, which must lie within it. */
@@ -133,7 +150,7 @@ export function inMemory(bytes: Buffer): WritableDisk {
 
 /** `disk` without its means to write. */
 export function readOnly(disk: Disk): Disk {
-  return {
+  const readable: Disk = {
     get size() {
       return disk.size;
     },
@@ -142,4 +159,5 @@ export function readOnly(disk: Disk): Disk {
     willRead: disk.willRead?.bind(disk),
     close: async () => {},
   };
+  return foundLike(readable, disk);
 }

@@ -15,6 +15,13 @@ export interface Extent {
   compressed?: boolean;
 }
 
+/** Bytes of an open local file. */
+export interface FileRange {
+  fd: number;
+  at: number;
+  length: number;
+}
+
 export interface Disk {
   readonly size: number;
   /**
@@ -24,6 +31,11 @@ export interface Disk {
   read(into: Buffer, offset: number): Promise<void>;
   /** Covers the range in order and without gaps, lazily. `data` is always a safe answer. */
   extents(offset: number, length: number): AsyncIterable<Extent>;
+  /**
+   * Appends the ranges of local files that `read` would copy, unchanged, if that is known at once. After false, `into`
+   * means nothing. The ranges hold only until the caller next awaits: by then a write may have put other bytes there.
+   */
+  findInFiles?(offset: number, length: number, into: FileRange[]): boolean;
   /** A hint that the range may soon be read, for a disk that is far away. */
   willRead?(offset: number, length: number): void;
   close(): Promise<void>;
@@ -35,8 +47,6 @@ export interface SourceDisk extends Disk {
   readonly version?: string;
   /** A local file's, as they were when it was opened. */
   readonly stats?: Stats;
-  /** What the user must know about using it. The session that owns it logs this. */
-  readonly warning?: string;
 }
 
 export interface WritableDisk extends Disk {
@@ -53,6 +63,16 @@ export interface WritableDisk extends Disk {
 /** A writable disk whose length can change. Growth reads as zeros. */
 export interface ResizableDisk extends WritableDisk {
   resize(size: number): Promise<void>;
+}
+
+/** Gives `disk` that method in a way that `{ ...disk, read }` does not inherit, since such a disk has other bytes. */
+export function foundInFiles<D extends Disk>(disk: D, find: NonNullable<Disk['findInFiles']>): D {
+  return Object.defineProperty(disk, 'findInFiles', { value: find });
+}
+
+/** For a `disk` that reads what `inner` reads. */
+export function foundLike<D extends Disk>(disk: D, inner: Disk): D {
+  return foundInFiles(disk, (offset, length, into) => inner.findInFiles?.(offset, length, into) ?? false);
 }
 
 export function isWritable(disk: Disk): disk is WritableDisk {

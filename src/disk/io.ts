@@ -1,5 +1,5 @@
 // Small operations on any disk.
-import { ZEROS } from './buffers.js';
+import { allocate, ZEROS } from './buffers.js';
 import type { Disk, WritableDisk } from './disk.js';
 import { damaged } from '../base/error.js';
 
@@ -26,7 +26,7 @@ export async function readBytes(disk: Disk, offset: number, length: number, what
   if (!(offset >= 0 && length >= 0 && offset + length <= disk.size)) {
     throw damaged(`${what} lies past the end of the file, which may be truncated`, { offset });
   }
-  const bytes = Buffer.allocUnsafeSlow(length);
+  const bytes = allocate(length);
   if (length > 0) await disk.read(bytes, offset);
   return bytes;
 }

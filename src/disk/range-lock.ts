@@ -15,6 +15,11 @@ function conflict(a: Claim, b: Claim): boolean {
 export class RangeLock {
   readonly #claims: Claim[] = [];
 
+  /** Whether a shared lock on the range would be granted at once. */
+  isShareable(start: number, end: number): boolean {
+    return !this.#claims.some((claim) => claim.exclusive && claim.start < end && start < claim.end);
+  }
+
   async with<T>(start: number, end: number, exclusive: boolean, work: () => Promise<T>): Promise<T> {
     const claims = this.#claims;
     const claim: Claim = { start, end, exclusive, blockers: 0, wake: undefined };

@@ -36,10 +36,11 @@ export type Session = { readonly session: unique symbol };
 
 /** Each request takes exactly one reply, which frees its slot. On a closed session, calls do nothing. */
 interface NativeFuse {
-  /** Both texts end in a zero byte. Returns what libfuse said if it fails. Starts paused. */
+  /** Both texts end in a zero byte. `maxRead` repeats that option, or is 0. Starts paused, or returns libfuse's complaint. */
   fuseMount(
     mountpoint: Buffer,
     options: Buffer,
+    maxRead: number,
     fields: Float64Array,
     onRequest: (name: string, newName: string) => void,
   ): Session | string;
@@ -49,6 +50,11 @@ interface NativeFuse {
   /** `value` is -errno, a count or an offset. Attributes and the like are taken from the fields. */
   fuseReply(session: Session, slot: number, value: number): void;
   fuseReplyData(session: Session, slot: number, data: Buffer): void;
+  /**
+   * Answers a read with `count` ranges of files, each a descriptor, an offset and a length. On -errno nothing was sent:
+   * EAGAIN if they are not in the page cache, or do not fit the pipe.
+   */
+  fuseReplyRanges(session: Session, slot: number, ranges: Float64Array, count: number): number;
   /** Returns the room that the folder entry needs, and writes it if it fits. */
   fuseAddEntry(into: Buffer, name: string, ino: number, mode: number, next: number): number;
   /** Writes back and drops cached pages; a length of 0 means all. Resolves to 0 or -errno. */

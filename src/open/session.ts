@@ -1,6 +1,6 @@
 // What the layers of one open image share, and the list of what closing it must do.
 import { setMaxListeners } from 'node:events';
-import type { SourceDisk } from '../disk/disk.js';
+import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../base/error.js';
 import { newCounters, silentLog, withWarn, type Counters, type Log } from '../base/report.js';
 import type { ImageOptions, SharingOptions } from '../options/image.js';
@@ -58,8 +58,7 @@ export class Session implements SourceContext {
   }
 
   /** Has `disk` closed with the session. */
-  own<D extends SourceDisk>(disk: D): D {
-    if (disk.warning) this.log.warn({}, disk.warning);
+  own<D extends Disk>(disk: D): D {
     this.defer(() => disk.close());
     return disk;
   }

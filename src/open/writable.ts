@@ -1,5 +1,5 @@
 // Opening an image for writing in place.
-import type { ResizableDisk, WritableDisk } from '../disk/disk.js';
+import { foundLike, type ResizableDisk, type WritableDisk } from '../disk/disk.js';
 import { explain, misuse, VdmountError } from '../base/error.js';
 import type { Opener } from '../formats/format.js';
 import { openWriter, type Qcow2Writer, type WriterOptions } from '../formats/qcow2/write/writer.js';
@@ -73,7 +73,10 @@ function rawLayer(session: Session, target: Target, file: WritableFile): Writabl
     flush: () => file.flush(),
     close: () => file.flush(),
   };
-  return { ...layerOf(session, target, openerFor(session, target, file), 'raw', { disk }), disk };
+  return {
+    ...layerOf(session, target, openerFor(session, target, file), 'raw', { disk }),
+    disk: foundLike(disk, file),
+  };
 }
 
 /** We write qcow2 and raw files ourselves. The rest goes through the QEMU bridge. */

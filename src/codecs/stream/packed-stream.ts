@@ -1,4 +1,5 @@
 // A stream in an archive, as a disk. How it is read depends on its method and its size.
+import { allocate } from '../../disk/buffers.js';
 import { MappedDisk } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
 import { unsupported } from '../../base/error.js';
@@ -44,7 +45,7 @@ async function decodeInto(stream: PackedStream, stored: Chunks, into: Buffer): P
 
 /** All its bytes, checked. The caller has bounded the size. */
 export async function decodeWhole(stream: PackedStream & { size: number }): Promise<Buffer> {
-  const bytes = Buffer.allocUnsafeSlow(stream.size);
+  const bytes = allocate(stream.size);
   await decodeInto(stream, chunksOf(stream.stored), bytes);
   return bytes;
 }
@@ -57,7 +58,7 @@ export async function headOf({ method, stored }: PackedStream, length: number): 
     for (let at = 0; at < stored.size; at += HEAD_CHUNK)
       yield await readBytes(stored, at, Math.min(HEAD_CHUNK, stored.size - at), 'a file');
   }
-  const [decoder, head] = [await openDecoder(method, chunks(), {}), Buffer.allocUnsafeSlow(length)];
+  const [decoder, head] = [await openDecoder(method, chunks(), {}), allocate(length)];
   return head.subarray(0, await decoder.fill(head).finally(() => decoder.close()));
 }
 

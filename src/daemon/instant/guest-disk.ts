@@ -1,5 +1,5 @@
 // A mount's writable disk as the guest gets it: the one place where jobs can see its writes coming.
-import type { Extent, WritableDisk } from '../../disk/disk.js';
+import type { Extent, FileRange, WritableDisk } from '../../disk/disk.js';
 import { hasCode } from '../../base/error.js';
 import { WriteGate } from '../../disk/write-gate.js';
 
@@ -20,6 +20,10 @@ export class GuestDisk implements WritableDisk {
 
   read(into: Buffer, offset: number): Promise<void> {
     return this.disk.read(into, offset);
+  }
+
+  findInFiles(offset: number, length: number, into: FileRange[]): boolean {
+    return this.disk.findInFiles?.(offset, length, into) ?? false;
   }
 
   extents(offset: number, length: number): AsyncIterable<Extent> {

@@ -1,5 +1,6 @@
 // A command's end of a job's connection.
 import { connect, type Socket } from 'node:net';
+import { allocate } from '../../disk/buffers.js';
 import { explain, VdmountError } from '../../base/error.js';
 import { KiB, MiB } from '../../base/units.js';
 import { PROTOCOL } from '../control/socket.js';
@@ -34,7 +35,7 @@ export class JobConnection {
     path: string,
     private readonly label: string,
   ) {
-    const buffer = Buffer.allocUnsafeSlow(RECEIVE_BUFFER);
+    const buffer = allocate(RECEIVE_BUFFER);
     const callback = (count: number): boolean => {
       try {
         this.#receive(buffer.subarray(0, count));

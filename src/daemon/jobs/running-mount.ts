@@ -1,7 +1,7 @@
 // A running mount, for a command that names its mountpoint in place of an image.
 import { Semaphore } from 'async-mutex';
 import type { Disk } from '../../disk/disk.js';
-import { unsupported, VdmountError } from '../../base/error.js';
+import { VdmountError } from '../../base/error.js';
 import { joinAll, settlesWithin } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { isRoot, type MountEntry } from '../../serve/fuse/mounts.js';
@@ -41,11 +41,7 @@ async function socketOf(mount: MountEntry): Promise<string> {
       : 'its process does not answer';
     throw new VdmountError('EIO', reason, place);
   }
-  if (server.report!.jobs) return server.socket;
-  throw unsupported(
-    'an older vdmount serves this mount, and cannot do this while it runs; unmount it and mount it again',
-    place,
-  );
+  return server.socket;
 }
 
 export class RunningMount {

@@ -2,7 +2,7 @@
 // part that it touches before any of it is carried out, so a refused write changes nothing.
 import { isZero, ZEROS } from '../../disk/buffers.js';
 import { concat, zeros } from '../../disk/compose.js';
-import { isWritable, type Disk, type WritableDisk } from '../../disk/disk.js';
+import { foundLike, isWritable, type Disk, type WritableDisk } from '../../disk/disk.js';
 import { VdmountError } from '../../base/error.js';
 
 /** A piece of a container. */
@@ -41,7 +41,7 @@ export function framed(disk: Disk, { before, after }: Frame): Disk {
     read: (into, offset) =>
       inside(offset, into.length) ? disk.read(into, offset - start) : whole.read(into, offset),
   };
-  if (!isWritable(disk)) return readable;
+  if (!isWritable(disk)) return foundLike(readable, whole);
 
   /** What a write of `data`, or of zeros, puts in each part. */
   function* pieces(offset: number, length: number, data?: Buffer): Iterable<[Part, Buffer, number]> {
@@ -74,5 +74,5 @@ export function framed(disk: Disk, { before, after }: Frame): Disk {
     zero: (offset, length) => change(offset, length),
     flush: () => disk.flush(),
   };
-  return writable;
+  return foundLike(writable, whole);
 }

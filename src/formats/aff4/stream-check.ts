@@ -1,6 +1,6 @@
 // One pass over an image stream, which hashes all of it and each of its chunks.
 import { createHash, type Hash } from 'node:crypto';
-import { ZEROS } from '../../disk/buffers.js';
+import { allocate, ZEROS } from '../../disk/buffers.js';
 import { readBytes } from '../../disk/io.js';
 import { addRange, type Range } from '../../disk/salvage.js';
 import { alignUp, MiB } from '../../base/units.js';
@@ -98,7 +98,7 @@ export async function checkStream(
   const disk = new StreamDisk(stream, wanted.label, size, (_offset, _length, reason) =>
     wanted.onDamage(reason),
   );
-  const buffer = Buffer.allocUnsafeSlow(alignUp(2 * MiB, chunkSize));
+  const buffer = allocate(alignUp(2 * MiB, chunkSize));
   try {
     for (let bevy = 0, offset = 0; bevy < bevies; bevy++) {
       for (const end = Math.min(size, (bevy + 1) * chunksInBevy * chunkSize); offset < end;) {

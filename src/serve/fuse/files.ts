@@ -97,6 +97,11 @@ export class Files {
     }
   }
 
+  /** For a read that the transport has answered by itself. */
+  countRead(length: number): void {
+    this.counters.bytesRead += length;
+  }
+
   /** Resolves to the count. As on a block device, a fixed file takes what fits and then is full. */
   write({ file, direct }: Handle, data: Buffer, offset: number, flags: number): Promise<number> {
     return this.#use('write', file, offset, async () => {

@@ -86,7 +86,7 @@ export async function mountFuse(options: FuseOptions): Promise<FuseMount> {
   settings.source ??= options.source;
   const tree = new Tree(entries, { owner: settings.owner, readOnly: settings.readOnly, scratch });
   const files = new Files(tree, new Faults(options.log, counters), counters);
-  const served = { mountpoint, settings, entries, tree, files };
+  const served = { mountpoint, settings, entries, tree, files, remote: options.remote };
   const connection = await transport.connect(served);
 
   const device = mountAt(mountpoint)?.device;

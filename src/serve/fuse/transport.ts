@@ -10,6 +10,7 @@ export interface Served {
   entries: TreeEntry[];
   tree: Tree;
   files: Files;
+  remote?: boolean;
 }
 
 export interface Connection {

@@ -2,7 +2,7 @@
 import { constants, read, type Stats } from 'node:fs';
 import { open, readFile, stat, type FileHandle } from 'node:fs/promises';
 import { constants as os } from 'node:os';
-import type { Disk, Extent } from '../../disk/disk.js';
+import type { Disk, Extent, FileRange } from '../../disk/disk.js';
 import { damaged, explain, hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { KiB, SECTOR } from '../../base/units.js';
@@ -47,6 +47,13 @@ export class FileDisk implements Disk {
     return this.#quickDisk
       .delivers(() => nativeIo.readCached(this.handle.fd, into, offset) === into.length)
       .then((delivered) => (delivered ? undefined : this.#readInPool(into, offset, 0)));
+  }
+
+  findInFiles(at: number, length: number, into: FileRange[]): boolean {
+    const [{ fd }, last] = [this.handle, into.at(-1)];
+    if (last?.fd === fd && last.at + last.length === at) last.length += length;
+    else into.push({ fd, at, length });
+    return this.#tryCached;
   }
 
   /** Takes every permission from the group and from others. */

@@ -1,6 +1,7 @@
 // The byte stream under an NBD connection: awaited piece by piece in the handshake, pushed afterwards.
 import { connect, isIP, Socket, type OnReadOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
+import { allocate } from '../../disk/buffers.js';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { KiB, MiB } from '../../base/units.js';
 import type { NbdServer } from '../location.js';
@@ -42,7 +43,7 @@ export class Wire {
     if (peer instanceof Socket) {
       this.#socket = peer.on('data', (bytes: Buffer) => this.#onData(bytes));
     } else {
-      const buffer = (received ??= Buffer.allocUnsafeSlow(RECEIVE_BUFFER));
+      const buffer = (received ??= allocate(RECEIVE_BUFFER));
       const callback = (length: number): boolean => {
         this.#onData(buffer.subarray(0, length));
         return true;

@@ -1,5 +1,5 @@
 // The memory of all a session's pieces: one arena, so the bound holds whatever the garbage collector does.
-import { ZEROS } from '../../disk/buffers.js';
+import { allocate, ZEROS } from '../../disk/buffers.js';
 import { KiB, MiB } from '../../base/units.js';
 import { BLOCK } from './store/layout.js';
 import { lengthOf, type Piece } from './piece.js';
@@ -14,7 +14,7 @@ const blocksOf = (piece: Piece): number => Math.ceil(lengthOf(piece) / BLOCK);
 
 export class Memory {
   /** Takes no real memory until it is written. */
-  readonly #arena = Buffer.allocUnsafeSlow(ARENA_SIZE);
+  readonly #arena = allocate(ARENA_SIZE);
   /** One byte for each block of the arena, zero if it is free. */
   readonly #taken = Buffer.alloc(ARENA_SIZE / BLOCK);
   /** The pieces that may be evicted, least recently used first. */
@@ -58,7 +58,7 @@ export class Memory {
   release(piece: Piece): void {
     for (let at = piece.start; at < piece.end; at += BLOCK) piece.file.pieces.delete(at / BLOCK);
     if (!piece.buffer) return;
-    const at = piece.buffer.byteOffset / BLOCK;
+    const at = (piece.buffer.byteOffset - this.#arena.byteOffset) / BLOCK;
     this.#taken.fill(0, at, at + blocksOf(piece));
     piece.buffer = undefined;
   }

@@ -2,7 +2,14 @@
 // slot n. A hypervisor may then move and free blocks, as VirtualBox does to discard and to compact.
 import { isZero } from '../../../disk/buffers.js';
 import { concat, inMemory } from '../../../disk/compose.js';
-import { allData, isWritable, type Disk, type ResizableDisk, type WritableDisk } from '../../../disk/disk.js';
+import {
+  allData,
+  foundLike,
+  isWritable,
+  type Disk,
+  type ResizableDisk,
+  type WritableDisk,
+} from '../../../disk/disk.js';
 import { VdmountError } from '../../../base/error.js';
 import {
   BLOCK_SIZE,
@@ -82,7 +89,10 @@ function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): Vie
     flush: () => slots.flush(),
     close: () => slots.close(),
   };
-  const whole = framed(area, { before: container(context, plan, map, slots), after: [] }) as WritableDisk;
+  const whole = framed(foundLike(area, slots), {
+    before: container(context, plan, map, slots),
+    after: [],
+  }) as WritableDisk;
 
   // The guest sees the start of the tail if the disk ends within a sector, and the overlay cannot keep it.
   const sectorPadding = padding(plan.size - disk.size);
@@ -129,7 +139,7 @@ function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): Vie
     close: async () => {},
   };
   const data = { of: name, offset: dataOffset, rearranged: () => !map.untouched };
-  return { entries: [{ name, disk: file }], data, guest };
+  return { entries: [{ name, disk: foundLike(file, whole) }], data, guest: foundLike(guest, disk) };
 }
 
 export function vdiView(context: ViewContext): ViewFiles {

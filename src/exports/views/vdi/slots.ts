@@ -10,7 +10,7 @@
 //    the slot of a block that is about to move may go first.
 import { isZero, withBuffer } from '../../../disk/buffers.js';
 import { pieced, type Piece } from '../../../disk/compose.js';
-import type { Extent, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
+import type { Extent, FileRange, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
 import { VdmountError } from '../../../base/error.js';
 import { clearRange } from '../../../disk/io.js';
 import { RangeLock } from '../../../disk/range-lock.js';
@@ -61,6 +61,10 @@ export class Slots implements ResizableDisk {
 
   read(into: Buffer, offset: number): Promise<void> {
     return this.#shared(() => this.#bytes.read(into, offset));
+  }
+
+  findInFiles(offset: number, length: number, into: FileRange[]): boolean {
+    return this.#lock.isShareable(0, 1) && this.#bytes.findInFiles!(offset, length, into);
   }
 
   extents(offset: number, length: number): AsyncIterable<Extent> {

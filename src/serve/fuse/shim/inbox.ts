@@ -1,6 +1,6 @@
 // The memory that requests are received in. A write's data stays where the kernel put it until the
 // disk is done with it, and later requests are received behind it or in another slab.
-import { borrow, capacityOf, giveBack } from '../../../disk/buffers.js';
+import { allocate, borrow, capacityOf, giveBack } from '../../../disk/buffers.js';
 import { alignUp, KiB, MiB } from '../../../base/units.js';
 import { INBOX_ROOM } from '../../../native/fuse.js';
 
@@ -76,7 +76,7 @@ export class Inbox {
     this.#current = this.#idle.pop();
     if (!this.#current && this.#made < MAX_SLABS) {
       this.#made++;
-      this.#current = { memory: Buffer.allocUnsafeSlow(SLAB_BYTES), users: 0 };
+      this.#current = { memory: allocate(SLAB_BYTES), users: 0 };
     }
     if (this.#current) this.device.receiveInto(this.#current.memory, 0);
     else this.device.pause();

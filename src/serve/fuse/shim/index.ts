@@ -21,6 +21,7 @@ import { Inbox } from './inbox.js';
 import { nameHandlers, type Handler } from './names.js';
 import { PageCache } from './page-cache.js';
 import { Queries, type Replies } from './queries.js';
+import { LONGEST_SPLICE, Splicer } from './splicer.js';
 
 /** mount(2) takes a page of options, and a source of as much. */
 const MAX_OPTION_BYTES = 3072;
@@ -51,9 +52,12 @@ class ShimConnection implements Connection {
         files.release(this.#handle());
       },
     };
+    // Over a link, a read that is split in two would cost a second round trip.
+    const maxRead = served.remote ? 0 : LONGEST_SPLICE;
     const session = native.fuseMount(
       Buffer.from(`${mountpoint}\0`),
-      Buffer.from(`${libfuseOptions(settings, [], MAX_OPTION_BYTES)}\0`),
+      Buffer.from(`${libfuseOptions(settings, maxRead ? [`max_read=${maxRead}`] : [], MAX_OPTION_BYTES)}\0`),
+      maxRead,
       this.#fields,
       (name, newName) => this.#receive(name, newName),
     );
@@ -65,7 +69,10 @@ class ShimConnection implements Connection {
       value: (slot, value) => native.fuseReply(session, slot, value),
       data: (slot, data) => native.fuseReplyData(session, slot, data),
     };
-    this.#queries = new Queries(files, this.#replies);
+    const splicer = new Splicer(files, (slot, ranges, count) =>
+      native.fuseReplyRanges(session, slot, ranges, count),
+    );
+    this.#queries = new Queries(files, this.#replies, splicer);
     this.#inbox = new Inbox({
       receiveInto: (memory, at) => native.fuseReceiveInto(session, memory, at),
       pause: () => native.fusePause(session),

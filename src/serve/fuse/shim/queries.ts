@@ -5,6 +5,7 @@ import { KiB, MiB } from '../../../base/units.js';
 import { errnoOf } from '../faults.js';
 import type { Files } from '../files.js';
 import type { File } from '../tree.js';
+import type { Splicer } from './splicer.js';
 
 const SMALL_READ = 128 * KiB;
 const LARGE_READS_BYTES = 8 * MiB;
@@ -40,10 +41,12 @@ export class Queries {
   constructor(
     private readonly files: Files,
     private readonly replies: Replies,
+    private readonly splicer: Splicer,
   ) {}
 
   read(slot: number, file: File, offset: number, asked: number): void {
     const query = { slot, file, offset, length: this.files.readable(file, offset, asked) };
+    if (this.splicer.answers(slot, file, offset, query.length)) return;
     this.#unanswered[slot] = query;
     const lane = this.#laneOf(query);
     if (lane.room > 0) this.#start(query, lane);

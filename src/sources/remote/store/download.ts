@@ -1,4 +1,5 @@
 // --download: a file whose server ignores ranges is fetched whole, and then read from the cache.
+import { allocate } from '../../../disk/buffers.js';
 import { ProgressLog } from '../../../base/progress-log.js';
 import type { SourceContext } from '../../source.js';
 import type { Link } from '../link.js';
@@ -16,7 +17,7 @@ export interface Download {
 }
 
 async function isComplete({ signal }: SourceContext, { size, read }: Download): Promise<boolean> {
-  const buffer = Buffer.allocUnsafeSlow(CHUNK);
+  const buffer = allocate(CHUNK);
   for (let offset = 0; offset < size; offset += CHUNK) {
     signal.throwIfAborted();
     if ((await read(buffer.subarray(0, size - offset), offset)).includes(false)) return false;
@@ -29,13 +30,13 @@ export async function download(context: SourceContext, job: Download): Promise<v
   const { link, image, size, write } = job;
   const progress = new ProgressLog({ log: context.log, label: image }, 'Downloading');
 
-  let chunk = Buffer.allocUnsafeSlow(CHUNK);
+  let chunk = allocate(CHUNK);
   /** Buffers whose writes have ended. */
   const spare: (typeof chunk)[] = [];
   let writing = Promise.resolve();
   function store(start: number, length: number): void {
     const full = chunk;
-    chunk = spare.pop() ?? Buffer.allocUnsafeSlow(CHUNK);
+    chunk = spare.pop() ?? allocate(CHUNK);
     writing = writing.then(async () => {
       await write(full.subarray(0, length), start);
       spare.push(full);
