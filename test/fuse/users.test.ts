@@ -51,6 +51,8 @@ describe.each(TRANSPORTS)('%s', (transport) => {
     [sudo, [], ['rw', '', 'rw']],
     [sudo, ['no_allow_other'], ['', '', 'rw']],
     [sudo, ['allow_other'], ['rw', 'r', 'rw']],
+    [{}, ['allow_other', `uid=${OWNER}`], ['rw', '', 'rw']],
+    [{}, ['allow_other', `gid=${OTHER}`], ['', 'r', 'rw']],
     [{}, [`uid=${OWNER}`, `gid=${OTHER}`, 'umask=007'], ['rw', 'rw', 'rw']],
   ])('root with %j and %j gives owner, other and root %j', async (env, mountOptions, expected) => {
     expect(await everyonesRights(await serve(transport, { files, env, mountOptions }))).toEqual(expected);

@@ -70,7 +70,7 @@ test('an image is never taken for the log', async () => {
 test('a mount that is refused early does not append its audit trail to a part of the image', async () => {
   const at = setUp();
   for (const name of ['disk.001', 'disk.002']) fs.writeFileSync(at(name), BYTES);
-  expect((await vdmount(['--audit', 'disk.002', 'disk.001', 'absent'], { cwd: at() })).code).toBe(1);
+  expect((await vdmount(['--audit', 'disk.002', 'disk.001', 'absent'], { cwd: at() })).code).toBe(2);
   expectBytes(fs.readFileSync(at('disk.002')), BYTES);
 });
 

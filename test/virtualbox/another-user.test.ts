@@ -27,7 +27,7 @@ test.each(['root', 'user'])("only VirtualBox's user can open the disk that %s mo
   expect([await rights(VBOX), await rights(STRANGER)]).toEqual(['rw', '']);
   expect(await shells[mounter](unmount)).toEqual(printed(''));
 
-  const forGroup = mount.replace('umask=077', `umask=007,gid=$(id -g ${STRANGER})`);
+  const forGroup = mount.replace('allow_other', `allow_other,umask=007,gid=$(id -g ${STRANGER})`);
   expect(await shells[mounter](forGroup)).toEqual(printed(''));
   expect([await rights(VBOX), await rights(STRANGER), await rights('sys')]).toEqual(['rw', 'rw', '']);
   expect(await shells[mounter](unmount)).toEqual(printed(''));

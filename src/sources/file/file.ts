@@ -1,11 +1,11 @@
 // Local files and block devices, for reading.
 import { constants, read, type Stats } from 'node:fs';
-import { open, readFile, stat, type FileHandle } from 'node:fs/promises';
+import { open, stat, type FileHandle } from 'node:fs/promises';
 import { constants as os } from 'node:os';
 import type { Disk, Extent, FileRange } from '../../disk/disk.js';
-import { damaged, explain, hasCode, VdmountError } from '../../base/error.js';
+import { damaged, explain, fromErrno, hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { KiB, SECTOR } from '../../base/units.js';
+import { KiB } from '../../base/units.js';
 import { nativeIo, SEEK_DATA, SEEK_HOLE } from '../../native/io.js';
 import { lockImage } from './lock.js';
 import { QuickDisk } from './quick-disk.js';
@@ -122,10 +122,10 @@ function checkKind(stats: Stats, devices: boolean): void {
   throw new VdmountError('EINVAL', `this is not a regular file${devices ? ' or a block device' : ''}`);
 }
 
-async function deviceSize({ rdev }: Stats): Promise<number> {
-  const major = (rdev >>> 8) & 0xfff;
-  const minor = (rdev & 0xff) | ((rdev >>> 12) & 0xfff00);
-  return Number(await readFile(`/sys/dev/block/${major}:${minor}/size`, 'utf8')) * SECTOR;
+function deviceSize({ fd }: FileHandle): number {
+  const end = nativeIo.seek(fd, 0, SEEK_END);
+  if (end < 0) throw fromErrno(end);
+  return end;
 }
 
 /** Opens, checks and locks. Only the owner and root may ask that the access time be left alone. */
@@ -153,7 +153,7 @@ export async function openHandle(
     // Whoever held the lock until now may have put another file under the name.
     if (lock && writable && (await stat(path)).ino !== stats.ino)
       throw new VdmountError('EBUSY', 'another process replaced it while it was being opened');
-    return [handle, path, stats.isFile() ? stats.size : await deviceSize(stats), stats];
+    return [handle, path, stats.isFile() ? stats.size : deviceSize(handle), stats];
   } catch (error) {
     await handle?.close();
     throw explain(error, { image: printable(path) });

@@ -1,6 +1,7 @@
 // `json:` block graphs. QEMU opens what the user has spelled out, and nothing that an image in it names.
 import type { Disk } from '../../disk/disk.js';
 import { misuse, VdmountError } from '../../base/error.js';
+import { checkWriteBit } from '../file/write-bit.js';
 import { exportDisk } from '../nbd/disk.js';
 import type { Link } from '../nbd/link.js';
 import { redact } from '../location.js';
@@ -75,6 +76,13 @@ async function forbidImplicitFiles(
   node.backing ??= null;
 }
 
+/** QEMU writes every file of a graph but the parents. */
+function checkWriteBits(node: BlockNode): void {
+  if (typeof node.filename === 'string') checkWriteBit(node.filename);
+  for (const [key, child] of Object.entries(node))
+    if (isNode(child) && key !== 'backing') checkWriteBits(child);
+}
+
 export async function launchGraph(
   spec: string,
   how: Omit<Launch, 'target'>,
@@ -82,6 +90,7 @@ export async function launchGraph(
 ): Promise<Link> {
   const { label } = how;
   const graph = nested(JSON.parse(spec.slice('json:'.length)) as BlockNode);
+  if (how.writable) checkWriteBits(graph);
   await forbidImplicitFiles(graph, async (node) =>
     exportDisk(await launchNode(node, { label }, context), label, context.signal),
   );

@@ -80,13 +80,26 @@ async function connectTo(
   }
 }
 
+/** A container may have a read-only /tmp. */
+async function socketFolder(): Promise<string> {
+  const places = [resolve(tmpdir()), '/tmp', '/dev/shm'].filter(
+    (place) => Buffer.byteLength(place) <= MAX_TEMP_FOLDER,
+  );
+  let failure: unknown;
+  for (const place of places) {
+    try {
+      return await mkdtemp(join(place, 'vdmount-bridge-'));
+    } catch (error) {
+      failure ??= error;
+    }
+  }
+  throw new VdmountError('EIO', `cannot make a folder in ${places[0]}: ${explain(failure).reason}`);
+}
+
 /** The link's one connection is never made again. Closing the link ends the child. */
 export async function launch(how: Launch, context: SourceContext): Promise<Link> {
   const { target, label, writable = false } = how;
-  const temporary = Buffer.byteLength(resolve(tmpdir())) > MAX_TEMP_FOLDER ? '/tmp' : resolve(tmpdir());
-  const folder = await mkdtemp(join(temporary, 'vdmount-bridge-')).catch((error: unknown) => {
-    throw new VdmountError('EIO', `cannot make a folder in ${temporary}: ${explain(error).reason}`);
-  });
+  const folder = await socketFolder();
   const [socket, feedSocket] = [join(folder, 'qemu'), join(folder, 'feed')];
   const disks: Record<string, Disk> = {};
   let feed: Feed | undefined;
