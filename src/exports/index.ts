@@ -42,7 +42,14 @@ async function openImage(session: Session, { image, options, relativeTo }: DiskR
     checkWritesTo(layer);
     return layer;
   }
-  if (typeof image === 'string') return open(image, options.format);
+  if (typeof image === 'string') {
+    const layer = await open(image, options.format);
+    if (options.overlay === undefined || options.overlayUse === 'replace') return layer;
+    const alone = await (
+      await import('../open/overlay/lone-part.js')
+    ).formatOfLonePart(options.overlay, layer);
+    return alone ? open(image, alone) : layer;
+  }
   if (options.writable && image.morph === 'unallocated')
     throw misuse('--morph unallocated cannot be written in place');
   return (await import('../open/inputs.js')).openInputs(session, image, open);

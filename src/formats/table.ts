@@ -89,6 +89,8 @@ export const FORMATS: FormatEntry[] = [
     folder: HDD,
     load: () => import('./parallels/index.js'),
   },
+  // One .hds file that stands for its whole disk is told by the descriptor beside it.
+  { name: 'parallels-disk', probe: () => false, load: () => import('./parallels/by-image.js') },
   { name: 'sparseimage', probe: probeSparseImage, load: () => import('./sparseimage/index.js') },
   {
     name: 'sparsebundle',

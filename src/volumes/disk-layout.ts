@@ -4,6 +4,7 @@ import type { Disk } from '../disk/disk.js';
 export interface Layout {
   /** In words: `ext4`, or `a partition table (GPT)`. */
   what: string;
+  isTable: boolean;
   /** How many bytes it says that it covers. */
   size?: number;
 }
@@ -18,5 +19,5 @@ export async function layoutOf(file: Disk): Promise<Layout | undefined> {
   const what = contentIn(head, file.size);
   if (!what) return undefined;
   const table = await readPartitionTable(file, undefined, () => {});
-  return { what, size: table?.size ?? volumeIn(head)?.size };
+  return { what, isTable: table !== undefined, size: table?.size ?? volumeIn(head)?.size };
 }

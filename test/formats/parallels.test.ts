@@ -84,15 +84,21 @@ test.each([
   ['split', SIZES, 1, false],
   ['split and plain', SIZES, 1, true],
   ['snapshotted', [40_960], 2, false],
-])('one image of a %s disk draws a warning, even without the descriptor', async (_, sizes, depth, plain) => {
-  const folder = writeFolder(scratch()('vm.hdd'), parallelsDisk(random(1), sizes, depth, { plain }).files);
-  const path = `${folder}/${imageName(0)}`;
-  await qemuImg('convert', '-f', plain ? 'raw' : 'parallels', path, `${folder}/raw`);
-  const bytes = readFileSync(`${folder}/raw`);
-  expect(await warningsFor(path, bytes)).toEqual([expect.stringContaining('only one of the 2 images')]);
-  rmSync(`${folder}/${DESCRIPTOR}`);
-  expect(await warningsFor(path, bytes)).toEqual([expect.stringContaining('may be only one image')]);
-});
+])(
+  'one image of a %s disk stands for the disk, and without the descriptor draws a warning',
+  async (_, sizes, depth, plain) => {
+    const { files, states } = parallelsDisk(random(1), sizes, depth, { plain });
+    const folder = writeFolder(scratch()('vm.hdd'), files);
+    const path = `${folder}/${imageName(0)}`;
+    expect(await warningsFor(path, states.at(-1))).toEqual([]);
+    await qemuImg('convert', '-f', plain ? 'raw' : 'parallels', path, `${folder}/raw`);
+    const bytes = readFileSync(`${folder}/raw`);
+    const alone = [expect.stringContaining('only one of the 2 images')];
+    if (!plain) expect(await warningsFor(path, bytes, { format: 'parallels' })).toEqual(alone);
+    rmSync(`${folder}/${DESCRIPTOR}`);
+    expect(await warningsFor(path, bytes)).toEqual([expect.stringContaining('may be only one image')]);
+  },
+);
 
 test('the only image of a disk draws none', async () => {
   const { files, states } = parallelsDisk(random(1), [40_960], 1);

@@ -4,6 +4,7 @@ import { hkdfSync } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import type { Pass } from '../../codecs/stream/unpacking.js';
 import { withBuffer } from '../../disk/buffers.js';
+import type { Note } from '../../codecs/stream/method.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll, readBytes } from '../../disk/io.js';
 import { OWN_KEY_LENGTH, OWN_SECTOR } from '../../disk/sector-cipher.js';
@@ -28,7 +29,7 @@ const CRC_AT = FOOTER.offsetOf('crc');
 
 export interface Summary {
   table: Buffer;
-  notes: string[];
+  notes: Note[];
 }
 
 /**
@@ -71,6 +72,6 @@ export async function readSummary(file: Disk): Promise<(Summary & { length: numb
   if (!ours || length < 0 || tableLength + notesLength > MAX_TABLE) return undefined;
   const bytes = await readBytes(file, length, tableLength + notesLength + CRC_AT, 'the table');
   if (crc32(bytes) !== footer.crc) return undefined;
-  const notes = JSON.parse(bytes.toString('utf8', tableLength, tableLength + notesLength)) as string[];
+  const notes = JSON.parse(bytes.toString('utf8', tableLength, tableLength + notesLength)) as Note[];
   return { table: bytes.subarray(0, tableLength), notes, length };
 }

@@ -57,7 +57,13 @@ class Unpacker {
     const keeps = identity !== undefined && options.unpackCacheSize !== 0;
     const kept = keeps ? await this.#keptResult(context, pass, identity) : undefined;
     const { file, table, notes } = kept?.result ?? (await this.#unkept.make(context, pass));
-    for (const note of notes) log.warn({ event: 'unpack', image: label }, `${label}: ${note}`);
+    for (const note of notes) {
+      const incomplete = typeof note === 'string';
+      log.warn(
+        { event: 'unpack', image: label, incomplete },
+        `${label}: ${incomplete ? note : note.harmless}`,
+      );
+    }
     async function discard(): Promise<Error> {
       await kept?.place.discard();
       return damaged('the file, or what the cache holds of it, has changed; opening it again starts afresh');

@@ -60,7 +60,7 @@ export async function runPass(context: PassContext, pass: Pass, destination: Des
   if (Math.max(pass.size ?? pass.likelySize ?? 0, pass.stored.size) > limits.size) throw bomb(limits.size);
   if (pass.unpacks) context.announce(`${label}: ${notice(pass, destination)}`);
   const report = new ProgressLog(context, pass.unpacks ? 'Unpacking' : 'Indexing');
-  const notes: string[] = [];
+  const notes: Summary['notes'] = [];
   const total = pass.unpacks ? context.unpacked : { size: 0, data: 0 };
   let [taken, size] = [0, 0];
 

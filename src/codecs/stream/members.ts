@@ -1,6 +1,7 @@
 // What follows the end of a stream: padding, another stream of the same kind, or something else.
 import { isZero } from '../../disk/buffers.js';
 import { damaged } from '../../base/error.js';
+import { KiB } from '../../base/units.js';
 import type { Input } from './input.js';
 import type { Method, StreamOptions } from './method.js';
 
@@ -11,12 +12,33 @@ export const BZIP2_HEADER = /^425a683[1-9]314159265359/;
 interface Concatenation {
   magic: Buffer;
   header: RegExp;
+  /** Whether `tail` may be the end of a stream of `length` bytes. */
+  mayEnd(tail: Buffer, length: number): boolean;
+}
+
+/** Longer than any signature. */
+const LONGEST_TRAILER = 64 * KiB;
+const TAIL_LENGTH = 11;
+const HIGHEST_DEFLATE_RATIO = 1032;
+const BZIP2_END = 0x177245385090n;
+
+/** A gzip member ends in the size of its data. */
+function mayEndGzip(tail: Buffer, length: number): boolean {
+  return tail.readUInt32LE(TAIL_LENGTH - 4) <= HIGHEST_DEFLATE_RATIO * Math.min(length, LONGEST_TRAILER);
+}
+
+/** A bzip2 stream ends in a mark, a CRC, and up to seven bits of padding. */
+function mayEndBzip2(tail: Buffer): boolean {
+  const bits = BigInt(`0x${tail.toString('hex')}`) >> 32n;
+  return [0n, 1n, 2n, 3n, 4n, 5n, 6n, 7n].some(
+    (padding) => BigInt.asUintN(48, bits >> padding) === BZIP2_END,
+  );
 }
 
 /** Their own programs ignore bytes after the last stream, and signed firmware images rely on that. */
 const TOLERANT = new Map<Method, Concatenation>([
-  ['gzip', { magic: Buffer.from('1f8b08', 'hex'), header: GZIP_HEADER }],
-  ['bzip2', { magic: Buffer.from('BZh'), header: BZIP2_HEADER }],
+  ['gzip', { magic: Buffer.from('1f8b08', 'hex'), header: GZIP_HEADER, mayEnd: mayEndGzip }],
+  ['bzip2', { magic: Buffer.from('BZh'), header: BZIP2_HEADER, mayEnd: mayEndBzip2 }],
 ]);
 const HEADER_LENGTH = 10;
 
@@ -30,15 +52,22 @@ async function skipZeros(input: Input): Promise<boolean> {
   return false;
 }
 
-/** Passes the rest of the input, unless a stream starts somewhere in it. */
-async function holdsStream(input: Input, { magic, header }: Concatenation): Promise<boolean> {
+/** Passes the rest of the input, and returns its last bytes. Throws if a stream starts somewhere in it. */
+async function skipToEnd(input: Input, { magic, header }: Concatenation): Promise<Buffer> {
+  let tail = Buffer.alloc(TAIL_LENGTH);
   for (let bytes; (bytes = await input.peek(HEADER_LENGTH)).length > 0;) {
     for (let at = 0; (at = bytes.indexOf(magic, at)) >= 0; at++) {
-      if (header.test(bytes.toString('hex', at, at + HEADER_LENGTH))) return true;
+      if (header.test(bytes.toString('hex', at, at + HEADER_LENGTH)))
+        throw damaged('a part in the middle is not compressed data');
     }
-    input.skip(bytes.length < HEADER_LENGTH ? bytes.length : bytes.length - HEADER_LENGTH + 1);
+    const passed = bytes.subarray(
+      0,
+      bytes.length < HEADER_LENGTH ? bytes.length : bytes.length - HEADER_LENGTH + 1,
+    );
+    tail = Buffer.concat([tail, passed.subarray(-TAIL_LENGTH)]).subarray(-TAIL_LENGTH);
+    input.skip(passed.length);
   }
-  return false;
+  return tail;
 }
 
 /** Moves to the next stream, and says whether there is one. A stream with a damaged start must not pass for the end. */
@@ -56,7 +85,12 @@ export async function nextMember(
     magic.filter((byte, index) => byte === bytes[index]).length >= Math.min(2, bytes.length || 1);
   if (nearlyMagic(await input.peek(magic.length))) return true;
   if (!(await skipZeros(input))) return false;
-  if (await holdsStream(input, tolerant)) throw damaged('a part in the middle is not compressed data');
-  note?.(`the ${input.position - end} bytes after the end of its compressed data are ignored`);
+  const start = input.position;
+  const tail = await skipToEnd(input, tolerant);
+  const ignored = `the ${input.position - end} bytes after the end of its compressed data are ignored`;
+  const mayBeStream = input.position - start > LONGEST_TRAILER || tolerant.mayEnd(tail, input.position - end);
+  note?.(
+    mayBeStream ? `${ignored}; they may be a further part whose start is damaged` : { harmless: ignored },
+  );
   return false;
 }

@@ -31,11 +31,14 @@ export type Method = 'deflate' | 'gzip' | 'bzip2' | 'zstd' | 'xz' | 'lzma' | Fil
 /** Stored bytes in order. A chunk need only stay as it is until the next is asked for. */
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 
+/** A warning that the decoded data may not be all there was, unless it is marked. The unpack cache stores these. */
+export type Note = string | { harmless: string };
+
 export interface StreamOptions {
   /** Ignores whatever follows the first stream. Otherwise gzip, bzip2, zstd and xz go on with the next. */
   single?: boolean;
   /** Told of something odd that is not damage, such as bytes after the end. */
-  note?(doubt: string): void;
+  note?(doubt: Note): void;
 }
 
 /** One call at a time. */

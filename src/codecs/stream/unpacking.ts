@@ -1,7 +1,7 @@
 // What a compressed file's reader is given: a cache for what it learns by reading the whole file, and room for blocks.
 import type { Disk } from '../../disk/disk.js';
 import type { BlockPool } from './block-pool.js';
-import type { Chunks } from './method.js';
+import type { Chunks, Note } from './method.js';
 
 /** One reading of compressed bytes from first to last, whose result is kept for the next time. */
 export interface Pass {
@@ -26,7 +26,7 @@ export interface PassTools {
   /** Writes to the result. What is never written takes no room, and reads as zeros. */
   write(data: Buffer, offset: number): Promise<void>;
   /** A warning that is given now, and whenever the result is used again. */
-  readonly note: (doubt: string) => void;
+  readonly note: (doubt: Note) => void;
 }
 
 export interface PassResult {

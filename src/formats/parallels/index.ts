@@ -3,7 +3,7 @@ import { MappedDisk } from '../../disk/block-map.js';
 import { misuse } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import type { Image, Opener } from '../format.js';
-import { noteDoubt } from '../../wrappers/candidate.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 import { sampleOf } from '../../disk/sample.js';
 import { openExpanding } from './images.js';
 import { DESCRIPTOR_NAME } from './layout.js';
@@ -18,7 +18,7 @@ export async function open(opener: Opener): Promise<Image> {
     throw misuse(`--snapshot needs the .hdd folder or ${DESCRIPTOR_NAME}, and ${label} is one image`);
   const { size, clusterSize, inUse, qemuReads, locate, close } = await openExpanding(file);
   const doubt = await doubtOfLoneImage(opener, opener.peek);
-  if (doubt) noteDoubt(opener, doubt);
+  if (doubt) noteIncomplete(opener, doubt);
   return {
     disk: new MappedDisk({ label, size, salvage: salvageFor(opener), locate, close }),
     variant: 'expanding',

@@ -24,7 +24,7 @@ function placesOf(path: string, images: ImageEntry[]): string[] {
   return isShared ? [path] : [name, path];
 }
 
-async function openFile(opener: Opener, path: string, { images }: Storage): Promise<Disk> {
+async function openFile(opener: Opener, path: string, images: ImageEntry[]): Promise<Disk> {
   for (const name of placesOf(path, images)) {
     try {
       return await opener.sibling(name);
@@ -40,13 +40,13 @@ async function openEntry(
   opener: Opener,
   { type, path }: ImageEntry,
   storage: Storage,
-  top: boolean,
+  { top, all }: { top: boolean; all: ImageEntry[] },
 ): Promise<ImageFile> {
   const size = storage.end - storage.start;
   if (type !== 'Plain' && type !== 'Compressed')
     throw unsupported(`its image ${printable(path)} is of the unknown type "${printable(type)}"`);
   if (!path) throw damaged('one of its images has no file name');
-  const file = await openFile(opener, path, storage);
+  const file = await openFile(opener, path, all);
   if (type === 'Plain') return plainImage(file, size);
   const image = await openExpanding(file).catch((error: unknown) => {
     const { code, reason } = explain(error);
@@ -58,13 +58,18 @@ async function openEntry(
 }
 
 /** The images of one storage, top first. */
-async function openStorage(opener: Opener, storage: Storage, chain: string[]): Promise<ImageFile[]> {
+async function openStorage(
+  opener: Opener,
+  storage: Storage,
+  chain: string[],
+  all: ImageEntry[],
+): Promise<ImageFile[]> {
   const entries = new Map(storage.images.map((entry) => [entry.guid, entry]));
   const images: ImageFile[] = [];
   for (const guid of chain) {
     const entry = entries.get(guid);
     if (!entry) throw damaged(`a storage has no image for the snapshot {${printable(guid)}}`);
-    images.push(await openEntry(opener, entry, storage, images.length === 0));
+    images.push(await openEntry(opener, entry, storage, { top: images.length === 0, all }));
   }
   return images;
 }
@@ -91,10 +96,11 @@ export async function openWholeDisk(opener: Opener): Promise<Image> {
   const { size, sectorSize, storages } = descriptor;
   const chain = snapshotChain(descriptor, opener.options.snapshot);
   if (chain.length * storages.length > MAX_FILES) throw unsupported(`it has more than ${MAX_FILES} images`);
-  const paths = storages.flatMap(({ images }) => images.map(({ path }) => posix.normalize(path)));
+  const all = storages.flatMap(({ images }) => images);
+  const paths = all.map(({ path }) => posix.normalize(path));
   if (new Set(paths).size < paths.length) throw damaged('it lists one file for two images');
   const stacks: ImageFile[][] = [];
-  for (const storage of storages) stacks.push(await openStorage(opener, storage, chain));
+  for (const storage of storages) stacks.push(await openStorage(opener, storage, chain, all));
 
   function locate(offset: number, length: number): Place | Promise<Place> {
     const index = firstWhere(storages.length, (each) => storages[each]!.end > offset);

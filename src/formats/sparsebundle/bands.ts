@@ -4,7 +4,7 @@ import { damaged, hasCode, throwIfServerFailed, unsupported } from '../../base/e
 import { firstWhere } from '../../base/search.js';
 import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
-import { noteDoubt } from '../../wrappers/candidate.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 
 const FOLDER = 'bands';
 const BAND_NAME = /^(0|[1-9a-f][0-9a-f]*)$/;
@@ -62,7 +62,7 @@ async function listedBands(opener: Opener, names: string[], count: number): Prom
       );
     }
   }
-  if (present.length === 0) noteDoubt(opener, 'it has no bands, so all of its disk reads as zeros');
+  if (present.length === 0) noteIncomplete(opener, 'it has no bands, so all of its disk reads as zeros');
   const open = openedOnce((band) => opener.sibling(pathOf(band)));
   if (opener.file.stats && present.length <= MOST_OPENED_AT_ONCE)
     for (const band of present) await open(band);

@@ -1,5 +1,6 @@
 // A disk is its extents, end to end.
 import { MappedDisk } from '../../disk/block-map.js';
+import { posix } from 'node:path';
 import type { Disk, Extent } from '../../disk/disk.js';
 import { damaged, explain, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
@@ -11,7 +12,7 @@ import type { Opener } from '../format.js';
 import { noteDamage } from '../../wrappers/opener.js';
 import { hasMagic } from '../../disk/sample.js';
 import type { ExtentLine } from './descriptor.js';
-import { isRooted, type Surroundings } from './files.js';
+import { isRooted, withSlashes, type Surroundings } from './files.js';
 import { GrainMap, type Answer } from './grain-map.js';
 import { openHosted } from './hosted.js';
 import { COWD_MAGIC, HOSTED_MAGIC, MAX_DISK_SIZE, SE_MAGIC } from './layout.js';
@@ -65,9 +66,17 @@ export async function openPieces(lines: ExtentLine[], around: Surroundings): Pro
   const { log, label } = around.opener;
   const repeated = repeatedIn(lines);
   const shared = new Map<string, Promise<ExtentFile>>();
+  const namesByPlace = new Map<string, string>();
 
   async function openFile(name: string): Promise<ExtentFile> {
     const found = await around.extent(name);
+    const [place, spelled] = [posix.normalize(found.path), posix.normalize(withSlashes(name))];
+    const other = namesByPlace.get(place) ?? spelled;
+    if (other !== spelled) {
+      const names = printable([other, spelled].sort().join(' and '));
+      throw damaged(`one of its extents ${names} is missing: ${printable(place)} cannot stand for both`);
+    }
+    namesByPlace.set(place, spelled);
     if (isRooted(name) && found.path !== name) {
       log.warn({}, `${label}: reading ${printable(found.path)} in place of ${printable(name)}`);
     }

@@ -110,15 +110,16 @@ export async function objectionToName({ file }: Candidate, sample: Sample): Prom
     if (plainUnless) return undefined;
     return {
       reason: `${named}, but starts with ${layout.what}, so it is read as a raw disk`,
-      doubtOnly: true,
+      shown: 'whole',
     };
   }
   if (advice) return { reason: `${named}: ${advice}` };
   if (salvagedBy) return { reason: `${damage}; --on-corrupt zero shows what is left`, salvagedBy };
   if (!plainUnless || sample.size % SECTOR !== 0) return { reason: damage, expendable };
-  const shown = 'it is read as plain sectors, which is wrong if its header was lost';
+  const shown =
+    'it is read as plain sectors, which is wrong if its header was lost; if it is right, give the format as raw, with --in or -f';
   return {
     reason: `${named}, but has no signature, partition table or file system; ${shown}`,
-    doubtOnly: true,
+    shown: 'incomplete',
   };
 }

@@ -4,10 +4,11 @@ import { unsupported } from '../../base/error.js';
 import { mayHoldTracks } from '../../formats/cue/probe.js';
 import type { Sample } from '../../disk/sample.js';
 import { sampleOf } from '../../disk/sample.js';
-import { isFirst, readingsOf, type PartName } from '../../wrappers/split/names.js';
+import { isFirst, possibleFirstsOf, readingsOf, type PartName } from '../../wrappers/split/names.js';
 import { formatNamed, wrapperNamed } from '../../formats/table.js';
 import { isFixed } from '../../formats/vhd/probe.js';
 import { noteDoubt, type Candidate, type Objection } from '../../wrappers/candidate.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 import { isCompressedDmg, objectionToName } from './claims.js';
 import { objectionToCompanion } from './companions.js';
 import { signedAs } from './content.js';
@@ -48,7 +49,21 @@ async function startsSet(candidate: Candidate, known: Known, signed?: string): P
   const namings = namingsOf(candidate, known).filter(isFirst);
   // A segmented DMG finds its own parts, and so does the first volume of a zip archive.
   if (namings.length === 0 || signed === 'dmg' || /\.zx?01$/i.test(candidate.name)) return false;
-  return (await import('./neighbours.js')).startsSet(candidate, namings, signed);
+  return (await import('./neighbours.js')).startsSet(candidate, namings, { signed, salvage: known.salvage });
+}
+
+async function objectionToPart(candidate: Candidate, known: Known): Promise<Objection | undefined> {
+  const namings = namingsOf(candidate, known);
+  const firsts = known.joined || isDevice(candidate) ? [] : possibleFirstsOf(candidate.name);
+  if (namings.length + firsts.length === 0) return undefined;
+  const { objectionToLaterPart, objectionToProvedPart } = await import('./later-part.js');
+  return (await objectionToLaterPart(candidate, namings)) ?? objectionToProvedPart(candidate, firsts);
+}
+
+/** An .hds file, expanding or plain, stands for the disk that the descriptor beside it makes it a part of. */
+async function standsForParallelsDisk(candidate: Candidate, signed = 'parallels'): Promise<boolean> {
+  if (signed !== 'parallels' || !/\.hds$/i.test(candidate.name)) return false;
+  return (await import('../../formats/parallels/lone-image.js')).standsForDisk(candidate);
 }
 
 async function objectionToRaw(
@@ -56,12 +71,10 @@ async function objectionToRaw(
   sample: Sample,
   known: Known,
 ): Promise<Objection | undefined> {
-  const namings = namingsOf(candidate, known);
   const byKind = objectionToKind(sample) ?? objectionToOldImage(sample);
   if (byKind) return byKind;
-  const asPart =
-    namings[0] && (await (await import('./neighbours.js')).objectionToLaterPart(candidate, namings));
-  if (asPart && !asPart.doubtOnly) return asPart;
+  const asPart = await objectionToPart(candidate, known);
+  if (asPart && !asPart.shown) return asPart;
   const objection =
     objectionToText(sample) ??
     (/\.hds$/i.test(sample.name)
@@ -69,7 +82,7 @@ async function objectionToRaw(
       : undefined) ??
     objectionToCompanion(sample) ??
     (isDevice(candidate) ? undefined : await objectionToName(candidate, sample));
-  if (objection && !objection.doubtOnly) return objection;
+  if (objection && !objection.shown) return objection;
   // wipefs leaves the rest of a header on a device, too.
   return (isDevice(candidate) ? undefined : objectionToDamagedImage(sample)) ?? objection ?? asPart;
 }
@@ -104,6 +117,7 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
   if (signed !== 'vhd' && isFixed(sample)) {
     throw unsupported(`it could be ${signed} or a fixed VHD; say which with --in, or -f`);
   }
+  if (await standsForParallelsDisk(candidate, signed)) return 'parallels-disk';
   if (signed) return signed;
   if (mayHoldTracks(sample) && !isDevice(candidate)) {
     if (await (await import('../../formats/cue/witness.js')).holdsTracks(candidate)) return 'cue';
@@ -112,7 +126,7 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
   const objection = await objectionToRaw(candidate, sample, known);
   if (!objection || (known.replacing && objection.expendable)) return 'raw';
   if (known.salvage && objection.salvagedBy) return objection.salvagedBy;
-  if (!objection.doubtOnly) throw unsupported(`${objection.reason}. ${wayToSeeBytes(known)}`);
-  noteDoubt(candidate, objection.reason);
+  if (!objection.shown) throw unsupported(`${objection.reason}. ${wayToSeeBytes(known)}`);
+  (objection.shown === 'whole' ? noteDoubt : noteIncomplete)(candidate, objection.reason);
   return 'raw';
 }

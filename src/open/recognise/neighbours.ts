@@ -1,51 +1,16 @@
-// The neighbours as a witness: whether a file is the first part of a set, a later one, or stands alone.
-import { isZero } from '../../disk/buffers.js';
-import type { Disk } from '../../disk/disk.js';
+// The neighbours as a witness: whether a file is the first part of a set, or stands alone.
+import { explain, failureOf, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { isNamedAs } from '../../wrappers/compressed/probe.js';
-import type { Sample } from '../../disk/sample.js';
-import { sampleOf } from '../../disk/sample.js';
-import { countersAt, countingsFrom, previous } from '../../wrappers/split/counting.js';
+import { countersAt, countingsFrom } from '../../wrappers/split/counting.js';
 import { counterIn, isFirst, nameWith, type PartName } from '../../wrappers/split/names.js';
 import { LOOK_AHEAD } from '../../wrappers/split/parts.js';
 import { wrapperNamed } from '../../formats/table.js';
-import { noteDoubt, type Candidate, type Objection } from '../../wrappers/candidate.js';
-import { signedAs } from './content.js';
-import { layoutOf } from '../../volumes/disk-layout.js';
-import { isWebPage } from '../../wrappers/text-files.js';
+import { noteDoubt, type Candidate } from '../../wrappers/candidate.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
+import { isFilled, lookAt, lookFor, partsAfter, provesSet, REMAINDER, standApart } from './looks.js';
 
-/** What one file shows of itself. */
-interface Look extends Sample {
-  signed?: string;
-  /** `whole`: it starts as an image or a disk does, and nothing says that it goes on. `cut`: something does. */
-  shape?: 'whole' | 'cut';
-}
-
-/** A last part may be this much larger than the first, since `split -n` leaves it the remainder. */
-const REMAINDER = 1024;
-
-async function lookAt(file: Disk, name: string): Promise<Look> {
-  const sample = await sampleOf(file, name);
-  const signed = signedAs(sample);
-  if (signed) return { ...sample, signed, shape: 'whole' };
-  const layout = await layoutOf(file);
-  return { ...sample, shape: layout && ((layout.size ?? 0) > file.size ? 'cut' : 'whole') };
-}
-
-/** The first of the files with these counters that is there. */
-async function lookFor(
-  candidate: Candidate,
-  naming: PartName,
-  counters: string[],
-): Promise<Look | undefined> {
-  for (const name of new Set(
-    counters.flatMap((one) => [nameWith(naming, one), nameWith(naming, one, !naming.upper)]),
-  )) {
-    const look = await candidate.glance(name, (file) => lookAt(file, name));
-    if (look && !isWebPage(look)) return look;
-  }
-  return undefined;
-}
+const SEE_ALONE = 'to see this one alone, give the format as raw, with --in or -f';
 
 /** The counter of the second part, and of later ones that would show a gap. `listed` if those are known to be there. */
 async function nextCounters(
@@ -66,17 +31,6 @@ async function nextCounters(
   };
 }
 
-/** Whether two files are each an image of their own, or copies of one. */
-function standApart(first: Look, other: Look): boolean {
-  if (first.shape === 'whole' && other.shape === 'whole') return true;
-  return (
-    first.size === other.size &&
-    first.head.equals(other.head) &&
-    first.shape !== undefined &&
-    !isZero(first.head)
-  );
-}
-
 /** Whether the file is joined with its neighbours. A doubt, either way, is told. */
 async function joins(candidate: Candidate, naming: PartName, signed?: string): Promise<boolean> {
   const { likelihood, counter } = naming;
@@ -88,7 +42,8 @@ async function joins(candidate: Candidate, naming: PartName, signed?: string): P
     // Alone, `disk.001` is a set of one. Opening it tells whether that is all of it, or why a part cannot be read.
     if (likelihood === 'certain') return unreadable !== undefined || (!signed && !naming.suffix);
     if (unreadable && likelihood === 'likely') {
-      noteDoubt(
+      const isWhole = signed || isFilled(await lookAt(candidate.file, candidate.name));
+      (isWhole ? noteDoubt : noteIncomplete)(
         candidate,
         `it is read alone, since ${printable(nameWith(naming, unreadable))} cannot be read as its next part`,
       );
@@ -106,91 +61,73 @@ async function joins(candidate: Candidate, naming: PartName, signed?: string): P
 
   const other = printable(next.name);
   const fits = next.size <= first.size + REMAINDER;
+  if (
+    likelihood === 'possible' &&
+    first.shape === 'cut' &&
+    provesSet(first, await partsAfter(candidate, naming))
+  )
+    return true;
   if (likelihood === 'possible' || (likelihood === 'likely' && !fits && first.shape !== 'cut')) {
-    const advice = 'to join them, give the format as split, with --in or -f';
+    const advice = 'to join them, give the format as split, with --in or -f; as raw, it is a disk of its own';
+    const isWhole = signed || isFilled(first) || next.layout?.isTable;
     if (fits || likelihood === 'likely')
-      noteDoubt(candidate, `it is read alone, though ${other} may be its next part; ${advice}`);
+      (isWhole ? noteDoubt : noteIncomplete)(
+        candidate,
+        `it is read alone, though ${other} may be its next part; ${advice}`,
+      );
     return false;
   }
   const unproven = likelihood === 'likely' && /^\d\d?$/.test(counter) && first.shape !== 'cut' && !signed;
   if (!signed && (apart || unproven)) {
-    const advice = 'to see this one alone, give the format as raw, with --in or -f';
-    noteDoubt(candidate, `it is joined with ${other}, which may be a disk of its own; ${advice}`);
+    // People count their disks from 1, and those seldom end in a smaller one.
+    const looksSplit =
+      !apart &&
+      !isFilled(first) &&
+      (Number(counter) === 0 || ((await partsAfter(candidate, naming)).at(-1) ?? next).size < first.size);
+    const doubt = `it is joined with ${other}, which may be a disk of its own; ${SEE_ALONE}; as split, they are one disk`;
+    (looksSplit ? noteDoubt : noteIncomplete)(candidate, doubt);
   }
   return true;
 }
 
-/** `signed` is the format or wrapper that the file starts like, if any. */
+/** The file is about to be read alone, though a server has failed or denied a name that may be its next part's. */
+async function judgeUnclear(
+  candidate: Candidate,
+  { likelihood, first: plainFirst }: PartName,
+  error: unknown,
+  { signed, salvage }: Findings,
+): Promise<void> {
+  const [unanswered, { message }] = [failureOf(error) === 'unanswered', explain(error)];
+  const first = await lookAt(candidate.file, candidate.name);
+  // A bucket that may not be listed denies every name that it lacks, and any file may be called disk01.img.
+  const mayBeThere = unanswered || (likelihood !== 'possible' && !plainFirst);
+  if (first.shape === 'cut' && mayBeThere && !salvage) {
+    const reason = `its disk is longer than this file, and its next part cannot be had: ${message}; ${SEE_ALONE}`;
+    throw new VdmountError('EIO', reason, { cause: error });
+  }
+  if (!unanswered) return;
+  (signed || isFilled(first) ? noteDoubt : noteIncomplete)(candidate, `it may be part of a set; ${message}`);
+}
+
+interface Findings {
+  /** The format or wrapper that the file starts like, if any. */
+  signed?: string;
+  /** Whether the user asked for what is left of a damaged image. */
+  salvage?: boolean;
+}
+
 export async function startsSet(
   candidate: Candidate,
   readings: PartName[],
-  signed?: string,
+  findings: Findings,
 ): Promise<boolean> {
+  const unclear: [PartName, unknown][] = [];
   for (const naming of readings.filter(isFirst)) {
-    if (await joins(candidate, naming, signed)) return true;
+    const glance: Candidate['glance'] = (path, look) =>
+      candidate.glance(path, look, (error) => unclear.push([naming, error]));
+    if (await joins({ ...candidate, glance }, naming, findings.signed)) return true;
   }
+  const worst = unclear.find(([, error]) => failureOf(error) === 'unanswered') ?? unclear[0];
+  if (worst) await judgeUnclear(candidate, ...worst, findings);
   return false;
-}
-
-/**
- * The first part of the set, if the file is a later one of a set that is named in this way. `neighbour` is
- * set if nothing but that file suggests a set.
- */
-async function firstPartOf(
-  candidate: Candidate,
-  naming: PartName,
-): Promise<{ name: string; exists: boolean; neighbour?: string } | undefined> {
-  const { counter, likelihood } = naming;
-  const width = counter.length;
-  const numbered = /\d/.test(counter);
-  const firsts = naming.first
-    ? ['1']
-    : numbered
-      ? ['0', '1'].map((end) => end.padStart(width, '0'))
-      : ['a'.repeat(width)];
-  const earlier = firsts.filter(
-    (first) => nameWith(naming, first) !== candidate.name && (first < counter || naming.first),
-  );
-  if (earlier.length === 0) return undefined;
-  const before = previous(counter);
-  const lookBefore = (): Promise<Look | undefined> => lookFor(candidate, naming, before ? [before] : []);
-  // Any extension is a counter of letters, so it takes the very part before it to make it one.
-  if (!numbered && !/^a+.$/.test(counter) && !(await lookBefore())) return undefined;
-
-  // Counters widen, as in 999, 1000 and yz, zaaa.
-  const narrower = numbered ? ['000', '001', '00'] : ['aa'];
-  const first = await lookFor(candidate, naming, [...earlier, ...(width > 3 ? narrower : [])]);
-  const padded = likelihood === 'certain' && /^0\d{2,}$/.test(counter) && !isFirst(naming);
-  const other = first ?? (isFirst(naming) ? undefined : await lookBefore());
-  if (!other && (!padded || (naming.suffix && !naming.first))) return undefined;
-  const self = await lookAt(candidate.file, candidate.name);
-  if (first ? standApart(first, self) : self.shape === 'whole') return undefined;
-  if (other && !padded && self.size > other.size + REMAINDER) return undefined;
-  // Years, addresses and devices count up too: disk.2024, vm.101, xvdb.
-  const second = numbered ? '2'.padStart(width, '0') : 'b'.padStart(width, 'a');
-  const isCounter =
-    first || naming.first || /^[0a]/.test(counter) || (await lookFor(candidate, naming, [second]));
-  return {
-    name: printable(first?.name ?? nameWith(naming, earlier.at(-1)!)),
-    exists: first !== undefined,
-    neighbour: isCounter ? undefined : printable(other!.name),
-  };
-}
-
-export async function objectionToLaterPart(
-  candidate: Candidate,
-  readings: PartName[],
-): Promise<Objection | undefined> {
-  let objection: Objection | undefined;
-  for (const naming of readings.filter(({ likelihood }) => likelihood !== 'possible')) {
-    const first = await firstPartOf(candidate, naming);
-    if (first?.exists) return { reason: `this is not the first part: name ${first.name}` };
-    if (first?.neighbour) {
-      const reason = `it is read alone, though it and ${first.neighbour} may be later parts of a set`;
-      objection ??= { reason, doubtOnly: true };
-    } else if (first) {
-      objection = { reason: `this is a later part of a set whose first part, ${first.name}, is missing` };
-    }
-  }
-  return objection;
 }

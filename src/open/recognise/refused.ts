@@ -62,7 +62,7 @@ export function objectionToKind(sample: Sample): Objection | undefined {
   if (hasMagic(sample.head, 'LUKS\xba\xbe\0\x02')) {
     return {
       reason: 'this LUKS2 volume is shown encrypted; open its bytes with cryptsetup',
-      doubtOnly: true,
+      shown: 'whole',
     };
   }
   const [what, advice] = REFUSALS.find(([, , probe]) => probe(sample)) ?? [];

@@ -3,6 +3,7 @@ import { concat, readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../base/error.js';
 import { noteDoubt } from '../candidate.js';
+import { noteIncomplete } from '../opener.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 import type { InnerFile, WrapperOpener } from '../wrapper.js';
 import type { Part } from './family.js';
@@ -17,15 +18,26 @@ function checkLastSize(parts: Part[]): void {
   throw damaged(`${unequalSizes(last, first)}. If that is right, give the format as split, with --in or -f`);
 }
 
-/** Why more parts might follow, unless the last is a short one or the disk has the size that it states. */
-async function doubtAboutEnd(opener: WrapperOpener, set: PartSet, joined: Disk): Promise<string | undefined> {
-  const { parts, unclearEnd } = set;
+/** Where a server leaves open whether more parts follow, the last part's size or the disk's own table has to tell. */
+async function checkEnd(opener: WrapperOpener, set: PartSet, joined: Disk): Promise<void> {
+  const { parts, unclearEnd, deniedAlone } = set;
   const unproven =
     opener.hasQuery && parts.length === 1 ? "its URL's query may admit no other file" : undefined;
   const doubt = unclearEnd ?? unproven;
   // The parts that `split -n` makes differ by a byte.
-  if (!doubt || parts.at(-1)!.file.size < parts[0]!.file.size - 1) return undefined;
-  return (await layoutOf(joined))?.size === joined.size ? undefined : doubt;
+  if (!doubt || parts.at(-1)!.file.size < parts[0]!.file.size - 1) return;
+  const stated = (await layoutOf(joined))?.size ?? 0;
+  if (stated === joined.size) return;
+  const isCut = stated > joined.size;
+  if (isCut && unclearEnd && !opener.given && opener.options.onCorrupt !== 'zero') {
+    const has = `the parts before it have ${joined.size} of the disk's ${stated} bytes`;
+    throw damaged(`${doubt}, and ${has}; --on-corrupt zero shows those, and --salvage copies them`);
+  }
+  const count = `${parts.length} part${parts.length > 1 ? 's' : ''}`;
+  (isCut || deniedAlone || unproven ? noteIncomplete : noteDoubt)(
+    opener,
+    `${doubt}, so the set is taken to end after ${count}; check that ${joined.size} bytes is its size`,
+  );
 }
 
 export async function unwrap(opener: WrapperOpener): Promise<InnerFile> {
@@ -33,14 +45,7 @@ export async function unwrap(opener: WrapperOpener): Promise<InnerFile> {
   const { parts, naming } = set;
   if (!opener.given) checkLastSize(parts);
   const file = readOnly(concat(parts.map((part) => part.file)));
-  const doubt = await doubtAboutEnd(opener, set, file);
-  if (doubt) {
-    const count = `${parts.length} part${parts.length > 1 ? 's' : ''}`;
-    noteDoubt(
-      opener,
-      `${doubt}, so the set is taken to end after ${count}; check that ${file.size} bytes is its size`,
-    );
-  }
+  await checkEnd(opener, set, file);
   return {
     file,
     name: naming ? joinedName(naming) : opener.name,

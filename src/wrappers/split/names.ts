@@ -90,6 +90,19 @@ export function readingsOf(name: string): PartName[] {
   return special ? [...readings, special] : readings;
 }
 
+/** For `disk.2` or `disk02.img`, the readings of the names that a first part would have. */
+export function possibleFirstsOf(name: string): PartName[] {
+  const [, stem, counter, suffix = ''] =
+    name.length > MAX_NAME_LENGTH
+      ? []
+      : (new RegExp(`^(.*\\D|)(\\d{1,4})(${EXTENSION})?$`, 'is').exec(name) ?? []);
+  if (counter === undefined) return [];
+  return [0, 1]
+    .filter((first) => first < Number(counter))
+    .flatMap((first) => readingsOf(stem + String(first).padStart(counter.length, '0') + suffix))
+    .filter((naming) => ['possible', 'likely'].includes(naming.likelihood) && isFirst(naming));
+}
+
 /** Whether a set can start with this counter. */
 export function isFirst({ counter }: PartName): boolean {
   return /^(0*[01]|a+)$/.test(counter);

@@ -21,6 +21,8 @@ export interface PartSet {
   naming?: PartName;
   /** What a server answered for the part after the last, if that was not a plain "there is none". */
   unclearEnd?: string;
+  /** Set if it plainly lacks the names after that, and so seems to have the part. */
+  deniedAlone?: boolean;
 }
 
 function gap(naming: PartName, counter: string, stray: Part): Error {
@@ -83,12 +85,13 @@ async function follow(opener: Neighbours, naming: PartName, first: Part): Promis
     }
   }
   const unclearEnd = family.unclearAnswer;
+  family.unclearAnswer = undefined;
   const stray =
     (await family.find(countersAt(countings, parts.length + 1, LOOK_AHEAD))) ??
     (await findStray(family, used, first.file.size));
   const missing = expected(countings, parts.length);
   if (stray && missing) throw gap(naming, missing, stray);
-  return { parts, naming, unclearEnd };
+  return { parts, naming, unclearEnd, deniedAlone: unclearEnd !== undefined && !family.unclearAnswer };
 }
 
 /** The reason that `odd` cannot belong with `first`. */
