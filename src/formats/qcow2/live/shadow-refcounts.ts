@@ -51,6 +51,11 @@ export class ShadowRefcounts {
     return (index) => getCount(bytes, index, this.#bits);
   }
 
+  async countOf(cluster: number): Promise<number> {
+    const { perPage } = this.differences;
+    return (await this.countsIn(Math.floor(cluster / perPage)))(cluster % perPage);
+  }
+
   /** One pass over what has changed. Taking clusters for the copies changes more. */
   async catchUp(): Promise<void> {
     for (const page of [...this.#stale]) {
