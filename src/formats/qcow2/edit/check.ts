@@ -6,9 +6,10 @@ import { takeCensus } from '../metadata/census.js';
 import { hasReservedBits, readEntry, readPointer, writeEntry, type Entry } from '../metadata/entry.js';
 import { geometryOf, type Header } from '../metadata/header.js';
 import { HIGH, POINTER_SIZE, SNAPSHOT_EXTRA } from '../layout.js';
-import { getCount, readRefTable, type RefTable } from '../metadata/refcount-layout.js';
+import { readRefTable, takeCounts, type RefTable } from '../metadata/refcount-layout.js';
 import { readSnapshots } from '../metadata/snapshots.js';
 import { readL1, refcountStructures } from '../metadata/structures.js';
+import { NOWHERE, TableScan, UNUSUAL } from '../metadata/table-scan.js';
 import type { L1 } from '../read/tables.js';
 
 export interface Findings {
@@ -36,11 +37,18 @@ async function storedCounts(file: Disk, header: Header, table: RefTable | undefi
     const offset = table?.blocks[first / perRefBlock];
     if (!offset || offset % clusterSize !== 0 || offset + clusterSize > file.size) continue;
     await file.read(block, offset);
-    for (let index = Math.min(perRefBlock, counts.length - first) - 1; index >= 0; index--) {
-      counts[first + index] = Math.min(2 ** 32 - 1, getCount(block, index, refcountBits));
-    }
+    takeCounts(block, refcountBits, counts.subarray(first));
   }
   return counts;
+}
+
+function compareCounts(stored: Uint32Array, counts: Uint32Array, complain: Complain): void {
+  for (let cluster = 0; cluster < counts.length; cluster++) {
+    const count = stored[cluster]!;
+    const wanted = counts[cluster]!;
+    if (count !== wanted)
+      complain(count > wanted ? 'leaks' : 'corruptions', `cluster ${cluster} has refcount ${count} and ${wanted} references`);
+  }
 }
 
 /** Checks the bits of every L1 and L2 entry, and counts the current disk's clusters into `findings`. */
@@ -67,33 +75,50 @@ async function checkEntries(
       `the ${what} at ${host} has refcount ${count}, and is ${copied ? '' : 'not '}flagged as unshared`,
     );
   };
-  const [table, canonical] = [Buffer.alloc(clusterSize), Buffer.alloc(entrySize)];
+  const scan = new TableScan(geometry);
+  const [table, canonical] = [scan.bytes, Buffer.alloc(entrySize)];
   const seen = new Set<number>();
 
-  async function checkL2(host: number, active: boolean): Promise<void> {
-    await pause(signal);
-    await file.read(table, host);
-    let next = 0;
-    for (let at = 0; at < clusterSize; at += entrySize) {
-      let entry: Entry;
-      try {
-        entry = readEntry(table, at, geometry);
-      } catch {
-        // The census has reported it.
-        continue;
-      }
-      writeEntry(canonical, 0, entry, geometry);
-      if (canonical.some((byte, index) => byte !== table[at + index])) {
-        complain('corruptions', `the L2 entry at ${host + at} has bits set that must not be`);
-      }
-      if (!active || (!entry.host && !entry.copied)) continue;
-      findings.allocatedClusters++;
-      if (entry.packed) findings.compressedClusters++;
-      if (entry.packed || (next !== 0 && entry.host !== next)) findings.fragmentedClusters++;
-      if (entry.packed) continue;
-      next = entry.host + clusterSize;
-      checkFlag('data', entry.host, entry.copied, external ? 1 : undefined);
+  /** Gives nothing for an entry that cannot be followed, which the census has reported. */
+  function checkUnusual(host: number, at: number): Entry | undefined {
+    let entry: Entry;
+    try {
+      entry = readEntry(table, at, geometry);
+    } catch {
+      return undefined;
     }
+    writeEntry(canonical, 0, entry, geometry);
+    if (canonical.some((byte, index) => byte !== table[at + index]))
+      complain('corruptions', `the L2 entry at ${host + at} has bits set that must not be`);
+    return entry;
+  }
+
+  function checkL2(host: number, active: boolean): void {
+    const clusters = scan.decode();
+    let [next, allocated, fragmented] = [0, 0, 0];
+    for (let slot = 0; slot < clusters.length; slot++) {
+      let cluster = clusters[slot]!;
+      if (cluster === NOWHERE) continue;
+      if (cluster === UNUSUAL) {
+        const entry = checkUnusual(host, slot * entrySize);
+        if (!active || !entry || (!entry.host && !entry.copied)) continue;
+        if (entry.packed) {
+          findings.compressedClusters++;
+          allocated++;
+          fragmented++;
+          continue;
+        }
+        cluster = entry.host / clusterSize;
+        checkFlag('data', entry.host, entry.copied, external ? 1 : undefined);
+      } else if (!active) continue;
+      else if (scan.isCopied(slot) !== (stored[cluster] === 1))
+        checkFlag('data', cluster * clusterSize, scan.isCopied(slot));
+      allocated++;
+      if (next !== 0 && cluster !== next) fragmented++;
+      next = cluster + 1;
+    }
+    findings.allocatedClusters += allocated;
+    findings.fragmentedClusters += fragmented;
   }
 
   /** Only under the active table do the "copied" flags have to be right. */
@@ -107,7 +132,9 @@ async function checkEntries(
       if (active) checkFlag('L2 table', host, copied);
       if (seen.has(host)) continue;
       seen.add(host);
-      await checkL2(host, active);
+      await pause(signal);
+      await file.read(table, host);
+      checkL2(host, active);
     }
   }
 
@@ -151,15 +178,8 @@ export async function checkQcow2(
     { more, signal },
   );
   const stored = await storedCounts(file, header, refTable);
-  for (let cluster = 0; cluster < counts.length; cluster++) {
-    const [count, wanted] = [stored[cluster]!, counts[cluster]!];
-    if (count || wanted) findings.imageEndOffset = (cluster + 1) * clusterSize;
-    if (count === wanted) continue;
-    complain(
-      count > wanted ? 'leaks' : 'corruptions',
-      `cluster ${cluster} has refcount ${count} and ${wanted} references`,
-    );
-  }
+  findings.imageEndOffset = (Math.max(counts.findLastIndex(Boolean), stored.findLastIndex(Boolean)) + 1) * clusterSize;
+  if (!Buffer.from(stored.buffer).equals(Buffer.from(counts.buffer))) compareCounts(stored, counts, complain);
   await checkEntries(file, header, { stored, counts }, findings, complain, signal);
   return findings;
 }

@@ -14,7 +14,9 @@ import {
   writeEntry,
   writePointer,
   type Entry,
+  type Pointer,
 } from '../metadata/entry.js';
+import { setCopiedFlags } from './copied-flags.js';
 import type { Draft } from './draft.js';
 import { inconsistent } from '../write/guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
@@ -108,36 +110,41 @@ export class Rewrite implements Draft {
   }
 
   /**
-   * Passes each entry under an L1 table through `edit`, and stores copies of the tables that change.
-   * `isOwn` says whether a table that stays is the only reference to its cluster. `done` remembers
+   * Passes each entry under an L1 table through `edit`, and stores copies of the tables that change. `done` remembers
    * where each table went, so that what several L1 tables share is edited once and stays shared.
    */
-  async editEntries(
+  editEntries(
     l1: L1,
     edit: (entry: Entry, cluster: number) => Entry | Promise<Entry>,
-    { isOwn, done }: { isOwn?(host: number): boolean; done?: Map<number, number> } = {},
+    { done }: { done?: Map<number, number> } = {},
   ): Promise<L1> {
     const geometry = geometryOf(this.header);
     const { entrySize, perTable } = geometry;
+    const [table, edited] = [Buffer.alloc(this.clusterSize), Buffer.alloc(this.clusterSize)];
+    return this.editPointers(l1, async (old, index) => {
+      let host = done?.get(old.host);
+      if (host === undefined) {
+        await this.file.read(table, old.host);
+        for (let slot = 0; slot < perTable; slot++) {
+          const entry = edit(readEntry(table, slot * entrySize, geometry), index * perTable + slot);
+          writeEntry(edited, slot * entrySize, entry instanceof Promise ? await entry : entry, geometry);
+        }
+        host = edited.equals(table) ? old.host : await this.put(edited);
+        done?.set(old.host, host);
+      }
+      return { host, copied: host !== old.host || old.copied };
+    });
+  }
+
+  /** Passes each pointer to an L2 table through `edit`, and stores a copy of the L1 table if any changes. */
+  async editPointers(l1: L1, edit: (old: Pointer, index: number) => Promise<Pointer>): Promise<L1> {
     const before = await readL1(this.file, l1);
     const after = Buffer.alloc(before.length);
-    const [table, edited] = [Buffer.alloc(this.clusterSize), Buffer.alloc(this.clusterSize)];
-    const editTable = async (host: number, index: number): Promise<number> => {
-      await pause(this.options.signal);
-      await this.file.read(table, host);
-      for (let slot = 0; slot < perTable; slot++) {
-        const entry = edit(readEntry(table, slot * entrySize, geometry), index * perTable + slot);
-        writeEntry(edited, slot * entrySize, entry instanceof Promise ? await entry : entry, geometry);
-      }
-      return edited.equals(table) ? host : this.put(edited);
-    };
     for (let index = 0; index < l1.l1Entries; index++) {
       const old = readPointer(before, index * POINTER_SIZE);
       if (old.host === 0) continue;
-      const host = done?.get(old.host) ?? (await editTable(old.host, index));
-      done?.set(old.host, host);
-      const copied = host !== old.host || (isOwn?.(host) ?? old.copied);
-      writePointer(after, index * POINTER_SIZE, { host, copied });
+      await pause(this.options.signal);
+      writePointer(after, index * POINTER_SIZE, await edit(old, index));
     }
     return { l1Entries: l1.l1Entries, l1Offset: after.equals(before) ? l1.l1Offset : await this.put(after) };
   }
@@ -150,18 +157,7 @@ export class Rewrite implements Draft {
   async prepare(): Promise<void> {
     const { clusterSize } = this;
     const geometry = geometryOf(this.header);
-    let { counts } = await this.census();
-    const isOwn = (host: number): boolean => counts[host / clusterSize] === 1;
-    const flagged = await this.editEntries(
-      this.header,
-      (entry) =>
-        entry.packed || !entry.host ? entry : { ...entry, copied: geometry.external || isOwn(entry.host) },
-      { isOwn },
-    );
-    if (flagged.l1Offset !== this.header.l1Offset) {
-      this.set(flagged);
-      ({ counts } = await this.census());
-    }
+    const counts = await setCopiedFlags(this, (await this.census()).counts);
 
     const end = counts.findLastIndex(Boolean) + 1;
     const most = sizeRefTable({ kept: [], start: counts.length, end }, geometry);

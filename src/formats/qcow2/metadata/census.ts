@@ -5,6 +5,7 @@ import { pause } from '../../../disk/io.js';
 import { clustersIn, clustersOf, readEntry, type Entry } from './entry.js';
 import { geometryOf, type Header } from './header.js';
 import { LIMITS } from '../layout.js';
+import { NOWHERE, TableScan, UNUSUAL } from './table-scan.js';
 import { whyMisplaced, structuresOf, type Structure } from './structures.js';
 
 /** `broken`: a reference that leads nowhere. `overlap`: two uses of one cluster that cannot both be right. */
@@ -29,6 +30,7 @@ export async function takeCensus(
   if (clusters > LIMITS.countedClusters) throw unsupported('the file has too many clusters to count');
   const counts = new Uint32Array(clusters);
   const metadata: Census['metadata'] = new Map();
+  const isMetadata = new Uint8Array(clusters);
   /** How many L1 entries point to each L2 table. */
   const tables = new Map<number, number>();
 
@@ -42,6 +44,7 @@ export async function takeCensus(
       const shared = what === 'L2 table' && other === what;
       if (other && !shared) report('overlap', `the ${what} at ${offset} overlaps the ${other}`);
       else metadata.set(cluster, what);
+      isMetadata[cluster] = 1;
       counts[cluster]!++;
     }
   }
@@ -61,16 +64,23 @@ export async function takeCensus(
     }
   }
 
+  function addTable(scan: TableScan, times: number): void {
+    const found = scan.decode();
+    for (let slot = 0; slot < found.length; slot++) {
+      const cluster = found[slot]!;
+      if (cluster === NOWHERE) continue;
+      if (cluster !== UNUSUAL && cluster < clusters && !isMetadata[cluster]) counts[cluster]! += times;
+      else addEntry(scan.bytes, slot * entrySize, times);
+    }
+  }
+
   for await (const structure of structuresOf(file, header)) addStructure(structure);
   more.forEach(addStructure);
-  const table = Buffer.alloc(clusterSize);
+  const scan = new TableScan(geometry);
   for (const [offset, times] of tables) {
     await pause(signal);
-    await file.read(table, offset);
-    for (let at = 0; at < clusterSize; at += entrySize) {
-      if (table.readUInt32BE(at) | table.readUInt32BE(at + 4) | table.readUInt32BE(at + entrySize - 4))
-        addEntry(table, at, times);
-    }
+    await file.read(scan.bytes, offset);
+    addTable(scan, times);
   }
   return { counts, metadata };
 }

@@ -1,4 +1,5 @@
 // Refcount blocks as bytes, and the laying out of a new refcount table.
+import { endianness } from 'node:os';
 import { isZero } from '../../../disk/buffers.js';
 import type { Disk, WritableDisk } from '../../../disk/disk.js';
 import { damaged, VdmountError } from '../../../base/error.js';
@@ -17,6 +18,17 @@ export function getCount(block: Buffer, index: number, bits: number): number {
     : Number(block.readBigUInt64BE(index * 8));
 }
 
+/** Puts a block's counts into `counts`, as far as that goes. The block is spoiled. */
+export function takeCounts(block: Buffer, bits: number, counts: Uint32Array): void {
+  const length = Math.min(counts.length, (block.length * 8) / bits);
+  if (bits === 16) return counts.set(new Uint16Array(inHostOrder(block).buffer, block.byteOffset, length));
+  for (let index = 0; index < length; index++) counts[index] = Math.min(2 ** 32 - 1, getCount(block, index, bits));
+}
+
+function inHostOrder(block: Buffer): Buffer {
+  return endianness() === 'LE' ? block.swap16() : block;
+}
+
 /** The first index from `from` on whose count is zero, or -1. A large file has millions of counts to pass. */
 export function nextFree(block: Buffer, from: number, bits: number): number {
   const { buffer, byteOffset, length } = block;
@@ -28,7 +40,7 @@ export function nextFree(block: Buffer, from: number, bits: number): number {
 }
 
 export function setCount(block: Buffer, index: number, bits: number, count: number): void {
-  if (count >= 2 ** bits)
+  if (bits < 32 && count >>> bits)
     throw new VdmountError('EOVERFLOW', `a refcount does not fit the image's ${bits} bits`);
   if (bits === 16) {
     block[2 * index] = count >>> 8;
