@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 // pointAtNull(fd). Closing would let another thread's file take the number, and then what is written to it.
@@ -25,7 +26,19 @@ static napi_value outlive_parent(napi_env env, napi_callback_info info) {
   return shim_number(env, failed ? -errno : 0);
 }
 
+// closeAllOnExec(). Older headers lack these two numbers, which are the same on every architecture that Node runs on.
+#ifndef SYS_close_range
+#define SYS_close_range 436
+#endif
+#define RANGE_CLOEXEC 4
+
+static napi_value close_all_on_exec(napi_env env, napi_callback_info info) {
+  (void)info;
+  return shim_number(env, syscall(SYS_close_range, STDERR_FILENO + 1, ~0U, RANGE_CLOEXEC) < 0 ? -errno : 0);
+}
+
 void shim_init_detach(napi_env env, napi_value exports) {
   shim_export(env, exports, "pointAtNull", point_at_null);
   shim_export(env, exports, "outliveParent", outlive_parent);
+  shim_export(env, exports, "closeAllOnExec", close_all_on_exec);
 }

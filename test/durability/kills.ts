@@ -1,12 +1,14 @@
-// Kills real mounts under concurrent writes.
+// Kills real mounts under concurrent writes, alone or along with their keepers.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { constants, mkdirSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
+import { openImage } from '../../src/index.js';
 import { mountStatus } from '../../src/daemon/control/status.js';
-import { diskLike, expectBytes, noise, random } from '../support/data.js';
+import { diskLike, expectBytes, noise, random, readRange } from '../support/data.js';
+import { keeperOf, untilUnlocked } from '../support/keeper.js';
 import { mount } from '../support/mount.js';
 import { expectQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
 import { attempt, CLI, qemuImg, until } from '../support/run.js';
@@ -31,7 +33,22 @@ async function writeLane(file, lane, model, next, progress) {
   }
 }
 
-async function killOnce(at, model, next, transport, withJobs) {
+/** The mount is stopped first, or it would start another keeper. */
+function kill(server, withKeeper) {
+  if (withKeeper) {
+    process.kill(server.pid, 'SIGSTOP');
+    const keeper = keeperOf(server.pid);
+    if (keeper) process.kill(keeper, 'SIGKILL');
+  }
+  server.kill('SIGKILL');
+}
+
+async function ourRead(path) {
+  const image = await openImage(path);
+  return readRange(image).finally(() => image.close());
+}
+
+async function killOnce(at, model, next, transport, { withJobs, withKeeper }) {
   const args = [CLI, '-f', '--transport', transport, '--writable', at('top.qcow2'), at('mnt')];
   const server = spawn(process.execPath, args, { stdio: 'ignore' });
   const ended = once(server, 'exit');
@@ -48,7 +65,7 @@ async function killOnce(at, model, next, transport, withJobs) {
       jobs = runJobsUntilKilled(at, random(next(2 ** 40)), () => server.killed);
       jobs.catch(() => {});
     }
-    const killSoon = () => sleep(next(4)).then(() => server.kill('SIGKILL'));
+    const killSoon = () => sleep(next(4)).then(() => kill(server, withKeeper));
     const progress = () => --left === 0 && killSoon();
     if (left === 0) killSoon();
     cutOff = await Promise.all(
@@ -62,11 +79,12 @@ async function killOnce(at, model, next, transport, withJobs) {
     await ended;
   }
 
+  await untilUnlocked(at('top.qcow2'));
   const checkJobs = await jobs;
   await checkJobs?.();
   const { code, stderr } = await attempt('qemu-img', ['check', at('top.qcow2')]);
   expect([0, 3], stderr.slice(0, 1000)).toContain(code);
-  const actual = await qemuRead(at('top.qcow2'));
+  const actual = await (withKeeper ? ourRead : qemuRead)(at('top.qcow2'));
   for (const { offset, data } of cutOff) {
     data.forEach((byte, index) => actual[offset + index] === byte && (model[offset + index] = byte));
   }
@@ -87,7 +105,10 @@ export async function killRepeatedly(rounds, seed, { withJobs = false } = {}) {
     );
     if (withJobs) await qemuImg('bitmap', '--add', path, 'daily');
     for (let round = done; round < Math.min(rounds, done + ROUNDS_PER_OVERLAY); round++) {
-      await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim', withJobs);
+      await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim', {
+        withJobs,
+        withKeeper: round % 3 === 1,
+      });
       // All of the disk, its tables, one writer's reserve, and with jobs two snapshots.
       expect(statSync(path).size).toBeLessThan((withJobs ? 8 : 4) * model.length);
     }

@@ -12,7 +12,7 @@ import { listSnapshots } from '../../src/commands/edit/snapshot.js';
 import { editQcow2 } from '../../src/commands/edit/local-qcow2.js';
 import { rebase } from '../../src/commands/edit/rebase.js';
 import { resize } from '../../src/commands/edit/resize.js';
-import { openMountedDisk } from '../../src/exports/disk.js';
+import { openDisks } from '../../src/exports/index.js';
 import { Session } from '../../src/open/session.js';
 import { diskLike, noise, random, readRange } from '../support/data.js';
 import { openQcow2, overlayOn, qemuRead } from '../support/qcow2.js';
@@ -50,27 +50,55 @@ async function withBitmap(at) {
   await qemuImg('bitmap', '--add', at('top.qcow2'), 'changes');
 }
 
+/** Clusters that are in the file, with old bytes where their entries show none. */
+async function withStaleData(at) {
+  const path = await overlay('extended_l2=on,cluster_size=32k')(at);
+  await qemuIo(path, 'qcow2', 'write -P 5 0 1M', 'write -z 0 512k');
+  await qemuIo(path, 'qcow2', ...[0, 32, 64].map((kib) => `write -P 6 ${kib}k 2k`));
+}
+
+const LOGGED = [0, 300, 700].map((kib) => ({ offset: kib * 1024, data: noise(50 * 1024, kib) }));
+
+/** An overlay as its writer left it, when that was killed along with its keeper. */
+async function withLiveLog(at) {
+  const path = await overlay('cluster_size=4k')(at);
+  const { disk, close } = await openQcow2(path);
+  for (const { offset, data } of LOGGED) await disk.write(data, offset);
+  const killed = readFileSync(path);
+  await close();
+  writeFileSync(path, killed);
+}
+
+async function replayLog(path, story) {
+  for (const { offset, data } of LOGGED) story.acknowledged(story.changed(offset, data));
+  await story.flushed(async () => (await openQcow2(path)).close());
+}
+
 function withDataFile(at) {
   writeFileSync(at('base.raw'), noise(SIZE));
   const options = 'cluster_size=4k,data_file=data,backing_file=base.raw,backing_fmt=raw';
   return run('qemu-img', ['create', '-f', 'qcow2', '-o', options, 'top.qcow2'], { cwd: at() });
 }
 
-/** Concurrent writes and zeroing, with flushes and header changes in between. */
+/** Concurrent writes, rewrites and zeroing, with flushes and header changes in between. */
 function writes(writeback, { turns = 30, largest = 150_000, unit = SECTOR, open = openQcow2 } = {}) {
   return async (path, story, next) => {
     const { disk, close, isBusy } = await open(path, { writeback }, story);
     const lane = disk.size / 2;
+    const last = {};
     async function change(first) {
-      const offset = first + next(lane / unit) * unit;
+      const offset = (last[first] = (next(3) === 0 && last[first]) || first + next(lane / unit) * unit);
       const length = Math.min(
         first + lane - offset,
         (1 + next(Math.ceil((next(2) ? 8192 : largest) / unit))) * unit,
       );
       const zero = next(4) === 0;
       const data = zero ? Buffer.alloc(length) : noise(length, next(2 ** 40));
-      story.changed(offset, data);
+      const blank = next(length / SECTOR) * SECTOR;
+      if (next(2)) data.fill(0, blank, Math.min(length, blank + (1 + next(20)) * SECTOR));
+      const told = story.changed(offset, data);
       await (zero ? disk.zero(offset, length) : disk.write(data, offset));
+      if (!writeback) story.acknowledged(told);
     }
     for (let turn = 0; turn < turns || isBusy?.(); turn++) {
       await Promise.all([change(0), change(lane)]);
@@ -85,15 +113,15 @@ function writes(writeback, { turns = 30, largest = 150_000, unit = SECTOR, open 
 }
 
 const both = (name, setUp, options) => ({
-  [`${name}, writing through`]: { setUp, act: writes(false, options) },
+  [name]: { setUp, act: writes(false, options) },
   [`${name}, writing back`]: { setUp, act: writes(true, options) },
 });
 
 /** The disk of a mount of the base beside `path`, with these options. */
 async function mounted(path, options) {
   const session = new Session({});
-  const { layer } = await openMountedDisk(session, { image: join(dirname(path), 'base.raw'), options });
-  return { disk: layer.disk, close: () => session.close() };
+  const { top } = await openDisks(session, { image: join(dirname(path), 'base.raw'), options });
+  return { disk: top.disk, close: () => session.close() };
 }
 
 const xmountArgs = (folder) => ['--in', 'raw', join(folder, 'base.raw'), '--cache', join(folder, 'cache')];
@@ -134,6 +162,8 @@ export const SCENARIOS = {
   ),
   ...both('version 2', overlay('compat=0.10,cluster_size=4k')),
   ...both('subclusters', overlay('extended_l2=on,cluster_size=32k')),
+  'stale subclusters': { setUp: withStaleData, act: writes(false) },
+  'replaying a log': { setUp: withLiveLog, act: replayLog },
   ...both('table growth', (at) => overlayOn(at, diskLike(4 * SIZE), 'cluster_size=512,refcount_bits=64'), {
     turns: 20,
     largest: 700_000,
@@ -191,13 +221,14 @@ export const SCENARIOS = {
   ),
 };
 
-/** Each sector must be as it was at the last flush, or as some write since then made it. */
-function judgeSectors(actual, before, { changes, flushes }, moment) {
+/** Each sector must be as it was at the last flush, or as some write since made it. After a kill, any acknowledgement counts as a flush. */
+function judgeSectors(actual, before, { changes, flushes }, moment, killed) {
   if (actual.length !== before.length) return 'the size changed';
-  const safe = flushes.findLast(({ done }) => done <= moment)?.covers ?? 0;
+  const covered = flushes.findLast(({ done }) => done <= moment)?.covers ?? 0;
+  const isSafe = ({ ended }, index) => index < covered || (killed && ended <= moment);
   const flushed = Buffer.from(before);
-  for (const { offset, data } of changes.slice(0, safe)) data.copy(flushed, offset);
-  const later = changes.slice(safe).filter(({ started }) => started <= moment);
+  for (const { offset, data } of changes.filter(isSafe)) data.copy(flushed, offset);
+  const later = changes.filter((change, index) => !isSafe(change, index) && change.started <= moment);
   for (let at = 0; at < actual.length; at += SECTOR) {
     const is = (bytes, from) =>
       from >= 0 && from < bytes.length && !actual.compare(bytes, from, from + SECTOR, at, at + SECTOR);
@@ -220,7 +251,10 @@ function startQemu(log) {
   };
 }
 
-/** Returns what is wrong with each of `states` crash states that has anything wrong. */
+/**
+ * Returns what is wrong with each of `states` crash states that has anything wrong. One in four is a kill of the writer
+ * and its keeper. The others are power cuts.
+ */
 export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst = false }) {
   const { setUp, act, atomic, read: readOther } = SCENARIOS[name];
   const at = scratch('/dev/shm');
@@ -236,7 +270,9 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     changes: [],
     flushes: [],
     snapshots,
-    changed: (offset, data) => story.changes.push({ offset, data, started: events.length }),
+    changed: (offset, data) =>
+      story.changes[story.changes.push({ offset, data, started: events.length }) - 1],
+    acknowledged: (change) => (change.ended = events.length),
     async flushed(flush) {
       const covers = story.changes.length;
       await flush();
@@ -254,31 +290,40 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
     if (status !== 0) throw new Error(output);
     return readFileSync(read);
   }
-  async function judge(moment, recover) {
-    if (readOther) return judgeSectors(await readOther(at('crash')), before, story, moment);
+  async function ourContent() {
+    const ours = await openImage(image);
+    return readRange(ours).finally(() => ours.close());
+  }
+  async function judge(moment, killed, nextWriter) {
+    if (readOther) return judgeSectors(await readOther(at('crash')), before, story, moment, killed);
     const checked = await qemu('check', image);
     if (![0, 3].includes(checked.status)) return checked.output;
-    const actual = await contentOf();
-    const ours = await openImage(image);
-    if (!(await readRange(ours).finally(() => ours.close())).equals(actual))
-      return 'QEMU and vdmount read other bytes';
-    if (atomic && !actual.equals(after) && (moment === events.length || !actual.equals(before)))
+    // QEMU knows nothing of the write log.
+    const [theirs, ours] = [await contentOf(), await ourContent()];
+    if (atomic && !ours.equals(theirs)) return 'QEMU and vdmount read other bytes';
+    if (atomic && !ours.equals(after) && (moment === events.length || !ours.equals(before)))
       return 'neither before nor after';
-    const wrong = !atomic && judgeSectors(actual, before, story, moment);
-    if (!wrong && (await bitmapLies(image, before, actual)))
+    const wrong =
+      !atomic &&
+      (judgeSectors(theirs, before, story, moment) ?? judgeSectors(ours, before, story, moment, killed));
+    if (!wrong && (await bitmapLies(image, before, ours)))
       return 'a bitmap has missed a change, and is not flagged';
-    if (wrong || !recover) return wrong;
+    if (wrong || !nextWriter) return wrong;
 
     const present = (await listSnapshots(image)).map(({ name }) => name);
     for (const [name, bytes] of Object.entries(snapshots)) {
       if (name !== 'kept' && !present.includes(name)) continue;
       if (!(await contentOf('-l', name)).equals(bytes)) return 'a snapshot changed';
     }
+    if (nextWriter === 'QEMU') {
+      await run('qemu-io', ['-f', 'qcow2', '-c', 'write -P 1 0 70000', image], { cwd: at('crash') });
+      return !(await ourContent()).equals(theirs.fill(1, 0, 70_000)) && 'a log outlived a write by QEMU';
+    }
     const { disk, close } = await openQcow2(image);
-    await disk.write(actual.fill(1, 0, 70_000).subarray(0, 70_000), 0).finally(close);
+    await disk.write(ours.fill(1, 0, 70_000).subarray(0, 70_000), 0).finally(close);
     const again = await qemu('check', image);
     if (again.status !== 0) return `after the next writer: ${again.output}`;
-    return !(await contentOf()).equals(actual) && 'the next writer changed other bytes';
+    return !(await contentOf()).equals(ours) && 'the next writer changed other bytes';
   }
 
   // Most is at stake just before a sync ends.
@@ -286,8 +331,10 @@ export async function powerCuts(name, { states, seed = 1, skipSync, stopAtFirst 
   const faults = [];
   for (let state = 0; state < states && !(stopAtFirst && faults.length > 0); state++) {
     const moment = state === 0 ? events.length : next(2) ? syncs[next(syncs.length)] : next(events.length);
-    writeCrashState(recording, moment, next, at('crash'));
-    const fault = await judge(moment, state % 5 === 1).catch((error) => error.message);
+    const killed = state % 4 === 2;
+    writeCrashState(recording, moment, next, at('crash'), killed);
+    const nextWriter = state % 5 === 1 ? 'vdmount' : state % 10 === 7 && 'QEMU';
+    const fault = await judge(moment, killed, nextWriter).catch((error) => error.message);
     if (fault) faults.push(`state ${state}, after ${moment} of ${events.length} events: ${fault}`);
   }
   return faults;

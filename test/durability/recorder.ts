@@ -61,12 +61,12 @@ function crashedFile(initial, events, durable, next) {
   return { bytes, size: sizes[next(2) ? next(sizes.length) : sizes.length - 1] };
 }
 
-/** Writes into `folder` one state that a power cut after `moment` events could leave. */
-export function writeCrashState({ initial, events }, moment, next, folder) {
+/** Writes into `folder` one state that a power cut after `moment` events could leave, or else the one that a kill would. */
+export function writeCrashState({ initial, events }, moment, next, folder, killed = false) {
   const happened = events.slice(0, moment).map((event, index) => ({ ...event, index }));
   for (const [name, bytes] of initial) {
     const own = happened.filter(({ file }) => file === name);
-    const durable = own.reduce((most, { covers = 0 }) => Math.max(most, covers), 0);
+    const durable = killed ? moment : own.reduce((most, { covers = 0 }) => Math.max(most, covers), 0);
     const crashed = crashedFile(bytes, own, durable, next);
     writeFileSync(join(folder, name), crashed.bytes);
     truncateSync(join(folder, name), crashed.size);

@@ -1,7 +1,8 @@
 // A local qcow2, opened to be changed. Its parent is left unopened unless an operation needs it.
 import type { Disk } from '../../disk/disk.js';
 import { explain, unsupported } from '../../base/error.js';
-import { HeaderStore } from '../../formats/qcow2/metadata/header-store.js';
+import { openForChanges, withLoggedWrites } from '../../formats/qcow2/log/index.js';
+import type { HeaderStore } from '../../formats/qcow2/metadata/header-store.js';
 import { readHeader, type Header } from '../../formats/qcow2/metadata/header.js';
 import { rewrite, type Rewrite, type RewriteOptions } from '../../formats/qcow2/edit/rewrite.js';
 import type { ImageOptions } from '../../options/image.js';
@@ -49,8 +50,7 @@ export async function openLocalQcow2(
   if (format !== 'qcow2') throw unsupported(`this needs a qcow2 image, not ${format}`, { image: label });
   const file = session.own(await openWritableFile(path, { devices: true }));
   const placed = (error: unknown): Promise<never> => Promise.reject(explain(error, { image: label }));
-  const headers = (): Promise<HeaderStore> =>
-    readHeader(file).then(({ header, bytes }) => new HeaderStore(file, header, bytes), placed);
+  const headers = (): Promise<HeaderStore> => openForChanges(file).catch(placed);
   return {
     ...{ target: { ...target, format }, path, label, file, headers },
     edit: async (change, options) =>
@@ -78,7 +78,8 @@ export async function readQcow2<T>(
   try {
     const lock = !session.options.forceShare;
     const file = session.own(await openSource(target.location, session, { devices: true, lock }));
-    return await use(file, (await readHeader(file)).header);
+    const { header } = await readHeader(file);
+    return await use(await withLoggedWrites(file, header), header);
   } catch (error) {
     throw explain(error, { image: describe(target.location) });
   }

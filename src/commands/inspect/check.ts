@@ -5,6 +5,7 @@ import { pause } from '../../disk/io.js';
 import { checkQcow2, type Findings } from '../../formats/qcow2/edit/check.js';
 import { hasFeature, readHeader } from '../../formats/qcow2/metadata/header.js';
 import { separateData } from '../../formats/qcow2/edit/repair.js';
+import { openForChanges } from '../../formats/qcow2/log/index.js';
 import { mayLeak } from '../../formats/qcow2/metadata/state.js';
 import { formatNamed, wrapperNamed } from '../../formats/table.js';
 import { describe } from '../../sources/location.js';
@@ -36,7 +37,7 @@ async function repairQcow2(
 ): Promise<Partial<CheckResult>> {
   const { repair, tell = () => {} } = options;
   const image = await openLocalQcow2(session, name, options);
-  const store = await image.headers();
+  const store = await openForChanges(image.file, { repairing: repair === 'all' });
   const { header } = store;
   const before = await checkQcow2(image.file, header, tell, session.signal);
   // A leak on a flagged cluster counts as a corruption too, and a dirty image is always mended.

@@ -12,6 +12,7 @@ import {
   type Header,
 } from './metadata/header.js';
 import { EXTENSION } from './layout.js';
+import { withLoggedWrites } from './log/index.js';
 import { mapClusters } from './read/map.js';
 import { findSnapshot, readSnapshots } from './metadata/snapshots.js';
 import { stateOf } from './metadata/state.js';
@@ -60,7 +61,8 @@ export async function open(opener: Opener): Promise<Image> {
     options.snapshot === undefined
       ? undefined
       : findSnapshot((await readSnapshots(file, header)).snapshots, options.snapshot);
-  const tables = new Tables(file, geometryOf(header), () => snapshot ?? header);
+  const tableFile = snapshot ? file : await withLoggedWrites(file, header);
+  const tables = new Tables(tableFile, geometryOf(header), () => snapshot ?? header);
   const data = (await openDataFile(header, (path) => opener.sibling(path))) ?? file;
   const image = await describeImage(opener, header);
   const size = snapshot && snapshot.size !== header.size ? snapshot.size : image.size;

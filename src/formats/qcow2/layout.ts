@@ -35,7 +35,8 @@ export const COMPRESSIONS = ['zlib', 'zstd'] as const;
 
 export const INCOMPATIBLE = { dirty: 1n, corrupt: 2n, dataFile: 4n, compression: 8n, extendedL2: 16n };
 export const COMPATIBLE = { lazyRefcounts: 1n };
-export const AUTOCLEAR = { bitmaps: 1n, rawDataFile: 2n };
+/** `writeLog` is vdmount's own, far from the bits that the specification gives out. */
+export const AUTOCLEAR = { bitmaps: 1n, rawDataFile: 2n, writeLog: 1n << 60n };
 /** Each other bit vouches for something that our changes would not keep true. */
 export const KNOWN_AUTOCLEAR = AUTOCLEAR.bitmaps | AUTOCLEAR.rawDataFile;
 
@@ -50,6 +51,8 @@ export const EXTENSION = {
   state: 0x76646d73,
   /** `vdmf`: meaningless bytes, there only while the header is being replaced. An empty one is a seal. */
   filler: 0x76646d66,
+  /** `vdml`: where the write log is. */
+  writeLog: 0x76646d6c,
 };
 
 /** The start of the state extension. JSON follows. */
@@ -57,6 +60,9 @@ export const STATE_HEAD = struct('BE', { version: [0, 'u16'], flags: [2, 'u16'] 
 export const STATE_VERSION = 1;
 /** Set while clusters may be reserved but unused, so that the next writer knows to reclaim them. */
 export const STATE_MAY_LEAK = 1;
+
+export const WRITE_LOG = struct('BE', { version: [0, 'u16'], length: [4, 'u32'], offset: [8, 'u64'] });
+export const WRITE_LOG_VERSION = 1;
 
 /** Extra data, the id and the name follow, padded to 8 bytes. */
 export const SNAPSHOT = struct('BE', {
@@ -94,6 +100,7 @@ export const LIMITS = {
   extensions: 1024,
   /** Our own: counting references takes four bytes a cluster. */
   countedClusters: 2 ** 29,
+  writeLogBytes: 4 * MiB,
 };
 
 export const BITMAPS = struct('BE', { count: [0, 'u32'], length: [8, 'u64'], offset: [16, 'u64'] });

@@ -6,6 +6,7 @@ import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';
 import { pause } from '../../disk/io.js';
 import { nativeIo } from '../../native/io.js';
+import { outwaitKeeper } from './keeper.js';
 import type { LockRequest, Reach, Release } from './lock-files.js';
 
 const USES = { read: 100, write: 101, resize: 103 };
@@ -91,6 +92,7 @@ async function holderOf(handle: FileHandle): Promise<string> {
 
 /** Takes the kernel's locks alone. That is enough for a new file that nobody else can name yet. */
 export async function lockHandle(handle: FileHandle, writable: boolean): Promise<void> {
+  await outwaitKeeper(handle.fd);
   if (takeKernelLocks(handle.fd, writable)) return;
   const use = writable ? 'is in use' : 'is being written';
   throw new VdmountError('EBUSY', `the image is locked: it ${use} by ${await holderOf(handle)}`, {

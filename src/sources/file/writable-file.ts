@@ -4,6 +4,7 @@ import { open, type FileHandle } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { Barrier } from '../../disk/barrier.js';
 import type { ResizableDisk } from '../../disk/disk.js';
+import type { Keeper } from '../../disk/keeper.js';
 import { explain, fromErrno, hasCode, VdmountError } from '../../base/error.js';
 import { writeZeros } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
@@ -11,6 +12,7 @@ import { KiB } from '../../base/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
 import { EarlyWriteOut } from './early-write-out.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
+import { KeeperProcess } from './keeper.js';
 import { lockHandle, lockName, releaseWith } from './lock.js';
 import { giveToSudoCaller } from './sudo.js';
 
@@ -86,6 +88,10 @@ export class WritableFile extends FileDisk implements ResizableDisk {
 
   flush(): Promise<void> {
     return this.#barrier.wait();
+  }
+
+  startKeeper(script: string): Keeper {
+    return new KeeperProcess(this.handle.fd, script);
   }
 
   override async close(): Promise<void> {

@@ -43,7 +43,15 @@ export async function qcow2() {
   const writer = await openQcow2(ours);
   await writer.disk.keepState({ uuid: '00000000-0000-4000-8000-000000000001', size: DISK.length - 1 });
   await writer.close();
+  const logged = await make('logged', `cluster_size=1024,${overlay}`);
+  const killed = await openQcow2(logged);
+  await killed.disk.write(Buffer.alloc(3 * KiB, 6), 5 * KiB);
+  await killed.disk.write(Buffer.alloc(512), 6 * KiB);
+  await killed.disk.zero(0, 2 * KiB);
+  const withLog = filesAt(logged, base);
+  await killed.close();
   const kinds = {
+    'a write log': [2, withLog],
     'snapshots and bitmaps': [3, filesAt(rich, base)],
     'our state': [1, filesAt(ours, base)],
     'version 2': [1, filesAt(await make('old', 'cluster_size=512,compat=0.10'))],

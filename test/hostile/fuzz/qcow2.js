@@ -2,7 +2,7 @@
 import { dirtyRanges, flawOf, readBitmaps } from '../../../dist/formats/qcow2/metadata/bitmaps.js';
 import { needsRefcountRebuild } from '../../../dist/formats/qcow2/write/begin.js';
 import { checkQcow2 } from '../../../dist/formats/qcow2/edit/check.js';
-import { HeaderStore } from '../../../dist/formats/qcow2/metadata/header-store.js';
+import { openForChanges } from '../../../dist/formats/qcow2/log/index.js';
 import { readHeader } from '../../../dist/formats/qcow2/metadata/header.js';
 import { open } from '../../../dist/formats/qcow2/index.js';
 import { separateData } from '../../../dist/formats/qcow2/edit/repair.js';
@@ -86,7 +86,8 @@ export async function qcow2Write(input) {
 export async function qcow2Check(input) {
   const { seed, files, next } = input;
   const file = new WritableFuzzDisk(seed.top, files[seed.top]);
-  const { header, bytes } = await readHeader(file);
+  const store = await openForChanges(file, { repairing: true });
+  const { header } = store;
   for (const bitmap of (await attempt(readBitmaps(file, header))) ?? []) {
     if (!flawOf(bitmap, header)) await attempt(dirtyRanges(file, header, bitmap).next());
   }
@@ -99,7 +100,7 @@ export async function qcow2Check(input) {
     return into;
   }
   const before = await attempt(content());
-  await rewrite(file, new HeaderStore(file, header, bytes), separateData, { repairing: true });
+  await rewrite(file, store, separateData, { repairing: true });
   const after = await check(file, (await readHeader(file)).header);
   if (after.leaks > 0 || after.corruptions > corruptions) fault('a repair makes it no better');
   if (before && !(await attempt(content()))?.equals(before)) fault("a repair changes the guest's data");

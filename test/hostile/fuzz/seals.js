@@ -51,6 +51,22 @@ function sevenZip(sound) {
   return { start: 0, end: sound.length, mend };
 }
 
+/** The records of a qcow2's write log, found by its header extension. */
+function writeLog(sound) {
+  const extension = sound.subarray(0, 1024).indexOf('vdml');
+  if (extension < 0) return [];
+  const seals = [];
+  for (let at = sound.readUInt32BE(extension + 20) + 512; sound.readUInt32BE(at + 4) > 0;) {
+    const [start, end] = [at, (at += sound.readUInt32BE(at + 4))];
+    seals.push({
+      start,
+      end,
+      mend: (bytes) => bytes.writeUInt32BE(crc32(bytes.subarray(start + 4, end)), start),
+    });
+  }
+  return seals;
+}
+
 const BY_MAGIC = {
   conectix: vhd(512, 64),
   cxsparse: vhd(1024, 36),
@@ -88,6 +104,7 @@ function adlerSeals(sound, starts) {
 export function findSeals(sound, starts) {
   const seals = sound.toString('latin1', 0, 3) === 'EVF' ? adlerSeals(sound, starts) : [];
   if (sound.toString('latin1', 0, 3) === '7z\xbc') seals.push(sevenZip(sound));
+  if (sound.toString('latin1', 0, 3) === 'QFI') seals.push(...writeLog(sound));
   for (const [magic, seal] of Object.entries(BY_MAGIC)) {
     for (let at = -1; (at = sound.indexOf(magic, at + 1)) >= 0;) {
       if (at % 512 === (magic === 'ustar' ? 257 : 0)) seals.push(seal(sound, at));

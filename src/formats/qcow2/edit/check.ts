@@ -47,7 +47,10 @@ function compareCounts(stored: Uint32Array, counts: Uint32Array, complain: Compl
     const count = stored[cluster]!;
     const wanted = counts[cluster]!;
     if (count !== wanted)
-      complain(count > wanted ? 'leaks' : 'corruptions', `cluster ${cluster} has refcount ${count} and ${wanted} references`);
+      complain(
+        count > wanted ? 'leaks' : 'corruptions',
+        `cluster ${cluster} has refcount ${count} and ${wanted} references`,
+      );
   }
 }
 
@@ -178,7 +181,8 @@ export async function checkQcow2(
     { more, signal },
   );
   const stored = await storedCounts(file, header, refTable);
-  findings.imageEndOffset = (Math.max(counts.findLastIndex(Boolean), stored.findLastIndex(Boolean)) + 1) * clusterSize;
+  findings.imageEndOffset =
+    (Math.max(counts.findLastIndex(Boolean), stored.findLastIndex(Boolean)) + 1) * clusterSize;
   if (!Buffer.from(stored.buffer).equals(Buffer.from(counts.buffer))) compareCounts(stored, counts, complain);
   await checkEntries(file, header, { stored, counts }, findings, complain, signal);
   return findings;

@@ -16,7 +16,8 @@ function flagTable(scan: TableScan, counts: Uint32Array, geometry: Geometry): bo
     if (cluster === UNUSUAL) {
       before ??= Buffer.from(scan.bytes);
       const entry = readEntry(scan.bytes, slot * entrySize, geometry);
-      const copied = entry.packed || !entry.host ? entry.copied : external || counts[entry.host / clusterSize] === 1;
+      const copied =
+        entry.packed || !entry.host ? entry.copied : external || counts[entry.host / clusterSize] === 1;
       writeEntry(scan.bytes, slot * entrySize, { ...entry, copied }, geometry);
     } else if (cluster !== NOWHERE && scan.isCopied(slot) !== (counts[cluster] === 1)) {
       scan.flipCopied(slot);

@@ -3,7 +3,14 @@
 // A table that snapshots share never changes, so where its flags are right it serves as its own copy.
 import { isZero } from '../../../disk/buffers.js';
 import { readBytes } from '../../../disk/io.js';
-import { clustersOf, readEntry, writeEntry, writePointer, type Entry, type Pointer } from '../metadata/entry.js';
+import {
+  clustersOf,
+  readEntry,
+  writeEntry,
+  writePointer,
+  type Entry,
+  type Pointer,
+} from '../metadata/entry.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 import type { LiveDraft } from './draft.js';
@@ -89,7 +96,11 @@ export class ShadowTables {
   async #keep(index: number, { host, copied }: Pointer): Promise<boolean> {
     const geometry = this.#geometry;
     const { clusterSize, entrySize } = geometry;
-    if (copied || this.sharing(host / clusterSize) < 0 || (await this.refcounts.countOf(host / clusterSize)) < 2)
+    if (
+      copied ||
+      this.sharing(host / clusterSize) < 0 ||
+      (await this.refcounts.countOf(host / clusterSize)) < 2
+    )
       return false;
     const table = await this.#readTable(host);
     for (let at = 0; at < clusterSize; at += entrySize) {

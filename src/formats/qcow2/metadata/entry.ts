@@ -89,18 +89,34 @@ export function readEntry(table: Buffer, at: number, geometry: Geometry): Entry 
 }
 
 /**
- * How many of the plain entries from `at` on, up to `most`, carry on as the first does: with its flags, and
- * in the next cluster of the file if it has one. Quicker than decoding each.
+ * How many of the entries from `at` on, up to `most`, carry on as the first does: with its flags and subclusters,
+ * and in the next cluster of the file if it has one. Quicker than decoding each. The first must not be compressed.
  */
-export function countAlike(table: Buffer, at: number, most: number, clusterSize: number): number {
-  const high = table.readUInt32BE(at);
-  const low = table.readUInt32BE(at + 4);
+export function countAlike(
+  table: Buffer,
+  at: number,
+  most: number,
+  { clusterSize, entrySize }: Geometry,
+): number {
+  const words = viewOf(table);
+  const [high, low] = [words.getUint32(at), words.getUint32(at + 4)];
+  const [zero, stored] = [words.getInt32(at + entrySize - 8), words.getInt32(at + entrySize - 4)];
   const step = high & HIGH.offset || low > LOW.flags ? clusterSize : 0;
-  let count = 1;
-  for (at += POINTER_SIZE; count < most && at < table.length; at += POINTER_SIZE, count++) {
-    if (table.readUInt32BE(at + 4) !== low + count * step || table.readUInt32BE(at) !== high) break;
+  const end = Math.min(table.length, at + most * entrySize);
+  let next = at + entrySize;
+  for (let expected = low + step; next < end; next += entrySize, expected += step) {
+    if (words.getUint32(next + 4) !== expected || words.getUint32(next) !== high) break;
+    if (
+      entrySize > POINTER_SIZE &&
+      (words.getInt32(next + 8) !== zero || words.getInt32(next + 12) !== stored)
+    )
+      break;
   }
-  return count;
+  return (next - at) / entrySize;
+}
+
+function viewOf({ buffer, byteOffset, length }: Buffer): DataView {
+  return new DataView(buffer, byteOffset, length);
 }
 
 export function writeEntry(

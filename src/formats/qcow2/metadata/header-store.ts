@@ -15,7 +15,8 @@ import {
   type Fields,
   type Header,
 } from './header.js';
-import { EXTENSION, EXTENSION_HEAD, KNOWN_AUTOCLEAR } from '../layout.js';
+import { hasLog } from './log-place.js';
+import { AUTOCLEAR, EXTENSION, EXTENSION_HEAD, KNOWN_AUTOCLEAR } from '../layout.js';
 
 /** The header does not fit its cluster, or cannot be changed safely there. Nothing was written. */
 export class HeaderFullError extends VdmountError {
@@ -25,6 +26,10 @@ export class HeaderFullError extends VdmountError {
 }
 
 type Step = { bytes: Buffer; at: number };
+
+function knownAutoclear(header: Header): bigint {
+  return header.autoclear & (hasLog(header) ? KNOWN_AUTOCLEAR | AUTOCLEAR.writeLog : KNOWN_AUTOCLEAR);
+}
 
 function padded(bytes: Buffer): Buffer {
   return Buffer.concat([bytes], alignUp(bytes.length, SECTOR));
@@ -75,15 +80,15 @@ export class HeaderStore {
 
   /** Comes before any write outside the header: a cluster that looks free may belong to such a feature. */
   async dropUnknownFeatures(): Promise<void> {
-    const { autoclear } = this.header;
-    if (autoclear & ~KNOWN_AUTOCLEAR) await this.setFields({ autoclear: autoclear & KNOWN_AUTOCLEAR });
+    const autoclear = knownAutoclear(this.header);
+    if (autoclear !== this.header.autoclear) await this.setFields({ autoclear });
   }
 
   /** Durably replaces the header with what `change` makes of it. */
   update(change: (header: Header) => Header): Promise<void> {
     return this.#mutex.runExclusive(async () => {
       const changed = change(this.header);
-      const wanted = { ...changed, autoclear: changed.autoclear & KNOWN_AUTOCLEAR };
+      const wanted = { ...changed, autoclear: knownAutoclear(changed) };
       // The table of feature names is only an aid to error messages, so it goes first if room is short.
       for (const header of [wanted, withExtension(wanted, EXTENSION.featureNames, undefined)]) {
         const steps = plan(this.#bytes, header);

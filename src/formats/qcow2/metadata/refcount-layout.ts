@@ -22,7 +22,8 @@ export function getCount(block: Buffer, index: number, bits: number): number {
 export function takeCounts(block: Buffer, bits: number, counts: Uint32Array): void {
   const length = Math.min(counts.length, (block.length * 8) / bits);
   if (bits === 16) return counts.set(new Uint16Array(inHostOrder(block).buffer, block.byteOffset, length));
-  for (let index = 0; index < length; index++) counts[index] = Math.min(2 ** 32 - 1, getCount(block, index, bits));
+  for (let index = 0; index < length; index++)
+    counts[index] = Math.min(2 ** 32 - 1, getCount(block, index, bits));
 }
 
 function inHostOrder(block: Buffer): Buffer {

@@ -4,6 +4,7 @@ import { SECTOR } from '../../../base/units.js';
 import type { OverlayState } from '../../format.js';
 import { HeaderFullError, type HeaderStore } from './header-store.js';
 import { extensionOf, withExtension, type Header } from './header.js';
+import { withLog } from './log-place.js';
 import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION } from '../layout.js';
 
 const TYPES = {
@@ -58,9 +59,11 @@ export function mayLeak(header: Header): boolean {
   return (parse(header).flags & STATE_MAY_LEAK) !== 0;
 }
 
+/** A write log's clusters are among the leaks, so its extension goes with the mark. */
 function withMayLeak(header: Header, value: boolean): Header {
   const { flags, state } = parse(header);
-  return encode(header, value ? flags | STATE_MAY_LEAK : flags & ~STATE_MAY_LEAK, state);
+  if (value) return encode(header, flags | STATE_MAY_LEAK, state);
+  return encode(withLog(header, undefined), flags & ~STATE_MAY_LEAK, state);
 }
 
 /** A header with no room for the mark costs only this: what a crash leaks stays leaked until a check. */

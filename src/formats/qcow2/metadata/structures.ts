@@ -21,6 +21,7 @@ export interface Structure {
     | 'bitmap directory'
     | 'bitmap table'
     | 'bitmap'
+    | 'write log'
     | 'new table';
   offset: number;
   length: number;

@@ -31,7 +31,9 @@ export class TableScan {
       const low = words.getInt32(at + 4);
       const cluster = (high << (32 - bits)) | (low >>> bits);
       let flaws = (high & highFlaws) | (low & lowFlaws) | (cluster === 0 ? high : +external);
-      if (subclusters > 1) flaws |= words.getInt32(at + POINTER_SIZE + 4) & (cluster === 0 ? -1 : words.getInt32(at + POINTER_SIZE));
+      if (subclusters > 1)
+        flaws |=
+          words.getInt32(at + POINTER_SIZE + 4) & (cluster === 0 ? -1 : words.getInt32(at + POINTER_SIZE));
       clusters[slot] = flaws === 0 ? cluster : UNUSUAL;
     }
     return clusters;

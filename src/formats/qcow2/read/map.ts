@@ -4,7 +4,7 @@ import { deflate, zstd } from '../../../codecs/block.js';
 import type { Disk } from '../../../disk/disk.js';
 import { damaged } from '../../../base/error.js';
 import type { Salvage } from '../../../disk/salvage.js';
-import type { Entry } from '../metadata/entry.js';
+import { bitRange, type Entry } from '../metadata/entry.js';
 import { compressionOf, type Header } from '../metadata/header.js';
 import type { Tables } from './tables.js';
 
@@ -22,6 +22,7 @@ export interface Mapping {
 export function mapClusters({ label, size, header, tables, data, parent, salvage }: Mapping): Disk {
   const { clusterSize, subclusters, perTable, external } = tables.geometry;
   const unit = clusterSize / subclusters;
+  const all = bitRange(0, subclusters);
   const codec = compressionOf(header) === 'zstd' ? zstd : deflate;
 
   function runOf({ host, copied, packed, stored, zero }: Entry, offset: number, skip: number): Run {
@@ -45,6 +46,10 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
     return { kind: 'stored', length, file: data, at: host + skip };
   }
 
+  function isUniform({ packed, stored, zero }: Entry): boolean {
+    return !packed && (stored === all || zero === all || (stored | zero) === 0);
+  }
+
   function locate(offset: number, length: number): Run | Promise<Run> {
     const cluster = Math.floor(offset / clusterSize);
     const table = tables.table(cluster);
@@ -58,7 +63,7 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
     if (entry instanceof Promise) return entry.then((found) => runOf(found, offset, skip));
     const run = runOf(entry, offset, skip);
     const wanted = Math.ceil((skip + length) / clusterSize);
-    if (!entry.packed) run.length += (tables.alike(cluster, table, wanted) - 1) * clusterSize;
+    if (isUniform(entry)) run.length += (tables.alike(cluster, table, wanted) - 1) * clusterSize;
     return run;
   }
 

@@ -70,12 +70,12 @@ export class Tables {
 
   /** How many clusters, up to `most`, are known to carry on as this one does. It must not be compressed. */
   alike(cluster: number, table: Pointer, most: number): number {
-    const { subclusters, external, clusterSize, perTable } = this.geometry;
-    if (most === 1 || subclusters > 1 || external) return 1;
+    const { external, perTable } = this.geometry;
+    if (most === 1 || external) return 1;
     if (table.host === 0) return Math.min(most, perTable - (cluster % perTable));
     const at = this.entryOffset(cluster, table);
     const page = this.pages.peek(Math.floor(at / this.pageSize));
-    return page ? countAlike(page, at % this.pageSize, most, clusterSize) : 1;
+    return page ? countAlike(page, at % this.pageSize, most, this.geometry) : 1;
   }
 
   close(): void {

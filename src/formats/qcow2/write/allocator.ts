@@ -1,36 +1,29 @@
 // Hands out clusters from a reserve, so that most writes touch no refcount.
 //
 // A cluster in the reserve has refcount 1, lies within the file and reads as zeros. If `durable` is
-// set all that has been synced, and a table may point to it at once; otherwise only after a sync.
+// set all that has been synced, as the write log needs: a replay counts nothing, and relies on the zeros.
 import { Mutex } from 'async-mutex';
 import type { ResizableDisk } from '../../../disk/disk.js';
-import { clearRange } from '../../../disk/io.js';
+import { clearRange, knownZero } from '../../../disk/io.js';
 import { MiB } from '../../../base/units.js';
+import { runsOf } from '../metadata/runs.js';
 import type { Refcounts } from './refcounts.js';
 
 const FIRST_BATCH = 2 * MiB;
 /** A write waits while a batch is counted, so only those that cost a sync grow large. */
-const LARGEST_BATCH = { durable: 512 * MiB, plain: 32 * MiB };
-const MOST_CLUSTERS = 8192;
-/** Batches grow fast: each durable one costs a sync, while unused clusters are holes and take no space. */
-const GROWTH = 4;
-
-/** Ascending cluster numbers as byte ranges, neighbours merged. */
-function ranges(clusters: number[], clusterSize: number): { offset: number; length: number }[] {
-  const merged: { offset: number; length: number }[] = [];
-  for (const cluster of clusters) {
-    const last = merged.at(-1);
-    if (last && last.offset + last.length === cluster * clusterSize) last.length += clusterSize;
-    else merged.push({ offset: cluster * clusterSize, length: clusterSize });
-  }
-  return merged;
-}
+const LARGEST_BATCH = { durable: 1024 * MiB, plain: 32 * MiB };
+const MOST_CLUSTERS = 16384;
+/** Each durable batch costs a sync, so they grow fast where unused clusters are holes and take no space. */
+const GROWTH = { sparse: 32, filled: 2 };
 
 export class Allocator {
   /** Whether some failure may have left a cluster counted that nothing uses. */
   leaked = false;
+  /** Clusters from this offset on came from the reserve, and hold nothing but what their entries show. */
+  cleanFrom: number;
   readonly #mutex = new Mutex();
   readonly #startSize: number;
+  readonly #largestBatch: number;
   /** The next to be taken is last. */
   #reserve: number[] = [];
   #batchBytes = FIRST_BATCH;
@@ -42,8 +35,18 @@ export class Allocator {
     readonly refcounts: Refcounts,
     private readonly clusterSize: number,
     private readonly durable: boolean,
+    diskSize: number,
   ) {
-    this.#startSize = file.size;
+    this.#startSize = this.cleanFrom = file.size;
+    this.#largestBatch = Math.min(
+      LARGEST_BATCH[durable ? 'durable' : 'plain'],
+      Math.max(FIRST_BATCH, diskSize),
+    );
+  }
+
+  /** Makes sure that there is a reserve. */
+  stockUp(): Promise<void> {
+    return this.#exclusive(() => this.#refill(1));
   }
 
   /** Cluster numbers, consecutive where the free space allows. */
@@ -78,9 +81,7 @@ export class Allocator {
   /** Drops one reference to each cluster. The tables that pointed to them must have changed durably. */
   release(clusters: number[]): Promise<void> {
     return this.#exclusive(async () => {
-      const freed = await this.refcounts.adjust(clusters, -1);
-      for (const { offset, length } of ranges(freed, this.clusterSize))
-        await clearRange(this.file, offset, length);
+      await this.#clear(await this.refcounts.adjust(clusters, -1));
     });
   }
 
@@ -103,7 +104,7 @@ export class Allocator {
   async #refill(needed: number): Promise<void> {
     const missing = needed - this.#reserve.length;
     if (missing <= 0) return;
-    const batch = Math.min(MOST_CLUSTERS, this.#batchBytes / this.clusterSize);
+    const batch = Math.min(MOST_CLUSTERS, Math.ceil(this.#batchBytes / this.clusterSize));
     let free = await this.refcounts.findFree(Math.max(missing, batch));
     try {
       await this.#makeRoom(free);
@@ -116,13 +117,22 @@ export class Allocator {
       await this.file.flush();
       this.#lowWater = free.length >>> 1;
     }
-    this.#reserve = [...free.reverse(), ...this.#reserve];
-    this.#batchBytes = Math.min(LARGEST_BATCH[this.durable ? 'durable' : 'plain'], GROWTH * this.#batchBytes);
+    const isSparse = await knownZero(this.file, free.at(-1)! * this.clusterSize, this.clusterSize);
+    this.#reserve = free.reverse().concat(this.#reserve);
+    this.#batchBytes = Math.min(
+      this.#largestBatch,
+      GROWTH[isSparse ? 'sparse' : 'filled'] * this.#batchBytes,
+    );
+  }
+
+  async #clear(clusters: number[]): Promise<void> {
+    const { file, clusterSize } = this;
+    for (const { first, count } of runsOf(clusters))
+      await clearRange(file, first * clusterSize, count * clusterSize);
   }
 
   async #makeRoom(clusters: number[]): Promise<void> {
-    for (const { offset, length } of ranges(clusters, this.clusterSize))
-      await clearRange(this.file, offset, length);
+    await this.#clear(clusters);
     const end = (clusters.at(-1)! + 1) * this.clusterSize;
     if (end > this.file.size) await this.file.resize(end);
   }

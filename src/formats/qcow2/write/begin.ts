@@ -1,6 +1,7 @@
 // What must happen before the first write. Until then, an image that is open for writing is unchanged.
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { Allocator } from './allocator.js';
+import { canHaveLog, WriteLog } from '../log/write-log.js';
 import { Guard } from './guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { hasFeature, type Header } from '../metadata/header.js';
@@ -19,18 +20,18 @@ export function needsRefcountRebuild(header: Header): boolean {
 export async function beginWriting(
   file: ResizableDisk,
   store: HeaderStore,
-  durable: boolean,
+  writeback: boolean,
 ): Promise<Writing> {
   if (needsRefcountRebuild(store.header)) await rewrite(file, store);
   const refTable = await readRefTable(file, store.header);
   const guard = await Guard.survey(file, store.header, refTable);
   await store.dropUnknownFeatures();
   await markMayLeak(store, true);
-  const allocator = new Allocator(
-    file,
-    new Refcounts(file, store, guard, refTable),
-    1 << store.header.clusterBits,
-    durable,
-  );
-  return { allocator, guard, tracker: await Tracker.start(file, store.header) };
+  const { header } = store;
+  const logged = !writeback && canHaveLog(header);
+  const refcounts = new Refcounts(file, store, guard, refTable);
+  const allocator = new Allocator(file, refcounts, 1 << header.clusterBits, logged, header.size);
+  const writeLog = logged ? await WriteLog.start(file, store, allocator, guard) : undefined;
+  // Last, since it flags the bitmaps, and another try would take them for spoiled.
+  return { allocator, guard, writeLog, tracker: await Tracker.start(file, store.header) };
 }

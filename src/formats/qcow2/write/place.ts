@@ -2,6 +2,10 @@
 import { isZero, withBuffer } from '../../../disk/buffers.js';
 import type { Disk, WritableDisk } from '../../../disk/disk.js';
 import { joinAll, readPadded } from '../../../disk/io.js';
+import { SECTOR } from '../../../base/units.js';
+import type { Item } from '../log/records.js';
+import { sortSectors } from '../log/sectors.js';
+import { runsOf } from '../metadata/runs.js';
 import { bitRange, clustersOf, type Entry } from '../metadata/entry.js';
 import { inconsistent } from './guard.js';
 import type { Changes, Writing, WritableTables } from './writable-tables.js';
@@ -17,10 +21,8 @@ export interface Target {
 export interface Placed extends Changes {
   /** Clusters that were taken for this write. */
   taken: number[];
-  /** Whether a power cut would lose old data, should the entries reach the disk before what was written. */
-  risky: boolean;
-  /** Whether whole clusters that came from the parent were replaced unread, so that it decides the risk. */
-  hidesParent: boolean;
+  /** For the write log: the sectors by which a replay can tell that the data has arrived, if there are such. */
+  witnesses?: Item[];
 }
 
 /**
@@ -41,6 +43,8 @@ interface Piece {
   host: number;
   /** Whether it is newly taken, and so holds zeros. */
   fresh: boolean;
+  /** Whether the write log may have witnesses in it. */
+  logged: boolean;
 }
 
 function pieceOf({ tables }: Target, cluster: number, old: Entry, from: number, to: number): Piece {
@@ -49,7 +53,8 @@ function pieceOf({ tables }: Target, cluster: number, old: Entry, from: number, 
   const [first, end] = [Math.floor(from / unit), Math.ceil(to / unit)];
   const host = external ? cluster * clusterSize : old.host;
   const fresh = !old.copied && !external;
-  const piece = { cluster, count: 1, old, from, to, fillFrom: 0, fillTo: 0, host, fresh };
+  const logged = !fresh && tables.writeLog !== undefined && tables.isPending(cluster);
+  const piece = { cluster, count: 1, old, from, to, fillFrom: 0, fillTo: 0, host, fresh, logged };
   if (old.copied && (bitRange(first, end) & ~old.stored) === 0) return piece;
   // A cluster that moves takes all its data along.
   const moves = !old.copied && (old.packed > 0 || old.stored !== 0);
@@ -58,8 +63,44 @@ function pieceOf({ tables }: Target, cluster: number, old: Entry, from: number, 
   return piece;
 }
 
-/** Writes a piece along with the old data around it. Tells whether there was any. */
-function fillAround(target: Target, piece: Piece, bytes: Buffer): Promise<boolean> {
+/** Comes before zeros are written over witnesses. Only whole sectors can be excused: a part may leave data beside it. */
+async function excuse({ tables }: Target, blanked: Item[]): Promise<void> {
+  const areWhole = blanked.every(({ offset, length }) => offset % SECTOR === 0 && length % SECTOR === 0);
+  if (!areWhole || !(await tables.writeLog!.append(blanked))) await tables.commit();
+}
+
+/** All guest data reaches the file through here. The log must see the very bytes that are stored. */
+function store(
+  target: Target,
+  placed: Placed,
+  { fillTo, logged }: Piece,
+  bytes: Buffer,
+  at: number,
+): Promise<void> {
+  const witnesses = fillTo > 0 ? placed.witnesses : undefined;
+  const blanked: Item[] = [];
+  for (const run of witnesses || logged ? sortSectors(bytes, at) : []) {
+    if (run.kind === 'filled') witnesses?.push(run);
+    else if (logged) blanked.push(run);
+  }
+  if (blanked.length === 0) return target.data.write(bytes, at);
+  return excuse(target, blanked).then(() => target.data.write(bytes, at));
+}
+
+/** Whether the subclusters that a piece adds to its old cluster hold something: another writer may have left it there. */
+function holdsStaleData({ tables, data }: Target, { old, host, fillFrom, fillTo }: Piece): Promise<boolean> {
+  const unit = tables.geometry.clusterSize / tables.geometry.subclusters;
+  return withBuffer(fillTo - fillFrom, async (bytes) => {
+    await readPadded(data, bytes, host + fillFrom);
+    for (let at = 0; at < bytes.length; at += unit) {
+      if (!((old.stored >>> ((fillFrom + at) / unit)) & 1) && !isZero(bytes, at, at + unit)) return true;
+    }
+    return false;
+  });
+}
+
+/** Writes a piece along with the old data around it. */
+function fillAround(target: Target, placed: Placed, piece: Piece, bytes: Buffer): Promise<void> {
   const { cluster, from, fillFrom, fillTo, host, fresh } = piece;
   const { clusterSize, external } = target.tables.geometry;
   const offset = cluster * clusterSize + fillFrom;
@@ -67,41 +108,38 @@ function fillAround(target: Target, piece: Piece, bytes: Buffer): Promise<boolea
   const length = Math.min(fillTo - fillFrom, external ? target.current.size - offset : Infinity);
   return withBuffer(length, async (filled) => {
     await readPadded(target.current, filled, offset);
-    if (fresh && isZero(filled)) {
-      await target.data.write(bytes, host + from);
-      return false;
-    }
+    if (fresh && isZero(filled)) return store(target, placed, piece, bytes, host + from);
     bytes.copy(filled, from - fillFrom);
-    await target.data.write(filled, host + fillFrom);
-    return true;
+    return store(target, placed, piece, filled, host + fillFrom);
   });
 }
 
-async function writePieces(target: Target, pieces: Piece[], data: Buffer, placed: Placed): Promise<void> {
+function areAlike(a: Piece, b: Piece): boolean {
+  return a.fresh === b.fresh && a.logged === b.logged && a.fillTo > 0 === b.fillTo > 0;
+}
+
+function writePieces(target: Target, placed: Placed, pieces: Piece[], data: Buffer): Promise<void> {
   const work: Promise<unknown>[] = [];
-  const straight: { start: number; end: number; at: number; fresh: boolean }[] = [];
+  const straight: { piece: Piece; start: number; end: number; at: number }[] = [];
   let start = 0;
   for (const piece of pieces) {
-    const { count, old, from, to, fillFrom, fillTo, host, fresh } = piece;
+    const { count, from, to, fillFrom, fillTo, host } = piece;
     const end = start + count * (to - from);
     if (fillTo > 0 && (fillFrom < from || fillTo > to)) {
-      work.push(fillAround(target, piece, data.subarray(start, end)).then((any) => (placed.risky ||= any)));
+      work.push(fillAround(target, placed, piece, data.subarray(start, end)));
     } else {
-      if (fillTo > 0 && (!fresh || old.packed || old.stored)) placed.risky = true;
-      if (fillTo > 0 && ~old.zero & bitRange(0, target.tables.geometry.subclusters))
-        placed.hidesParent = true;
       const last = straight.at(-1);
       const adjoins = last?.end === start && last.at + start - last.start === host + from;
-      if (adjoins && last.fresh === fresh) last.end = end;
-      else straight.push({ start, end, at: host + from, fresh });
+      if (adjoins && areAlike(last.piece, piece)) last.end = end;
+      else straight.push({ piece, start, end, at: host + from });
     }
     start = end;
   }
-  for (const run of straight) {
-    if (run.fresh) target.data.willFill?.(run.at, run.end - run.start);
-    work.push(target.data.write(data.subarray(run.start, run.end), run.at));
+  for (const { piece, start, end, at } of straight) {
+    if (piece.fresh) target.data.willFill?.(at, end - start);
+    work.push(store(target, placed, piece, data.subarray(start, end), at));
   }
-  await joinAll(work);
+  return joinAll(work);
 }
 
 async function piecesOf(target: Target, { guard }: Writing, offset: number, end: number): Promise<Piece[]> {
@@ -144,13 +182,10 @@ function housed(pieces: Piece[], taken: number[], clusterSize: number): Piece[] 
   let next = 0;
   for (const piece of pieces) {
     if (!piece.fresh) result.push(piece);
-    for (let done = 0; piece.fresh && done < piece.count;) {
-      const first = taken[next]!;
-      let count = 1;
-      while (done + count < piece.count && taken[next + count] === first + count) count++;
-      result.push({ ...piece, cluster: piece.cluster + done, count, host: first * clusterSize });
-      done += count;
-      next += count;
+    let { cluster } = piece;
+    for (const { first, count } of piece.fresh ? runsOf(taken.slice(next, (next += piece.count))) : []) {
+      result.push({ ...piece, cluster, count, host: first * clusterSize });
+      cluster += count;
     }
   }
   return result;
@@ -163,22 +198,26 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
   const { clusterSize, subclusters, perTable } = geometry;
   let pieces = await piecesOf(target, writing, offset, offset + data.length);
 
-  const placed: Placed = { entries: [], dropped: [], taken: [], risky: false, hidesParent: false };
+  const placed: Placed = { entries: [], dropped: [], taken: [], witnesses: writing.writeLog && [] };
   let owned = -1;
   let needed = 0;
-  for (const { cluster, count, fillTo, fresh } of pieces) {
+  for (const piece of pieces) {
+    const { cluster, count, fillTo, host, fresh } = piece;
     if (fillTo === 0) continue;
     if (owned !== (owned = Math.floor(cluster / perTable))) await tables.own(cluster, writing);
     if (fresh) needed += count;
+    else if (placed.witnesses && host < writing.allocator.cleanFrom && (await holdsStaleData(target, piece)))
+      placed.witnesses = undefined;
   }
   if (needed > 0) {
     placed.taken = await writing.allocator.take(needed);
     pieces = housed(pieces, placed.taken, clusterSize);
   }
   try {
-    await writePieces(target, pieces, data, placed);
+    await writePieces(target, placed, pieces, data);
   } catch (error) {
     tables.drop(placed.taken);
+    writing.allocator.cleanFrom = Infinity;
     throw error;
   }
 

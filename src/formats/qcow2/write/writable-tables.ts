@@ -1,9 +1,10 @@
 // Changes to the mapping, and the order in which they reach the file.
 //
-// 1. An entry is stored only after what it points to is durable, unless that is known to be safe.
+// 1. An entry is stored only after what it points to is durable.
 // 2. A reference is dropped only after the entry that no longer holds it is durable.
 //
-// Entries that wait for rule 1 are `pending`: reads see them, the file does not yet.
+// Entries that wait for rule 1 are `pending`: reads see them, the tables in the file do not yet. One commit stores
+// them all behind one sync, and until then the write log keeps them.
 import { Mutex } from 'async-mutex';
 import type { WritableDisk } from '../../../disk/disk.js';
 import { alignDown } from '../../../base/units.js';
@@ -12,6 +13,8 @@ import { writeEntry, writePointer, type Entry, type Pointer } from '../metadata/
 import type { Guard } from './guard.js';
 import type { Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
+import type { Item } from '../log/records.js';
+import type { WriteLog } from '../log/write-log.js';
 import { Tables, type L1 } from '../read/tables.js';
 import type { Tracker } from './tracker.js';
 
@@ -23,6 +26,7 @@ export interface Writing {
   allocator: Allocator;
   guard: Guard;
   tracker: Tracker;
+  writeLog?: WriteLog;
 }
 
 /** New entries by guest cluster, and the clusters of the file that the old ones referred to. */
@@ -31,9 +35,17 @@ export interface Changes {
   dropped: number[];
 }
 
+/** Entries of one table that are written at once, with any that lie between them. */
+interface Stretch {
+  first: number;
+  last: number;
+  entries: Changes['entries'];
+}
+
 export class WritableTables extends Tables {
   /** Told of each range of guest clusters, within one table, whose entries have been stored. A live snapshot relies on it. */
   onChange?: (first: number, last: number) => void;
+  writeLog?: WriteLog;
   readonly #pending = new Map<number, Entry>();
   #pendingDrops: number[] = [];
   /** By L1 index: tables that the L1 in the file does not point to yet, and the shared ones that they replace. */
@@ -49,14 +61,20 @@ export class WritableTables extends Tables {
     l1: () => L1,
     /** Syncs the image and its data file. */
     private readonly barrier: () => Promise<void>,
-    /** Whether entries are stored by `commit` alone, and never by `storeNow`. */
-    private readonly writeback: boolean,
   ) {
     super(file, geometry, l1);
   }
 
   get pending(): number {
     return this.#pending.size;
+  }
+
+  get isCommitting(): boolean {
+    return this.#committing.isLocked();
+  }
+
+  isPending(cluster: number): boolean {
+    return this.#pending.has(cluster);
   }
 
   /** How many references wait for `settle`. */
@@ -108,7 +126,7 @@ export class WritableTables extends Tables {
       try {
         // Zeros are written too: a full disk must fail this write, not a later commit.
         await this.#write(bytes, host);
-        if (old.host !== 0) await this.file.flush();
+        if (old.host !== 0) await this.barrier();
       } catch (error) {
         this.drop(taken);
         throw error;
@@ -124,15 +142,23 @@ export class WritableTables extends Tables {
     for (const cluster of dropped) this.#pendingDrops.push(cluster);
   }
 
-  /** Stores changes that rule 1 allows now. None of their clusters may be pending. */
-  async storeNow(changes: Changes): Promise<void> {
-    try {
-      await this.#store(changes);
-    } catch (error) {
-      // Some may have reached the file, so they cannot be taken back.
-      this.defer(changes);
-      throw error;
+  /** What storing the entries will write, for the log. Their tables must be owned. */
+  async patchesFor({ entries }: Changes): Promise<Item[]> {
+    const patches: Item[] = [];
+    const add = (offset: number, bytes: Buffer): void =>
+      void patches.push({ kind: 'patch', offset, length: bytes.length, bytes });
+    for (const stretch of this.#stretches(entries, 1)) {
+      const { first } = stretch;
+      const table = this.table(first);
+      const offset = this.entryOffset(first, table instanceof Promise ? await table : table);
+      add(
+        offset,
+        this.#encode(stretch, Buffer.allocUnsafe(stretch.entries.length * this.geometry.entrySize)),
+      );
+      const link = this.#linkFor(first);
+      if (link) add(link.offset, link.bytes);
     }
+    return patches;
   }
 
   /** Stores what is pending. */
@@ -140,10 +166,12 @@ export class WritableTables extends Tables {
     return this.#committing.runExclusive(async () => {
       if (this.#pending.size === 0) return;
       const entries = [...this.#pending].sort(([a], [b]) => a - b);
-      const dropped = this.#pendingDrops.slice();
+      const drops = this.#pendingDrops.length;
+      const mark = this.writeLog?.mark;
       await this.barrier();
-      await this.#store({ entries, dropped });
-      this.#pendingDrops = this.#pendingDrops.slice(dropped.length);
+      await this.#store(entries);
+      if (mark) await this.writeLog!.retire(mark);
+      this.drop(this.#pendingDrops.splice(0, drops));
       for (const [cluster, entry] of entries)
         if (this.#pending.get(cluster) === entry) this.#pending.delete(cluster);
     });
@@ -172,42 +200,56 @@ export class WritableTables extends Tables {
     return Math.floor(cluster / this.geometry.perTable);
   }
 
-  /**
-   * Writing through, exactly the changed entries are written, so concurrent calls for other clusters are safe.
-   * A commit has the tables to itself, and writes entries that lie close together at once, with those between.
-   */
-  async #store({ entries, dropped }: Changes): Promise<void> {
-    const { entrySize, perTable } = this.geometry;
-    const reach = this.writeback ? WIDEST_GAP : 1;
-    for (let start = 0, end = 1; start < entries.length; start = end++) {
-      const first = entries[start]![0];
-      const tableEnd = alignDown(first, perTable) + perTable;
-      let last = first;
-      while (end < entries.length && entries[end]![0] < Math.min(tableEnd, last + reach + 1))
-        last = entries[end++]![0];
-      const bytes = Buffer.allocUnsafe((last + 1 - first) * entrySize);
-      const offset = this.entryOffset(first, await this.table(first));
-      if (last + 1 - first > end - start) await this.file.read(bytes, offset);
-      for (let index = start; index < end; index++) {
-        const [cluster, entry] = entries[index]!;
-        writeEntry(bytes, (cluster - first) * entrySize, entry, this.geometry);
-      }
-      await this.#write(bytes, offset);
-      if (this.#newTables.size > 0) await this.#link(this.#indexOf(first));
-      this.onChange?.(first, last);
+  /** Cuts ascending entries wherever a table ends, or the next is more than `reach` clusters on. */
+  #stretches(entries: Changes['entries'], reach: number): Stretch[] {
+    const stretches: Stretch[] = [];
+    let stretch: Stretch | undefined;
+    for (const change of entries) {
+      const cluster = change[0];
+      if (
+        !stretch ||
+        cluster > stretch.last + reach ||
+        this.#indexOf(cluster) !== this.#indexOf(stretch.first)
+      )
+        stretches.push((stretch = { first: cluster, last: cluster, entries: [] }));
+      stretch.last = cluster;
+      stretch.entries.push(change);
     }
-    this.drop(dropped);
+    return stretches;
   }
 
-  async #link(index: number): Promise<void> {
+  #encode({ first, entries }: Stretch, bytes: Buffer): Buffer {
+    const { geometry } = this;
+    for (const [cluster, entry] of entries)
+      writeEntry(bytes, (cluster - first) * geometry.entrySize, entry, geometry);
+    return bytes;
+  }
+
+  /** The L1 entry that the cluster's table still lacks, if any. */
+  #linkFor(cluster: number): { offset: number; bytes: Buffer } | undefined {
+    const index = this.#indexOf(cluster);
     const table = this.#newTables.get(index);
-    if (!table) return;
-    await this.#write(
-      writePointer(Buffer.alloc(POINTER_SIZE), 0, table),
-      this.l1().l1Offset + index * POINTER_SIZE,
-    );
-    if (this.#newTables.delete(index) && table.replaces)
-      this.drop([table.replaces / this.geometry.clusterSize]);
+    const offset = this.l1().l1Offset + index * POINTER_SIZE;
+    return table && { offset, bytes: writePointer(Buffer.allocUnsafe(POINTER_SIZE), 0, table) };
+  }
+
+  async #store(entries: Changes['entries']): Promise<void> {
+    const { entrySize, clusterSize } = this.geometry;
+    for (const stretch of this.#stretches(entries, WIDEST_GAP)) {
+      const { first, last } = stretch;
+      const bytes = Buffer.allocUnsafe((last + 1 - first) * entrySize);
+      const offset = this.entryOffset(first, await this.table(first));
+      if (last + 1 - first > stretch.entries.length) await this.file.read(bytes, offset);
+      await this.#write(this.#encode(stretch, bytes), offset);
+      const link = this.#linkFor(first);
+      if (link) {
+        await this.#write(link.bytes, link.offset);
+        const { replaces } = this.#newTables.get(this.#indexOf(first))!;
+        this.#newTables.delete(this.#indexOf(first));
+        if (replaces) this.drop([replaces / clusterSize]);
+      }
+      this.onChange?.(first, last);
+    }
   }
 
   async #write(bytes: Buffer, offset: number): Promise<void> {

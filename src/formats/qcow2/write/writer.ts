@@ -1,7 +1,7 @@
 // A qcow2 as a writable disk. docs/architecture.md gives the reasoning behind the order of writes.
 //
-// Writing through, an acknowledged write has its entries in the file. With `writeback` they wait in
-// memory for the next commit, which shares one sync among them all.
+// A write puts its data into the file, and leaves its entries pending for the next commit. Before it is acknowledged,
+// they are in the write log, or else committed. `writeback` does without both.
 import type { Disk, Extent, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
 import { explain, VdmountError } from '../../../base/error.js';
 import { joinAll, knownZero, writeZeros } from '../../../disk/io.js';
@@ -11,10 +11,12 @@ import { alignDown, alignUp } from '../../../base/units.js';
 import type { Image, Opener, OverlayState } from '../../format.js';
 import { beginWriting, needsRefcountRebuild } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from '../metadata/entry.js';
-import { HeaderStore } from '../metadata/header-store.js';
-import { geometryOf, hasFeature, readHeader, type Header } from '../metadata/header.js';
+import type { HeaderStore } from '../metadata/header-store.js';
+import { geometryOf, hasFeature, type Header } from '../metadata/header.js';
 import { describeImage, openDataFile } from '../index.js';
 import { AUTOCLEAR } from '../layout.js';
+import { openForChanges } from '../log/index.js';
+import type { Item } from '../log/records.js';
 import { mapClusters } from '../read/map.js';
 import { place, type Target } from './place.js';
 import { markMayLeak, withState } from '../metadata/state.js';
@@ -56,10 +58,12 @@ export class Qcow2Writer implements WritableDisk {
   readonly #clusterSize: number;
   /** Readers share clusters and writers hold them alone, so no cluster is freed under a read. */
   readonly #locks = new RangeLock();
-  readonly #barrier: () => Promise<void>;
   #hasBegun = false;
   #writing?: Writing;
   #timer?: NodeJS.Timeout;
+  /** How many changes have failed, and how many of those a flush has followed. */
+  #failures = 0;
+  #flushedFailures = 0;
   #closing?: Promise<void>;
 
   constructor(private readonly parts: WriterParts) {
@@ -69,14 +73,12 @@ export class Qcow2Writer implements WritableDisk {
     this.size = parts.size;
     this.store = store;
     this.#clusterSize = geometry.clusterSize;
-    this.#barrier = () => (data === file ? file.flush() : joinAll([data.flush(), file.flush()]));
-    const tables = (this.#tables = new WritableTables(
-      file,
-      geometry,
-      () => store.header,
-      this.#barrier,
-      parts.writeback,
-    ));
+    const barrier = (): Promise<void> =>
+      (data === file ? file.flush() : joinAll([data.flush(), file.flush()])).catch(async (error: unknown) => {
+        await this.#writing?.writeLog?.abandon();
+        throw error;
+      });
+    const tables = (this.#tables = new WritableTables(file, geometry, () => store.header, barrier));
     this.#target = { tables, data, current: mapClusters({ ...parts, header, tables, data }) };
   }
 
@@ -93,13 +95,7 @@ export class Qcow2Writer implements WritableDisk {
   write(data: Buffer, offset: number): Promise<void> {
     return this.#change(offset, data.length, async (writing) => {
       const placed = await place(this.#target, writing, data, offset);
-      if (placed.entries.length === 0) return;
-      if (!this.parts.writeback) {
-        const risky =
-          placed.risky || (placed.hidesParent && (await this.#parentHasData(offset, data.length)));
-        if (risky) await this.#barrier();
-      }
-      await this.#apply(placed);
+      if (placed.entries.length > 0) await this.#apply(placed, placed.witnesses);
     });
   }
 
@@ -135,6 +131,7 @@ export class Qcow2Writer implements WritableDisk {
       try {
         if (this.#writing) await this.#finish(this.#writing);
       } finally {
+        await this.#writing?.writeLog?.close();
         await this.#target.current.close();
       }
     }));
@@ -171,7 +168,9 @@ export class Qcow2Writer implements WritableDisk {
     return this.#locks.with(BEGINNING, needsRefcountRebuild(store.header) ? Infinity : 0, true, async () => {
       if (this.#writing) return this.#writing;
       try {
-        return (this.#writing = await beginWriting(file, store, !writeback));
+        this.#writing = await beginWriting(file, store, writeback);
+        this.#tables.writeLog = this.#writing.writeLog;
+        return this.#writing;
       } catch (error) {
         throw explain(error, { image: label });
       } finally {
@@ -180,11 +179,13 @@ export class Qcow2Writer implements WritableDisk {
     });
   }
 
-  async #finish({ allocator, tracker }: Writing): Promise<void> {
+  async #finish({ allocator, tracker, writeLog }: Writing): Promise<void> {
     await this.#tables.commit();
     this.#tables.dropUnusedTables();
     await this.flush();
     await tracker.finish(allocator);
+    await writeLog?.close();
+    if (writeLog) await allocator.release(await writeLog.remove(this.store));
     await allocator.close();
     await this.parts.file.flush();
     if (!allocator.leaked) await markMayLeak(this.store, false);
@@ -192,7 +193,7 @@ export class Qcow2Writer implements WritableDisk {
 
   /** Runs `work` with the range's clusters held. */
   #change(offset: number, length: number, work: (writing: Writing) => Promise<void>): Promise<void> {
-    const { label, writeback } = this.parts;
+    const { label } = this.parts;
     if (length === 0) return Promise.resolve();
     if (this.#closing || offset < 0 || offset + length > this.size) {
       const reason = this.#closing ? 'the image is closed' : 'a write reaches outside the disk';
@@ -203,31 +204,42 @@ export class Qcow2Writer implements WritableDisk {
     const [start, end] = [alignDown(offset, this.#clusterSize), alignUp(offset + length, this.#clusterSize)];
     return this.#locks.with(start, end, true, async () => {
       try {
-        // Writing through, an entry is pending only because storing it failed. It must not be built upon.
-        if (this.#tables.pending > (writeback ? MOST_PENDING : 0)) await this.#tables.commit();
+        if (this.#failures > this.#flushedFailures) await this.#flushFailures();
+        if (this.#tables.pending > MOST_PENDING) await this.#tables.commit();
         if (this.#tables.backlog > MOST_BACKLOG) await this.flush();
         writing.tracker.note(offset, length);
         await work(writing);
       } catch (error) {
+        this.#failures++;
         throw explain(error, { image: label, offset });
       }
     });
   }
 
-  async #apply(changes: Changes): Promise<void> {
-    if (!this.parts.writeback) return this.#tables.storeNow(changes);
-    this.#tables.defer(changes);
-    this.#timer ??= setTimeout(() => {
-      this.#timer = undefined;
-      // What fails here stays pending, so the next flush tries again and reports it to the writer.
-      this.#tables.commit().catch((error) => this.#report(error));
-    }, COMMIT_DELAY_MS);
+  /** A change that failed may have left entries that no log holds, or zeros that are not durable. None may build on them. */
+  async #flushFailures(): Promise<void> {
+    const failures = this.#failures;
+    await this.flush();
+    this.#flushedFailures = Math.max(this.#flushedFailures, failures);
   }
 
-  async #parentHasData(offset: number, length: number): Promise<boolean> {
-    const { parent } = this.parts;
-    if (!parent || offset >= parent.size) return false;
-    return !(await knownZero(parent, offset, Math.min(length, parent.size - offset)).catch(() => false));
+  /** `witnesses` show that the entries' data has arrived. With none to be had, only a sync can. */
+  async #apply(changes: Changes, witnesses: Item[] | undefined): Promise<void> {
+    const tables = this.#tables;
+    const { writeLog } = tables;
+    const record = writeLog && witnesses?.concat(await tables.patchesFor(changes));
+    tables.defer(changes);
+    const isKept = this.parts.writeback || (record && (await writeLog.append(record)));
+    if (!isKept) return tables.commit();
+    if (writeLog?.isHalfFull && !tables.isCommitting) this.#commitBehind();
+    this.#timer ??= setTimeout(() => this.#commitBehind(), COMMIT_DELAY_MS);
+  }
+
+  #commitBehind(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    // What fails here stays pending, so the next flush tries again and reports it to the writer.
+    this.#tables.commit().catch((error) => this.#report(error));
   }
 
   async #fillZeros(start: number, end: number): Promise<void> {
@@ -260,7 +272,7 @@ export class Qcow2Writer implements WritableDisk {
       if (changes.entries.length === 0) return;
       for (const cluster of changes.dropped) writing.guard.check(cluster, 'data');
       await tables.own(first, writing);
-      await this.#apply(changes);
+      await this.#apply(changes, []);
     });
   }
 
@@ -280,7 +292,8 @@ export async function openWriter(
   file: ResizableDisk,
   { writeback = false, rebasing, openData }: WriterOptions,
 ): Promise<Image & { disk: Qcow2Writer }> {
-  const { header, bytes } = await readHeader(file);
+  const store = await openForChanges(file);
+  const { header } = store;
   if (hasFeature(header, 'corrupt')) {
     throw new VdmountError(
       'EROFS',
@@ -290,7 +303,6 @@ export async function openWriter(
   const data = await openDataFile(header, openData);
   const image = await describeImage(opener, header);
   const { label, log } = opener;
-  const store = new HeaderStore(file, header, bytes);
   const parent = image.parent?.disk;
   return {
     ...image,
