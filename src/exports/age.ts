@@ -1,6 +1,6 @@
 // When a disk was last written, and a name for its content. Both stay the same from mount to mount while that does.
 import type { Disk, WritableDisk } from '../disk/disk.js';
-import { isWritable } from '../disk/disk.js';
+import { foundLike, isWritable } from '../disk/disk.js';
 import { readPadded } from '../disk/io.js';
 import { KiB } from '../base/units.js';
 import {
@@ -65,7 +65,7 @@ export class DiskAge {
       flush: () => disk.flush(),
       close: () => disk.close(),
     };
-    return watched;
+    return foundLike(watched, disk);
   }
 
   #noteWrite(): void {

@@ -28,6 +28,9 @@ async function mounted(at, ...args) {
 test.each([
   ['raw', []],
   ['vdi', []],
+  ['raw', ['--writable']],
+  ['vdi', ['--writable']],
+  ['vhd', ['--writable']],
 ])('a chain is spliced into the %s view %j, at any offset', async (view, flags) => {
   const [at, next, bytes] = [scratch(), random(3), noise(SIZE)];
   fs.writeFileSync(at('base.raw'), bytes);

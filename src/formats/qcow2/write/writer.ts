@@ -2,7 +2,7 @@
 //
 // A write puts its data into the file, and leaves its entries pending for the next commit. Before it is acknowledged,
 // they are in the write log, or else committed. `writeback` does without both.
-import type { Disk, Extent, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
+import type { Disk, Extent, FileRange, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
 import { explain, VdmountError } from '../../../base/error.js';
 import { joinAll, knownZero, writeZeros } from '../../../disk/io.js';
 import { RangeLock } from '../../../disk/range-lock.js';
@@ -86,6 +86,11 @@ export class Qcow2Writer implements WritableDisk {
     return this.#locks.with(offset, offset + into.length, false, () =>
       this.#target.current.read(into, offset),
     );
+  }
+
+  findInFiles(offset: number, length: number, into: FileRange[]): boolean {
+    const { current } = this.#target;
+    return this.#locks.isShareable(offset, offset + length) && current.findInFiles!(offset, length, into);
   }
 
   extents(offset: number, length: number): AsyncIterable<Extent> {
