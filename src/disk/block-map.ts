@@ -120,6 +120,23 @@ export class MappedDisk implements Disk {
     return true;
   }
 
+  /** As far as the tables are at hand. Packed blocks have a read-ahead of their own. */
+  willRead(offset: number, length: number): void {
+    try {
+      for (const end = Math.min(this.size, offset + length); offset < end;) {
+        const run = this.map.locate(offset, end - offset);
+        if (run instanceof Promise) return void run.catch(() => {});
+        const take = Math.min(run.length, end - offset);
+        if (!(take > 0)) return;
+        if (run.kind === 'stored' && run.at + take <= run.file.size) run.file.willRead?.(run.at, take);
+        if (run.kind === 'parent') this.map.parent?.willRead?.(offset, take);
+        offset += take;
+      }
+    } catch {
+      // Whoever reads there will meet the failure themselves.
+    }
+  }
+
   async *extents(offset: number, length: number): AsyncIterable<Extent> {
     const end = offset + length;
     try {

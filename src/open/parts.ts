@@ -20,6 +20,7 @@ class Part implements SourceDisk {
   // What must be the same when the file is opened again. The size is negative until the first time.
   size = -1;
   stamp?: string;
+  willRead?: Disk['willRead'];
   #inode?: number;
   #modified?: number;
 
@@ -85,6 +86,13 @@ class Part implements SourceDisk {
     const { ino, mtimeMs } = disk.stats ?? {};
     if (this.size < 0)
       [this.size, this.stamp, this.#inode, this.#modified] = [disk.size, stampOf(disk), ino, mtimeMs];
+    // A hint is not worth opening the file again for.
+    if (disk.willRead)
+      this.willRead ??= (...range) =>
+        void this.#disk?.then(
+          (open) => open.willRead?.(...range),
+          () => {},
+        );
     if (disk.size === this.size && ino === this.#inode && mtimeMs === this.#modified) return disk;
     await disk.close();
     throw damaged('the file changed while it was in use', { image: this.label });

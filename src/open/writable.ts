@@ -32,7 +32,9 @@ export function dataOpener(session: Session, from: Location): (path: string) => 
   return async (path) => {
     const to = resolvePath(path, from) as FileLocation;
     const devices = await checkReference({ from, to, role: 'part', guessed: false }, session.options);
-    return session.own(await openWritableFile(to.path, { devices }));
+    const file = session.own(await openWritableFile(to.path, { devices }));
+    session.sources.set(describe(to), { size: file.size, path: to.path });
+    return file;
   };
 }
 

@@ -142,3 +142,15 @@ test('Sleuth Kit reads the partitions of evidence, and writes show in both files
     for (const { fd } of files) closeSync(fd);
   }
 });
+
+test('a cache on a byte swap mounts alone, and vdilog is taken', async () => {
+  const { at, tool } = await inputs();
+  await tool('qemu-img convert -O vdi b.raw b.vdi');
+  await tool('dd if=b.raw of=swapped conv=swab');
+  const line = '--in vdi b.vdi --inopts vdilog=logs --morph byteswap --cache changes';
+  for (const args of [line.split(' '), ['--name', 'b.dd', 'changes']]) {
+    const disk = await mount(args, at('mnt'), { cwd: at() });
+    await tool('cmp mnt/b.dd swapped');
+    await disk.unmount();
+  }
+});

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { expectBytes, noise } from '../support/data.js';
+import { mount } from '../support/mount.js';
 import { nginx } from '../support/nginx.js';
 import { attempt, CLI, qemuImg, qemuIo, run, vdmount } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -203,15 +204,31 @@ test.each([
   expect(keepsRoom ? room >= MiB : room < 32 * 1024, `${room} bytes`).toBe(true);
 });
 
-test('a backup does not read the holes of a preallocated qcow2', async () => {
+test('a copy of a mount is as private as the disk in it', async () => {
+  const at = setUp();
+  const server = await nginx(at());
+  for (const [index, [args, mode]] of [
+    [['--overlay', 'open', 'source'], '644'],
+    [['--ephemeral', 'source'], '600'],
+    [[server.url('source?token=1')], '600'],
+  ].entries()) {
+    await mount(args, at(`mnt${index}`), { cwd: at() });
+    await succeed(at, 'convert', `mnt${index}`, `copy${index}`);
+    expect(modeOf(at(`copy${index}`)), args.join(' ')).toBe(mode);
+  }
+});
+
+test.each(['disk'])('a backup of %s does not read the holes of a preallocated qcow2', async (name) => {
   const at = setUp();
   await qemuImg('create', '-f', 'qcow2', '-o', 'preallocation=metadata', at('disk'), '1G');
   await qemuIo(at('disk'), 'qcow2', 'w -P 5 300M 1M');
   await succeed(at, ...words('bitmap --add disk b'));
+  await qemuImg('convert', '-O', 'qcow2', at('disk'), at('expected'));
+  if (name === 'mnt') await mount(['--writable', at('disk')], at('mnt'));
   const bytesRead = () => Number(/rchar: (\d+)/.exec(fs.readFileSync('/proc/self/io', 'utf8'))[1]);
   const before = bytesRead();
-  await succeed(at, ...words('backup --bitmap b disk full'));
-  await succeed(at, ...words('backup --bitmap b -b full disk next'));
+  await succeed(at, ...words(`backup --bitmap b ${name} full`));
+  await succeed(at, ...words(`backup --bitmap b -b full ${name} next`));
   expect(bytesRead() - before).toBeLessThan(100 * MiB);
-  await qemuImg('compare', at('disk'), at('next'));
+  await qemuImg('compare', at('expected'), at('next'));
 });

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
+import { MappedDisk } from '../../src/disk/block-map.js';
 import { byteswapped } from '../../src/disk/byteswap.js';
 import { concat, fromBytes, readOnly, slice, stripe, zeros } from '../../src/disk/compose.js';
 import { writeSparse } from '../../src/disk/sparse.js';
+import { pooledFile } from '../../src/open/parts.js';
 import { expectBytes, expectDisk, noise, random } from '../support/data.js';
 import { MemoryDisk } from '../support/memory-disk.js';
 import { run } from '../support/run.js';
@@ -54,4 +56,17 @@ test("sparse writing finds zeros between the target's boundaries", async () => {
     ['zero', 20, 20],
     ['write', 40, 5],
   ]);
+});
+
+test('hints pass through a block map and a pooled file', async () => {
+  const hints = [];
+  const file = await pooledFile('far', async () => ({
+    ...zeros(100),
+    willRead: (...range) => hints.push(range),
+  }));
+  const locate = (at) =>
+    at < 10 ? { kind: 'zero', length: 10 - at } : { kind: 'stored', length: 90, file, at: at + 5 };
+  new MappedDisk({ label: 'mapped', size: 50, locate }).willRead(0, 100);
+  await file.close();
+  expect(hints).toEqual([[15, 40]]);
 });

@@ -15,9 +15,19 @@ test('two rootless users with no home or passwd line share /tmp', async () => {
   for (const uid of [43210, 43211]) {
     onTestFinished(() => fs.rmSync(`/tmp/vdmount-${uid}`, { recursive: true, force: true }));
     const rootless = `setpriv --reuid ${uid} --regid ${uid} --clear-groups unshare -Urm`;
-    expect(await root(`env -u HOME ${rootless} sh -ec '${ONCE}'`)).toEqual(printed(''));
+    expect(await root(`env -u HOME -u XDG_CACHE_HOME ${rootless} sh -ec '${ONCE}'`)).toEqual(printed(''));
     expect(fs.statSync(`/tmp/vdmount-${uid}`).uid).toBe(uid);
   }
+});
+
+test('a user with no home or passwd line reads a compressed image under an overlay', async () => {
+  const at = setUp();
+  for (const name of ['', 'mnt']) fs.chmodSync(at(name), 0o777);
+  await run('bzip2', ['--keep', '--fast', at('disk.raw')]);
+  const { root } = await machine(at);
+  const nobody = 'env -u HOME -u XDG_CACHE_HOME setpriv --reuid 43212 --regid 43212 --clear-groups';
+  const convert = 'vdmount create -q -b disk.raw.bz2 top; vdmount convert top copy; cmp copy disk.raw';
+  expect(await root(`${nobody} sh -ec '${convert}'`)).toMatchObject({ code: 0 });
 });
 
 test('/run and /tmp may be read-only, and /sys empty', async () => {
@@ -28,7 +38,7 @@ test('/run and /tmp may be read-only, and /sys empty', async () => {
   await run('qemu-img', ['convert', '-O', 'qed', at('disk.raw'), at('disk.qed')]);
   const script = `
     mkdir -m 700 /run/vdmount /dev/shm; mount -o remount,ro /run; mount -t tmpfs none /sys
-    mount --rbind /tmp /tmp; mount -o remount,bind,ro /tmp
+    mount --rbind /tmp /tmp; mount -o remount,bind,ro /tmp; cd "$AT"
     mknod /dev/disk b $((0x$MAJOR)) $((0x$MINOR))
     ${ONCE.replace('disk.raw', '/dev/disk')}
     ${ONCE.replace('disk.raw', 'disk.qed')}

@@ -7,7 +7,6 @@
 // descriptor. Nothing pinned is evicted. But anyone may delete the folder at any time.
 import { constants, lstatSync, readdirSync, unlinkSync } from 'node:fs';
 import { lstat, mkdir, open, rename, unlink, utimes, type FileHandle } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { basename, isAbsolute, join, resolve } from 'node:path';
 import { hasCode } from '../../base/error.js';
 import { nativeIo } from '../../native/io.js';
@@ -20,6 +19,7 @@ import {
 import { openFile, type FileDisk } from '../../sources/file/file.js';
 import { offerRoom, spareRoomIn } from '../../sources/file/room.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
+import { homeFolder } from '../../sources/remote/small-file.js';
 
 const FOLDER = 'unpacked-v1';
 const [RESULT, PART] = ['.v2', '.v2.part'];
@@ -54,7 +54,7 @@ function ifLockedOrGone(error: unknown): undefined {
 export function defaultCacheFolder(): string {
   const { CACHE_DIRECTORY: service = '', XDG_CACHE_HOME: user = '' } = process.env;
   if (basename(service) === 'vdmount' && !service.includes(':')) return service;
-  return join(isAbsolute(user) ? user : join(homedir(), '.cache'), 'vdmount');
+  return join(isAbsolute(user) ? user : join(homeFolder(), '.cache'), 'vdmount');
 }
 
 async function isAt(path: string, { stats }: FileDisk): Promise<boolean> {

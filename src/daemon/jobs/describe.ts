@@ -4,6 +4,7 @@ import { stateOf } from '../../formats/qcow2/metadata/state.js';
 import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { stampOfChain } from '../../open/backing/stamp.js';
+import { privacyOf } from '../../sources/privacy.js';
 import type { MountedImage } from './jobs.js';
 import type { Description, LayerFacts } from './protocol.js';
 
@@ -49,6 +50,7 @@ export function describe(
     chain: chainOf(top).map(factsOf),
     sources: [...sources],
     incomplete: [...session.incomplete],
+    ownerOnly: ephemeral || privacyOf(session).ownerOnly,
     uuid,
     baseStamp: parent && stampOfChain(parent),
   };

@@ -64,6 +64,8 @@ export interface Description {
   sources: [label: string, { size: number; path?: string }][];
   /** Why its disk is not known to be whole. A mount of an earlier release does not say. */
   incomplete?: string[];
+  /** Whether a copy is for its owner alone, whatever the modes of the sources. It is, unless the mount says no. */
+  ownerOnly?: boolean;
   uuid: string;
   /** The stamp of the top image's base. */
   baseStamp?: string;

@@ -7,6 +7,7 @@ import { printable } from '../../base/text.js';
 import { isRoot, type MountEntry } from '../../serve/fuse/mounts.js';
 import type { OpenLayer } from '../../open/chain.js';
 import type { Session } from '../../open/session.js';
+import { privacyOf } from '../../sources/privacy.js';
 import { findServers, isDead, makerOf, serverOf } from '../control/client.js';
 import { JobConnection } from './connection.js';
 import {
@@ -67,8 +68,16 @@ export class RunningMount {
 
   /** The mount's chain, read through the mount. Its files count as inputs of the session. */
   async open(): Promise<MountedLayer> {
-    const { chain, sources, incomplete = [], uuid, baseStamp } = await this.call('describe', {});
+    const {
+      chain,
+      sources,
+      incomplete = [],
+      ownerOnly = true,
+      uuid,
+      baseStamp,
+    } = await this.call('describe', {});
     for (const [label, source] of sources) this.session.sources.set(label, source);
+    privacyOf(this.session).ownerOnly ||= ownerOnly;
     for (const message of incomplete) this.session.log.warn({ incomplete: true }, message);
     const layer = chain.reduceRight<OpenLayer | undefined>(
       (parent, { size, fileSize, files, ...facts }, depth) => ({

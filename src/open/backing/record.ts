@@ -169,7 +169,7 @@ function storedInputs(state: OverlayState | undefined): InputStack {
         optional(input.format, 'string')
       );
     }) &&
-    [undefined, 'combine', 'raid0', 'unallocated'].includes(stack.morph) &&
+    [undefined, 'combine', 'raid0', 'unallocated', 'byteswap'].includes(stack.morph) &&
     optional(stack.morphOptions, 'object') &&
     Object.values(stack.morphOptions ?? {}).every((value) => typeof value === 'string') &&
     [stack.offset, stack.sizeLimit].every(isSize);

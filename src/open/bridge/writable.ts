@@ -17,6 +17,7 @@ import { openSource } from '../../sources/index.js';
 import { describe, fileNameOf, resolvePath, spell, type Location } from '../../sources/location.js';
 import { writableExportDisk } from '../../sources/nbd/disk.js';
 import { openLink, type Link } from '../../sources/nbd/link.js';
+import { isRestricted, privacyOf } from '../../sources/privacy.js';
 import { chainOf, type OpenLayer } from '../chain.js';
 import { enterFolder } from '../folders.js';
 import { bridgedNamed, driverOf } from '../format-names.js';
@@ -152,12 +153,15 @@ async function openRaw(session: Session, location: Location, writeback: boolean)
 }
 
 async function openFormatted(session: Session, target: Target, writeback: boolean): Promise<WritableLayer> {
-  const checked = await withSession(session.options, (trial) =>
-    checkChain(
+  const checked = await withSession(session.options, async (trial) => {
+    const chain = await checkChain(
       trial,
       namedTarget(trial, spell(target.location), { ...target.options, format: target.format }),
-    ),
-  );
+    );
+    // QEMU will open these for us.
+    for (const [label, source] of trial.sources) session.sources.set(label, source);
+    return chain;
+  });
   const { layer } = checked[0]!;
   const { location, label } = layer;
   if (layer.format === 'raw') {
@@ -202,6 +206,7 @@ export async function openBridgedWritable(
     if ((await enterFolder(location)) !== location)
       throw new VdmountError('EROFS', `an image that is a folder cannot be written in place; ${INSTEAD}`);
     await checkLocation(location);
+    privacyOf(session).ownerOnly ||= isRestricted(location, session.options);
     const raw = format !== undefined && formatNamed(format)?.name === 'raw';
     return await (raw ? openRaw(session, location, writeback) : openFormatted(session, target, writeback));
   } catch (error) {

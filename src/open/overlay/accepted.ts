@@ -2,10 +2,10 @@
 // digest of the overlay and of its base as that was seen, so a further change of the base is refused again.
 import { existsSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 import { explain, misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
+import { homeFolder } from '../../sources/remote/small-file.js';
 
 export const FINDING_DIGITS = 32;
 /** Root's, in a shell and in a service alike, and it counts for every user. */
@@ -15,7 +15,7 @@ const SYSTEM_FOLDER = '/var/lib/vdmount-accepted';
 function folders(): string[] {
   const { XDG_STATE_HOME: chosen = '' } = process.env;
   const own = (state: string): string => join(state, 'vdmount', 'accepted');
-  const usual = process.geteuid!() === 0 ? [] : [own(join(homedir(), '.local', 'state'))];
+  const usual = process.geteuid!() === 0 ? [] : [own(join(homeFolder(), '.local', 'state'))];
   return [...(isAbsolute(chosen) ? [own(chosen)] : []), ...usual, SYSTEM_FOLDER];
 }
 
