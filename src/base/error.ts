@@ -83,6 +83,8 @@ export function hasCode(error: unknown, ...codes: string[]): boolean {
   return codes.includes((error as NodeJS.ErrnoException | undefined)?.code ?? '');
 }
 
+export const NOT_UTF8 = 'this path is not UTF-8; rename it, for instance with convmv';
+
 /** Turns anything thrown into a VdmountError, adding the place where it names none yet. */
 export function explain(error: unknown, place: ErrorPlace = {}): VdmountError {
   if (error instanceof VdmountError) {
@@ -91,8 +93,10 @@ export function explain(error: unknown, place: ErrorPlace = {}): VdmountError {
     const { code, reason, cause, failure } = error;
     return new VdmountError(code, reason, { image: place.image, offset, cause, failure });
   }
-  const { code = '', errno = 0, message = String(error) } = (error ?? {}) as NodeJS.ErrnoException;
-  const reason = getSystemErrorMap().get(errno)?.[1] ?? message;
+  const { code = '', errno = 0, path, message = String(error) } = (error ?? {}) as NodeJS.ErrnoException;
+  // Node puts U+FFFD for the bytes of a working folder or a link that are not UTF-8.
+  const isMangled = code === 'ENOENT' && path?.includes('\ufffd');
+  const reason = isMangled ? NOT_UTF8 : (getSystemErrorMap().get(errno)?.[1] ?? message);
   const known = code in constants.errno ? (code as ErrorCode) : 'EIO';
   return new VdmountError(known, reason, { ...place, cause: error });
 }

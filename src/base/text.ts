@@ -1,9 +1,18 @@
+/** What can move a cursor, end a line, or turn the text around it. */
+const CONTROLS = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
+
+const hexOf = (character: string, digits: number): string =>
+  character.charCodeAt(0).toString(16).padStart(digits, '0');
+
 /** Text from an image made safe for a terminal or a line of a report. Letters of any script stay. */
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) => {
-    const code = character.charCodeAt(0);
-    return code < 0x100 ? `\\x${code.toString(16).padStart(2, '0')}` : `\\u${code.toString(16)}`;
-  });
+  return text.replace(CONTROLS, (one) => (one < '\u0100' ? `\\x${hexOf(one, 2)}` : `\\u${hexOf(one, 4)}`));
+}
+
+/** JSON that is as safe to print. A line feed in it can only be layout, since those in strings are escaped. */
+export function jsonOf(value: unknown, indent?: number): string {
+  const escaped = (one: string): string => (one === '\n' ? one : `\\u${hexOf(one, 4)}`);
+  return JSON.stringify(value, undefined, indent).replace(CONTROLS, escaped);
 }
 
 /** Text as one word of a command that people paste into a shell. */

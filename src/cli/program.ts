@@ -1,6 +1,9 @@
 // The command line as a whole. Only the command that is asked for gets loaded.
+import { isUtf8 } from 'node:buffer';
+import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { explain, isMisuse, misuse } from '../base/error.js';
+import { explain, isMisuse, misuse, NOT_UTF8 } from '../base/error.js';
+import { printable } from '../base/text.js';
 import { toStderr } from '../daemon/logging/log.js';
 import { EXAMPLES } from './examples.js';
 import { checkNoCommandMeant, checkNoTopicMeant } from './hints.js';
@@ -38,7 +41,15 @@ export async function wholeProgram(): Promise<Command> {
   );
 }
 
+/** Node has replaced such bytes, so the argument would name another file. */
+function refuseMangled(args: string[]): void {
+  const mangled = args.find((arg) => arg.includes('\ufffd'));
+  if (mangled && !isUtf8(readFileSync('/proc/self/cmdline')))
+    throw misuse(`${printable(mangled)}: ${NOT_UTF8}`);
+}
+
 async function run(args: string[]): Promise<void> {
+  refuseMangled(args);
   const [first = 'help', ...rest] = args;
   try {
     if (['help', '-h', '--help'].includes(first)) {

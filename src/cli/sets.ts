@@ -12,8 +12,9 @@ const SET_FORMATS = ['ewf', 'split'];
 const COMPRESSORS: Compressor[] = ['gzip', 'bzip2', 'xz', 'zstd'];
 const VMDK_EXTENT = /-([sf]\d{3,}|flat|delta|sesparse)(?=\.vmdk$)/i;
 /** The format of the image that a command reads, and that of a second image or a base. */
-const RAW_FLAG = /(\0(?:-f|--in|--format)[\0=]?)(?:[Rr][Aa][Ww]|[Dd][Dd])(?=\0)/;
-const OTHER_RAW_FLAG = /\0(-F|--second-format|--backing-format)[\0=]?([Rr][Aa][Ww]|[Dd][Dd])\0/;
+const FORMAT_FLAGS = ['-f', '--in', '--format'];
+const OTHER_FORMAT_FLAGS = ['-F', '--second-format', '--backing-format'];
+const RAW_NAMES = ['raw', 'dd'];
 
 /** Names in a row that look like one set. */
 interface Run {
@@ -139,17 +140,28 @@ async function leadingSet(names: string[]): Promise<(Run & { format: string }) |
 const takesOneName = ({ registeredArguments: [first, second] }: Command): boolean =>
   first !== undefined && !first.variadic && !second;
 
+/** The argument in which one of `flags` says raw. `prefix` stands before the word, as in `-fraw` and `--in=raw`. */
+function rawIn(args: string[], flags: string[]): { index: number; prefix: string } | undefined {
+  const attached = flags.flatMap((flag) => [flag, `${flag}=`]);
+  for (const [index, arg] of args.entries()) {
+    const prefix = (flags.includes(args[index - 1] ?? '') ? [''] : attached).find(
+      (start) => arg.startsWith(start) && RAW_NAMES.includes(arg.slice(start.length).toLowerCase()),
+    );
+    if (prefix !== undefined) return { index, prefix };
+  }
+  return undefined;
+}
+
 /**
  * The arguments, with each set that is named whole reduced to the file that opens it. With the format `raw`
  * each file stands for its own bytes, so a list of parts is kept, or else its format becomes `split`.
  * `typed` is the whole line, if the command has taken some of it out of `args`.
  */
 export async function foldSets(args: string[], command?: Command, typed = args): Promise<string[]> {
-  const line = `\0${typed.join('\0')}\0`;
-  const isRaw = RAW_FLAG.test(line);
+  const isRaw = rawIn(typed, FORMAT_FLAGS) !== undefined;
   function mayFold(format: string): boolean {
     // A part or an extent holds plain sectors, and may well be meant as the other image.
-    if (format !== 'ewf' && OTHER_RAW_FLAG.test(line)) return false;
+    if (format !== 'ewf' && rawIn(typed, OTHER_FORMAT_FLAGS)) return false;
     return !isRaw || (format === 'split' && command !== undefined && takesOneName(command));
   }
   const folded: string[] = [];
@@ -159,6 +171,6 @@ export async function foldSets(args: string[], command?: Command, typed = args):
     folded.push(...(set && mayFold(set.format) ? [set.main] : args.slice(index, index + count)));
     index += count;
   }
-  if (!isRaw || folded.length === args.length) return folded;
-  return `\0${folded.join('\0')}\0`.replace(RAW_FLAG, '$1split').slice(1, -1).split('\0');
+  const raw = folded.length < args.length && rawIn(folded, FORMAT_FLAGS);
+  return raw ? folded.with(raw.index, `${raw.prefix}split`) : folded;
 }

@@ -94,6 +94,7 @@ export function folderAround(
     log: session.log,
     isExport: from.kind === 'nbd',
     hasQuery: hasQuery(from),
+    encoding: session.options.encoding,
     glance: (path, look) => lookAt(() => openPart(resolvePath(path, from), openUnlocked), look),
     async sibling(path) {
       const to = resolvePath(path, from);

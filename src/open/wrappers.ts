@@ -85,11 +85,7 @@ async function unwrap(
       import('./members/index.js'),
       import('./members/choose.js'),
     ]);
-    const chosen = await chooseMember(
-      new OpenArchive(session, inside.members, next),
-      around,
-      found.wantedDisk,
-    );
+    const chosen = await chooseMember(new OpenArchive(session, inside, next), around, found.wantedDisk);
     if (chosen || (inside.mayBeRaw && !given)) return chosen;
     throw unsupported(
       `this archive holds no disk. --disk takes the name of any file in it, and --in ${rawWithin(found.wrappers)} shows the archive's own bytes`,

@@ -1,5 +1,17 @@
-import type { OptionTable, ValuesOf } from './declare.js';
+import { isEncoding } from '../base/encodings.js';
+import { misuse } from '../base/error.js';
+import type { OptionTable, ValuesOf, ValueType } from './declare.js';
 import { FORMAT, listOf, LOCATION, oneOf, SECRET_FILE, SWITCH, TEXT } from './values.js';
+
+const ENCODING: ValueType<string> = {
+  expected: 'the name of an encoding',
+  takesText: true,
+  accepts: (value): value is string => typeof value === 'string' && isEncoding(value),
+  parse(text) {
+    if (isEncoding(text)) return text;
+    throw misuse('Expected an encoding such as cp866, cp932, gbk or windows-1251.');
+  },
+};
 
 /** These speak of one image and its chain, so they go with that image, and not with the session. */
 export const IMAGE_OPTIONS = {
@@ -35,6 +47,11 @@ export const ACCESS_OPTIONS = {
     help: 'let images name files or URLs under this prefix',
   },
   noRefs: { type: SWITCH, help: 'refuse an image that names a parent' },
+  encoding: {
+    type: ENCODING,
+    value: 'name',
+    help: 'the code page of file names in an archive, cue sheet or descriptor, such as cp932 (default: detected)',
+  },
   keyFile: {
     type: SECRET_FILE,
     value: 'file',

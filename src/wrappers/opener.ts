@@ -9,11 +9,19 @@ import type { ImageOptions } from '../options/image.js';
  */
 export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'> & { member?: string };
 
+/** How the names of the files around an image were decoded. */
+export interface NameContext {
+  /** What --encoding says. */
+  readonly encoding?: string;
+  /** In an archive, the encoding that its names were read in, unless they are Unicode. */
+  readonly listedIn?: string;
+}
+
 /**
  * A file and its surroundings. Everything that is opened through it passes the reference
  * policy, and is closed with the image or when opening fails: a format closes no file.
  */
-export interface FileOpener {
+export interface FileOpener extends NameContext {
   readonly file: SourceDisk;
   /** The file's name, without folder or query. */
   readonly name: string;

@@ -59,6 +59,8 @@ export interface SymbolicLink {
 export interface Archive extends Pick<InnerFile, 'facts'> {
   /** By the paths that `memberPath` makes, in the archive's order. Folders are not listed. */
   members: { keys(): Iterable<string>; get(path: string): ArchiveFile | SymbolicLink | undefined };
+  /** The encoding of the names that are not Unicode, unless --encoding names another. */
+  namesIn?: string;
   /** Set if the file is a raw disk, should it hold none. */
   mayBeRaw?: boolean;
 }

@@ -204,7 +204,7 @@ test.each(['gnu', 'pax'])('names in a %s tar that are not UTF-8 stay distinct', 
   );
   await expectImage(at('a.tar'), SMALL, { disk: 'ä.img' });
   await expectImage(at('a.tar'), other, { disk: 'ö.img' });
-  // What Node makes of such a name on the command line.
+  // As an overlay may have stored such a name from the command line.
   await expectImage(at('a.tar'), other, { disk: '\ufffd2.img' });
 });
 

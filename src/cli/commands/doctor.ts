@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { printable } from '../../base/text.js';
+import { jsonOf, printable } from '../../base/text.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
 async function doctor({ output }: OutputFlags): Promise<void> {
@@ -10,7 +10,7 @@ async function doctor({ output }: OutputFlags): Promise<void> {
     ({ verdict, check, found, mend }) =>
       row(verdict, check, found) + (mend ? row('', '', `to mend: ${mend}`) : ''),
   );
-  process.stdout.write(output === 'json' ? `${JSON.stringify(findings, undefined, 2)}\n` : rows.join(''));
+  process.stdout.write(output === 'json' ? `${jsonOf(findings, 2)}\n` : rows.join(''));
   if (findings.some(({ verdict }) => verdict === 'fail')) process.exitCode = 1;
 }
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Command } from 'commander';
 import { VdmountError } from '../../base/error.js';
 import type { Counters } from '../../base/report.js';
-import { printable } from '../../base/text.js';
+import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
 import type { JobReport } from '../../daemon/jobs/protocol.js';
 import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
@@ -84,7 +84,7 @@ async function show(
     }
     const earlier = last && { all: last.all, seconds: (at - last.at) / 1000 };
     const text = json
-      ? `${JSON.stringify(mountpoint ? all[0] : all, undefined, watch ? 0 : 2)}\n`
+      ? `${jsonOf(mountpoint ? all[0] : all, watch ? 0 : 2)}\n`
       : all.map((status) => describe(status, earlier)).join('\n') || 'Nothing is mounted.\n';
     process.stdout.write((watch && !json && process.stdout.isTTY ? CLEAR_SCREEN : '') + text);
     if (mountpoint && !watch && all[0]!.state !== 'serving') process.exitCode = 1;

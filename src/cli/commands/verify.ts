@@ -1,6 +1,6 @@
 import { Command, InvalidArgumentError } from 'commander';
 import type { Range } from '../../disk/salvage.js';
-import { printable } from '../../base/text.js';
+import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
 import {
   DIGESTS,
@@ -117,6 +117,6 @@ export function command(): Command {
     );
     process.exitCode = VERDICTS[found.result].exitCode;
     const text = 'disks' in found ? reportOfSeveral(found) : report(found);
-    process.stdout.write(`${flags.output === 'json' ? JSON.stringify(found, undefined, 2) : text}\n`);
+    process.stdout.write(`${flags.output === 'json' ? jsonOf(found, 2) : text}\n`);
   });
 }

@@ -1,6 +1,7 @@
 // What the commands that follow qemu-img have in common.
 import { constants } from 'node:os';
 import { Command, Option } from 'commander';
+import { jsonOf } from '../../base/text.js';
 import { VdmountError } from '../../base/error.js';
 import type { JobOptions } from '../../commands/job.js';
 import { withMountAdvice } from '../../commands/mounts.js';
@@ -85,5 +86,5 @@ export function say({ quiet }: ImageFlags, text: string): void {
 }
 
 export function sayJson(flags: ImageFlags, value: unknown): void {
-  say(flags, JSON.stringify(value, undefined, 4));
+  say(flags, jsonOf(value, 4));
 }

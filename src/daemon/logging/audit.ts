@@ -1,6 +1,7 @@
 // The audit trail: one JSON object a line, appended and synced as things happen.
 import { statSync } from 'node:fs';
 import { hostname, userInfo } from 'node:os';
+import { jsonOf } from '../../base/text.js';
 import { explain } from '../../base/error.js';
 import type { Log, LogFields } from '../../base/report.js';
 import { redact } from '../../sources/location.js';
@@ -65,7 +66,7 @@ export class Audit {
       pid: process.pid,
       mountpoint: this.place,
     };
-    this.#file.append(JSON.stringify({ ...head, ...fields }));
+    this.#file.append(jsonOf({ ...head, ...fields }));
     this.#file.sync();
   }
 

@@ -2,6 +2,7 @@
 import { fstatSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type { Logger } from 'pino';
+import { jsonOf } from '../../base/text.js';
 import type { Log, LogFields } from '../../base/report.js';
 import type { LogOptions } from '../../options/mount.js';
 import { drawBar, wipeBar } from './progress-bar.js';
@@ -49,8 +50,8 @@ export function createLog(options: LogOptions = {}, sink = toStderr, bindings: L
   const json = options.logFormat === 'json';
   let logger: Logger | undefined;
   function write(record: string): void {
-    const { level, msg } = JSON.parse(record) as { level: Level; msg: string };
-    sink({ level, text: json ? record.trimEnd() : msg, json });
+    const fields = JSON.parse(record) as { level: Level; msg: string };
+    sink({ level: fields.level, text: json ? jsonOf(fields) : fields.msg, json });
   }
   function load(): Logger {
     const pino = createRequire(import.meta.url)('pino') as typeof import('pino');
@@ -68,7 +69,7 @@ export function createLog(options: LogOptions = {}, sink = toStderr, bindings: L
     } catch {
       try {
         // Out of descriptors, say, pino cannot be loaded.
-        sink({ level, text: json ? JSON.stringify({ level, ...bindings, msg: message }) : message, json });
+        sink({ level, text: json ? jsonOf({ level, ...bindings, msg: message }) : message, json });
       } catch {
         // There is nowhere left to say so.
       }

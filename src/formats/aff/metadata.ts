@@ -1,5 +1,5 @@
 // Case data and hashes, from the segments that are not pages.
-import { isUtf8 } from 'node:buffer';
+import { decode, encodingsOf } from '../../base/encodings.js';
 import { DIGEST_SIZES, type Evidence } from '../format.js';
 import { quadOf, type Field } from './catalog.js';
 import { QUAD_ARGUMENT } from './layout.js';
@@ -32,8 +32,8 @@ function textOf(name: string, field: Field): string {
   if (data.length === 0) return String(argument);
   const quad = argument === QUAD_ARGUMENT ? quadOf(field) : undefined;
   if (quad !== undefined) return String(quad);
-  const text = data.toString(isUtf8(data) ? 'utf8' : 'latin1').replace(/[\0\r\n]+$/, '');
-  if (name !== 'image_gid' && !text.includes('\0')) return text;
+  const isText = name !== 'image_gid' && !/\0[^\0\r\n]/.test(data.toString('latin1'));
+  if (isText) return decode(data, encodingsOf(data)[0]!).replace(/[\0\r\n]+$/, '');
   return data.toString('hex', 0, LONGEST_HEX) + (data.length > LONGEST_HEX ? '...' : '');
 }
 

@@ -50,7 +50,7 @@ async function objectionToStride(track: Track): Promise<string | undefined> {
 
 async function placeTrack(opener: Opener, sheet: Sheet, listed: SheetTrack, file: Disk): Promise<Track> {
   const { number, start, stride, end = file.size } = listed;
-  const name = printable(listed.file.names[0]!);
+  const name = printable(listed.file.name.text);
   const track = { number, file, start, stride, sectors: Math.floor((end - start) / stride) };
   if (start + stride > file.size)
     throw damaged(`track ${number} lies past the end of ${name}, which may be truncated`);

@@ -4,8 +4,9 @@ import type { Disk } from '../../disk/disk.js';
 import { hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
-import type { Neighbours } from '../../wrappers/opener.js';
-import { asPath, folded, spellingsIn } from '../parent-paths.js';
+import type { NameContext, Neighbours } from '../../wrappers/opener.js';
+import { encodingAdvice, folded, readingsOf, spellingsIn } from '../../wrappers/names.js';
+import { asPath } from '../parent-paths.js';
 import { noteDoubt } from '../../wrappers/candidate.js';
 import { MAX_SHEETS_SEARCHED } from './layout.js';
 import { SHEET_NAME } from './probe.js';
@@ -14,8 +15,8 @@ import { parseSheet, type Sheet, type SheetFile } from './sheet.js';
 const stemOf = (name: string): string => name.replace(/\.[^.]*$/, '');
 
 /** Whether a sheet in the same folder means the file called `name`. */
-function isNamed(file: SheetFile, name: string): boolean {
-  return file.names.some((one) => folded(win32.basename(one)) === folded(name));
+function isNamed(file: SheetFile, name: string, context: NameContext): boolean {
+  return readingsOf(file.name, context).some((one) => folded(win32.basename(one)) === folded(name));
 }
 
 /** A drive or a share means nothing here, so only the last part of such a path counts. */
@@ -40,7 +41,7 @@ async function respellings(opener: Opener, paths: string[], renamed: string[]): 
 }
 
 /** `only`: the sheet names no other file, so the two may have been renamed together. */
-export async function openTrackFile(opener: Opener, { names }: SheetFile, only: boolean): Promise<Disk> {
+export async function openTrackFile(opener: Opener, { name }: SheetFile, only: boolean): Promise<Disk> {
   const tried = new Set(['', '.', '..', opener.name]);
   let refusal: unknown;
   async function firstOf(paths: string[]): Promise<{ file: Disk; path: string } | undefined> {
@@ -57,21 +58,21 @@ export async function openTrackFile(opener: Opener, { names }: SheetFile, only: 
     return undefined;
   }
 
-  const paths = names.flatMap(pathsOf);
+  const paths = readingsOf(name, opener).flatMap(pathsOf);
   const renamed = ['.bin', '.BIN', '.img', '.iso'].map((extension) => stemOf(opener.name) + extension);
   const near = paths.filter((path) => !/^(\/|\.\.\/)/.test(path));
   const found = (await firstOf(paths)) ?? (await firstOf(await respellings(opener, near, renamed)));
   if (found) return found.file;
-  const missing = `its file ${printable(names[0]!)} is missing`;
+  const missing = `its file ${printable(name.text)} is missing`;
   const guess = only && !refusal ? await firstOf(renamed) : undefined;
-  if (!guess) throw refusal ?? new VdmountError('ENOENT', missing);
+  if (!guess) throw refusal ?? new VdmountError('ENOENT', missing + encodingAdvice(name.text, opener));
   noteDoubt(opener, `${missing}, so ${printable(guess.path)} is read in its place`);
   return guess.file;
 }
 
 /** The sheet beside the file `name` that describes it. `read` gives a neighbour's bytes, if it can. */
 export async function sheetBeside(
-  { name, list }: Pick<Opener, 'name'> & Pick<Neighbours, 'list'>,
+  { name, list, ...context }: Pick<Opener, 'name'> & Pick<Neighbours, 'list'> & NameContext,
   read: (path: string) => Promise<Buffer | undefined>,
 ): Promise<{ sheet: Sheet; name: string; own: SheetFile } | undefined> {
   const stems = [stemOf(name), stemOf(name).replace(/[ _-]*\(?track[ _-]*\d+\)?$/i, ''), name];
@@ -88,7 +89,7 @@ export async function sheetBeside(
       // Without a sheet, whatever is in doubt about the file is told.
       continue;
     }
-    const own = sheet.tracks.find(({ file }) => isNamed(file, name))?.file;
+    const own = sheet.tracks.find(({ file }) => isNamed(file, name, context))?.file;
     if (own) return { sheet, name: candidate, own };
   }
   return undefined;

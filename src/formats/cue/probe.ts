@@ -8,17 +8,10 @@ const TRACK_LINE = /^[^\S\r\n]*TRACK\s+\d/im;
 
 export const SHEET_NAME = /\.cue$/i;
 
-/** The text of a sheet in UTF-16, which shows without its byte-order mark too: all commands are ASCII. */
-export function wideText(bytes: Buffer): string | undefined {
-  if (/^(fffe|feff)/.test(bytes.toString('hex', 0, 2))) return decodeText(bytes);
-  if (bytes[0] && bytes[1] === 0) return new TextDecoder('utf-16le').decode(bytes);
-  return bytes[0] === 0 && bytes[1] ? new TextDecoder('utf-16be').decode(bytes) : undefined;
-}
-
 export function isSheet({ head, size, name }: Sample): boolean {
   if (size > MAX_SHEET_SIZE || hasSync(head)) return false;
-  const start = head.subarray(0, size);
-  const text = wideText(start) ?? decodeText(start);
+  // All commands are ASCII, so this shows them in any encoding.
+  const text = decodeText(head.subarray(0, size)).replace(/\0(?!\0)/g, '');
   const signs = [FIRST_LINE.test(text), FILE_LINE.test(text) && TRACK_LINE.test(text), SHEET_NAME.test(name)];
   return signs.filter(Boolean).length >= 2;
 }

@@ -1,14 +1,11 @@
 // A cue sheet's text, turned into tracks and their places in files.
-import { isUtf8 } from 'node:buffer';
 import { damaged, explain, unsupported, VdmountError } from '../../base/error.js';
-import { decodeText, printable } from '../../base/text.js';
-import { decodeAs } from '../../base/encodings.js';
+import { printable } from '../../base/text.js';
+import { recordedText, type RecordedName, type RecordedText } from '../../base/encodings.js';
 import { MAX_TRACKS, SECTORS_A_SECOND, sectorsIn } from './layout.js';
-import { wideText } from './probe.js';
 
 export interface SheetFile {
-  /** The likeliest first. A sheet does not say which code page it is in. */
-  names: string[];
+  name: RecordedName;
   /** `BINARY`, `WAVE` and so on. */
   type: string;
 }
@@ -39,25 +36,7 @@ const FACTS = new Map([
   ['PERFORMER', 'Performer'],
   ['CATALOG', 'Catalog number'],
 ]);
-const CODE_PAGES = [
-  ...[1252, 1251, 1250, 1253, 1254, 1255, 1256, 1257, 874].map((page) => `windows-${page}`),
-  ...['shift_jis', 'gbk', 'big5', 'euc-kr', 'ibm866'],
-];
 const LONGEST_LINE = 4096;
-
-/** The ways to read text that was taken a byte a character. */
-function readingsOf(text: string): string[] {
-  const bytes = Buffer.from(text, 'latin1');
-  if (isUtf8(bytes)) return [bytes.toString()];
-  const readings = CODE_PAGES.flatMap((page) => {
-    try {
-      return decodeAs(page, bytes);
-    } catch {
-      return [];
-    }
-  });
-  return [...new Set([...readings, text])];
-}
 
 const unquoted = (text: string): string => /^(["'“])(.*)(\1|”)$/s.exec(text)?.[2] ?? text;
 
@@ -75,7 +54,7 @@ class SheetParser {
   #mark?: Mark;
   #lastIndex = -1;
 
-  constructor(private readonly readings: (text: string) => string[]) {}
+  constructor(private readonly nameOf: RecordedText['nameOf']) {}
 
   /** Commands that do not bear on where the data lies are skipped. PREGAP and POSTGAP are in no file. */
   take(command: string, rest: string): void {
@@ -84,8 +63,7 @@ class SheetParser {
     else if (command === 'INDEX') this.#takeIndex(rest);
     else if (FACTS.has(command) && this.sheet.tracks.length === 0) {
       const label = FACTS.get(command)!;
-      if (!this.sheet.facts.some(([name]) => name === label))
-        this.sheet.facts.push([label, this.readings(unquoted(rest))[0]!]);
+      if (!this.sheet.facts.some(([name]) => name === label)) this.sheet.facts.push([label, unquoted(rest)]);
     }
   }
 
@@ -98,7 +76,7 @@ class SheetParser {
     const [, name = rest, type = 'BINARY'] =
       /^(".*")\s*(\w+)/s.exec(rest) ?? /^(.*[^ \t])[ \t]+([a-z][a-z\d]+)$/is.exec(rest) ?? [];
     if (!unquoted(name)) throw damaged('FILE has no name');
-    this.#file = { names: this.readings(unquoted(name)), type: type.toUpperCase() };
+    this.#file = { name: this.nameOf(unquoted(name)), type: type.toUpperCase() };
     this.#mark = undefined;
   }
 
@@ -138,16 +116,16 @@ class SheetParser {
 }
 
 export function parseSheet(bytes: Buffer): Sheet {
-  const decoded = wideText(bytes) ?? (isUtf8(bytes) ? decodeText(bytes) : undefined);
-  const parser = new SheetParser(decoded === undefined ? readingsOf : (text) => [text]);
-  // DOS ends text with a mark, and some programs pad it with zeros.
-  const [text = ''] = (decoded ?? bytes.toString('latin1').replace(/^\xef\xbb\xbf/, '')).split(/[\0\x1a]/, 1); // eslint-disable-line no-control-regex
+  const recorded = recordedText(bytes);
+  const parser = new SheetParser(recorded.nameOf);
+  // DOS ends text with a mark.
+  const [text = ''] = recorded.text.split('\x1a', 1);
   for (const [index, line] of text.split(/\r\n|[\r\n]/).entries()) {
     // In a code page, the byte of a no-break space may be half of a letter.
     const [, command = '', rest = ''] =
       /^\s*([a-z]+)\b\s*(.*[^ \t])?/is.exec(line.slice(0, LONGEST_LINE)) ?? [];
     try {
-      parser.take(command.toUpperCase(), decoded === undefined ? rest : rest.trimEnd());
+      parser.take(command.toUpperCase(), rest);
     } catch (error) {
       const { code, reason } = explain(error);
       throw new VdmountError(code, `line ${index + 1} of the cue sheet: ${reason}`);

@@ -3,8 +3,7 @@ import { isZero } from '../../disk/buffers.js';
 import { ADLER_SIZE, adlerFollows } from '../../codecs/block.js';
 import type { Codec } from '../../disk/packed/codec.js';
 import { readBytes } from '../../disk/io.js';
-import { decodeText } from '../../base/text.js';
-import { decodeGuessing } from '../../base/encodings.js';
+import { recordedText } from '../../base/encodings.js';
 import type { Evidence } from '../format.js';
 import { expand } from './codecs.js';
 import { MAX_ACQUISITION_ERRORS, MAX_TEXT_BYTES, type ERRORS, type ERRORS_2 } from './layout.js';
@@ -51,11 +50,8 @@ export function readBody({ segment, at, length }: Body, most: number): Promise<B
 
 export async function readText(body: Body, codec: Codec): Promise<string | undefined> {
   const bytes = await expand(codec, await readBody(body, MAX_TEXT_BYTES), MAX_TEXT_BYTES);
-  if (!bytes) return undefined;
-  if (/^(fffe|feff)/.test(bytes.toString('hex', 0, 2))) return decodeText(bytes);
-  if (bytes[1] === 0) return bytes.toString('utf16le');
   // The oldest header is in whatever code page the examiner's machine had, and does not say which.
-  return decodeGuessing(bytes);
+  return bytes && recordedText(bytes).text;
 }
 
 /** The third line holds tags, and the fourth their values. */

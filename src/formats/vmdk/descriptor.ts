@@ -1,9 +1,10 @@
 // The text that says which files make up a disk.
+import { isAscii } from 'node:buffer';
 import { damaged } from '../../base/error.js';
 import { BIOS_LIMITS, capped, chsFrom, IDE_LIMITS, type Chs, type Geometry } from '../../disk/geometry.js';
-import { decodeText, printable } from '../../base/text.js';
+import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
-import { decodeAs, decodeGuessing } from '../../base/encodings.js';
+import { isEncoding, recordedText, type RecordedText } from '../../base/encodings.js';
 import { MAX_DISK_SIZE, MAX_EXTENTS, MAX_LINE_LENGTH, MAX_LINES, NO_PARENT_CID } from './layout.js';
 
 export interface ExtentLine {
@@ -18,7 +19,7 @@ export interface ExtentLine {
   start: number;
 }
 
-export interface Descriptor {
+export interface Descriptor extends Pick<RecordedText, 'nameOf'> {
   /** By key in lower case. Of two lines with one key the first counts, as in VirtualBox and QEMU. */
   entries: Map<string, { key: string; value: string }>;
   extents: ExtentLine[];
@@ -32,29 +33,12 @@ const EXTENT =
 /** Skipping such a line would move all later data, or lose the parent. */
 const VITAL = /^(RW\b|RDONLY|NOACCESS|parent)|\d\s+(FLAT|SPARSE|ZERO|VMFS|SESPARSE)/i;
 
-/** VMware's names for encodings, where TextDecoder has others. */
-const ENCODINGS: Record<string, string> = {
-  'windows-932': 'shift_jis',
-  'windows-936': 'gbk',
-  'windows-936-2000': 'gbk',
-  'windows-949-2000': 'euc-kr',
-  'windows-950': 'big5',
-  'windows-950-2000': 'big5',
-};
-
-function linesIn(bytes: Buffer): string[] {
-  const split = (text: string): string[] => text.split('\0', 1)[0]!.split(/[\r\n]+/, MAX_LINES + 1);
-  if (/^(fffe|feff|efbbbf)/.test(bytes.toString('hex', 0, 3))) return split(decodeText(bytes));
-  const end = bytes.indexOf(0);
-  const used = end < 0 ? bytes : bytes.subarray(0, end);
-  const raw = used.toString('latin1');
-  const label = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(raw)?.[1]?.toLowerCase() ?? 'utf-8';
-  try {
-    return split(decodeAs(ENCODINGS[label] ?? label, used));
-  } catch {
-    // Editors save in another encoding, or add a line in one, and leave the declaration as it was.
-    return split(raw).map((line) => decodeGuessing(Buffer.from(line, 'latin1')));
-  }
+/** The code page that a descriptor states. VMware adds a year to some. */
+function codePageOf(bytes: Buffer): string | undefined {
+  if (isAscii(bytes)) return undefined;
+  const label = /^[ \t]{0,99}encoding[ \t]*=[ \t]*"?([\w-]+)/im.exec(bytes.toString('latin1'))?.[1];
+  const name = label?.replace(/-2000$/, '');
+  return name && !/^utf/i.test(name) && isEncoding(name) ? name : undefined;
 }
 
 function bytesIn(sectors: string, line: string): number {
@@ -65,8 +49,9 @@ function bytesIn(sectors: string, line: string): number {
 
 /** Reads up to the first NUL. Throws only if the list of extents or the parent cannot be trusted. */
 export function parseDescriptor(bytes: Buffer): Descriptor {
-  const descriptor: Descriptor = { entries: new Map(), extents: [], strays: [] };
-  const lines = linesIn(bytes);
+  const { text, nameOf } = recordedText(bytes, codePageOf(bytes));
+  const descriptor: Descriptor = { entries: new Map(), extents: [], strays: [], nameOf };
+  const lines = text.split(/[\r\n]+/, MAX_LINES + 1);
   if (lines.length > MAX_LINES) throw damaged(`the descriptor has more than ${MAX_LINES} lines`);
   for (const untrimmed of lines) {
     // Single spaces outside quotes keep the patterns from backtracking.

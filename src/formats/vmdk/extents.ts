@@ -101,7 +101,7 @@ export async function openPieces(lines: ExtentLine[], around: Surroundings): Pro
       const short = piece.flat !== undefined && start + size > file.size;
       if (short)
         noteDamage(around.opener, `the extent ${printable(name)} is too short; reading its end will fail`);
-      piece.qemuIncompatible ||= short || path !== name;
+      piece.qemuIncompatible ||= short || path !== around.asWritten(name);
       return piece;
     } catch (error) {
       const { code, reason, offset } = explain(error);

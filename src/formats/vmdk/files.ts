@@ -6,7 +6,8 @@ import { printable } from '../../base/text.js';
 import { KiB, SECTOR } from '../../base/units.js';
 import type { Opener } from '../format.js';
 import { hasMagic } from '../../disk/sample.js';
-import { asPath, spellingsIn, type Spellings } from '../parent-paths.js';
+import { encodingAdvice, readingsOf, spellingsIn, type Spellings } from '../../wrappers/names.js';
+import { asPath } from '../parent-paths.js';
 import { parseDescriptor, type Descriptor } from './descriptor.js';
 import { HOSTED_HEADER, HOSTED_MAGIC, MAX_CANDIDATES } from './layout.js';
 import { isDescriptor } from './probe.js';
@@ -24,8 +25,21 @@ export const lastPart = (name: string): string => posix.basename(withSlashes(nam
 export class Surroundings {
   readonly #spellings: Spellings;
 
-  constructor(readonly opener: Opener) {
+  /** `descriptor` is the one that the names come from, once it has been found. */
+  constructor(
+    readonly opener: Opener,
+    private readonly descriptor?: Descriptor,
+  ) {
     this.#spellings = spellingsIn(opener);
+  }
+
+  /** What QEMU takes a name for: its bytes, as this system's names are UTF-8. */
+  asWritten(name: string): string {
+    return this.descriptor?.nameOf(name).bytes?.toString() ?? name;
+  }
+
+  readingsOf(name: string): string[] {
+    return readingsOf(this.descriptor?.nameOf(name) ?? { text: name }, this.opener);
   }
 
   /** The one file that Windows or macOS would take a relative path for, if its spelling differs. */
@@ -35,20 +49,26 @@ export class Surroundings {
   }
 
   /** Opens an extent's file, and tells which name led to it. */
-  async extent(name: string): Promise<{ file: Disk; path: string }> {
-    const near = isRooted(name) ? lastPart(name) : withSlashes(name);
-    const paths = [...new Set(isWindowsRoot(name) ? [near] : [name, near])];
+  async extent(recorded: string): Promise<{ file: Disk; path: string }> {
     let refusal: unknown;
-    for (const path of paths) {
-      try {
-        return { file: await this.opener.sibling(path), path };
-      } catch (error) {
-        if (hasCode(error, 'EPERM')) refusal ??= error;
-        else if (!hasCode(error, 'ENOENT')) throw error;
-        else if (path === near && paths.at(-1) === near) paths.push(...(await this.respell(near)));
+    for (const name of this.readingsOf(recorded)) {
+      for await (const path of this.#pathsFor(name)) {
+        try {
+          return { file: await this.opener.sibling(path), path };
+        } catch (error) {
+          if (hasCode(error, 'EPERM')) refusal ??= error;
+          else if (!hasCode(error, 'ENOENT')) throw error;
+        }
       }
     }
-    throw refusal ?? new VdmountError('ENOENT', `its extent ${printable(name)} is missing`);
+    const missing = `its extent ${printable(recorded)} is missing${encodingAdvice(recorded, this.opener)}`;
+    throw refusal ?? new VdmountError('ENOENT', missing);
+  }
+
+  async *#pathsFor(name: string): AsyncIterable<string> {
+    const near = isRooted(name) ? lastPart(name) : withSlashes(name);
+    yield* new Set(isWindowsRoot(name) ? [near] : [name, near]);
+    yield* await this.respell(near);
   }
 
   async descriptorAt(path: string): Promise<Descriptor | undefined> {

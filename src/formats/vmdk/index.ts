@@ -84,9 +84,9 @@ function factsOf(descriptor: Descriptor): [string, string][] {
 }
 
 export async function open(opener: Opener): Promise<Image> {
-  const around = new Surroundings(opener);
-  const found = await findDescriptor(around);
+  const found = await findDescriptor(new Surroundings(opener));
   const { descriptor } = found;
+  const around = new Surroundings(opener, descriptor);
   const link = linkOf(descriptor);
   const pieces = found.monolithic
     ? [await openSelf(opener, descriptor)]

@@ -67,7 +67,8 @@ export async function openParent(
   around: Surroundings,
 ): Promise<Layer> {
   const { opener } = around;
-  const names = hint ? await placesFor(hint, around) : [];
+  const hints = hint ? around.readingsOf(hint) : [];
+  const names = (await Promise.all(hints.map((reading) => placesFor(reading, around)))).flat();
   if (uuid) {
     const wanted = {
       format: 'vmdk',

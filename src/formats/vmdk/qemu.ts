@@ -28,7 +28,10 @@ export function qemuUnderstands({ descriptor, bytes, at, monolithic }: Found, li
   const text = upToNul(MOST_BYTES);
   // A line must be there byte for byte, or its file name was in another encoding.
   const lines = new Set(text.split('\n').map((line) => line.trim()));
+  const asWritten = (line: string): string => descriptor.nameOf(line).bytes?.toString() ?? line;
+  const isThere = (line: string): boolean => lines.has(line) && !line.includes('\ufffd');
   return (
-    CREATE_TYPE.test(text) && descriptor.extents.every(({ line }) => EXTENT.test(line) && lines.has(line))
+    CREATE_TYPE.test(text) &&
+    descriptor.extents.every(({ line }) => EXTENT.test(line) && isThere(asWritten(line)))
   );
 }

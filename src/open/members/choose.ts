@@ -3,6 +3,7 @@ import { posix } from 'node:path';
 import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { memberPath } from '../../wrappers/archive.js';
+import { encodingAdvice, misreadAs } from '../../wrappers/names.js';
 import type { Around, Found } from '../found.js';
 import { disksIn, survey, type ListedDisk } from './disks.js';
 import { referencesAmong } from './references.js';
@@ -27,11 +28,14 @@ function listOf(disks: ListedDisk[]): string {
 function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): string | undefined {
   // macOS decomposes the letters in names.
   const name = memberPath(wanted).replace(/\/$/, '').normalize();
-  // Bytes of an argument that are not UTF-8 reach us as U+FFFD, so then only its ASCII can be compared.
+  // An overlay may have stored an argument that was not UTF-8, with U+FFFD for those bytes. Only its ASCII can be compared.
   const comparable = (text: string): string =>
     name.includes('\ufffd') ? text.replace(/\P{ASCII}+/gu, '?') : text;
   const meant = (part: (path: string) => string): string | undefined => {
-    const matches = disks.filter(({ path }) => comparable(part(path).normalize()) === comparable(name));
+    const listed = disks.map(({ path }) => part(path));
+    const exact = listed.filter((other) => comparable(other.normalize()) === comparable(name));
+    const alike = exact.length > 0 ? exact : misreadAs(name, listed, archive.names);
+    const matches = disks.filter(({ path }) => alike.includes(part(path)));
     return matches.length === 1 ? matches[0]!.path : undefined;
   };
   return (
@@ -79,15 +83,19 @@ export async function chooseMember(
   const surveyed = await survey(archive);
   const candidates = await disksIn(archive, surveyed);
   // An appliance lists its own disks, and the first is the one that it boots from.
-  const { parts, children } = await referencesAmong(archive, surveyed.isAppliance ? [] : candidates);
+  const { parts, children, orphans } = await referencesAmong(archive, surveyed.isAppliance ? [] : candidates);
   const whole = candidates.filter(({ path }) => !parts.has(path));
   const disks = whole.length > 0 ? whole : candidates;
   for (const path of [...parts, ...disks.map((disk) => disk.path)]) archive.ofDisks.add(path);
   const tops = disks.filter(({ path }) => !children.has(path));
-  const choice =
-    wanted === undefined ? defaultChoice(disks, tops, around) : choiceFor(archive, disks, wanted);
+  // Another disk may be an orphan's older state. Opening the orphan says what is wrong.
+  const orphan = tops.find(({ path }) => orphans.has(path));
+  const choice: Choice | undefined =
+    wanted === undefined ? (orphan ?? defaultChoice(disks, tops, around)) : choiceFor(archive, disks, wanted);
   if (!choice && wanted !== undefined)
-    throw misuse(`${around.label} has no disk ${printable(wanted)}; it has ${listOf(disks) || 'none'}`);
+    throw misuse(
+      `${around.label} has no disk ${printable(wanted)}; it has ${listOf(disks) || 'none'}${encodingAdvice(wanted, archive.names)}`,
+    );
   if (!choice) return undefined;
 
   const found = await archive.enter(choice.path);

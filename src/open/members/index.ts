@@ -5,6 +5,7 @@ import { explain, throwIfServerFailed, VdmountError } from '../../base/error.js'
 import { pause } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { joinChecksums, type StoredChecksum } from '../../disk/checksums.js';
+import type { NameContext } from '../../wrappers/opener.js';
 import type { Archive, ArchiveFile, SymbolicLink } from '../../wrappers/wrapper.js';
 import type { Session } from '../session.js';
 import { readSide } from '../surroundings.js';
@@ -25,6 +26,8 @@ function stepsTo(path: string): string[] {
 }
 
 export class OpenArchive {
+  readonly members: Archive['members'];
+  readonly names: NameContext;
   readonly #opened = new Map<string, Promise<Disk>>();
   /** The files of all the archive's disks. Each disk's checksums leave out those of the others. */
   readonly ofDisks = new Set<string>();
@@ -33,10 +36,14 @@ export class OpenArchive {
 
   constructor(
     private readonly session: Session,
-    readonly members: Archive['members'],
+    { members, namesIn }: Archive,
     /** The archive's own file, with the archive as the last of its wrappers. */
     private readonly outer: Found,
-  ) {}
+  ) {
+    const { encoding } = session.options;
+    this.members = members;
+    this.names = { encoding, listedIn: namesIn && (encoding ?? namesIn) };
+  }
 
   /** The file that `path` leads to through any symbolic links, and its own path. */
   async find(path: string): Promise<{ path: string; file: ArchiveFile } | undefined> {
@@ -86,6 +93,7 @@ export class OpenArchive {
   /** `open` is how the file at `path` gets at the others. */
   around(path: string, file: Disk, open = (other: string) => this.open(other)): Around {
     return {
+      ...this.names,
       file,
       name: posix.basename(path),
       label: this.#labelOf(path),

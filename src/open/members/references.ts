@@ -7,6 +7,7 @@ import type { Opener, ParentRequest } from '../../formats/format.js';
 import { signedAs } from '../recognise/content.js';
 import { sampleOf } from '../../disk/sample.js';
 import { formatNamed } from '../../formats/table.js';
+import { isPlain } from '../../wrappers/names.js';
 import type { ListedDisk } from './disks.js';
 import { resolve, type OpenArchive } from './index.js';
 
@@ -20,6 +21,8 @@ export interface References {
   parts: Set<string>;
   /** The child of each parent. */
   children: Map<string, string>;
+  /** Those whose parent may be here after all, under a name in another encoding. */
+  orphans: Set<string>;
 }
 
 async function parentIn(
@@ -35,7 +38,7 @@ async function parentIn(
 async function tryOpening(
   archive: OpenArchive,
   path: string,
-  { parts, children }: References,
+  { parts, children, orphans }: References,
 ): Promise<void> {
   const file = await archive.look(path);
   const format = signedAs(await sampleOf(file, posix.basename(path)));
@@ -51,8 +54,9 @@ async function tryOpening(
       return around.sibling(name);
     },
     async parent(request) {
-      const parent = await parentIn(archive, path, request);
+      const parent = await parentIn(archive, path, request).catch(throwIfServerFailed);
       if (parent) children.set(parent, path);
+      else if (!request.names.every(isPlain)) orphans.add(path);
       throw new VdmountError('ECANCELED', 'the trial ends here');
     },
   };
@@ -61,7 +65,7 @@ async function tryOpening(
 }
 
 export async function referencesAmong(archive: OpenArchive, disks: ListedDisk[]): Promise<References> {
-  const references: References = { parts: new Set(), children: new Map() };
+  const references: References = { parts: new Set(), children: new Map(), orphans: new Set() };
   const images = disks.filter(({ kind }) => kind === 'image');
   if (disks.length < 2 || images.length > MAX_TRIALS) return references;
   for (const { path } of images) {

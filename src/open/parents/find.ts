@@ -4,6 +4,8 @@ import { pasteable, printable } from '../../base/text.js';
 import type { ParentRequest } from '../../formats/format.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe } from '../../sources/location.js';
+import { encodingAdvice } from '../../wrappers/names.js';
+import type { NameContext } from '../../wrappers/opener.js';
 import type { OpenLayer } from '../chain.js';
 import { realPlace } from '../policy.js';
 import type { Target } from '../target.js';
@@ -14,7 +16,11 @@ async function* namesFor({ names, search }: ParentRequest): AsyncIterable<string
   if (search) yield await search();
 }
 
-function missingParent({ location, member }: Target, request: ParentRequest): VdmountError {
+function missingParent(
+  { location, member }: Target,
+  request: ParentRequest,
+  names: NameContext,
+): VdmountError {
   const [first = ''] = request.names;
   const place = (): string => (member ? printable(first) : describe(parseName(first, location).location));
   const wanted = `its parent ${request.described ?? (first && place())}`;
@@ -23,7 +29,10 @@ function missingParent({ location, member }: Target, request: ParentRequest): Vd
     return new VdmountError('ENOENT', reason);
   }
   const where = member ? ' from the archive' : request.search ? ' from this folder and the one above' : '';
-  return new VdmountError('ENOENT', `${wanted} is missing${where}; if it has moved, pass --parent`);
+  return new VdmountError(
+    'ENOENT',
+    `${wanted} is missing${where}; if it has moved, pass --parent${encodingAdvice(first, names)}`,
+  );
 }
 
 /** A copy has the parent's UUID too, and may be in another state. So it cannot stand in for a file that may be there. */
@@ -74,5 +83,5 @@ export async function findParent(
     if (!mismatch) return parent;
     failure ??= new VdmountError('EINVAL', `${parent.label} is not its parent: ${mismatch}`);
   }
-  throw failure ?? missingParent(child, request);
+  throw failure ?? missingParent(child, request, descent.session.options);
 }

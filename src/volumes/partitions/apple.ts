@@ -44,7 +44,7 @@ export async function readAppleMap(disk: Disk, head: Buffer, warn: Warn): Promis
       break;
     }
     const { start, sectors, ...entry } = ENTRY.read(map, at);
-    const [type, name] = [paddedText(entry.type, 'latin1'), paddedText(entry.name, 'latin1')];
+    const [type, name] = [paddedText(entry.type, 'macintosh'), paddedText(entry.name, 'macintosh')];
     if (sectors === 0 || UNUSED_TYPES.includes(type)) continue;
     entries.push({ number, start, sectors, description: printable(type + (name && `, "${name}"`)) });
   }

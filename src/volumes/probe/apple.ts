@@ -5,7 +5,7 @@ import { struct } from '../../base/struct.js';
 import { KiB, MiB, SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
 import { HFS_EXTENT, HFS_HEADER, HFS_HEADER_AT, HFS_SIGNATURES } from '../unallocated/layout.js';
-import { isPowerOfTwo, utf16be, type Probe } from './volume.js';
+import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
 
 const CATALOG_EXTENTS = { at: 288, count: 8 };
 const TREE_HEADER = struct('BE', { firstLeaf: [24, 'u32'], nodeSize: [32, 'u16'] });
@@ -27,7 +27,7 @@ async function hfsPlusLabel(volume: Disk, base: number): Promise<string | undefi
   }
   const { firstLeaf, nodeSize } = TREE_HEADER.read(await catalogAt(0));
   const { parent, characters, name } = FIRST_KEY.read(await catalogAt(firstLeaf * nodeSize));
-  return parent === PARENT_OF_ROOT ? utf16be(name.subarray(0, characters * 2)) : undefined;
+  return parent === PARENT_OF_ROOT ? paddedText(name.subarray(0, characters * 2), 'utf-16be') : undefined;
 }
 
 const hfsPlus: Probe = (head) => {
@@ -62,7 +62,7 @@ const hfs: Probe = (head) => {
     return { type: 'hfsplus', name: 'HFS+', size, readLabel: (volume) => hfsPlusLabel(volume, base) };
   }
   const readLabel = async (): Promise<string> =>
-    new TextDecoder('macintosh').decode(block.label.subarray(0, labelLength));
+    paddedText(block.label.subarray(0, labelLength), 'macintosh');
   return { type: name.toLowerCase(), name, size, readLabel };
 };
 

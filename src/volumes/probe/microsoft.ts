@@ -17,6 +17,11 @@ const FAT_DELETED = 0xe5;
 /** Long names set the label's bit too, with the three below it. */
 const isFatLabel = (attributes: number): boolean => (attributes & 0x18) === 0x08 && attributes !== 0x0f;
 
+/** Stands for a first letter that would mark the entry as deleted. */
+const FAT_ESCAPED = 0x05;
+/** A volume does not say which code page DOS had. This one is also what dosfstools and mtools assume. */
+const FAT_CODE_PAGE = 'cp850';
+
 const EXFAT_BOOT = struct('LE', {
   sectors: [72, 'big'],
   heapSector: [88, 'u32'],
@@ -84,7 +89,10 @@ const fat: Probe = (head) => {
       const entry = (await rootEntries(volume, labelSector * sectorSize, rootLength))
         .map((bytes) => FAT_ENTRY.read(bytes))
         .find(({ name, attributes }) => name[0] !== FAT_DELETED && isFatLabel(attributes));
-      return entry && paddedText(entry.name, 'latin1');
+      if (!entry) return undefined;
+      const rest = entry.name.subarray(1);
+      const name = entry.name[0] === FAT_ESCAPED ? Buffer.of(FAT_DELETED, ...rest) : entry.name;
+      return paddedText(name, FAT_CODE_PAGE);
     },
   };
 };

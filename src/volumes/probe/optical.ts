@@ -4,7 +4,7 @@ import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { KiB } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { paddedText, utf16be, type Probe } from './volume.js';
+import { paddedText, type Probe } from './volume.js';
 
 const FIRST_DESCRIPTOR = 32 * KiB;
 const DESCRIPTOR_SIZE = 2 * KiB;
@@ -39,7 +39,7 @@ async function udfLabel(volume: Disk): Promise<string | undefined> {
       if (UDF_TAG.read(row, at).id !== UDF_TAGS.logicalVolume) continue;
       const label = UDF_LABEL.read(row, at);
       const text = label.text.subarray(0, Math.max(0, label.length - 1));
-      return label.bits === 16 ? utf16be(text) : text.toString('latin1');
+      return paddedText(text, label.bits === 16 ? 'utf-16be' : 'latin1');
     }
   }
   return undefined;

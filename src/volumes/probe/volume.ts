@@ -1,4 +1,6 @@
 // What is known of a volume, and the helpers that its probes share.
+import { isAscii } from 'node:buffer';
+import { decode } from '../../base/encodings.js';
 import type { Disk } from '../../disk/disk.js';
 
 export interface Volume {
@@ -22,15 +24,12 @@ export interface Match extends Volume {
 /** Given a volume's first bytes, padded with zeros to `HEAD_SIZE`. Never throws. */
 export type Probe = (head: Buffer) => Match | undefined;
 
-/** A field of text that is padded with NULs or spaces. */
-export function paddedText(field: Buffer, encoding: BufferEncoding = 'utf8'): string {
-  return field.toString(encoding).split('\0')[0]!.trimEnd();
-}
-
-export function utf16be(bytes: Buffer): string {
-  return Buffer.from(bytes.subarray(0, bytes.length & ~1))
-    .swap16()
-    .toString('utf16le');
+/** A field of text that is padded with NULs or spaces. `encoding` is that of a field which is not ASCII. */
+export function paddedText(field: Buffer, encoding = 'utf-8'): string {
+  const isPlain = isAscii(field) && !encoding.startsWith('utf');
+  return decode(field, isPlain ? 'utf-8' : encoding)
+    .split('\0')[0]!
+    .trimEnd();
 }
 
 export function isPowerOfTwo(value: number, least: number, most: number): boolean {

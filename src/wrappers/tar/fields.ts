@@ -1,13 +1,12 @@
 // The values in a tar header.
-import { decodeGuessing } from '../../base/encodings.js';
 import { BINARY_NUMBER, BLOCK, TAR_HEADER } from './layout.js';
 
 const SPACE = 0x20;
 
-/** A tar names no encoding. Names that are not UTF-8 must stay distinct, or one file would replace another. */
+/** A byte a character. Names are decoded once they are whole. */
 export function textIn(field: Buffer): string {
   const end = field.indexOf(0);
-  return decodeGuessing(end < 0 ? field : field.subarray(0, end));
+  return field.toString('latin1', 0, end < 0 ? undefined : end);
 }
 
 /** NaN if the field holds no number. */

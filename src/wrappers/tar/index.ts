@@ -7,7 +7,7 @@ import { printable } from '../../base/text.js';
 import { memberPath } from '../archive.js';
 import type { Archive, ArchiveFile, SymbolicLink, WrapperOpener } from '../wrapper.js';
 import { BLOCK, TYPE } from './layout.js';
-import { listTar, type TarEntry } from './list.js';
+import { listTar, NAME_ENCODING, type TarEntry } from './list.js';
 import { isPlainlyArchive, XVA_DESCRIPTOR } from './probe.js';
 import { sparseDisk, splitLeadingMap } from './sparse.js';
 
@@ -36,7 +36,7 @@ class TarFile implements ArchiveFile {
 /** As when it is unpacked, a later member replaces an earlier one of its name. */
 export async function tarMembers(opener: WrapperOpener): Promise<Map<string, ArchiveFile | SymbolicLink>> {
   const members = new Map<string, ArchiveFile | SymbolicLink>();
-  for await (const entry of listTar(opener.file, opener.signal)) {
+  for await (const entry of listTar(opener.file, opener.signal, opener.encoding)) {
     const { path, type, linkPath } = entry;
     // The oldest archives mark a folder by its name alone.
     if (path === '' || path.endsWith('/')) continue;
@@ -56,5 +56,5 @@ export async function unwrap(opener: WrapperOpener): Promise<Archive> {
     throw unsupported(
       'this is a XenServer XVA export: unpack it with tar -x, and join its pieces with xva-img',
     );
-  return { members, mayBeRaw: !isPlainlyArchive({ head, name: opener.name }) };
+  return { members, namesIn: NAME_ENCODING, mayBeRaw: !isPlainlyArchive({ head, name: opener.name }) };
 }

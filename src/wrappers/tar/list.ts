@@ -2,6 +2,7 @@
 import { posix } from 'node:path';
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
+import { decodeMemberName } from '../../base/encodings.js';
 import { damaged, unsupported } from '../../base/error.js';
 import { pause, readBytes } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
@@ -97,8 +98,13 @@ async function* headersOf(
   if (Object.keys(overrides).length > 0) throw damaged('the archive is truncated: it ends before a member');
 }
 
-/** Every member, in order. */
-export async function* listTar(file: Disk, signal?: AbortSignal): AsyncIterable<TarEntry> {
+/** A tar names no encoding. */
+export const NAME_ENCODING = 'latin1';
+
+/** Every member, in order. `encoding` is what --encoding says. */
+export async function* listTar(file: Disk, signal?: AbortSignal, encoding?: string): AsyncIterable<TarEntry> {
+  const decoded = (name: string): string =>
+    decodeMemberName(Buffer.from(name, 'latin1'), NAME_ENCODING, encoding);
   const [cursor, countName] = [new Cursor(file), nameBudget()];
   let [count, regions] = [0, 0];
   for await (const { block, offset, overrides } of headersOf(file, cursor, signal)) {
@@ -106,8 +112,8 @@ export async function* listTar(file: Disk, signal?: AbortSignal): AsyncIterable<
     const header = TAR_HEADER.read(block);
     const [type, size] = [header.type.toString(), checked(overrides.size!, offset)];
     const prefix = hasMagic(header.magic, POSIX_MAGIC) ? textIn(header.prefix) : '';
-    const name = overrides.sparse?.name ?? overrides.path ?? posix.join(prefix, textIn(header.name));
-    const { linkPath = textIn(header.linkName) } = overrides;
+    const name = decoded(overrides.sparse?.name ?? overrides.path ?? posix.join(prefix, textIn(header.name)));
+    const linkPath = decoded(overrides.linkPath ?? textIn(header.linkName));
     if (Math.max(name.length, linkPath.length) > MAX_NAME_LENGTH)
       throw damaged(`a name is longer than ${MAX_NAME_LENGTH} characters`, { offset });
     countName(name + linkPath);

@@ -1,7 +1,7 @@
 // The pax extended header, which overrides fields of the next member.
 import { damaged } from '../../base/error.js';
-import { decodeGuessing } from '../../base/encodings.js';
 
+/** Names are a byte a character. */
 export interface Overrides {
   path?: string;
   linkPath?: string;
@@ -31,7 +31,7 @@ function takeSparse(sparse: NonNullable<Overrides['sparse']>, key: string, value
 export function readPax(records: Buffer, into: Overrides): void {
   for (let at = 0; at < records.length && records[at] !== 0;) {
     const length = parseInt(records.toString('latin1', at, at + 10), 10);
-    const record = length > 0 ? decodeGuessing(records.subarray(at, (at += length))) : '';
+    const record = length > 0 ? records.toString('latin1', at, (at += length)) : '';
     const [, key, value = ''] = /^\d+ ([^=]+)=(.*)\n$/s.exec(record) ?? [];
     if (!key) throw damaged('a pax header is damaged');
     if (key === 'path') into.path = value;

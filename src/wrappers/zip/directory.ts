@@ -13,6 +13,7 @@ import { readEnd, type OpenVolume, type ZipEnd } from './end.js';
 import {
   CENTRAL_HEADER,
   EXTRA,
+  FLAG,
   IN_ZIP64,
   MAX_DIRECTORY_BYTES,
   MAX_ENTRIES,
@@ -57,6 +58,8 @@ export interface ZipOptions {
   openVolume?: OpenVolume;
   /** The name by which to list an entry, or nothing to leave it out. */
   rename?(name: string): string | undefined;
+  /** Of the names that are not marked as Unicode. */
+  encoding?: string;
   signal?: AbortSignal;
 }
 
@@ -91,7 +94,10 @@ function recordOf(header: RecordOf<typeof CENTRAL_HEADER>, end: ZipEnd, zip64?: 
   return { headerAt, storedSize, size, crc32, method, flags, isLink, zip64: Number(zip64 !== undefined) };
 }
 
-async function* entriesOf(end: ZipEnd): AsyncIterable<[name: string, record: EntryRecord]> {
+async function* entriesOf(
+  end: ZipEnd,
+  encoding?: string,
+): AsyncIterable<[name: string, record: EntryRecord]> {
   const input = new Input(chunksOf(slice(end.file, end.directoryAt, end.directorySize)));
   try {
     for (let bytes; (bytes = await input.peek(CENTRAL_HEADER.size)).length > 0;) {
@@ -103,7 +109,11 @@ async function* entriesOf(end: ZipEnd): AsyncIterable<[name: string, record: Ent
       if (bytes.length < length && (bytes = await input.peek(length)).length < length) return;
       const extra = bytes.subarray(extraAt, extraAt + header.extraLength);
       yield [
-        decodeName(bytes.subarray(CENTRAL_HEADER.size, extraAt), extraField(extra, EXTRA.unicodePath)),
+        decodeName(
+          bytes.subarray(CENTRAL_HEADER.size, extraAt),
+          extraField(extra, EXTRA.unicodePath),
+          header.flags & FLAG.utf8 ? undefined : encoding,
+        ),
         recordOf(header, end, extraField(extra, EXTRA.zip64)),
       ];
       input.skip(length);
@@ -146,7 +156,7 @@ export async function readZipDirectory(last: Disk, options: ZipOptions = {}): Pr
   const numbers = new NameTable(most, MAX_NAME_BYTES);
   const countName = nameBudget();
   let [count, storedBytes] = [0, 0];
-  for await (const [recorded, record] of entriesOf(end)) {
+  for await (const [recorded, record] of entriesOf(end, options.encoding)) {
     if (count === MAX_ENTRIES) throw tooLarge(`${MAX_ENTRIES} entries`);
     // Entries that share their bytes are how a zip bomb grows beyond what deflate allows.
     if ((storedBytes += record.storedSize) > end.directoryAt)

@@ -8,6 +8,7 @@ import type { Archive, ArchiveFile, SymbolicLink, WrapperOpener } from '../wrapp
 import { readZipDirectory, type ZipDirectory, type ZipEntry } from './directory.js';
 import { openEntry, streamOf } from './entry.js';
 import { FLAG, METHOD } from './layout.js';
+import { NAME_ENCODING } from './names.js';
 
 const VOLUME_NAME = /^(.*\.z)(?:ip(x?)|(x?)(\d\d+))$/is;
 
@@ -44,6 +45,7 @@ export async function unwrap(opener: WrapperOpener): Promise<Archive> {
   const zip = await readZipDirectory(isEarlierVolume ? await openVolume(opener) : opener.file, {
     openVolume: (number) => openVolume(opener, number + 1),
     rename: (name) => (/[/\\]$/.test(name) ? undefined : windowsMemberPath(name)),
+    encoding: opener.encoding,
     signal: opener.signal,
   });
   function get(path: string): ArchiveFile | SymbolicLink | undefined {
@@ -53,6 +55,7 @@ export async function unwrap(opener: WrapperOpener): Promise<Archive> {
   }
   return {
     members: { keys: () => zip.names(), get },
+    namesIn: NAME_ENCODING,
     facts: zip.volumes > 1 ? [['Volumes', String(zip.volumes)]] : [],
   };
 }

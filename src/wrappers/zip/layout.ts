@@ -56,7 +56,7 @@ export const END64 = struct('LE', {
   directoryAt: [48, 'u64'],
 });
 
-export const FLAG = { encrypted: 0x1, lzmaEndMarker: 0x2, dataDescriptor: 0x8 };
+export const FLAG = { encrypted: 0x1, lzmaEndMarker: 0x2, dataDescriptor: 0x8, utf8: 0x800 };
 export const EXTRA = { zip64: 0x0001, unicodePath: 0x7075 };
 export const METHOD = { stored: 0, deflate: 8, deflate64: 9, bzip2: 12, lzma: 14, zstd: 93, xz: 95 };
 
