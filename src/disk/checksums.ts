@@ -51,7 +51,9 @@ export function crcInHex(crc: number): string {
  */
 export function joinChecksums(lists: (ListChecksums | undefined)[], sameAsDisk?: Disk): ListChecksums {
   return async () => {
-    const checksums = (await Promise.all(lists.map(async (list) => list?.() ?? []))).flat();
+    let checksums: StoredChecksum[] = [];
+    // An archive lists those of the files that have been opened, and an image may open more of them first.
+    for (const list of lists.toReversed()) checksums = [...((await list?.()) ?? []), ...checksums];
     return checksums.map((checksum) =>
       'source' in checksum && checksum.source === sameAsDisk ? { ...checksum, source: undefined } : checksum,
     );

@@ -69,6 +69,7 @@ test('a cut disk needs --salvage wherever a copy is kept, and the API tells of i
   const { at, command, copies, needsSalvage } = folder({ 'cut.dd': cut, rest });
   await needsSalvage('cut.dd', cut, /shorter than its partition table/);
   await copies(disk(), 'cut.dd', 'rest');
+  await copies(cut, '--on-corrupt', 'zero', 'cut.dd');
   await vdmountOk('create', '-b', 'cut.dd', at('top.qcow2'));
   await vdmountOk('bitmap', '--add', at('top.qcow2'), 'b');
   for (const args of [
@@ -291,4 +292,21 @@ test('one file does not stand for two extents', async () => {
       'disk.vmdk',
     );
   }
+});
+
+test('the CRC of a band is checked, though a bundle opens its bands only as they are read', async () => {
+  const { at, copies, refuses, shell } = folder();
+  const keys = { 'band-size': MiB, size: MiB, 'bundle-backingstore-version': 1 };
+  const numbers = Object.entries(keys).map(([key, value]) => `<key>${key}</key><integer>${value}</integer>`);
+  const type = '<key>diskimage-bundle-type</key><string>com.apple.diskimage.sparsebundle</string>';
+  mkdirSync(at('d.sparsebundle/bands'), { recursive: true });
+  writeFileSync(
+    at('d.sparsebundle/Info.plist'),
+    `<?xml version="1.0"?><plist><dict>${numbers.join('')}${type}</dict></plist>`,
+  );
+  writeFileSync(at('d.sparsebundle/bands/0'), noise(MiB));
+  await shell('zip -qr0 d.zip d.sparsebundle');
+  await copies(noise(MiB), 'd.zip');
+  flipByte(at('d.zip'), MiB / 2);
+  await refuses(/CRC32 of its member d.sparsebundle\/bands\/0/, 'd.zip');
 });

@@ -19,7 +19,7 @@ interface Concatenation {
 /** Longer than any signature. */
 const LONGEST_TRAILER = 64 * KiB;
 const TAIL_LENGTH = 11;
-const HIGHEST_DEFLATE_RATIO = 1032;
+export const HIGHEST_DEFLATE_RATIO = 1032;
 const BZIP2_END = 0x177245385090n;
 
 /** A gzip member ends in the size of its data. */

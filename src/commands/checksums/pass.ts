@@ -97,7 +97,7 @@ export class HashPass {
 
   /** Reads the rest. */
   async finish(): Promise<void> {
-    if (this.#hashes.length > 0) await this.#readUpTo(this.source.size);
+    await (this.#hashes.length > 0 ? this.#readUpTo(this.source.size) : this.advance(this.source.size));
   }
 
   #readUpTo(end: number): Promise<void> {

@@ -2,6 +2,7 @@ import type { Disk } from '../../disk/disk.js';
 import { hasCode, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { alignUp, SECTOR } from '../../base/units.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 import type { Image, Opener } from '../format.js';
 import {
   backingOf,
@@ -56,7 +57,7 @@ export async function describeImage(
 export async function open(opener: Opener): Promise<Image> {
   const { file, label, options } = opener;
   const { header } = await readHeader(file);
-  if (hasFeature(header, 'corrupt')) opener.log.warn({ image: label }, `${label} is marked as corrupt`);
+  if (hasFeature(header, 'corrupt')) noteIncomplete(opener, 'it is marked as corrupt', 'damage');
   const snapshot =
     options.snapshot === undefined
       ? undefined

@@ -54,5 +54,11 @@ export async function open(opener: Opener): Promise<Image> {
   return {
     disk: new MappedDisk({ label: opener.label, size, salvage: salvageFor(opener), locate }),
     blockSize: bandSize,
+    // It stores none, but an archive has one for each band.
+    async checksums() {
+      if (opener.options.member === undefined) return [];
+      for (let band = bands.next(0); band < count; band = bands.next(band + 1)) await bands.open(band);
+      return [];
+    },
   };
 }

@@ -1,4 +1,5 @@
 // The data of one entry of a zip archive.
+import { HIGHEST_DEFLATE_RATIO } from '../../codecs/stream/members.js';
 import { concat, fromBytes, slice } from '../../disk/compose.js';
 import { lzmaHeader, suitsLiblzma, type Method } from '../../codecs/stream/method.js';
 import { decodeWhole, openPacked, type PackedStream } from '../../codecs/stream/packed-stream.js';
@@ -21,7 +22,6 @@ const DECODERS = new Map<number, Method>([
 const OTHER_METHODS: Record<number, string> = { 1: 'Shrink', 6: 'Implode', 9: 'Deflate64', 98: 'PPMd' };
 /** LZMA data starts with a version and the length of its properties, and then those. */
 const LZMA = { propertiesAt: 4, dataAt: 9 };
-const HIGHEST_DEFLATE_RATIO = 1032;
 
 /** Where the entry's stored bytes start in the directory's `file`. That takes a read of its local header. */
 export async function dataOffset({ file }: ZipDirectory, entry: ZipEntry): Promise<number> {

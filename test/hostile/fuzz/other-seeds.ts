@@ -141,6 +141,9 @@ export async function others() {
       netrc:
         '# mine\nmachine a.test login me password "a \\"b"\nmacdef init\ncd pub\n\nmachine b.test password c\n',
     }),
+    seed('manifests', 3, 'manifests', {
+      manifest: 'SHA256(disk 1.vmdk)= 0123abcd\nSHA1 (vm.ovf) = AB\n0123abcd  data/../100%25%0A.img\n',
+    }),
     seed('AWS files', 12, 'awsFiles', {
       config:
         '[profile "a b"]\n[default]\nregion = here-1\ns3 =\n  addressing_style = virtual\n  endpoint_url = http://a.test:9\n',

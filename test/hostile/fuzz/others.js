@@ -1,5 +1,6 @@
 // Targets for what is not an image: names, a server's replies, and the files that options name.
 // None opens a name that it has parsed, and none makes a connection.
+import { applianceDigests, bagDigests } from '../../../dist/open/members/manifests.js';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { applyConfig } from '../../../dist/cli/system/config.js';
 import { zeros } from '../../../dist/disk/compose.js';
@@ -138,6 +139,12 @@ export async function netrc({ files }) {
   const text = decodeText(await whole(files, 'netrc'));
   for (const host of parseNetrc(text).keys())
     if (!host && !/default|""/i.test(text)) fault('a login is for every host');
+}
+
+export async function manifests({ files }) {
+  const lines = String(await whole(files, 'manifest')).split('\n');
+  for (const { paths } of [...applianceDigests('vm.mf', lines), ...bagDigests('bag/manifest-md5.txt', lines)])
+    if (paths.some((path) => /^(\/|\.\.\/)/.test(path))) fault('a manifest leads out of its archive');
 }
 
 export async function awsFiles({ files }) {
