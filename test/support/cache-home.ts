@@ -5,5 +5,6 @@ import { join } from 'node:path';
 
 export function setup() {
   const cache = (process.env.XDG_CACHE_HOME = mkdtempSync(join(tmpdir(), 'vdmount-test-cache-')));
+  process.env.XDG_STATE_HOME = join(cache, 'state');
   return () => rmSync(cache, { recursive: true, force: true });
 }

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { amend } from '../../formats/qcow2/edit/changes.js';
 import { amendDataFile } from '../../formats/qcow2/edit/data-file.js';
 import { editQcow2 } from '../../commands/edit/local-qcow2.js';
+import { refuseOtherBase } from '../../commands/edit/untouched-disk.js';
 import { resize, type ResizeOptions } from '../../commands/edit/resize.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
@@ -20,7 +21,8 @@ function action(image: string, flags: ImageFlags & ResizeOptions & { o: Settings
   const dataFile = { name: settings.data_file, raw: choice(settings, 'data_file_raw', SWITCH) };
   return runJob('Amending', flags, async (options) => {
     // This also refuses any image but a qcow2, before its size changes.
-    await editQcow2(image, options, (draft) => {
+    await editQcow2(image, options, async (draft, session) => {
+      await refuseOtherBase(session, image, options);
       amendDataFile(draft, dataFile);
       return amend(draft, amendment);
     });

@@ -107,7 +107,7 @@ async function changeRecord(
   options: RebaseOptions,
 ): Promise<void> {
   if (!backing) {
-    if (recordIn((await image.headers()).header)?.fingerprint && !options.acceptBase)
+    if (recordIn((await image.headers()).header) && !options.acceptBase)
       throw refusal('with no base, it would show zeros wherever it holds no data', image, backing, options);
     return setRecord(session, image, undefined);
   }

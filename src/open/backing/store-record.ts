@@ -18,19 +18,28 @@ export function withRecord(header: Header, record: BaseRecord | undefined): Head
   return withBacking(touched ? withState(header, state) : header, backing);
 }
 
-/**
- * Stores the record in one atomic step. If the header has no room, the fingerprint is left out, since
- * the rest decides which bytes the overlay shows. Returns whether all was stored.
- */
+/** The record, and then ever less of it. What is dropped last decides which bytes the overlay shows. */
+function shorterForms(record: BaseRecord | undefined): (BaseRecord | undefined)[] {
+  if (!record) return [record];
+  const { content, stamp } = record.fingerprint ?? {};
+  return [
+    record,
+    ...(content === undefined ? [] : [{ ...record, fingerprint: { content, stamp } }]),
+    { ...record, fingerprint: undefined, committing: undefined },
+  ];
+}
+
+/** Stores the record in one atomic step, as far as the header has room. Returns whether it kept its fingerprint. */
 export async function storeRecord(update: UpdateHeader, record: BaseRecord | undefined): Promise<boolean> {
-  try {
-    await update((header) => withRecord(header, record));
-    return true;
-  } catch (error) {
-    if (!record || !(error instanceof HeaderFullError)) throw error;
-    await update((header) =>
-      withRecord(header, { ...record, fingerprint: undefined, committing: undefined }),
-    );
-    return false;
+  let full: unknown;
+  for (const form of shorterForms(record)) {
+    try {
+      await update((header) => withRecord(header, form));
+      return form === record || form?.fingerprint !== undefined;
+    } catch (error) {
+      if (!(error instanceof HeaderFullError)) throw error;
+      full = error;
+    }
   }
+  throw full;
 }

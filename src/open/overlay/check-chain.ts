@@ -16,6 +16,8 @@ import { FINDING_DIGITS, isAccepted } from './accepted.js';
 import { choiceOf, verdictOn, type Given, type Verdict } from './same-base.js';
 
 const WRITE_BITS = 0o222;
+/** An overlay opens just the same without these. */
+const NEEDLESS_OPTIONS = ['format', 'retryFor'];
 
 interface Doubt extends Verdict {
   overlay: OpenLayer;
@@ -70,8 +72,11 @@ function isWritableQcow2({ format, location, file }: OpenLayer): boolean {
 /** Whether a command with no options, typed in a shell, would open the chain of `top` just as the session has. */
 function opensPlainly({ options }: Session, top: OpenLayer): boolean {
   const keys = Object.values(OPEN_SECTIONS).flatMap((table) => Object.keys(table));
-  const values = keys.map((key) => (options as Record<string, unknown>)[key]);
-  if (values.some((value) => value !== undefined && typeof value !== 'boolean')) return false;
+  const hasValue = (key: string): boolean => {
+    const value = (options as Record<string, unknown>)[key];
+    return Array.isArray(value) ? value.length > 0 : value !== undefined && typeof value !== 'boolean';
+  };
+  if (keys.some((key) => !NEEDLESS_OPTIONS.includes(key) && hasValue(key))) return false;
   return imagesOf(top).every(({ location, label }) => {
     if (location.kind === 'file') return true;
     // A label lacks a URL's secrets, and a service has credentials and proxies of its own.
