@@ -76,7 +76,9 @@ function uuidFor(top: OpenLayer, request: DiskRequest): string {
 async function checkBases(session: Session, image: OpenLayer, { layer, given }: Opened): Promise<boolean> {
   const checked = given ? layer : image;
   if (!checked.parent && !checked.inputs?.some(({ parent }) => parent)) return false;
-  const outdated = await (await import('../open/overlay/check-chain.js')).checkChain(session, checked, given);
+  const outdated = await (
+    await import('../open/overlay/check-chain.js')
+  ).checkChain(session, checked, { given });
   return outdated && checked === layer;
 }
 

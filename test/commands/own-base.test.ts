@@ -65,6 +65,7 @@ test('every command but info refuses a base that was written, and changes nothin
     ['compare', top, at('base.raw')],
     ['measure', top],
     ['verify', top],
+    ['check', top],
     ['create', '-b', top, at('out')],
     ['backup', '--bitmap', 'b', top, at('out')],
     ['commit', top],
@@ -115,7 +116,10 @@ test('rebase -u compares a copy with its original, and needs consent for anythin
   expect(await relink('relative.raw')).toMatchObject(refusal('has other content'));
   expect(await relink('copy.raw')).toMatchObject(quiet);
   expect(await relink('')).toMatchObject(refusal('with no base'));
+  await run('touch', ['-r', at('copy.raw'), at('relative.raw')]);
+  expect(await relink('relative.raw')).toMatchObject(refusal('has other content'));
   rmSync(at('copy.raw'));
+  await run('touch', [at('late.raw')]);
   await followAdvice(await relink('late.raw'));
   expect(await opening(top)).toMatchObject(quiet);
 });
@@ -206,7 +210,6 @@ test('convert -B reads a base that has been replaced since the mount opened it',
   writeFileSync(at('base.raw'), noise(MiB));
   await mount(['--ephemeral', at('base.raw')], at('mnt'));
   writeFileSync(at('new.raw'), noise(MiB, 2));
-  await run('touch', ['-r', at('base.raw'), at('new.raw')]);
   renameSync(at('new.raw'), at('base.raw'));
   await vdmountOk('convert', '-O', 'qcow2', '-B', 'base.raw', at('mnt'), at('out.qcow2'));
   await expectQcow2(at('out.qcow2'), noise(MiB));

@@ -31,7 +31,9 @@ test("an overlay's VMDK keeps the CID that QEMU gave it, until another view writ
   const written = await shown(at, 'vmdk', args, (path) => qemuIo(path, 'vmdk', 'write 0 1k'));
   expect(written.id).not.toBe(fresh.id);
   expect(written.time).toBeGreaterThan(fresh.time);
-  expect(await shown(at, 'vmdk', args, () => vdmountOk('snapshot', '-c', 'live', at('mnt')))).toEqual(written);
+  expect(await shown(at, 'vmdk', args, () => vdmountOk('snapshot', '-c', 'live', at('mnt')))).toEqual(
+    written,
+  );
   expect(await shown(at, 'vmdk', [at('top.qcow2')])).toEqual(written);
 
   const before = await shown(at, 'vdi', args, (path) => qemuIo(path, 'vdi', 'write 4k 1k'));

@@ -8,7 +8,7 @@ import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { checkChain, otherBase } from '../../open/overlay/check-chain.js';
 import {
-  likenessToOriginal,
+  likenessOfSuccessor,
   openRecorded,
   RETRY_SECONDS,
   type Overlay,
@@ -103,9 +103,8 @@ async function likenessToOld(
   record: BaseRecord,
 ): Promise<Likeness | undefined> {
   const rules = { overlayModified: image.file.stats.mtimeMs, timesCount: record.disk === old.disk };
-  const likeness = old.fingerprint && (await likenessOf(base, old.fingerprint, rules));
-  if (session.options.acceptBase || (likeness && likeness !== 'unsure')) return likeness;
-  return (await likenessToOriginal(session, overlayIn(image), old, base)) ?? likeness;
+  if (!session.options.acceptBase) return likenessOfSuccessor(session, overlayIn(image), old, base, rules);
+  return old.fingerprint && likenessOf(base, old.fingerprint, rules);
 }
 
 async function read(

@@ -14,6 +14,7 @@ import { namedTarget } from '../../open/target.js';
 import { probeAt } from '../../open/probe.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { openLocalQcow2, readQcow2 } from '../edit/local-qcow2.js';
+import { refuseOtherBase } from '../edit/untouched-disk.js';
 
 export interface CheckOptions extends OpenOptions {
   /** `leaks` mends an image that has nothing worse. */
@@ -84,6 +85,7 @@ export function check(name: string, options: CheckOptions = {}): Promise<CheckRe
       const format = await probeAt(session, target.location, target.format);
       const { tell = () => {} } = options;
       if (format === 'qcow2') {
+        await refuseOtherBase(session, name, options);
         const findings = await (options.repair
           ? repairQcow2(session, name, options)
           : readQcow2(session, target, (file, header) => checkQcow2(file, header, tell, session.signal)));

@@ -13,7 +13,7 @@ import { imagesOf, stampOfContent } from '../backing/stamp.js';
 import type { OpenLayer } from '../chain.js';
 import type { Session } from '../session.js';
 import { FINDING_DIGITS, isAccepted } from './accepted.js';
-import { choiceOf, verdictOn, type Given, type Verdict } from './same-base.js';
+import { choiceOf, verdictOn, type Check, type Given, type Verdict } from './same-base.js';
 
 const WRITE_BITS = 0o222;
 /** An overlay opens just the same without these. */
@@ -41,8 +41,9 @@ async function findingOf(overlay: OpenLayer, given: Given | undefined): Promise<
 }
 
 /** Walks down until an overlay's record answers for all below it. */
-async function examine(session: Session, layer: OpenLayer, given?: Given): Promise<Verdict | Doubt> {
-  let verdict: Verdict = layer.parent ? await verdictOn(session, layer, given) : {};
+async function examine(session: Session, layer: OpenLayer, check: Check): Promise<Verdict | Doubt> {
+  const { given, quick } = check;
+  let verdict: Verdict = layer.parent ? await verdictOn(session, layer, check) : {};
   if (verdict.problem) {
     const finding = await findingOf(layer, given);
     if (!isAccepted(finding)) return { ...verdict, overlay: layer, finding };
@@ -52,7 +53,7 @@ async function examine(session: Session, layer: OpenLayer, given?: Given): Promi
   if (record && (verdict.proved || !verdict.outdated)) await keepCachedBase(session, record);
   if (verdict.proved) return verdict;
   for (const below of layer.inputs ?? (layer.parent ? [layer.parent] : [])) {
-    const found = await examine(session, below);
+    const found = await examine(session, below, { quick });
     if (found.problem) return found;
     if (layer.inputs) verdict.outdated ||= found.outdated;
   }
@@ -99,12 +100,12 @@ export function otherBase(problem: string, command: string, image?: string): Vdm
 }
 
 /**
- * Throws unless each overlay of the chain lies on its own base. `given` is set if the user named the base of `top`.
+ * Throws unless each overlay of the chain lies on its own base.
  * Returns whether `top`, if it is written, should record its base anew.
  */
-export async function checkChain(session: Session, top: OpenLayer, given?: Given): Promise<boolean> {
+export async function checkChain(session: Session, top: OpenLayer, check: Check = {}): Promise<boolean> {
   if (session.options.acceptBase) return true;
-  const found = await examine(session, top, given);
+  const found = await examine(session, top, check);
   if (!('finding' in found)) return found.outdated ?? false;
-  throw otherBase(found.problem!, commandFor(session, top, found, given), found.overlay.label);
+  throw otherBase(found.problem!, commandFor(session, top, found, check.given), found.overlay.label);
 }

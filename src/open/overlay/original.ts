@@ -1,12 +1,15 @@
 // Settles whether another image holds the same disk as an overlay's base, by comparing the two while both exist.
+import { existsSync } from 'node:fs';
 import { withBuffer } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll, knownZero, pause } from '../../disk/io.js';
 import { GiB, MiB } from '../../base/units.js';
-import { likenessOf, sampledRanges, type Likeness } from '../backing/fingerprint.js';
+import { parseName } from '../../sources/json-name.js';
+import { likenessOf, sampledRanges, type Likeness, type ProofRules } from '../backing/fingerprint.js';
 import { storedForm, type BaseRecord } from '../backing/record.js';
 import { isSameChain } from '../backing/stamp.js';
 import type { OpenLayer } from '../chain.js';
+import { sameFile } from '../files/same-file.js';
 import { openerFor } from '../layer.js';
 import { withSession, type Session } from '../session.js';
 import type { ChainOptions } from '../target.js';
@@ -56,7 +59,7 @@ async function sameBytes({ signal, log }: Session, a: OpenLayer, b: OpenLayer): 
 }
 
 /** Nothing if the original is gone, or is itself in doubt. */
-export function likenessToOriginal(
+function likenessToOriginal(
   session: Session,
   overlay: Overlay,
   record: BaseRecord,
@@ -79,4 +82,30 @@ export function likenessToOriginal(
     if (isMount && (session.hasRemoteSource || reading.hasRemoteSource)) return undefined;
     return (await sameBytes(reading, original, other)) ? 'same' : 'different';
   });
+}
+
+/** Whether the recorded base is still there, as another file than `other`. */
+async function hasTwin({ location }: Overlay, { name }: BaseRecord, other: OpenLayer): Promise<boolean> {
+  const recorded = parseName(name, location).location;
+  if (recorded.kind !== 'file' || other.location.kind !== 'file') return false;
+  return existsSync(recorded.path) && !(await sameFile(recorded.path, other.location.path));
+}
+
+/**
+ * For an image that is to be recorded in place of the overlay's base. Relatives that were made together can have
+ * one size and time, so a stamp counts only where the data cannot decide. Nothing if there is nothing to go by.
+ */
+export async function likenessOfSuccessor(
+  session: Session,
+  overlay: Overlay,
+  record: BaseRecord,
+  other: OpenLayer,
+  rules: ProofRules,
+): Promise<Likeness | undefined> {
+  const byRecord = async (more?: ProofRules): Promise<Likeness | undefined> =>
+    record.fingerprint && likenessOf(other, record.fingerprint, { ...rules, ...more });
+  const twin = await hasTwin(overlay, record, other);
+  const likeness = await byRecord(twin ? { timesCount: false } : {});
+  if (likeness === 'same' || likeness === 'different') return likeness;
+  return (await likenessToOriginal(session, overlay, record, other)) ?? (twin ? byRecord() : likeness);
 }

@@ -1,5 +1,4 @@
 // Whether the image below an overlay is the base that it was made on. `backing/fingerprint.ts` says what is proof.
-import { existsSync } from 'node:fs';
 import { printable } from '../../base/text.js';
 import { formatNamed } from '../../formats/table.js';
 import { parseName } from '../../sources/json-name.js';
@@ -26,6 +25,13 @@ export interface Given {
   stack?: InputStack;
   /** Which of its disks was chosen. */
   disk?: string;
+}
+
+export interface Check {
+  /** Set if the user has named the base of the top image. */
+  given?: Given;
+  /** Leaves a doubt open sooner than compare two whole disks. */
+  quick?: boolean;
 }
 
 export interface Verdict {
@@ -144,8 +150,12 @@ function recordOfCache({ state }: OpenLayer): BaseRecord {
   return readRecord({ backing: { name: '' }, state })!;
 }
 
-/** `overlay` has a parent. `given` is set if the user named that. */
-export async function verdictOn(session: Session, overlay: OpenLayer, given?: Given): Promise<Verdict> {
+/** `overlay` has a parent. */
+export async function verdictOn(
+  session: Session,
+  overlay: OpenLayer,
+  { given, quick }: Check,
+): Promise<Verdict> {
   if (overlay.format === 'xmount-cache') return verdictOnCache(overlay, given ?? {});
   const [base, record] = [overlay.parent!, readRecord(overlay)];
   if (!record) return {};
@@ -163,15 +173,14 @@ export async function verdictOn(session: Session, overlay: OpenLayer, given?: Gi
     return { ...(await verdictOnCommit(session, overlay, record.committing)), elsewhere };
   if (!fingerprint && !elsewhere) return { outdated: true };
 
-  // Two disks of one file have its time, and so may a relative of the base that lies beside it.
-  const hasTwin = given !== undefined && move?.[0].kind === 'file' && existsSync(move[0].path);
   const samplesCount = !otherDisk && samplesSuffice(session, overlay, record);
-  const overlayModified = overlay.file.stats?.mtimeMs;
-  const rules = { overlayModified, samplesCount, timesCount: !otherDisk && !hasTwin };
-  let likeness = fingerprint ? await likenessOf(base, fingerprint, rules) : 'unsure';
-  if (likeness === 'unsure' && elsewhere) {
-    const { likenessToOriginal } = await import('./original.js');
-    likeness = (await likenessToOriginal(session, overlay, record, base)) ?? likeness;
+  // Two disks of one file have its time.
+  const rules = { overlayModified: overlay.file.stats?.mtimeMs, samplesCount, timesCount: !otherDisk };
+  // --parent records nothing, so a comparison would be repeated by every command. It is the last resort there.
+  let likeness = fingerprint && !(given && elsewhere) ? await likenessOf(base, fingerprint, rules) : 'unsure';
+  if (likeness === 'unsure' && elsewhere && !quick) {
+    const { likenessOfSuccessor } = await import('./original.js');
+    likeness = (await likenessOfSuccessor(session, overlay, record, base, rules)) ?? likeness;
   }
 
   if (likeness === 'same') {

@@ -88,7 +88,7 @@ async function filesOf(session: Session, labels: string[], name: string): Promis
 
 /** The one command that goes on, since it shows none of the disk. */
 async function warnOfOtherBase(session: Session, top: OpenLayer): Promise<void> {
-  await checkChain(session, top).catch((error: unknown) => {
+  await checkChain(session, top, { quick: true }).catch((error: unknown) => {
     session.signal.throwIfAborted();
     session.log.warn({ event: 'base-replaced' }, explain(error).message);
   });
