@@ -34,8 +34,9 @@ export async function findMount(
   if (!entry) return undefined;
   if (parent?.length || disk !== undefined)
     throw misuse('a mount has chosen its parents and its disk, so --parent and --disk do not apply');
+  const { socketOf } = await import('../daemon/control/client.js');
   const { RunningMount } = await import('../daemon/jobs/running-mount.js');
-  const mount = await RunningMount.connect(session, entry);
+  const mount = await RunningMount.connect(session, await socketOf(entry), printable(entry.mountpoint));
   session.defer(() =>
     mount.end(session.failure === undefined ? undefined : explain(session.failure).message),
   );

@@ -4,8 +4,9 @@ import { once } from 'node:events';
 import { readFileSync, rmSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { hasCode, unsupported } from '../../base/error.js';
+import { hasCode, unsupported, VdmountError } from '../../base/error.js';
 import { settlesWithin } from '../../disk/io.js';
+import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
 import { findProgram, isRoot, MOUNT_TYPE, type MountEntry } from '../../serve/fuse/mounts.js';
 import { PROTOCOL, socketsFor, type Answers, type Command, type Report } from './socket.js';
@@ -129,4 +130,23 @@ export function isDead(mount: MountEntry): Promise<boolean> {
       (_error, _stdout, stderr) => resolve(/not connected|connection abort/.test(stderr)),
     );
   });
+}
+
+/** The control socket of a mount's process, or an error that says why there is none to ask. */
+export async function socketOf(mount: MountEntry): Promise<string> {
+  const place = { image: printable(mount.mountpoint) };
+  if (!isRoot() && makerOf(mount).uid !== process.geteuid!())
+    throw new VdmountError(
+      'EACCES',
+      'this mount belongs to another user; only its owner and root may ask it',
+      place,
+    );
+  const server = serverOf(mount, await findServers(mount.mountpoint, [mount]));
+  if (!server) {
+    const reason = (await isDead(mount))
+      ? 'its process has died; run "vdmount unmount" on it, and then name its image'
+      : 'its process does not answer';
+    throw new VdmountError('EIO', reason, place);
+  }
+  return server.socket;
 }

@@ -1,14 +1,10 @@
 // A running mount, for a command that names its mountpoint in place of an image.
 import { Semaphore } from 'async-mutex';
 import type { Disk } from '../../disk/disk.js';
-import { VdmountError } from '../../base/error.js';
 import { joinAll, settlesWithin } from '../../disk/io.js';
-import { printable } from '../../base/text.js';
-import { isRoot, type MountEntry } from '../../serve/fuse/mounts.js';
 import type { OpenLayer } from '../../open/chain.js';
 import type { Session } from '../../open/session.js';
 import { privacyOf } from '../../sources/privacy.js';
-import { findServers, isDead, makerOf, serverOf } from '../control/client.js';
 import { JobConnection } from './connection.js';
 import {
   LONGEST_READ,
@@ -27,24 +23,6 @@ export interface MountedLayer extends Pick<Description, 'uuid' | 'baseStamp'> {
   layer: OpenLayer;
 }
 
-async function socketOf(mount: MountEntry): Promise<string> {
-  const place = { image: printable(mount.mountpoint) };
-  if (!isRoot() && makerOf(mount).uid !== process.geteuid!())
-    throw new VdmountError(
-      'EACCES',
-      'this mount belongs to another user; only its owner and root may ask it',
-      place,
-    );
-  const server = serverOf(mount, await findServers(mount.mountpoint, [mount]));
-  if (!server) {
-    const reason = (await isDead(mount))
-      ? 'its process has died; run "vdmount unmount" on it, and then name its image'
-      : 'its process does not answer';
-    throw new VdmountError('EIO', reason, place);
-  }
-  return server.socket;
-}
-
 export class RunningMount {
   readonly #reads = new Semaphore(MOST_READS);
 
@@ -54,9 +32,9 @@ export class RunningMount {
     readonly label: string,
   ) {}
 
-  static async connect(session: Session, mount: MountEntry): Promise<RunningMount> {
-    const label = printable(mount.mountpoint);
-    const connection = new JobConnection(await socketOf(mount), label);
+  /** `socket` is the control socket of the process that serves it. */
+  static async connect(session: Session, socket: string, label: string): Promise<RunningMount> {
+    const connection = new JobConnection(socket, label);
     await connection.accepted;
     return new RunningMount(session, connection, label);
   }
