@@ -163,6 +163,7 @@ function withoutPlaces(disk: Disk): Disk {
     async *extents(offset, length) {
       for await (const extent of disk.extents(offset, length)) yield { ...extent, at: undefined };
     },
+    willRead: disk.willRead?.bind(disk),
     close: () => disk.close(),
   };
 }
