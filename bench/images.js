@@ -27,8 +27,8 @@ function mixedContent(path, size) {
   }
 }
 
-export function overlay(path, base, format, ...size) {
-  return qemuImg('create', '-f', 'qcow2', '-b', base, '-F', format, path, ...size);
+export function overlay(path, base, format, ...more) {
+  return qemuImg('create', '-f', 'qcow2', '-b', base, '-F', format, path, ...more);
 }
 
 /** Writes 256 KiB at `offset` of every `step` bytes. */
@@ -120,6 +120,10 @@ const RECIPES = {
   },
   'case.E01': acquired('base.raw'),
   'mixed.E01': acquired('mixed.raw'),
+  'slow-sync.so': (path) =>
+    run('cc', '-shared', '-fPIC', fileURLToPath(new URL('slow-sync.c', import.meta.url)), '-o', path),
+  // Every cluster has its entry, and the data is a hole.
+  'mapped.qcow2': (path) => qemuImg('create', '-f', 'qcow2', '-o', 'preallocation=metadata', path, '256G'),
   async 'pass-through'(path) {
     const flags = (await run('pkg-config', '--cflags', '--libs', 'fuse3')).stdout.trim().split(/\s+/);
     await run('cc', '-O2', fileURLToPath(new URL('pass-through.c', import.meta.url)), '-o', path, ...flags);
@@ -131,6 +135,7 @@ const FILES = {
   'chain.qcow2': ['chain.qcow2', 'middle.qcow2', 'base.raw'],
   'deep.qcow2': ['base.raw', 'deep.qcow2', ...Array.from({ length: 19 }, (_, depth) => `deep${depth}.qcow2`)],
   'sparse.raw': [],
+  'mapped.qcow2': [],
 };
 /** Some kernels drop pages that have been idle for a while, however much memory is free. */
 const STAYS_CACHED_MS = 10_000;

@@ -55,8 +55,9 @@ const XMOUNT = [
   row('raw with an overlay: 1 MiB direct reads', directReads, ...cached, 2, headline),
   row('raw with an overlay: 4 KiB reads, depth 1', randomReads(1), ...cached, 1),
   row('raw with an overlay: 4 KiB reads, depth 16', randomReads(16), ...cached, 1.2),
-  row('raw with an overlay: 1 MiB buffered writes', writes({ size: MiB }), ...cached, 4),
-  row('raw with an overlay: 1 MiB direct writes', writes({ size: MiB, direct: true }), ...cached),
+  row('raw with an overlay: 1 MiB buffered writes', writes({ size: MiB }), ...cached, 1.2),
+  row('raw with an overlay: 1 MiB direct writes', writes({ size: MiB, direct: true }), ...cached, 1.2),
+  row('raw with an overlay: 4 KiB direct writes', writes({ size: 4096, direct: true }), ...cached, 1.2),
 ];
 
 const VIEWS = ['vdi', 'vmdk', 'vhd'].map((view) =>
@@ -124,10 +125,27 @@ function compressedSize(name, ...words) {
   return { name, unit: 'MiB', run: () => (once ??= size()) };
 }
 
+/** A command on a fully mapped image, made anew each time so that its tables are cached and shared with no snapshot. */
+function onMapped(...words) {
+  const side = (name, ...program) => ({
+    name,
+    unit: 's',
+    async run() {
+      rmSync('mapped.qcow2.done', { force: true });
+      return timed(...program, ...words, await image('mapped.qcow2'));
+    },
+  });
+  const title = `${words.slice(0, 2).join(' ')}, 256 GiB fully mapped`;
+  return { title, target: 1, ours: side('vdmount', ...VDMOUNT), peers: [side('qemu-img', 'qemu-img')] };
+}
+
 const COMMANDS = [
   converting('convert 4 GiB, raw to qcow2', 1, '-O', 'qcow2', 'large.raw'),
   converting('convert 4 GiB, qcow2 to raw', 1, '-O', 'raw', 'large.qcow2'),
   imageCommand('compare 4 GiB', 1, ['compare', 'large.raw', 'large.qcow2']),
+  onMapped('snapshot', '-c', 'first'),
+  onMapped('check'),
+  onMapped('map', '--output=json'),
   converting('convert -c 256 MiB', 2, '-c', '-O', 'qcow2', 'small.raw'),
   {
     title: 'convert -c: size of the result',

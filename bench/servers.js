@@ -169,7 +169,7 @@ export function passThrough(source) {
   };
 }
 
-export async function freshOverlay() {
-  await overlay('fresh.qcow2', await image('base.raw'), 'raw');
+export async function freshOverlay(...settings) {
+  await overlay('fresh.qcow2', await image('base.raw'), 'raw', ...settings);
   return 'fresh.qcow2';
 }
