@@ -94,6 +94,20 @@ test.each([
   expectBytes(await qemuRead(path), written);
 });
 
+test.each([
+  ['image = top.qcow2\nwritable', 'written'],
+  ['image = base.raw\noverlay = top.qcow2', 'written'],
+  ['image = top.qcow2', 'old'],
+  ['image = base.raw\nin = raw\nwritable', 'old'],
+  ['image = base.raw\nrocache = top.qcow2', 'old'],
+])("a unit's clean-up does the keeper's work on what the unit writes: %j", async (settings, shown) => {
+  const at = scratch();
+  const overlay = await killedOverlay(at);
+  fs.writeFileSync(at('unit.conf'), `${settings}\nmountpoint = mnt\n`);
+  await inProcess('system', 'clear-stale', '--config', at('unit.conf'));
+  expectBytes(await qemuRead(overlay.path), overlay[shown]);
+});
+
 test('QEMU voids the log when it opens the image for writing, and may then reuse its clusters', async () => {
   const { path, old } = await killedOverlay(scratch());
   await qemuImg('check', '-r', 'leaks', path);

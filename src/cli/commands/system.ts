@@ -2,9 +2,10 @@ import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { Command } from 'commander';
 import { printable } from '../../base/text.js';
+import { storeLoggedWrites } from '../../commands/edit/logged-writes.js';
 import { createLog } from '../../daemon/logging/log.js';
 import { clearStale } from '../../daemon/control/unmount.js';
-import { configuredMountpoint } from '../system/config.js';
+import { configuredMountpoint, configuredOverlay } from '../system/config.js';
 import { helperCommands } from '../system/helper.js';
 import { install, uninstall, type Destination } from '../system/install.js';
 
@@ -35,7 +36,7 @@ function changing(
     });
 }
 
-/** What a unit runs after its process has ended, however that was. */
+/** What a unit runs after its process has ended, however that was. systemd kills the keeper along with the process. */
 function clearStaleCommand(): Command {
   return new Command('clear-stale')
     .requiredOption('--config <file>')
@@ -43,6 +44,8 @@ function clearStaleCommand(): Command {
       // The process itself has said what is wrong with the file.
       const mountpoint = await configuredMountpoint(config).catch(() => undefined);
       if (mountpoint) await clearStale(mountpoint, createLog());
+      const overlay = await configuredOverlay(config).catch(() => undefined);
+      if (overlay) await storeLoggedWrites(overlay);
     });
 }
 

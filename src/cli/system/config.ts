@@ -2,13 +2,14 @@
 import { mkdirSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explain, misuse } from '../../base/error.js';
-import type { Log } from '../../base/report.js';
+import { silentLog, type Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { mountAt } from '../../serve/fuse/mounts.js';
 import { parseOptions } from '../../serve/fuse/options.js';
 import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
 import { checkOptions, type GivenMountOptions } from '../../daemon/request/options.js';
 import { absoluteFile, absoluteLocation, absoluteOption } from '../../daemon/request/paths.js';
+import { writeOptionsOf } from '../../open/xmount.js';
 import { MOUNT_OPTIONS } from '../../options/table.js';
 import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
 import { applySetting, keyNamed, normalName } from './settings.js';
@@ -94,6 +95,14 @@ function required(path: string, settings: Setting[], key: string): string[] {
 
 export async function configuredMountpoint(path: string): Promise<string> {
   return canonicalMountpoint(required(path, await readSettings(path), 'mountpoint')[0]!);
+}
+
+/** The file that takes the mount's writes and outlives it, if there is one. */
+export async function configuredOverlay(path: string): Promise<string | undefined> {
+  const [image] = required(path, await readSettings(path), 'image');
+  const { options } = await applyConfig(path, [image!], {}, silentLog);
+  const { overlay, overlayUse, writable } = { ...options, ...writeOptionsOf(options) };
+  return writable ? image : overlayUse === 'read' ? undefined : overlay;
 }
 
 /**
