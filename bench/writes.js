@@ -37,7 +37,9 @@ const KINDS = Object.entries(SIZES).flatMap(([label, size]) =>
   [false, true].flatMap((direct) =>
     [0, 32].map((syncEvery) => {
       const work = writes({ size, direct, syncEvery });
-      const probes = Object.fromEntries(Object.entries(SIDES).map(([name, side]) => [name, probe(side, work)]));
+      const probes = Object.fromEntries(
+        Object.entries(SIDES).map(([name, side]) => [name, probe(side, work)]),
+      );
       const title = `${label} ${direct ? 'direct' : 'buffered'}${syncEvery ? ', fsync' : ''}`;
       return { title, isSmall: size === 4 * KiB, direct, syncEvery, probes };
     }),

@@ -19,7 +19,9 @@ test.each([
   'cluster_size=2M,refcount_bits=1,lazy_refcounts=on,compression_type=zstd',
   'cluster_size=1k,refcount_bits=64,preallocation=full',
   'preallocation=falloc',
-  'backing_file=base.raw,backing_fmt=raw',
+  'backing_file=base.raw,backing_fmt=raw,extended_l2=off',
+  'backing_file=base.raw,backing_fmt=raw,cluster_size=8k',
+  'backing_file=base.raw,backing_fmt=raw,compat=0.10',
   'backing_file=base.raw,backing_fmt=raw,extended_l2=on,preallocation=falloc',
 ])('a qcow2 with %s is what qemu-img would make', async (settings) => {
   const at = scratch();
@@ -87,8 +89,20 @@ test('a file is replaced through its link and keeps its mode, but evidence and b
   await expectRefusal(at, ['create', '-b', 'missing', 'base'], /no such file/);
   await expectRefusal(at, ['create', '--force', '-o', 'cluster_size=3k', 'base', '1M'], /power of two/, 2);
   await expectRefusal(at, ['create', '-o', 'colour=red', 'base', '1M'], /not colour/, 2);
-  await expectRefusal(at, ['create', '-o', 'preallocation=full', '-b', 'base', 'new'], /extended_l2/, 2);
+  await expectRefusal(
+    at,
+    ['create', '-o', 'preallocation=full,extended_l2=off', '-b', 'base', 'new'],
+    /extended_l2/,
+    2,
+  );
   await expectRefusal(at, ['create', '-f', 'vdi', '-b', 'base', 'new'], /only a qcow2/, 2);
   await expectRefusal(at, ['create', 'new'], /give a size/, 2);
   expect(state()).toEqual(before);
+});
+
+test('an overlay gets subclusters', async () => {
+  const at = scratch();
+  writeFileSync(at('base.raw'), diskLike(MiB));
+  await succeed(at, 'create', '-b', 'base.raw', '-F', 'raw', 'top.qcow2');
+  expect((await seenByQemu(at('top.qcow2')))['format-specific'].data['extended-l2']).toBe(true);
 });

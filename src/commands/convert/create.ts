@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { misuse, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { alignUp, SECTOR } from '../../base/units.js';
+import { LIMITS } from '../../formats/qcow2/layout.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, spell } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
@@ -16,6 +17,18 @@ export interface CreateOptions extends JobOptions {
   size?: number;
   /** Record the base without opening it. */
   unsafe?: boolean;
+}
+
+/** An overlay gets subclusters, unless a setting rules them out. */
+function withSubclusters(settings: TargetSettings): TargetSettings {
+  const { backing, qcow2 = {} } = settings;
+  if (
+    !backing ||
+    qcow2.version === 2 ||
+    Math.log2(qcow2.clusterSize ?? Infinity) < LIMITS.minExtendedL2ClusterBits
+  )
+    return settings;
+  return { ...settings, qcow2: { ...qcow2, extendedL2: qcow2.extendedL2 ?? true } };
 }
 
 /** Returns the size of the disk. */
@@ -38,7 +51,9 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
     const onWrite = (written: number): void => {
       if (preallocation === 'full') options.progress?.(written, size);
     };
-    await makeImage(session, self.path, settings, { size, base, onWrite }, (writer) => writer.finish());
+    await makeImage(session, self.path, withSubclusters(settings), { size, base, onWrite }, (writer) =>
+      writer.finish(),
+    );
     return size;
   });
 }

@@ -62,9 +62,8 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
   const { file, publish } = await newFile(session, path, { replace });
   const { size } = base.disk;
   const { backing, state } = storedForm(await recordFor(session, request, file));
-  // With subclusters, a small first write need not wait for a server to send the rest of its cluster.
-  const extendedL2 = session.hasRemoteSource;
-  await createQcow2(file, { size, backing, extendedL2, state: { ...state, size: exactSize(size) } });
+  // With subclusters, a small first write need not copy the rest of its cluster from the base.
+  await createQcow2(file, { size, backing, extendedL2: true, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
   return { layer, publish };
 }
