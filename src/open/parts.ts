@@ -1,4 +1,5 @@
 // An image's extents and segments. There may be thousands, so only those in use hold a descriptor.
+import { Semaphore } from 'async-mutex';
 import type { Disk, Extent, SourceDisk } from '../disk/disk.js';
 import { damaged } from '../base/error.js';
 
@@ -6,6 +7,8 @@ import { damaged } from '../base/error.js';
 let mostOpen = 48;
 /** The parts that are open, least recently used first. */
 const pool = new Set<Part>();
+/** For reads that have to open a local file. One read may span a thousand, and none can be closed while it is in use. */
+const turns = new Semaphore(8);
 
 /** Changes when the file's bytes do. A device has none, nor has a file whose server gives no ETag or date. */
 export function stampOf(file: SourceDisk): string | undefined {
@@ -30,6 +33,8 @@ class Part implements SourceDisk {
   constructor(
     private readonly label: string,
     private readonly open: () => Promise<SourceDisk>,
+    /** Nothing local may wait its turn behind a server. */
+    private isLocal = false,
   ) {}
 
   /** Opens it for the first time. */
@@ -39,7 +44,12 @@ class Part implements SourceDisk {
     return this;
   }
 
-  async read(into: Buffer, offset: number): Promise<void> {
+  read(into: Buffer, offset: number): Promise<void> {
+    if (this.#disk || !this.isLocal) return this.#read(into, offset);
+    return turns.runExclusive(() => this.#read(into, offset));
+  }
+
+  async #read(into: Buffer, offset: number): Promise<void> {
     try {
       await (await this.#acquire()).read(into, offset);
     } finally {
@@ -84,6 +94,7 @@ class Part implements SourceDisk {
   async #openUnchanged(): Promise<Disk> {
     const disk = await this.open();
     const { ino, mtimeMs } = disk.stats ?? {};
+    this.isLocal ||= ino !== undefined;
     if (this.size < 0)
       [this.size, this.stamp, this.#inode, this.#modified] = [disk.size, stampOf(disk), ino, mtimeMs];
     // A hint is not worth opening the file again for.
@@ -99,9 +110,9 @@ class Part implements SourceDisk {
   }
 }
 
-/** A file that is closed while others need the descriptors, and opened again when it is read. The caller closes it. */
+/** A local file that is closed while others need the descriptors, and opened again when it is read. The caller closes it. */
 export function pooledFile(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
-  return new Part(label, open).start();
+  return new Part(label, open, true).start();
 }
 
 /** The parts of one image. */
@@ -109,7 +120,7 @@ export class PartPool {
   readonly #parts: Disk[] = [];
 
   async add(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
-    const part = await pooledFile(label, open);
+    const part = await new Part(label, open).start();
     if (this.#parts.push(part) === 1) mostOpen++;
     return part;
   }

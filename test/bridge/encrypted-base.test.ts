@@ -34,8 +34,10 @@ async function refusalOf(at, ...args) {
 test('no command makes a clear overlay on it, or copies its data into one', async () => {
   const at = scratch();
   await locked(at);
-  await clearOverlay(at, "it's locked", 'on-locked');
   await clearOverlay(at, 'source.raw', 'on-raw');
+  await qemuImg('bitmap', '--add', at('on-raw'), 'b');
+  fs.copyFileSync(at('on-raw'), at('on-locked'));
+  await qemuImg('rebase', '-u', '-b', "it's locked", '-F', 'qcow2', at('on-locked'));
   const before = fs.readdirSync(at());
   for (const [name, ...args] of [
     ['create', '-f', 'qcow2', '-b', "it's locked", 'new'],
@@ -44,6 +46,7 @@ test('no command makes a clear overlay on it, or copies its data into one', asyn
     ['rebase', '-b', "it's locked", 'on-raw'],
     ['rebase', '-b', 'source.raw', 'on-locked'],
     ['rebase', '-b', '', 'on-locked'],
+    ['backup', '--bitmap', 'b', 'on-locked', 'new'],
   ]) {
     const { code, stderr } = await vdmount([name, '--key-file', 'key', ...args], { cwd: at() });
     expect([args, code, stderr]).toEqual([args, 1, expect.stringContaining('in the clear')]);

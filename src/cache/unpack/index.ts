@@ -1,5 +1,6 @@
 // Keeps what a pass over a compressed file has found, for as long as that file stays the same.
 // All the compressed files of a mount share one cache, and one budget of memory, temporary room and descriptors.
+import { Mutex } from 'async-mutex';
 import { BlockPool } from '../../codecs/stream/block-pool.js';
 import type { Pass, PassResult, Unpacking } from '../../codecs/stream/unpacking.js';
 import { damaged, VdmountError } from '../../base/error.js';
@@ -27,14 +28,14 @@ export interface CompressedFile extends Pick<KeptContext, 'label' | 'outerSize' 
 
 class Unpacker {
   readonly #unkept = new UnkeptResults();
-  /** By depth, since a file is read only through files of less depth. */
-  readonly #pools: BlockPool[] = [];
+  /** Files take turns only with those of their own depth, since they are read through files of less. */
+  readonly #levels = new Map<number, { blocks: BlockPool; restoring: Mutex }>();
   readonly #told = new Set<string>();
   #cache?: Promise<CacheFolder>;
 
   constructor(private readonly mount: Mount) {
     mount.defer(async () => {
-      await Promise.all(this.#pools.flatMap((pool) => pool.close()));
+      for (const { blocks } of this.#levels.values()) await blocks.close();
       await (await this.#cache?.catch(() => undefined))?.close();
       await this.#unkept.close();
     });
@@ -44,12 +45,13 @@ class Unpacker {
     const { options, log, signal } = this.mount;
     const announce = (notice: string): void =>
       this.#tell('notice', notice, { event: 'unpack', image: file.label });
-    const context = { ...file, options, log, signal, announce, unpacked: { size: 0, data: 0 } };
-    return {
-      label: file.label,
-      resultOf: (pass) => this.#resultOf(context, pass, file.identity),
-      blocks: (this.#pools[file.depth] ??= new BlockPool(() => CacheFile.create().catch(() => undefined))),
+    const { blocks, restoring } = this.#levels.get(file.depth) ?? {
+      blocks: new BlockPool(() => CacheFile.create().catch(() => undefined)),
+      restoring: new Mutex(),
     };
+    this.#levels.set(file.depth, { blocks, restoring });
+    const context = { ...file, options, log, signal, announce, restoring, unpacked: { size: 0, data: 0 } };
+    return { label: file.label, resultOf: (pass) => this.#resultOf(context, pass, file.identity), blocks };
   }
 
   async #resultOf(context: KeptContext, pass: Pass, identity?: string): Promise<PassResult> {

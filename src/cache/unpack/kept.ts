@@ -1,7 +1,8 @@
 // One result's place in the cache.
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Mutex } from 'async-mutex';
 import type { Pass } from '../../codecs/stream/unpacking.js';
-import { hasCode } from '../../base/error.js';
+import { hasCode, VdmountError } from '../../base/error.js';
 import { ProgressLog } from '../../base/progress-log.js';
 import { allData, type Disk } from '../../disk/disk.js';
 import { DecryptedDisk, EncryptedDisk } from '../../disk/encrypted.js';
@@ -25,9 +26,15 @@ type OpenEntry = OpenResult & { length: number };
 export interface KeptContext extends PassContext {
   /** Gives a file that holds a descriptor only while there are enough, and calls `open` whenever it needs one. */
   pooled(label: string, open: () => Promise<Disk>): Promise<Disk>;
+  /** One read may span many lost results, which are made again one at a time. */
+  readonly restoring: Mutex;
 }
 
 export class KeptResult {
+  /** An open file that the pool is about to take. */
+  #ready?: Disk;
+  #restoring?: Promise<void>;
+
   constructor(
     private readonly context: KeptContext,
     private readonly cache: CacheFolder,
@@ -86,21 +93,25 @@ export class KeptResult {
   }
 
   /** The result, with a file that gives up its descriptor when others need it. */
-  async pooled(result: OpenEntry): Promise<OpenResult> {
-    let first: Disk | undefined = result.file;
+  async pooled({ file: opened, length, ...summary }: OpenEntry): Promise<OpenResult> {
+    this.#ready = opened;
     const file = await this.context.pooled(this.context.label, async () => {
-      const opened = first;
-      first = undefined;
-      return opened ?? this.#openAgain();
+      const ready = this.#ready;
+      this.#ready = undefined;
+      return (
+        ready ?? (await this.#open()) ?? Promise.reject(new VdmountError('ENOENT', 'it has left the cache'))
+      );
     });
     const read: Disk['read'] = (into, offset) =>
       file.read(into, offset).catch(async (error: unknown) => {
-        // Another machine that shares the folder has evicted it.
-        if (!hasCode(error, 'ESTALE')) throw error;
-        await file.close();
+        // Someone has deleted it, or another machine that shares the folder has evicted it.
+        if (!hasCode(error, 'ENOENT', 'ESTALE')) throw error;
+        if (hasCode(error, 'ESTALE')) await file.close();
+        await (this.#restoring ??= this.#restore().finally(() => (this.#restoring = undefined)));
         await file.read(into, offset);
       });
-    return { ...result, file: { size: result.length, read, extents: allData, close: () => file.close() } };
+    const close = (): Promise<void> => file.close().then(() => this.#ready?.close());
+    return { ...summary, file: { size: length, read, extents: allData, close } };
   }
 
   discard(): Promise<void> {
@@ -112,12 +123,14 @@ export class KeptResult {
     return file && new DecryptedDisk(file, ownCipher(this.entry.key));
   }
 
-  /** If the result has been deleted, it is made again. The first one's table goes on checking what is read. */
-  async #openAgain(): Promise<Disk> {
-    const file = await this.#open();
-    if (file) return file;
-    const state = await this.findOrBegin();
-    const afresh = { ...this.context, unpacked: { size: 0, data: 0 } };
-    return ('found' in state ? state.found : await this.make(state.begun, afresh)).file;
+  /** Makes the result again. The first one's table goes on checking what is read. */
+  #restore(): Promise<void> {
+    return this.context.restoring.runExclusive(async () => {
+      const state = await this.findOrBegin();
+      const afresh = { ...this.context, unpacked: { size: 0, data: 0 } };
+      const restored = 'found' in state ? state.found : await this.make(state.begun, afresh);
+      await this.#ready?.close();
+      this.#ready = restored.file;
+    });
   }
 }

@@ -16,6 +16,7 @@ import type { RunningMount } from '../../daemon/jobs/running-mount.js';
 import type { ImageOptions } from '../../options/image.js';
 import type { FileLocation } from '../../sources/location.js';
 import type { OpenLayer } from '../../open/chain.js';
+import { checkOverlayOn } from '../../open/encryption.js';
 import { openQcow2Layer } from '../../open/writable.js';
 import { stampOfChain } from '../../open/backing/stamp.js';
 import { checkChain } from '../../open/overlay/check-chain.js';
@@ -107,6 +108,7 @@ export async function openBackupSource(
   const { file, label, path } = image;
   try {
     const layer = await openQcow2Layer(session, image.target, file);
+    checkOverlayOn(layer.parent);
     await checkChain(session, layer);
     session.sources.set(label, { size: file.size, path });
     const { parent, state } = layer;
@@ -142,6 +144,7 @@ export async function mountedBackupSource(mount: RunningMount, name: string): Pr
   const { label } = mount;
   try {
     const { layer, uuid, baseStamp } = await mount.open();
+    checkOverlayOn(layer.parent);
     const { disk, location, state } = layer;
     return {
       ...{ label, path: (location as FileLocation).path, layer, disk, baseStamp },

@@ -19,6 +19,7 @@ export class CacheFile {
   #emptying?: Promise<void>;
 
   private constructor(private readonly file: BareFile) {
+    file.takesRoomFromCaches = false;
     this.#disk = underNewKey(file);
     this.#endOffer = offerRoom(file.stats.dev, () => this.#giveUp());
     files.add(this);

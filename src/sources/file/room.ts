@@ -1,11 +1,12 @@
 // Free room in a file system. Caches leave some of it alone, and give theirs back when another file needs it.
 import { statfsSync } from 'node:fs';
+import { constants } from 'node:os';
 import { VdmountError } from '../../base/error.js';
 import { formatSize, MiB } from '../../base/units.js';
 
 const RESERVE = 128 * MiB;
 
-/** `reserve` is what caches leave of `free`. Both are as at a file system without limits if it tells no sizes. */
+/** `reserve` is what caches leave of `free`. A file system that tells no sizes counts as endless. */
 export function roomIn(folder: string): { free: number; reserve: number } {
   try {
     const { bavail, bsize, blocks } = statfsSync(folder);
@@ -29,6 +30,12 @@ export function checkSpareRoom(folder: string, needed: number): number {
   const { free, reserve } = roomIn(folder);
   if (free - reserve >= needed) return free - reserve;
   throw new VdmountError('ENOSPC', `no space is left but the ${formatSize(reserve)} that is kept free`);
+}
+
+/** By its number, since Node has no name for a quota that is used up. */
+export function isOutOfRoom(error: unknown): boolean {
+  const { errno = 0 } = error as NodeJS.ErrnoException;
+  return -errno === constants.errno.ENOSPC || -errno === constants.errno.EDQUOT;
 }
 
 interface Offer {

@@ -14,6 +14,7 @@ import { EarlyWriteOut } from './early-write-out.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
 import { KeeperProcess } from './keeper.js';
 import { lockHandle, lockName, releaseWith } from './lock.js';
+import { isOutOfRoom, reclaimRoom } from './room.js';
 import { giveToSudoCaller } from './sudo.js';
 
 const writeInPool = promisify(write);
@@ -29,6 +30,8 @@ const LARGE_FILL = 256 * KiB;
 const EXT4 = 0xef53;
 
 export class WritableFile extends FileDisk implements ResizableDisk {
+  /** Whether a write that finds no room has the process's caches give theirs back. */
+  takesRoomFromCaches = true;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
@@ -47,6 +50,8 @@ export class WritableFile extends FileDisk implements ResizableDisk {
         else done += (await writeInPool(fd, data, done, data.length - done, offset + done)).bytesWritten;
       }
     } catch (error) {
+      const wantsRoom = this.takesRoomFromCaches && isOutOfRoom(error);
+      if (wantsRoom && (await reclaimRoom(this.stats.dev, started))) return await this.write(data, offset);
       throw explain(error, { image: this.label, offset });
     } finally {
       this.#unsyncedBytes += data.length;

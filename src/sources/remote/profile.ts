@@ -13,10 +13,11 @@ import { explain, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
 import { giveToSudoCaller } from '../file/sudo.js';
+import { PRIVATE_FILE } from '../file/cache-folder.js';
 import { checkWriteBit } from '../file/write-bit.js';
 import { privacyOf } from '../privacy.js';
 import type { SourceContext } from '../source.js';
-import { BLOCK, PRIVATE_FILE } from './store/layout.js';
+import { BLOCK } from './store/layout.js';
 import { linesOf, readSmallFile } from './small-file.js';
 
 const TITLE = 'vdmount-profile';

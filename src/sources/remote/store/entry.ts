@@ -7,6 +7,7 @@ import { isZero } from '../../../disk/buffers.js';
 import { writeSparse } from '../../../disk/sparse.js';
 import { hasCode, VdmountError } from '../../../base/error.js';
 import { joinAll } from '../../../disk/io.js';
+import { PRIVATE_FILE, PRIVATE_FOLDER } from '../../file/cache-folder.js';
 import {
   BLOCK,
   CHUNK,
@@ -14,8 +15,6 @@ import {
   DATA_OFFSET,
   LATEST,
   MAX_VALIDATOR,
-  PRIVATE_FILE,
-  PRIVATE_FOLDER,
   SEAL,
   VALIDATOR_HEAD,
   VERSION_RECORD,

@@ -36,6 +36,3 @@ export const VERSION_RECORD = struct('LE', { version: [0, 16], size: [16, 'u64']
  */
 export const VALIDATOR_HEAD = struct('LE', { length: [0, 'u32'], checksum: [4, 'u32'] });
 export const MAX_VALIDATOR = KiB;
-
-export const PRIVATE_FOLDER = 0o700;
-export const PRIVATE_FILE = 0o600;

@@ -9,7 +9,8 @@ import type { SourceContext } from '../../source.js';
 import { identityOf } from '../identity.js';
 import { bytesIn, parseProfile, Recording, saveProfile, type Profile, type Recorder } from '../profile.js';
 import { readSmallFile } from '../small-file.js';
-import { PRIVATE_FILE, PRIVATE_FOLDER, STARTS } from './layout.js';
+import { PRIVATE_FILE, PRIVATE_FOLDER } from '../../file/cache-folder.js';
+import { STARTS } from './layout.js';
 import { digest } from './versions.js';
 
 /** Where a start is taken to end. */
