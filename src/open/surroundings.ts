@@ -4,6 +4,7 @@ import type { Disk, SourceDisk } from '../disk/disk.js';
 import { explain, failureOf, hasCode } from '../base/error.js';
 import { readBytes } from '../disk/io.js';
 import { noteDoubt } from '../wrappers/candidate.js';
+import { noteIncomplete } from '../wrappers/opener.js';
 import { hasQuery, withFolderToken } from '../sources/http/folder-token.js';
 import { openSource } from '../sources/index.js';
 import { parseName } from '../sources/json-name.js';
@@ -69,23 +70,26 @@ export function folderAround(
     await check(location, 'parent');
     return openUnlocked(location);
   }
-  /** Looks at a file that need not exist. Some servers fail for every such name, so a failure is only a doubt. */
+  /** Looks at a file that need not exist. Some servers fail for every such name, so the caller judges a failure. */
   async function lookAt<T>(
     open: () => Promise<Disk>,
     look: (file: Disk) => Promise<T>,
+    onUnclear: (error: unknown) => void,
   ): Promise<T | undefined> {
     try {
       const other = await open();
       return await look(other).finally(() => other.close());
     } catch (error) {
       session.signal.throwIfAborted();
-      if (failureOf(error) === 'unanswered') {
-        const doubt = `it may be part of a set; ${explain(error).message}`;
-        noteDoubt({ log: session.log, label: describe(from) }, doubt);
-      }
+      const failure = failureOf(error);
+      if (failure === 'unanswered' || (failure === 'denied' && from.kind !== 'file')) onUnclear(error);
       return undefined;
     }
   }
+  const ifUnanswered = (note: typeof noteDoubt) => (error: unknown) => {
+    if (failureOf(error) !== 'unanswered') return;
+    note({ log: session.log, label: describe(from) }, `it may be part of a set; ${explain(error).message}`);
+  };
   const parts = new PartPool();
   session.defer(() => parts.close());
   return {
@@ -95,7 +99,8 @@ export function folderAround(
     isExport: from.kind === 'nbd',
     hasQuery: hasQuery(from),
     encoding: session.options.encoding,
-    glance: (path, look) => lookAt(() => openPart(resolvePath(path, from), openUnlocked), look),
+    glance: (path, look, onUnclear = ifUnanswered(noteIncomplete)) =>
+      lookAt(() => openPart(resolvePath(path, from), openUnlocked), look, onUnclear),
     async sibling(path) {
       const to = resolvePath(path, from);
       return parts.add(describe(to), () =>
@@ -112,6 +117,7 @@ export function folderAround(
       lookAt(
         () => openAsParent(name),
         (other) => readSide(other, length, side),
+        ifUnanswered(noteDoubt),
       ),
   };
 }

@@ -3,6 +3,8 @@ import { damaged, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { alignUp, KiB, SECTOR } from '../../base/units.js';
+import { noteDoubt } from '../../wrappers/candidate.js';
+import { noteIncomplete } from '../../wrappers/opener.js';
 import type { Image, Opener } from '../format.js';
 import { hasMagic } from '../../disk/sample.js';
 import { geometryIn, normalCid, parseDescriptor, valueOf, type Descriptor } from './descriptor.js';
@@ -71,7 +73,8 @@ async function openSelf({ file, log, label }: Opener, { extents }: Descriptor): 
   const { capacity, grainSize } = map.sparse;
   const { size } = extents[0]!;
   if (size === capacity || alignUp(size, grainSize) === capacity) return sparsePiece(map, size);
-  log.warn({}, `${label}: using the header's size of ${capacity} bytes, though the descriptor says ${size}`);
+  const doubt = `using the header's size of ${capacity} bytes, though the descriptor says ${size}`;
+  (capacity < size ? noteIncomplete : noteDoubt)({ log, label }, doubt);
   return sparsePiece(map, capacity);
 }
 
