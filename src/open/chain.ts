@@ -7,6 +7,8 @@ export interface FileFacts {
   size: number;
   /** Of a regular local file, in whole milliseconds. A device's time says nothing of its content. */
   modified?: number;
+  /** Of a local file. It is never stored, since a move may change it. */
+  inode?: number;
   /** A server's ETag or date. */
   version?: string;
 }

@@ -64,7 +64,13 @@ test('a backup with no token is compared, and so is one that a kill kept the ima
 
 test.each([
   ['the backup', (at) => qemuIo(at('disk.0'), 'qcow2', 'write 1536k 1k')],
-  ['the base', (at) => qemuIo(at('base'), 'raw', 'write 1536k 1k')],
+  [
+    'the base, which is then accepted,',
+    async (at) => {
+      await qemuIo(at('base'), 'raw', 'write 1536k 1k');
+      await vdmountOk('rebase', '-u', '--accept-base', at('disk'));
+    },
+  ],
   [
     'the disk, with its bitmap then cleared',
     async (at) => {

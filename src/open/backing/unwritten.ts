@@ -1,7 +1,6 @@
 // A qcow2's file changes with its name for its base, its snapshots and its UUID, though its disk does not. That must
 // not look like a write to the overlays above it, or to a hypervisor. So the image notes the size and time that
 // it is to count as having, for as long as its file has the time `until`. Any write, by any program, ends that.
-import { futimesSync } from 'node:fs';
 import { HeaderFullError } from '../../formats/qcow2/metadata/header-store.js';
 import { withState } from '../../formats/qcow2/metadata/state.js';
 import type { WritableFile } from '../../sources/file/writable-file.js';
@@ -29,6 +28,6 @@ export async function noteUnwritten(
     if (error instanceof HeaderFullError) return false;
     throw error;
   }
-  if (holds()) futimesSync(file['handle'].fd, file.stats.atime, new Date(until));
+  if (holds()) file.setModified(until);
   return true;
 }

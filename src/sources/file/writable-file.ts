@@ -1,5 +1,5 @@
 // Local files and block devices, for writing.
-import { fdatasyncSync, write, writeSync, type Stats } from 'node:fs';
+import { fdatasyncSync, futimesSync, write, writeSync, type Stats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { Barrier } from '../../disk/barrier.js';
@@ -121,6 +121,15 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   async setMode(mode: number): Promise<Stats> {
     await this.handle.chmod(mode).catch(() => {});
     return this.handle.stat();
+  }
+
+  /** In milliseconds. Only the owner and root may, so for others the file keeps the time of its last write. */
+  setModified(time: number): void {
+    try {
+      futimesSync(this.handle.fd, this.stats.atime, new Date(time));
+    } catch {
+      // Some file systems keep no times at all.
+    }
   }
 
   /** Drops the file's synced pages from the page cache, and starts writing out the others. */
