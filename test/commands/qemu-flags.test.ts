@@ -98,17 +98,14 @@ test('a data file is found from another folder, and never takes the place of oth
   expectBytes(fs.readFileSync(at('base.raw')), noise(MiB));
 });
 
-test.each(['', 'bs=1000 count=5 skip=2 ', '-O qcow2 bs=64k skip=3 ', 'bs=1k skip=2000 '])(
-  'dd %s',
-  async (operands) => {
-    const { qemu, twice } = setUp();
-    await qemu('convert -O vmdk base.raw source');
-    await twice(`dd ${operands}if=source of=@`);
-    await qemu('compare ours theirs');
-    const sizeOf = async (name) => JSON.parse(await qemu(`info --output=json ${name}`))['virtual-size'];
-    expect(await sizeOf('ours')).toBe(await sizeOf('theirs'));
-  },
-);
+test.each(['', 'bs=1000 count=5 skip=2 ', '-O qcow2 bs=64k skip=3 '])('dd %s', async (operands) => {
+  const { qemu, twice } = setUp();
+  await qemu('convert -O vmdk base.raw source');
+  await twice(`dd ${operands}if=source of=@`);
+  await qemu('compare ours theirs');
+  const sizeOf = async (name) => JSON.parse(await qemu(`info --output=json ${name}`))['virtual-size'];
+  expect(await sizeOf('ours')).toBe(await sizeOf('theirs'));
+});
 
 test('images may be named by options, or by JSON in single quotes', async () => {
   const { at, qemu, ours, twice } = setUp();

@@ -62,6 +62,13 @@ test('on a terminal only a yes replaces a file, and a yes in a pipe does not', a
   }
 });
 
+test('dd makes no empty file of a range that was meant to hold something', async () => {
+  const at = setUp();
+  await expectRefusal(at, words('dd if=source of=out skip=2048'), /the disk has 1048576 bytes/);
+  await expectRefusal(at, words('dd if=source of=out skip=8 count=4'), /count includes the skipped/);
+  expect(fs.readdirSync(at())).toEqual(['source']);
+});
+
 test('a key file is no target', async () => {
   const at = setUp();
   fs.writeFileSync(at('key'), 'secret');

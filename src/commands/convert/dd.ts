@@ -1,5 +1,6 @@
 // Copies a range of an image's disk into a new image, as `qemu-img dd` does.
 import { slice } from '../../disk/compose.js';
+import { VdmountError } from '../../base/error.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import { withSession } from '../../open/session.js';
 import { padded } from '../allocation.js';
@@ -29,13 +30,18 @@ export function dd(
     const sources = await sourcesOf(session, [layer], { salvage: options.salvage, end });
     if (start === 0 && !options.anySectorSize) await checkSectorSize(layer, settings.format);
     const to = Math.min(end, layer.disk.size);
-    if (start > to) session.log.warn({}, `${layer.label}: cannot skip to ${start}, so the target is empty`);
-    const from = Math.min(start, to);
-    const size = alignUp(to - from, SECTOR);
-    const source = padded(slice(sources[0]!.disk, from, to - from), size);
+    if (start > 0 && start >= to) {
+      const why =
+        start >= end ? 'count includes the skipped blocks, so add skip to it' : `the disk has ${to} bytes`;
+      throw new VdmountError('EINVAL', `nothing is left to copy from byte ${start}: ${why}`, {
+        image: layer.label,
+      });
+    }
+    const size = alignUp(to - start, SECTOR);
+    const source = padded(slice(sources[0]!.disk, start, to - start), size);
     await makeImage(session, targetPath(target), settings, { size }, async (writer) => {
       // A checksum covers more than a range, and to read the rest could take far longer than the copy.
-      await whileChecking(session, to - from === layer.disk.size ? sources : [], (witness) =>
+      await whileChecking(session, to - start === layer.disk.size ? sources : [], (witness) =>
         copyInto(writer, { source, witness, signal: session.signal, progress: options.progress }),
       );
       await writer.finish();

@@ -80,7 +80,8 @@ export class RecordFile {
     const inputs = [...keyFilesOf(options), ...(options.parent ?? [])];
     for (const name of [options.overlay, options.prefetch, options.recordProfile])
       if (name) inputs.push(name);
-    if (isAmong(path, [...images, ...inputs])) throw this.#refusal('an input or a key file');
+    if (isAmong(path, [...images, ...inputs]))
+      throw this.#refusal('one of the images, a key file or another input');
     const start = textAt(path, 'start', SNIFFED_BYTES);
     // A power cut can leave zeros in a file of ours.
     const isBinary = start.includes('\0') && OWN_LINE.exec(start)?.index !== 0;
