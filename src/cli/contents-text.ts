@@ -2,7 +2,7 @@
 import { printable } from '../base/text.js';
 import { formatSize } from '../base/units.js';
 import { describeHeld, describeTable, type Contents } from '../volumes/partitions/contents.js';
-import { describeVolume, type Volume } from '../volumes/probe/index.js';
+import { describeVolume, type VolumeSignature } from '../volumes/probe/index.js';
 
 export function contentsLines({ table, volume, partitions, warnings, failure }: Contents): string[] {
   const lines = [
@@ -18,7 +18,7 @@ export function contentsLines({ table, volume, partitions, warnings, failure }: 
   return lines.length > 0 ? ['Contents:', ...lines.map((line) => `    ${printable(line)}`)] : [];
 }
 
-function volumeJson(volume?: Volume): object | undefined {
+function volumeJson(volume?: VolumeSignature): object | undefined {
   return volume && { type: volume.type, name: volume.name, label: volume.label };
 }
 

@@ -1,12 +1,12 @@
 // Shell completions. Each script first finds the command among the words typed so far.
 import type { Command, Option } from 'commander';
-import { flagsOf, outline, type Entry } from './outline.js';
+import { flagsOf, outline, type OutlinedCommand } from './outline.js';
 import { shellWord } from '../../base/text.js';
 
-const nameOf = ({ path }: Entry): string => ['vdmount', ...path].join(' ');
+const nameOf = ({ path }: OutlinedCommand): string => ['vdmount', ...path].join(' ');
 
 /** For bash and zsh alike: sets `at` to the command's name, and `depth` to the number of its words. */
-function commandFinder(entries: Entry[], words: string): string {
+function commandFinder(entries: OutlinedCommand[], words: string): string {
   return `  local at=vdmount depth=1 word
   for word in ${words}; do
     case "$at $word" in
@@ -16,7 +16,7 @@ function commandFinder(entries: Entry[], words: string): string {
   done`;
 }
 
-function bash(entries: Entry[]): string {
+function bash(entries: OutlinedCommand[]): string {
   const list = (words: string[]): string => shellWord(words.join(' '));
   const commands = entries.map(
     (entry) =>
@@ -53,7 +53,7 @@ complete -o default -F _vdmount vdmount
 `;
 }
 
-function zsh(entries: Entry[]): string {
+function zsh(entries: OutlinedCommand[]): string {
   function specs(option: Option): string[] {
     const value = option.required
       ? `:value:${option.argChoices ? `(${option.argChoices.join(' ')})` : '_files'}`
@@ -79,7 +79,7 @@ ${commands.join('\n')}
 `;
 }
 
-function fish(entries: Entry[]): string {
+function fish(entries: OutlinedCommand[]): string {
   const word = (text: string): string => `'${text.replace(/['\\]/g, '\\$&')}'`;
   const lines = entries.flatMap((entry) => {
     const start = `complete -c vdmount -n ${word(`__vdmount_is "${nameOf(entry)}"`)}`;

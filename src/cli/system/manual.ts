@@ -2,7 +2,7 @@
 import type { Command } from 'commander';
 import { EXAMPLES } from '../examples.js';
 import { version } from '../version.js';
-import { outline, type Entry } from './outline.js';
+import { outline, type OutlinedCommand } from './outline.js';
 
 const PROSE = {
   CONFIGURATION: [
@@ -35,7 +35,7 @@ const item = (term: string, text: string): string => `.TP\n\\fB${escape(term)}\\
 const usageOf = (command: Command): string =>
   verbatim(command.createHelp().commandUsage(command).replace(/\n +/g, '\n'));
 
-function section({ path, command, options }: Entry): string[] {
+function section({ path, command, options }: OutlinedCommand): string[] {
   const help = command.createHelp();
   return [
     `.SS ${escape(path.join(' '))}`,

@@ -1,7 +1,7 @@
 // The commander definitions, flattened for the manual page and the completions.
 import type { Command, Option } from 'commander';
 
-export interface Entry {
+export interface OutlinedCommand {
   /** The words after `vdmount`. None for vdmount itself. */
   path: string[];
   command: Command;
@@ -9,7 +9,7 @@ export interface Entry {
   children: { name: string; summary: string }[];
 }
 
-function entriesBelow(command: Command, path: string[]): Entry[] {
+function entriesBelow(command: Command, path: string[]): OutlinedCommand[] {
   const help = command.createHelp();
   const children = help.visibleCommands(command).filter((child) => child.name() !== 'help');
   // With no command named, vdmount mounts.
@@ -26,7 +26,7 @@ function entriesBelow(command: Command, path: string[]): Entry[] {
 }
 
 /** Each command comes before its own subcommands. */
-export function outline(program: Command): Entry[] {
+export function outline(program: Command): OutlinedCommand[] {
   return entriesBelow(program, []);
 }
 

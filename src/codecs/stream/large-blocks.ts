@@ -21,7 +21,7 @@ interface LargeIndex extends BlockIndex {
 }
 
 /** A block that waits for its turn, is being decoded, or has been. */
-interface Entry extends PooledBlock {
+interface WantedBlock extends PooledBlock {
   number: number;
   start: number;
   readers: number;
@@ -36,7 +36,7 @@ interface Entry extends PooledBlock {
 export class LargeBlocks implements Disk {
   readonly size: number;
   readonly extents = allData;
-  readonly #entries = new Map<number, Entry>();
+  readonly #entries = new Map<number, WantedBlock>();
   readonly #streams = new Streams();
   #closed = false;
 
@@ -123,12 +123,12 @@ export class LargeBlocks implements Disk {
     pool.startNext();
   }
 
-  #enqueue(number: number, wanted: boolean): Entry {
+  #enqueue(number: number, wanted: boolean): WantedBlock {
     const start = this.index.ends[number - 1] ?? 0;
     const size = this.index.ends[number]! - start;
-    let settle!: Entry['settle'];
+    let settle!: WantedBlock['settle'];
     const settled = new Promise<Error | void>((resolve) => (settle = resolve));
-    const entry: Entry = {
+    const entry: WantedBlock = {
       ...{ number, start, size, readers: 0, unread: wanted ? Infinity : size, settled, settle },
       decode: (slot) => this.#run(entry, slot),
       dropped: () => {
@@ -141,14 +141,14 @@ export class LargeBlocks implements Disk {
     return entry;
   }
 
-  async #run(entry: Entry, slot: Slot): Promise<void> {
+  async #run(entry: WantedBlock, slot: Slot): Promise<void> {
     const outcome = await this.#decode(entry, slot).catch(explain);
     if (outcome !== 'decoded') this.pool.drop(entry);
     entry.settle(outcome instanceof Error ? outcome : undefined);
   }
 
   /** Throws if the file cannot be read. */
-  async #decode(entry: Entry, slot: Slot): Promise<'decoded' | 'damaged' | 'no room'> {
+  async #decode(entry: WantedBlock, slot: Slot): Promise<'decoded' | 'damaged' | 'no room'> {
     const block = this.index.block(entry.number)!;
     const stored = slice(this.index.file, block.at, block.storedLength);
     let unreadable: unknown;

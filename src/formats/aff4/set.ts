@@ -9,7 +9,7 @@ import { asPath } from '../parent-paths.js';
 import { Graph } from './graph.js';
 import { MAX_TURTLE_SIZE, MAX_VOLUMES_SEARCHED, TURTLE, VERSION } from './layout.js';
 import { VOLUME_NAME } from './probe.js';
-import { Volume, type Segment } from './volume.js';
+import { ZipVolume, type Segment } from './volume.js';
 
 export const LOGICAL =
   'this is a logical AFF4-L container, which holds files and no disk: open it with pyaff4';
@@ -31,19 +31,19 @@ function numberedLike(name: string): string[] {
 
 export class VolumeSet {
   readonly graph = new Graph();
-  readonly volumes: Volume[] = [];
+  readonly volumes: ZipVolume[] = [];
   /** The lines of the first volume's `version.txt`. */
   readonly version = new Map<string, string>();
   /** Why files that may belong to the set did not open. */
   readonly failures: string[] = [];
   /** The files that have been opened, or tried, by name. Not all need belong to the set. */
-  readonly #neighbours = new Map<string, Volume | undefined>();
+  readonly #neighbours = new Map<string, ZipVolume | undefined>();
   #sourceFailed = false;
   #peeks = 0;
 
   static async open(opener: Opener): Promise<VolumeSet> {
     const set = new VolumeSet(opener);
-    const first = await Volume.open(opener.file, opener.name);
+    const first = await ZipVolume.open(opener.file, opener.name);
     for (const line of decodeText((await first.bytes(VERSION, 4 * KiB)) ?? Buffer.alloc(0)).split(/[\r\n]/)) {
       const [, key, value] = /^\s*(\w+)\s*=(.*)$/.exec(line) ?? [];
       if (key) set.version.set(key, value!.trim());
@@ -62,7 +62,7 @@ export class VolumeSet {
     this.#neighbours.set(opener.name, undefined);
   }
 
-  async #add(volume: Volume): Promise<void> {
+  async #add(volume: ZipVolume): Promise<void> {
     const turtle = await volume.bytes(TURTLE, MAX_TURTLE_SIZE);
     if (turtle) await this.graph.add(decodeText(turtle.subarray(0, turtle.findLastIndex(Boolean) + 1)));
     this.volumes.push(volume);
@@ -73,7 +73,7 @@ export class VolumeSet {
     return this.graph.value(urn, 'fileName') ?? urn;
   }
 
-  volumeWith(urn: string): Volume | undefined {
+  volumeWith(urn: string): ZipVolume | undefined {
     return this.volumes.find((volume) => volume.has(this.#nameOf(urn)));
   }
 
@@ -117,7 +117,7 @@ export class VolumeSet {
     }
   }
 
-  async #openNeighbour(name: string): Promise<Volume | undefined> {
+  async #openNeighbour(name: string): Promise<ZipVolume | undefined> {
     let file: Disk;
     try {
       file = await this.opener.sibling(asPath(name));
@@ -132,7 +132,7 @@ export class VolumeSet {
         this.#sourceFailed = true;
         throw error;
       });
-    return this.#unlessDamaged(name, () => Volume.open({ ...readOnly(file), read }, name));
+    return this.#unlessDamaged(name, () => ZipVolume.open({ ...readOnly(file), read }, name));
   }
 
   /** A source that fails says nothing about the volume, and must not be taken for its loss. */

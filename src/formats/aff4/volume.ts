@@ -37,15 +37,15 @@ function plainName(name: string): string {
   }
 }
 
-export class Volume {
+export class ZipVolume {
   readonly #compressed = new Map<string, Disk>();
 
-  static async open(file: Disk, name: string): Promise<Volume> {
+  static async open(file: Disk, name: string): Promise<ZipVolume> {
     const zip = await readZipDirectory(file, { rename: plainName });
     const description = zip.entry(DESCRIPTION);
     const texts = [zip.comment, description && (await readEntry(zip, description, LONGEST_URN))];
     const urns = texts.map((text) => /^aff4:\/\/[^\s\0]+/.exec(text?.toString() ?? '')?.[0]);
-    return new Volume(zip, name, urns.findLast(Boolean));
+    return new ZipVolume(zip, name, urns.findLast(Boolean));
   }
 
   private constructor(

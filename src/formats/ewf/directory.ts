@@ -3,7 +3,7 @@
 import { damaged, unsupported } from '../../base/error.js';
 import { firstWhere } from '../../base/search.js';
 import { MAX_TABLES } from './layout.js';
-import type { Found, Table, TableSearch } from './segment.js';
+import type { TableBatch, Table, TableSearch } from './segment.js';
 import { MOST_AT_ONCE } from './set.js';
 
 /** Chunks that no table lists any more. */
@@ -179,7 +179,7 @@ export async function countChunks(parts: Part[]): Promise<{ parts: Part[]; chunk
   let [chunks, tablesFound, isBroken] = [0, 0, false];
   for (const part of parts) {
     const tables: Table[] = [];
-    let found: Found = { tables: [], more: part.search };
+    let found: TableBatch = { tables: [], more: part.search };
     while (found.more && tablesFound <= MAX_TABLES) {
       found = await found.more();
       tablesFound += found.tables.length;

@@ -64,7 +64,7 @@ export interface Table {
   carved?: Buffer;
 }
 
-export interface Found {
+export interface TableBatch {
   tables: Table[];
   more?: TableSearch;
   /** Why the search ends early. An unknown number of chunks is lost here. */
@@ -74,7 +74,7 @@ export interface Found {
 }
 
 /** Finds a segment's next tables. It can be called again if the source fails. */
-export type TableSearch = () => Promise<Found>;
+export type TableSearch = () => Promise<TableBatch>;
 
 export type Chunk = { at: number; storedLength: number; codec: Codec } | 'zero';
 

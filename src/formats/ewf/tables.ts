@@ -8,7 +8,7 @@ import { readChecked } from './records.js';
 import { bodyOf, findSection, isEnding, sectionAfter, sectionAt, type Section } from './sections.js';
 import {
   checkTableSize,
-  type Found,
+  type TableBatch,
   type Geometry,
   type Segment,
   type Table,
@@ -88,7 +88,7 @@ async function salvage(
   segment: Segment,
   geometry: Geometry,
   { reason, chunksAt, at }: Break,
-): Promise<Found> {
+): Promise<TableBatch> {
   if (!segment.salvaging) return { tables: [], broken: reason };
   const tables: Table[] = [];
   let end = chunksAt ?? at;
@@ -115,7 +115,7 @@ async function salvage(
     return { tables, more: searchTables(segment, geometry, (await tableAt(segment, own)).last) };
   }
   const isBeyond = entries && (count === 0 || firstChunkOf(next.table!.base, entries) >= end);
-  const resume = isBeyond ? async (): Promise<Found> => ({ tables: [next.table!], more }) : more;
+  const resume = isBeyond ? async (): Promise<TableBatch> => ({ tables: [next.table!], more }) : more;
   return { tables, broken: reason + found, resume };
 }
 

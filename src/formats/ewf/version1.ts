@@ -39,13 +39,13 @@ import { bodyOf, closingSections, isEnding, openingSections, sectionAt, type Sec
 import { geometryOf, type Media, type Membership, type Segment, type Version } from './segment.js';
 import { searchTables } from './tables.js';
 
-type Volume = Omit<RecordOf<typeof SHORT_VOLUME>, 'signature'> &
+type VolumeSection = Omit<RecordOf<typeof SHORT_VOLUME>, 'signature'> &
   Partial<RecordOf<typeof VOLUME> & RecordOf<typeof SHORT_VOLUME>>;
 
 /** The sections with case data, best first: the plain header cannot hold every letter. */
 const HEADERS = { header2: tabbedFields, xheader: xmlFields, header: tabbedFields };
 
-async function readVolume(segment: Segment, sections: Section[]): Promise<Volume | undefined> {
+async function readVolume(segment: Segment, sections: Section[]): Promise<VolumeSection | undefined> {
   const section = sections.find(({ type }) => /^(volume|disk|data)$/.test(type));
   if (!section) return undefined;
   const body = bodyOf(segment, section);
@@ -59,12 +59,12 @@ async function readVolume(segment: Segment, sections: Section[]): Promise<Volume
 }
 
 /** Only the original format and SMART have the short volume section, with its signature. */
-function variantOf({ signature }: Volume): string {
+function variantOf({ signature }: VolumeSection): string {
   if (!signature) return 'E01';
   return hasMagic(signature, SMART_SIGNATURE) ? 's01' : 'e01';
 }
 
-const setIdOf = ({ setId }: Volume): string | undefined =>
+const setIdOf = ({ setId }: VolumeSection): string | undefined =>
   setId && !isZero(setId) ? setId.toString('hex') : undefined;
 
 async function inspect(segment: Segment): Promise<Membership> {

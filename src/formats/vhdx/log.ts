@@ -22,7 +22,7 @@ import {
 const MAX_LOG_SIZE = 16 * MiB;
 const MAX_WRITES = 16_384;
 
-interface Entry extends RecordOf<typeof LOG_ENTRY> {
+interface LogEntry extends RecordOf<typeof LOG_ENTRY> {
   at: number;
   bytes: Buffer;
 }
@@ -33,7 +33,7 @@ interface Write {
 }
 
 /** An entry's descriptors, each with its data sector if it is for data. */
-function* descriptorsOf({ bytes, descriptors }: Entry): Iterable<[descriptor: Buffer, sector?: Buffer]> {
+function* descriptorsOf({ bytes, descriptors }: LogEntry): Iterable<[descriptor: Buffer, sector?: Buffer]> {
   const end = LOG_ENTRY.size + descriptors * ZERO_DESCRIPTOR.size;
   let next = Math.ceil(end / LOG_SECTOR) * LOG_SECTOR;
   for (let at = LOG_ENTRY.size; at < end; at += ZERO_DESCRIPTOR.size) {
@@ -45,7 +45,7 @@ function* descriptorsOf({ bytes, descriptors }: Entry): Iterable<[descriptor: Bu
 }
 
 /** Whether every part of the entry was written with it, and is not left over from an older one. */
-function isWhole(entry: Entry): boolean {
+function isWhole(entry: LogEntry): boolean {
   for (const [descriptor, sector] of descriptorsOf(entry)) {
     if (!(sector || hasMagic(descriptor, 'zero')) || descriptor.length < ZERO_DESCRIPTOR.size) return false;
     if (descriptor.readBigUInt64LE(ZERO_DESCRIPTOR.offsetOf('sequence')) !== entry.sequence) return false;
@@ -58,12 +58,12 @@ function isWhole(entry: Entry): boolean {
 }
 
 /** The valid entries of the ring, by their place in it. Nothing if none was even begun. */
-function entriesOf(log: Buffer, guid: Buffer): Map<number, Entry> | undefined {
+function entriesOf(log: Buffer, guid: Buffer): Map<number, LogEntry> | undefined {
   const starts = [];
   for (let at = 0; at < log.length; at += LOG_SECTOR) if (hasMagic(log, 'loge', at)) starts.push(at);
   // A writer sets the log's GUID before it writes the first entry, and may have stopped in between.
   if (!starts.some((at) => LOG_ENTRY.read(log, at).logGuid.equals(guid))) return undefined;
-  const entries = new Map<number, Entry>();
+  const entries = new Map<number, LogEntry>();
   for (const [index, at] of starts.entries()) {
     const head = LOG_ENTRY.read(log, at);
     // An entry has been overwritten if another starts inside it. So no byte is checked twice.
@@ -80,8 +80,8 @@ function entriesOf(log: Buffer, guid: Buffer): Map<number, Entry> | undefined {
 }
 
 /** The newest run of consecutive entries that reaches back to its last one's tail, oldest first. */
-function activeSequence(entries: Map<number, Entry>, logSize: number): Entry[] {
-  const follower = (entry: Entry): Entry | undefined => {
+function activeSequence(entries: Map<number, LogEntry>, logSize: number): LogEntry[] {
+  const follower = (entry: LogEntry): LogEntry | undefined => {
     const next = entries.get((entry.at + entry.length) % logSize);
     return next?.sequence === entry.sequence + 1n ? next : undefined;
   };

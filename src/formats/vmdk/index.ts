@@ -14,7 +14,7 @@ import { readHostedHeader } from './hosted.js';
 import { HOSTED_MAGIC, MAX_DESCRIPTOR_BYTES } from './layout.js';
 import { linkOf, openParent, uuidOf } from './parent.js';
 import { isDescriptor, isSparse } from './probe.js';
-import { qemuUnderstands, type Found } from './qemu.js';
+import { qemuUnderstands, type LocatedDescriptor } from './qemu.js';
 
 const EXTENT_ENDING = /-([sf]\d{3,}|flat|delta|sesparse)(?=\.vmdk$)/i;
 
@@ -44,7 +44,7 @@ async function missingDescriptorError(around: Surroundings, head: Buffer): Promi
   );
 }
 
-async function findDescriptor(around: Surroundings): Promise<Found> {
+async function findDescriptor(around: Surroundings): Promise<LocatedDescriptor> {
   const { file } = around.opener;
   const head = await readBytes(file, 0, Math.min(file.size, 4 * KiB), 'the header');
   const header = hasMagic(head, HOSTED_MAGIC) ? readHostedHeader(head) : undefined;

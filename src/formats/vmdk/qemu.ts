@@ -9,7 +9,7 @@ const MOST_BYTES = KiB * KiB - 1;
 const CREATE_TYPE = /createType="(monolithicFlat|vmfs|vmfsSparse|seSparse|twoGbMaxExtent(Sparse|Flat))"/;
 const EXTENT = /^RW [1-9]\d* (FLAT "[^"]{1,511}" ?\d+|(VMFS|(VMFS|SE)?SPARSE) "[^"]{1,511}"$)/;
 
-export interface Found {
+export interface LocatedDescriptor {
   descriptor: Descriptor;
   bytes: Buffer;
   /** Where `bytes` lie in the file. */
@@ -18,7 +18,10 @@ export interface Found {
   monolithic: boolean;
 }
 
-export function qemuUnderstands({ descriptor, bytes, at, monolithic }: Found, link?: Link): boolean {
+export function qemuUnderstands(
+  { descriptor, bytes, at, monolithic }: LocatedDescriptor,
+  link?: Link,
+): boolean {
   const upToNul = (length: number): string => bytes.toString('utf8', 0, length).split('\0', 1)[0]!;
   const start = upToNul(SEARCHED_BYTES);
   const cids = ['CID', 'parentCID'].every((key) => /^=\s*[0-9a-f]/i.test(start.split(key)[1] ?? ''));

@@ -5,7 +5,7 @@ import { struct } from '../../base/struct.js';
 import { printable } from '../../base/text.js';
 import { hasMagic } from '../../disk/sample.js';
 import { paddedText } from '../probe/volume.js';
-import { MAX_PARTITIONS, SECTOR_SIZES, type Entry, type Table, type Warn } from './table.js';
+import { MAX_PARTITIONS, SECTOR_SIZES, type TableEntry, type Table, type Warn } from './table.js';
 
 const DRIVER_MAGIC = 'ER';
 const ENTRY_MAGIC = 'PM\0\0';
@@ -36,7 +36,7 @@ export async function readAppleMap(disk: Disk, head: Buffer, warn: Warn): Promis
   const { count } = ENTRY.read(head, sectorSize);
   const map = Buffer.alloc(Math.min(count, MAX_PARTITIONS) * sectorSize);
   await readPadded(disk, map, sectorSize);
-  const entries: Entry[] = [];
+  const entries: TableEntry[] = [];
   for (let number = 1; number <= count; number++) {
     const at = (number - 1) * sectorSize;
     if (!hasMagic(map, ENTRY_MAGIC, at)) {

@@ -5,7 +5,7 @@ import {
   isSameSpan,
   SECTOR_SIZES,
   wordsCancel,
-  type Entry,
+  type TableEntry,
   type Span,
   type Table,
   type Warn,
@@ -47,7 +47,7 @@ interface Label {
   sectorSize: number;
   isSound: boolean;
   /** In use, and numbered by their place in the label. */
-  entries: Entry[];
+  entries: TableEntry[];
   whole?: Span;
 }
 
@@ -80,7 +80,7 @@ export function bsdLabelIn(head: Buffer): Label | undefined {
   return undefined;
 }
 
-const shifted = (entries: Entry[], by: number): Entry[] =>
+const shifted = (entries: TableEntry[], by: number): TableEntry[] =>
   entries.map((entry) => ({ ...entry, start: entry.start + by }));
 
 /** The label at the start of an image. If that is the image of one slice, the label may count from before it. */
@@ -103,7 +103,7 @@ export function readBsdSlice(
   slice: Span & { number: number },
   known: Span[],
   warn: Warn,
-): Entry[] {
+): TableEntry[] {
   const label = bsdLabelIn(head);
   if (!label) return [];
   const where = `the BSD label in partition ${slice.number}`;

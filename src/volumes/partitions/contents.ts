@@ -4,22 +4,22 @@ import { allData, type Disk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { KiB, SECTOR } from '../../base/units.js';
-import { describeVolume, identifyVolume, volumeAt, type Volume } from '../probe/index.js';
+import { describeVolume, identifyVolume, volumeAt, type VolumeSignature } from '../probe/index.js';
 import { DISC_TYPES, truncationOf } from './truncation.js';
 import { readPartitionTable, type Partition, type PartitionTable } from './index.js';
 
-export interface Held {
+export interface PartitionContents {
   /** Nothing if it is of no known kind. */
-  volume?: Volume;
+  volume?: VolumeSignature;
   /** Why its start could not be read. */
   unread?: string;
 }
 
 export interface Contents {
   table?: Omit<PartitionTable, 'partitions'>;
-  partitions: (Partition & Held)[];
+  partitions: (Partition & PartitionContents)[];
   /** What the disk as a whole is. Only a hybrid ISO has a table too. */
-  volume?: Volume;
+  volume?: VolumeSignature;
   /** Damage to the table, and guesses. */
   warnings: string[];
   /** Says so if the disk is shorter than its table or its volume. */
@@ -75,7 +75,7 @@ interface SectoredDisk {
 const recordedSectorSize = ({ sectorSize, parent }: SectoredDisk): number | undefined =>
   sectorSize ?? (parent && recordedSectorSize(parent));
 
-function heldBy(volume: Disk): Promise<Held> {
+function heldBy(volume: Disk): Promise<PartitionContents> {
   return identifyVolume(volume).then(
     (found) => ({ volume: found }),
     (error: unknown) => ({ unread: explain(error).reason }),
@@ -125,7 +125,7 @@ export function describeTable({ scheme, sectorSize }: NonNullable<Contents['tabl
 }
 
 /** Safe to print. */
-export function describeHeld({ volume, unread }: Held): string {
+export function describeHeld({ volume, unread }: PartitionContents): string {
   if (unread) return `not read (${unread})`;
   return volume ? describeVolume(volume) : 'nothing that vdmount knows';
 }

@@ -9,7 +9,7 @@ import { printable } from '../../base/text.js';
 import { hasMagic } from '../../disk/sample.js';
 import { guidText } from '../../base/guid.js';
 import { GPT_ENTRY, GPT_HEADER, GPT_MAGIC, GPT_TYPES, MAX_GPT_TABLE } from './layout.js';
-import { MAX_PARTITIONS, SECTOR_SIZES, type Entry, type Table, type Warn } from './table.js';
+import { MAX_PARTITIONS, SECTOR_SIZES, type TableEntry, type Table, type Warn } from './table.js';
 
 type Header = RecordOf<typeof GPT_HEADER>;
 
@@ -26,7 +26,7 @@ async function readHeader(disk: Disk, sector: number, sectorSize: number): Promi
   return header.ownSector === BigInt(sector) ? header : undefined;
 }
 
-async function readEntries(disk: Disk, header: Header, sectorSize: number): Promise<Entry[]> {
+async function readEntries(disk: Disk, header: Header, sectorSize: number): Promise<TableEntry[]> {
   const { entryCount, entrySize } = header;
   if (entrySize < GPT_ENTRY.size || entryCount * entrySize > MAX_GPT_TABLE) {
     throw damaged(`it claims ${entryCount} entries of ${entrySize} bytes`);
@@ -34,7 +34,7 @@ async function readEntries(disk: Disk, header: Header, sectorSize: number): Prom
   const at = Number(header.tableSector) * sectorSize;
   const table = await readBytes(disk, at, entryCount * entrySize, 'its table');
   if (crc32(table) !== header.tableCrc) throw damaged('its entries fail their checksum');
-  const entries: Entry[] = [];
+  const entries: TableEntry[] = [];
   for (let index = 0; index < entryCount; index++) {
     const { type, first, last, name } = GPT_ENTRY.read(table, index * entrySize);
     if (isZero(type)) continue;

@@ -11,7 +11,7 @@ import { MBR_BSD, MBR_PROTECTIVE } from './layout.js';
 import { readFirstSector, readMbr, type Slot } from './mbr.js';
 import { confirmSectorSize } from './sector-size.js';
 import { sunLabelIn } from './sun.js';
-import { endOf, isSameSpan, type Entry, type Scheme, type Table, type Warn } from './table.js';
+import { endOf, isSameSpan, type TableEntry, type Scheme, type Table, type Warn } from './table.js';
 
 /** The range always lies within the disk. The description is safe to print. */
 export interface Partition {
@@ -133,7 +133,7 @@ async function readTable(start: Start): Promise<Table | undefined> {
 }
 
 function placed(
-  { number, start, sectors, description }: Entry,
+  { number, start, sectors, description }: TableEntry,
   sectorSize: number,
   diskSize: number,
   warn: Warn,

@@ -18,7 +18,7 @@ import {
   MBR_TYPES,
 } from './layout.js';
 import { readSolarisSlice } from './sun.js';
-import { endOf, MAX_PARTITIONS, type Entry, type Span, type Table, type Warn } from './table.js';
+import { endOf, MAX_PARTITIONS, type TableEntry, type Span, type Table, type Warn } from './table.js';
 
 /** A sector's address by the disk's geometry. Sectors count from 1. */
 export interface Address {
@@ -76,7 +76,7 @@ export function readFirstSector(sector: Buffer, diskSize = Infinity): Slot[] | '
 
 const isExtended = ({ type }: Slot): boolean => MBR_EXTENDED.includes(type);
 
-function entryOf({ type, status, start, sectors }: Slot, number: number, base: number): Entry {
+function entryOf({ type, status, start, sectors }: Slot, number: number, base: number): TableEntry {
   const code = `type 0x${type.toString(16).padStart(2, '0')}`;
   const words = [MBR_TYPES[type], code, status & MBR_ACTIVE && 'active'];
   return { number, start: base + start, sectors, description: words.filter(Boolean).join(', ') };
@@ -88,7 +88,7 @@ async function readSlices(
   slots: Slot[],
   { sectorSize, entries }: Table,
   warn: Warn,
-): Promise<Entry[]> {
+): Promise<TableEntry[]> {
   const slices = slots.filter(({ type }) => MBR_BSD.includes(type) || MBR_SOLARIS.includes(type));
   const found = slices.map(async (slot) => {
     const head = await readHead(disk, slot.start * sectorSize).catch(() => {

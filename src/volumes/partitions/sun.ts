@@ -1,7 +1,7 @@
 // Sun's disk label, in a SPARC disk's first sector, and the one that Solaris keeps in a partition of a PC.
 import { struct } from '../../base/struct.js';
 import { SECTOR } from '../../base/units.js';
-import { endOf, wordsCancel, type Entry, type Span } from './table.js';
+import { endOf, wordsCancel, type TableEntry, type Span } from './table.js';
 
 const MAGIC = 0xdabe;
 /** Marks a label that has tags, which say what each slice is for. */
@@ -25,13 +25,13 @@ const PC = struct('LE', { sanity: [12, 'u32'], version: [16, 'u32'], count: [30,
 const PC_SLICE = struct('LE', { tag: [0, 'u16'], start: [4, 'u32'], sectors: [8, 'u32'] });
 const PC_SLICES = 16;
 
-function entryOf(index: number, tag: number, start: number, sectors: number): Entry {
+function entryOf(index: number, tag: number, start: number, sectors: number): TableEntry {
   const purpose = TAGS[tag] ?? `tag 0x${tag.toString(16)}`;
   return { number: index + 1, start, sectors, description: `Sun slice ${index}, ${purpose}` };
 }
 
 /** The slice that stands for the whole disk is left out, and gives `sectors`. */
-export function sunLabelIn(head: Buffer): { entries: Entry[]; sectors: number } | undefined {
+export function sunLabelIn(head: Buffer): { entries: TableEntry[]; sectors: number } | undefined {
   const { tags, sanity, heads, sectorsPerTrack, slices, magic } = SPARC.read(head);
   if (magic !== MAGIC || !wordsCancel(head.subarray(0, SECTOR))) return undefined;
   const all = Array.from({ length: SPARC_SLICES }, (_, index) => {
@@ -46,7 +46,7 @@ export function sunLabelIn(head: Buffer): { entries: Entry[]; sectors: number } 
 }
 
 /** The slices inside `partition`, which begins with `head`. Linux numbers the whole one among them. */
-export function readSolarisSlice(head: Buffer, partition: Span, sectorSize: number): Entry[] {
+export function readSolarisSlice(head: Buffer, partition: Span, sectorSize: number): TableEntry[] {
   const { sanity, version, count, slices } = PC.read(head, sectorSize);
   if (sanity !== SANITY || version !== 1) return [];
   return Array.from({ length: Math.min(count, PC_SLICES) }, (_, index) => {

@@ -8,7 +8,7 @@ export interface Span {
   sectors: number;
 }
 
-export interface Entry extends Span {
+export interface TableEntry extends Span {
   number: number;
   /** Safe to print. */
   description: string;
@@ -17,7 +17,7 @@ export interface Entry extends Span {
 export interface Table {
   scheme: Scheme;
   sectorSize: number;
-  entries: Entry[];
+  entries: TableEntry[];
   /** How many sectors the disk must have, where the table covers more than its entries. */
   sectors?: number;
 }

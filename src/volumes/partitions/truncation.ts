@@ -1,6 +1,6 @@
 // Whether a disk is shorter than it says. Some tables overstate their disk though nothing of it is missing.
 import { SECTOR } from '../../base/units.js';
-import type { Volume } from '../probe/index.js';
+import type { VolumeSignature } from '../probe/index.js';
 import type { Contents } from './contents.js';
 
 export const DISC_TYPES = ['iso9660', 'udf'];
@@ -10,14 +10,14 @@ const CYLINDERS = [16, 32, 64, 128, 240, 255].map((heads) => heads * 63 * SECTOR
 const UNUSED_SHARE = 0.01;
 
 /** The table of a hybrid ISO is for USB sticks. Only a partition that was appended to the disc can be missing. */
-function isPaddedDisc(size: number, { partitions }: Contents, volume?: Volume): boolean {
+function isPaddedDisc(size: number, { partitions }: Contents, volume?: VolumeSignature): boolean {
   if (!volume?.size || !DISC_TYPES.includes(volume.type)) return false;
   const isAppended = partitions.some(({ offset, isCut }) => isCut && offset >= volume.size!);
   return volume.size <= size && !isAppended;
 }
 
 /** The dump of one partition may begin with a copy of its disk's table. Its volume then ends where it does. */
-function isOneVolume(size: number, volume?: Volume): boolean {
+function isOneVolume(size: number, volume?: VolumeSignature): boolean {
   if (!volume?.size || DISC_TYPES.includes(volume.type)) return false;
   return volume.size <= size && volume.size >= size * (1 - UNUSED_SHARE);
 }
@@ -34,7 +34,7 @@ function isRoundedUp(size: number, { table, partitions }: Contents): boolean {
 }
 
 /** `volume` is the one at the disk's very start, whether or not there is a table too. */
-export function truncationOf(size: number, contents: Contents, volume?: Volume): string | undefined {
+export function truncationOf(size: number, contents: Contents, volume?: VolumeSignature): string | undefined {
   const { table } = contents;
   const isCut =
     table &&

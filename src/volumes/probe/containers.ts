@@ -4,7 +4,7 @@ import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { alignDown, KiB, SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { paddedText, type Probe, type Volume } from './volume.js';
+import { paddedText, type Probe, type VolumeSignature } from './volume.js';
 
 const RAID = struct('LE', { magic: [0, 'u32'], major: [4, 'u32'], name: [32, 32], ownSector: [144, 'big'] });
 const RAID_MAGIC = 0xa92b4efc;
@@ -13,7 +13,7 @@ const RAID_MEMBER = { type: 'linux_raid_member', name: 'Linux RAID member' };
 const OLD_RAID_BLOCK = 64 * KiB;
 
 /** A superblock of version 1, which records that it lies at `place`. */
-function raidAt(bytes: Buffer, at: number, place: number): Volume | undefined {
+function raidAt(bytes: Buffer, at: number, place: number): VolumeSignature | undefined {
   const { magic, major, name, ownSector } = RAID.read(bytes, at);
   if (magic !== RAID_MAGIC || major !== 1 || Number(ownSector) * SECTOR !== place) return undefined;
   return { ...RAID_MEMBER, label: paddedText(name) };
@@ -22,7 +22,7 @@ function raidAt(bytes: Buffer, at: number, place: number): Volume | undefined {
 const raid: Probe = (head) => raidAt(head, 0, 0) ?? raidAt(head, 4 * KiB, 4 * KiB);
 
 /** Versions 0.90 and 1.0 keep their superblock near the end, so a member may begin like a file system. */
-export async function raidAtEnd(volume: Disk): Promise<Volume | undefined> {
+export async function raidAtEnd(volume: Disk): Promise<VolumeSignature | undefined> {
   const old = alignDown(volume.size, OLD_RAID_BLOCK) - OLD_RAID_BLOCK;
   if (old <= 0) return undefined;
   const place = alignDown(volume.size - 8 * KiB, 4 * KiB);

@@ -9,9 +9,9 @@ import { MICROSOFT_PROBES } from './microsoft.js';
 import { optical } from './optical.js';
 import { bySignature } from './signatures.js';
 import { UNIX_PROBES } from './unix.js';
-import type { Match, Probe, Volume } from './volume.js';
+import type { Match, Probe, VolumeSignature } from './volume.js';
 
-export type { Volume };
+export type { VolumeSignature };
 
 /** Every signature lies within this many bytes of a volume's start. */
 export const HEAD_SIZE = 68 * KiB;
@@ -49,7 +49,7 @@ export async function volumeAt(disk: Disk, offset = 0): Promise<Match | undefine
 }
 
 /** All that can be told of a volume, in a few reads. Throws only if its start cannot be read. */
-export async function identifyVolume(volume: Disk): Promise<Volume | undefined> {
+export async function identifyVolume(volume: Disk): Promise<VolumeSignature | undefined> {
   const [match, member] = await Promise.all([volumeAt(volume), raidAtEnd(volume).catch(() => undefined)]);
   if (member || !match) return member;
   const { readLabel, ...facts } = match;
@@ -58,6 +58,6 @@ export async function identifyVolume(volume: Disk): Promise<Volume | undefined> 
 }
 
 /** Safe to print: `ext4, label "root"`. */
-export function describeVolume({ name, label }: Volume): string {
+export function describeVolume({ name, label }: VolumeSignature): string {
   return label ? `${name}, label "${printable(label)}"` : name;
 }

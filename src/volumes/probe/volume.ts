@@ -3,7 +3,7 @@ import { isAscii } from 'node:buffer';
 import { decode } from '../../base/encodings.js';
 import type { Disk } from '../../disk/disk.js';
 
-export interface Volume {
+export interface VolumeSignature {
   /** As blkid names it, where blkid knows it: `ext4`, `vfat`, `crypto_LUKS`. */
   type: string;
   /** For people: `FAT32`, `LUKS2`. */
@@ -16,7 +16,7 @@ export interface Volume {
   sectorSize?: number;
 }
 
-export interface Match extends Volume {
+export interface Match extends VolumeSignature {
   /** For a label that lies beyond the first bytes. Throws if the way there is damaged. */
   readLabel?(volume: Disk): Promise<string | undefined>;
 }

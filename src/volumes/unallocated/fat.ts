@@ -11,11 +11,11 @@ import {
   FAT_KINDS,
   FAT_ROOT_ENTRY,
   FAT_UNMIRRORED,
-  type Volume,
+  type AllocationMap,
 } from './layout.js';
 
 /** Clusters marked bad count as free: no file owns them, and data can be hidden there. */
-export function findFat(disk: Disk, head: Buffer): Volume | undefined {
+export function findFat(disk: Disk, head: Buffer): AllocationMap | undefined {
   const boot = FAT_BOOT.read(head);
   const { sectorSize, reservedSectors, fats } = boot;
   const blockSize = sectorSize * boot.sectorsPerCluster;

@@ -3,9 +3,9 @@ import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { SECTOR } from '../../base/units.js';
-import { HFS_EXTENT, HFS_HEADER, HFS_HEADER_AT, HFS_SIGNATURES, type Volume } from './layout.js';
+import { HFS_EXTENT, HFS_HEADER, HFS_HEADER_AT, HFS_SIGNATURES, type AllocationMap } from './layout.js';
 
-export function findHfs(disk: Disk, head: Buffer): Volume | undefined {
+export function findHfs(disk: Disk, head: Buffer): AllocationMap | undefined {
   const { signature, blockSize, blocks, bitmapExtents } = HFS_HEADER.read(head, HFS_HEADER_AT);
   const name = HFS_SIGNATURES.get(signature.toString('latin1'));
   if (!name) return undefined;

@@ -7,7 +7,7 @@ import { firstWhere } from '../../base/search.js';
 import { TableCache } from '../../disk/table-cache.js';
 import { findFat } from './fat.js';
 import { findHfs } from './hfs.js';
-import { HFS_HEADER, HFS_HEADER_AT, type Volume } from './layout.js';
+import { HFS_HEADER, HFS_HEADER_AT, type AllocationMap } from './layout.js';
 
 /** In the order of probing. */
 export const FILE_SYSTEMS = { hfs: findHfs, fat: findFat };
@@ -16,7 +16,7 @@ export type FileSystem = keyof typeof FILE_SYSTEMS;
 const GROUP = 2 ** 16;
 
 /** The free blocks of a group, counted from its first. */
-async function freeIn(volume: Volume, group: number, into: Uint16Array): Promise<Uint16Array> {
+async function freeIn(volume: AllocationMap, group: number, into: Uint16Array): Promise<Uint16Array> {
   const count = Math.min(GROUP, volume.blocks - group * GROUP);
   const isFree = await volume.load(group * GROUP, count);
   let found = 0;
@@ -24,7 +24,7 @@ async function freeIn(volume: Volume, group: number, into: Uint16Array): Promise
   return into.subarray(0, found);
 }
 
-async function findVolume(disk: Disk, only?: FileSystem): Promise<Volume> {
+async function findVolume(disk: Disk, only?: FileSystem): Promise<AllocationMap> {
   const head = Buffer.alloc(HFS_HEADER_AT + HFS_HEADER.size);
   await readPadded(disk, head, 0);
   for (const find of only ? [FILE_SYSTEMS[only]] : Object.values(FILE_SYSTEMS)) {

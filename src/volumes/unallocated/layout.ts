@@ -2,7 +2,7 @@
 import { struct } from '../../base/struct.js';
 
 /** A file system's allocation blocks. */
-export interface Volume {
+export interface AllocationMap {
   name: string;
   /** Where block 0 lies. */
   start: number;

@@ -12,7 +12,7 @@ import { HAS_UNIX_MODE, ID, MAX_HEADER_BYTES, START } from './layout.js';
 import { damagedHeader, Reader } from './reader.js';
 import { readStreams, type Folder } from './streams.js';
 
-export interface Entry {
+export interface ListedFile {
   /** An archive made from a pipe may have none. */
   name?: string;
   /** `data` takes the next part of the folders. `other` is a directory, or a mark that a file was deleted. */
@@ -81,7 +81,7 @@ function readLinks(reader: Reader, count: number): boolean[] {
 }
 
 /** They are made as they are asked for, since a list of them all would take much memory. */
-function readEntries(reader: Reader): Iterable<Entry> {
+function readEntries(reader: Reader): Iterable<ListedFile> {
   const count = reader.count();
   const properties = readProperties(reader, [ID.emptyStream, ID.emptyFile, ID.anti, ID.name, ID.attributes]);
   const streamless = properties.get(ID.emptyStream)?.bits(count) ?? [];
@@ -91,7 +91,7 @@ function readEntries(reader: Reader): Iterable<Entry> {
   );
   const names = properties.has(ID.name) ? readNames(properties.get(ID.name)!) : undefined;
   const links = properties.has(ID.attributes) ? readLinks(properties.get(ID.attributes)!, count) : [];
-  function* entries(): Iterable<Entry> {
+  function* entries(): Iterable<ListedFile> {
     for (let index = 0, passed = -1; index < count; index++) {
       const kind = !streamless[index] ? 'data' : empty?.[++passed] && !anti?.[passed] ? 'empty' : 'other';
       yield { name: names?.next().value, kind, isLink: links[index] ?? false };
@@ -102,7 +102,7 @@ function readEntries(reader: Reader): Iterable<Entry> {
 
 export async function readHeader(
   opener: WrapperOpener,
-): Promise<{ folders: Folder[]; entries: Iterable<Entry> }> {
+): Promise<{ folders: Folder[]; entries: Iterable<ListedFile> }> {
   const reader = await decoded(opener, await readStored(opener));
   if (reader.all.length === 0) return { folders: [], entries: [] };
   reader.expect(ID.header);

@@ -7,7 +7,7 @@ import { alignUp } from '../../../base/units.js';
 import { preallocate, type AllocatingDisk, type Preallocation } from '../../preallocate.js';
 import type { ImageWriter, WriterRequest } from '../../writer.js';
 import { newHeader, type Qcow2Settings } from './empty.js';
-import { bitRange, UNMAPPED, writeEntry, writePointer, zeroEntry, type Entry } from '../metadata/entry.js';
+import { bitRange, UNMAPPED, writeEntry, writePointer, zeroEntry, type L2Entry } from '../metadata/entry.js';
 import { encodeHeader, geometryOf } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 import { Space } from './space.js';
@@ -56,7 +56,7 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
   /** The place for `count` clusters from `next` on. In a data file, each lies where it does on the disk. */
   const takeClusters = (count: number): number => (dataFile ? next * clusterSize : space.take(count));
 
-  const placed = (host: number, stored: number, zero = 0): Entry => ({
+  const placed = (host: number, stored: number, zero = 0): L2Entry => ({
     host,
     copied: true,
     packed: 0,
@@ -75,7 +75,7 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
   /** Maps the clusters from `next` to `end`, a table at a time. `store` is told which of them, from 0. */
   async function mapUpTo(
     end: number,
-    store: (first: number, count: number) => Promise<(index: number) => Entry>,
+    store: (first: number, count: number) => Promise<(index: number) => L2Entry>,
   ): Promise<void> {
     for (const start = next; next < end;) {
       const [index, slot] = [Math.floor(next / perTable), next % perTable];
@@ -130,8 +130,8 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
   }
 
   /** Stores the compressed blocks end to end, moving them together in `scratch` to write them at once. */
-  async function storePacked(results: (Buffer | undefined)[], scratch: Buffer): Promise<Entry[]> {
-    const entries: Entry[] = [];
+  async function storePacked(results: (Buffer | undefined)[], scratch: Buffer): Promise<L2Entry[]> {
+    const entries: L2Entry[] = [];
     let [at, length] = [0, 0];
     for (const [index, bytes] of results.entries()) {
       if (!bytes) continue;

@@ -3,7 +3,7 @@ import { unsupported, VdmountError } from '../../../base/error.js';
 import { formatSize } from '../../../base/units.js';
 import { bitmapDirectory } from '../metadata/bitmaps.js';
 import { refitBitmaps } from './bitmaps.js';
-import { UNMAPPED, type Entry } from '../metadata/entry.js';
+import { UNMAPPED, type L2Entry } from '../metadata/entry.js';
 import {
   compressionOf,
   geometryOf,
@@ -138,7 +138,7 @@ async function downgrade(draft: Rewrite): Promise<void> {
   if (obstacle) throw unsupported(`compat=0.10 cannot hold ${obstacle[0]}`);
 
   const zeros = Buffer.alloc(draft.clusterSize);
-  const expand = (entry: Entry): Entry | Promise<Entry> => {
+  const expand = (entry: L2Entry): L2Entry | Promise<L2Entry> => {
     if (!entry.zero) return entry;
     return header.backing.length > 0
       ? draft.put(zeros).then((host) => ({ ...UNMAPPED, host, stored: 1 }))

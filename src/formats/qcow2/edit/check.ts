@@ -3,7 +3,7 @@ import type { Disk } from '../../../disk/disk.js';
 import { explain } from '../../../base/error.js';
 import { pause } from '../../../disk/io.js';
 import { takeCensus } from '../metadata/census.js';
-import { hasReservedBits, readEntry, readPointer, writeEntry, type Entry } from '../metadata/entry.js';
+import { hasReservedBits, readEntry, readPointer, writeEntry, type L2Entry } from '../metadata/entry.js';
 import { geometryOf, type Header } from '../metadata/header.js';
 import { HIGH, POINTER_SIZE, SNAPSHOT_EXTRA } from '../layout.js';
 import { readRefTable, takeCounts, type RefTable } from '../metadata/refcount-layout.js';
@@ -83,8 +83,8 @@ async function checkEntries(
   const seen = new Set<number>();
 
   /** Gives nothing for an entry that cannot be followed, which the census has reported. */
-  function checkUnusual(host: number, at: number): Entry | undefined {
-    let entry: Entry;
+  function checkUnusual(host: number, at: number): L2Entry | undefined {
+    let entry: L2Entry;
     try {
       entry = readEntry(table, at, geometry);
     } catch {

@@ -12,7 +12,7 @@ import {
   writeEntry,
   writePointer,
   zeroEntry,
-  type Entry,
+  type L2Entry,
 } from '../metadata/entry.js';
 import { geometryOf, l1EntriesFor } from '../metadata/header.js';
 import type { Snapshot } from '../metadata/snapshots.js';
@@ -48,7 +48,7 @@ async function keep(
   draft: Rewrite,
   snapshot: Snapshot,
   change: BaseChange,
-  copies: Map<number, Entry>,
+  copies: Map<number, L2Entry>,
 ): Promise<L1> {
   const { file, header, clusterSize } = draft;
   const geometry = geometryOf(header);
@@ -62,7 +62,7 @@ async function keep(
   const [old, next] = [Buffer.alloc(clusterSize), Buffer.alloc(clusterSize)];
 
   /** The entry that keeps the cluster as it shows now, or nothing if `entry` does. */
-  async function pinned(entry: Entry, cluster: number): Promise<Entry | undefined> {
+  async function pinned(entry: L2Entry, cluster: number): Promise<L2Entry | undefined> {
     if (entry.packed || (entry.stored | entry.zero) === whole) return undefined;
     const offset = cluster * clusterSize;
     const shareable = (entry.stored | entry.zero) === 0 && offset + clusterSize <= size;
@@ -103,7 +103,7 @@ async function keep(
 
 export async function keepSnapshots(draft: Rewrite, change: BaseChange): Promise<void> {
   const snapshots = await snapshotsOf(draft);
-  const copies = new Map<number, Entry>();
+  const copies = new Map<number, L2Entry>();
   for (const snapshot of snapshots) Object.assign(snapshot, await keep(draft, snapshot, change, copies));
   await setSnapshots(draft, snapshots);
 }

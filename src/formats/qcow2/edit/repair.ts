@@ -5,7 +5,7 @@ import { readBitmaps } from '../metadata/bitmaps.js';
 import type { Census } from '../metadata/census.js';
 import { setBitmaps, withRanges } from './bitmaps.js';
 import { setSnapshots, snapshotsOf } from './changes.js';
-import { clustersIn, clustersOf, type Entry } from '../metadata/entry.js';
+import { clustersIn, clustersOf, type L2Entry } from '../metadata/entry.js';
 import { geometryOf } from '../metadata/header.js';
 import { BITMAP_FLAG, POINTER_SIZE } from '../layout.js';
 import type { Rewrite } from './rewrite.js';
@@ -29,9 +29,9 @@ async function separateBitmaps(
 }
 
 /** The entry, with its data moved if that lies on metadata. */
-function separateEntry(draft: Rewrite, { metadata }: Census): (entry: Entry) => Entry | Promise<Entry> {
+function separateEntry(draft: Rewrite, { metadata }: Census): (entry: L2Entry) => L2Entry | Promise<L2Entry> {
   const geometry = geometryOf(draft.header);
-  const move = async (entry: Entry): Promise<Entry> => {
+  const move = async (entry: L2Entry): Promise<L2Entry> => {
     const bytes = Buffer.alloc(entry.packed || draft.clusterSize);
     await readPadded(draft.file, bytes, entry.host);
     return { ...entry, host: await draft.put(bytes) };

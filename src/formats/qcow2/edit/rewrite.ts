@@ -13,7 +13,7 @@ import {
   readPointer,
   writeEntry,
   writePointer,
-  type Entry,
+  type L2Entry,
   type Pointer,
 } from '../metadata/entry.js';
 import { setCopiedFlags } from './copied-flags.js';
@@ -115,7 +115,7 @@ export class Rewrite implements Draft {
    */
   editEntries(
     l1: L1,
-    edit: (entry: Entry, cluster: number) => Entry | Promise<Entry>,
+    edit: (entry: L2Entry, cluster: number) => L2Entry | Promise<L2Entry>,
     { done }: { done?: Map<number, number> } = {},
   ): Promise<L1> {
     const geometry = geometryOf(this.header);

@@ -8,7 +8,7 @@ import {
   readEntry,
   writeEntry,
   writePointer,
-  type Entry,
+  type L2Entry,
   type Pointer,
 } from '../metadata/entry.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
@@ -140,11 +140,11 @@ export class ShadowTables {
   }
 
   /** How the refcount of the entry's cluster changes, where that decides its flag. */
-  #changeOf({ host, packed }: Entry): number {
+  #changeOf({ host, packed }: L2Entry): number {
     return host === 0 || packed ? 0 : this.sharing(host / this.#geometry.clusterSize);
   }
 
-  #count(entry: Entry, times: number): void {
+  #count(entry: L2Entry, times: number): void {
     for (const cluster of clustersOf(entry, this.#geometry))
       this.refcounts.add(cluster, times * this.sharing(cluster));
   }

@@ -2,7 +2,7 @@
 import type { Disk } from '../../../disk/disk.js';
 import { explain, unsupported } from '../../../base/error.js';
 import { pause } from '../../../disk/io.js';
-import { clustersIn, clustersOf, readEntry, type Entry } from './entry.js';
+import { clustersIn, clustersOf, readEntry, type L2Entry } from './entry.js';
 import { geometryOf, type Header } from './header.js';
 import { LIMITS } from '../layout.js';
 import { NOWHERE, TableScan, UNUSUAL } from './table-scan.js';
@@ -50,7 +50,7 @@ export async function takeCensus(
   }
 
   function addEntry(table: Buffer, at: number, times: number): void {
-    let entry: Entry;
+    let entry: L2Entry;
     try {
       entry = readEntry(table, at, geometry);
     } catch (error) {

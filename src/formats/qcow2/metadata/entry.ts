@@ -12,7 +12,7 @@ export interface Pointer {
   readonly copied: boolean;
 }
 
-export interface Entry extends Pointer {
+export interface L2Entry extends Pointer {
   /** How many bytes at `host` hold the compressed cluster, or 0. */
   readonly packed: number;
   /** A bit for each subcluster that is stored at `host`. */
@@ -21,14 +21,14 @@ export interface Entry extends Pointer {
   readonly zero: number;
 }
 
-export const UNMAPPED: Entry = { host: 0, copied: false, packed: 0, stored: 0, zero: 0 };
+export const UNMAPPED: L2Entry = { host: 0, copied: false, packed: 0, stored: 0, zero: 0 };
 
 /** Bits `from` to `to`, exclusive, as a 32-bit integer. */
 export function bitRange(from: number, to: number): number {
   return (-1 >>> (32 - (to - from))) << from;
 }
 
-export function zeroEntry({ subclusters }: Geometry): Entry {
+export function zeroEntry({ subclusters }: Geometry): L2Entry {
   return { ...UNMAPPED, zero: bitRange(0, subclusters) };
 }
 
@@ -62,7 +62,7 @@ function packedOffsetBits(clusterSize: number): number {
 }
 
 /** Throws on an entry that cannot be followed. */
-export function readEntry(table: Buffer, at: number, geometry: Geometry): Entry {
+export function readEntry(table: Buffer, at: number, geometry: Geometry): L2Entry {
   const { clusterSize, subclusters, external } = geometry;
   const high = table.readUInt32BE(at);
   const low = table.readUInt32BE(at + 4);
@@ -122,7 +122,7 @@ function viewOf({ buffer, byteOffset, length }: Buffer): DataView {
 export function writeEntry(
   table: Buffer,
   at: number,
-  entry: Entry,
+  entry: L2Entry,
   { clusterSize, subclusters }: Geometry,
 ): void {
   const { host, packed } = entry;
@@ -145,7 +145,7 @@ export function clustersIn(offset: number, length: number, clusterSize: number):
 }
 
 /** The clusters of the image file that an entry holds a reference to. */
-export function clustersOf({ host, packed }: Entry, { clusterSize, external }: Geometry): number[] {
+export function clustersOf({ host, packed }: L2Entry, { clusterSize, external }: Geometry): number[] {
   if (packed) return clustersIn(host, packed, clusterSize);
   return host === 0 || external ? [] : [host / clusterSize];
 }

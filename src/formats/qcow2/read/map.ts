@@ -4,7 +4,7 @@ import { deflate, zstd } from '../../../codecs/block.js';
 import type { Disk } from '../../../disk/disk.js';
 import { damaged } from '../../../base/error.js';
 import type { Salvage } from '../../../disk/salvage.js';
-import { bitRange, type Entry } from '../metadata/entry.js';
+import { bitRange, type L2Entry } from '../metadata/entry.js';
 import { compressionOf, type Header } from '../metadata/header.js';
 import type { Tables } from './tables.js';
 
@@ -25,7 +25,7 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
   const all = bitRange(0, subclusters);
   const codec = compressionOf(header) === 'zstd' ? zstd : deflate;
 
-  function runOf({ host, copied, packed, stored, zero }: Entry, offset: number, skip: number): Run {
+  function runOf({ host, copied, packed, stored, zero }: L2Entry, offset: number, skip: number): Run {
     if (packed) {
       // The length is rounded up to sectors, and may reach past the last byte of the file.
       const block = { file: data, at: host, storedLength: packed, size: clusterSize, codec };
@@ -46,7 +46,7 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
     return { kind: 'stored', length, file: data, at: host + skip };
   }
 
-  function isUniform({ packed, stored, zero }: Entry): boolean {
+  function isUniform({ packed, stored, zero }: L2Entry): boolean {
     return !packed && (stored === all || zero === all || (stored | zero) === 0);
   }
 

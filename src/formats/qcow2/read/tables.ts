@@ -4,7 +4,14 @@ import { damaged } from '../../../base/error.js';
 import { readPadded } from '../../../disk/io.js';
 import { TableCache } from '../../../disk/table-cache.js';
 import { KiB, MiB } from '../../../base/units.js';
-import { countAlike, readEntry, readPointer, UNMAPPED, type Entry, type Pointer } from '../metadata/entry.js';
+import {
+  countAlike,
+  readEntry,
+  readPointer,
+  UNMAPPED,
+  type L2Entry,
+  type Pointer,
+} from '../metadata/entry.js';
 import type { Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 
@@ -60,7 +67,7 @@ export class Tables {
     });
   }
 
-  entry(cluster: number, table = this.table(cluster)): Entry | Promise<Entry> {
+  entry(cluster: number, table = this.table(cluster)): L2Entry | Promise<L2Entry> {
     if (table instanceof Promise) return table.then((found) => this.entry(cluster, found));
     if (table.host === 0) return UNMAPPED;
     const at = this.entryOffset(cluster, table);

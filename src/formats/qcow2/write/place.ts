@@ -6,7 +6,7 @@ import { SECTOR } from '../../../base/units.js';
 import type { Item } from '../log/records.js';
 import { sortSectors } from '../log/sectors.js';
 import { runsOf } from '../metadata/runs.js';
-import { bitRange, clustersOf, type Entry } from '../metadata/entry.js';
+import { bitRange, clustersOf, type L2Entry } from '../metadata/entry.js';
 import { inconsistent } from './guard.js';
 import type { Changes, Writing, WritableTables } from './writable-tables.js';
 
@@ -33,7 +33,7 @@ interface Piece {
   cluster: number;
   count: number;
   /** The first cluster's entry. */
-  old: Entry;
+  old: L2Entry;
   from: number;
   to: number;
   /** The subclusters that have to be written whole: none for a write in place. */
@@ -47,7 +47,7 @@ interface Piece {
   logged: boolean;
 }
 
-function pieceOf({ tables }: Target, cluster: number, old: Entry, from: number, to: number): Piece {
+function pieceOf({ tables }: Target, cluster: number, old: L2Entry, from: number, to: number): Piece {
   const { clusterSize, subclusters, external } = tables.geometry;
   const unit = clusterSize / subclusters;
   const [first, end] = [Math.floor(from / unit), Math.ceil(to / unit)];

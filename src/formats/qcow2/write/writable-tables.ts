@@ -9,7 +9,7 @@ import { Mutex } from 'async-mutex';
 import type { WritableDisk } from '../../../disk/disk.js';
 import { alignDown } from '../../../base/units.js';
 import type { Allocator } from './allocator.js';
-import { writeEntry, writePointer, type Entry, type Pointer } from '../metadata/entry.js';
+import { writeEntry, writePointer, type L2Entry, type Pointer } from '../metadata/entry.js';
 import type { Guard } from './guard.js';
 import type { Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
@@ -31,7 +31,7 @@ export interface Writing {
 
 /** New entries by guest cluster, and the clusters of the file that the old ones referred to. */
 export interface Changes {
-  entries: [cluster: number, entry: Entry][];
+  entries: [cluster: number, entry: L2Entry][];
   dropped: number[];
 }
 
@@ -46,7 +46,7 @@ export class WritableTables extends Tables {
   /** Told of each range of guest clusters, within one table, whose entries have been stored. A live snapshot relies on it. */
   onChange?: (first: number, last: number) => void;
   writeLog?: WriteLog;
-  readonly #pending = new Map<number, Entry>();
+  readonly #pending = new Map<number, L2Entry>();
   #pendingDrops: number[] = [];
   /** By L1 index: tables that the L1 in the file does not point to yet, and the shared ones that they replace. */
   readonly #newTables = new Map<number, Pointer & { replaces: number }>();
@@ -98,7 +98,7 @@ export class WritableTables extends Tables {
     await this.pages.loaded();
   }
 
-  override entry(cluster: number, table?: Pointer | Promise<Pointer>): Entry | Promise<Entry> {
+  override entry(cluster: number, table?: Pointer | Promise<Pointer>): L2Entry | Promise<L2Entry> {
     return this.#pending.get(cluster) ?? super.entry(cluster, table);
   }
 

@@ -1,0 +1,76 @@
+// A volume system maps blocks to blocks: a partition table, RAID, LVM, encryption, shadow copies. It is given disks
+// and gives disks, and knows nothing of the systems above and below it. So they nest in any order.
+import type { Log } from '../base/report.js';
+import type { Disk } from '../disk/disk.js';
+
+/** A disk that may hold volumes: one of the case's images, or a volume that was found in them. */
+export interface Member {
+  /** As the tree names it. */
+  readonly name: string;
+  readonly disk: Disk;
+  readonly sectorSize?: number;
+}
+
+/** Why a volume has no disk. */
+export interface Obstacle {
+  state: 'locked' | 'missing' | 'damaged' | 'unsupported';
+  /** The cause, and what would open it, as a sentence without its full stop. */
+  reason: string;
+}
+
+/** What cannot be proved whole has no disk, or one that fails with EIO in its gaps. It never has other bytes. */
+export type Volume = {
+  /** As its own system names it, unescaped: `vg/root`. The tree makes names unique. */
+  name: string;
+  /** For people: `RAID 5, degraded`. */
+  description: string;
+  /** Those that hold its data. */
+  members: Member[];
+  sectorSize?: number;
+  /** Names and values for people, unescaped. Never a key. */
+  facts?: [name: string, value: string][];
+} & (
+  | {
+      /** Read-only. Closing it closes no member. */
+      disk: Disk;
+      /** Says which parts fail, if any do. */
+      gaps?: string;
+      /** Set if its bytes are stored encrypted. */
+      decrypted?: boolean;
+    }
+  | { disk?: undefined; size?: number; obstacle: Obstacle }
+);
+
+/** One key file, or what was typed at a terminal. */
+export interface Key {
+  /** Exactly as given, for a binary key file. */
+  readonly bytes: Buffer;
+  /** What it may mean as text, such as without its last line feed. Empty if it is no text. */
+  readonly passphrases: string[];
+}
+
+export interface Keyring {
+  /** Tries each key, and then asks. `attempt` gives nothing for a wrong key. Nothing if the volume stays locked. */
+  unlock<T>(volume: string, attempt: (key: Key) => Promise<T | undefined>): Promise<T | undefined>;
+}
+
+export interface VolumeContext {
+  readonly keys: Keyring;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+}
+
+/** Members that belong together, such as the disks of one array. A system of one member makes a set of each. */
+export interface VolumeSet {
+  members: Member[];
+  /** A set that is not complete is opened last, since another volume may yet turn out to be the member that it lacks. */
+  complete: boolean;
+  /** Called once at most. */
+  open(context: VolumeContext): Promise<Volume[]>;
+}
+
+/** What each system's `index.ts` exports. */
+export interface VolumeSystem {
+  /** `members` all bear its signature. It is asked again as more are found, without those of the sets already opened. */
+  setsAmong(members: Member[]): Promise<VolumeSet[]>;
+}
