@@ -5,7 +5,13 @@ import type { ImageOptions } from '../options/image.js';
 import { checkOverlayOn } from '../open/encryption.js';
 import { driverOf } from '../open/format-names.js';
 import { keepCachedBase } from '../open/backing/cached-base.js';
-import { OWN_FORMAT_PREFIX, recordOf, storedForm, type StoredRecord } from '../open/backing/record.js';
+import {
+  chosenByUser,
+  OWN_FORMAT_PREFIX,
+  recordOf,
+  storedForm,
+  type StoredRecord,
+} from '../open/backing/record.js';
 import type { OpenLayer } from '../open/chain.js';
 import { openDisks } from '../exports/index.js';
 import type { Session } from '../open/session.js';
@@ -43,6 +49,12 @@ export function backingFormatNamed(format: string): string {
 }
 
 /** What to store of a base that is taken on trust, unopened. */
-export function uncheckedBacking({ name, format }: Backing, { disk }: ImageOptions): StoredRecord {
-  return storedForm({ name, format: format && backingFormatNamed(format), disk });
+export async function uncheckedBacking(
+  overlayPath: string,
+  { name, format }: Backing,
+  { disk }: ImageOptions,
+): Promise<StoredRecord> {
+  return storedForm(
+    await chosenByUser(overlayPath, { name, format: format && backingFormatNamed(format), disk }),
+  );
 }

@@ -62,7 +62,10 @@ export interface OverlayState extends DiskIdentity {
   size?: number;
   /** Part of the record of the base: see `open/backing/record.ts`. `for` is a digest of the backing name. */
   base?: { for: string } & Partial<
-    Record<'name' | 'disk' | 'content' | 'version' | 'stamp' | 'copy' | 'whole' | 'committing', string>
+    Record<
+      'name' | 'disk' | 'content' | 'version' | 'stamp' | 'copy' | 'whole' | 'committing' | 'consent',
+      string
+    >
   >;
   /** The rest of that record: the inputs of a base that is combined from several. */
   inputs?: object;
@@ -107,6 +110,8 @@ export interface ParentRequest {
   format?: string;
   /** Why this is not the right parent, or nothing if it is. Then the next name is tried. */
   mismatch?(candidate: Layer): string | undefined;
+  /** Whether passing `mismatch` proves that the image knew the parent, by something that a stranger cannot guess. */
+  identifies?: boolean;
   /** The parent for a message that it is missing, if the names do not say enough. */
   described?: string;
   /** What an overlay of ours remembers. */

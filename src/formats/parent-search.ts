@@ -1,5 +1,6 @@
 // Finding a parent by its UUID. VirtualBox keeps a snapshot as Snapshots/{UUID}.vdi (or .vmdk, .vhd) and the
 // base under any name in the folder above. The name that a child records, if any, goes stale with a merge.
+import { NULL_GUID } from '../base/guid.js';
 import { printable } from '../base/text.js';
 import type { Opener, ParentRequest } from './format.js';
 import { asPath } from './parent-paths.js';
@@ -65,6 +66,7 @@ export function parentByUuid(
   return {
     names,
     format,
+    identifies: uuid !== NULL_GUID,
     search: () => search(opener, wanted),
     described: printable(recorded ?? `with the UUID ${uuid}`),
     mismatch: ({ ids }) =>

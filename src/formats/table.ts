@@ -35,6 +35,8 @@ export interface FormatEntry {
   folder?: FolderKind;
   /** Set if an image may hold several disks, among which --disk chooses. */
   severalDisks?: true;
+  /** Set if the names of an image's other files follow from its own. The policy is stricter with those that it chooses. */
+  derivesNames?: true;
   load(): Promise<Format>;
   /** Set if `create` and `convert` can make one. */
   write?(): Promise<{ createWriter: CreateWriter }>;
@@ -55,9 +57,15 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./qcow2/index.js'),
     write: () => import('./qcow2/create/sequential.js'),
   },
-  { name: 'ewf', probe: probeEwf, load: () => import('./ewf/index.js') },
-  { name: 'aff', probe: probeAff, folder: AFD, load: () => import('./aff/index.js') },
-  { name: 'aff4', probe: probeAff4, severalDisks: true, load: () => import('./aff4/index.js') },
+  { name: 'ewf', probe: probeEwf, derivesNames: true, load: () => import('./ewf/index.js') },
+  { name: 'aff', probe: probeAff, derivesNames: true, folder: AFD, load: () => import('./aff/index.js') },
+  {
+    name: 'aff4',
+    probe: probeAff4,
+    derivesNames: true,
+    severalDisks: true,
+    load: () => import('./aff4/index.js'),
+  },
   {
     name: 'vdi',
     qemu: 'vdi',
@@ -95,10 +103,18 @@ export const FORMATS: FormatEntry[] = [
   {
     name: 'sparsebundle',
     probe: probeSparseBundle,
+    derivesNames: true,
     folder: BUNDLE,
     load: () => import('./sparsebundle/index.js'),
   },
-  { name: 'dmg', qemu: 'dmg', readOnly: true, probe: probeDmg, load: () => import('./dmg/index.js') },
+  {
+    name: 'dmg',
+    qemu: 'dmg',
+    readOnly: true,
+    probe: probeDmg,
+    derivesNames: true,
+    load: () => import('./dmg/index.js'),
+  },
   {
     name: 'raw',
     qemu: 'raw',

@@ -4,12 +4,13 @@ import { printable } from '../base/text.js';
 import type { SourceDisk } from '../disk/disk.js';
 import type { Image, Opener } from '../formats/format.js';
 import { formatNamed } from '../formats/table.js';
-import { describe, fileNameOf } from '../sources/location.js';
+import { describe, fileNameOf, resolvePath } from '../sources/location.js';
 import type { FileFacts, OpenLayer } from './chain.js';
 import { enterFolder } from './folders.js';
 import { bridgedNamed } from './format-names.js';
 import type { Found } from './found.js';
 import { openParent } from './parents/index.js';
+import { openNamedPart } from './references/parts.js';
 import type { Session } from './session.js';
 import { folderAround, openBytes } from './surroundings.js';
 import type { Target } from './target.js';
@@ -62,11 +63,26 @@ export function layerOf(
   };
 }
 
+/** For a format whose images name their other files. What an archive holds is the stranger's own. */
+function withNamedParts(
+  session: Session,
+  { location: from, guessed, member }: Target,
+  opener: Opener,
+): Opener {
+  if (member) return opener;
+  return {
+    ...opener,
+    sibling: async (path) =>
+      openNamedPart(session, { from, to: resolvePath(path, from), guessed }, () => opener.sibling(path)),
+  };
+}
+
 async function openImageIn(session: Session, target: Target, format: string, opener: Opener): Promise<Image> {
   if (opener.options.snapshot !== undefined && format !== 'qcow2' && format !== 'parallels') {
     throw misuse(`--snapshot needs a qcow2 image or a Parallels disk, and ${opener.label} is ${format}`);
   }
   const entry = formatNamed(format);
+  if (!entry?.derivesNames) opener = withNamedParts(session, target, opener);
   if (entry) return (await entry.load()).open(opener);
   if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
   const { openBridged } = await import('./bridge/readable.js');

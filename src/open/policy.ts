@@ -1,105 +1,60 @@
 // What an image may refer to. Images come from strangers, so every name in one passes through here.
+// Some names are refused outright. Others are in doubt, which the user's consent or the image's proof can settle.
 import type { Stats } from 'node:fs';
 import { realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../base/error.js';
 import { pasteable } from '../base/text.js';
 import type { AccessOptions } from '../options/image.js';
-import {
-  describe,
-  originOf,
-  parseLocation,
-  resolvePath,
-  spell,
-  type HttpLocation,
-  type Location,
-  type NbdLocation,
-  type S3Location,
-} from '../sources/location.js';
+import { describe, originOf, type Location } from '../sources/location.js';
+import type { SourceOptions } from '../sources/source.js';
+import { noteStanding, standingOf } from '../sources/standing.js';
+import { inFolder, isPublic, isUnder, liesWith, resolved } from './references/places.js';
+import type { Session } from './session.js';
 
 export interface Reference {
   from: Location;
   to: Location;
-  /** A part is an extent, a segment or a data file. */
-  role: 'parent' | 'part';
+  /** The image names a `part`, such as an extent or a data file. The name of a `segment` follows from the image's own. */
+  role: 'parent' | 'part' | 'segment';
   /** Whether `from` is a parent whose format nobody recorded. */
-  guessed: boolean;
+  guessed?: boolean;
 }
 
-/** The bridged locations whose last part is a file's name in a folder. */
-const FILE_URL = /^(ssh|ftps?|nfs|gluster(\+\w+)?):\/\/[^/]*\//;
+export interface Verdict {
+  /** Whether the user allowed it by name. */
+  allowed: boolean;
+  /** The place, with links resolved. */
+  real: Location;
+  /** Why it may be none of the image's business. */
+  doubt?: string;
+}
 
-/** Two dots that a server may take for the folder above, though we would not. */
-const DOTS = /(^|\/|\\|%2f|%5c)(\.|%2e){2}($|[/\\;]|%2f|%5c|%3b)/i;
-
+export const NEEDS_CREDENTIALS = 'it opens only with your credentials';
 const GUESSED = 'its own format was not recorded by its child, and a guest can write any header';
-const NO_REFS = '--no-refs permits no parent';
+const HIDDEN = 'it is hidden, or in a hidden folder';
+const OUTSIDE = "it lies outside the image's folder";
 
-/** Asks once for each location. */
-function memoized<T>(ask: (location: Location) => Promise<T>): (location: Location) => Promise<T> {
-  const answers = new WeakMap<Location, Promise<T>>();
-  return (location) => answers.get(location) ?? answers.set(location, ask(location)).get(location)!;
+/** How to go on for one run. People paste it into a shell, and a stranger chose the name. */
+export function adviceToAllow(real: Location): string {
+  const shown = describe(real);
+  const prefix = real.kind === 'qemu' && shown !== real.spec ? 'with that name in full' : pasteable(shown);
+  return `If you trust the image, pass --allow-ref ${prefix}`;
 }
 
-/** With links resolved as far as the path exists. */
-function resolved(path: string): Promise<string> {
-  return realpath(path).catch(async () =>
-    path === '/' ? path : join(await resolved(dirname(path)), basename(path)),
-  );
+export function refusal({ from, to }: Reference, why: string, advice?: string): VdmountError {
+  const reason = `refused to open ${describe(to)}: ${why}${advice ? `. ${advice}` : ''}`;
+  return new VdmountError('EPERM', reason, { image: describe(from) });
 }
 
-/** An image that is a link has two folders: the link's and its target's. */
-const foldersOf = memoized(async (image) => [
-  await resolved(dirname(spell(image))),
-  dirname(await resolved(spell(image))),
-]);
-
-/** The same for every spelling of one place. */
-export const realPlace = memoized(async (location) => {
-  const place = spell(location);
-  return location.kind === 'file' ? resolved(place) : place;
-});
-
-/** Whole components must match, so that /srv/a does not admit /srv/ab. */
-function below(path: string, start: string): boolean {
-  return path === start || path.startsWith(start.endsWith('/') ? start : `${start}/`);
+function noRefsObjection(role: Reference['role'], { noRefs }: AccessOptions): string | undefined {
+  if (!noRefs || role === 'segment') return undefined;
+  return `--no-refs permits no ${role === 'parent' ? 'parent' : 'extent or data file'}`;
 }
 
-function pathOf(location: HttpLocation | S3Location | NbdLocation): string {
-  if (location.kind === 'http') return new URL(location.url).pathname;
-  return `/${location.kind === 's3' ? location.key : location.exportName}`;
-}
-
-function within(location: Location, prefix: Location): boolean {
-  const [text, start] = [spell(location), spell(prefix)];
-  if (location.kind !== prefix.kind) return false;
-  if (text === start) return true;
-  if (location.kind === 'file' || prefix.kind === 'file') return below(text, start);
-  if (location.kind === 'qemu' || prefix.kind === 'qemu') {
-    // What follows the prefix must be a name: a query or an option can redirect the rest.
-    const plain = FILE_URL.test(text)
-      ? !text.includes('?')
-      : /^(rbd|iscsi|iser):/.test(text) && /^[\w.@/-]*$/.test(text.slice(start.length));
-    return plain && below(text, start) && !DOTS.test(text);
-  }
-  // A prefix with a query stands for that one URL.
-  if (prefix.kind === 'http' && new URL(prefix.url).search) return false;
-  const path = pathOf(location);
-  return originOf(location) === originOf(prefix) && below(path, pathOf(prefix)) && !DOTS.test(path);
-}
-
-async function inFolder(from: Location, to: Location): Promise<boolean> {
-  if (from.kind === 'qemu' && to.kind === 'qemu') {
-    // Only the settings that the user typed may go with it.
-    const [[fromPath = '', fromQuery], [toPath = '', toQuery]] = [
-      from.spec.split(/\?(.*)/s),
-      to.spec.split(/\?(.*)/s),
-    ];
-    if (!FILE_URL.test(fromPath) || fromQuery !== toQuery) return false;
-    return within({ kind: 'qemu', spec: toPath }, resolvePath('./', from));
-  }
-  if (from.kind !== 'file') return within(to, resolvePath('./', from));
-  return (await foldersOf(from)).some((path) => within(to, { kind: 'file', path }));
+/** Why a member of an archive may not have another as its parent. */
+export function parentObjection(guessed: boolean, options: AccessOptions): string | undefined {
+  return noRefsObjection('parent', options) ?? (guessed ? GUESSED : undefined);
 }
 
 async function reasonToRefuse(
@@ -116,56 +71,77 @@ async function reasonToRefuse(
       return 'a remote image may name only its own server';
     }
   }
-  if (role === 'part' && !(await inFolder(from, to))) return "it lies outside the image's folder";
+  if (role !== 'parent' && !(await inFolder(from, to))) return OUTSIDE;
   if (to.kind !== 'file') return undefined;
   if (stats && !stats.isFile() && !stats.isDirectory()) return 'it is not a regular file';
   return /^\/(proc|sys)\//.test(to.path) ? 'it is a file of the kernel' : undefined;
 }
 
-async function allowed(to: Location, prefixes: string[] = []): Promise<boolean> {
-  for (const prefix of prefixes) {
-    const bucket = /^s3:\/\/([^/]+)\/?$/.exec(prefix)?.[1];
-    const start: Location = bucket ? { kind: 's3', bucket, key: '' } : parseLocation(prefix);
-    if (within(to, start.kind === 'file' ? { ...start, path: await resolved(start.path) } : start))
-      return true;
+/** `path` is real. */
+async function doubtAbout({ from, to, role }: Reference, path: string): Promise<string | undefined> {
+  // The segments of a hidden file are hidden too.
+  const isNextSegment = role === 'segment' && to.kind === 'file' && basename(to.path) === basename(path);
+  if (await liesWith(from, isNextSegment ? join(dirname(path), 'segment') : path)) return undefined;
+  // A part may come to be written.
+  if (role === 'part') return HIDDEN;
+  if (await isPublic(path)) return undefined;
+  const where = (await inFolder(from, { kind: 'file', path })) ? HIDDEN : OUTSIDE;
+  return `${where}, and not everyone may read it`;
+}
+
+/** The file whose permissions guard a location. A socket's are all that guards its server. */
+function guardOf(to: Location): string | undefined {
+  if (to.kind === 'file') return to.path;
+  return to.kind === 'nbd' && 'socket' in to.server ? to.server.socket : undefined;
+}
+
+/** Throws if the reference is refused whatever the image can show. Opens nothing. */
+export async function judge(reference: Reference, options: SourceOptions): Promise<Verdict> {
+  const { from, to, role } = reference;
+  const objection = noRefsObjection(role, options);
+  if (objection) throw refusal(reference, objection);
+  const path = guardOf(to);
+  const [known, stats] = path
+    ? await Promise.all([realpath(path).catch(() => undefined), stat(path).catch(() => undefined)])
+    : [];
+  // The kernel follows links that realpath cannot: through a very long path, or to a deleted file.
+  if (stats && !known)
+    throw refusal(reference, 'its links lead to a file with no usable name, so --allow-ref cannot help');
+  const real: Location = to.kind === 'file' ? { kind: 'file', path: known ?? (await resolved(to.path)) } : to;
+  if (await isUnder(real, options.allowRef)) return { allowed: true, real };
+  const why = await reasonToRefuse({ ...reference, to: real }, to.kind === 'file' ? stats : undefined);
+  if (why) throw refusal(reference, why, adviceToAllow(real));
+  if (from.kind !== 'file') return { allowed: false, real };
+  if (to.kind !== 'file' && options.typedServersOnly && !options.offline)
+    throw refusal(reference, 'info contacts a server that an image names only with --backing-chain');
+  return { allowed: false, real, doubt: known && (await doubtAbout(reference, known)) };
+}
+
+/** Lets the user's credentials go to `to`. But those for one server are not for another that an image on it names. */
+export function vouchFor(session: Session, { from, to }: Pick<Reference, 'from' | 'to'>): void {
+  noteStanding(session, to, 'vouched');
+  if (from.kind === 'file' && to.kind !== 'file' && to.kind !== 'qemu')
+    session.typedOrigins.add(originOf(to));
+}
+
+/** Judges the reference, and settles whether it is fetched with credentials: those of an image hold for its folder. */
+export async function admit(session: Session, reference: Reference): Promise<Verdict> {
+  const { from, to } = reference;
+  const verdict = await judge(reference, session.options);
+  if (verdict.allowed) vouchFor(session, reference);
+  else if (to.kind !== 'file') {
+    const inherited = (await inFolder(from, to)) ? standingOf(session, from) : 'anonymous';
+    noteStanding(session, to, inherited);
+    // Another image's trial is no leave for this one.
+    if (inherited === 'anonymous' && standingOf(session, to) === 'trial')
+      return { ...verdict, doubt: NEEDS_CREDENTIALS };
   }
-  return false;
+  return verdict;
 }
 
-/** What to give --allow-ref. People paste it into a shell, and a stranger chose it. */
-function prefixFor(to: Location): string {
-  const shown = describe(to);
-  if (to.kind === 'qemu' && shown !== to.spec) return 'with that name in full';
-  return pasteable(shown);
-}
-
-/** Why a member of an archive may not have another as its parent. */
-export function parentObjection(guessed: boolean, { noRefs }: AccessOptions): string | undefined {
-  if (noRefs) return NO_REFS;
-  return guessed ? GUESSED : undefined;
-}
-
-/** Throws if the reference is refused. Otherwise tells whether the user allowed it by name. */
-export async function checkReference(reference: Reference, options: AccessOptions): Promise<boolean> {
-  const refuse = (why: string): VdmountError =>
-    new VdmountError('EPERM', `refused to open ${describe(reference.to)}: ${why}`, {
-      image: describe(reference.from),
-    });
-  if (options.noRefs && reference.role === 'parent') throw refuse(NO_REFS);
-  let { to } = reference;
-  let stats: Stats | undefined;
-  if (to.kind === 'file') {
-    const [real, found] = await Promise.all([
-      realpath(to.path).catch(() => undefined),
-      stat(to.path).catch(() => undefined),
-    ]);
-    // The kernel follows links that realpath cannot: through a very long path, or to a deleted file.
-    if (found && !real)
-      throw refuse('its links lead to a file with no usable name, so --allow-ref cannot help');
-    [to, stats] = [{ kind: 'file', path: real ?? (await resolved(to.path)) }, found];
-  }
-  if (await allowed(to, options.allowRef)) return true;
-  const why = await reasonToRefuse({ ...reference, to }, stats);
-  if (why) throw refuse(`${why}. If you trust the image, pass --allow-ref ${prefixFor(to)}`);
-  return false;
+/** For a file of which the image has no proof, so that any doubt is a refusal. */
+export async function checkReference(session: Session, reference: Reference): Promise<Verdict> {
+  const verdict = await admit(session, reference);
+  if (verdict.doubt) throw refusal(reference, verdict.doubt, adviceToAllow(verdict.real));
+  return verdict;
 }

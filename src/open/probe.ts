@@ -27,14 +27,14 @@ export async function probeAt(
   session: Session,
   named: Location,
   given?: string,
-  { replacing = true } = {},
+  { unread = false } = {},
 ): Promise<string> {
   try {
     const location = await enterFolder(named);
     const file = await openSource(location, session, { devices: true, lock: false });
     // Whatever is in doubt is told when the image is opened.
     const candidate = { ...folderAround(session, { location }), file, log: silentLog };
-    const known = { format: given && stepsOf(given)[0], typed: true, replacing };
+    const known = { format: given && stepsOf(given)[0], typed: true, replacing: true, unread };
     return await recognise(candidate, known).finally(() => file.close());
   } catch (error) {
     throw explain(error, { image: describe(named) });

@@ -9,11 +9,12 @@ import { hasQuery, withFolderToken } from '../sources/http/folder-token.js';
 import { openSource } from '../sources/index.js';
 import { parseName } from '../sources/json-name.js';
 import { describe, fileNameOf, resolvePath, type Location } from '../sources/location.js';
+import { noteStanding, standingOf } from '../sources/standing.js';
 import type { FileFacts } from './chain.js';
 import type { Session } from './session.js';
 import type { Around } from './found.js';
 import { PartPool } from './parts.js';
-import { checkReference, type Reference } from './policy.js';
+import { admit, checkReference } from './policy.js';
 
 /** Opens the bytes at a location, and notes them as an input of the session and among `files`. The caller closes them. */
 export async function openBytes(
@@ -29,6 +30,7 @@ export async function openBytes(
   files?.set(describe(location), {
     size,
     version,
+    inode: stats?.ino,
     modified: stats?.isFile() ? Math.round(stats.mtimeMs) : undefined,
   });
   return file;
@@ -49,15 +51,14 @@ export function folderAround(
     files,
   }: { location: Location; guessed?: boolean; files?: Map<string, FileFacts> },
 ): Omit<Around, 'file'> {
-  const check = (to: Location, role: Reference['role']): Promise<boolean> =>
-    checkReference({ from, to, role, guessed }, session.options);
   async function openPart(
     to: Location,
     open: (place: Location, devices: boolean) => Promise<SourceDisk>,
   ): Promise<SourceDisk> {
-    const devices = await check(to, 'part');
+    const { allowed: devices } = await checkReference(session, { from, to, role: 'segment', guessed });
     const withToken = withFolderToken(to, from);
     if (!withToken) return open(to, devices);
+    noteStanding(session, withToken, standingOf(session, to));
     // The query may as well mean nothing to the other files, or be refused for them.
     return open(withToken, devices).catch((error: unknown) => {
       if (!hasCode(error, 'ENOENT', 'EACCES')) throw error;
@@ -67,7 +68,8 @@ export function folderAround(
   const openUnlocked = (place: Location): Promise<SourceDisk> => openSource(place, session, { lock: false });
   async function openAsParent(name: string): Promise<SourceDisk> {
     const { location } = parseName(name, from);
-    await check(location, 'parent');
+    // A look shows nothing to anybody, and may find the proof that settles a doubt.
+    await admit(session, { from, to: location, role: 'parent', guessed });
     return openUnlocked(location);
   }
   /** Looks at a file that need not exist. Some servers fail for every such name, so the caller judges a failure. */

@@ -1,11 +1,12 @@
 // An image that is to be opened, and how we came to it.
-import { misuse } from '../base/error.js';
+import { misuse, type VdmountError } from '../base/error.js';
 import { printable } from '../base/text.js';
 import type { Layer } from '../formats/format.js';
 import type { ImageOptions } from '../options/image.js';
 import { parseName } from '../sources/json-name.js';
 import { originOf, type Location } from '../sources/location.js';
-import type { FileFacts } from './chain.js';
+import { noteStanding } from '../sources/standing.js';
+import type { FileFacts, OpenLayer } from './chain.js';
 import { ALL_FORMATS, isKnownFormat } from './format-names.js';
 import type { Member } from './found.js';
 import type { Session } from './session.js';
@@ -14,6 +15,9 @@ export interface ChainOptions extends Readonly<ImageOptions> {
   /** Stands between each image and its parent, for a command that can do without some of the chain. */
   readonly viaParent?: (open: () => Promise<Layer>) => Promise<Layer>;
 }
+
+/** The images that stay open only if one above proves that it knew them, each with the refusal that awaits it. */
+export type Trials = Map<OpenLayer, VdmountError>;
 
 export interface Target {
   location: Location;
@@ -28,6 +32,8 @@ export interface Target {
   member?: Member;
   /** Which of its disks its overlay records. That of the top image is among the options. */
   disk?: string;
+  /** Set if an image above may yet prove that it knew what this one leads to. */
+  trials?: Trials;
   /** Collects the files that are opened for it. */
   files?: Map<string, FileFacts>;
   /** Those that were given for the top image of its chain. */
@@ -44,6 +50,7 @@ export function namedTarget(
   const { format } = options;
   const { location, format: spelled } = parseName(name, base);
   if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
+  noteStanding(session, location, 'vouched');
   if (format && !isKnownFormat(format)) {
     const known = ALL_FORMATS.map((entry) => entry.name).sort();
     throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);

@@ -9,7 +9,7 @@ import type { OpenLayer } from './chain.js';
 import { driverOf } from './format-names.js';
 import { layerOf, openerFor } from './layer.js';
 import { namedTarget, type ChainOptions, type Target } from './target.js';
-import { checkReference } from './policy.js';
+import { openNamedPart } from './references/parts.js';
 import { probeAt } from './probe.js';
 import type { Session } from './session.js';
 
@@ -31,8 +31,9 @@ export function qcow2At(path: string): Target {
 export function dataOpener(session: Session, from: Location): (path: string) => Promise<WritableFile> {
   return async (path) => {
     const to = resolvePath(path, from) as FileLocation;
-    const devices = await checkReference({ from, to, role: 'part', guessed: false }, session.options);
-    const file = session.own(await openWritableFile(to.path, { devices }));
+    const file = await openNamedPart(session, { from, to }, async (devices) =>
+      session.own(await openWritableFile(to.path, { devices })),
+    );
     session.sources.set(describe(to), { size: file.size, path: to.path });
     return file;
   };

@@ -6,6 +6,7 @@ import { describe, type HttpLocation, type Location, type NbdLocation, type S3Lo
 import { isRestricted, privacyOf } from './privacy.js';
 import type { Alive, RemoteObject } from './remote/object.js';
 import type { SourceContext } from './source.js';
+import { isAnonymous } from './standing.js';
 
 async function connect(
   location: HttpLocation | S3Location | NbdLocation,
@@ -41,7 +42,7 @@ export async function openSource(
     if (location.kind === 'qemu')
       return await (await import('./qemu/index.js')).openBridge(location, context);
     // Getting keys may wait for a person, which must not count as a silent server.
-    if (location.kind === 's3' && !context.options.offline)
+    if (location.kind === 's3' && !context.options.offline && !isAnonymous(context, location))
       await (await import('./s3/keys.js')).keyringOf(context).current();
     const { openRemote } = await import('./remote/index.js');
     return await openRemote(location, context, (alive) => connect(location, context, alive));

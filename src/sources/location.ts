@@ -47,7 +47,15 @@ export function redact(text: string): string {
   if (text.startsWith('json:')) return 'json:{…}';
   if (text.startsWith('rbd:')) return printable(text.replace(/:(?=[\w-]+=).*/s, ''));
   if (!text.includes('://')) return printable(text);
-  return printable(text.replace(/\?.*/s, '').replace(/\/\/[^/]*@/, '//'));
+  // A slash, a question mark or a hash in a password ends the host too soon, and seldom leaves a valid port.
+  const login = URL.canParse(text.slice(text.search(/[\w+]*:\/\//))) ? /\/\/[^/?#]*@/ : /\/\/.*@/s;
+  return printable(text.replace(login, '//').replace(/\?.*/s, ''));
+}
+
+/** An argument of the command line as others may see it. The name in it may follow an option's `=`. */
+export function redactArgument(argument: string): string {
+  if (/^nbds?\+unix:\/\/\/[^?]*\?socket=[^&]*$/.test(argument)) return argument;
+  return argument.replace(/(?<=^|=)(json:|rbd:|[\w+]+:\/\/).*/s, redact);
 }
 
 function parseUrl(text: string): URL {

@@ -7,6 +7,8 @@ import type { RemoteOptions } from '../options/remote.js';
 export interface SourceOptions extends RemoteOptions, CacheOptions, AccessOptions {
   /** Asks for the passphrase of the image named, if there is no `keyFile`. */
   askKey?: (image: string) => Promise<string>;
+  /** Contact no server that only a local image names. */
+  typedServersOnly?: boolean;
   /** Mounts of one image start alike, so the cache keeps the order of their reads. */
   isMount?: boolean;
 }
@@ -18,7 +20,7 @@ export interface SourceContext {
   readonly counters: Counters;
   /** Aborted when the image is about to close: whatever waits for a server must then fail at once. */
   readonly signal: AbortSignal;
-  /** The origins (see `originOf`) that the user typed, as opposed to those that images name. */
+  /** The origins (see `originOf`) that the user typed, allowed or made an overlay on, as opposed to those that images name. */
   readonly typedOrigins: ReadonlySet<string>;
   /** Registers clean-up. When the image closes, these run last first. */
   defer(cleanUp: () => void | Promise<void>): void;

@@ -4,7 +4,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { openImage } from '../../src/index.js';
 import { parseName } from '../../src/sources/json-name.js';
 import { parseLocation } from '../../src/sources/location.js';
-import { checkReference } from '../../src/open/policy.js';
+import { judge } from '../../src/open/policy.js';
 import { vdmount } from '../commands/in-process.js';
 import { put } from '../support/containers.js';
 import { expectImage, noise } from '../support/data.js';
@@ -123,7 +123,7 @@ describe.each(PARTS)('%s', (_, naming) => {
 });
 
 describe.each(PARENTS)('%s', (_, naming) => {
-  test('may be any regular file or server, unless --no-refs is given', async () => {
+  test('may be a disk that everyone may read, here or on a server, unless --no-refs is given', async () => {
     const [at, server] = [scene(), await serving()];
     for (const name of ['../private/secret', `file://${at('private/secret')}`, server.url()]) {
       const top = put(at('case/top'), await naming(name));
@@ -282,7 +282,7 @@ test.each([
     to: parseName(name).location,
     role: 'parent',
   };
-  const checked = checkReference(reference, { allowRef: [prefix] });
+  const checked = judge(reference, { allowRef: [prefix] }).then(({ allowed }) => allowed);
   expect(await checked.catch(({ code }) => code)).toBe(admitted || 'EPERM');
 });
 

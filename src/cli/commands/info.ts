@@ -15,7 +15,7 @@ async function action(image: string, flags: ImageFlags & { backingChain?: boolea
       stderr[level](fields, message);
   });
   const chain = await runJob('Opening', flags, (options) =>
-    info(image, { ...options, log, topOnly: json && !backingChain }),
+    info(image, { ...options, log, typedServersOnly: !backingChain, topOnly: json && !backingChain }),
   );
   const { name, contents } = chain.images[0]!;
   if (contents?.truncation) createLog().warn({}, `${printable(name)}: ${contents.truncation}`);
@@ -26,7 +26,10 @@ async function action(image: string, flags: ImageFlags & { backingChain?: boolea
 
 export function command(): Command {
   return imageCommand('info', 'describe an image and its chain', ['f', 'U', 'output'])
-    .option('--backing-chain', 'describe every image of the chain in full, and fail if one is missing')
+    .option(
+      '--backing-chain',
+      'describe every image of the chain in full, on servers too, and fail if one is missing',
+    )
     .argument('<image>', 'an image, or the mountpoint of a running mount')
     .action(action);
 }

@@ -47,7 +47,7 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
       session.sources.set(describe(below), { size: 0, path: below.path });
     const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, SECTOR);
     if (size === undefined) throw misuse(backing ? '-u needs a size' : 'give a size, or a base with -b');
-    const base = opened ?? (backing && uncheckedBacking(backing, options));
+    const base = opened ?? (backing && (await uncheckedBacking(self.path, backing, options)));
     const onWrite = (written: number): void => {
       if (preallocation === 'full') options.progress?.(written, size);
     };

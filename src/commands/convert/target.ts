@@ -19,8 +19,7 @@ import { driverOf } from '../../open/format-names.js';
 import { newFile, type NewFile } from '../../open/files/new-file.js';
 import { ifRefused, probeAt } from '../../open/probe.js';
 import { isInput } from '../../open/files/same-file.js';
-import { readRecord, type StoredRecord } from '../../open/backing/record.js';
-import { hideSecrets } from '../../open/backing/secrets.js';
+import type { StoredRecord } from '../../open/backing/record.js';
 import type { Session } from '../../open/session.js';
 import type { Backing } from '../backing.js';
 
@@ -72,7 +71,7 @@ export async function checkExpendable(session: Session, path: string): Promise<s
   if (await isInput(session, path)) {
     throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
   }
-  const format = await probeAt(session, { kind: 'file', path }).catch(ifRefused);
+  const format = await probeAt(session, { kind: 'file', path }, undefined, { unread: true }).catch(ifRefused);
   if (format && driverOf(format)) return format;
   const reason = `it is ${format ? `an image in the format ${format}` : 'a kind of file'} that may be evidence, which vdmount never replaces`;
   throw new VdmountError('EROFS', reason, { image });
@@ -159,7 +158,6 @@ export async function makeImage(
   const { createWriter } = await writableFormat(format).write!();
   const replace = await lockExisting(session, path, settings);
   const { file, publish } = await newFile(session, path, { replace });
-  await hideSecrets(session.log, file, base && readRecord(base));
   const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, path, settings));
   const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;

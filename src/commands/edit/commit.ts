@@ -16,6 +16,7 @@ import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { openDisks } from '../../exports/index.js';
 import type { ChainOptions } from '../../open/target.js';
 import { withSession } from '../../open/session.js';
+import { isUnder, liesWith, realPlace } from '../../open/references/places.js';
 import { openInPlace } from '../input.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { checkChain } from '../../open/overlay/check-chain.js';
@@ -60,6 +61,31 @@ function checkWritable(base: OpenLayer, child: OpenLayer): void {
   }
 }
 
+/** Anybody can have the fingerprint of a stock file, so no proof or consent in the overlay is leave to write. */
+async function checkNamed(
+  { location: overlay, label }: OpenLayer,
+  base: OpenLayer,
+  options: CommitOptions,
+): Promise<void> {
+  const path = await realPlace(base.location);
+  if (options.base !== undefined || options.parent?.length || (await liesWith(overlay, path))) return;
+  if (await isUnder({ kind: 'file', path }, options.allowRef)) return;
+  const command = ['vdmount', 'commit', ...(options.keep ? ['-d'] : []), '--parent', printable(path), label]
+    .map(pasteable)
+    .join(' ');
+  const reason = `its base ${printable(path)} is outside its folder or hidden, and is written only if you name it: ${command}`;
+  throw new VdmountError('EPERM', reason, { image: label });
+}
+
+/** The files that -b may mean. To name one is to allow it. */
+function namedBase(overlay: string, { base }: CommitOptions): string[] {
+  if (base === undefined) return [];
+  const places = [parseName(base), parseName(base, parseName(overlay).location)].map(
+    ({ location }) => location,
+  );
+  return places.filter(({ kind }) => kind === 'file').map(spell);
+}
+
 async function setRecord(image: LocalQcow2, record: BaseRecord): Promise<void> {
   const store = await image.headers();
   await storeRecord((change) => store.update(change), record);
@@ -79,13 +105,15 @@ function rangesAbove(disk: Disk, depth: number, { holes = true } = {}): AsyncIte
 
 export function commit(name: string, options: CommitOptions = {}): Promise<void> {
   // The chain is read without locks, which would bar our own writes. Each image gets its lock apart.
-  return withSession({ ...options, forceShare: true }, async (session) => {
+  const allowRef = [...(options.allowRef ?? []), ...namedBase(name, options)];
+  return withSession({ ...options, allowRef, forceShare: true }, async (session) => {
+    let parents = options.parent;
     const image = await openLocalQcow2(session, name, options);
     const openTop = async (viaParent?: ChainOptions['viaParent']): Promise<OpenLayer> =>
       (
         await openDisks(session, {
           image: name,
-          options: { ...options, format: 'qcow2', viaParent },
+          options: { ...options, format: 'qcow2', parent: parents, viaParent },
           unchecked: true,
         })
       ).top;
@@ -93,6 +121,9 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     const depth = await depthOf(chain, options.base);
     const base = chain[depth]!;
     checkWritable(base, chain[depth - 1]!);
+    await checkNamed(chain[0]!, base, options);
+    // Once the base is written, the overlay cannot prove that it knew it.
+    if (depth === 1) parents = [spell(base.location), ...(options.parent?.slice(1) ?? [])];
     for (const { location } of chain.slice(1, depth)) {
       if (location.kind === 'file') session.own(await openFile(location.path, { devices: true }));
     }

@@ -10,8 +10,7 @@ import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
 import { parseName } from '../../sources/json-name.js';
 import type { Location } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
-import { readRecord, type BaseRecord } from '../../open/backing/record.js';
-import { hideSecrets } from '../../open/backing/secrets.js';
+import { chosenByUser, readRecord, type BaseRecord } from '../../open/backing/record.js';
 import { recordIn, storeRecord, withRecord } from '../../open/backing/store-record.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { checkOverlayOn } from '../../open/encryption.js';
@@ -72,7 +71,6 @@ async function keepDifferences(
 
 async function setRecord({ log }: Session, image: LocalQcow2, record: BaseRecord | undefined): Promise<void> {
   const store = await image.headers();
-  await hideSecrets(log, image.file, record);
   if (await storeRecord((change) => store.update(change), record)) return;
   log.warn(
     {},
@@ -112,7 +110,8 @@ async function changeRecord(
     return setRecord(session, image, undefined);
   }
   const { record, likeness } = await relinked(session, image, backing, options);
-  await setRecord(session, image, record);
+  const typed = 1 + (options.parent?.length ?? 0);
+  await setRecord(session, image, backing.name ? await chosenByUser(image.path, record, typed) : record);
   if (likeness === 'same') await noteDiskUntouched(image);
 }
 

@@ -5,6 +5,7 @@ import type { Logger } from 'pino';
 import { jsonOf } from '../../base/text.js';
 import type { Log, LogFields } from '../../base/report.js';
 import type { LogOptions } from '../../options/mount.js';
+import { redactArgument } from '../../sources/location.js';
 import { drawBar, wipeBar } from './progress-bar.js';
 
 type Level = keyof Log;
@@ -28,7 +29,13 @@ export function stderrIsJournal(): boolean {
   return process.env.JOURNAL_STREAM === `${dev}:${ino}`;
 }
 
-export const toStderr: Sink = ({ level, text, json }) => {
+/** A message may repeat an argument that was not understood. */
+function withoutTypedSecrets(text: string): string {
+  return process.argv.slice(2).reduce((shown, arg) => shown.replaceAll(arg, () => redactArgument(arg)), text);
+}
+
+export const toStderr: Sink = ({ level, text: whole, json }) => {
+  const text = withoutTypedSecrets(whole);
   const label = json ? '' : `vdmount: ${level === 'warn' ? 'warning: ' : ''}`;
   if (process.stderr.listenerCount('error') === 0) process.stderr.on('error', () => {});
   process.stderr.write(

@@ -49,6 +49,7 @@ export async function openParent(
   const parent = await opener.parent({
     names: await parentPaths(opener, recorded),
     format: 'vhdx',
+    identifies: true,
     described: printable(name),
     mismatch(candidate) {
       const guid = candidate.ids?.dataWriteGuid ?? '';

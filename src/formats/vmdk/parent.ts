@@ -17,6 +17,9 @@ import {
 } from './files.js';
 import { NO_PARENT_CID } from './layout.js';
 
+/** A CID is random once a disk has been written. Tools start it near either end of its range. */
+const STOCK_CID = /^(0{6}|f{6})/;
+
 export interface Link {
   hint?: string;
   cid?: string;
@@ -83,6 +86,7 @@ export async function openParent(
     names,
     format: 'vmdk',
     described: printable(hint ?? `with the CID ${cid}`),
+    identifies: !STOCK_CID.test(cid!),
     mismatch({ ids = {} }) {
       if (ids.cid === cid) return undefined;
       return `its CID is ${ids.cid ?? 'unset'}, not ${cid}: it is another disk, or has changed since the snapshot`;

@@ -5,13 +5,15 @@ import { damaged } from '../../base/error.js';
 import type { Image, OverlayState, ParentRequest } from '../../formats/format.js';
 import { LIMITS } from '../../formats/qcow2/layout.js';
 import { parseName } from '../../sources/json-name.js';
-import { exactUrl } from '../../sources/exact-url.js';
 import { spell, type Location } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../chain.js';
 import { driverOf } from '../format-names.js';
 import type { InputStack } from '../inputs.js';
 import { fingerprintOf, type Fingerprint } from './fingerprint.js';
 import { digest } from './stamp.js';
+import { samePlace } from '../files/same-file.js';
+import { consentFor, wholeName } from './consent.js';
+import { publicName } from './public-name.js';
 
 /**
  * Starts the backing format of a base that QEMU cannot read, or would misread. QEMU knows no such
@@ -35,6 +37,8 @@ export interface BaseRecord {
   fingerprint?: Fingerprint;
   /** While a commit changes the base: a digest of samples of the overlay's disk, which a commit leaves as it is. */
   committing?: string;
+  /** That the user chose the base: see consent.ts. */
+  consent?: string;
 }
 
 /** A record as a qcow2 holds it. */
@@ -52,13 +56,13 @@ export function formatToOpen({ format }: Pick<BaseRecord, 'format'>): string | u
 export function readRecord({ backing, state }: Pick<Image, 'backing' | 'state'>): BaseRecord | undefined {
   if (!backing) return undefined;
   const ours = state?.base?.for === digest(backing.name) ? state.base : undefined;
-  const { name = backing.name, disk, content, version, stamp, copy, whole, committing } = ours ?? {};
-  const texts = [name, disk, content, version, stamp, copy, whole, committing];
+  const { name = backing.name, disk, content, version, stamp, copy, whole, committing, consent } = ours ?? {};
+  const texts = [name, disk, content, version, stamp, copy, whole, committing, consent];
   if (texts.some((text) => text !== undefined && typeof text !== 'string'))
     throw damaged('the record of its base is damaged');
   const stacked = formatToOpen(backing) === STACK_FORMAT;
   return {
-    ...{ name, format: backing.format, disk, committing },
+    ...{ name, format: backing.format, disk, committing, consent },
     stack: stacked ? storedInputs(state) : undefined,
     lostStack: !stacked && state?.inputs !== undefined,
     fingerprint: content === undefined ? undefined : { content, version, stamp, copy, whole },
@@ -73,14 +77,14 @@ export function requestedRecord({ names: [name = ''], format, state }: ParentReq
 /** The keys of `state` are all present, so that they replace those of an earlier record. */
 export function storedForm(record: BaseRecord | undefined): StoredRecord {
   if (!record) return { backing: undefined, state: { base: undefined, inputs: undefined } };
-  const { name, format, stack, disk, fingerprint, committing } = record;
-  // A presigned URL may be longer than a backing name can be. The header then gets it without its query.
+  const { name, format, stack, disk, fingerprint, committing, consent } = record;
+  // A URL may be longer than a backing name can be. The header then gets it without its query.
   const tooLong = /^https?:/i.test(name) && Buffer.byteLength(name) > LIMITS.backingName;
   const backing = {
     name: tooLong ? new URL(name).href.split('?')[0]!.slice(0, LIMITS.backingName) : name,
     format: tooLong || disk !== undefined ? OWN_FORMAT_PREFIX + (formatToOpen(record) ?? '') : format,
   };
-  const ours = { ...fingerprint, disk, committing, name: tooLong ? name : undefined };
+  const ours = { ...fingerprint, disk, committing, consent, name: tooLong ? name : undefined };
   const needed = Object.values(ours).some((value) => value !== undefined);
   return {
     backing,
@@ -90,8 +94,6 @@ export function storedForm(record: BaseRecord | undefined): StoredRecord {
 
 /** Relative where the base is in or below the overlay's folder, so that the two can move together. */
 export function nameFrom(overlayPath: string, location: Location): string {
-  if (location.kind === 'http')
-    return Object.assign(exactUrl(location.url), { username: '', password: '' }).href;
   if (location.kind !== 'file') return spell(location);
   const path = relative(dirname(overlayPath), location.path);
   if (path.startsWith('../')) return location.path;
@@ -126,6 +128,40 @@ export function chosenDisk(base: OpenLayer, disk: string | undefined): string | 
   return base.inner?.member || base.inputs || base.severalDisks ? disk : undefined;
 }
 
+const namesIn = ({ name, stack }: BaseRecord): string[] => (stack ? filesOf(stack) : [name]);
+
+/** The record with the user's consent to its first `typed` files, and with no secret in their names. */
+export async function chosenByUser(
+  overlayPath: string,
+  record: BaseRecord,
+  typed = Infinity,
+): Promise<BaseRecord> {
+  const name = publicName(record.name);
+  // A server may give another file for less of a query, which QEMU would not notice.
+  const isWhole =
+    name === record.name ||
+    (!name.startsWith('json:') &&
+      (await samePlace(parseName(name).location, parseName(record.name).location)));
+  return {
+    ...record,
+    name,
+    format: isWhole ? record.format : OWN_FORMAT_PREFIX + (formatToOpen(record) ?? ''),
+    stack:
+      record.stack && withFiles(record.stack, (file, index) => (index < typed ? publicName(file) : file)),
+    consent: await consentFor(overlayPath, namesIn(record).slice(0, typed), record.stack && record.consent),
+  };
+}
+
+/** The record with the names that open its base. It must not be stored. */
+export async function withSecrets(record: BaseRecord): Promise<BaseRecord> {
+  if (!record.consent) return record;
+  const names: string[] = [];
+  for (const name of namesIn(record)) names.push(await wholeName(record.consent, name, names.length));
+  return record.stack
+    ? { ...record, stack: withFiles(record.stack, (_, index) => names[index]!) }
+    : { ...record, name: names[0]! };
+}
+
 /**
  * A new record of `base`, for an overlay at `overlayPath`. `name` is the backing name, if the user chose it.
  * `stack` and `disk` are what the base was opened with.
@@ -136,13 +172,13 @@ export async function recordOf(
   { name = nameFrom(overlayPath, base.location), stack, disk }: Partial<BaseRecord> = {},
 ): Promise<BaseRecord> {
   const rename = (file: string): string => nameFrom(overlayPath, parseName(file).location);
-  return {
+  return chosenByUser(overlayPath, {
     name,
     format: backingFormatOf(base),
     stack: base.format === STACK_FORMAT ? withFiles(stack!, rename) : undefined,
     disk: chosenDisk(base, disk),
     fingerprint: await fingerprintOf(base),
-  };
+  });
 }
 
 /** The record with the content that `base` has now. */

@@ -13,7 +13,6 @@ import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { keepCachedBase } from '../backing/cached-base.js';
 import { recordOf, storedForm, type BaseRecord } from '../backing/record.js';
-import { hideSecrets } from '../backing/secrets.js';
 import { storeRecord } from '../backing/store-record.js';
 import type { OpenLayer } from '../chain.js';
 import { layerOf, openerFor } from '../layer.js';
@@ -45,14 +44,9 @@ export interface Opened {
   publish?: () => Promise<void>;
 }
 
-/** A new record of the base, for the overlay in `file`. */
-async function recordFor(
-  session: Session,
-  { path, base, stack, disk }: OverlayRequest,
-  file: FileDisk,
-): Promise<BaseRecord> {
+/** A new record of the base. */
+async function recordFor(session: Session, { path, base, stack, disk }: OverlayRequest): Promise<BaseRecord> {
   const record = await recordOf(path, base, { stack, disk });
-  await hideSecrets(session.log, file, record);
   await keepCachedBase(session, record);
   return record;
 }
@@ -61,7 +55,7 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
   const { path, base, writeback } = request;
   const { file, publish } = await newFile(session, path, { replace });
   const { size } = base.disk;
-  const { backing, state } = storedForm(await recordFor(session, request, file));
+  const { backing, state } = storedForm(await recordFor(session, request));
   // With subclusters, a small first write need not copy the rest of its cluster from the base.
   await createQcow2(file, { size, backing, extendedL2: true, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
@@ -78,7 +72,7 @@ async function reopen(session: Session, request: OverlayRequest, file: FileDisk)
   }
   const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
   async function record(): Promise<void> {
-    await storeRecord((change) => layer.disk.changeHeader(change), await recordFor(session, request, file));
+    await storeRecord((change) => layer.disk.changeHeader(change), await recordFor(session, request));
   }
   return { layer, given: request, record };
 }

@@ -11,6 +11,7 @@ import {
   formatToOpen,
   readRecord,
   STACK_FORMAT,
+  withSecrets,
   type BaseRecord,
 } from '../backing/record.js';
 import { imagesOf, shortDigest } from '../backing/stamp.js';
@@ -165,7 +166,7 @@ export async function verdictOn(
   const wrongFormat = given && formatProblem(base, given, record);
   if (wrongFormat) return { problem: wrongFormat, elsewhere: true };
 
-  const places = placesOf(overlay, record);
+  const places = placesOf(overlay, await withSecrets(record));
   const move = await firstMove(places);
   const otherDisk = given !== undefined && chosenDisk(base, given.disk) !== record.disk;
   const elsewhere = move !== undefined || otherDisk;

@@ -7,7 +7,7 @@ import { describe } from '../../sources/location.js';
 import { encodingAdvice } from '../../wrappers/names.js';
 import type { NameContext } from '../../wrappers/opener.js';
 import type { OpenLayer } from '../chain.js';
-import { realPlace } from '../policy.js';
+import { realPlace } from '../references/places.js';
 import type { Target } from '../target.js';
 import { follow, openNamed, type Descent, type Expected } from './follow.js';
 
@@ -63,6 +63,7 @@ export async function findParent(
     // A failure deep in a chain would otherwise be met again for each spelling at each level.
     if (tried.has(place)) continue;
     tried.add(place);
+    expected.trials?.clear();
     let parent: OpenLayer;
     try {
       parent = await (moved ? openNamed : follow)(descent, name, expected);

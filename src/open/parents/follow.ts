@@ -3,11 +3,11 @@ import { unsupported, VdmountError } from '../../base/error.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, type Location } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
-import { enterFolder } from '../folders.js';
 import type { Found } from '../found.js';
-import { checkReference, realPlace } from '../policy.js';
+import { realPlace } from '../references/places.js';
 import type { Session } from '../session.js';
 import { namedTarget, type Target } from '../target.js';
+import { openUnderPolicy, type Credit } from './trial.js';
 
 /** An image may name several others, or several places for its parent, so depth alone bounds nothing. */
 const MAX_FOLLOWED = 4096;
@@ -26,7 +26,7 @@ export interface Descent {
 }
 
 /** What an image knows of its parent, wherever that is found. */
-export type Expected = Pick<Target, 'format' | 'disk' | 'options'>;
+export type Expected = Pick<Target, 'format' | 'disk' | 'options'> & Credit;
 
 /** Opens what the image `child` names as its parent, if the policy lets it. */
 export async function follow(descent: Descent, name: string, expected: Expected): Promise<OpenLayer> {
@@ -39,12 +39,15 @@ export async function follow(descent: Descent, name: string, expected: Expected)
     return descent.openFound(session, { ...child, ...expected, guessed: !expected.format, children }, found);
   }
   const { location, format = expected.format } = parseName(name, from);
-  const check = (to: Location): Promise<boolean> =>
-    checkReference({ from, to, role: 'parent', guessed: child.guessed ?? false }, session.options);
-  let trusted = await check(location);
-  // The file that a folder stands for may be a link to anything.
-  const file = await enterFolder(location);
-  if (file !== location) trusted = await check(file);
+  const reference = { from, to: location, role: 'parent', guessed: child.guessed } as const;
+  return openUnderPolicy(session, reference, expected, async (file, trusted) => {
+    await checkNoRing(children, file);
+    return descent.openLayer(session, { ...expected, location, format, trusted, guessed: !format, children });
+  });
+}
+
+/** Throws if the chain `children` has led to `file` before, or its top image has too often. */
+async function checkNoRing(children: Location[], file: Location): Promise<void> {
   const place = await realPlace(file);
   if ((await Promise.all(children.map(realPlace))).includes(place)) {
     throw new VdmountError('ELOOP', 'the chain of parents is a loop');
@@ -53,7 +56,6 @@ export async function follow(descent: Descent, name: string, expected: Expected)
   uses.set(children[0]!, counts.set(place, (counts.get(place) ?? 0) + 1));
   if (counts.get(place)! > MAX_USES)
     throw unsupported(`it leads to ${describe(file)} more than ${MAX_USES} times`);
-  return descent.openLayer(session, { ...expected, location, format, trusted, guessed: !format, children });
 }
 
 /** Opens what the user names, with --parent, as the parent of `child`. */

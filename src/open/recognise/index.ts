@@ -30,7 +30,11 @@ export interface Known {
   salvage?: boolean;
   /** Whether a new image is about to replace the file, so that only what may be evidence is refused. */
   replacing?: boolean;
+  /** Whether the file will be neither read nor changed, so that a forged header does no harm. */
+  unread?: boolean;
 }
+
+const RAW_NAME = /\.(raw|dd)$/i;
 
 /** A block device or an NBD export is a disk, whatever it is called. */
 function isDevice({ file, isExport = false }: Candidate): boolean {
@@ -118,6 +122,14 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
     throw unsupported(`it could be ${signed} or a fixed VHD; say which with --in, or -f`);
   }
   if (await standsForParallelsDisk(candidate, signed)) return 'parallels-disk';
+  if (signed && RAW_NAME.test(candidate.name) && !known.unread) {
+    const format = (known.asRaw ?? 'raw').replace(/raw$/, signed.replace('-encrypted', ''));
+    const asSigned = known.typed
+      ? `use --in ${format}, or -f ${format}`
+      : `record that with vdmount rebase -u -F ${format} CHILD`;
+    const doubt = `it is named as a raw disk, and has the signature of ${signed}, which its guest may have written`;
+    throw unsupported(`${doubt}. If it is ${signed}, ${asSigned}. ${wayToSeeBytes(known)}`);
+  }
   if (signed) return signed;
   if (mayHoldTracks(sample) && !isDevice(candidate)) {
     if (await (await import('../../formats/cue/witness.js')).holdsTracks(candidate)) return 'cue';

@@ -5,7 +5,9 @@ import { misuse, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { perSession } from '../remote/shared.js';
 import { linesOf, readSmallFile, systemdCredential } from '../remote/small-file.js';
-import type { SourceOptions } from '../source.js';
+import type { Location } from '../location.js';
+import type { SourceContext, SourceOptions } from '../source.js';
+import { isAnonymous } from '../standing.js';
 import type { Headers } from './head.js';
 
 type Field = [name: string, value: string];
@@ -113,33 +115,44 @@ async function rereadKind(options: SourceOptions, kind: Kind, before: Scoped): P
   }
 }
 
-export const credentialsOf = perSession(async ({ options, typedOrigins }): Promise<Credentials> => {
+const credentialsOf = perSession(async ({ options, typedOrigins }) => {
   let [headers, auth] = [await readKind(options, KINDS.headers), await readKind(options, KINDS.auth)];
   const named = (options.authOrigin ?? []).map((text) => {
     const origin = parseOrigin(text);
     if (origin) return origin;
     throw misuse('--auth-origin takes an origin, such as https://example.org:8443 or https://*.example.org');
   });
-  const mayGoTo = (origin: string): boolean =>
-    named.length > 0 ? named.some((pattern) => covers(pattern, origin)) : typedOrigins.has(origin);
+  const mayGoTo = (origin: string, anonymous: boolean): boolean =>
+    named.length > 0
+      ? named.some((pattern) => covers(pattern, origin))
+      : !anonymous && typedOrigins.has(origin);
   /** The more exact section wins. */
-  function select(scoped: Scoped, origins: string[]): Headers {
+  function select(scoped: Scoped, origins: string[], anonymous: boolean): Headers {
     const wildcards = [...scoped.keys()]
       .filter((pattern) => origins.some((origin) => covers(pattern, origin)))
       .sort((a, b) => a.length - b.length);
-    const sections = [...(origins.some(mayGoTo) ? [''] : []), ...wildcards, ...origins];
+    const sections = [
+      ...(origins.some((origin) => mayGoTo(origin, anonymous)) ? [''] : []),
+      ...wildcards,
+      ...origins,
+    ];
     return Object.assign({}, ...sections.map((section) => scoped.get(section)));
   }
-  return {
-    mayGoTo,
-    headersFor: (...origins) => select(headers, origins),
-    authFor: (origin) => select(auth, [origin]),
+  return (anonymous: boolean): Credentials => ({
+    mayGoTo: (origin) => mayGoTo(origin, anonymous),
+    headersFor: (...origins) => select(headers, origins, anonymous),
+    authFor: (origin) => select(auth, [origin], anonymous),
     async reread() {
       headers = await rereadKind(options, KINDS.headers, headers);
       auth = await rereadKind(options, KINDS.auth, auth);
     },
-  };
+  });
 });
+
+/** Those for the requests that fetch `location`, wherever it redirects. */
+export async function credentialsFor(context: SourceContext, location: Location): Promise<Credentials> {
+  return (await credentialsOf(context))(isAnonymous(context, location));
+}
 
 /** The credentials written into a URL. */
 export function userOf({ username, password }: URL): Headers {

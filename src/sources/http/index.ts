@@ -6,7 +6,7 @@ import type { Alive, RemoteObject } from '../remote/object.js';
 import { perSession } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { wholeBody } from './body.js';
-import { credentialsOf } from './credentials.js';
+import { credentialsFor } from './credentials.js';
 import { checkUnencoded } from './encoding.js';
 import { STATUS } from './head.js';
 import { openRanges } from './ranges.js';
@@ -16,8 +16,9 @@ import { Visitor } from './visitor.js';
 /** What a server may take for a step out of a folder, though it is none in a URL. */
 const DISGUISED_STEP = /%2f|%5c|%25|(\.|%2e){2}(;|%3b)/i;
 
-async function routeTo(context: SourceContext, start: URL, admit: Admit): Promise<Route> {
-  const visitor = new Visitor(context, await credentialsOf(context), start);
+async function routeTo(context: SourceContext, url: string, admit: Admit): Promise<Route> {
+  const start = exactUrl(url);
+  const visitor = new Visitor(context, await credentialsFor(context, { kind: 'http', url }), start);
   return {
     ...redirecting((url, request) => visitor.get(url, request), start, admit),
     refusal: (reply) => visitor.refusal(reply),
@@ -56,7 +57,7 @@ export async function connectHttp(
   const start = exactUrl(href);
   const pioneer = pioneers(context).get(start.origin) ?? { href, reached: new Set([start.origin]) };
   const sibling = isPlainSibling(start, exactUrl(pioneer.href));
-  const route = await routeTo(context, start, (url) => {
+  const route = await routeTo(context, href, (url) => {
     if (pioneer.href === href) pioneer.reached.add(url.origin);
     if (sibling || pioneer.reached.has(url.origin) || allowedByUser(context, url)) return;
     const advice = `If you trust it, pass --allow-ref ${url.origin}`;
@@ -73,7 +74,7 @@ export async function download(
   context: SourceContext,
   limit: number,
 ): Promise<Buffer> {
-  const route = await routeTo(context, exactUrl(url), () => {});
+  const route = await routeTo(context, url, () => {});
   const body = wholeBody(limit);
   const reply = await route.send({
     headers: {},

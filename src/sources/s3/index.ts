@@ -1,13 +1,14 @@
 // s3:// locations: HTTP range requests, each signed with Signature Version 4.
 import type { VdmountError } from '../../base/error.js';
 import { get, type Reply, type Request } from '../http/client.js';
-import { credentialsOf } from '../http/credentials.js';
+import { credentialsFor } from '../http/credentials.js';
 import { STATUS, statusError } from '../http/head.js';
 import { openRanges } from '../http/ranges.js';
 import { originOf, type S3Location } from '../location.js';
 import { TransientError, type Alive, type RemoteObject } from '../remote/object.js';
 import { perSession, unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
+import { isAnonymous } from '../standing.js';
 import { keyringOf } from './keys.js';
 import { objectUrl, readSettings, REGION } from './settings.js';
 import { clockOf, signed, type Keys } from './signing.js';
@@ -18,6 +19,8 @@ const MISDIRECTED = [301, 302, 307, 400, 403];
 const PASSING =
   /^(TemporaryRedirect|RequestTimeout(Exception)?|SlowDown|Throttling(Exception)?|RequestLimitExceeded)$/;
 const REGION_IN_HOST = /(?:^|[./])s3[.-](?:fips[.-])?(?:dualstack\.)?([a-z]+(?:-[a-z]+)+-\d+)\.amazonaws\./;
+
+const NO_KEYRING = { current: async () => undefined, afterRefusal: async () => undefined };
 
 /** The regions that the store has named, by bucket. */
 const regionsOf = perSession(() => new Map<string, string>());
@@ -41,8 +44,13 @@ export async function connectS3(
   context: SourceContext,
   alive?: Alive,
 ): Promise<RemoteObject> {
-  const [settings, credentials] = await Promise.all([readSettings(), credentialsOf(context)]);
-  const [keyring, regions, clock] = [keyringOf(context), regionsOf(context), clockOf(context)];
+  const [settings, credentials] = await Promise.all([readSettings(), credentialsFor(context, location)]);
+  const anonymous = isAnonymous(context, location);
+  const [keyring, regions, clock] = [
+    anonymous ? NO_KEYRING : keyringOf(context),
+    regionsOf(context),
+    clockOf(context),
+  ];
   let keys: Keys | undefined;
 
   function sendWith(region: string, request: Request): Promise<Reply> {
@@ -76,7 +84,7 @@ export async function connectS3(
 
   function refusal(reply: Reply): VdmountError {
     const why = context.options.noSignRequest ? '--no-sign-request is set' : 'no AWS keys were found';
-    const details = [element('Code', reply), reply.status === STATUS.forbidden && !keys && why];
+    const details = [element('Code', reply), reply.status === STATUS.forbidden && !keys && !anonymous && why];
     const detail = details.filter(Boolean).join('; ');
     const error = statusError(reply, 'the S3 server', detail && ` (${detail})`);
     return PASSING.test(element('Code', reply) ?? '') && reply.status < 500

@@ -1,0 +1,21 @@
+// Whether a file that an image names could be a disk, and is not a document or a key.
+import { SECTOR } from '../../base/units.js';
+import type { Disk } from '../../disk/disk.js';
+import { sampleOf } from '../../disk/sample.js';
+import { mayHoldTracks } from '../../formats/cue/probe.js';
+import { wrapperNamed } from '../../formats/table.js';
+import { signedAs } from '../recognise/content.js';
+
+export const NO_DISK = "it looks like no disk, with neither an image's signature nor whole sectors";
+
+/** Ends the first sector of most disks, wherever they were cut. */
+const BOOT_SIGNATURE = '55aa';
+
+export async function couldBeDisk(file: Disk, name: string): Promise<boolean> {
+  if (file.size % SECTOR === 0) return true;
+  const sample = await sampleOf(file, name);
+  const signed = signedAs(sample);
+  // An office document is a zip archive.
+  if (signed && !wrapperNamed(signed)) return true;
+  return mayHoldTracks(sample) || sample.head.toString('hex', SECTOR - 2, SECTOR) === BOOT_SIGNATURE;
+}
