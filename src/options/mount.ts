@@ -8,7 +8,7 @@ export const WRITE_OPTIONS = {
   ephemeral: { type: SWITCH, help: 'writes go to a temporary overlay that leaves nothing behind' },
   writeback: {
     type: SWITCH,
-    help: 'faster writes; if the mount is killed, about the last half second of unsynced ones may be lost',
+    help: 'keep no write log; if the mount is killed, about the last half second of unsynced ones may be lost',
   },
 } satisfies OptionTable;
 
