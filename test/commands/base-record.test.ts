@@ -140,7 +140,7 @@ test('a URL too long for a backing name is kept whole', async () => {
   writeFileSync(at('www/base.raw'), noise(64 * KiB));
   const { url } = await nginx(at('www'));
   const long = `${url('base.raw')}?token=${'x'.repeat(3000)}`;
-  await vdmountOk('create', '-b', long, at('top.qcow2'));
+  await vdmountOk('create', '-o', 'extended_l2=off', '-b', long, at('top.qcow2'));
   await vdmountOk('amend', '-o', 'compat=0.10', at('top.qcow2'));
   expect(readFileSync(at('top.qcow2')).includes(long)).toBe(true);
   expect(await backingFormat(at('top.qcow2'))).toBe('vdmount-raw');

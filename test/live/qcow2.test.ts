@@ -3,6 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { VdmountError } from '../../src/base/error.js';
 import { Marks } from '../../src/disk/marks.js';
+import { LiveDraft } from '../../src/formats/qcow2/live/draft.js';
 import { WritableFile } from '../../src/sources/file/writable-file.js';
 import { Instant } from '../../src/daemon/instant/instant.js';
 import { qemuDirtyRanges } from '../support/bitmaps.js';
@@ -104,6 +105,22 @@ test('a snapshot counts clusters that hundreds of compressed ones share', async 
   await editor.deleteSnapshot('a');
   await close();
   await expectQcow2(at('top.qcow2'), alike);
+});
+
+test('taking and deleting snapshots of an idle disk copies no tables', async () => {
+  const path = await IMAGES['tiny clusters'](scratch('/dev/shm'));
+  const { disk, editor, close } = await openLive(path);
+  await disk.write(initial, 0);
+  await editor.createSnapshot('a');
+  const puts = vi.spyOn(LiveDraft.prototype, 'put');
+  onTestFinished(() => puts.mockRestore());
+  for (const name of ['b', 'c']) await editor.createSnapshot(name);
+  await editor.deleteSnapshot('a');
+  const made = puts.mock.calls.map(([, what]) => what);
+  expect([made.includes('L1 table'), made.includes('L2 table')]).toEqual([true, false]);
+  await close();
+  await expectQcow2(path, initial);
+  expectBytes(await qemuRead(path, '-l', 'c'), initial);
 });
 
 test('marks agree with an array of bits', () => {
