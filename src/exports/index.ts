@@ -62,7 +62,7 @@ async function openTop(session: Session, request: DiskRequest, image: OpenLayer)
   const { openEphemeral, openOverlay } = await import('../open/overlay/index.js');
   if (overlay === undefined) return { layer: await openEphemeral(session, image) };
   const stack = typeof request.image === 'string' ? undefined : request.image;
-  const use = await overlayUseOn(image, overlay, overlayUse, session.log);
+  const use = await overlayUseOn(session, image, overlay, overlayUse);
   return openOverlay(session, { path: overlay, base: image, stack, disk, view, use, writeback });
 }
 

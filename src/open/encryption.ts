@@ -1,10 +1,11 @@
 // What was encrypted does not reach an overlay in the clear. A write copies its neighbours up, so any write would.
 import { stat } from 'node:fs/promises';
-import { VdmountError } from '../base/error.js';
-import type { Log } from '../base/report.js';
+import { resolve } from 'node:path';
+import { misuse, VdmountError } from '../base/error.js';
 import { pasteable, printable } from '../base/text.js';
 import { chainOf, type OpenLayer } from './chain.js';
 import { bridgedNamed, driverOf } from './format-names.js';
+import type { Session } from './session.js';
 
 const COPY = 'copy the mounted disk into an encrypted image with qemu-img convert';
 
@@ -44,10 +45,10 @@ export function checkWritesTo(layer: OpenLayer): void {
 
 /** How the overlay at `path` may be used. One that is already there still shows what it holds, and takes no more. */
 export async function overlayUseOn<Use extends string>(
+  session: Session,
   base: OpenLayer,
   path: string,
   asked: Use | 'read',
-  log: Log,
 ): Promise<Use | 'read'> {
   if (asked === 'read' || !isEncrypted(base)) return asked;
   const exists = await stat(path).then(
@@ -55,7 +56,11 @@ export async function overlayUseOn<Use extends string>(
     () => false,
   );
   if (!exists || asked === 'replace') checkOverlayOn(base);
-  log.warn(
+  const { probeAt } = await import('./probe.js');
+  const format = await probeAt(session, { kind: 'file', path: resolve(path) }).catch(() => '');
+  if (bridgedNamed(format)?.encrypted)
+    throw misuse(`${printable(path)} is encrypted, so name it as the image, with --writable and no --overlay`);
+  session.log.warn(
     {},
     `${base.label} is encrypted and ${printable(path)} is not, so the disk is read-only. To write to it, ${COPY}`,
   );

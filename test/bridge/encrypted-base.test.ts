@@ -27,7 +27,7 @@ const clearOverlay = (at, base, name) =>
 async function refusalOf(at, ...args) {
   fs.mkdirSync(at('mnt'), { recursive: true });
   const { code, stderr } = await command(['--key-file', 'key', ...args, 'mnt'], { cwd: at() });
-  expect(code).toBe(1);
+  expect(code).not.toBe(0);
   return stderr;
 }
 
@@ -82,6 +82,7 @@ test("a mount's refusal prints a command that makes an encrypted overlay", async
   // Left to itself, qemu-img spends seconds on timing the hash.
   const quick = '-o encrypt.iter-time=10,encrypt.hash-alg=sha512 -u';
   await run('sh', ['-c', /qemu-img create.*/.exec(message)[0].replace(' -u', ` ${quick}`)], { cwd: at() });
+  expect(await refusalOf(at, '--overlay', 'OVERLAY', "it's locked")).toContain('with --writable');
   const mounted = await mount(['--writable', '--key-file', keyFile, '--name', 'd', at('OVERLAY')], at('mnt'));
   fs.writeFileSync(mounted.path('d'), 'changed', { flag: 'r+' });
   await mounted.unmount();
