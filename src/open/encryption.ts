@@ -59,7 +59,9 @@ export async function overlayUseOn<Use extends string>(
   const { probeAt } = await import('./probe.js');
   const format = await probeAt(session, { kind: 'file', path: resolve(path) }).catch(() => '');
   if (bridgedNamed(format)?.encrypted)
-    throw misuse(`${printable(path)} is encrypted, so name it as the image, with --writable and no --overlay`);
+    throw misuse(
+      `${printable(path)} is encrypted, so name it as the image, with --writable and no --overlay`,
+    );
   session.log.warn(
     {},
     `${base.label} is encrypted and ${printable(path)} is not, so the disk is read-only. To write to it, ${COPY}`,
