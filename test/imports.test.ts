@@ -28,6 +28,26 @@ function ringsIn(graph) {
 
 const graphOf = (files) => new Map(files.map(([file, text]) => [file, importsOf(file, text)]));
 
+/** The imports between folders that have one parent, each standing for all that is below it. */
+function siblingsOf(graph) {
+  const folders = new Map();
+  for (const [file, imports] of graph) {
+    for (const imported of imports) {
+      const [from, to] = [file, imported].map((path) => path.split('/').slice(0, -1));
+      const depth = from.findIndex((name, index) => name !== to[index]);
+      if (depth < 0 || depth >= to.length) continue;
+      const [user, used] = [from, to].map((names) => names.slice(0, depth + 1).join('/'));
+      folders.set(user, (folders.get(user) ?? new Set()).add(used));
+    }
+  }
+  return folders;
+}
+
+function graphOfSource() {
+  const names = readdirSync(SOURCE, { recursive: true }).filter((name) => name.endsWith('.ts'));
+  return graphOf(names.map((name) => [name, readFileSync(join(SOURCE, name), 'utf8')]));
+}
+
 test('a ring is found, through lazy imports too, but not through types', () => {
   const files = [
     ['a.ts', "import {\n  b,\n} from './x/b.js';\nimport type { A } from './a.js';"],
@@ -36,8 +56,22 @@ test('a ring is found, through lazy imports too, but not through types', () => {
   expect(ringsIn(graphOf(files))).toEqual(['a.ts -> x/b.ts -> a.ts']);
 });
 
-test('no modules of src/ import each other in a ring', () => {
-  const names = readdirSync(SOURCE, { recursive: true }).filter((name) => name.endsWith('.ts'));
-  const files = names.map((name) => [name, readFileSync(join(SOURCE, name), 'utf8')]);
-  expect(ringsIn(graphOf(files))).toEqual([]);
+test('a ring of folders is found, though no file is in a ring', () => {
+  const graph = graphOf([
+    ['x/a/one.ts', "import { b } from '../b/deep/one.js';\nimport { x } from '../shared.js';"],
+    ['x/b/two.ts', "import { a } from '../a/two.js';"],
+  ]);
+  expect([ringsIn(graph), ringsIn(siblingsOf(graph))]).toEqual([[], ['x/a -> x/b -> x/a']]);
+});
+
+test('no modules of src/, and no folders side by side, import each other in a ring', () => {
+  const graph = graphOfSource();
+  expect([...ringsIn(graph), ...ringsIn(siblingsOf(graph))]).toEqual([]);
+});
+
+test('the opening of a layer knows nothing of named overlays', () => {
+  const below = [...graphOfSource()].filter(([file]) => /^open\/(?!overlay\/)/.test(file));
+  expect(below.flatMap(([, imports]) => imports).filter((file) => file.startsWith('open/overlay/'))).toEqual(
+    [],
+  );
 });

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { requestOf, withConfig } from '../../src/cli/commands/mount.js';
+import { requestOf, withConfig } from '../../src/cli/mount-request.js';
 import { luks } from '../bridge/images.js';
 import { expectBytes } from '../support/data.js';
 import { attempt, CLI, vdmount } from '../support/run.js';

@@ -3,21 +3,18 @@ import { Command } from 'commander';
 import { explain, isMisuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import type { ServedFacts } from '../../daemon/served-disk.js';
-import type { DaemonRequest } from '../../daemon/process/background.js';
 import { dismissEarly } from '../../daemon/process/launch.js';
 import { createLog } from '../../daemon/logging/log.js';
-import { mountRequest, type GivenMountOptions } from '../../daemon/request/options.js';
-import type { ConfigOptions, LogOptions } from '../../options/mount.js';
+import type { LogOptions } from '../../options/mount.js';
 import { MOUNT_OPTIONS, MOUNT_SECTIONS } from '../../options/table.js';
 import type { InputGroup } from '../../open/xmount.js';
 import { checkImageComesFirst } from '../hints.js';
+import { requestOf, withConfig, type MountFlags } from '../mount-request.js';
 import { addSections } from '../options/flags.js';
 import { openOptions } from '../options/open.js';
-import { extractInputs, inputsAndMountpoint, xmountFlags } from '../xmount.js';
+import { extractInputs, xmountFlags } from '../xmount.js';
 
-type Options = GivenMountOptions & LogOptions & ConfigOptions;
-
-interface Flags extends Options {
+interface Flags extends MountFlags {
   foreground?: boolean;
   /** xmount's: stay in the foreground, and log everything. */
   debug?: boolean;
@@ -25,23 +22,7 @@ interface Flags extends Options {
   groups?: InputGroup[];
 }
 
-/** Adds what a `--config` file says to the arguments and options that were typed. */
-export async function withConfig(
-  names: string[],
-  { config, ...options }: Options,
-): Promise<{ names: string[]; options: Options }> {
-  if (config === undefined) return { names, options };
-  return (await import('../system/config.js')).applyConfig(config, names, options, createLog(options));
-}
-
-/** `groups` are the inputs that `--in` names on the command line. */
-export function requestOf(names: string[], options: Options, groups: InputGroup[] = []): DaemonRequest {
-  const declared = groups.length === 0 && options.in ? [{ type: options.in, files: [] }] : groups;
-  const { groups: inputs, mountpoint } = inputsAndMountpoint(declared, names);
-  return mountRequest(inputs, mountpoint, options);
-}
-
-function typedOptions(mounting: Command): Options {
+function typedOptions(mounting: Command): MountFlags {
   const typed = Object.keys(MOUNT_OPTIONS).filter((key) => mounting.getOptionValueSource(key) === 'cli');
   return Object.fromEntries(typed.map((key) => [key, mounting.getOptionValue(key)]));
 }

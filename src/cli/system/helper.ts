@@ -12,7 +12,7 @@ import { withAbsolutePaths } from '../../daemon/request/paths.js';
 import { findServers, serverOf } from '../../daemon/control/client.js';
 import { unmount } from '../../daemon/control/unmount.js';
 import { splitMountOptions } from '../../options/values.js';
-import { requestOf, withConfig } from '../commands/mount.js';
+import { requestOf, withConfig } from '../mount-request.js';
 import { applySetting, keyNamed, type Values } from './settings.js';
 
 /** mount(8)'s exit codes. */

@@ -23,7 +23,7 @@ import { bitmapsOf, openInPlace, openInput, type SnapshotChoice } from '../input
 import { copyRanges } from '../copy.js';
 import { checkExpendable, makeImage, targetPath, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
-import { restoredIdentity } from '../backup/restore.js';
+import { restoredIdentity } from './restore.js';
 
 export interface ConvertOptions extends JobOptions, SourceOptions {
   /** Cylinders, heads and sectors, in place of the source's. */

@@ -12,8 +12,6 @@ import { QuickDisk } from './quick-disk.js';
 import { checkWriteBit } from './write-bit.js';
 
 const SMALL_READ = 64 * KiB;
-const OWNER_ONLY = 0o700;
-const GROUP_AND_OTHERS = 0o077;
 
 export interface FileOptions {
   /** Accept a block device too. */
@@ -54,15 +52,6 @@ export class FileDisk implements Disk {
     if (last?.fd === fd && last.at + last.length === at) last.length += length;
     else into.push({ fd, at, length });
     return this.#tryCached;
-  }
-
-  /** Takes every permission from the group and from others. */
-  async makePrivate(): Promise<void> {
-    const mode = async (): Promise<number> => (await this.handle.stat()).mode;
-    await this.handle.chmod((await mode()) & OWNER_ONLY).catch(() => {});
-    // Some file systems have no modes, and ignore the call without an error.
-    if ((await mode()) & GROUP_AND_OTHERS)
-      throw new VdmountError('EPERM', 'its permissions cannot be changed', { image: this.label });
   }
 
   async *extents(offset: number, length: number): AsyncIterable<Extent> {

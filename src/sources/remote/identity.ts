@@ -1,5 +1,5 @@
 // What names a remote object from one mount to the next.
-import { fileNameOf, spell, type RemoteLocation } from '../location.js';
+import { fileNameOf, type RemoteLocation } from '../location.js';
 
 /**
  * Schemes of signed URLs: the parameters that give one away, and those that it adds. Anything else
@@ -27,14 +27,6 @@ export function unsigned(href: string): string {
     .split('&')
     .filter((pair) => !added?.test(pair.split('=')[0]!));
   return `${origin}${pathname}?${kept.join('&')}`;
-}
-
-export async function identityOf(location: RemoteLocation): Promise<string> {
-  if (location.kind === 'http') return unsigned(location.url);
-  if (location.kind === 'nbd') return spell(location);
-  // Two stores may each have a bucket of this name.
-  const { endpoint } = await (await import('../s3/settings.js')).readSettings();
-  return `${endpoint?.href ?? ''} ${spell(location)}`;
 }
 
 /** Loose on purpose: mistaking one file for another costs a profile only some fetches. */

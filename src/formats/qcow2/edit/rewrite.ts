@@ -18,7 +18,7 @@ import {
 } from '../metadata/entry.js';
 import { setCopiedFlags } from './copied-flags.js';
 import type { Draft } from './draft.js';
-import { inconsistent } from '../write/guard.js';
+import { inconsistent } from '../metadata/inconsistent.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, hasFeature, type Header } from '../metadata/header.js';
 import { INCOMPATIBLE, POINTER_SIZE } from '../layout.js';

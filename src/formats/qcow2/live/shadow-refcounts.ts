@@ -5,7 +5,7 @@ import { writePointer } from '../metadata/entry.js';
 import { geometryOf } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 import { getCount, setCount, type RefTable } from '../metadata/refcount-layout.js';
-import { inconsistent } from '../write/guard.js';
+import { inconsistent } from '../metadata/inconsistent.js';
 import type { Refcounts } from '../write/refcounts.js';
 import type { LiveDraft } from './draft.js';
 import { Tally } from './tally.js';

@@ -1,14 +1,10 @@
 // Knows which clusters are metadata, so that a damaged table or refcount cannot make us write over any.
 import type { Disk } from '../../../disk/disk.js';
-import { damaged, type VdmountError } from '../../../base/error.js';
 import { clustersIn } from '../metadata/entry.js';
 import type { Header } from '../metadata/header.js';
 import type { RefTable } from '../metadata/refcount-layout.js';
 import { whyMisplaced, refcountStructures, structuresOf, type Structure } from '../metadata/structures.js';
-
-export function inconsistent(problem: string): VdmountError {
-  return damaged(`the image is corrupt (${problem}), so it is not written; run vdmount check`);
-}
+import { inconsistent } from '../metadata/inconsistent.js';
 
 export class Guard {
   readonly #metadata = new Map<number, Structure['what']>();

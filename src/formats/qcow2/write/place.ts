@@ -7,7 +7,7 @@ import type { Item } from '../log/records.js';
 import { sortSectors } from '../log/sectors.js';
 import { runsOf } from '../metadata/runs.js';
 import { bitRange, clustersOf, type L2Entry } from '../metadata/entry.js';
-import { inconsistent } from './guard.js';
+import { inconsistent } from '../metadata/inconsistent.js';
 import type { Changes, Writing, WritableTables } from './writable-tables.js';
 
 export interface Target {

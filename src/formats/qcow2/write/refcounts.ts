@@ -5,7 +5,8 @@
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { pause, readBytes } from '../../../disk/io.js';
 import { clustersIn, encodePointer } from '../metadata/entry.js';
-import { inconsistent, type Guard } from './guard.js';
+import { inconsistent } from '../metadata/inconsistent.js';
+import type { Guard } from './guard.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';

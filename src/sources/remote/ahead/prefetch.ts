@@ -1,13 +1,12 @@
 // --prefetch: fetches a profile's ranges a bounded distance ahead of the reader. A reader that never
 // follows the profile costs that distance and no more.
-import { explain, unsupported } from '../../../base/error.js';
-import { decodeText } from '../../../base/text.js';
-import { formatSize, MiB } from '../../../base/units.js';
-import { parseLocation, redact } from '../../location.js';
+import { explain } from '../../../base/error.js';
+import { MiB } from '../../../base/units.js';
+import { redact } from '../../location.js';
 import type { SourceContext } from '../../source.js';
+import { readText } from '../../whole-text.js';
 import { claim, hasRoom, pieceAt, type Piece, type RemoteFile } from '../piece.js';
 import { MAX_PROFILE_BYTES, parseProfile, type Profile } from '../profile.js';
-import { readSmallFile } from '../small-file.js';
 import { Walk } from './walk.js';
 
 /** How far ahead memory holds, for all files together. */
@@ -73,27 +72,10 @@ export class Prefetcher {
   }
 }
 
-async function readProfile(name: string, context: SourceContext): Promise<string> {
-  const location = parseLocation(name);
-  if (location.kind === 'file') return readSmallFile(location.path, MAX_PROFILE_BYTES);
-  if (location.kind === 'http') {
-    return decodeText(
-      await (await import('../../http/index.js')).download(location, context, MAX_PROFILE_BYTES),
-    );
-  }
-  if (location.kind !== 's3') throw unsupported('a profile is a file, or an http, https or s3 URL');
-  const object = await (await import('../../s3/index.js')).connectS3(location, context);
-  if (object.size > MAX_PROFILE_BYTES)
-    throw unsupported(`it is larger than ${formatSize(MAX_PROFILE_BYTES)}`);
-  const bytes = Buffer.alloc(object.size);
-  await object.fetch(bytes, 0, context.signal);
-  return decodeText(bytes);
-}
-
 /** A profile that cannot be had is an empty one. */
 export async function loadProfile(name: string, context: SourceContext): Promise<Profile> {
   try {
-    return parseProfile(await readProfile(name, context));
+    return parseProfile(await readText(name, context, MAX_PROFILE_BYTES));
   } catch (error) {
     if (!context.signal.aborted)
       context.log.warn({}, `not prefetching ${redact(name)}: ${explain(error).reason}`);

@@ -8,7 +8,7 @@ import { cannotUseCache, checkCacheFolder, PRIVATE_FILE } from '../../file/cache
 import { checkSpareRoom, offerRoom, roomIn } from '../../file/room.js';
 import { describe, type RemoteLocation } from '../../location.js';
 import type { SourceContext } from '../../source.js';
-import { identityOf } from '../identity.js';
+import { identityOf } from '../../cache-identity.js';
 import type { Link, Seen } from '../link.js';
 import type { BlockStore } from '../piece.js';
 import { download } from './download.js';

@@ -6,7 +6,7 @@ import { explain } from '../../../base/error.js';
 import { MiB } from '../../../base/units.js';
 import type { RemoteLocation } from '../../location.js';
 import type { SourceContext } from '../../source.js';
-import { identityOf } from '../identity.js';
+import { identityOf } from '../../cache-identity.js';
 import { bytesIn, parseProfile, Recording, saveProfile, type Profile, type Recorder } from '../profile.js';
 import { readSmallFile } from '../small-file.js';
 import { PRIVATE_FILE, PRIVATE_FOLDER } from '../../file/cache-folder.js';
