@@ -1,8 +1,8 @@
 // When a disk was last written, and a name for its content. Both stay the same from mount to mount while that does.
 import type { Disk, WritableDisk } from '../disk/disk.js';
 import { foundLike, isWritable } from '../disk/disk.js';
-import { readPadded } from '../disk/io.js';
 import { KiB } from '../base/units.js';
+import { digestOfSamples } from '../open/backing/fingerprint.js';
 import {
   digest,
   imagesOf,
@@ -14,9 +14,18 @@ import {
 import type { FileFacts, OpenLayer } from '../open/chain.js';
 
 /** Partition tables and most superblocks lie in here, and a mount reads it anyway. */
-const HEAD = 4 * KiB;
+const HEAD = 16 * KiB;
 /** A disk with no local file has no time, so it gets one within this year from its version. */
 const SOME_YEAR = { start: Date.UTC(2000, 0), length: Date.UTC(2001, 0) - Date.UTC(2000, 0) };
+
+interface AgeOptions {
+  /** They select the disk from the layer. */
+  choices: unknown[];
+  /** Set if a server's validators say nothing. */
+  anyCopy?: boolean;
+  /** Set if a hypervisor will go by the version. That is worth samples of a disk whose writes leave no trace. */
+  thorough?: boolean;
+}
 
 export class DiskAge {
   /** In milliseconds. */
@@ -36,16 +45,15 @@ export class DiskAge {
     this.modified = lastModified(layer) ?? SOME_YEAR.start + (number % SOME_YEAR.length);
   }
 
-  /** `choices` select the disk from the layer. With `anyCopy`, a server's validators say nothing. */
-  static async of(layer: OpenLayer, choices: unknown[], anyCopy = false): Promise<DiskAge> {
-    const images = layer.inputs ? imagesOf(layer) : [layer];
-    const isDated = images.every(
+  static async of(layer: OpenLayer, { choices, anyCopy = false, thorough }: AgeOptions): Promise<DiskAge> {
+    const { disk, inputs } = layer;
+    const isDated = (inputs ? imagesOf(layer) : [layer]).every(
       (image) => showsWrites(image) && !(anyCopy && image.location.kind !== 'file'),
     );
-    const head = Buffer.alloc(isDated ? 0 : HEAD);
-    // A disk whose start is damaged is served all the same.
-    if (!isDated) await readPadded(layer.disk, head, 0).catch(() => head.fill(0));
-    return new DiskAge(layer, anyCopy, digest(JSON.stringify(choices), head));
+    const ranges: [number, number][] | undefined = thorough ? undefined : [[0, Math.min(HEAD, disk.size)]];
+    // A disk with damage is served all the same.
+    const samples = isDated ? '' : await digestOfSamples(disk, ranges).catch(() => '');
+    return new DiskAge(layer, anyCopy, digest(JSON.stringify(choices), samples));
   }
 
   /** The version that the disk will be opened with, once its file counts as having these facts. */

@@ -3,15 +3,37 @@ import { randomUUID } from 'node:crypto';
 import type { OverlayState } from '../formats/format.js';
 import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
 import { withState } from '../formats/qcow2/metadata/state.js';
-import { Qcow2Writer } from '../formats/qcow2/write/writer.js';
+import type { Qcow2Writer } from '../formats/qcow2/write/writer.js';
 import { writtenFiles } from '../open/backing/stamp.js';
 import { noteUnwritten } from '../open/backing/unwritten.js';
 import type { FileFacts, OpenLayer } from '../open/chain.js';
 import type { Session } from '../open/session.js';
-import { WritableFile } from '../sources/file/writable-file.js';
+import type { WritableFile } from '../sources/file/writable-file.js';
 import { DiskAge } from './age.js';
 import { choicesOf, type DiskRequest } from './request.js';
 import type { ContainerStore } from './views/view.js';
+
+/** The views that have a CID or a modification UUID. */
+const NAMING_CONTENT = ['vdi', 'vmdk', 'vmdks'];
+
+/** A qcow2 that we write, and that lasts. */
+interface WrittenQcow2 {
+  writer: Qcow2Writer;
+  file: WritableFile;
+  opened: FileFacts;
+}
+
+async function writtenQcow2(layer: OpenLayer): Promise<WrittenQcow2 | undefined> {
+  const [{ disk, file, keepState }, [opened]] = [layer, writtenFiles(layer)];
+  if (!keepState || !opened) return undefined;
+  const [{ Qcow2Writer }, { WritableFile }] = await Promise.all([
+    import('../formats/qcow2/write/writer.js'),
+    import('../sources/file/writable-file.js'),
+  ]);
+  return disk instanceof Qcow2Writer && file instanceof WritableFile
+    ? { writer: disk, file, opened }
+    : undefined;
+}
 
 export class Identity {
   /** Differs wherever the disk's content may. */
@@ -36,8 +58,7 @@ export class Identity {
   readonly #versions: Record<string, string>;
   /** The containers that a hypervisor has changed in this mount. */
   readonly #tended = new Set<string>();
-  /** Set if the layer is a qcow2 that we write, and that lasts. */
-  readonly #qcow2?: { writer: Qcow2Writer; file: WritableFile; opened: FileFacts };
+  readonly #qcow2?: WrittenQcow2;
   #warned = false;
 
   private constructor(
@@ -46,24 +67,34 @@ export class Identity {
     private readonly isEphemeral: boolean,
     readonly uuid: string,
     readonly age: DiskAge,
+    qcow2: WrittenQcow2 | undefined,
   ) {
-    const { disk, file, state } = layer;
+    const { state } = layer;
     // The writes of an earlier such mount are gone, and nothing says whether there were any.
     this.version = isEphemeral ? randomUUID() : age.version;
     this.#containers = { ...state?.containers };
     this.#versions = { ...state?.versions };
-    const [opened] = writtenFiles(layer);
-    if (!isEphemeral && disk instanceof Qcow2Writer && file instanceof WritableFile && opened)
-      this.#qcow2 = { writer: disk, file, opened };
+    this.#qcow2 = qcow2;
   }
 
   static async of(session: Session, layer: OpenLayer, request: DiskRequest, uuid: string): Promise<Identity> {
-    const { ephemeral = false } = request.options;
+    const { ephemeral = false, out = 'raw' } = request.options;
     const lasting = ephemeral ? layer.parent! : layer;
     // An overlay's record has the choices, and they need not be given again to open it.
     const choices = request.options.overlay === undefined ? choicesOf(request).filter(Boolean) : [];
-    const age = await DiskAge.of(lasting, choices, session.options.assumeUnchanged);
-    return new Identity(session, layer, ephemeral, uuid, age);
+    const age = await DiskAge.of(lasting, {
+      choices,
+      anyCopy: session.options.assumeUnchanged,
+      thorough: NAMING_CONTENT.includes(out),
+    });
+    return new Identity(
+      session,
+      layer,
+      ephemeral,
+      uuid,
+      age,
+      ephemeral ? undefined : await writtenQcow2(layer),
+    );
   }
 
   /**
