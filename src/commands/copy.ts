@@ -7,7 +7,6 @@ import type { Progress } from '../base/report.js';
 import { alignDown, alignUp, MiB, SECTOR } from '../base/units.js';
 import { inParallel } from './job.js';
 
-export { writeSparse };
 export type Range = [start: number, end: number];
 
 /** A multiple of every cluster size. */

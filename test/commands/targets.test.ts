@@ -69,6 +69,18 @@ test('dd makes no empty file of a range that was meant to hold something', async
   expect(fs.readdirSync(at())).toEqual(['source']);
 });
 
+test('a file system without modes takes a private disk only by force', async () => {
+  const at = setUp();
+  fs.chmodSync(at(), 0o755);
+  fs.mkdirSync(at('stick'));
+  await run('sh', ['-ec', 'truncate -s 8M ntfs; mkntfs -qFf ntfs; ntfs-3g ntfs stick'], { cwd: at() });
+  await succeed(at, ...words('convert source stick/public'));
+  fs.chmodSync(at('source'), 0o600);
+  await expectRefusal(at, words('convert source stick/private'), /ignores modes.*--force/);
+  expect(fs.readdirSync(at('stick'))).toEqual(['public']);
+  await expectRefusal(at, words('convert --force source stick/private'), /warning: .*more readable/, 0);
+});
+
 test('a key file is no target', async () => {
   const at = setUp();
   fs.writeFileSync(at('key'), 'secret');

@@ -102,8 +102,7 @@ export function settingsFor(
   flags: TargetFlags,
 ): ReturnType<typeof targetSettings> {
   if (given === undefined) checkTargetName(target, usual, flag);
-  const mayReplace = flags.force ? async () => true : askToReplace;
-  return { ...targetSettings(given ?? usual, flags), mayReplace };
+  return { ...targetSettings(given ?? usual, flags), force: flags.force, mayReplace: askToReplace };
 }
 
 /** `-o help` asks for the list of settings, as in qemu-img. */

@@ -31,7 +31,9 @@ export interface TargetSettings {
   qcow2?: Omit<Qcow2Settings, 'size' | 'backing' | 'state'>;
   /** The `-o` keys of other formats than raw and qcow2. */
   options?: Record<string, string>;
-  /** Asked before a file that is not empty is replaced. Without it, none is. */
+  /** Replace a file that is not empty, and accept a file system that cannot keep the image private. */
+  force?: boolean;
+  /** Asked, without `force`, before a file that is not empty is replaced. */
   mayReplace?(path: string, size: number, signal: AbortSignal): Promise<boolean>;
 }
 
@@ -81,7 +83,7 @@ export async function checkExpendable(session: Session, path: string): Promise<s
 async function lockExisting(
   session: Session,
   path: string,
-  { mayReplace }: TargetSettings,
+  { force, mayReplace }: TargetSettings,
 ): Promise<boolean> {
   const image = printable(path);
   const stats = await stat(path).catch(() => undefined);
@@ -90,7 +92,7 @@ async function lockExisting(
     throw new VdmountError('EEXIST', 'this is a device; to overwrite it, use convert -n', { image });
   await checkExpendable(session, path);
   const { size } = session.own(await openWritableFile(path));
-  if (size === 0 || (await mayReplace?.(path, size, session.signal))) return true;
+  if (size === 0 || force || (await mayReplace?.(path, size, session.signal))) return true;
   throw new VdmountError('EEXIST', 'the file exists and is not empty; to replace it, pass --force', {
     image,
   });
@@ -143,7 +145,10 @@ async function newDataFile(
   if (path === imagePath) throw misuse('the data file cannot be the image itself');
   const replace = await lockExisting(session, path, settings);
   const isFound = [name, basename(name)].some((each) => resolve(folder, each) === path);
-  return { ...(await newFile(session, path, { replace })), name: isFound ? name : path };
+  return {
+    ...(await newFile(session, path, { replace, force: settings.force })),
+    name: isFound ? name : path,
+  };
 }
 
 /** Open the inputs first, so that none of them is replaced. `fill` has to finish the writer. */
@@ -157,7 +162,7 @@ export async function makeImage(
   const { format, preallocation, qcow2, options = {} } = settings;
   const { createWriter } = await writableFormat(format).write!();
   const replace = await lockExisting(session, path, settings);
-  const { file, publish } = await newFile(session, path, { replace });
+  const { file, publish } = await newFile(session, path, { replace, force: settings.force });
   const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, path, settings));
   const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;

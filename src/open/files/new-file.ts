@@ -5,7 +5,7 @@ import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { createFile, syncFolder, type WritableFile } from '../../sources/file/writable-file.js';
 import type { Session } from '../session.js';
-import { modeFor, readersOf } from './readers.js';
+import { isOpenToAll, modeFor, readersOf } from './readers.js';
 
 const ORDINARY_MODE = 0o666;
 const PRIVATE_MODE = 0o600;
@@ -38,9 +38,14 @@ async function moveUnlessTaken(from: string, to: string): Promise<void> {
 
 /**
  * It is no more readable than the session's sources, so open those first. With `replace`, a file at `name` stays as it
- * is until `publish`, and hands on its owner and mode. A link at `name` is followed.
+ * is until `publish`, and hands on its owner and mode. A link at `name` is followed. `force` accepts a place where
+ * everyone can read it even so.
  */
-export async function newFile(session: Session, name: string, { replace = false } = {}): Promise<NewFile> {
+export async function newFile(
+  session: Session,
+  name: string,
+  { replace = false, force = false } = {},
+): Promise<NewFile> {
   const path = await realpath(name).catch(() => resolve(name));
   const unique = `${process.pid}-${Math.random().toString(36).slice(2, 8)}`;
   const draft = join(dirname(path), `.${basename(path).slice(0, 50)}.${unique}.partial`);
@@ -54,11 +59,15 @@ export async function newFile(session: Session, name: string, { replace = false 
     const { gid } = await file.setOwner(old);
     const allowed = modeFor(readers, gid);
     const { mode } = await file.setMode((old?.mode ?? ORDINARY_MODE & ~process.umask()) & allowed);
-    if (mode & READ_BITS & ~allowed)
-      session.log.warn(
-        {},
-        `${printable(path)}: its file system ignores modes, so it is more readable than its source`,
-      );
+    if (mode & READ_BITS & ~allowed) {
+      const problem = 'its file system ignores modes, so it is more readable than its source';
+      if (!force && (await isOpenToAll(draft))) {
+        const advice =
+          'choose another place, or mount that with umask=077; create, convert and dd go on with --force';
+        throw new VdmountError('EPERM', `${problem}; ${advice}`, { image: printable(path) });
+      }
+      session.log.warn({}, `${printable(path)}: ${problem}`);
+    }
   }
   return {
     file,
