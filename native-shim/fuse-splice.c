@@ -1,5 +1,5 @@
-// Answers a read with ranges of files, through a pipe. The pipe only refers to the page cache, so the bytes are copied
-// once, and that is done when the call returns. If anything fails nothing is sent, and the request still awaits its reply.
+// Answers a read with cached ranges of files. A long one goes through a pipe, which only refers to the page cache, so
+// its bytes are copied once. That is done when the call returns. After a failure the request still awaits its reply.
 #include "fuse.h"
 
 #include <errno.h>
@@ -11,6 +11,8 @@
 // The most that an ordinary user may ask for by default.
 #define PIPE_BYTES (1 << 20)
 #define PROBE_STEP (128 << 10)
+// Below this, splicing's further system calls cost more than a second copy.
+#define SHORTEST_SPLICE (64 << 10)
 
 typedef struct {
   double fd, at, length;
@@ -30,17 +32,17 @@ static int open_pipe(session *s) {
   return fcntl(s->pipe[1], F_SETPIPE_SZ, PIPE_BYTES) < 0 ? errno : 0;
 }
 
-static bool is_cached(int fd, off_t at) {
-  char byte;
-  return preadv2(fd, &(struct iovec){&byte, 1}, 1, at, RWF_NOWAIT) == 1;
+static bool read_cached(int fd, char *into, ssize_t length, off_t at) {
+  return preadv2(fd, &(struct iovec){into, length}, 1, at, RWF_NOWAIT) == length;
 }
 
 // splice cannot be told not to wait for the disk, and this thread must not. So the page cache is sampled first.
 static bool seems_cached(range r) {
+  char byte;
   off_t last = r.at + r.length - 1;
   for (off_t at = r.at; at < last; at += PROBE_STEP)
-    if (!is_cached(r.fd, at)) return false;
-  return is_cached(r.fd, last);
+    if (!read_cached(r.fd, &byte, 1, at)) return false;
+  return read_cached(r.fd, &byte, 1, last);
 }
 
 static int fill_pipe(int pipe, range r) {
@@ -51,16 +53,27 @@ static int fill_pipe(int pipe, range r) {
   return 0;
 }
 
-static int send_ranges(session *s, uint64_t unique, const range *ranges, size_t count) {
-  struct fuse_out_header header = {.len = sizeof header, .unique = unique};
-  for (size_t i = 0; i < count; i++) header.len += ranges[i].length;
+static int splice_ranges(session *s, int32_t index, const range *ranges, size_t count, size_t length) {
+  for (size_t i = 0; i < count; i++)
+    if (!seems_cached(ranges[i])) return EAGAIN;
+  struct fuse_out_header header = {.len = sizeof header + length, .unique = s->slots[index].unique};
   int error = open_pipe(s);
   if (!error && write(s->pipe[1], &header, sizeof header) < 0) error = errno;
   for (size_t i = 0; !error && i < count; i++) error = fill_pipe(s->pipe[1], ranges[i]);
   if (!error && splice(s->pipe[0], NULL, fuse_session_fd(s->fuse), NULL, header.len, 0) < 0) error = errno;
   // What is left in the pipe must not become part of another reply.
   if (error) session_close_pipe(s);
+  else fuse_reply_none(session_take(s, index).request);
   return error;
+}
+
+static int copy_ranges(session *s, int32_t index, const range *ranges, size_t count) {
+  _Alignas(64) char bytes[SHORTEST_SPLICE];
+  size_t length = 0;
+  for (size_t i = 0; i < count; length += ranges[i++].length)
+    if (!read_cached(ranges[i].fd, bytes + length, ranges[i].length, ranges[i].at)) return EAGAIN;
+  fuse_reply_buf(session_take(s, index).request, bytes, length);
+  return 0;
 }
 
 napi_value session_reply_ranges(napi_env env, napi_callback_info info) {
@@ -75,9 +88,12 @@ napi_value session_reply_ranges(napi_env env, napi_callback_info info) {
       napi_get_typedarray_info(env, list, &type, &room, (void **)&ranges, NULL, NULL) != napi_ok ||
       type != napi_float64_array || (size_t)count > room * sizeof(double) / sizeof *ranges)
     return shim_number(env, -EINVAL);
-  for (int32_t i = 0; i < count; i++)
-    if (!seems_cached(ranges[i])) return shim_number(env, -EAGAIN);
-  int error = send_ranges(s, s->slots[index].unique, ranges, count);
-  if (!error) fuse_reply_none(session_take(s, index).request);
+  size_t length = 0;
+  for (int32_t i = 0; i < count; i++) {
+    if (!(ranges[i].length > 0 && ranges[i].length <= MAX_REQUEST)) return shim_number(env, -EINVAL);
+    length += ranges[i].length;
+  }
+  int error = length < SHORTEST_SPLICE ? copy_ranges(s, index, ranges, count)
+                                       : splice_ranges(s, index, ranges, count, length);
   return shim_number(env, -error);
 }

@@ -46,6 +46,9 @@ test.each([
     expectBytes(await read(start + offset, length), bytes.subarray(offset, offset + length));
   }
   expect(copiedByServer() - before).toBeLessThan(2 * MiB);
+  // Short reads, which are copied, across the border between two files.
+  for (const length of [2, 4096, 65535, 65536])
+    expectBytes(await read(start + MiB - 1, length), bytes.subarray(MiB - 1, MiB - 1 + length));
 });
 
 test('a read never shows a cluster that was freed and given to another place', async () => {
@@ -76,6 +79,7 @@ test('a file that was cut under the mount gives an error, and later reads are ri
   await read(0, SIZE);
   fs.truncateSync(at('base.raw'), 4 * MiB + 100);
   await expect(read(4 * MiB - 65536, MiB / 2)).rejects.toMatchObject({ code: 'EIO' });
+  await expect(read(4 * MiB, 4096)).rejects.toMatchObject({ code: 'EIO' });
   expectBytes(await read(0, 4 * MiB), noise(4 * MiB));
 });
 
