@@ -1,7 +1,8 @@
 // Locks on the drives that examiners keep their work on.
-import { existsSync, mkdirSync, readdirSync, truncateSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { socketsFor } from '../../src/daemon/control/socket.js';
 import { lockByFile } from '../../src/sources/file/lock-files.js';
 import { noise } from '../support/data.js';
 import { mount } from '../support/mount.js';
@@ -121,4 +122,28 @@ test("another machine's lock file holds until the advice is followed, or the ser
   leave('nobody', { [STARTED]: '1' });
   lock('nobody')();
   expect(existsSync(folder)).toBe(false);
+});
+
+test('two mounts of a share, whose locks stay on each side, exclude each other', async () => {
+  const { at, args } = await withDrive(async (at) => {
+    for (const folder of ['store', 'far']) mkdirSync(at(folder));
+    for (const side of ['drive', 'far']) await run('bindfs', ['-o', 'subtype=share', at('store'), at(side)]);
+  });
+  const first = await mount(args, at('first'));
+  expect((await vdmount(['--writable', at('far/new.qcow2'), at('second')])).stderr).toContain('is locked');
+  await first.unmount();
+  await (await mount([at('far/new.qcow2')], at('second'))).unmount();
+  expect(readdirSync(at('store'))).toEqual(['new.qcow2']);
+});
+
+test('unmount fails if it cannot wait for the writes to be flushed', async () => {
+  const { at, args } = await withDrive(() => {});
+  for (const [words, code] of [
+    [[args[2]], 0],
+    [args, 1],
+  ]) {
+    await mount(words, at('second'));
+    rmSync(socketsFor(at('second'), [0])[0]);
+    expect((await vdmount(['unmount', at('second')])).code).toBe(code);
+  }
 });
