@@ -11,6 +11,7 @@ import { bridgedNamed } from './format-names.js';
 import type { Found } from './found.js';
 import { openParent } from './parents/index.js';
 import { openNamedPart } from './references/parts.js';
+import { couldBeDisk, couldBeTracks } from './references/plausible.js';
 import type { Session } from './session.js';
 import { folderAround, openBytes } from './surroundings.js';
 import type { Target } from './target.js';
@@ -67,13 +68,20 @@ export function layerOf(
 function withNamedParts(
   session: Session,
   { location: from, guessed, member }: Target,
+  format: string,
   opener: Opener,
 ): Opener {
   if (member) return opener;
+  const isPlausible = format === 'cue' ? couldBeTracks : couldBeDisk;
   return {
     ...opener,
     sibling: async (path) =>
-      openNamedPart(session, { from, to: resolvePath(path, from), guessed }, () => opener.sibling(path)),
+      openNamedPart(
+        session,
+        { from, to: resolvePath(path, from), guessed },
+        () => opener.sibling(path),
+        isPlausible,
+      ),
   };
 }
 
@@ -82,11 +90,11 @@ async function openImageIn(session: Session, target: Target, format: string, ope
     throw misuse(`--snapshot needs a qcow2 image or a Parallels disk, and ${opener.label} is ${format}`);
   }
   const entry = formatNamed(format);
-  if (!entry?.derivesNames) opener = withNamedParts(session, target, opener);
-  if (entry) return (await entry.load()).open(opener);
+  const guarded = entry?.derivesNames ? opener : withNamedParts(session, target, format, opener);
+  if (entry) return (await entry.load()).open(guarded);
   if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
   const { openBridged } = await import('./bridge/readable.js');
-  return openBridged(session, format, opener, target.options);
+  return openBridged(session, format, guarded, target.options);
 }
 
 /** Opens the image in a file, whatever it is wrapped in. */

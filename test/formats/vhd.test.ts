@@ -269,7 +269,7 @@ test('the largest image is written, and a larger one or an unknown option is ref
   );
 });
 
-test('a warning tells if a copy stands in for a parent that the server failed to send', async () => {
+test('no copy stands in for a parent that the server failed to send', async () => {
   const { at, model, base } = pair('disks/base.vhd', { locators: { W2ru: utf16le('..\\disks\\base.vhd') } });
   put(at('vm/base.vhd'), readFileSync(base));
   const warningsAfter = async (status) => {
@@ -277,7 +277,5 @@ test('a warning tells if a copy stands in for a parent that the server failed to
     return warningsFor(server.url('vm/top.avhd'), model, { retryFor: 0 });
   };
   expect(await warningsAfter(404)).toEqual([]);
-  expect(await warningsAfter(503)).toContainEqual(
-    expect.stringMatching(/vm\/base.vhd is taken.*disks\/base.vhd.*503/),
-  );
+  await expect(warningsAfter(503)).rejects.toThrow(/disks\/base.vhd.*503.*--parent \S+vm\/base.vhd$/);
 });

@@ -10,10 +10,11 @@ export async function openNamedPart<D extends Disk>(
   session: Session,
   named: Omit<Reference, 'role'>,
   open: (allowed: boolean) => Promise<D>,
+  isPlausible = couldBeDisk,
 ): Promise<D> {
   const reference = { ...named, role: 'part' } as const;
   const { allowed, real } = await checkReference(session, reference);
   const file = await open(allowed);
-  if (allowed || (await couldBeDisk(file, fileNameOf(real)))) return file;
+  if (allowed || (await isPlausible(file, fileNameOf(real)))) return file;
   throw refusal(reference, NO_DISK, adviceToAllow(real));
 }

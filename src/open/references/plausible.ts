@@ -2,7 +2,7 @@
 import { SECTOR } from '../../base/units.js';
 import type { Disk } from '../../disk/disk.js';
 import { sampleOf } from '../../disk/sample.js';
-import { mayHoldTracks } from '../../formats/cue/probe.js';
+import { RAW_SECTOR } from '../../formats/cue/layout.js';
 import { wrapperNamed } from '../../formats/table.js';
 import { signedAs } from '../recognise/content.js';
 
@@ -10,6 +10,7 @@ export const NO_DISK = "it looks like no disk, with neither an image's signature
 
 /** Ends the first sector of most disks, wherever they were cut. */
 const BOOT_SIGNATURE = '55aa';
+const TRACK_NAME = /\.(bin|img|iso|mdf|raw)$/i;
 
 export async function couldBeDisk(file: Disk, name: string): Promise<boolean> {
   if (file.size % SECTOR === 0) return true;
@@ -17,5 +18,10 @@ export async function couldBeDisk(file: Disk, name: string): Promise<boolean> {
   const signed = signedAs(sample);
   // An office document is a zip archive.
   if (signed && !wrapperNamed(signed)) return true;
-  return mayHoldTracks(sample) || sample.head.toString('hex', SECTOR - 2, SECTOR) === BOOT_SIGNATURE;
+  return sample.head.toString('hex', SECTOR - 2, SECTOR) === BOOT_SIGNATURE;
+}
+
+/** Tracks have no signature, and one file may hold sectors of several sizes, so a name has to do. */
+export async function couldBeTracks(file: Disk, name: string): Promise<boolean> {
+  return TRACK_NAME.test(name) || file.size % RAW_SECTOR === 0 || couldBeDisk(file, name);
 }
