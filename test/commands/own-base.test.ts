@@ -210,6 +210,7 @@ test('convert -B reads a base that has been replaced since the mount opened it',
   writeFileSync(at('base.raw'), noise(MiB));
   await mount(['--ephemeral', at('base.raw')], at('mnt'));
   writeFileSync(at('new.raw'), noise(MiB, 2));
+  await run('touch', ['-r', at('base.raw'), at('new.raw')]);
   renameSync(at('new.raw'), at('base.raw'));
   await vdmountOk('convert', '-O', 'qcow2', '-B', 'base.raw', at('mnt'), at('out.qcow2'));
   await expectQcow2(at('out.qcow2'), noise(MiB));
