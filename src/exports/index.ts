@@ -42,17 +42,28 @@ async function openImage(session: Session, { image, options, relativeTo }: DiskR
     checkWritesTo(layer);
     return layer;
   }
-  if (typeof image === 'string') {
-    const layer = await open(image, options.format);
-    if (options.overlay === undefined || options.overlayUse === 'replace') return layer;
-    const alone = await (
-      await import('../open/overlay/lone-part.js')
-    ).formatOfLonePart(options.overlay, layer);
-    return alone ? open(image, alone) : layer;
-  }
+  if (typeof image === 'string') return open(image, options.format);
   if (options.writable && image.morph === 'unallocated')
     throw misuse('--morph unallocated cannot be written in place');
   return (await import('../open/inputs.js')).openInputs(session, image, open);
+}
+
+/** The image as the overlay, if there is one, knows it. */
+async function openBase(session: Session, request: DiskRequest): Promise<OpenLayer> {
+  const { image, options } = request;
+  const layer = await openImage(session, request);
+  if (options.overlay === undefined || options.overlayUse === 'replace') return layer;
+  const { asOverlayKnowsIt } = await import('../open/overlay/lone-part.js');
+  return asOverlayKnowsIt(options.overlay, layer, (format) =>
+    openImage(session, {
+      ...request,
+      image:
+        typeof image === 'string'
+          ? image
+          : { ...image, inputs: image.inputs.map((input) => ({ format, files: input.files })) },
+      options: { ...options, format },
+    }),
+  );
 }
 
 async function openTop(session: Session, request: DiskRequest, image: OpenLayer): Promise<Opened> {
@@ -61,7 +72,8 @@ async function openTop(session: Session, request: DiskRequest, image: OpenLayer)
   if (overlay === undefined && !options.ephemeral) return { layer: image };
   const { openEphemeral, openOverlay } = await import('../open/overlay/index.js');
   if (overlay === undefined) return { layer: await openEphemeral(session, image) };
-  const stack = typeof request.image === 'string' ? undefined : request.image;
+  const { withJoinedFormats } = await import('../open/overlay/lone-part.js');
+  const stack = typeof request.image === 'string' ? undefined : withJoinedFormats(request.image, image);
   const use = await overlayUseOn(session, image, overlay, overlayUse);
   return openOverlay(session, { path: overlay, base: image, stack, disk, view, use, writeback });
 }
@@ -85,7 +97,7 @@ async function checkBases(session: Session, image: OpenLayer, { layer, given }: 
 export async function openDisks(session: Session, request: DiskRequest): Promise<Disks> {
   const { options } = request;
   if (options.overlayUse !== 'replace') await expectCachedBaseOf(session, options.overlay);
-  const image = await openImage(session, request);
+  const image = await openBase(session, request);
   const opened = await openTop(session, request, image);
   const { layer: top } = opened;
   const outdated = !request.unchecked && (await checkBases(session, image, opened));

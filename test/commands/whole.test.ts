@@ -7,6 +7,7 @@ import { openImage } from '../../src/index.js';
 import { expectBytes, expectImage, noise, random } from '../support/data.js';
 import { acquire, flipByte } from '../support/ewf.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
+import { mount } from '../support/mount.js';
 import { nbdkit } from '../support/nbd.js';
 import { qemuImg, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -149,6 +150,22 @@ test('an overlay on a first part alone goes on showing that part', async () => {
   await expectImage(at('old.qcow2'), written);
   await expectImage(at('disk.1'), written, { overlay: at('old.qcow2') });
   await expectImage(at('disk.1'), disk());
+});
+
+test('an overlay on a cut of a set shows what it was made on, be that the first part or all', async () => {
+  const { at } = folder({ 'disk.1': disk().subarray(0, MiB / 2) });
+  const create = async (name) =>
+    (await mount(['--overlay', at(name), '--offset', '512', at('disk.1')], at('mnt'))).unmount();
+  await create('alone.qcow2');
+  writeFileSync(at('disk.2'), disk().subarray(MiB / 2));
+  await create('joined.qcow2');
+  for (const [name, end] of [
+    ['alone.qcow2', MiB / 2],
+    ['joined.qcow2', MiB],
+  ]) {
+    await expectImage(at(name), disk().subarray(512, end));
+    await expectImage(at('disk.1'), disk().subarray(512, end), { overlay: at(name), offset: 512 });
+  }
 });
 
 test('a server that fails or denies a part does not end the set', async () => {

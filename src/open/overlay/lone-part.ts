@@ -1,26 +1,56 @@
 // An overlay may have been made on one file alone, which is recognised as a part of a larger disk.
+import { alignUp, SECTOR } from '../../base/units.js';
 import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { openFile } from '../../sources/file/file.js';
 import { parseName } from '../../sources/json-name.js';
 import { fileNameOf } from '../../sources/location.js';
-import { formatToOpen } from '../backing/record.js';
+import { formatToOpen, type BaseRecord } from '../backing/record.js';
 import { recordIn } from '../backing/store-record.js';
 import type { OpenLayer } from '../chain.js';
 import { stepsOf } from '../format-names.js';
+import type { InputStack } from '../inputs.js';
 
 const JOINING = ['split', 'parallels-disk'];
 
 const joins = (format: string): boolean => stepsOf(format).some((step) => JOINING.includes(step));
 
-/** The format in which the overlay knows the first file of `image` alone, if it does. Its faults are told when it is opened. */
-export async function formatOfLonePart(overlayPath: string, image: OpenLayer): Promise<string | undefined> {
-  const file = joins(image.format) && (await openFile(overlayPath, { lock: false }).catch(() => undefined));
+/** Whatever is wrong with the overlay is told when it is opened. */
+async function peekAt(overlayPath: string): Promise<{ size: number; record?: BaseRecord } | undefined> {
+  const file = await openFile(overlayPath, { lock: false }).catch(() => undefined);
   if (!file) return undefined;
-  const record = await readHeader(file)
-    .then(({ header }) => recordIn(header))
+  return readHeader(file)
+    .then(({ header }) => ({ size: header.size, record: recordIn(header) }))
     .catch(() => undefined)
     .finally(() => file.close());
-  const format = record && !record.stack && formatToOpen(record);
-  if (!format || joins(format)) return undefined;
-  return fileNameOf(parseName(record.name).location) === fileNameOf(image.location) ? format : undefined;
+}
+
+/** `image`, or its first file alone if that is what the overlay was made on. `reopen` opens the same in another format. */
+export async function asOverlayKnowsIt(
+  overlayPath: string,
+  image: OpenLayer,
+  reopen: (format: string) => Promise<OpenLayer>,
+): Promise<OpenLayer> {
+  const [input = image, ...others] = image.inputs ?? [];
+  const { size, record } = (others.length === 0 && joins(input.format) && (await peekAt(overlayPath))) || {};
+  if (!record || fileNameOf(parseName(record.name).location) !== fileNameOf(image.location)) return image;
+  if (!record.stack) {
+    const format = formatToOpen(record);
+    return format && !joins(format) ? reopen(format) : image;
+  }
+  // The record of a cut has no format unless one was given, so the size has to tell.
+  const fits = ({ disk }: OpenLayer): boolean => alignUp(disk.size, SECTOR) === size;
+  if (fits(image)) return image;
+  const alone = await reopen(input.format === 'split' ? 'raw' : 'parallels').catch(() => undefined);
+  return alone && fits(alone) ? alone : image;
+}
+
+/** The stack as an overlay records it. A parent of unknown format may lead to no other file, so a joined input names its own. */
+export function withJoinedFormats(stack: InputStack, { inputs: layers = [] }: OpenLayer): InputStack {
+  let next = 0;
+  const inputs = stack.inputs.map((input) => {
+    const layer = layers[next];
+    next += input.format === 'raw' ? input.files.length : 1;
+    return layer && joins(layer.format) ? { ...input, format: layer.format } : input;
+  });
+  return { ...stack, inputs };
 }
