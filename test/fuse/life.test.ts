@@ -85,7 +85,13 @@ describe.each(TRANSPORTS)('%s', (transport) => {
     const mountpoint = scratch()(`${source}'\n日本`);
     fs.mkdirSync(mountpoint);
     const mount = await serve(transport, { mountpoint, source });
-    const entry = { mountpoint, source, type: 'fuse.vdmount', device: expect.stringMatching(/^0:\d+$/) };
+    const entry = {
+      mountpoint,
+      source,
+      type: 'fuse.vdmount',
+      readOnly: false,
+      device: expect.stringMatching(/^0:\d+$/),
+    };
     process.kill(mount.pid, 'SIGKILL');
     await until(() => codeOf(() => fs.statfsSync(mountpoint)) === 'ENOTCONN');
     expect(listMounts()).toContainEqual(entry);
