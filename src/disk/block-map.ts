@@ -137,14 +137,15 @@ export class MappedDisk implements Disk {
     }
   }
 
-  async *extents(offset: number, length: number): AsyncIterable<Extent> {
+  async *extents(offset: number, length: number, shallow = false): AsyncIterable<Extent> {
     const end = offset + length;
     try {
       while (offset < end) {
         const first = this.map.locate(offset, end - offset);
         for (const run of await this.#runs(first, offset, end - offset, RUNS_PER_STEP)) {
           const place = { offset, length: run.length, depth: 0 };
-          if (run.kind === 'parent' && this.map.parent) yield* this.#parentExtents(offset, run.length);
+          if (run.kind === 'parent' && this.map.parent)
+            yield* this.#parentExtents(offset, run.length, shallow);
           else if (run.kind === 'packed' && !run.block.codec.verbatim)
             yield { ...place, kind: 'data', compressed: true };
           else yield { ...place, kind: EXTENT_KINDS[run.kind], ...('at' in run && { at: run.at }) };
@@ -242,10 +243,11 @@ export class MappedDisk implements Disk {
     into.fill(0);
   }
 
-  async *#parentExtents(offset: number, length: number): AsyncIterable<Extent> {
+  async *#parentExtents(offset: number, length: number, shallow: boolean): AsyncIterable<Extent> {
     const { parent } = this.map;
     const covered = Math.max(0, Math.min(length, (parent?.size ?? 0) - offset));
-    if (parent && covered > 0) {
+    if (shallow && covered > 0) yield { offset, length: covered, kind: 'data', depth: 1 };
+    else if (parent && covered > 0) {
       for await (const extent of parent.extents(offset, covered))
         yield { ...extent, depth: extent.depth + 1 };
     }

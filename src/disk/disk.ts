@@ -29,8 +29,11 @@ export interface Disk {
    * nothing touches it once the promise has settled, even in failure.
    */
   read(into: Buffer, offset: number): Promise<void>;
-  /** Covers the range in order and without gaps, lazily. `data` is always a safe answer. */
-  extents(offset: number, length: number): AsyncIterable<Extent>;
+  /**
+   * Covers the range in order and without gaps, lazily. `data` is always a safe answer. With `shallow`, a disk need
+   * not ask its parent, and may call all that it leaves to it data at depth 1.
+   */
+  extents(offset: number, length: number, shallow?: boolean): AsyncIterable<Extent>;
   /**
    * Appends the ranges of local files that `read` would copy, unchanged, if that is known at once. After false, `into`
    * means nothing. The ranges hold only until the caller next awaits: by then a write may have put other bytes there.

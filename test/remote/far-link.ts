@@ -43,7 +43,7 @@ export async function farLink({ size, delayMs = 20, mbit = 1000, content = patte
     for (const [index, transfer] of flowing.entries()) {
       const bytes = Math.min(left(transfer), Math.floor(budget / (flowing.length - index)));
       budget -= bytes;
-      transfer.heartbeat((transfer.done += bytes));
+      transfer.heartbeat((transfer.done += bytes), bytes);
       if (left(transfer) > 0) continue;
       content(transfer.offset, transfer.into.length).copy(transfer.into);
       transfers.delete(transfer);

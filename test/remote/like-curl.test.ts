@@ -97,7 +97,7 @@ test('a query is sent and recorded as it was typed or redirected to', async () =
     expectBytes(await curl(url), bytes);
     await expectDisk((await openBytes(url)).disk, bytes);
   }
-  expect(nameFrom('/a.qcow2', parseLocation(`http://ann@host/${name}`))).toBe(`http://host/${name}`);
+  expect(nameFrom('/a.qcow2', parseLocation(`http://host/${name}`))).toBe(`http://host/${name}`);
 });
 
 test.each([

@@ -26,8 +26,8 @@ export class GuestDisk implements WritableDisk {
     return this.disk.findInFiles?.(offset, length, into) ?? false;
   }
 
-  extents(offset: number, length: number): AsyncIterable<Extent> {
-    return this.disk.extents(offset, length);
+  extents(offset: number, length: number, shallow?: boolean): AsyncIterable<Extent> {
+    return this.disk.extents(offset, length, shallow);
   }
 
   write(data: Buffer, offset: number): Promise<void> {

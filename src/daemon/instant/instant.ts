@@ -2,6 +2,7 @@
 //
 // The instant shows exactly the writes that had begun by then, so taking it makes no write wait. Before a later write
 // changes a block, the old bytes are copied aside, unless they are zeros or the parent's. Memory is two bits a block.
+// Nothing that a write waits for asks the parent, which may be on a server that is down.
 import { withBuffer } from '../../disk/buffers.js';
 import { concat, zeros } from '../../disk/compose.js';
 import type { Disk, Extent } from '../../disk/disk.js';
@@ -18,6 +19,9 @@ const SMALLEST_BLOCK_BITS = 12;
 const MOST_BLOCKS = 2 ** 26;
 const PAGE = 4 * KiB;
 const LARGEST_COPY = MiB;
+const SECTOR_BITS = 9;
+/** Of the bits for parts of blocks. Beyond that, the parent's bytes are copied too. */
+const MOST_PAGES = 2048;
 
 export class Instant implements Disk {
   readonly size: number;
@@ -28,6 +32,8 @@ export class Instant implements Disk {
   readonly #changed: Marks;
   /** Those of them that the store shows. The others were as `#below` shows them. */
   readonly #stored: Marks;
+  /** The sectors of stored blocks that were the parent's, and so are as `#below` shows them after all. */
+  readonly #inherited = new Marks(SECTOR_BITS, PAGE);
   readonly #locks = new RangeLock();
   /** Resolves when the writes that were running at the instant have ended. */
   #complete?: Promise<void>;
@@ -69,11 +75,11 @@ export class Instant implements Disk {
     beforeWrite.add(this.#keep);
   }
 
-  /** Takes no lock, so that no write waits for a reader. Whatever has changed by the end is read again. */
+  /** Takes no lock of its own, so that no write waits for a reader. Whatever has changed by the end is read again. */
   async read(into: Buffer, offset: number): Promise<void> {
     const end = offset + into.length;
     await this.#complete;
-    if (!this.#allChanged(offset, end)) await this.live.read(into, offset);
+    if (!this.#allChanged(offset, end)) await this.#readLive(into, offset);
     const reads = [...this.#changedRuns(offset, end)].map(({ from, to, stored }) =>
       (stored ? this.store : this.#below).read(into.subarray(from - offset, to - offset), from),
     );
@@ -103,6 +109,23 @@ export class Instant implements Disk {
     if (this.#failure) throw this.#failure;
   }
 
+  /** The live disk locks a range while it reads, so it is asked only for what it holds itself. */
+  async #readLive(into: Buffer, start: number): Promise<void> {
+    const runs: { disk: Disk; end: number }[] = [];
+    if (!this.parent) return this.live.read(into, start);
+    for await (const { offset, length, depth } of this.live.extents(start, into.length, true)) {
+      const disk = depth > 0 ? this.#below : this.live;
+      if (runs.at(-1)?.disk === disk) runs.pop();
+      runs.push({ disk, end: offset + length - start });
+    }
+    await joinAll(
+      runs.map(({ disk, end }, index) => {
+        const from = runs[index - 1]?.end ?? 0;
+        return disk.read(into.subarray(from, end), start + from);
+      }),
+    );
+  }
+
   #allChanged(start: number, end: number): boolean {
     const run = this.#changed.runAt(start, end);
     return run.marked && run.end === end;
@@ -111,8 +134,9 @@ export class Instant implements Disk {
   *#changedRuns(start: number, end: number): Iterable<{ from: number; to: number; stored: boolean }> {
     for (const [first, last] of this.#changed.ranges(start, end)) {
       for (let from = first; from < last;) {
-        const { marked: stored, end: to } = this.#stored.runAt(from, last);
-        yield { from, to, stored };
+        const blocks = this.#stored.runAt(from, last);
+        const { marked: inherited, end: to } = this.#inherited.runAt(from, blocks.end);
+        yield { from, to, stored: blocks.marked && !inherited };
         from = to;
       }
     }
@@ -157,24 +181,30 @@ export class Instant implements Disk {
     }
   }
 
+  /** The store reads as zeros already, so only data is copied. */
   async #keepRun(start: number, end: number): Promise<void> {
-    let done = start;
-    for await (const { offset, length, kind, depth } of this.live.extents(start, end - start)) {
-      if (this.parent ? depth > 0 || kind === 'hole' : kind !== 'data') continue;
-      const [from, to] = [
-        Math.max(done, alignDown(offset, this.#blockSize)),
-        this.#blockEnd(offset + length),
-      ];
-      if (kind === 'data') await this.#copy(from, to);
-      else {
-        // The store reads as zeros already, so only the blocks that hold something else too are copied.
-        const inner = Math.max(from, this.#blockEnd(offset));
-        await this.#copy(from, inner);
-        await this.#copy(Math.max(inner, alignDown(offset + length, this.#blockSize)), to);
+    for await (const { offset, length, kind, depth } of this.live.extents(
+      start,
+      end - start,
+      !!this.parent,
+    )) {
+      const to = offset + length;
+      if (this.parent && (depth > 0 || kind === 'hole')) {
+        // Its first and last block may be stored, for the sake of a neighbour.
+        const inner = Math.min(to, this.#blockEnd(offset));
+        await this.#keepInherited(offset, inner);
+        await this.#keepInherited(Math.max(inner, alignDown(to, this.#blockSize)), to);
+      } else if (this.parent || kind === 'data') {
+        if (kind === 'data') await this.#copy(offset, to);
+        this.#stored.mark(offset, to);
       }
-      this.#stored.mark(from, (done = to));
     }
     this.#changed.mark(start, end);
+  }
+
+  async #keepInherited(start: number, end: number): Promise<void> {
+    if (this.#inherited.pages.size < MOST_PAGES) this.#inherited.mark(start, end);
+    else await this.#copy(start, end);
   }
 
   async #copy(start: number, end: number): Promise<void> {

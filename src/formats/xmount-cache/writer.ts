@@ -151,7 +151,7 @@ export async function writableCache(
   return {
     size: disk.size,
     read: (into, offset) => disk.read(into, offset),
-    extents: (offset, length) => disk.extents(offset, length),
+    extents: (offset, length, shallow) => disk.extents(offset, length, shallow),
     write: (data, offset) => change(offset, data.length, data),
     zero: (offset, length) => change(offset, length),
     flush: () => file.flush(),

@@ -5,7 +5,6 @@ import type { SourceContext } from '../source.js';
 import { networkError, networkOf } from './connect.js';
 import { withoutOwnCoding } from './encoding.js';
 import { headOf, type Head, type Headers } from './head.js';
-import { doneWith } from './inbox.js';
 
 export interface Reply extends Head {
   /** The start of a body that no sink took. */
@@ -96,7 +95,6 @@ export async function get(
             }),
           onResponseData: (_, chunk) =>
             guarded(() => {
-              doneWith(chunk);
               if (sink) return pauseFor(sink(chunk));
               reply.text += chunk.toString('latin1', 0, MOST_DRAINED);
               if (reply.text.length >= MOST_DRAINED) hangUp();

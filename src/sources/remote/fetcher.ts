@@ -1,6 +1,7 @@
 // The one scheduler for all the remote files of a session, within one budget of memory.
 // What a reader waits for goes first. A guess is made only when it can start at once.
 import { hasCode, VdmountError } from '../../base/error.js';
+import { withBuffer } from '../../disk/buffers.js';
 import { joinAll } from '../../disk/io.js';
 import { alignDown, alignUp } from '../../base/units.js';
 import type { SourceContext } from '../source.js';
@@ -8,6 +9,7 @@ import { Neighbours } from './ahead/neighbours.js';
 import type { Prefetcher } from './ahead/prefetch.js';
 import { MOST_AHEAD, Streams } from './ahead/streams.js';
 import { awakeNow } from './awake.js';
+import { FAST_LINK } from './bulk.js';
 import { BLOCK } from './store/layout.js';
 import { Memory } from './memory.js';
 import { claim, lengthOf, pieceAt, type Piece, type RemoteFile } from './piece.js';
@@ -15,6 +17,8 @@ import { claim, lengthOf, pieceAt, type Piece, type RemoteFile } from './piece.j
 const MOST_REQUESTS = 64;
 /** No guess starts while so many requests run, which leaves the rest to readers. */
 const BUSY_REQUESTS = 48;
+/** A reader who has waited this long for a piece looks for its own blocks in the store. */
+const STORE_AFTER_MS = 250;
 
 /** Ends a guess that the cache cannot fill and that is not worth a request. */
 const NOT_CACHED = new VdmountError(
@@ -131,9 +135,7 @@ export class Fetcher {
   async #await(piece: Piece, into: Buffer, offset: number): Promise<void> {
     const { file } = piece;
     const since = awakeNow();
-    const error = await new Promise((resolve) => {
-      piece.waiters.push((failure) => resolve(failure ?? this.#copy(piece, into, offset)));
-    });
+    const error = await this.#arrival(piece, into, offset);
     if (error === undefined) return;
     file.signal.throwIfAborted();
     if (piece.cause !== 'reader') return this.#gather(file, into, offset, since);
@@ -143,6 +145,26 @@ export class Fetcher {
     const blocks = alignUp(offset + into.length, BLOCK) - alignDown(offset, BLOCK);
     if (blocks >= lengthOf(piece)) throw error;
     return this.#gather(file, into, offset);
+  }
+
+  /** Fills `into`, or resolves to the piece's failure. Stored blocks must not wait behind a server that is down. */
+  #arrival(piece: Piece, into: Buffer, offset: number): Promise<unknown> {
+    const { store, size } = piece.file;
+    const start = alignDown(offset, BLOCK);
+    return new Promise((resolve) => {
+      const waiter = (failure?: unknown): void => {
+        clearTimeout(timer);
+        resolve(failure ?? this.#copy(piece, into, offset));
+      };
+      const tryStore = async (blocks: Buffer): Promise<void> => {
+        if ((await store!.read(blocks, start)).includes(false) || !piece.waiters.includes(waiter)) return;
+        piece.waiters.splice(piece.waiters.indexOf(waiter), 1);
+        resolve(void blocks.copy(into, 0, offset - start));
+      };
+      const length = Math.min(size, alignUp(offset + into.length, BLOCK)) - start;
+      const timer = store && setTimeout(() => void withBuffer(length, tryStore), STORE_AFTER_MS);
+      piece.waiters.push(waiter);
+    });
   }
 
   #start(piece: Piece): void {
@@ -167,7 +189,8 @@ export class Fetcher {
     for (const waiter of piece.waiters.splice(0)) waiter();
     if (!fetched || !store) return;
     this.pump();
-    await store.write(fetched.bytes, fetched.offset);
+    const fleeting = meter.bytesPerMs > FAST_LINK && this.#streams.isInLongRun(piece.file, piece.start);
+    await store.write(fetched.bytes, fetched.offset, fleeting);
   }
 
   /** Fills the buffer from the store and the server, and returns the part that came from the server. */

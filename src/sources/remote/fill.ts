@@ -10,7 +10,6 @@ import type { SourceContext } from '../source.js';
 import { BLOCK, CHUNK } from './store/layout.js';
 import { extentsOf } from './extents.js';
 import { Link } from './link.js';
-import { LARGEST_PIECE } from './piece.js';
 import { remotesOf, type Known } from './remotes.js';
 
 interface Manner {
@@ -18,17 +17,27 @@ interface Manner {
   chunks: number;
   window: number;
   leastWindow: number;
+  /** A near server counts as this far away, so that it gets few and large requests. */
+  leastRoundTripMs: number;
   /** How long readers must have left the server alone. */
   quietMs: number;
   /** Whether blocks that are there already are read, to find damage. */
   verifies: boolean;
 }
 
-const ALONE: Manner = { chunks: 8, window: 4, leastWindow: 4 * MiB, quietMs: 0, verifies: true };
+const ALONE: Manner = {
+  chunks: 8,
+  window: 4,
+  leastWindow: 4 * MiB,
+  leastRoundTripMs: 5,
+  quietMs: 0,
+  verifies: true,
+};
 const BEHIND_READERS: Manner = {
   chunks: 2,
   window: 1.5,
   leastWindow: 128 * KiB,
+  leastRoundTripMs: 0,
   quietMs: 500,
   verifies: false,
 };
@@ -113,12 +122,13 @@ class Filler {
     const { meter } = object;
     for (;;) {
       context.signal.throwIfAborted();
-      const window = Math.max(manner.leastWindow, manner.window * meter.capacity);
+      const capacity = Math.max(meter.capacity, meter.bytesPerMs * manner.leastRoundTripMs);
+      const window = Math.max(manner.leastWindow, manner.window * capacity);
       const quietInMs = manner.quietMs && meter.quietSince + manner.quietMs - performance.now();
       if (quietInMs > 0)
         await sleep(Math.min(quietInMs, manner.quietMs), undefined, { signal: context.signal });
       else if (meter.bytesInFlight >= window) await meter.nextArrival();
-      else return Math.min(LARGEST_PIECE, alignUp(window / 4, BLOCK));
+      else return Math.min(CHUNK, alignUp(window / 4, BLOCK));
     }
   }
 }

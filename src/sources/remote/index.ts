@@ -5,6 +5,7 @@ import type { SourceDisk } from '../../disk/disk.js';
 import { damaged, explain, serverFailure, VdmountError } from '../../base/error.js';
 import { describe, spell, type RemoteLocation } from '../location.js';
 import type { SourceContext } from '../source.js';
+import { readInBulk } from './bulk.js';
 import { extentsOf } from './extents.js';
 import { Link } from './link.js';
 import type { Connect } from './object.js';
@@ -62,7 +63,8 @@ export async function openRemote(
         signal.throwIfAborted();
         if (!seen.changed && into.length > 0) {
           for (const record of recorders) record(key, offset, into.length);
-          await fetcher.read(file, into, offset);
+          const mayBypass = !cached && context.options.isMount !== true;
+          await ((mayBypass && readInBulk(file, into, offset)) || fetcher.read(file, into, offset));
         }
         if (seen.changed) throw seen.changed;
       } catch (error) {

@@ -12,7 +12,8 @@ export const LARGEST_PIECE = MiB;
 export interface BlockStore {
   /** Fills what it can, and tells for each block whether it did. */
   read(into: Buffer, offset: number): Promise<boolean[]>;
-  write(data: Buffer, offset: number): Promise<void>;
+  /** `fleeting` is for what a long stream has brought faster than a store could keep it. */
+  write(data: Buffer, offset: number, fleeting?: boolean): Promise<void>;
 }
 
 /** A remote object while it is open. */

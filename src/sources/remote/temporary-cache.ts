@@ -1,8 +1,11 @@
 // Where fetched blocks are kept when there is no --remote-cache: a ring in a file with no name, in which the
 // newest block takes the place of the oldest. Trouble here is a miss, never an error.
+//
+// A fast stream would spend most of its time here, and is seldom read again. It is kept when it comes a second time.
 import { crc32 } from 'node:zlib';
 import { explain } from '../../base/error.js';
 import { GiB, MiB } from '../../base/units.js';
+import { Marks } from '../../disk/marks.js';
 import { CacheFile } from '../file/cache-file.js';
 import type { SourceContext } from '../source.js';
 import { BLOCK } from './store/layout.js';
@@ -12,6 +15,7 @@ const DEFAULT_SIZE = GiB;
 /** The index takes memory for each block. */
 const LARGEST_SIZE = 4 * GiB;
 const GROWTH_STEP = (32 * MiB) / BLOCK;
+const MARKS_PAGE = 512;
 
 /** One object's blocks, and the slot that each is in. */
 type Index = Map<number, number>;
@@ -40,9 +44,16 @@ export class TemporaryCache {
   /** A place for one more object. */
   newStore(): BlockStore {
     const index: Index = new Map();
+    const passed = new Marks(Math.log2(BLOCK), MARKS_PAGE);
     return {
       read: (into, offset) => this.#read(index, into, offset / BLOCK),
-      write: (data, offset) => this.#write(index, data, offset / BLOCK),
+      write: async (data, offset, fleeting) => {
+        const end = offset + data.length;
+        if (!fleeting || passed.runAt(offset, end).marked) return this.#write(index, data, offset / BLOCK);
+        if (passed.pages.size * MARKS_PAGE * 8 > 2 * this.#limit)
+          passed.pages.delete(passed.pages.keys().next().value!);
+        passed.mark(offset, end);
+      },
     };
   }
 

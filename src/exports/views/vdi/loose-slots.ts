@@ -23,8 +23,11 @@ export class LooseSlots {
   #freeOffsets: number[] = [];
   #file?: WritableDisk;
 
-  /** `blocks` is the guest's disk, in whole blocks. */
-  constructor(private readonly blocks: Disk) {}
+  /** `blocks` is the guest's disk, in whole blocks. `drained` waits for whoever is reading a slot from where it was. */
+  constructor(
+    private readonly blocks: Disk,
+    private readonly drained: (slot: number) => Promise<void>,
+  ) {}
 
   locate(slot: number): Omit<Piece, 'length'> {
     const block = this.#mirrored.get(slot);
@@ -51,7 +54,7 @@ export class LooseSlots {
       await this.blocks.read(bytes, block * BLOCK_SIZE);
       if (!isZero(bytes)) await this.#store(slot, bytes);
     });
-    this.#endMirror(slot);
+    await this.#endMirror(slot);
   }
 
   /** Writes `data`, or zeros, within a slot. */
@@ -72,12 +75,13 @@ export class LooseSlots {
   }
 
   async forget(slot: number): Promise<void> {
-    this.#endMirror(slot);
+    await this.#endMirror(slot);
     const [memory, offset] = [this.#inMemory.get(slot), this.#inFile.get(slot)];
-    if (memory) giveBack(memory);
     this.#inMemory.delete(slot);
+    if (memory) giveBack(memory);
     if (offset === undefined) return;
     this.#inFile.delete(slot);
+    await this.drained(slot);
     this.#freeOffsets.push(offset);
     if (this.#inFile.size > 0) return;
     const file = this.#file;
@@ -91,10 +95,12 @@ export class LooseSlots {
     }
   }
 
-  #endMirror(slot: number): void {
+  async #endMirror(slot: number): Promise<void> {
     const block = this.#mirrored.get(slot);
-    if (block !== undefined) this.#mirrors.delete(block);
+    if (block === undefined) return;
     this.#mirrored.delete(slot);
+    await this.drained(slot);
+    this.#mirrors.delete(block);
   }
 
   #storageOf(slot: number): { disk: WritableDisk; at: number } | undefined {

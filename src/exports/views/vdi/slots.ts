@@ -8,12 +8,16 @@
 //    copies a block before it moves it, so a move writes nothing.
 // 2. Truncation never changes a block. VirtualBox does not wait for its map writes before it truncates, so
 //    the slot of a block that is about to move may go first.
+//
+// Reads and ordinary writes take no lock, since any of them may be waiting for a server. All else runs in turn, and keeps
+// every slot readable at each step. Where that takes bytes from under a slot, it waits for those running on that slot.
+import { Mutex } from 'async-mutex';
 import { isZero, withBuffer } from '../../../disk/buffers.js';
 import { pieced, type Piece } from '../../../disk/compose.js';
 import type { Extent, FileRange, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
 import { VdmountError } from '../../../base/error.js';
 import { clearRange } from '../../../disk/io.js';
-import { RangeLock } from '../../../disk/range-lock.js';
+import { WriteGate } from '../../../disk/write-gate.js';
 import { KiB } from '../../../base/units.js';
 import { BLOCK_SIZE, ENTRY_SIZE } from '../../../formats/vdi/layout.js';
 import { isSlot, type BlockMap } from './block-map.js';
@@ -47,7 +51,10 @@ export class Slots implements ResizableDisk {
   #unsettled?: number;
   readonly #loose: LooseSlots;
   readonly #bytes: WritableDisk;
-  readonly #lock = new RangeLock();
+  /** The sizes that have been asked for, and whose turn has not ended. */
+  readonly #coming: number[] = [];
+  readonly #ordinary = new WriteGate();
+  readonly #turn = new Mutex();
 
   /** `blocks` is the guest's disk, in whole blocks. */
   constructor(
@@ -55,16 +62,19 @@ export class Slots implements ResizableDisk {
     private readonly map: BlockMap,
   ) {
     this.size = this.#end = blocks.size;
-    this.#loose = new LooseSlots(blocks);
+    this.#loose = new LooseSlots(blocks, (slot) => this.#drained(slot));
     this.#bytes = pieced(Infinity, [blocks], (offset) => this.#locate(offset)) as WritableDisk;
   }
 
   read(into: Buffer, offset: number): Promise<void> {
-    return this.#shared(() => this.#bytes.read(into, offset));
+    const [end, read] = [offset + into.length, (): Promise<void> => this.#bytes.read(into, offset)];
+    return this.#isClearOfResizing(end)
+      ? this.#ordinary.pass(offset, end, read)
+      : this.#turn.runExclusive(read);
   }
 
   findInFiles(offset: number, length: number, into: FileRange[]): boolean {
-    return this.#lock.isShareable(0, 1) && this.#bytes.findInFiles!(offset, length, into);
+    return this.#isClearOfResizing(offset + length) && this.#bytes.findInFiles!(offset, length, into);
   }
 
   extents(offset: number, length: number): AsyncIterable<Extent> {
@@ -81,6 +91,7 @@ export class Slots implements ResizableDisk {
 
   async resize(size: number): Promise<void> {
     this.size = size;
+    this.#coming.push(size);
     try {
       await this.#exclusive(async () => {
         if (size > this.#end) await this.#changeSlots(this.#end, size - this.#end);
@@ -90,11 +101,13 @@ export class Slots implements ResizableDisk {
     } catch (error) {
       if (this.size === size) this.size = this.#end;
       throw error;
+    } finally {
+      this.#coming.shift();
     }
   }
 
   async flush(): Promise<void> {
-    if (this.#unsettled !== undefined) await this.#exclusive(async () => {});
+    if (this.#unsettled !== undefined && !this.#turn.isLocked()) await this.#exclusive(async () => {});
     await this.blocks.flush();
   }
 
@@ -116,41 +129,41 @@ export class Slots implements ResizableDisk {
 
   /** Writes `data`, or zeros, by the guest's offset. Only the hypervisor can give a free block a slot. */
   async changeBlocks(offset: number, length: number, data?: Buffer): Promise<void> {
-    await this.#inParallelOrInTurn(
-      () => this.map.untouched && put(this.blocks, offset, length, data),
-      async () => {
-        const stored: Parameters<typeof this.changeBlocks>[] = [];
-        for (const [block, skip, take, done] of steps(offset, length)) {
-          const [entry, part] = [this.map.entryOf(block), data?.subarray(done, done + take)];
-          if (isSlot(entry)) stored.push([entry * BLOCK_SIZE + skip, take, part]);
-          else if (part && !isZero(part)) {
-            const reason =
-              'this part of the disk was discarded through the VDI file; mount again to write to it here';
-            throw new VdmountError('EBUSY', reason);
-          }
+    if (this.map.untouched)
+      return this.#ordinary.pass(offset, offset + length, () => put(this.blocks, offset, length, data));
+    await this.#exclusive(async () => {
+      const stored: Parameters<typeof this.changeBlocks>[] = [];
+      for (const [block, skip, take, done] of steps(offset, length)) {
+        const [entry, part] = [this.map.entryOf(block), data?.subarray(done, done + take)];
+        if (isSlot(entry)) stored.push([entry * BLOCK_SIZE + skip, take, part]);
+        else if (part && !isZero(part)) {
+          const reason =
+            'this part of the disk was discarded through the VDI file; mount again to write to it here';
+          throw new VdmountError('EBUSY', reason);
         }
-        for (const change of stored) await this.#changeSlots(...change);
-      },
-    );
-  }
-
-  #shared<T>(work: () => Promise<T>): Promise<T> {
-    return this.#lock.with(0, 1, false, work);
+      }
+      for (const change of stored) await this.#changeSlots(...change);
+    });
   }
 
   #exclusive(work: () => Promise<void>): Promise<void> {
-    return this.#lock.with(0, 1, true, async () => {
+    return this.#turn.runExclusive(async () => {
       await this.#settle();
       await work();
     });
   }
 
-  /** Ordinary writes run side by side. Where `ordinary` declines, `general` runs alone. */
-  async #inParallelOrInTurn(
-    ordinary: () => Promise<void> | false,
-    general: () => Promise<void>,
-  ): Promise<void> {
-    if ((await this.#shared(async () => ordinary())) === false) await this.#exclusive(general);
+  /** Waits for the reads and ordinary writes that are running on a slot now. */
+  async #drained(slot: number): Promise<void> {
+    const start = slot * BLOCK_SIZE;
+    const there = [...this.#ordinary.running].filter(
+      (other) => other.start < start + BLOCK_SIZE && start < other.end,
+    );
+    await Promise.all(there.map(({ ended }) => ended));
+  }
+
+  #isClearOfResizing(end: number): boolean {
+    return end <= this.#end && this.#coming.every((size) => end <= size);
   }
 
   #locate(offset: number): Piece {
@@ -170,18 +183,19 @@ export class Slots implements ResizableDisk {
     for (const [slot] of steps(offset, length)) {
       const owners = this.map.ownersOf(slot);
       if (owners.length !== 1 || this.#loose.isMirrored(owners[0]!)) return false;
+      if (this.#unsettled !== undefined && this.map.entryOf(this.#unsettled) === slot) return false;
     }
-    return this.#unsettled === undefined;
+    return true;
   }
 
   #change(offset: number, length: number, data?: Buffer): Promise<void> {
-    return this.#inParallelOrInTurn(
-      () => {
-        if (offset + length > this.#end) throw new VdmountError('EIO', 'the VDI file could not grow');
-        return this.#isOneToOne(offset, length) && put(this.#bytes, offset, length, data);
-      },
-      () => this.#changeSlots(offset, length, data),
-    );
+    const end = offset + length;
+    if (this.#isClearOfResizing(end) && this.#isOneToOne(offset, length))
+      return this.#ordinary.pass(offset, end, () => put(this.#bytes, offset, length, data));
+    return this.#exclusive(async () => {
+      if (end > this.#end) throw new VdmountError('EIO', 'the VDI file could not grow');
+      await this.#changeSlots(offset, length, data);
+    });
   }
 
   async #changeSlots(offset: number, length: number, data?: Buffer): Promise<void> {
@@ -201,6 +215,7 @@ export class Slots implements ResizableDisk {
     if (leavesLoose) await this.#loose.mirror(old, block);
     this.map.setEntry(block, entry);
     this.#unsettled = block;
+    await Promise.all([old, entry].map((slot) => this.#drained(slot)));
     await this.#settle();
   }
 

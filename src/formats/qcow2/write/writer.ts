@@ -93,8 +93,8 @@ export class Qcow2Writer implements WritableDisk {
     return this.#locks.isShareable(offset, offset + length) && current.findInFiles!(offset, length, into);
   }
 
-  extents(offset: number, length: number): AsyncIterable<Extent> {
-    return this.#target.current.extents(offset, length);
+  extents(offset: number, length: number, shallow?: boolean): AsyncIterable<Extent> {
+    return this.#target.current.extents(offset, length, shallow);
   }
 
   write(data: Buffer, offset: number): Promise<void> {

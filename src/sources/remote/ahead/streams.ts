@@ -74,6 +74,14 @@ export class Streams {
     if (this.#streams.length > MOST_STREAMS) this.#streams.shift();
   }
 
+  /** Whether the offset lies ahead of, or just behind, a reader that has come a long way. */
+  isInLongRun(file: RemoteFile, offset: number): boolean {
+    return this.#streams.some(
+      ({ file: other, run, next }) =>
+        other === file && run > LONG_RUN && Math.abs(offset - next) <= MOST_AHEAD,
+    );
+  }
+
   /** A reader had to fetch here itself, so what was read ahead has failed or been evicted. */
   rewind(file: RemoteFile, offset: number): void {
     for (const stream of this.#streams) {
