@@ -20,7 +20,8 @@ const EXIT = { usage: 1, failure: 32 };
 /** mount(8) gives its helpers none, and the bridge needs one. */
 const DEFAULT_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
 /** Only mount(8) cares about these. src/serve/fuse passes over more of the kind. */
-const FOR_MOUNT = /^(no)?(owner|group|mand|iversion)$|^(silent|loud)$|^(user|u?helper)=/;
+const FOR_MOUNT =
+  /^(no)?(owner|group|mand|iversion)$|^(silent|loud|r?(private|shared|slave|unbindable))$|^(user|u?helper)=/;
 /** What mount(8) itself would note for systemd and umount(8). */
 const NOTED = /^(_netdev$|x-)/;
 
