@@ -139,7 +139,7 @@ test('a URL too long for a backing name is kept whole', async () => {
   mkdirSync(at('www'));
   writeFileSync(at('www/base.raw'), noise(64 * KiB));
   const { url } = await nginx(at('www'));
-  const long = `${url('base.raw')}?token=${'x'.repeat(3000)}`;
+  const long = `${url('base.raw')}?id=${'x'.repeat(3000)}`;
   await vdmountOk('create', '-o', 'extended_l2=off', '-b', long, at('top.qcow2'));
   await vdmountOk('amend', '-o', 'compat=0.10', at('top.qcow2'));
   expect(readFileSync(at('top.qcow2')).includes(long)).toBe(true);

@@ -1,5 +1,5 @@
 // Overlays on a remote base: the cached version that they were made on, and the secret in their URL.
-import { readdirSync, rmSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { MiB } from '../../src/base/units.js';
@@ -43,15 +43,17 @@ test.each([
   expect(said).toEqual([]);
 });
 
-test('an overlay that records a signature is private, however it came by it', async () => {
+test('an overlay holds no signature, however it came by its URL', async () => {
   const [server, at] = [await faultyHttp(bytes), scratch()];
   const signed = server.url(`disk.raw?X-Amz-Signature=1&X-Amz-Security-Token=${'t'.repeat(3000)}`);
-  const isPrivate = (name) => (statSync(at(name)).mode & 0o077) === 0;
   await makeOverlay(signed, { overlay: at('mounted') });
   await create(at('created'), { format: 'qcow2', backing: { name: signed } });
   for (const name of ['plain', 'renewed', 'rebased']) await makeOverlay(server.url(), { overlay: at(name) });
   await makeOverlay(signed, { overlay: at('renewed') });
   await rebase(at('rebased'), { name: signed }, { unsafe: true });
-  expect(readdirSync(at()).filter((name) => !isPrivate(name))).toEqual(['plain']);
-  await expectImage(at('mounted'), bytes);
+  server.answer = ({ request, response, serve }) => (request.url.includes('ttt') ? serve() : response.writeHead(403).end());
+  for (const name of ['mounted', 'created', 'renewed', 'rebased']) {
+    expect(readFileSync(at(name), 'latin1'), name).not.toContain('X-Amz');
+    await expectImage(at(name), bytes);
+  }
 });

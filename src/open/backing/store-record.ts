@@ -26,6 +26,7 @@ function shorterForms(record: BaseRecord | undefined): (BaseRecord | undefined)[
     record,
     ...(content === undefined ? [] : [{ ...record, fingerprint: { content, stamp } }]),
     { ...record, fingerprint: undefined, committing: undefined },
+    { ...record, fingerprint: undefined, committing: undefined, consent: undefined },
   ];
 }
 
