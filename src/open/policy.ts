@@ -6,7 +6,7 @@ import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../base/error.js';
 import { pasteable } from '../base/text.js';
 import type { AccessOptions } from '../options/image.js';
-import { describe, originOf, type Location } from '../sources/location.js';
+import { describe, fileNameOf, originOf, type Location } from '../sources/location.js';
 import type { SourceOptions } from '../sources/source.js';
 import { noteStanding, standingOf } from '../sources/standing.js';
 import { inFolder, isPublic, isUnder, liesWith, resolved } from './references/places.js';
@@ -80,7 +80,8 @@ async function reasonToRefuse(
 /** `path` is real. */
 async function doubtAbout({ from, to, role }: Reference, path: string): Promise<string | undefined> {
   // The segments of a hidden file are hidden too.
-  const isNextSegment = role === 'segment' && to.kind === 'file' && basename(to.path) === basename(path);
+  const isNextSegment =
+    role === 'segment' && fileNameOf(from).startsWith('.') && fileNameOf(to) === basename(path);
   if (await liesWith(from, isNextSegment ? join(dirname(path), 'segment') : path)) return undefined;
   // A part may come to be written.
   if (role === 'part') return HIDDEN;

@@ -51,7 +51,8 @@ test('an overlay holds no signature, however it came by its URL', async () => {
   for (const name of ['plain', 'renewed', 'rebased']) await makeOverlay(server.url(), { overlay: at(name) });
   await makeOverlay(signed, { overlay: at('renewed') });
   await rebase(at('rebased'), { name: signed }, { unsafe: true });
-  server.answer = ({ request, response, serve }) => (request.url.includes('ttt') ? serve() : response.writeHead(403).end());
+  server.answer = ({ request, response, serve }) =>
+    request.url.includes('ttt') ? serve() : response.writeHead(403).end();
   for (const name of ['mounted', 'created', 'renewed', 'rebased']) {
     expect(readFileSync(at(name), 'latin1'), name).not.toContain('X-Amz');
     await expectImage(at(name), bytes);
