@@ -8,7 +8,7 @@ import { describe, fileNameOf, resolvePath } from '../sources/location.js';
 import type { FileFacts, OpenLayer } from './chain.js';
 import { enterFolder } from './folders.js';
 import { bridgedNamed } from './format-names.js';
-import type { Found } from './found.js';
+import type { PeeledFile } from './peeled-file.js';
 import { openParent } from './parents/index.js';
 import { openNamedPart } from './references/parts.js';
 import { couldBeDisk, couldBeTracks } from './references/plausible.js';
@@ -98,7 +98,7 @@ async function openImageIn(session: Session, target: Target, format: string, ope
 }
 
 /** Opens the image in a file, whatever it is wrapped in. */
-async function openFound(session: Session, target: Target, outer: Found): Promise<OpenLayer> {
+async function openFound(session: Session, target: Target, outer: PeeledFile): Promise<OpenLayer> {
   const { onCorrupt, disk } = target.options;
   const top = target.children.length === 0;
   const request = {

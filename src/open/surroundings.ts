@@ -12,7 +12,7 @@ import { describe, fileNameOf, resolvePath, type Location } from '../sources/loc
 import { noteStanding, standingOf } from '../sources/standing.js';
 import type { FileFacts } from './chain.js';
 import type { Session } from './session.js';
-import type { Around } from './found.js';
+import type { PlacedFile } from './peeled-file.js';
 import { PartPool } from './parts.js';
 import { admit, checkReference } from './policy.js';
 
@@ -50,7 +50,7 @@ export function folderAround(
     guessed = false,
     files,
   }: { location: Location; guessed?: boolean; files?: Map<string, FileFacts> },
-): Omit<Around, 'file'> {
+): Omit<PlacedFile, 'file'> {
   async function openPart(
     to: Location,
     open: (place: Location, devices: boolean) => Promise<SourceDisk>,

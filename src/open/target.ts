@@ -8,7 +8,7 @@ import { originOf, type Location } from '../sources/location.js';
 import { noteStanding } from '../sources/standing.js';
 import type { FileFacts, OpenLayer } from './chain.js';
 import { ALL_FORMATS, isKnownFormat } from './format-names.js';
-import type { Member } from './found.js';
+import type { Member } from './peeled-file.js';
 import type { Session } from './session.js';
 
 export interface ChainOptions extends Readonly<ImageOptions> {

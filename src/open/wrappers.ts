@@ -19,7 +19,7 @@ import type { OpenLayer } from './chain.js';
 import type { Session } from './session.js';
 import { compressedSiblings } from './compressed-siblings.js';
 import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
-import type { Around, Found } from './found.js';
+import type { PlacedFile, PeeledFile } from './peeled-file.js';
 import { pooledFile, stampOf } from './parts.js';
 
 /** An archive can hold itself. A split zip of a compressed tar has four wrappers. */
@@ -34,7 +34,7 @@ export interface PeelRequest {
 }
 
 /** The file at a location, with no wrapper taken off yet. */
-export function fileAt(location: Location, around: Around): Found {
+export function fileAt(location: Location, around: PlacedFile): PeeledFile {
   const stamp = stampOf(around.file);
   const place = location.kind === 'http' ? unsigned(location.url) : spell(location);
   return { around, wrappers: [], facts: [], shownName: around.name, identity: stamp && `${place} ${stamp}` };
@@ -43,10 +43,10 @@ export function fileAt(location: Location, around: Around): Found {
 /** Nothing if the file turns out to be a raw disk. */
 async function unwrap(
   session: Session,
-  found: Found,
+  found: PeeledFile,
   entry: WrapperEntry,
   { options, given }: Pick<WrapperOpener, 'options' | 'given'>,
-): Promise<Found | undefined> {
+): Promise<PeeledFile | undefined> {
   if (found.wrappers.length >= MAX_WRAPPERS) {
     throw unsupported(`it is packed more than ${MAX_WRAPPERS} levels deep`);
   }
@@ -72,7 +72,7 @@ async function unwrap(
     pooled: pooledFile,
   });
   const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
-  const next: Found = {
+  const next: PeeledFile = {
     ...found,
     outerSize,
     wrappers: [...found.wrappers, entry.name],
@@ -118,7 +118,7 @@ async function unwrap(
 }
 
 /** A part of --disk may have been left for an inner archive that was none. */
-function withDiskChosen(found: Found, outer: Found, format: string): Found {
+function withDiskChosen(found: PeeledFile, outer: PeeledFile, format: string): PeeledFile {
   if (formatNamed(format)?.severalDisks) return found;
   const { wantedDisk, member, around } = found;
   if (member === outer.member || wantedDisk === undefined || wantedDisk === '1') return found;
@@ -128,12 +128,12 @@ function withDiskChosen(found: Found, outer: Found, format: string): Found {
 /** The image in `outer`, and its format. */
 export async function peel(
   session: Session,
-  outer: Found,
+  outer: PeeledFile,
   { format, typed, options }: PeelRequest,
-): Promise<{ found: Found; format: string }> {
+): Promise<{ found: PeeledFile; format: string }> {
   const known = format ? stepsOf(format) : [];
   const spelledOut = known.length > 1;
-  for (let found: Found = { ...outer, wantedDisk: options.disk }; ;) {
+  for (let found: PeeledFile = { ...outer, wantedDisk: options.disk }; ;) {
     try {
       const { around, wrappers } = found;
       const step = await recognise(around, {
@@ -169,7 +169,7 @@ function withoutPlaces(disk: Disk): Disk {
 }
 
 /** `layer` as it is seen from outside the wrappers that it was found in. */
-export function wrappedLayer(layer: OpenLayer, found: Found, outer: Found): OpenLayer {
+export function wrappedLayer(layer: OpenLayer, found: PeeledFile, outer: PeeledFile): OpenLayer {
   const { wrappers, facts, shownName, member } = found;
   if (wrappers.length === 0) return { ...layer, name: shownName };
   const format = formatOfSteps([...wrappers, layer.format]);

@@ -4,7 +4,7 @@ import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { memberPath } from '../../wrappers/archive.js';
 import { encodingAdvice, misreadAs } from '../../wrappers/names.js';
-import type { Around, Found } from '../found.js';
+import type { PlacedFile, PeeledFile } from '../peeled-file.js';
 import { disksIn, survey, type ListedDisk } from './disks.js';
 import { referencesAmong } from './references.js';
 import type { OpenArchive } from './index.js';
@@ -64,7 +64,11 @@ function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): C
 }
 
 /** The first of `tops`, which are no other's parent. */
-function defaultChoice(disks: ListedDisk[], tops: ListedDisk[], { log, label }: Around): Choice | undefined {
+function defaultChoice(
+  disks: ListedDisk[],
+  tops: ListedDisk[],
+  { log, label }: PlacedFile,
+): Choice | undefined {
   const first = tops[0] ?? disks[0];
   if (tops.length > 1) {
     const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
@@ -77,9 +81,9 @@ function defaultChoice(disks: ListedDisk[], tops: ListedDisk[], { log, label }: 
 /** The disk that --disk names, or else the first. Its facts list them all. Nothing if there is no disk. */
 export async function chooseMember(
   archive: OpenArchive,
-  around: Around,
+  around: PlacedFile,
   wanted?: string,
-): Promise<Found | undefined> {
+): Promise<PeeledFile | undefined> {
   const surveyed = await survey(archive);
   const candidates = await disksIn(archive, surveyed);
   // An appliance lists its own disks, and the first is the one that it boots from.
@@ -108,7 +112,7 @@ export async function chooseMember(
   });
   if (!disks.some(({ path }) => path === choice.path)) listed.push(['Shown', choice.path]);
   const isOnlyArchive = disks.length === 1 && disks[0]!.kind === 'packed';
-  const facts: Found['facts'] = isOnlyArchive && listed.length === 1 ? [['Holds', choice.path]] : listed;
+  const facts: PeeledFile['facts'] = isOnlyArchive && listed.length === 1 ? [['Holds', choice.path]] : listed;
   const others = wanted === undefined && tops.length > 1 ? tops : undefined;
   const unchosen = found.unchosen ?? others?.map(({ path }) => archive.fullPath(path));
   return { ...found, facts: [...found.facts, ...facts], wantedDisk: choice.rest, unchosen };

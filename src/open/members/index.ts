@@ -9,7 +9,7 @@ import type { NameContext } from '../../wrappers/opener.js';
 import type { Archive, ArchiveFile, SymbolicLink } from '../../wrappers/wrapper.js';
 import type { Session } from '../session.js';
 import { readSide } from '../surroundings.js';
-import type { Around, Found, Member } from '../found.js';
+import type { PlacedFile, PeeledFile, Member } from '../peeled-file.js';
 import { previewOf } from './preview.js';
 import { parentObjection } from '../policy.js';
 
@@ -38,7 +38,7 @@ export class OpenArchive {
     private readonly session: Session,
     { members, namesIn }: Archive,
     /** The archive's own file, with the archive as the last of its wrappers. */
-    private readonly outer: Found,
+    private readonly outer: PeeledFile,
   ) {
     const { encoding } = session.options;
     this.members = members;
@@ -78,7 +78,7 @@ export class OpenArchive {
   }
 
   /** `children` are the members above this one in its chain. */
-  async enter(path: string, children: string[] = []): Promise<Found> {
+  async enter(path: string, children: string[] = []): Promise<PeeledFile> {
     const { identity, checksums } = this.outer;
     return {
       ...this.outer,
@@ -91,7 +91,7 @@ export class OpenArchive {
   }
 
   /** `open` is how the file at `path` gets at the others. */
-  around(path: string, file: Disk, open = (other: string) => this.open(other)): Around {
+  around(path: string, file: Disk, open = (other: string) => this.open(other)): PlacedFile {
     return {
       ...this.names,
       file,

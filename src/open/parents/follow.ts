@@ -3,7 +3,7 @@ import { unsupported, VdmountError } from '../../base/error.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, type Location } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
-import type { Found } from '../found.js';
+import type { PeeledFile } from '../peeled-file.js';
 import { realPlace } from '../references/places.js';
 import type { Session } from '../session.js';
 import { namedTarget, type Target } from '../target.js';
@@ -22,7 +22,7 @@ export interface Descent {
   session: Session;
   child: Target;
   openLayer(session: Session, target: Target): Promise<OpenLayer>;
-  openFound(session: Session, target: Target, found: Found): Promise<OpenLayer>;
+  openFound(session: Session, target: Target, found: PeeledFile): Promise<OpenLayer>;
 }
 
 /** What an image knows of its parent, wherever that is found. */

@@ -43,7 +43,8 @@ export async function sweep(root: string, targetFor: (taken: number) => number):
     let kept = false;
     for await (const [path, stats] of chunksIn(folder)) {
       const band = bandOf(stats);
-      if (band < edge || (band === edge && (room -= roomTakenBy(stats)) >= 0)) kept = true;
+      if (band === edge) room -= roomTakenBy(stats);
+      if (band < edge || (band === edge && room >= 0)) kept = true;
       else await unlink(path).catch(ignore);
     }
     const latest = await lstat(join(folder, LATEST)).catch(ignore);

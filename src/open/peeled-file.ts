@@ -5,10 +5,10 @@ import type { Candidate } from '../wrappers/candidate.js';
 import type { WrapperOpener } from '../wrappers/wrapper.js';
 
 /** A file and the files around it. */
-export type Around = Omit<Opener, 'options' | 'parent'> & Candidate & Pick<WrapperOpener, 'hasQuery'>;
+export type PlacedFile = Omit<Opener, 'options' | 'parent'> & Candidate & Pick<WrapperOpener, 'hasQuery'>;
 
-export interface Found {
-  around: Around;
+export interface PeeledFile {
+  around: PlacedFile;
   /** The wrappers that it lies in, outermost first. */
   wrappers: string[];
   /** What those wrappers tell of themselves. */
@@ -41,5 +41,5 @@ export interface Member {
   /** Whether a name that the file records leads to no member. */
   lacks(name: string): boolean;
   /** The member that the file names as its parent, if the policy lets it. */
-  parent(name: string, guessed: boolean): Promise<Found>;
+  parent(name: string, guessed: boolean): Promise<PeeledFile>;
 }
