@@ -72,7 +72,7 @@ test("a Video CD by vcdimager reads as bchunk has it, and its sectors' codes are
   for (const disk of ['1', 'track 2'])
     expect(await verify(at('cd.cue'), { disk })).toMatchObject({ damage: [], result: 'verified' });
   edit(at('cd.bin'), (bytes) => [225, 226, 230].forEach((sector) => (bytes[sector * RAW + 100] ^= 1)));
-  expect(await verify(at('cd.cue'))).toMatchObject({
+  expect(await verify(at('cd.cue'), { disk: '1' })).toMatchObject({
     result: 'damaged',
     damage: saying('sectors 225 to 226 of track 1', 'sector 230 of track 1'),
   });
