@@ -46,6 +46,7 @@ test('no command makes a clear overlay on it, or copies its data into one', asyn
     ['rebase', '-b', "it's locked", 'on-raw'],
     ['rebase', '-b', 'source.raw', 'on-locked'],
     ['rebase', '-b', '', 'on-locked'],
+    ['resize', 'on-locked', '2M'],
     ['backup', '--bitmap', 'b', 'on-locked', 'new'],
   ]) {
     const { code, stderr } = await vdmount([name, '--key-file', 'key', ...args], { cwd: at() });

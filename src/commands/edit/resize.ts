@@ -10,6 +10,8 @@ import { stateOf, withState } from '../../formats/qcow2/metadata/state.js';
 import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
 import { openWritableFile } from '../../sources/file/writable-file.js';
 import { describe } from '../../sources/location.js';
+import type { OpenLayer } from '../../open/chain.js';
+import { checkOverlayOn } from '../../open/encryption.js';
 import { openerFor } from '../../open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { dataOpener } from '../../open/writable.js';
@@ -66,6 +68,8 @@ async function resizeQcow2(
     return data?.resize(Math.min(data.size, size));
   }
   const { parent, size: old } = await describeImage(openerFor(session, target, file), header);
+  // Zeroing the rest of the last cluster copies its start up.
+  checkOverlayOn(parent as OpenLayer | undefined);
   await image.edit((draft) => fitTables(draft, header.size, size));
   if (data) {
     await clearRange(data, old, size - old);
