@@ -5,6 +5,7 @@ import { COMPRESSED } from './compressed.js';
 import { FAR, urlOf } from './far.js';
 import { image } from './images.js';
 import { LIVE } from './live.js';
+import { NEAR } from './near.js';
 import { ewfmount, passThrough, storageDaemon, vdmount, xmount } from './servers.js';
 import { START } from './start.js';
 import { MiB, run, timed, usageOf, VDMOUNT } from './tools.js';
@@ -199,6 +200,7 @@ const REPORTED = [
 /** By the headings of docs/performance.md. */
 export const SECTIONS = {
   'Far away': FAR,
+  'Near servers': NEAR,
   'Local reads': [...LOCAL, ...REPORTED, ...READERS, ...VIEWS],
   Writes: WRITES,
   'Beside xmount': XMOUNT,

@@ -187,6 +187,15 @@ describe('over NBD', () => {
     await expect(readRange(disk, MiB, 512)).rejects.toThrow(/changed/);
   });
 
+  test('a server that comes back with another disk of the same size is not read', async () => {
+    const first = await nbdkit(['-r', 'random', '8M', 'seed=1']);
+    const { disk } = await openBytes(first.url);
+    await readRange(disk, 0, 512);
+    await first.stop('SIGKILL');
+    await nbdkit(['-r', 'random', '8M', 'seed=2'], first.port);
+    await expect(readRange(disk, 3 * MiB, 512)).rejects.toThrow(/changed.*content differs/);
+  });
+
   test('an unreachable server fails the opening with no retry', async () => {
     const { open, counters } = newSession();
     await expect(open(`nbd+unix:///?socket=${scratch()('none')}`)).rejects.toThrow(/none/);
