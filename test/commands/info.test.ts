@@ -74,7 +74,7 @@ test('each command names the mount that is in its way', async () => {
   await succeed(at, 'create', 'other.qcow2', '1M');
   await mount(['--writable', at('disk.qcow2')], at('busy'));
   const lines = ['info disk.qcow2', 'map disk.qcow2', 'measure disk.qcow2', 'create disk.qcow2 2M'];
-  for (const line of [...lines, 'convert disk.qcow2 copy', 'convert other.qcow2 disk.qcow2']) {
+  for (const line of [...lines, 'convert disk.qcow2 copy', 'convert -O qcow2 other.qcow2 disk.qcow2']) {
     await expectRefusal(at, line.split(' '), /locked.*vdmount .*busy/);
   }
   await expectRefusal(at, ['compare', 'other.qcow2', 'disk.qcow2'], /locked.*vdmount .*busy/, 2);

@@ -237,7 +237,7 @@ test('a copy of a mount is as private as the disk in it', async () => {
   }
 });
 
-test.each(['disk'])('a backup of %s does not read the holes of a preallocated qcow2', async (name) => {
+test.each(['disk', 'mnt'])('a backup of %s does not read the holes of a preallocated qcow2', async (name) => {
   const at = setUp();
   await qemuImg('create', '-f', 'qcow2', '-o', 'preallocation=metadata', at('disk'), '1G');
   await qemuIo(at('disk'), 'qcow2', 'w -P 5 300M 1M');

@@ -22,7 +22,7 @@ import { stampOfChain } from '../../open/backing/stamp.js';
 import { checkChain } from '../../open/overlay/check-chain.js';
 import type { Session } from '../../open/session.js';
 import { uuidOf } from '../../open/uuid.js';
-import { allocatedDisk } from '../allocation.js';
+import { allocatedDisk } from '../../open/allocation.js';
 import type { Range } from '../copy.js';
 import { openLocalQcow2, type LocalQcow2 } from '../edit/local-qcow2.js';
 

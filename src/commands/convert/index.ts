@@ -14,7 +14,7 @@ import { isSameChain, showsWrites } from '../../open/backing/stamp.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { findGeometry } from '../../open/geometry.js';
 import { withSession, type Session } from '../../open/session.js';
-import { allocatedDisk } from '../allocation.js';
+import { allocatedDisk } from '../../open/allocation.js';
 import { openBacking } from '../backing.js';
 import { copyInto } from './feed.js';
 import { checkSectorSize } from './sector-size.js';

@@ -6,7 +6,7 @@ import { alignDown, alignUp, SECTOR } from '../../base/units.js';
 import { newHeader } from '../../formats/qcow2/create/empty.js';
 import { bitmapsSize, fullyAllocatedSize } from '../../formats/qcow2/create/measure.js';
 import { withSession, type OpenOptions } from '../../open/session.js';
-import { allocatedDisk } from '../allocation.js';
+import { allocatedDisk } from '../../open/allocation.js';
 import { bitmapsOf, openInput, type SnapshotChoice } from '../input.js';
 import type { TargetSettings } from './target.js';
 

@@ -10,7 +10,7 @@ import type { OpenLayer } from '../../open/chain.js';
 import type { Session } from '../../open/session.js';
 import { noteTruncation, requireChosen, requireWhole } from '../../open/whole.js';
 import { noteDamage } from '../../wrappers/opener.js';
-import { allocatedDisk } from '../allocation.js';
+import { allocatedDisk } from '../../open/allocation.js';
 import { ChecksumCheck } from '../checksums/index.js';
 import { offersOf } from '../checksums/offers.js';
 import type { HashPass } from '../checksums/pass.js';

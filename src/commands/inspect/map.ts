@@ -3,7 +3,7 @@ import { pause } from '../../disk/io.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { openDisks } from '../../exports/index.js';
 import { withSession, type OpenOptions } from '../../open/session.js';
-import { allocatedDisk, type Allocation } from '../allocation.js';
+import { allocatedDisk, type Allocation } from '../../open/allocation.js';
 import { namesOf } from './info/names.js';
 
 export interface Status {

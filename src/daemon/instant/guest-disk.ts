@@ -13,8 +13,11 @@ export class GuestDisk implements WritableDisk {
   readonly beforeWrite = new Set<BeforeWrite>();
   /** Set while jobs may be taking space. It makes them give that back, and then a write that found none is repeated. */
   makeRoom?: () => Promise<void>;
+  /** What tells the extents. A job, which walks all of them, sets one that knows of preallocated holes. */
+  allocation: Pick<WritableDisk, 'extents'>;
 
   constructor(private readonly disk: WritableDisk) {
+    this.allocation = disk;
     this.size = disk.size;
   }
 
@@ -27,7 +30,7 @@ export class GuestDisk implements WritableDisk {
   }
 
   extents(offset: number, length: number, shallow?: boolean): AsyncIterable<Extent> {
-    return this.disk.extents(offset, length, shallow);
+    return this.allocation.extents(offset, length, shallow);
   }
 
   write(data: Buffer, offset: number): Promise<void> {

@@ -12,6 +12,7 @@ import {
   withBackupMark,
 } from '../../formats/qcow2/metadata/backup-marks.js';
 import { Qcow2Writer } from '../../formats/qcow2/write/writer.js';
+import { allocatedDisk } from '../../open/allocation.js';
 import { chainOf } from '../../open/chain.js';
 import { Instant } from '../instant/instant.js';
 import { openerFor } from '../../open/layer.js';
@@ -131,9 +132,10 @@ export class JobWork {
     }
     if (snapshot !== undefined) this.#top.disk = session.own(await this.#openSnapshot(session, snapshot));
     else if (guest) {
+      guest.allocation = await allocatedDisk(layer);
       const parent = OVERLAY_FORMATS.includes(layer.format) ? layer.parent?.disk : undefined;
       this.#instant = session.own(await Instant.prepare(guest, parent, this.onFailure));
-    }
+    } else this.#top.disk = await allocatedDisk(layer);
   }
 
   async #openSnapshot(session: Session, snapshot: string): Promise<Disk> {
