@@ -37,21 +37,24 @@ function coderOf(hex: string, properties?: Buffer): Buffer {
     : Buffer.of(id.length, ...id);
 }
 
-/** The folder with an AES coder, which has one of `ivs`, before each of its packed streams. */
+/**
+ * The folder with an AES coder, which has one of `ivs`, before each of its packed streams. They are listed first, as
+ * 7-Zip lists them: its search for one loses its way at a coder of several inputs.
+ */
 function behindAes({ record, packedSizes, unpackSizes }: Coders, ivs: Buffer[]): Coders {
-  const { coders, inputs, packedInputs, places } = graphOf(record);
-  const [codersAt, bondsAt, bondsEnd] = places;
+  const { coders, spelled, feeders, packedInputs } = graphOf(record);
+  const moved = (index: number): Buffer => number(ivs.length + index);
   return {
     record: Buffer.concat([
-      number(coders + ivs.length),
-      record.subarray(codersAt, bondsAt),
+      number(ivs.length + coders),
       ...ivs.map((iv) => coderOf(CODER.aes, Buffer.of(...AES_SETTINGS, ...iv))),
-      record.subarray(bondsAt, bondsEnd),
-      ...packedInputs.flatMap((input, index) => [number(input), number(coders + index)]),
-      ...(ivs.length > 1 ? ivs.map((_, index) => number(inputs + index)) : []),
+      spelled,
+      ...[...feeders].flat().map(moved),
+      ...packedInputs.flatMap((input, index) => [moved(input), number(index)]),
+      ...(ivs.length > 1 ? ivs.map((_, index) => number(index)) : []),
     ]),
     packedSizes: packedSizes.map((size) => alignUp(size, AES_BLOCK)),
-    unpackSizes: [...unpackSizes, ...packedSizes],
+    unpackSizes: [...packedSizes, ...unpackSizes],
   };
 }
 

@@ -12,12 +12,12 @@ export interface Coder {
 
 interface Graph {
   coders: number;
-  /** How many inputs they have in all. */
-  inputs: number;
+  /** The coders as the header spells them. */
+  spelled: Buffer;
+  /** Which coder feeds each input that the archive does not. */
+  feeders: Map<number, number>;
   /** The input that each of the archive's streams feeds. */
   packedInputs: number[];
-  /** Where in the reader's bytes the coders start, the bonds between them start, and those end. */
-  places: [coders: number, bonds: number, end: number];
   /** The coder whose output no other takes. */
   main: number;
   /** From the main coder to the one that reads the archive. Absent if a coder has several inputs. */
@@ -55,17 +55,15 @@ function readGraph(reader: Reader): Graph {
     if (flags & CODER_FLAG.complex && reader.number() !== 1) throw damagedHeader();
     return { id, properties: reader.bytes(flags & CODER_FLAG.hasProperties ? reader.number() : 0) };
   });
-  const bondsAt = reader.at;
-  // Which coder feeds each input that the archive does not.
+  const spelled = reader.all.subarray(codersAt, reader.at);
   const feeders = new Map(reader.list(coders.length - 1, () => [reader.number(), reader.number()]));
   const packedStreams = small(inputs - (coders.length - 1));
-  const places: Graph['places'] = [codersAt, bondsAt, reader.at];
   const packedInputs =
     packedStreams > 1
       ? reader.list(packedStreams, () => reader.number())
       : [coders.findIndex((_, index) => !feeders.has(index))];
   const main = coders.findIndex((_, index) => ![...feeders.values()].includes(index));
-  const graph = { coders: count, inputs, packedInputs, places, main };
+  const graph = { coders: count, spelled, feeders, packedInputs, main };
   if (packedStreams > 1) return graph;
   const order = new Set([main]);
   for (const index of order) if (feeders.has(index)) order.add(feeders.get(index)!);

@@ -54,6 +54,7 @@ async function openLayer(input, name, format, depth) {
     options: {},
     log,
     signal: new AbortController().signal,
+    defer: (close) => void input.opened.push({ close }),
     own: (disk) => (input.opened.push(disk), disk),
   };
   const start = { around: outer, wrappers: [], facts: [], shownName: name };
