@@ -119,6 +119,18 @@ test('QEMU voids the log when it opens the image for writing, and may then reuse
   expect(fs.readFileSync(path).subarray(0, 65536).includes('vdml')).toBe(false);
 });
 
+test('what QEMU commits into the image, which leaves the log in force, is not undone', async () => {
+  const at = scratch();
+  const { path, old } = await killedOverlay(at);
+  await qemuImg('create', '-f', 'qcow2', '-b', 'top.qcow2', '-F', 'qcow2', at('child.qcow2'));
+  await qemuIo(at('child.qcow2'), 'qcow2', 'write -P 7 0 128k', 'write -P 8 1M 64k');
+  await qemuImg('commit', at('child.qcow2'));
+  old.fill(7, 0, 2 ** 17).fill(8, 2 ** 20, 2 ** 20 + 65536);
+  expectBytes(await ourRead(path), old);
+  await inProcess('check', '-r', 'leaks', path);
+  await expectQcow2(path, old);
+});
+
 test('a file that has lost its log is refused, with advice that works', async () => {
   const { path, old, killed } = await killedOverlay(scratch());
   fs.truncateSync(path, killed.readUInt32BE(killed.indexOf('vdml') + 20));

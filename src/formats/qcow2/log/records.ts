@@ -9,7 +9,7 @@ export const LOG_FORMAT = {
   ringAt: 512,
   /** Of a record: a CRC-32 of the rest, its length, its position. Of an item: its kind, its length, its offset. */
   headSize: 16,
-  kinds: ['patch', 'filled', 'blanked'],
+  kinds: ['table', 'entries', 'filled', 'blanked'],
 } as const;
 
 /** The most bytes of the file that live records may speak of, and so the most that a replay reads. */
@@ -18,12 +18,14 @@ export const MOST_WITNESSED = 2 ** 32;
 /** A range of the image file. */
 export interface Item {
   /**
-   * `patch`: `bytes` belong here, in a table. `filled`: no sector here is all zeros once its data has arrived.
+   * `table`: the L1 entry of the `entries` that follow. `entries`: a row of L2 entries.
+   * `filled`: no sector here is all zeros once its data has arrived.
    * `blanked`: zeros may have been written here since, whatever earlier records say.
    */
   kind: (typeof LOG_FORMAT.kinds)[number];
   offset: number;
   length: number;
+  /** Of the first two kinds: what belongs in the range, and then what it replaces. */
   bytes?: Buffer;
 }
 
@@ -80,7 +82,7 @@ export function readRecords(log: Buffer, format: typeof LOG_FORMAT, checksum: ty
         kind,
         offset,
         length,
-        bytes: kind === 'patch' ? ring.subarray(at, (at += length)) : undefined,
+        bytes: kind === 'table' || kind === 'entries' ? ring.subarray(at, (at += 2 * length)) : undefined,
       });
     }
     if (at !== end) break;

@@ -8,14 +8,14 @@ import type { Disk, WritableDisk } from '../../../disk/disk.js';
 import { pause, readPadded } from '../../../disk/io.js';
 import { Marks } from '../../../disk/marks.js';
 import { damaged } from '../../../base/error.js';
-import { alignDown, alignUp, KiB, MiB, SECTOR } from '../../../base/units.js';
-import { AUTOCLEAR } from '../layout.js';
+import { alignDown, alignUp, MiB, SECTOR } from '../../../base/units.js';
+import { AUTOCLEAR, POINTER_SIZE } from '../layout.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import type { Header } from '../metadata/header.js';
 import { logPlaceOf } from '../metadata/log-place.js';
 import { LOG_FORMAT, MOST_WITNESSED, readRecords, type Item } from './records.js';
+import { tableChanges, type TableChanges } from './table-changes.js';
 
-const PAGE = 4 * KiB;
 const SECTORS_PAGE = 32;
 
 /** How many records, from the first on, a writer could have made for this file. None may change the header. */
@@ -65,7 +65,7 @@ async function countArrived(file: Disk, records: Item[][]): Promise<number> {
 }
 
 /** No crash leaves a log that does not fit its file, since the file grew durably first. Only a repair gets past one. */
-async function readPatches(file: Disk, header: Header, repairing = false): Promise<Item[]> {
+async function readChanges(file: Disk, header: Header, repairing = false): Promise<TableChanges> {
   const { offset, length } = logPlaceOf(header);
   const log = Buffer.alloc(length);
   await readPadded(file, log, offset);
@@ -76,31 +76,18 @@ async function readPatches(file: Disk, header: Header, repairing = false): Promi
       'its write log does not fit the file, which may be truncated; vdmount check -r all keeps what fits',
     );
   }
-  return records
-    .slice(0, await countArrived(file, records))
-    .flat()
-    .filter(({ kind }) => kind === 'patch');
+  return tableChanges(file, header, records.slice(0, await countArrived(file, records)).flat());
 }
 
 /** For a reader: the file's tables as a replay would leave them. The header must have a log. */
 export async function asReplayed(file: Disk, header: Header): Promise<Disk> {
-  const byPage = new Map<number, Item[]>();
-  for (const patch of await readPatches(file, header)) {
-    for (let page = alignDown(patch.offset, PAGE); page < patch.offset + patch.length; page += PAGE) {
-      if (!byPage.get(page)?.push(patch)) byPage.set(page, [patch]);
-    }
-  }
+  const changes = await readChanges(file, header);
   return {
     size: file.size,
     async read(into, start) {
       await file.read(into, start);
-      const end = start + into.length;
-      for (let page = alignDown(start, PAGE); page < end; page += PAGE) {
-        for (const { offset, length, bytes } of byPage.get(page) ?? []) {
-          const [from, to] = [Math.max(offset, page, start), Math.min(offset + length, page + PAGE, end)];
-          if (from < to) bytes!.copy(into, from - start, from - offset, to - offset);
-        }
-      }
+      for (let at = alignDown(start, 2 * POINTER_SIZE); at < start + into.length; at += POINTER_SIZE)
+        changes.get(at)?.subarray(Math.max(0, start - at)).copy(into, Math.max(0, at - start));
     },
     extents: (offset, length) => file.extents(offset, length),
     willRead: file.willRead?.bind(file),
@@ -110,9 +97,9 @@ export async function asReplayed(file: Disk, header: Header): Promise<Disk> {
 
 /** For a writer: stores the log's entries, and voids it. Its clusters are left as leaks, of which the header warns. */
 export async function replay(file: WritableDisk, store: HeaderStore, repairing: boolean): Promise<void> {
-  const patches = await readPatches(file, store.header, repairing);
+  const changes = await readChanges(file, store.header, repairing);
   await file.flush();
-  for (const { offset, bytes } of patches) await file.write(bytes!, offset);
+  for (const [offset, bytes] of changes) await file.write(bytes, offset);
   await file.flush();
   await store.setFields({ autoclear: store.header.autoclear & ~AUTOCLEAR.writeLog });
 }

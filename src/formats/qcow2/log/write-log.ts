@@ -14,7 +14,7 @@ import { hasCode } from '../../../base/error.js';
 import { alignUp } from '../../../base/units.js';
 import { AUTOCLEAR, LIMITS } from '../layout.js';
 import { clustersIn } from '../metadata/entry.js';
-import type { HeaderStore } from '../metadata/header-store.js';
+import { HeaderFullError, type HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, type Header } from '../metadata/header.js';
 import { withLog, type LogPlace } from '../metadata/log-place.js';
 import type { Allocator } from '../write/allocator.js';
@@ -66,17 +66,18 @@ export class WriteLog {
       clusterSize,
     );
     const length = Math.min(fitting, MOST_CLUSTERS * clusterSize, LIMITS.writeLogBytes);
+    let place: LogPlace | undefined;
     try {
       // The log lies behind the first reserve, so that it leaves no gap in an overlay that stays small.
       await allocator.stockUp();
-      const place = { offset: (await allocator.takeRun(length / clusterSize)) * clusterSize, length };
+      place = { offset: (await allocator.takeRun(length / clusterSize)) * clusterSize, length };
       guard.add({ what: 'write log', ...place });
       await file.flush();
       await store.update((header) => withLog(header, place));
       return new WriteLog(file, place);
     } catch (error) {
-      if (!hasCode(error, 'ENOSPC', 'EFBIG')) throw error;
-      allocator.leaked = true;
+      if (error instanceof HeaderFullError) await allocator.release(clustersIn(place!.offset, length, clusterSize));
+      else if (place || !hasCode(error, 'ENOSPC', 'EFBIG')) throw error;
       return undefined;
     }
   }

@@ -198,7 +198,7 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
   const { clusterSize, subclusters, perTable } = geometry;
   let pieces = await piecesOf(target, writing, offset, offset + data.length);
 
-  const placed: Placed = { entries: [], dropped: [], taken: [], witnesses: writing.writeLog && [] };
+  const placed: Placed = { entries: [], replaced: [], dropped: [], taken: [], witnesses: writing.writeLog && [] };
   let owned = -1;
   let needed = 0;
   for (const piece of pieces) {
@@ -226,11 +226,13 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
     if (fillTo === 0) continue;
     const bits = bitRange(fillFrom / unit, fillTo / unit);
     const [stored, zero] = [old.stored | bits, old.zero & ~bits];
-    for (let n = 0; n < count; n++)
+    for (let n = 0; n < count; n++) {
       placed.entries.push([
         cluster + n,
         { host: host + n * clusterSize, copied: true, packed: 0, stored, zero },
       ]);
+      placed.replaced.push(old);
+    }
     if (fresh) placed.dropped.push(...clustersOf(old, geometry));
   }
   return placed;

@@ -29,9 +29,10 @@ export interface Writing {
   writeLog?: WriteLog;
 }
 
-/** New entries by guest cluster, and the clusters of the file that the old ones referred to. */
+/** New entries by guest cluster, the old ones in the same order, and the clusters of the file that only those referred to. */
 export interface Changes {
   entries: [cluster: number, entry: L2Entry][];
+  replaced: L2Entry[];
   dropped: number[];
 }
 
@@ -102,6 +103,9 @@ export class WritableTables extends Tables {
     return this.#pending.get(cluster) ?? super.entry(cluster, table);
   }
 
+  /** Reading past the cache would miss what is pending. */
+  override async wholeTable(): Promise<undefined> {}
+
   override alike(cluster: number, table: Pointer, most: number): number {
     if (this.#pending.has(cluster)) return 1;
     const stored = super.alike(cluster, table, most);
@@ -142,23 +146,25 @@ export class WritableTables extends Tables {
     for (const cluster of dropped) this.#pendingDrops.push(cluster);
   }
 
-  /** What storing the entries will write, for the log. Their tables must be owned. */
-  async patchesFor({ entries }: Changes): Promise<Item[]> {
-    const patches: Item[] = [];
-    const add = (offset: number, bytes: Buffer): void =>
-      void patches.push({ kind: 'patch', offset, length: bytes.length, bytes });
+  /** The changes as the log keeps them. Their tables must be owned. */
+  async itemsFor({ entries, replaced }: Changes): Promise<Item[]> {
+    const { geometry } = this;
+    const items: Item[] = [];
+    let next = 0;
     for (const stretch of this.#stretches(entries, 1)) {
       const { first } = stretch;
-      const table = this.table(first);
-      const offset = this.entryOffset(first, table instanceof Promise ? await table : table);
-      add(
-        offset,
-        this.#encode(stretch, Buffer.allocUnsafe(stretch.entries.length * this.geometry.entrySize)),
-      );
-      const link = this.#linkFor(first);
-      if (link) add(link.offset, link.bytes);
+      const found = this.table(first);
+      const table = found instanceof Promise ? await found : found;
+      const made = this.#newTables.get(this.#indexOf(first));
+      const pointers = writePointer(Buffer.allocUnsafe(2 * POINTER_SIZE), 0, table);
+      writePointer(pointers, POINTER_SIZE, made ? { host: made.replaces, copied: false } : table);
+      items.push({ kind: 'table', offset: this.#pointerOffset(first), length: POINTER_SIZE, bytes: pointers });
+      const length = stretch.entries.length * geometry.entrySize;
+      const bytes = this.#encode(stretch, Buffer.allocUnsafe(2 * length));
+      for (let at = length; at < bytes.length; at += geometry.entrySize) writeEntry(bytes, at, replaced[next++]!, geometry);
+      items.push({ kind: 'entries', offset: this.entryOffset(first, table), length, bytes });
     }
-    return patches;
+    return items;
   }
 
   /** Stores what is pending. */
@@ -225,29 +231,27 @@ export class WritableTables extends Tables {
     return bytes;
   }
 
-  /** The L1 entry that the cluster's table still lacks, if any. */
-  #linkFor(cluster: number): { offset: number; bytes: Buffer } | undefined {
-    const index = this.#indexOf(cluster);
-    const table = this.#newTables.get(index);
-    const offset = this.l1().l1Offset + index * POINTER_SIZE;
-    return table && { offset, bytes: writePointer(Buffer.allocUnsafe(POINTER_SIZE), 0, table) };
+  #pointerOffset(cluster: number): number {
+    return this.l1().l1Offset + this.#indexOf(cluster) * POINTER_SIZE;
+  }
+
+  async #link(cluster: number): Promise<void> {
+    const table = this.#newTables.get(this.#indexOf(cluster));
+    if (!table) return;
+    await this.#write(writePointer(Buffer.alloc(POINTER_SIZE), 0, table), this.#pointerOffset(cluster));
+    this.#newTables.delete(this.#indexOf(cluster));
+    if (table.replaces) this.drop([table.replaces / this.geometry.clusterSize]);
   }
 
   async #store(entries: Changes['entries']): Promise<void> {
-    const { entrySize, clusterSize } = this.geometry;
+    const { entrySize } = this.geometry;
     for (const stretch of this.#stretches(entries, WIDEST_GAP)) {
       const { first, last } = stretch;
       const bytes = Buffer.allocUnsafe((last + 1 - first) * entrySize);
       const offset = this.entryOffset(first, await this.table(first));
       if (last + 1 - first > stretch.entries.length) await this.file.read(bytes, offset);
       await this.#write(this.#encode(stretch, bytes), offset);
-      const link = this.#linkFor(first);
-      if (link) {
-        await this.#write(link.bytes, link.offset);
-        const { replaces } = this.#newTables.get(this.#indexOf(first))!;
-        this.#newTables.delete(this.#indexOf(first));
-        if (replaces) this.drop([replaces / clusterSize]);
-      }
+      await this.#link(first);
       this.onChange?.(first, last);
     }
   }

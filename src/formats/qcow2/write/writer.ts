@@ -232,7 +232,7 @@ export class Qcow2Writer implements WritableDisk {
   async #apply(changes: Changes, witnesses: Item[] | undefined): Promise<void> {
     const tables = this.#tables;
     const { writeLog } = tables;
-    const record = writeLog && witnesses?.concat(await tables.patchesFor(changes));
+    const record = writeLog && witnesses?.concat(await tables.itemsFor(changes));
     tables.defer(changes);
     const isKept = this.parts.writeback || (record && (await writeLog.append(record)));
     if (!isKept) return tables.commit();
@@ -266,12 +266,13 @@ export class Qcow2Writer implements WritableDisk {
     await this.#change(from, end - from, async (writing) => {
       const first = from / this.#clusterSize;
       if (from >= parentSize && (await tables.table(first)).host === 0) return;
-      const changes: Changes = { entries: [], dropped: [] };
+      const changes: Changes = { entries: [], replaced: [], dropped: [] };
       for (let cluster = first; cluster * this.#clusterSize < end; cluster++) {
         const old = await tables.entry(cluster);
         const empty = old.host === 0 && !old.copied;
         if (empty && (old.zero === zero.zero || cluster * this.#clusterSize >= parentSize)) continue;
         changes.entries.push([cluster, zero]);
+        changes.replaced.push(old);
         changes.dropped.push(...clustersOf(old, geometry));
       }
       if (changes.entries.length === 0) return;
