@@ -111,7 +111,7 @@ export async function createQcow2(file: ResizableDisk, settings: Qcow2Settings):
     kept: [],
     start: end,
     end,
-    countOf: () => 1,
+    counts: new Uint32Array(end).fill(1),
   });
   const l1Offset = header.l1Entries > 0 ? clusterSize : 0;
   await file.write(encodeHeader({ ...header, l1Offset, refTableOffset, refTableClusters }), 0);

@@ -5,7 +5,7 @@ import { pause } from '../../../disk/io.js';
 import { takeCensus } from '../metadata/census.js';
 import { hasReservedBits, readEntry, readPointer, writeEntry, type L2Entry } from '../metadata/entry.js';
 import { geometryOf, type Header } from '../metadata/header.js';
-import { HIGH, POINTER_SIZE, SNAPSHOT_EXTRA } from '../layout.js';
+import { HIGH, LIMITS, POINTER_SIZE, SNAPSHOT_EXTRA } from '../layout.js';
 import { readRefTable, takeCounts, type RefTable } from '../metadata/refcount-layout.js';
 import { readSnapshots } from '../metadata/snapshots.js';
 import { readL1, refcountStructures } from '../metadata/structures.js';
@@ -54,6 +54,22 @@ function compareCounts(stored: Uint32Array, counts: Uint32Array, complain: Compl
   }
 }
 
+/** Counts a table's clusters into `findings`. Returns the slots whose flags disagree with the `stored` refcounts. */
+function countClusters(scan: TableScan, stored: Uint32Array, findings: Findings): number[] {
+  const { clusters } = scan;
+  const misflagged: number[] = [];
+  let next = 0;
+  for (let slot = 0; slot < clusters.length; slot++) {
+    const cluster = clusters[slot]!;
+    if (cluster === NOWHERE) continue;
+    if (scan.isCopied(slot) !== (cluster < stored.length && stored[cluster] === 1)) misflagged.push(slot);
+    findings.allocatedClusters++;
+    if (next !== 0 && cluster !== next) findings.fragmentedClusters++;
+    next = cluster + 1;
+  }
+  return misflagged;
+}
+
 /** Checks the bits of every L1 and L2 entry, and counts the current disk's clusters into `findings`. */
 async function checkEntries(
   file: Disk,
@@ -98,30 +114,24 @@ async function checkEntries(
 
   function checkL2(host: number, active: boolean): void {
     const clusters = scan.decode();
-    let [next, allocated, fragmented] = [0, 0, 0];
-    for (let slot = 0; slot < clusters.length; slot++) {
-      let cluster = clusters[slot]!;
-      if (cluster === NOWHERE) continue;
-      if (cluster === UNUSUAL) {
-        const entry = checkUnusual(host, slot * entrySize);
-        if (!active || !entry || (!entry.host && !entry.copied)) continue;
-        if (entry.packed) {
-          findings.compressedClusters++;
-          allocated++;
-          fragmented++;
-          continue;
-        }
-        cluster = entry.host / clusterSize;
-        checkFlag('data', entry.host, entry.copied, external ? 1 : undefined);
-      } else if (!active) continue;
-      else if (scan.isCopied(slot) !== (stored[cluster] === 1))
-        checkFlag('data', cluster * clusterSize, scan.isCopied(slot));
-      allocated++;
-      if (next !== 0 && cluster !== next) fragmented++;
-      next = cluster + 1;
+    for (let slot = clusters.indexOf(UNUSUAL); slot >= 0; slot = clusters.indexOf(UNUSUAL, slot + 1)) {
+      const entry = checkUnusual(host, slot * entrySize);
+      clusters[slot] = NOWHERE;
+      if (!active || !entry || (!entry.host && !entry.copied)) continue;
+      if (entry.packed) {
+        findings.allocatedClusters++;
+        findings.compressedClusters++;
+        findings.fragmentedClusters++;
+      } else if (external) {
+        // A data file's clusters lie where the guest has them, from 0 on, and have no refcounts.
+        clusters[slot] = slot + 1;
+        checkFlag('data', entry.host, entry.copied, 1);
+      } else clusters[slot] = Math.min(entry.host / clusterSize, LIMITS.countedClusters);
     }
-    findings.allocatedClusters += allocated;
-    findings.fragmentedClusters += fragmented;
+    if (!active) return;
+    const misflagged = countClusters(scan, stored, findings);
+    for (const slot of external ? [] : misflagged)
+      checkFlag('data', clusters[slot]! * clusterSize, scan.isCopied(slot));
   }
 
   /** Only under the active table do the "copied" flags have to be right. */
@@ -183,7 +193,8 @@ export async function checkQcow2(
   const stored = await storedCounts(file, header, refTable);
   findings.imageEndOffset =
     (Math.max(counts.findLastIndex(Boolean), stored.findLastIndex(Boolean)) + 1) * clusterSize;
-  if (!Buffer.from(stored.buffer).equals(Buffer.from(counts.buffer))) compareCounts(stored, counts, complain);
+  if (!Buffer.from(stored.buffer).equals(Buffer.from(counts.buffer, 0, counts.byteLength)))
+    compareCounts(stored, counts, complain);
   await checkEntries(file, header, { stored, counts }, findings, complain, signal);
   return findings;
 }

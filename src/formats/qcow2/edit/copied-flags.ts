@@ -1,4 +1,5 @@
 // The last step of a rewrite but for the refcounts: the "copied" flags of the disk's tables are made to agree with them.
+import { lengthened } from '../metadata/census.js';
 import { clustersIn, readEntry, writeEntry } from '../metadata/entry.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
 import { NOWHERE, TableScan, UNUSUAL } from '../metadata/table-scan.js';
@@ -43,8 +44,7 @@ export async function setCopiedFlags(draft: Rewrite, counts: Uint32Array): Promi
   if (l1.l1Offset === header.l1Offset) return counts;
   moves.push({ from: header.l1Offset, to: l1.l1Offset, length: l1.l1Entries * POINTER_SIZE });
   draft.set(l1);
-  const moved = new Uint32Array(Math.ceil(file.size / clusterSize));
-  moved.set(counts);
+  const moved = lengthened(counts, Math.ceil(file.size / clusterSize));
   for (const { from, to, length } of moves) {
     for (const cluster of clustersIn(from, length, clusterSize)) moved[cluster]!--;
     for (const cluster of clustersIn(to, length, clusterSize)) moved[cluster]!++;

@@ -6,7 +6,7 @@
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { clearRange, pause } from '../../../disk/io.js';
 import { alignUp } from '../../../base/units.js';
-import { takeCensus, type Census, type Report } from '../metadata/census.js';
+import { lengthened, takeCensus, type Census, type Report } from '../metadata/census.js';
 import {
   clustersIn,
   readEntry,
@@ -162,7 +162,7 @@ export class Rewrite implements Draft {
     const end = counts.findLastIndex(Boolean) + 1;
     const most = sizeRefTable({ kept: [], start: counts.length, end }, geometry);
     const start = this.#take(most.newBlocks + most.tableClusters);
-    const plan = { kept: [], start, end, countOf: (cluster: number) => counts[cluster]! };
+    const plan = { kept: [], start, end, counts };
     const { refTableOffset, refTableClusters } = await writeRefTable(this.file, geometry, plan);
     this.set({
       refTableOffset,
@@ -170,9 +170,7 @@ export class Rewrite implements Draft {
       incompatible: this.header.incompatible & ~(INCOMPATIBLE.dirty | INCOMPATIBLE.corrupt),
     });
     const ownEnd = refTableOffset / clusterSize + refTableClusters;
-    this.#newCounts = new Uint32Array(Math.max(end, ownEnd));
-    this.#newCounts.set(counts.subarray(0, end));
-    this.#newCounts.fill(1, start, ownEnd);
+    this.#newCounts = lengthened(counts, ownEnd).subarray(0, Math.max(end, ownEnd)).fill(1, start, ownEnd);
     await this.file.flush();
     await pause(this.options.signal);
   }
@@ -204,10 +202,13 @@ export class Rewrite implements Draft {
   }
 
   #take(count: number): number {
-    for (let cluster = this.#next; cluster < this.#next + count; cluster++) {
-      if (this.#oldCounts[cluster]) this.#next = cluster + 1;
+    const used = this.#oldCounts;
+    let first = this.#next;
+    for (let cluster = first; cluster < first + count && cluster < used.length; cluster++) {
+      if (used[cluster] !== 0) first = cluster + 1;
     }
-    return (this.#next += count) - count;
+    this.#next = first + count;
+    return first;
   }
 }
 

@@ -87,7 +87,10 @@ export async function asReplayed(file: Disk, header: Header): Promise<Disk> {
     async read(into, start) {
       await file.read(into, start);
       for (let at = alignDown(start, 2 * POINTER_SIZE); at < start + into.length; at += POINTER_SIZE)
-        changes.get(at)?.subarray(Math.max(0, start - at)).copy(into, Math.max(0, at - start));
+        changes
+          .get(at)
+          ?.subarray(Math.max(0, start - at))
+          .copy(into, Math.max(0, at - start));
     },
     extents: (offset, length) => file.extents(offset, length),
     willRead: file.willRead?.bind(file),

@@ -39,7 +39,8 @@ export async function tableChanges(file: Disk, header: Header, items: Item[]): P
   /** Returns the offset of the table that the following entries may go into, or 0. */
   async function link({ offset, length, bytes }: Item): Promise<number> {
     const index = (offset - header.l1Offset) / POINTER_SIZE;
-    if (length !== POINTER_SIZE || !Number.isInteger(index) || index < 0 || index >= header.l1Entries) return 0;
+    if (length !== POINTER_SIZE || !Number.isInteger(index) || index < 0 || index >= header.l1Entries)
+      return 0;
     const [wanted, replaced] = [bytes!.subarray(0, length), bytes!.subarray(length)];
     const current = changes.get(offset) ?? (await readBytes(file, offset, length, 'the L1 table'));
     if (!isSamePointer(current, wanted)) {
@@ -50,7 +51,8 @@ export async function tableChanges(file: Disk, header: Header, items: Item[]): P
   }
 
   async function replace(table: number, { offset, length, bytes }: Item): Promise<void> {
-    if (offset < table || offset + length > table + clusterSize || offset % entrySize || length % entrySize) return;
+    if (offset < table || offset + length > table + clusterSize || offset % entrySize || length % entrySize)
+      return;
     const stored = await readBytes(file, offset, length, 'an L2 table');
     for (let at = 0; at < length; at += entrySize) {
       const current = changes.get(offset + at) ?? stored.subarray(at, at + entrySize);

@@ -76,7 +76,8 @@ export class WriteLog {
       await store.update((header) => withLog(header, place));
       return new WriteLog(file, place);
     } catch (error) {
-      if (error instanceof HeaderFullError) await allocator.release(clustersIn(place!.offset, length, clusterSize));
+      if (error instanceof HeaderFullError)
+        await allocator.release(clustersIn(place!.offset, length, clusterSize));
       else if (place || !hasCode(error, 'ENOSPC', 'EFBIG')) throw error;
       return undefined;
     }

@@ -99,13 +99,17 @@ export function countAlike(
   { clusterSize, entrySize }: Geometry,
 ): number {
   const words = viewOf(table);
-  const [high, low] = [words.getUint32(at), words.getUint32(at + 4)];
-  const [zero, stored] = [words.getInt32(at + entrySize - 8), words.getInt32(at + entrySize - 4)];
-  const step = high & HIGH.offset || low > LOW.flags ? clusterSize : 0;
-  const end = Math.min(table.length, at + most * entrySize);
+  // Signed, since V8 would allocate for numbers past 2^31.
+  const high = words.getInt32(at);
+  const low = words.getInt32(at + 4);
+  const zero = words.getInt32(at + entrySize - 8);
+  const stored = words.getInt32(at + entrySize - 4);
+  const step = high & HIGH.offset || low & ~LOW.flags ? clusterSize : 0;
+  const beforeCarry = step ? Math.ceil((HALF - (low >>> 0)) / step) : most;
+  const end = Math.min(table.length, at + Math.min(most, beforeCarry) * entrySize) | 0;
   let next = at + entrySize;
-  for (let expected = low + step; next < end; next += entrySize, expected += step) {
-    if (words.getUint32(next + 4) !== expected || words.getUint32(next) !== high) break;
+  for (let expected = (low + step) | 0; next < end; next += entrySize, expected = (expected + step) | 0) {
+    if (words.getInt32(next + 4) !== expected || words.getInt32(next) !== high) break;
     if (
       entrySize > POINTER_SIZE &&
       (words.getInt32(next + 8) !== zero || words.getInt32(next + 12) !== stored)

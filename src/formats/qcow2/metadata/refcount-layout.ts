@@ -21,12 +21,25 @@ export function getCount(block: Buffer, index: number, bits: number): number {
 /** Puts a block's counts into `counts`, as far as that goes. The block is spoiled. */
 export function takeCounts(block: Buffer, bits: number, counts: Uint32Array): void {
   const length = Math.min(counts.length, (block.length * 8) / bits);
-  if (bits === 16) return counts.set(new Uint16Array(inHostOrder(block).buffer, block.byteOffset, length));
+  if (bits === 16)
+    return counts.set(new Uint16Array(swapIfLittleEndian(block).buffer, block.byteOffset, length));
   for (let index = 0; index < length; index++)
     counts[index] = Math.min(2 ** 32 - 1, getCount(block, index, bits));
 }
 
-function inHostOrder(block: Buffer): Buffer {
+/** Makes a block of `counts`, with zeros after them. */
+function putCounts(block: Buffer, bits: number, counts: Uint32Array): void {
+  block.fill(0);
+  let all = 0;
+  for (let index = 0; index < counts.length; index++) all |= counts[index]!;
+  if (bits === 16 && all >>> bits === 0) {
+    new Uint16Array(block.buffer, block.byteOffset, counts.length).set(counts);
+    return void swapIfLittleEndian(block);
+  }
+  for (let index = 0; index < counts.length; index++) setCount(block, index, bits, counts[index]!);
+}
+
+function swapIfLittleEndian(block: Buffer): Buffer {
   return endianness() === 'LE' ? block.swap16() : block;
 }
 
@@ -83,12 +96,13 @@ export interface RefTablePlan {
   start: number;
   /** No cluster from here on is in use. */
   end: number;
-  countOf(cluster: number): number;
+  /** By cluster, and 0 past its end. */
+  counts: Uint32Array;
 }
 
 /** How many clusters the new blocks and the table take. They have to count themselves too. */
 export function sizeRefTable(
-  { kept, start, end }: Omit<RefTablePlan, 'countOf'>,
+  { kept, start, end }: Omit<RefTablePlan, 'counts'>,
   { clusterSize, perRefBlock }: Geometry,
 ): { newBlocks: number; tableClusters: number } {
   const mostSlots = LIMITS.refTableBytes / POINTER_SIZE;
@@ -115,17 +129,19 @@ export async function writeRefTable(
 ): Promise<RefTable> {
   const { clusterSize, perRefBlock, refcountBits } = geometry;
   const { newBlocks, tableClusters } = sizeRefTable(plan, geometry);
-  const { start, end } = plan;
+  const { start, end, counts } = plan;
   const ownEnd = start + newBlocks + tableClusters;
   const blocks = [...plan.kept];
   const block = Buffer.alloc(clusterSize);
   for (let place = start; place < start + newBlocks; place++) {
     const first = blocks.length * perRefBlock;
-    block.fill(0);
-    for (let cluster = first; cluster < Math.min(first + perRefBlock, Math.max(end, ownEnd)); cluster++) {
-      const count = cluster >= start && cluster < ownEnd ? 1 : cluster < end ? plan.countOf(cluster) : 0;
-      if (count > 0) setCount(block, cluster - first, refcountBits, count);
-    }
+    putCounts(
+      block,
+      refcountBits,
+      counts.subarray(first, Math.max(first, Math.min(end, first + perRefBlock))),
+    );
+    for (let own = Math.max(first, start); own < Math.min(first + perRefBlock, ownEnd); own++)
+      setCount(block, own - first, refcountBits, 1);
     await file.write(block, place * clusterSize);
     blocks.push(place * clusterSize);
   }

@@ -21,8 +21,10 @@ export class TableScan {
 
   decode(): Int32Array {
     const { clusterSize, entrySize, subclusters, zeroFlag, external } = this.geometry;
-    const [words, { clusters }] = [this.#words, this];
-    const bits = Math.log2(clusterSize);
+    const { clusters } = this;
+    const words = this.#words;
+    const apart = external ? 1 : 0;
+    const bits = 31 - Math.clz32(clusterSize);
     const lowFlaws = (clusterSize - 1) & ~(zeroFlag && subclusters === 1 ? LOW.zero : 0);
     // Any bit but the flag and those of a cluster that can be counted.
     const highFlaws = ~(HIGH.copied | ((LIMITS.countedClusters >>> (32 - bits)) - 1));
@@ -30,7 +32,7 @@ export class TableScan {
       const high = words.getInt32(at);
       const low = words.getInt32(at + 4);
       const cluster = (high << (32 - bits)) | (low >>> bits);
-      let flaws = (high & highFlaws) | (low & lowFlaws) | (cluster === 0 ? high : +external);
+      let flaws = (high & highFlaws) | (low & lowFlaws) | (cluster === 0 ? high : apart);
       if (subclusters > 1)
         flaws |=
           words.getInt32(at + POINTER_SIZE + 4) & (cluster === 0 ? -1 : words.getInt32(at + POINTER_SIZE));

@@ -3,10 +3,14 @@ import { MappedDisk, type Run } from '../../../disk/block-map.js';
 import { deflate, zstd } from '../../../codecs/block.js';
 import type { Disk } from '../../../disk/disk.js';
 import { damaged } from '../../../base/error.js';
+import { MiB } from '../../../base/units.js';
 import type { Salvage } from '../../../disk/salvage.js';
 import { bitRange, type L2Entry } from '../metadata/entry.js';
 import { compressionOf, type Header } from '../metadata/header.js';
 import type { Tables } from './tables.js';
+
+/** Longer than any read: whoever asks about so much is walking the map, and would only churn the cache. */
+const LONG_WALK = 64 * MiB;
 
 export interface Mapping {
   label: string;
@@ -22,6 +26,7 @@ export interface Mapping {
 export function mapClusters({ label, size, header, tables, data, parent, salvage }: Mapping): Disk {
   const { clusterSize, subclusters, perTable, external } = tables.geometry;
   const unit = clusterSize / subclusters;
+  const span = perTable * clusterSize;
   const all = bitRange(0, subclusters);
   const codec = compressionOf(header) === 'zstd' ? zstd : deflate;
 
@@ -54,9 +59,13 @@ export function mapClusters({ label, size, header, tables, data, parent, salvage
     const cluster = Math.floor(offset / clusterSize);
     const table = tables.table(cluster);
     if (table instanceof Promise) return table.then(() => locate(offset, length));
-    if (table.host === 0) {
-      const span = perTable * clusterSize;
-      return { kind: 'parent', length: span - (offset % span) };
+    if (table.host === 0) return { kind: 'parent', length: span - (offset % span) };
+    if (length >= Math.max(span, LONG_WALK) && offset % span === 0) {
+      return tables
+        .wholeTable(table)
+        .then((first) =>
+          first && isUniform(first) ? { ...runOf(first, offset, 0), length: span } : locate(offset, span - 1),
+        );
     }
     const skip = offset - cluster * clusterSize;
     const entry = tables.entry(cluster, table);

@@ -1,4 +1,5 @@
 // The two-level map from guest clusters to the file. The cache only ever mirrors the file.
+import { withBuffer } from '../../../disk/buffers.js';
 import type { Disk } from '../../../disk/disk.js';
 import { damaged } from '../../../base/error.js';
 import { readPadded } from '../../../disk/io.js';
@@ -83,6 +84,17 @@ export class Tables {
     const at = this.entryOffset(cluster, table);
     const page = this.pages.peek(Math.floor(at / this.pageSize));
     return page ? countAlike(page, at % this.pageSize, most, this.geometry) : 1;
+  }
+
+  /** The first entry of a table whose entries all carry on as that one does. The table is not cached for this. */
+  wholeTable({ host }: Pointer): Promise<L2Entry | undefined> {
+    const { geometry } = this;
+    return withBuffer(geometry.clusterSize, async (table) => {
+      await this.file.read(table, host);
+      const isWhole =
+        !geometry.external && countAlike(table, 0, geometry.perTable, geometry) === geometry.perTable;
+      return isWhole ? readEntry(table, 0, geometry) : undefined;
+    });
   }
 
   close(): void {

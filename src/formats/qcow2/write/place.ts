@@ -198,7 +198,13 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
   const { clusterSize, subclusters, perTable } = geometry;
   let pieces = await piecesOf(target, writing, offset, offset + data.length);
 
-  const placed: Placed = { entries: [], replaced: [], dropped: [], taken: [], witnesses: writing.writeLog && [] };
+  const placed: Placed = {
+    entries: [],
+    replaced: [],
+    dropped: [],
+    taken: [],
+    witnesses: writing.writeLog && [],
+  };
   let owned = -1;
   let needed = 0;
   for (const piece of pieces) {

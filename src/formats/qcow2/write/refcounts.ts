@@ -138,7 +138,7 @@ export class Refcounts {
     const { clusterSize, perRefBlock } = this.#geometry;
     const old = this.table;
     const start = old.blocks.length * perRefBlock;
-    const plan = { kept: old.blocks, start, end: start, countOf: () => 0 };
+    const plan = { kept: old.blocks, start, end: start, counts: new Uint32Array() };
     const { newBlocks, tableClusters } = sizeRefTable(plan, this.#geometry);
     const area = { offset: start * clusterSize, length: (newBlocks + tableClusters) * clusterSize };
     for (const cluster of clustersIn(area.offset, area.length, clusterSize))

@@ -158,10 +158,16 @@ export class WritableTables extends Tables {
       const made = this.#newTables.get(this.#indexOf(first));
       const pointers = writePointer(Buffer.allocUnsafe(2 * POINTER_SIZE), 0, table);
       writePointer(pointers, POINTER_SIZE, made ? { host: made.replaces, copied: false } : table);
-      items.push({ kind: 'table', offset: this.#pointerOffset(first), length: POINTER_SIZE, bytes: pointers });
+      items.push({
+        kind: 'table',
+        offset: this.#pointerOffset(first),
+        length: POINTER_SIZE,
+        bytes: pointers,
+      });
       const length = stretch.entries.length * geometry.entrySize;
       const bytes = this.#encode(stretch, Buffer.allocUnsafe(2 * length));
-      for (let at = length; at < bytes.length; at += geometry.entrySize) writeEntry(bytes, at, replaced[next++]!, geometry);
+      for (let at = length; at < bytes.length; at += geometry.entrySize)
+        writeEntry(bytes, at, replaced[next++]!, geometry);
       items.push({ kind: 'entries', offset: this.entryOffset(first, table), length, bytes });
     }
     return items;
