@@ -5,6 +5,7 @@ import { afterEach, expect, test, vi } from 'vitest';
 import { readHeader } from '../../src/formats/qcow2/metadata/header.js';
 import { stateOf } from '../../src/formats/qcow2/metadata/state.js';
 import { openImage } from '../../src/index.js';
+import { digest } from '../../src/open/backing/stamp.js';
 import { redactArgument } from '../../src/sources/location.js';
 import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { descriptor } from '../formats/vmdk-builders.js';
@@ -125,6 +126,26 @@ test('a fingerprint is proof for a base, and for the chain that it was taken of'
   // The samples of a stranger's own image say nothing of what lies below it.
   put(at('vms/middle'), await naming(at('private/base.raw')));
   expect((await failureOf(at('vms/top'), { acceptBase: true })).code).toBe('EPERM');
+});
+
+test('samples prove nothing of a private input that lies between them', async () => {
+  const at = withPrivateDisk();
+  const around = [put(at('vms/head'), noise(300 * 1024)), put(at('vms/tail'), noise(8 << 20))];
+  const whole = put(
+    at('vms/whole'),
+    Buffer.concat([readFileSync(around[0]), Buffer.alloc(SIZE), readFileSync(around[1])]),
+  );
+  await vdmountOk('create', '-b', whole, at('vms/model'));
+  const { content } = stateOf((await readHeader(new MemoryDisk(readFileSync(at('vms/model'))))).header).base;
+  const forged = (middle) => {
+    const inputs = [around[0], middle, around[1]].map((file) => ({ format: 'raw', files: [file] }));
+    const state = { base: { for: digest('inputs'), content }, inputs: { inputs } };
+    return qcow2({ name: 'inputs', format: 'vdmount-stack', state });
+  };
+  expect(
+    await failureOf(put(at('vms/fair'), await forged(put(at('vms/own'), DISK))), { acceptBase: true }),
+  ).toBeUndefined();
+  expect((await failureOf(put(at('vms/top'), await forged(at('private/base.raw'))))).code).toBe('EPERM');
 });
 
 test.each([

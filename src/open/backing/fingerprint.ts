@@ -87,7 +87,7 @@ async function contentByStandIn(base: OpenLayer): Promise<string> {
 }
 
 /** Whether `content` speaks for every byte. */
-function isConclusive(base: OpenLayer): boolean {
+export function isConclusive(base: OpenLayer): boolean {
   return base.disk.size <= SAMPLED_WHOLE || storedHash(base) !== undefined;
 }
 

@@ -1,7 +1,8 @@
 // A parent that may be none of its child's business is opened on trial. It stays open only if an image above it
 // proves that it knew the file, which a stranger cannot do for a private one.
+import { VdmountError } from '../../base/error.js';
 import type { ParentRequest } from '../../formats/format.js';
-import { isCurrent, likenessOf } from '../backing/fingerprint.js';
+import { isConclusive, isCurrent, likenessOf } from '../backing/fingerprint.js';
 import type { BaseRecord } from '../backing/record.js';
 import type { OpenLayer } from '../chain.js';
 import type { Trials } from '../target.js';
@@ -11,20 +12,36 @@ function hasOwnStamp({ files }: OpenLayer): boolean {
   return [...(files?.values() ?? [])].every(({ modified, version }) => (modified ?? version) !== undefined);
 }
 
+/** The images that samples of `parent` speak for. A stored hash is no sample: the stranger's input may hold it. */
+function knownBySamples(parent: OpenLayer): OpenLayer[] {
+  const { inputs } = parent;
+  if (!inputs) return [parent];
+  return inputs.length === 1 || (!parent.evidence && isConclusive(parent)) ? inputs : [];
+}
+
+function withMismatch(refusal: VdmountError): VdmountError {
+  const reason = `its base has other content than when the overlay was made, so vdmount ${refusal.reason}`;
+  return new VdmountError(refusal.code, reason, refusal);
+}
+
 /** Ends the trials of `parent`, and of the images below it, that its child's request and record can end. */
 export async function acquit(
   trials: Trials,
   parent: OpenLayer,
   { identifies }: ParentRequest,
-  { fingerprint, stack }: BaseRecord,
+  { fingerprint }: BaseRecord,
 ): Promise<void> {
   if (trials.size === 0) return;
-  // The stamp speaks for every file. Samples speak only for the parent itself: an image or an input of the
+  // The stamp speaks for every file. Samples do not: an image or an input of the
   // stranger's own can answer them all, and leave a private file to show in between.
   if (fingerprint && isCurrent(parent, fingerprint)) {
     for (const layer of trials.keys()) if (hasOwnStamp(layer)) trials.delete(layer);
   }
-  if (!trials.has(parent) || stack) return;
-  if (identifies || (fingerprint && (await likenessOf(parent, fingerprint)) !== 'different'))
-    trials.delete(parent);
+  const known = knownBySamples(parent).filter((layer) => trials.has(layer));
+  if (known.length === 0) return;
+  const isProved = identifies || (fingerprint && (await likenessOf(parent, fingerprint)) !== 'different');
+  for (const layer of known) {
+    if (isProved) trials.delete(layer);
+    else if (fingerprint) trials.set(layer, withMismatch(trials.get(layer)!));
+  }
 }
