@@ -29,8 +29,12 @@ function openerOf(
   disk?: string,
 ): Opener {
   const { onCorrupt, snapshot, viaParent = (open) => open() } = target.options;
+  // --parent is the way around a server that fails for the recorded name, so nothing may wait for that.
+  const isRedirected =
+    target.location.kind !== 'file' && target.options.parent?.[target.children.length] !== undefined;
   return {
     ...around,
+    peek: isRedirected ? async () => undefined : around.peek,
     options: {
       onCorrupt,
       snapshot: target.children.length === 0 ? snapshot : undefined,

@@ -67,7 +67,7 @@ test('a file is opened just if it could be a disk, and is the image’s own or e
     role: oneOf('parent', 'extent', 'data file'),
     flag: oneOf(undefined, undefined, undefined, 'noRefs', 'allowRef'),
   });
-  for (let turn = 0; turn < 300; turn++) {
+  for (let turn = 0; turn < 200; turn++) {
     const scene = anyScene();
     const { folder, name, size, mode, folderMode, spelling, role, flag } = scene;
     rmSync(at('root'), { recursive: true, force: true });

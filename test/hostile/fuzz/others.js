@@ -9,7 +9,7 @@ import { silentLog } from '../../../dist/base/report.js';
 import { decodeText } from '../../../dist/base/text.js';
 import { EXTENSION } from '../../../dist/formats/qcow2/layout.js';
 import { stateOf } from '../../../dist/formats/qcow2/metadata/state.js';
-import { credentialsOf } from '../../../dist/sources/http/credentials.js';
+import { credentialsFor } from '../../../dist/sources/http/credentials.js';
 import { parseNetrc } from '../../../dist/sources/http/netrc.js';
 import { parseName } from '../../../dist/sources/json-name.js';
 import { describe, fileNameOf, parseLocation, spell } from '../../../dist/sources/location.js';
@@ -22,7 +22,7 @@ import { parseProfile } from '../../../dist/sources/remote/profile.js';
 import { objectUrl, readSettings } from '../../../dist/sources/s3/settings.js';
 import { readRecord } from '../../../dist/open/backing/record.js';
 import { openInputs } from '../../../dist/open/inputs.js';
-import { checkReference } from '../../../dist/open/policy.js';
+import { judge } from '../../../dist/open/policy.js';
 import { VIEWS } from '../../../dist/exports/views/table.js';
 import { attempt, checkText, fault, FuzzDisk, log, WritableFuzzDisk } from './disk.js';
 
@@ -52,7 +52,7 @@ export async function name({ files, next }) {
   if (spell(parseLocation(spell(stored))) !== spell(stored) || stored.kind !== to.kind)
     fault('its stored spelling changes');
   if (from.kind === 'file') return;
-  await checkReference({ from, to, role: 'part' }, {});
+  await judge({ from, to, role: 'part' }, {});
   if (!/^\w+:\/\/([^/]*@)?(a\.test(:10809)?|pail)\/d\//.test(spell(to)))
     fault(`the policy admits ${spell(to)}`);
 }
@@ -128,7 +128,10 @@ export async function profile({ files }) {
 export async function credentials({ files }) {
   await onDisk(files);
   const options = { authFile: 'auth', headerFile: 'headers' };
-  const given = await credentialsOf({ options, typedOrigins: new Set(['http://a.test']) });
+  const given = await credentialsFor(
+    { options, typedOrigins: new Set(['http://a.test']) },
+    parseLocation('http://a.test/d'),
+  );
   const headersFor = (origin) => ({ ...given.headersFor(origin), ...given.authFor(origin) });
   const fields = Object.entries({ ...headersFor('http://a.test'), ...headersFor('https://b.test:8443') });
   if (fields.flat().some((text) => /[^\t -~]/.test(text))) fault('a header would break its request');
