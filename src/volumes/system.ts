@@ -2,6 +2,9 @@
 // and gives disks, and knows nothing of the systems above and below it. So they nest in any order.
 import type { Log } from '../base/report.js';
 import type { Disk } from '../disk/disk.js';
+import type { Key } from '../sources/keyring.js';
+
+export type { Key };
 
 /** A disk that may hold volumes: one of the case's images, or a volume that was found in them. */
 export interface Member {
@@ -22,6 +25,12 @@ export interface Obstacle {
 export type Volume = {
   /** As its own system names it, unescaped: `vg/root`. The tree makes names unique. */
   name: string;
+  /** Set if the name means nothing without its member's, as `p1` does. */
+  isRelative?: boolean;
+  /** Set if it shows its member's own metadata again, and so is not to be searched by the same system. */
+  isFlat?: boolean;
+  /** Other names that select it, such as a label or a UUID. */
+  aliases?: string[];
   /** For people: `RAID 5, degraded`. */
   description: string;
   /** Those that hold its data. */
@@ -41,21 +50,18 @@ export type Volume = {
   | { disk?: undefined; size?: number; obstacle: Obstacle }
 );
 
-/** One key file, or what was typed at a terminal. */
-export interface Key {
-  /** Exactly as given, for a binary key file. */
-  readonly bytes: Buffer;
-  /** What it may mean as text, such as without its last line feed. Empty if it is no text. */
-  readonly passphrases: string[];
-}
-
 export interface Keyring {
-  /** Tries each key, and then asks. `attempt` gives nothing for a wrong key. Nothing if the volume stays locked. */
+  /**
+   * Tries each key, and then asks. Nothing if the volume stays locked. `attempt` gives nothing for a wrong key, and
+   * changes nothing: it may be called again later, to see whether a spare key fits too.
+   */
   unlock<T>(volume: string, attempt: (key: Key) => Promise<T | undefined>): Promise<T | undefined>;
 }
 
 export interface VolumeContext {
   readonly keys: Keyring;
+  /** The members found so far that hold nothing known, such as the data of a detached header. */
+  readonly blanks: Member[];
   readonly log: Log;
   readonly signal: AbortSignal;
 }
@@ -65,7 +71,7 @@ export interface VolumeSet {
   members: Member[];
   /** A set that is not complete is opened last, since another volume may yet turn out to be the member that it lacks. */
   complete: boolean;
-  /** Called once at most. */
+  /** If all that it gives is locked or missing, the set may be opened again, with more keys or members. */
   open(context: VolumeContext): Promise<Volume[]>;
 }
 

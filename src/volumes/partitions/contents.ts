@@ -129,3 +129,9 @@ export function describeHeld({ volume, unread }: PartitionContents): string {
   if (unread) return `not read (${unread})`;
   return volume ? describeVolume(volume) : 'nothing that vdmount knows';
 }
+
+/** Says so if the partition holds only the start of its volume. A hybrid ISO's partitions do not frame the disc. */
+export function overhangOf({ length, volume }: Partition & PartitionContents): string | undefined {
+  if (!volume?.size || volume.size <= length || DISC_TYPES.includes(volume.type)) return undefined;
+  return `its ${volume.name} is longer than the partition, which has ${length} of ${volume.size} bytes`;
+}

@@ -19,8 +19,8 @@ export interface Partition {
   offset: number;
   length: number;
   description: string;
-  /** Set if the table gives it more than the disk has. */
-  isCut?: true;
+  /** The length that the table gives it, if that is more than the disk has. */
+  uncutLength?: number;
 }
 
 export interface PartitionTable {
@@ -152,7 +152,7 @@ function placed(
     offset,
     length,
     description: `${description}; ${fault}`,
-    ...(claimed > 0 && { isCut: true }),
+    ...(claimed > 0 && { uncutLength: claimed }),
   };
 }
 

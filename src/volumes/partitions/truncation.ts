@@ -12,7 +12,7 @@ const UNUSED_SHARE = 0.01;
 /** The table of a hybrid ISO is for USB sticks. Only a partition that was appended to the disc can be missing. */
 function isPaddedDisc(size: number, { partitions }: Contents, volume?: VolumeSignature): boolean {
   if (!volume?.size || !DISC_TYPES.includes(volume.type)) return false;
-  const isAppended = partitions.some(({ offset, isCut }) => isCut && offset >= volume.size!);
+  const isAppended = partitions.some(({ offset, uncutLength }) => uncutLength && offset >= volume.size!);
   return volume.size <= size && !isAppended;
 }
 

@@ -1,0 +1,22 @@
+// The volume systems. Each loads when a member bears its signature.
+import type { Contents } from './partitions/contents.js';
+import type { VolumeSystem } from './system.js';
+
+export interface SystemEntry {
+  /** As JSON names it. */
+  name: string;
+  /** A member may bear several systems. One with RAID metadata at its end shows nothing else. */
+  bears(contents: Contents): boolean;
+  load(): Promise<VolumeSystem>;
+}
+
+/** `type` is that of a signature in probe/. */
+export const holding =
+  (type: string) =>
+  ({ volume }: Contents): boolean =>
+    volume?.type === type;
+
+/** Sets that are incomplete are opened in this order, so what usually lies lower comes first. */
+export const SYSTEMS: SystemEntry[] = [
+  { name: 'partition', bears: ({ table }) => !!table, load: () => import('./partitions/system.js') },
+];
