@@ -9,6 +9,8 @@ const detector = (): typeof import('jschardet') => createRequire(import.meta.url
 
 /** A name is too short for the detector to be sure of, so this many of its guesses count. */
 const MOST_GUESSES = 12;
+/** One or two letters fit many code pages, and the detector's order is then chance. This is the commonest. */
+const PRIOR = { encoding: 'windows-1252', confidence: 0.03, language: null, mimeType: null };
 /** What a decoder gives for bytes that its encoding lacks. */
 const UNDECODED = '\ufffd';
 
@@ -29,9 +31,10 @@ export function encodingsOf(bytes: Buffer, { short = false } = {}): string[] {
   if (isUtf8(bytes)) return ['utf-8'];
   const { detectAll, EncodingEra } = detector().chardet;
   const encodingEra = EncodingEra.MODERN_WEB | (short ? EncodingEra.DOS : 0);
-  const guesses = detectAll(bytes, { encodingEra, ignoreThreshold: true }).flatMap(({ encoding }) =>
-    encoding && isEncoding(encoding) ? encoding : [],
-  );
+  const guesses = detectAll(bytes, { encodingEra, ignoreThreshold: true })
+    .concat(PRIOR)
+    .sort((a, b) => b.confidence - a.confidence)
+    .flatMap(({ encoding }) => (encoding && isEncoding(encoding) ? encoding : []));
   // Any bytes are Latin-1.
   return [...guesses.slice(0, MOST_GUESSES), 'latin1'];
 }
