@@ -53,6 +53,20 @@ export function nextFree(block: Buffer, from: number, bits: number): number {
   return -1;
 }
 
+/** How many counts from `from` on are zero, up to `most`. */
+export function countFree(block: Buffer, from: number, most: number, bits: number): number {
+  if (isZero(block, Math.floor((from * bits) / 8), Math.ceil(((from + most) * bits) / 8))) return most;
+  let count = 0;
+  while (count < most && getCount(block, from + count, bits) === 0) count++;
+  return count;
+}
+
+/** Sets `count` counts from `from` on to 1. */
+export function fillOnes(block: Buffer, from: number, count: number, bits: number): void {
+  if (bits === 16) block.fill('0001', 2 * from, 2 * (from + count), 'hex');
+  else for (let index = from; index < from + count; index++) setCount(block, index, bits, 1);
+}
+
 export function setCount(block: Buffer, index: number, bits: number, count: number): void {
   if (bits < 32 && count >>> bits)
     throw new VdmountError('EOVERFLOW', `a refcount does not fit the image's ${bits} bits`);
@@ -140,8 +154,9 @@ export async function writeRefTable(
       refcountBits,
       counts.subarray(first, Math.max(first, Math.min(end, first + perRefBlock))),
     );
-    for (let own = Math.max(first, start); own < Math.min(first + perRefBlock, ownEnd); own++)
-      setCount(block, own - first, refcountBits, 1);
+    const own = Math.max(first, start);
+    const owned = Math.min(first + perRefBlock, ownEnd) - own;
+    if (owned > 0) fillOnes(block, own - first, owned, refcountBits);
     await file.write(block, place * clusterSize);
     blocks.push(place * clusterSize);
   }

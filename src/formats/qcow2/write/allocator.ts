@@ -6,7 +6,7 @@ import { Mutex } from 'async-mutex';
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { clearRange, knownZero } from '../../../disk/io.js';
 import { MiB } from '../../../base/units.js';
-import { runsOf } from '../metadata/runs.js';
+import { clustersOfRuns, countOf, runsOf, takeFirst, type ClusterRun } from '../metadata/runs.js';
 import type { Refcounts } from './refcounts.js';
 
 const FIRST_BATCH = 2 * MiB;
@@ -24,8 +24,8 @@ export class Allocator {
   readonly #mutex = new Mutex();
   readonly #startSize: number;
   readonly #largestBatch: number;
-  /** The next to be taken is last. */
-  #reserve: number[] = [];
+  #reserve: ClusterRun[] = [];
+  #reserved = 0;
   #batchBytes = FIRST_BATCH;
   /** With this few left, the next batch is begun, so that no write has to wait for its sync. */
   #lowWater = 0;
@@ -49,26 +49,26 @@ export class Allocator {
     return this.#exclusive(() => this.#refill(1));
   }
 
-  /** Cluster numbers, consecutive where the free space allows. */
-  async take(count: number): Promise<number[]> {
-    while (this.#reserve.length < count) await this.#exclusive(() => this.#refill(count));
-    const taken = this.#reserve.splice(this.#reserve.length - count).reverse();
-    if (this.#reserve.length < this.#lowWater) {
+  /** As few runs as the free space allows. */
+  async take(count: number): Promise<ClusterRun[]> {
+    while (this.#reserved < count) await this.#exclusive(() => this.#refill(count));
+    const taken = takeFirst(this.#reserve, count);
+    this.#reserved -= count;
+    if (this.#reserved < this.#lowWater) {
       this.#lowWater = 0;
       // Whoever needs the clusters meets the same failure.
-      this.#exclusive(() => this.#refill(this.#reserve.length + 1)).catch(() => {});
+      this.#exclusive(() => this.#refill(this.#reserved + 1)).catch(() => {});
     }
     return taken;
   }
 
   /** The first of `count` consecutive clusters. Several may be pointed to only after a sync. */
   async takeRun(count: number): Promise<number> {
-    if (count === 1) return (await this.take(1))[0]!;
+    if (count === 1) return (await this.take(1))[0]!.first;
     return this.#exclusive(async () => {
       const first = await this.refcounts.findRun(count);
-      const run = Array.from({ length: count }, (_, index) => first + index);
-      await this.#makeRoom(run);
-      await this.refcounts.adjust(run, 1);
+      await this.#makeRoom([{ first, count }]);
+      await this.refcounts.adjust(clustersOfRuns([{ first, count }]), 1);
       return first;
     });
   }
@@ -81,14 +81,15 @@ export class Allocator {
   /** Drops one reference to each cluster. The tables that pointed to them must have changed durably. */
   release(clusters: number[]): Promise<void> {
     return this.#exclusive(async () => {
-      await this.#clear(await this.refcounts.adjust(clusters, -1));
+      await this.#clear(runsOf(await this.refcounts.adjust(clusters, -1)));
     });
   }
 
   /** Gives the reserve back, and the end of the file that it made. */
   close(): Promise<void> {
     return this.#exclusive(async () => {
-      await this.refcounts.adjust(this.#reserve.splice(0), -1);
+      this.#reserved = 0;
+      await this.refcounts.adjust(clustersOfRuns(this.#reserve.splice(0)), -1);
       const size = Math.max(this.#startSize, (await this.refcounts.end()) * this.clusterSize);
       if (size < this.file.size) await this.file.resize(size);
     });
@@ -102,7 +103,7 @@ export class Allocator {
   }
 
   async #refill(needed: number): Promise<void> {
-    const missing = needed - this.#reserve.length;
+    const missing = needed - this.#reserved;
     if (missing <= 0) return;
     const batch = Math.min(MOST_CLUSTERS, Math.ceil(this.#batchBytes / this.clusterSize));
     let free = await this.refcounts.findFree(Math.max(missing, batch));
@@ -110,30 +111,32 @@ export class Allocator {
       await this.#makeRoom(free);
     } catch {
       // A device, a quota or a size limit may have room for less.
-      await this.#makeRoom((free = free.slice(0, missing)));
+      await this.#makeRoom((free = takeFirst(free, missing)));
     }
-    await this.refcounts.adjust(free, 1);
+    await this.refcounts.claim(free);
     if (this.durable) {
       await this.file.flush();
-      this.#lowWater = free.length >>> 1;
+      this.#lowWater = countOf(free) >>> 1;
     }
-    const isSparse = await knownZero(this.file, free.at(-1)! * this.clusterSize, this.clusterSize);
-    this.#reserve = free.reverse().concat(this.#reserve);
+    const isSparse = await knownZero(this.file, free.at(-1)!.first * this.clusterSize, this.clusterSize);
+    this.#reserve = this.#reserve.concat(free);
+    this.#reserved += countOf(free);
     this.#batchBytes = Math.min(
       this.#largestBatch,
       GROWTH[isSparse ? 'sparse' : 'filled'] * this.#batchBytes,
     );
   }
 
-  async #clear(clusters: number[]): Promise<void> {
+  async #clear(runs: ClusterRun[]): Promise<void> {
     const { file, clusterSize } = this;
-    for (const { first, count } of runsOf(clusters))
+    for (const { first, count } of runs)
       await clearRange(file, first * clusterSize, count * clusterSize);
   }
 
-  async #makeRoom(clusters: number[]): Promise<void> {
-    await this.#clear(clusters);
-    const end = (clusters.at(-1)! + 1) * this.clusterSize;
+  async #makeRoom(runs: ClusterRun[]): Promise<void> {
+    await this.#clear(runs);
+    const { first, count } = runs.at(-1)!;
+    const end = (first + count) * this.clusterSize;
     if (end > this.file.size) await this.file.resize(end);
   }
 }

@@ -3,6 +3,7 @@ import type { Disk } from '../../../disk/disk.js';
 import { clustersIn } from '../metadata/entry.js';
 import type { Header } from '../metadata/header.js';
 import type { RefTable } from '../metadata/refcount-layout.js';
+import type { ClusterRun } from '../metadata/runs.js';
 import { whyMisplaced, refcountStructures, structuresOf, type Structure } from '../metadata/structures.js';
 import { inconsistent } from '../metadata/inconsistent.js';
 
@@ -36,6 +37,12 @@ export class Guard {
 
   remove(cluster: number): void {
     this.#metadata.delete(cluster);
+  }
+
+  /** As `check`, for each cluster of a run, which may be far longer than the list of metadata. */
+  checkRun({ first, count }: ClusterRun, use: string): void {
+    if (count <= this.#metadata.size) for (let cluster = first; cluster < first + count; cluster++) this.check(cluster, use);
+    else for (const cluster of this.#metadata.keys()) if (cluster >= first && cluster < first + count) this.check(cluster, use);
   }
 
   /** Throws if the cluster, about to be used as `use`, is metadata. */

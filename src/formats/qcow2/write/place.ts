@@ -5,7 +5,7 @@ import { joinAll, readPadded } from '../../../disk/io.js';
 import { SECTOR } from '../../../base/units.js';
 import type { Item } from '../log/records.js';
 import { sortSectors } from '../log/sectors.js';
-import { runsOf } from '../metadata/runs.js';
+import { clustersOfRuns, takeFirst, type ClusterRun } from '../metadata/runs.js';
 import { bitRange, clustersOf, type L2Entry } from '../metadata/entry.js';
 import { inconsistent } from '../metadata/inconsistent.js';
 import type { Changes, Writing, WritableTables } from './writable-tables.js';
@@ -19,8 +19,6 @@ export interface Target {
 }
 
 export interface Placed extends Changes {
-  /** Clusters that were taken for this write. */
-  taken: number[];
   /** For the write log: the sectors by which a replay can tell that the data has arrived, if there are such. */
   witnesses?: Item[];
 }
@@ -165,9 +163,7 @@ async function piecesOf(target: Target, { guard }: Writing, offset: number, end:
     const waited = table instanceof Promise || found instanceof Promise;
     if (mayRepeat && piece.to - piece.from === clusterSize && !waited)
       piece.count = tables.alike(cluster, table, Math.floor((end - start) / clusterSize));
-    for (const first of clustersOf(old, geometry)) {
-      for (let held = first; held < first + piece.count; held++) guard.check(held, 'data');
-    }
+    for (const first of clustersOf(old, geometry)) guard.checkRun({ first, count: piece.count }, 'data');
     const last = old.host && old.host + (piece.count - 1) * clusterSize;
     if (!external && last >= target.data.size) throw inconsistent('data lies past the end of the file');
     pieces.push(piece);
@@ -177,13 +173,13 @@ async function piecesOf(target: Target, { guard }: Writing, offset: number, end:
 }
 
 /** Gives the fresh pieces their places, cutting them wherever the clusters that were taken do not follow each other. */
-function housed(pieces: Piece[], taken: number[], clusterSize: number): Piece[] {
+function housed(pieces: Piece[], taken: ClusterRun[], clusterSize: number): Piece[] {
   const result: Piece[] = [];
-  let next = 0;
+  const left = [...taken];
   for (const piece of pieces) {
     if (!piece.fresh) result.push(piece);
     let { cluster } = piece;
-    for (const { first, count } of piece.fresh ? runsOf(taken.slice(next, (next += piece.count))) : []) {
+    for (const { first, count } of piece.fresh ? takeFirst(left, piece.count) : []) {
       result.push({ ...piece, cluster, count, host: first * clusterSize });
       cluster += count;
     }
@@ -202,7 +198,6 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
     entries: [],
     replaced: [],
     dropped: [],
-    taken: [],
     witnesses: writing.writeLog && [],
   };
   let owned = -1;
@@ -215,14 +210,12 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
     else if (placed.witnesses && host < writing.allocator.cleanFrom && (await holdsStaleData(target, piece)))
       placed.witnesses = undefined;
   }
-  if (needed > 0) {
-    placed.taken = await writing.allocator.take(needed);
-    pieces = housed(pieces, placed.taken, clusterSize);
-  }
+  const taken = needed > 0 ? await writing.allocator.take(needed) : [];
+  if (needed > 0) pieces = housed(pieces, taken, clusterSize);
   try {
     await writePieces(target, placed, pieces, data);
   } catch (error) {
-    tables.drop(placed.taken);
+    tables.drop(clustersOfRuns(taken));
     writing.allocator.cleanFrom = Infinity;
     throw error;
   }

@@ -2,6 +2,8 @@
 //
 // Nothing is cached. Each call reads the blocks that it changes, so a failed write cannot leave
 // memory and file apart; the allocator above makes the calls few.
+import { SECTOR } from '../../../base/units.js';
+import { isZero } from '../../../disk/buffers.js';
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { pause, readBytes } from '../../../disk/io.js';
 import { clustersIn, encodePointer } from '../metadata/entry.js';
@@ -11,6 +13,8 @@ import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, type Geometry } from '../metadata/header.js';
 import { POINTER_SIZE } from '../layout.js';
 import {
+  countFree,
+  fillOnes,
   getCount,
   nextFree,
   setCount,
@@ -18,6 +22,7 @@ import {
   writeRefTable,
   type RefTable,
 } from '../metadata/refcount-layout.js';
+import type { ClusterRun } from '../metadata/runs.js';
 
 export class Refcounts {
   /** Told of each range of clusters whose counts have changed in the file, or may have. A live snapshot relies on it. */
@@ -35,8 +40,8 @@ export class Refcounts {
     this.#geometry = geometryOf(store.header);
   }
 
-  /** The first free clusters, ascending: at least one, at most `most`. They stay free until `adjust`. */
-  async findFree(most: number): Promise<number[]> {
+  /** The first free clusters, ascending: at least one, at most `most`. They stay free until `claim`. */
+  async findFree(most: number): Promise<ClusterRun[]> {
     const { perRefBlock, refcountBits } = this.#geometry;
     for (;;) {
       const slot = Math.floor(this.#cursor / perRefBlock);
@@ -46,16 +51,28 @@ export class Refcounts {
         await pause();
         const block = await this.#readBlock(slot);
         const first = slot * perRefBlock;
-        const free: number[] = [];
-        const start = nextFree(block, this.#cursor - first, refcountBits);
-        for (let index = start; index >= 0 && index < perRefBlock && free.length < most; index++) {
-          if (getCount(block, index, refcountBits) === 0) free.push(first + index);
+        const free: ClusterRun[] = [];
+        for (let index = this.#cursor - first, left = most; left > 0;) {
+          if ((index = nextFree(block, index, refcountBits)) < 0) break;
+          const count = countFree(block, index, Math.min(left, perRefBlock - index), refcountBits);
+          free.push({ first: first + index, count });
+          index += count;
+          left -= count;
         }
-        for (const cluster of free) this.guard.check(cluster, 'a new cluster');
-        this.#cursor = free[0] ?? first + perRefBlock;
+        for (const run of free) this.guard.checkRun(run, 'a new cluster');
+        this.#cursor = free[0]?.first ?? first + perRefBlock;
         if (free.length > 0) return free;
       }
     }
+  }
+
+  /** Gives a count of 1 to clusters from one call of `findFree`, which lie in one block. */
+  async claim(free: ClusterRun[]): Promise<void> {
+    const { perRefBlock, refcountBits } = this.#geometry;
+    const slot = Math.floor(free[0]!.first / perRefBlock);
+    const block = await this.#readBlock(slot);
+    for (const { first, count } of free) fillOnes(block, first % perRefBlock, count, refcountBits);
+    await this.#writeCounts(slot, block, free[0]!.first, free.at(-1)!.first + free.at(-1)!.count - 1);
   }
 
   /** The first of `count` consecutive free clusters, after all that are in use. They stay free until `adjust`. */
@@ -80,7 +97,6 @@ export class Refcounts {
       const block = await this.#readBlock(slot);
       const first = slot * perRefBlock;
       const lowest = sorted[next]!;
-      const from = Math.floor(((lowest - first) * refcountBits) / 8);
       let index = 0;
       for (; sorted[next]! < first + perRefBlock; next++) {
         index = sorted[next]! - first;
@@ -89,10 +105,7 @@ export class Refcounts {
         setCount(block, index, refcountBits, count);
         if (count === 0) freed.push(first + index);
       }
-      const to = Math.ceil(((index + 1) * refcountBits) / 8);
-      await this.file
-        .write(block.subarray(from, to), this.table.blocks[slot]! + from)
-        .finally(() => this.onChange?.(lowest, first + index));
+      await this.#writeCounts(slot, block, lowest, first + index);
     }
     for (const cluster of freed) this.guard.remove(cluster);
     this.#cursor = Math.min(this.#cursor, freed[0] ?? Infinity);
@@ -105,11 +118,23 @@ export class Refcounts {
     for (let slot = this.table.blocks.findLastIndex(Boolean); slot >= 0; slot--) {
       if (!this.table.blocks[slot]) continue;
       const block = await this.#readBlock(slot);
-      for (let index = perRefBlock - 1; index >= 0; index--) {
+      let used = block.length;
+      while (used > 0 && isZero(block, used - SECTOR, used)) used -= SECTOR;
+      for (let index = (used * 8) / refcountBits - 1; index >= 0; index--) {
         if (getCount(block, index, refcountBits) > 0) return slot * perRefBlock + index + 1;
       }
     }
     return 0;
+  }
+
+  /** Writes the part of a block that counts the clusters from `lowest` to `highest`. */
+  #writeCounts(slot: number, block: Buffer, lowest: number, highest: number): Promise<void> {
+    const { perRefBlock, refcountBits } = this.#geometry;
+    const from = Math.floor(((lowest % perRefBlock) * refcountBits) / 8);
+    const to = Math.ceil((((highest % perRefBlock) + 1) * refcountBits) / 8);
+    return this.file
+      .write(block.subarray(from, to), this.table.blocks[slot]! + from)
+      .finally(() => this.onChange?.(lowest, highest));
   }
 
   #readBlock(slot: number): Promise<Buffer> {

@@ -71,7 +71,7 @@ export class Tracker {
         await pause();
         const bits = await readBitmapCluster(file, cluster, clusterSize);
         for (let byte = 0; byte < clusterSize; byte++) bits[byte]! |= added[byte]!;
-        const host = cluster.host || (await allocator.take(1))[0]! * clusterSize;
+        const host = cluster.host || (await allocator.takeRun(1)) * clusterSize;
         await file.write(bits, host);
         if (!cluster.host) pointers.push({ at: bitmap.tableOffset + index * POINTER_SIZE, host });
       }

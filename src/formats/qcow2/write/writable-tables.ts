@@ -125,14 +125,14 @@ export class WritableTables extends Tables {
       const { clusterSize } = this.geometry;
       const bytes = Buffer.alloc(clusterSize);
       if (old.host !== 0) await this.file.read(bytes, old.host);
-      const taken = await allocator.take(1);
-      const host = taken[0]! * clusterSize;
+      const taken = await allocator.takeRun(1);
+      const host = taken * clusterSize;
       try {
         // Zeros are written too: a full disk must fail this write, not a later commit.
         await this.#write(bytes, host);
         if (old.host !== 0) await this.barrier();
       } catch (error) {
-        this.drop(taken);
+        this.drop([taken]);
         throw error;
       }
       guard.add({ what: 'L2 table', offset: host, length: clusterSize });
