@@ -13,8 +13,6 @@ const FIRST_BATCH = 2 * MiB;
 /** A write waits while a batch is counted, so only those that cost a sync grow large. */
 const LARGEST_BATCH = { durable: 1024 * MiB, plain: 32 * MiB };
 const MOST_CLUSTERS = 16384;
-/** Each durable batch costs a sync, so they grow fast where unused clusters are holes and take no space. */
-const GROWTH = { sparse: 32, filled: 2 };
 
 export class Allocator {
   /** Whether some failure may have left a cluster counted that nothing uses. */
@@ -106,13 +104,10 @@ export class Allocator {
     const missing = needed - this.#reserved;
     if (missing <= 0) return;
     const batch = Math.min(MOST_CLUSTERS, Math.ceil(this.#batchBytes / this.clusterSize));
-    let free = await this.refcounts.findFree(Math.max(missing, batch));
-    try {
-      await this.#makeRoom(free);
-    } catch {
-      // A device, a quota or a size limit may have room for less.
-      await this.#makeRoom((free = takeFirst(free, missing)));
-    }
+    const free = await this.#makeRoomForMost(
+      await this.refcounts.findFree(Math.max(missing, batch)),
+      missing,
+    );
     await this.refcounts.claim(free);
     if (this.durable) {
       await this.file.flush();
@@ -121,16 +116,24 @@ export class Allocator {
     const isSparse = await knownZero(this.file, free.at(-1)!.first * this.clusterSize, this.clusterSize);
     this.#reserve = this.#reserve.concat(free);
     this.#reserved += countOf(free);
-    this.#batchBytes = Math.min(
-      this.#largestBatch,
-      GROWTH[isSparse ? 'sparse' : 'filled'] * this.#batchBytes,
-    );
+    // A durable batch costs a sync, so the second is already the largest where unused clusters take no space.
+    this.#batchBytes = Math.min(this.#largestBatch, isSparse ? Infinity : 4 * this.#batchBytes);
   }
 
   async #clear(runs: ClusterRun[]): Promise<void> {
     const { file, clusterSize } = this;
-    for (const { first, count } of runs)
-      await clearRange(file, first * clusterSize, count * clusterSize);
+    for (const { first, count } of runs) await clearRange(file, first * clusterSize, count * clusterSize);
+  }
+
+  /** A device, a quota or a size limit may have room for only some of the clusters. Returns those. */
+  async #makeRoomForMost(free: ClusterRun[], least: number): Promise<ClusterRun[]> {
+    try {
+      await this.#makeRoom(free);
+      return free;
+    } catch (error) {
+      if (countOf(free) <= least) throw error;
+      return this.#makeRoomForMost(takeFirst(free, Math.max(least, countOf(free) >>> 1)), least);
+    }
   }
 
   async #makeRoom(runs: ClusterRun[]): Promise<void> {

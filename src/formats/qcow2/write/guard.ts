@@ -41,8 +41,11 @@ export class Guard {
 
   /** As `check`, for each cluster of a run, which may be far longer than the list of metadata. */
   checkRun({ first, count }: ClusterRun, use: string): void {
-    if (count <= this.#metadata.size) for (let cluster = first; cluster < first + count; cluster++) this.check(cluster, use);
-    else for (const cluster of this.#metadata.keys()) if (cluster >= first && cluster < first + count) this.check(cluster, use);
+    if (count <= this.#metadata.size)
+      for (let cluster = first; cluster < first + count; cluster++) this.check(cluster, use);
+    else
+      for (const cluster of this.#metadata.keys())
+        if (cluster >= first && cluster < first + count) this.check(cluster, use);
   }
 
   /** Throws if the cluster, about to be used as `use`, is metadata. */
