@@ -11,7 +11,7 @@
 #include <zstd_errors.h>
 
 // As DECODER and STEP in src/native/decoder.ts.
-enum { DEFLATE, GZIP, BZIP2, ZSTD, XZ, LZMA, FILTERS, CLOSED };
+enum { DEFLATE, GZIP, BZIP2, ZSTD, XZ, LZMA, LZIP, FILTERS, CLOSED };
 enum { GOING_ON, ENDED, AT_BOUNDARY };
 
 // What inflate leaves in data_type.
@@ -220,6 +220,12 @@ static int start(napi_env env, decoder *d, uint64_t limit, napi_value filters, u
     return status_of_lzma(lzma_stream_decoder(&d->lzma, limit, LZMA_TELL_UNSUPPORTED_CHECK));
   case LZMA:
     return status_of_lzma(lzma_alone_decoder(&d->lzma, limit));
+  case LZIP:
+#if LZMA_VERSION >= 50040002
+    return status_of_lzma(lzma_lzip_decoder(&d->lzma, limit, 0));
+#else
+    return -ENOTSUP;
+#endif
   default:
     return status_of_lzma(start_filters(env, &d->lzma, filters, size, limit));
   }

@@ -9,7 +9,7 @@ import { counterIn, isFirst, nameWith, readingsOf, type PartName } from '../wrap
 
 /** The formats whose first file leads to the others by their names. */
 const SET_FORMATS = ['ewf', 'split'];
-const COMPRESSORS: Compressor[] = ['gzip', 'bzip2', 'xz', 'zstd'];
+const COMPRESSORS: Compressor[] = ['gzip', 'bzip2', 'xz', 'zstd', 'lzip', 'lzma', 'lz4', 'brotli'];
 const VMDK_EXTENT = /-([sf]\d{3,}|flat|delta|sesparse)(?=\.vmdk$)/i;
 /** The format of the image that a command reads, and that of a second image or a base. */
 const FORMAT_FLAGS = ['-f', '--in', '--format'];
@@ -51,7 +51,7 @@ const compressorNamed = (name: string): Compressor | undefined =>
 
 function withoutCompression(name: string): string {
   const kind = compressorNamed(name);
-  return kind ? innerName(kind, name) : name;
+  return kind ? innerName(name) : name;
 }
 
 /** The shell's order is not the parts' own: `disk(2).bin` comes before `disk.bin`, and `.1000` before `.101`. */

@@ -50,11 +50,13 @@ async function openImage(session: Session, { image, options, relativeTo }: DiskR
 
 /** The image as the overlay, if there is one, knows it. */
 async function openBase(session: Session, request: DiskRequest): Promise<OpenLayer> {
-  const { image, options } = request;
-  const layer = await openImage(session, request);
-  if (options.overlay === undefined || options.overlayUse === 'replace') return layer;
-  const { asOverlayKnowsIt } = await import('../open/overlay/lone-part.js');
-  return asOverlayKnowsIt(options.overlay, layer, (format) =>
+  const { image } = request;
+  const { overlay, overlayUse } = request.options;
+  if (overlay === undefined || overlayUse === 'replace') return openImage(session, request);
+  const { asksForFirstRules, asOverlayKnowsIt } = await import('../open/overlay/lone-part.js');
+  const options = { ...request.options, firstRules: await asksForFirstRules(overlay) };
+  const layer = await openImage(session, { ...request, options });
+  return asOverlayKnowsIt(overlay, layer, (format) =>
     openImage(session, {
       ...request,
       image:

@@ -63,7 +63,16 @@ export interface OverlayState extends DiskIdentity {
   /** Part of the record of the base: see `open/backing/record.ts`. `for` is a digest of the backing name. */
   base?: { for: string } & Partial<
     Record<
-      'name' | 'disk' | 'content' | 'version' | 'stamp' | 'copy' | 'whole' | 'committing' | 'consent',
+      | 'name'
+      | 'disk'
+      | 'content'
+      | 'version'
+      | 'stamp'
+      | 'copy'
+      | 'whole'
+      | 'committing'
+      | 'consent'
+      | 'rules',
       string
     >
   >;

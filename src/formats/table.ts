@@ -1,12 +1,24 @@
 // Every format and wrapper that vdmount reads itself. Only the probes load at start; a reader loads when it is needed.
 import { AFD, probeAff } from './aff/probe.js';
 import { probeAff4 } from './aff4/probe.js';
-import { probeBzip2, probeGzip, probeXz, probeZstd } from '../wrappers/compressed/probe.js';
+import { probeDiskCopy } from './diskcopy/probe.js';
+import { probeMacBinary } from '../wrappers/macbinary/probe.js';
+import {
+  probeBrotli,
+  probeBzip2,
+  probeGzip,
+  probeLz4,
+  probeLzip,
+  probeLzma,
+  probeXz,
+  probeZstd,
+  type Compressor,
+} from '../wrappers/compressed/probe.js';
 import { probeCue } from './cue/probe.js';
 import { probeDmg } from './dmg/probe.js';
 import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format } from './format.js';
-import type { Probe } from '../disk/sample.js';
+import { startsWith, type Probe } from '../disk/sample.js';
 import { probeOva } from '../wrappers/ova/probe.js';
 import { HDD, probeParallels } from './parallels/probe.js';
 import { probeQcow2 } from './qcow2/probe.js';
@@ -116,6 +128,13 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./dmg/index.js'),
   },
   {
+    name: 'android-sparse',
+    probe: startsWith('\x3a\xff\x26\xed\x01\0'),
+    load: () => import('./android/index.js'),
+  },
+  { name: '2mg', probe: startsWith('2IMG'), load: () => import('./2mg/index.js') },
+  { name: 'dc42', probe: probeDiskCopy, load: () => import('./diskcopy/index.js') },
+  {
     name: 'raw',
     qemu: 'raw',
     aliases: ['file'],
@@ -125,6 +144,12 @@ export const FORMATS: FormatEntry[] = [
   },
 ];
 
+const stream = (name: Compressor, probe: Probe): WrapperEntry => ({
+  name,
+  probe,
+  load: async () => (await import('../wrappers/compressed/stream.js')).wrapperFor(name),
+});
+
 /** In the order of probing, which comes after that of the formats: a DMG can start like a bzip2 file. */
 export const WRAPPERS: WrapperEntry[] = [
   // The parts of a set have no signature. They are told by their names and neighbours, before anything else.
@@ -132,11 +157,17 @@ export const WRAPPERS: WrapperEntry[] = [
   { name: 'xz', probe: probeXz, load: () => import('../wrappers/compressed/xz.js') },
   { name: 'zstd', probe: probeZstd, load: () => import('../wrappers/compressed/zstd.js') },
   { name: 'gzip', probe: probeGzip, load: () => import('../wrappers/compressed/gzip.js') },
-  { name: 'bzip2', probe: probeBzip2, load: () => import('../wrappers/compressed/bzip2.js') },
+  stream('bzip2', probeBzip2),
+  stream('lzip', probeLzip),
+  stream('lz4', probeLz4),
   { name: 'ova', probe: probeOva, load: () => import('../wrappers/ova/index.js') },
   { name: 'tar', probe: probeTar, load: () => import('../wrappers/tar/index.js') },
   { name: 'zip', probe: probeZip, load: () => import('../wrappers/zip/index.js') },
   { name: '7z', probe: probe7z, load: () => import('../wrappers/7z/index.js') },
+  // These have the weakest signs.
+  { name: 'macbinary', probe: probeMacBinary, load: () => import('../wrappers/macbinary/index.js') },
+  stream('lzma', probeLzma),
+  stream('brotli', probeBrotli),
 ];
 
 export function wrapperNamed(name: string): WrapperEntry | undefined {

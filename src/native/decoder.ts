@@ -1,7 +1,16 @@
 import { shim } from './shim.js';
 
 /** As in native-shim/decoder.c. */
-export const DECODER = { deflate: 0, gzip: 1, bzip2: 2, zstd: 3, xz: 4, lzma: 5, filters: 6 } as const;
+export const DECODER = {
+  deflate: 0,
+  gzip: 1,
+  bzip2: 2,
+  zstd: 3,
+  xz: 4,
+  lzma: 5,
+  lzip: 6,
+  filters: 7,
+} as const;
 export const STEP = { goingOn: 0, ended: 1, atBoundary: 2 } as const;
 
 export type DecoderHandle = object;

@@ -22,6 +22,8 @@ export interface OpenLayer extends Layer {
   readonly files?: ReadonlyMap<string, FileFacts>;
   /** The images that a stack is cut or combined from. */
   readonly inputs?: OpenLayer[];
+  /** Set if it was recognised by the rules in `recognise/first-rules.ts`. */
+  readonly firstRules?: boolean;
   /** Set if the image lies in wrappers. `format` then names them too, as in `xz+tar+qcow2`. */
   readonly inner?: {
     /** The format of the image itself. */

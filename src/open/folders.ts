@@ -1,7 +1,7 @@
 // An image that is a folder stands for one of its files.
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { unsupported } from '../base/error.js';
+import { explain, hasCode, unsupported } from '../base/error.js';
 import { printable } from '../base/text.js';
 import type { FolderKind } from '../formats/format.js';
 import { HDD } from '../formats/parallels/probe.js';
@@ -12,9 +12,18 @@ export function folderKindOf(name: string): FolderKind | undefined {
   return FORMATS.find(({ folder }) => folder?.name.test(name))?.folder;
 }
 
+/** Nothing if it is no folder. Any other failure is met again, and told, when it is opened as a file. */
+function namesIn(path: string): Promise<string[] | undefined> {
+  return readdir(path).catch((error: unknown) => {
+    if (hasCode(error, 'EACCES', 'EPERM', 'EIO'))
+      throw explain(error, { image: describe({ kind: 'file', path }) });
+    return undefined;
+  });
+}
+
 /** The folder of a Parallels machine stands for its one disk. */
 async function enterMachine(path: string): Promise<Location> {
-  const names = await readdir(path).catch(() => []);
+  const names = (await namesIn(path)) ?? [];
   const disks = names.filter((name) => HDD.name.test(name) && !name.startsWith('._')).sort();
   if (disks.length > 1) {
     const reason = `this machine has several disks: name one of ${printable(disks.join(', '))} in it`;
@@ -34,7 +43,7 @@ export async function enterFolder(named: Location): Promise<Location> {
     if (main && describe(location).endsWith('/')) return resolvePath(main, location);
     return main && kind.neverFile ? resolvePath(`${fileNameOf(location)}/${main}`, location) : location;
   }
-  const names = await readdir(location.path).catch(() => undefined);
+  const names = await namesIn(location.path);
   const main = names && kind.mainFile(names.sort());
   return main ? { kind: 'file', path: join(location.path, main) } : location;
 }

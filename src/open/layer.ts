@@ -110,12 +110,13 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
     typed: top,
     options: { onCorrupt, disk: top ? disk : target.disk },
   };
-  const { found, format } = await peel(session, outer, request);
+  const { firstRules } = top ? target.options : target;
+  const { found, format } = await peel(session, { ...outer, firstRules }, request);
   const inner = { ...target, member: found.member };
   const opener = openerOf(session, inner, found.around, found.wantedDisk);
   try {
     const layer = layerOf(session, inner, opener, format, await openImageIn(session, inner, format, opener));
-    return wrappedLayer(layer, found, outer);
+    return wrappedLayer({ ...layer, firstRules }, found, outer);
   } catch (error) {
     throw explain(error, { image: opener.label });
   }

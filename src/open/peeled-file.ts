@@ -30,6 +30,8 @@ export interface PeeledFile {
   member?: Member;
   /** What is left of --disk for the archives within it. */
   wantedDisk?: string;
+  /** Set if it is recognised by the rules in `recognise/first-rules.ts`. */
+  firstRules?: boolean;
   /** Of the outermost archive in which the first of several disks was taken. */
   unchosen?: Image['unchosen'];
 }

@@ -14,6 +14,8 @@ import type { Session } from './session.js';
 export interface ChainOptions extends Readonly<ImageOptions> {
   /** Stands between each image and its parent, for a command that can do without some of the chain. */
   readonly viaParent?: (open: () => Promise<Layer>) => Promise<Layer>;
+  /** As in `Target`, for the top image. */
+  readonly firstRules?: boolean;
 }
 
 /** The images that stay open only if one above proves that it knew them, each with the refusal that awaits it. */
@@ -32,6 +34,8 @@ export interface Target {
   member?: Member;
   /** Which of its disks its overlay records. That of the top image is among the options. */
   disk?: string;
+  /** Set if its overlay's record asks for the rules in `recognise/first-rules.ts`. */
+  firstRules?: boolean;
   /** Set if an image above may yet prove that it knew what this one leads to. */
   trials?: Trials;
   /** Collects the files that are opened for it. */

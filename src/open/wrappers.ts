@@ -85,7 +85,12 @@ async function unwrap(
       import('./members/index.js'),
       import('./members/choose.js'),
     ]);
-    const chosen = await chooseMember(new OpenArchive(session, inside, next), around, found.wantedDisk);
+    const chosen = await chooseMember(
+      new OpenArchive(session, inside, next),
+      around,
+      found.wantedDisk,
+      found.firstRules,
+    );
     if (chosen || (inside.mayBeRaw && !given)) return chosen;
     throw unsupported(
       `this archive holds no disk. --disk takes the name of any file in it, and --in ${rawWithin(found.wrappers)} shows the archive's own bytes`,
@@ -141,6 +146,7 @@ export async function peel(
         typed: typed && !(spelledOut && known[0]),
         joined: wrappers.at(-1) === 'split',
         salvage: options.onCorrupt === 'zero',
+        firstRules: found.firstRules,
         asRaw: rawWithin(wrappers),
       });
       const wrapper = wrapperNamed(step);

@@ -139,3 +139,32 @@ test('an overlay remembers the disk, and QEMU refuses it', async () => {
   const { code, stderr } = await attempt('qemu-img', ['convert', at('o.qcow2'), at('out')]);
   expect([code, stderr]).toEqual([1, expect.stringContaining('Unknown driver')]);
 });
+
+test.each([
+  ['a boot folder', 'head -c 90001 /dev/urandom > kernel7.img; head -c 70003 /dev/urandom > start.elf'],
+  ['a padded kernel', 'head -c 128k /dev/urandom > kernel8.img'],
+  ['programs', 'cp /bin/cat app.img; truncate -s %512 app.img; seq 9000 | gzip > man.1.gz; cp /bin/ls .'],
+  ['an initramfs', 'cp /bin/cat .; head -c 900001 /dev/urandom | gzip > initramfs-6.1.img'],
+])('files that are only named as disks are none: %s', async (_, script) => {
+  const at = await packed(
+    { 'in/config.txt': 'a=1\n' },
+    `cd in; ${script}; zip -qr1 ../a.zip .; tar czf ../a.tgz .`,
+  );
+  for (const name of ['a.zip', 'a.tgz']) await expect(openImage(at(name))).rejects.toThrow('holds no disk');
+});
+
+test('content outranks the name, and an encrypted disk is still one', async () => {
+  const at = await packed(
+    { 'u-boot.img': noise(64 * KiB), 'fw.img': noise(70_001), 'crypt.img': OTHER },
+    `mkfs.fat -C system.wic 360; xz -0k system.wic; lz4 -q crypt.img crypt.img.lz4
+     zip -q a.zip u-boot.img fw.img system.wic.xz; zip -q b.zip crypt.img system.wic.xz
+     zip -q c.zip u-boot.img fw.img crypt.img; zip -q d.zip u-boot.img crypt.img.lz4`,
+  );
+  const system = readFileSync(at('system.wic'));
+  expect(await warningsFor(at('a.zip'), system)).not.toContainEqual(expect.stringContaining('of the disks'));
+  expect((await warningsFor(at('b.zip'), system))[0]).toContain(
+    'showing number 2 of the disks 1 (crypt.img)',
+  );
+  for (const name of ['c.zip', 'd.zip']) await expectImage(at(name), OTHER);
+  await expectImage(at('a.zip'), noise(64 * KiB), { disk: 'u-boot.img' });
+});

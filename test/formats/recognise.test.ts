@@ -144,27 +144,16 @@ test('a self-extracting archive is unpacked or refused, with advice that works',
 
 test('a header is skipped by the flags that the refusal gives', async () => {
   const { length } = SECTORS;
-  const diskCopy = padded(84, latin1('\x04Disk'));
-  diskCopy.writeUInt32BE(length, 64);
-  diskCopy.writeUInt16BE(0x100, 82);
   const at = scratch();
-  const headers = {
-    hdi: padded(4096, words(0, 0, 4096, length, 512, 10, 2, 14)),
-    '2mg': padded(64, latin1('2IMGtest@\0\x01\0'), words(1, 0, 280, 64, length)),
-    dc42: diskCopy,
-  };
-  let flags;
-  for (const [name, header] of Object.entries(headers)) {
-    const comment = latin1(name === '2mg' ? 'a comment' : '');
-    const { message } = await openImage(write(name, Buffer.concat([header, SECTORS, comment]), at)).catch(
-      (error) => error,
-    );
-    expect(message).toContain(`mount it with --in raw --offset ${header.length} --sizelimit ${length}.`);
-    flags = /with (--in.*?)\./.exec(message)[1].split(' ');
-  }
+  const header = padded(4096, words(0, 0, 4096, length, 512, 10, 2, 14));
+  const { message } = await openImage(write('hdi', Buffer.concat([header, SECTORS]), at)).catch(
+    (error) => error,
+  );
+  expect(message).toContain(`mount it with --in raw --offset ${header.length} --sizelimit ${length}.`);
+  const flags = /with (--in.*?)\./.exec(message)[1].split(' ');
   mkdirSync(at('mnt'));
-  await vdmountOk(...flags, at('dc42'), at('mnt'));
-  expectBytes(readFileSync(at('mnt/dc42.dd')), SECTORS);
+  await vdmountOk(...flags, at('hdi'), at('mnt'));
+  expectBytes(readFileSync(at('mnt/hdi.dd')), SECTORS);
   await vdmountOk('unmount', at('mnt'));
 });
 

@@ -74,3 +74,22 @@ test('noise, fills and nothing at all are no volume', () => {
   for (let byte = 0; byte < 256; byte++) expect(volumeIn(Buffer.alloc(HEAD_SIZE, byte))).toBeUndefined();
   expect(volumeIn(Buffer.alloc(0))).toBeUndefined();
 });
+
+test('a label is found in a later cluster of the root folder', async () => {
+  const files = 'for n in $(seq 40); do echo > F$n; done';
+  const fat = await made(40, `mkfs.fat -F 32 -s 1 v && ${files} && mcopy -i v F* :: && fatlabel v LATE`);
+  const exfat = await made(4, 'mkfs.exfat -c 512 -L LATE v');
+  // The label moves to a second cluster of the root, behind entries that were deleted.
+  const bytes = readFileSync(exfat);
+  const [fatAt, heapAt, root] = [80, 88, 96].map((at) => bytes.readUInt32LE(at));
+  const [first, second] = [root, root + 9].map((cluster) => bytes.subarray((heapAt + cluster - 2) * 512));
+  first.copy(second, 0, 0, 32);
+  for (let at = 0; at < 512; at += 32) if (at === 0 || !first[at]) first[at] = 0x05;
+  bytes.writeUInt32LE(root + 9, fatAt * 512 + root * 4);
+  bytes.writeInt32LE(-1, fatAt * 512 + (root + 9) * 4);
+  writeFileSync(exfat, bytes);
+  for (const path of [fat, exfat]) {
+    expect((await blkid(path)).label).toBe('LATE');
+    expect((await identifyVolume(new MemoryDisk(readFileSync(path)))).label).toBe('LATE');
+  }
+});

@@ -2,7 +2,7 @@
 import { borrow, giveBack } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { MiB } from '../../base/units.js';
-import type { Chunks } from './method.js';
+import { cutShort, type Chunks } from './method.js';
 
 const CHUNK = MiB;
 
@@ -66,6 +66,26 @@ export class Input {
   skip(length: number): void {
     this.#rest = this.#rest.subarray(length);
     this.position += length;
+  }
+
+  /** Passes `length` bytes, and shows them to `use` piece by piece. Throws if there are fewer. */
+  async pass(length: number, use?: (piece: Buffer, offset: number) => void): Promise<void> {
+    for (let done = 0; done < length;) {
+      const piece = (await this.peek()).subarray(0, length - done);
+      if (piece.length === 0) throw cutShort();
+      use?.(piece, done);
+      this.skip(piece.length);
+      done += piece.length;
+    }
+  }
+
+  async takeInto(into: Buffer): Promise<Buffer> {
+    await this.pass(into.length, (piece, offset) => into.set(piece, offset));
+    return into;
+  }
+
+  take(length: number): Promise<Buffer> {
+    return this.takeInto(Buffer.allocUnsafe(length));
   }
 
   async close(): Promise<void> {

@@ -3,11 +3,12 @@ import { isZero } from '../../disk/buffers.js';
 import { damaged } from '../../base/error.js';
 import { KiB } from '../../base/units.js';
 import type { Input } from './input.js';
-import type { Method, StreamOptions } from './method.js';
+import { bytesAfterEnd, type Method, type StreamOptions } from './method.js';
 
 /** Whole headers, in hex: too long to turn up by chance. */
 export const GZIP_HEADER = /^1f8b08[01].{9}0[024](0.|1[0-3]|ff)/;
 export const BZIP2_HEADER = /^425a683[1-9]314159265359/;
+export const LZIP_HEADER = /^4c5a49500[01]..00/;
 
 interface Concatenation {
   magic: Buffer;
@@ -28,22 +29,28 @@ function mayEndGzip(tail: Buffer, length: number): boolean {
 }
 
 /** A bzip2 stream ends in a mark, a CRC, and up to seven bits of padding. */
-function mayEndBzip2(tail: Buffer): boolean {
-  const bits = BigInt(`0x${tail.toString('hex')}`) >> 32n;
+export function mayEndBzip2(tail: Buffer): boolean {
+  const bits = BigInt(`0x${tail.subarray(-TAIL_LENGTH).toString('hex')}`) >> 32n;
   return [0n, 1n, 2n, 3n, 4n, 5n, 6n, 7n].some(
     (padding) => BigInt.asUintN(48, bits >> padding) === BZIP2_END,
   );
+}
+
+/** An lzip member ends in its own length. */
+function mayEndLzip(tail: Buffer, length: number): boolean {
+  return tail.readUInt32LE(TAIL_LENGTH - 8) <= length;
 }
 
 /** Their own programs ignore bytes after the last stream, and signed firmware images rely on that. */
 const TOLERANT = new Map<Method, Concatenation>([
   ['gzip', { magic: Buffer.from('1f8b08', 'hex'), header: GZIP_HEADER, mayEnd: mayEndGzip }],
   ['bzip2', { magic: Buffer.from('BZh'), header: BZIP2_HEADER, mayEnd: mayEndBzip2 }],
+  ['lzip', { magic: Buffer.from('LZIP'), header: LZIP_HEADER, mayEnd: mayEndLzip }],
 ]);
 const HEADER_LENGTH = 10;
 
 /** Returns whether anything else follows. */
-async function skipZeros(input: Input): Promise<boolean> {
+export async function skipZeros(input: Input): Promise<boolean> {
   for (let bytes; (bytes = await input.peek()).length > 0; input.skip(bytes.length)) {
     if (isZero(bytes)) continue;
     input.skip(bytes.findIndex(Boolean));
@@ -74,8 +81,9 @@ async function skipToEnd(input: Input, { magic, header }: Concatenation): Promis
 export async function nextMember(
   method: Method,
   input: Input,
-  note: StreamOptions['note'],
+  { note, alone }: StreamOptions,
 ): Promise<boolean> {
+  if (alone && (await skipZeros(input))) throw bytesAfterEnd();
   const tolerant = TOLERANT.get(method);
   if (method === 'xz') return skipZeros(input);
   if (!tolerant) return method === 'zstd' && (await input.peek()).length > 0;

@@ -26,7 +26,8 @@ export interface FilterChain {
 }
 
 /** `deflate` has no wrapper. `lzma` has the 13-byte header of an .lzma file. */
-export type Method = 'deflate' | 'gzip' | 'bzip2' | 'zstd' | 'xz' | 'lzma' | FilterChain;
+export type ShimMethod = 'deflate' | 'gzip' | 'bzip2' | 'zstd' | 'xz' | 'lzma' | 'lzip' | FilterChain;
+export type Method = ShimMethod | 'lz4' | 'brotli';
 
 /** Stored bytes in order. A chunk need only stay as it is until the next is asked for. */
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
@@ -35,8 +36,10 @@ export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 export type Note = string | { harmless: string };
 
 export interface StreamOptions {
-  /** Ignores whatever follows the first stream. Otherwise gzip, bzip2, zstd and xz go on with the next. */
+  /** Ignores whatever follows the first stream. Otherwise gzip, bzip2, lzip, zstd and xz go on with the next. */
   single?: boolean;
+  /** Only zeros may follow the first stream. */
+  alone?: boolean;
   /** Told of something odd that is not damage, such as bytes after the end. */
   note?(doubt: Note): void;
 }
@@ -54,6 +57,8 @@ export const MAX_DECODER_MEMORY = Math.min(2 * GiB, Math.floor(totalmem() / 4));
 export const nameOf = (method: Method): string => (typeof method === 'string' ? method : 'LZMA');
 
 export const cutShort = (): VdmountError => damaged('its data is cut short');
+export const bytesAfterEnd = (): VdmountError =>
+  damaged('more follows the end of its compressed data, so it is damaged, or was cut from something else');
 export const invalidData = (): VdmountError => damaged('its data or checksum is wrong');
 
 /** LZMA's first property is lc + 9 lp + 45 pb. liblzma takes only lc + lp up to 4, where 7-Zip allows 12. */

@@ -11,7 +11,7 @@ import {
   MAX_DECODER_MEMORY,
   nameOf,
   type Chunks,
-  type Method,
+  type ShimMethod,
   type StreamDecoder,
   type StreamOptions,
 } from './method.js';
@@ -28,8 +28,10 @@ export interface Checkpoint {
 const GZIP_TRAILER = 8;
 const { EFBIG, EILSEQ, ENOTSUP } = constants.errno;
 
-export function decoderFailure(status: number, method: Method): Error {
+export function decoderFailure(status: number, method: ShimMethod): Error {
   if (status === -EILSEQ) return invalidData();
+  if (status === -ENOTSUP && method === 'lzip')
+    return unsupported('it needs a later liblzma than this one: unpack it first, with lzip -dk');
   if (status === -ENOTSUP)
     return unsupported(
       `its ${nameOf(method)} data needs a filter, checksum or dictionary that is not at hand`,
@@ -38,7 +40,7 @@ export function decoderFailure(status: number, method: Method): Error {
   return unsupported(`its ${nameOf(method)} window is over the limit of ${formatSize(MAX_DECODER_MEMORY)}`);
 }
 
-export function openNativeDecoder(method: Method): DecoderHandle {
+export function openNativeDecoder(method: ShimMethod): DecoderHandle {
   const [kind, filters, size] =
     typeof method === 'string'
       ? [DECODER[method], [], 0]
@@ -63,7 +65,7 @@ export class ShimDecoder implements StreamDecoder {
   #trailer = 0;
 
   constructor(
-    private readonly method: Method,
+    private readonly method: ShimMethod,
     stored: Chunks,
     private readonly options: StreamOptions = {},
   ) {
@@ -127,7 +129,7 @@ export class ShimDecoder implements StreamDecoder {
     this.#input.skip(this.#trailer);
     this.#trailer = 0;
     this.endOfStream = this.#input.position;
-    this.#ended = this.options.single || !(await nextMember(this.method, this.#input, this.options.note));
+    this.#ended = this.options.single || !(await nextMember(this.method, this.#input, this.options));
   }
 
   #closeHandle(): void {

@@ -3,15 +3,31 @@ import { availableParallelism } from 'node:os';
 import { Semaphore } from 'async-mutex';
 import type { Codec } from '../../disk/packed/codec.js';
 import { damaged } from '../../base/error.js';
-import { filledAhead } from './input.js';
+import { filledAhead, Input } from './input.js';
 import type { Chunks, Method, StreamDecoder, StreamOptions } from './method.js';
 import { ShimDecoder } from './shim-decoder.js';
+
+function decoderOver(decoded: Chunks): StreamDecoder {
+  const input = new Input(decoded);
+  async function fill(into: Buffer): Promise<number> {
+    let made = 0;
+    for (let bytes; made < into.length && (bytes = await input.peek()).length > 0;) {
+      const length = bytes.copy(into, made);
+      input.skip(length);
+      made += length;
+    }
+    return made;
+  }
+  return { fill, close: () => input.close() };
+}
 
 export async function openDecoder(
   method: Method,
   stored: Chunks,
   options: StreamOptions,
 ): Promise<StreamDecoder> {
+  if (method === 'lz4') return decoderOver((await import('./lz4.js')).decodeLz4(stored));
+  if (method === 'brotli') return decoderOver((await import('./brotli.js')).decodeBrotli(stored));
   return new ShimDecoder(method, stored, options);
 }
 

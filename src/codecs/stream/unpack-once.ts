@@ -13,7 +13,7 @@ import { struct } from '../../base/struct.js';
 import { alignDown, alignUp, MiB } from '../../base/units.js';
 import { nativeCipher } from '../../native/cipher.js';
 import { Tally, type Expected } from './expected.js';
-import type { Chunks, Method } from './method.js';
+import type { Chunks, Method, StreamOptions } from './method.js';
 import { decodeStream } from './stream.js';
 import { RecordList } from './record-list.js';
 import type { Pass, PassResult, PassTools, Unpacking } from './unpacking.js';
@@ -33,7 +33,7 @@ const dataAt = (piece: number): number => sumsAt(piece) + OWN_SECTOR;
 const checkedSums = new LRUCache<string, Buffer>({ max: 4096 });
 let filesOpened = 0;
 
-export interface Packed extends Expected, Pick<Pass, 'stored' | 'likelySize'> {
+export interface Packed extends Expected, Pick<Pass, 'stored' | 'likelySize'>, Pick<StreamOptions, 'alone'> {
   /** Tells it from the other streams in the same file. */
   name: string;
   /** Or a function that decodes the stored bytes, and throws if they are damaged. */
@@ -74,11 +74,11 @@ async function writePiece(tools: PassTools, piece: Buffer, number: number): Prom
 }
 
 async function unpack(packed: Packed, tools: PassTools): Promise<Buffer> {
-  const { method } = packed;
+  const { method, alone } = packed;
   const { chunks, note } = tools;
   const [tally, table] = [new Tally(packed), new RecordList(RECORD, HEAD.size)];
   await eachPiece(
-    typeof method === 'function' ? method(chunks) : decodeStream(method, chunks, { note }),
+    typeof method === 'function' ? method(chunks) : decodeStream(method, chunks, { note, alone }),
     async (piece) => {
       const [number, zeros] = [tally.size / PIECE, isZero(piece)];
       tally.add(piece);
@@ -145,7 +145,7 @@ export async function unpackOnce(unpacking: Unpacking, packed: Packed): Promise<
   const { name, stored, size, likelySize } = packed;
   const run = (tools: PassTools): Promise<Buffer> => unpack(packed, tools);
   const result = await unpacking.resultOf({
-    name: `${name}, ${LAYOUT}`,
+    name: `${name}${packed.alone ? ' alone' : ''}, ${LAYOUT}`,
     stored,
     unpacks: true,
     size,

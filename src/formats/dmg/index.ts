@@ -103,6 +103,7 @@ export async function open(opener: Opener): Promise<Image> {
 
   const qemuReads =
     segments.length === 1 &&
+    !trailer.comesFirst &&
     trailer.sectors > 0 &&
     (trailer.resourcesLength > 0 || trailer.listLength <= MAX_QEMU_LIST) &&
     types.every((type) => QEMU_TYPES.includes(type)) &&

@@ -3,6 +3,7 @@ import { slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, hasCode, unsupported, VdmountError } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
+import { hasMagic, sampleOf } from '../../disk/sample.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import type { Opener } from '../format.js';
@@ -12,15 +13,17 @@ import { LIMITS, TRAILER, TRAILER_MAGIC, type Trailer } from './layout.js';
 export interface Segment {
   name: string;
   file: Disk;
-  trailer: Trailer;
+  trailer: Trailer & { comesFirst?: true };
 }
 
-async function readTrailer(file: Disk): Promise<Trailer | undefined> {
+async function readTrailer(file: Disk): Promise<Segment['trailer'] | undefined> {
   // A file that QEMU fetches for us may have been padded to whole sectors.
   const length = Math.min(file.size, 2 * SECTOR - 1);
   const tail = await readBytes(file, file.size - length, length, 'the trailer');
   const at = length < SECTOR ? -1 : tail.lastIndexOf(TRAILER_MAGIC, length - SECTOR, 'latin1');
-  return at < 0 ? undefined : TRAILER.read(tail, at);
+  if (at >= 0) return TRAILER.read(tail, at);
+  const { head } = await sampleOf(file, '');
+  return hasMagic(head, TRAILER_MAGIC) ? { ...TRAILER.read(head), comesFirst: true } : undefined;
 }
 
 /** `what` names the part if it does not lie in the file. */

@@ -22,6 +22,8 @@ import { publicName } from './public-name.js';
 export const OWN_FORMAT_PREFIX = 'vdmount-';
 /** The format of a base that is cut from its input, or combined from several. */
 export const STACK_FORMAT = 'stack';
+/** The version of the rules by which files are recognised. */
+const RULES = '2';
 
 export interface BaseRecord {
   /** A path, relative to the overlay or not, or a URL of any length. For a stack, that of its first file. */
@@ -34,6 +36,8 @@ export interface BaseRecord {
   lostStack?: boolean;
   /** Which disk, if the base holds several. */
   disk?: string;
+  /** Set if the base is recognised by the rules in `recognise/first-rules.ts`. */
+  firstRules?: boolean;
   fingerprint?: Fingerprint;
   /** While a commit changes the base: a digest of samples of the overlay's disk, which a commit leaves as it is. */
   committing?: string;
@@ -64,6 +68,7 @@ export function readRecord({ backing, state }: Pick<Image, 'backing' | 'state'>)
   return {
     ...{ name, format: backing.format, disk, committing, consent },
     stack: stacked ? storedInputs(state) : undefined,
+    firstRules: ours?.rules === undefined && Boolean(content ?? backing.format),
     lostStack: !stacked && state?.inputs !== undefined,
     fingerprint: content === undefined ? undefined : { content, version, stamp, copy, whole },
   };
@@ -86,9 +91,10 @@ export function storedForm(record: BaseRecord | undefined): StoredRecord {
   };
   const ours = { ...fingerprint, disk, committing, consent, name: tooLong ? name : undefined };
   const needed = Object.values(ours).some((value) => value !== undefined);
+  const rules = record.firstRules ? undefined : RULES;
   return {
     backing,
-    state: { base: needed ? { for: digest(backing.name), ...ours } : undefined, inputs: stack },
+    state: { base: needed ? { for: digest(backing.name), ...ours, rules } : undefined, inputs: stack },
   };
 }
 
@@ -127,6 +133,8 @@ export function withFiles(stack: InputStack, rename: (file: string, index: numbe
 export function chosenDisk(base: OpenLayer, disk: string | undefined): string | undefined {
   return base.inner?.member || base.inputs || base.severalDisks ? disk : undefined;
 }
+
+const hasFirstRules = (base: OpenLayer): boolean | undefined => (base.inputs?.[0] ?? base).firstRules;
 
 const namesIn = ({ name, stack }: BaseRecord): string[] => (stack ? filesOf(stack) : [name]);
 
@@ -177,13 +185,20 @@ export async function recordOf(
     format: backingFormatOf(base),
     stack: base.format === STACK_FORMAT ? withFiles(stack!, rename) : undefined,
     disk: chosenDisk(base, disk),
+    firstRules: hasFirstRules(base),
     fingerprint: await fingerprintOf(base),
   });
 }
 
 /** The record with the content that `base` has now. */
 export async function refreshed(record: BaseRecord, base: OpenLayer): Promise<BaseRecord> {
-  return { ...record, fingerprint: await fingerprintOf(base), committing: undefined, lostStack: false };
+  return {
+    ...record,
+    fingerprint: await fingerprintOf(base),
+    firstRules: hasFirstRules(base),
+    committing: undefined,
+    lostStack: false,
+  };
 }
 
 /** The inputs that an overlay stores, checked like anything else that comes from an image. */

@@ -63,13 +63,14 @@ function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): C
   return disks.length === 1 && holdsDisks(disks[0]!) ? { path: disks[0]!.path, rest: wanted } : undefined;
 }
 
-/** The first of `tops`, which are no other's parent. */
+/** The first of `tops`, which are no other's parent. One that shows nothing gives way to one that shows a disk. */
 function defaultChoice(
   disks: ListedDisk[],
   tops: ListedDisk[],
   { log, label }: PlacedFile,
 ): Choice | undefined {
-  const first = tops[0] ?? disks[0];
+  const proved = tops[0]?.isProved === false ? tops.find(({ isProved }) => isProved) : undefined;
+  const first = proved ?? tops[0] ?? disks[0];
   if (tops.length > 1) {
     const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
     const message = `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another`;
@@ -83,9 +84,10 @@ export async function chooseMember(
   archive: OpenArchive,
   around: PlacedFile,
   wanted?: string,
+  firstRules?: boolean,
 ): Promise<PeeledFile | undefined> {
   const surveyed = await survey(archive);
-  const candidates = await disksIn(archive, surveyed);
+  const candidates = await disksIn(archive, surveyed, firstRules);
   // An appliance lists its own disks, and the first is the one that it boots from.
   const { parts, children, orphans } = await referencesAmong(archive, surveyed.isAppliance ? [] : candidates);
   const whole = candidates.filter(({ path }) => !parts.has(path));

@@ -1,30 +1,33 @@
-// Which of an archive's files are disks. Overlays store a disk's number, so the order must not change.
+// Which of an archive's files are disks. Overlays store a disk's number, so the order may change only with the rules
+// that their record names: see `recognise/first-rules.ts`.
 import { posix } from 'node:path';
 import type { Disk } from '../../disk/disk.js';
 import { hasCode } from '../../base/error.js';
 import { firstWhere } from '../../base/search.js';
-import { KiB, SECTOR } from '../../base/units.js';
-import { signedAs } from '../recognise/content.js';
+import { SECTOR } from '../../base/units.js';
+import { signedUnder } from '../recognise/first-rules.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 import { sampleOf } from '../../disk/sample.js';
 import { wrapperNamed } from '../../formats/table.js';
+import { contentOf, SMALLEST_DISK } from './content.js';
+import { takeContent, weighNames } from './weigh.js';
 import { namingIn, type Kind } from './names.js';
 import type { OpenArchive } from './index.js';
 
 export interface ListedDisk {
   path: string;
   kind: Kind;
+  /** Set if its content shows that it is a disk. */
+  isProved?: boolean;
 }
 
 /** Programs and office documents that are zip archives. */
 const DOCUMENT_MARKS = ['META-INF/MANIFEST.MF', '[Content_Types].xml', 'mimetype', 'AndroidManifest.xml'];
 /** How many files whose names say nothing are looked into. The largest come first. */
 const MAX_LOOKS = 32;
-/** A smaller file with a partition table is only a copy of that table. */
-const SMALLEST_DISK = 64 * KiB;
 
-async function kindByContent(file: Disk, path: string): Promise<Kind> {
-  const signed = signedAs(await sampleOf(file, posix.basename(path)));
+async function kindByFirstRules(file: Disk, path: string): Promise<Kind> {
+  const signed = signedUnder(true, await sampleOf(file, posix.basename(path)));
   if (signed) return wrapperNamed(signed) ? 'packed' : 'image';
   return file.size >= SMALLEST_DISK && (await layoutOf(file)) ? 'raw' : 'unknown';
 }
@@ -34,7 +37,9 @@ function sizeOf(archive: OpenArchive, path: string): number {
   return 'size' in member ? member.size : 0;
 }
 
-interface SurveyedFile extends ListedDisk {
+export interface SurveyedFile extends ListedDisk {
+  /** Whether it is whole sectors, once decompressed. */
+  isWhole: boolean;
   size: number;
   order: number;
 }
@@ -58,7 +63,8 @@ export async function survey(archive: OpenArchive): Promise<Survey> {
     if (++order % 1024 === 0) await archive.pause();
     const kind = kindOf(path);
     if (kind === 'other') continue;
-    const file = { path, kind, order, size: sizeOf(archive, path) };
+    const size = sizeOf(archive, path);
+    const file = { path, kind, order, size, isWhole: size % SECTOR === 0 };
     if (kind !== 'unknown') named.push(file);
     else if (file.size > 0) {
       [unknown.count, unknown.bytes] = [unknown.count + 1, unknown.bytes + file.size];
@@ -79,12 +85,14 @@ export async function survey(archive: OpenArchive): Promise<Survey> {
 
 /** Gives the unknown files a kind, where `look` lets it see them. */
 async function lookInto(
-  files: ListedDisk[],
+  files: SurveyedFile[],
+  firstRules: boolean,
   look: (path: string) => Promise<Disk | undefined>,
 ): Promise<void> {
   for (const file of files.filter(({ kind }) => kind === 'unknown')) {
     const disk = await look(file.path);
-    if (disk) file.kind = await kindByContent(disk, file.path);
+    if (disk && firstRules) file.kind = await kindByFirstRules(disk, file.path);
+    else if (disk) takeContent(file, await contentOf(disk, file.path));
   }
 }
 
@@ -107,15 +115,18 @@ async function distinct(archive: OpenArchive, disks: ListedDisk[]): Promise<List
 /** Wiped and encrypted disks show nothing. But they are whole sectors or stand alone, and outweigh the other unknown files. */
 function featureless(archive: OpenArchive, { files, unknown }: Survey): ListedDisk[] {
   if (DOCUMENT_MARKS.some((mark) => archive.members.get(mark))) return [];
-  const disks = files.filter(
-    ({ kind, size }) => kind === 'unknown' && (unknown.count === 1 || size % SECTOR === 0),
-  );
+  const disks = files.filter(({ kind, isWhole }) => kind === 'unknown' && (unknown.count === 1 || isWhole));
   return 2 * disks.reduce((sum, { size }) => sum + size, 0) > unknown.bytes ? disks : [];
 }
 
 /** The archive's disks, in the order in which --disk counts them. */
-export async function disksIn(archive: OpenArchive, surveyed: Survey): Promise<ListedDisk[]> {
+export async function disksIn(
+  archive: OpenArchive,
+  surveyed: Survey,
+  firstRules = false,
+): Promise<ListedDisk[]> {
   const { files, isAppliance } = surveyed;
+  if (!firstRules) await weighNames(archive, surveyed);
   const ofKinds = (...kinds: Kind[]): ListedDisk[] =>
     kinds.flatMap((kind) => files.filter((file) => file.kind === kind));
   const named = ofKinds('image', 'raw', 'removable');
@@ -123,8 +134,9 @@ export async function disksIn(archive: OpenArchive, surveyed: Survey): Promise<L
   const lenient = (error: unknown): undefined => {
     if (named.length === 0 || !hasCode(error, 'ENOTSUP')) throw error;
   };
-  await lookInto(files, (path) => archive.preview(path).catch(lenient));
-  if (ofKinds('image', 'raw', 'removable').length === 0) await lookInto(files, (path) => archive.look(path));
+  await lookInto(files, firstRules, (path) => archive.preview(path).catch(lenient));
+  if (ofKinds('image', 'raw', 'removable').length === 0)
+    await lookInto(files, firstRules, (path) => archive.look(path));
 
   // A raw image beside other disks is most likely a floppy, and an appliance's other files are its CDs and firmware.
   const ofAppliance = isAppliance ? [...ofKinds('image'), ...named.filter(({ kind }) => kind === 'raw')] : [];

@@ -27,7 +27,7 @@ const NAMES: [Kind, RegExp][] = [
   ['packed', /\.(zipx?|7z|tar|tgz|txz|tbz2?|tzst|ova|box)$/i],
 ];
 
-function kindByName(path: string): Kind {
+export function kindByName(path: string): Kind {
   const name = path.replace(COMPRESSED, '');
   return NAMES.find(([, pattern]) => pattern.test(name))?.[0] ?? 'unknown';
 }

@@ -24,6 +24,11 @@ async function peekAt(overlayPath: string): Promise<{ size: number; record?: Bas
     .finally(() => file.close());
 }
 
+/** Whether the overlay's base is to be recognised by the first rules. */
+export async function asksForFirstRules(overlayPath: string): Promise<boolean | undefined> {
+  return (await peekAt(overlayPath))?.record?.firstRules;
+}
+
 /** `image`, or its first file alone if that is what the overlay was made on. `reopen` opens the same in another format. */
 export async function asOverlayKnowsIt(
   overlayPath: string,

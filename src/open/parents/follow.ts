@@ -26,7 +26,7 @@ export interface Descent {
 }
 
 /** What an image knows of its parent, wherever that is found. */
-export type Expected = Pick<Target, 'format' | 'disk' | 'options'> & Credit;
+export type Expected = Pick<Target, 'format' | 'disk' | 'firstRules' | 'options'> & Credit;
 
 /** Opens what the image `child` names as its parent, if the policy lets it. */
 export async function follow(descent: Descent, name: string, expected: Expected): Promise<OpenLayer> {

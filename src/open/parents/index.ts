@@ -39,6 +39,7 @@ export async function openParent(descent: Descent, request: ParentRequest): Prom
   const expected: Expected = {
     format: formatToOpen(record),
     disk: record.disk,
+    firstRules: record.firstRules,
     options: child.options,
     consent: record.consent,
     consentCommand: consentCommand(child, request, record),

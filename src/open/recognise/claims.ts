@@ -4,10 +4,12 @@ import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import { hasMagic, startsWith, type Probe, type Sample } from '../../disk/sample.js';
 import type { Candidate, Objection } from '../../wrappers/candidate.js';
+import { mayEndBzip2 } from '../../codecs/stream/members.js';
+import { innerName, isDmgName } from '../../wrappers/compressed/probe.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 
 interface Claim {
-  names: RegExp;
+  names: Pick<RegExp, 'test'>;
   what: string;
   /** What to do with a file that has no signature to miss, and is told by its name alone. */
   advice?: string;
@@ -15,6 +17,8 @@ interface Claim {
   plainUnless?: Probe;
   /** Set if it is the name of plain sectors, and claims only that the file is not empty. */
   plain?: true;
+  /** Set if the name claims a packing. Its first bytes may well be stored as they are, so they settle nothing. */
+  packs?: true;
   salvagedBy?: Objection['salvagedBy'];
   /** Set for the formats that `convert` writes, which are not evidence or backups. */
   expendable?: true;
@@ -57,8 +61,10 @@ const CLAIMS: Claim[] = [
   { names: /\.dmg$/i, what: 'a DMG image', plainUnless: isCutDmg },
   { names: /\.(iso|cdr)$/i, what: 'a CD or DVD image', plain: true },
   { names: /\.sparseimage$/i, what: 'an Apple sparse image' },
-  { names: /\.(ova|tar|zip|7z|rar)$/i, what: 'an archive' },
-  { names: /\.(gz|tgz|xz|bz2|zst|lz4)$/i, what: 'a compressed file' },
+  { names: /\.(ova|tar|zip|7z|rar|zipx)$/i, what: 'an archive', packs: true },
+  { names: { test: (name) => innerName(name) !== name }, what: 'a compressed file', packs: true },
+  { names: /\.(macbin|simg)$/i, what: 'a MacBinary file or an Android sparse image', packs: true },
+  { names: /\.(nrg|cso|zso|daa|chd|wim|swm|esd)$/i, what: 'a packed image', packs: true },
   {
     names: /\.z\d\d$/i,
     what: 'a volume of a split zip archive',
@@ -84,7 +90,8 @@ const CLAIMS: Claim[] = [
 
 /** Whether the file is a DMG that has lost its end, though it starts like a compressed file. */
 export function isCompressedDmg(sample: Sample): boolean {
-  return /\.dmg$/i.test(sample.name) && startsCompressed(sample);
+  const isWholeBzip2 = hasMagic(sample.head, 'BZh') && mayEndBzip2(sample.tail);
+  return isDmgName(sample.name) && startsCompressed(sample) && !isWholeBzip2;
 }
 
 /** What a file of this name passes for, in words. */
@@ -92,16 +99,20 @@ export function claimOfName(name: string): string | undefined {
   return CLAIMS.find(({ names }) => names.test(name))?.what;
 }
 
-export async function objectionToName({ file }: Candidate, sample: Sample): Promise<Objection | undefined> {
+export async function objectionToName(
+  { file }: Candidate,
+  sample: Sample,
+  firstRules = false,
+): Promise<Objection | undefined> {
   const claim = CLAIMS.find(({ names }) => names.test(sample.name));
-  if (!claim) return undefined;
-  const { what, advice, plain, plainUnless, salvagedBy, expendable } = claim;
+  if (!claim || (claim.packs && firstRules)) return undefined;
+  const { what, advice, plain, plainUnless, packs, salvagedBy, expendable } = claim;
   const named = `${printable(sample.name)} is named as ${what}`;
   if (sample.size === 0)
     return { reason: `${named}, but is empty: copy or download it again`, expendable: true };
   if (plain) return undefined;
   const damage = `${named}, but lacks the signature of one: it is damaged, cut short or misnamed`;
-  const layout = await layoutOf(file);
+  const layout = packs ? undefined : await layoutOf(file);
   // A container that was cut may start with plain sectors too, but then lacks some that they count.
   const isWhole = (layout?.size ?? Infinity) <= sample.size;
   if (!isWhole && plainUnless?.(sample)) return { reason: damage, expendable };

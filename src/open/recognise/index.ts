@@ -13,7 +13,9 @@ import { isCompressedDmg, objectionToName } from './claims.js';
 import { objectionToCompanion } from './companions.js';
 import { signedAs } from './content.js';
 import { objectionToDamagedImage } from './damaged.js';
+import { signedUnder } from './first-rules.js';
 import { objectionToOldImage } from './old-machines.js';
+import { objectionToPackedName, objectionToPacking } from './packings.js';
 import { objectionToKind } from './refused.js';
 import { objectionToText } from '../../wrappers/text-files.js';
 
@@ -32,6 +34,8 @@ export interface Known {
   replacing?: boolean;
   /** Whether the file will be neither read nor changed, so that a forged header does no harm. */
   unread?: boolean;
+  /** Whether an overlay's record asks for the rules in `first-rules.ts`. */
+  firstRules?: boolean;
 }
 
 const RAW_NAME = /\.(raw|dd)$/i;
@@ -80,12 +84,14 @@ async function objectionToRaw(
   const asPart = await objectionToPart(candidate, known);
   if (asPart && !asPart.shown) return asPart;
   const objection =
+    (known.firstRules ? undefined : objectionToPacking(sample)) ??
     objectionToText(sample) ??
     (/\.hds$/i.test(sample.name)
       ? await (await import('../../formats/parallels/lone-image.js')).objectionToPlainImage(candidate)
       : undefined) ??
     objectionToCompanion(sample) ??
-    (isDevice(candidate) ? undefined : await objectionToName(candidate, sample));
+    (isDevice(candidate) || known.firstRules ? undefined : objectionToPackedName(sample)) ??
+    (isDevice(candidate) ? undefined : await objectionToName(candidate, sample, known.firstRules));
   if (objection && !objection.shown) return objection;
   // wipefs leaves the rest of a header on a device, too.
   return (isDevice(candidate) ? undefined : objectionToDamagedImage(sample)) ?? objection ?? asPart;
@@ -114,7 +120,7 @@ async function confirm(candidate: Candidate, given: string, known: Known): Promi
 export async function recognise(candidate: Candidate, known: Known = {}): Promise<string> {
   if (known.format) return confirm(candidate, formatNamed(known.format)?.name ?? known.format, known);
   const sample = await sampleOf(candidate.file, candidate.name);
-  const bears = signedAs(sample);
+  const bears = signedUnder(known.firstRules, sample);
   const signed = bears && wrapperNamed(bears) && isCompressedDmg(sample) ? undefined : bears;
   if (await startsSet(candidate, known, signed)) return 'split';
   // A guest can write a header at the start of a fixed VHD, or a footer at the end of any other image.

@@ -15,16 +15,6 @@ const ANEX86 = struct('LE', {
   heads: [24, 'u32'],
   cylinders: [28, 'u32'],
 });
-const TWO_IMG = struct('LE', { order: [12, 'u32'], offset: [24, 'u32'], length: [28, 'u32'] });
-const TWO_IMG_NIBBLES = 2;
-const DISK_COPY = struct('BE', {
-  nameLength: [0, 'u8'],
-  length: [64, 'u32'],
-  tags: [68, 'u32'],
-  magic: [82, 'u16'],
-});
-const DISK_COPY_MAGIC = 0x100;
-const DISK_COPY_LONGEST_NAME = 63;
 const NHD_OFFSET_AT = 0x110;
 const ATR_HEADER = 16;
 const D88 = struct('LE', { size: [0x1c, 'u32'], firstTrack: [0x20, 'u32'] });
@@ -41,22 +31,8 @@ function anex86({ head }: Sample): Span | undefined {
     : undefined;
 }
 
-function twoImg({ head, size }: Sample): Span | undefined {
-  const { order, offset, length } = TWO_IMG.read(head);
-  if (!hasMagic(head, '2IMG') || order === TWO_IMG_NIBBLES) return undefined;
-  return length ? { offset, length } : toEnd(offset, size);
-}
-
-function diskCopy({ head, size }: Sample): Span | undefined {
-  const { nameLength, length, tags, magic } = DISK_COPY.read(head);
-  const sound = nameLength <= DISK_COPY_LONGEST_NAME && magic === DISK_COPY_MAGIC;
-  return sound && DISK_COPY.size + length + tags === size ? { offset: DISK_COPY.size, length } : undefined;
-}
-
 const HEADERED: [what: string, spanOf: (sample: Sample) => Span | undefined][] = [
   ['a PC-98 HDI or FDI image', anex86],
-  ['an Apple II 2MG image', twoImg],
-  ['a Disk Copy 4.2 image', diskCopy],
   [
     'a PC-98 NHD image',
     ({ head, size }) =>
@@ -112,7 +88,6 @@ const TRACKED: [what: string, tool: string, probe: Probe][] = [
     'Applesauce',
     ({ head }) => /^(WOZ\d|MOOF|A2R\d)\xff\n\r\n/.test(head.toString('latin1', 0, 8)),
   ],
-  ['an Apple II 2MG image', 'CiderPress', startsWith('2IMG')],
 ];
 
 export function objectionToOldImage(sample: Sample): Objection | undefined {

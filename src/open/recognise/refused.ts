@@ -6,7 +6,7 @@ import type { Objection } from '../../wrappers/candidate.js';
 const BOOT_SIGNATURE_AT = 510;
 
 /** For magic numbers so short that boot code might start with them. */
-const shortly =
+export const shortly =
   (pattern: RegExp): Probe =>
   ({ head }) =>
     pattern.test(head.toString('hex', 0, 16)) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT);
@@ -20,13 +20,9 @@ const RESTORE = 'restore the disk from it first, with';
 
 /** The first that matches counts. A kind that gets a reader only loses its row. */
 const REFUSALS: [what: string, advice: string, probe: Probe][] = [
-  ['an LZ4 file', unpack('unlz4'), shortly(/^04224d18[4-7]/)],
-  ['an lzip file', unpack('lzip -d'), shortly(/^4c5a495001/)],
-  ['an lzop file', unpack('lzop -d'), starts('\x89LZO\0\r\n\x1a\n')],
   ['a RAR archive', unpack('unrar x'), starts('Rar!\x1a\x07\0', 'Rar!\x1a\x07\x01\0')],
   ['an encrypted DMG', 'decrypt it first, with hdiutil convert', isEncrypted],
   ['an Apple ASIF image', 'convert it first, with diskutil image', starts('shdw\0\0\0\x01')],
-  ['an Android sparse image', unpack('simg2img'), starts('\x3a\xff\x26\xed\x01\0')],
   ['a Windows WIM archive, which holds files and no disk', 'open it with wimlib', starts('MSWIM\0\0\0')],
   ['an AD1 container, which holds files and no disk', 'open it with FTK Imager', starts('ADSEGMENTEDFILE\0')],
   ['a Partclone image', 'restore it first, with partclone.restore', starts('partclone-image')],

@@ -3,19 +3,33 @@ import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { KiB, MiB, SECTOR } from '../../base/units.js';
+import type { Range } from '../../disk/salvage.js';
 import { hasMagic } from '../../disk/sample.js';
-import { FAT12_MAX_CLUSTERS, FAT_BOOT, FAT_FIRST_CLUSTER, FAT_ROOT_ENTRY } from '../unallocated/layout.js';
+import {
+  FAT12_MAX_CLUSTERS,
+  FAT_BOOT,
+  FAT_FIRST_CLUSTER,
+  FAT_KINDS,
+  FAT_ROOT_ENTRY,
+} from '../unallocated/layout.js';
 import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
 
 const MAKER_AT = 3;
-/** A label is among a root directory's first entries, unless it was given late to a full one. */
-const MOST_OF_ROOT = 64 * KiB;
+/** A label that was given late lies behind the files' entries. No root directory of FAT is longer than this. */
+const MOST_OF_ROOT = 2 * MiB;
+const ROOT_PIECE = 64 * KiB;
+const LINK = 4;
 
 const FAT_EXTRAS = struct('LE', { media: [21, 'u8'], rootCluster: [44, 'u32'] });
-const FAT_ENTRY = struct('LE', { name: [0, 11], attributes: [11, 'u8'] });
+const FAT_ENTRY = struct('LE', { name: [0, 11], attributes: [11, 'u8'], cluster: [26, 'u16'] });
 const FAT_DELETED = 0xe5;
 /** Long names set the label's bit too, with the three below it. */
-const isFatLabel = (attributes: number): boolean => (attributes & 0x18) === 0x08 && attributes !== 0x0f;
+function isFatLabel(entry: Buffer): boolean {
+  const { name, attributes, cluster } = FAT_ENTRY.read(entry);
+  return (
+    cluster === 0 && name[0] !== FAT_DELETED && (attributes & 0x18) === 0x08 && (attributes & 0x3f) !== 0x0f
+  );
+}
 
 /** Stands for a first letter that would mark the entry as deleted. */
 const FAT_ESCAPED = 0x05;
@@ -24,6 +38,7 @@ const FAT_CODE_PAGE = 'cp850';
 
 const EXFAT_BOOT = struct('LE', {
   sectors: [72, 'big'],
+  fatSector: [80, 'u32'],
   heapSector: [88, 'u32'],
   rootCluster: [96, 'u32'],
   sectorShift: [108, 'u8'],
@@ -52,14 +67,46 @@ const NTFS_VOLUME_NAME = 0x60;
 /** BitLocker To Go poses as FAT32, and is told by this GUID. */
 const TO_GO = { at: 424, guid: Buffer.from('3bd66749292ed84a8399f6a339e3d001', 'hex').toString('latin1') };
 
-/** The entries of a FAT or exFAT directory, up to the one that ends it. */
-async function rootEntries(volume: Disk, at: number, length: number): Promise<Buffer[]> {
-  const bytes = await readBytes(volume, at, Math.min(length, MOST_OF_ROOT), 'the root directory');
-  const entries = [];
-  for (let next = 0; bytes[next]; next += FAT_ROOT_ENTRY) {
-    entries.push(bytes.subarray(next, next + FAT_ROOT_ENTRY));
+/** Where a volume keeps its clusters, and the table of 32-bit links between them. */
+interface Heap {
+  fatAt: number;
+  at: number;
+  cluster: number;
+}
+
+async function* chainFrom(volume: Disk, { fatAt, at, cluster }: Heap, first: number): AsyncIterable<Range> {
+  const { mask, bad } = FAT_KINDS[32];
+  const seen = new Set<number>();
+  for (let next = first; next >= FAT_FIRST_CLUSTER && next < bad && !seen.has(next);) {
+    seen.add(next);
+    yield { offset: at + (next - FAT_FIRST_CLUSTER) * cluster, length: cluster };
+    next = (await readBytes(volume, fatAt + next * LINK, LINK, 'the FAT')).readUInt32LE() & mask;
   }
-  return entries;
+}
+
+/** The first entry of a FAT or exFAT directory that `isLabel` takes. */
+async function labelEntry(
+  volume: Disk,
+  root: AsyncIterable<Range> | Range[],
+  isLabel: (entry: Buffer) => boolean,
+): Promise<Buffer | undefined> {
+  let seen = 0;
+  for await (const { offset, length } of root) {
+    for (let done = 0; done < length; done += ROOT_PIECE) {
+      const bytes = await readBytes(
+        volume,
+        offset + done,
+        Math.min(length - done, ROOT_PIECE),
+        'the root directory',
+      );
+      for (let at = 0; at < bytes.length; at += FAT_ROOT_ENTRY) {
+        const entry = bytes.subarray(at, at + FAT_ROOT_ENTRY);
+        if (!entry[0] || (seen += FAT_ROOT_ENTRY) > MOST_OF_ROOT) return undefined;
+        if (isLabel(entry)) return entry;
+      }
+    }
+  }
+  return undefined;
 }
 
 const fat: Probe = (head) => {
@@ -75,10 +122,11 @@ const fat: Probe = (head) => {
   if (fatSectors === 0 || sectors <= dataSector) return undefined;
   const clusters = Math.floor((sectors - dataSector) / sectorsPerCluster);
   const bits = boot.fatSectors16 === 0 ? 32 : clusters > FAT12_MAX_CLUSTERS ? 16 : 12;
-  const [labelSector, rootLength] =
-    bits === 32
-      ? [dataSector + (rootCluster - FAT_FIRST_CLUSTER) * sectorsPerCluster, sectorsPerCluster * sectorSize]
-      : [rootSector, rootCount * FAT_ROOT_ENTRY];
+  const heap = {
+    fatAt: reservedSectors * sectorSize,
+    at: dataSector * sectorSize,
+    cluster: sectorsPerCluster * sectorSize,
+  };
   return {
     type: 'vfat',
     name: `FAT${bits}`,
@@ -86,12 +134,14 @@ const fat: Probe = (head) => {
     sectorSize,
     // The boot sector has a label too, which Windows neither shows nor keeps up to date.
     async readLabel(volume) {
-      const entry = (await rootEntries(volume, labelSector * sectorSize, rootLength))
-        .map((bytes) => FAT_ENTRY.read(bytes))
-        .find(({ name, attributes }) => name[0] !== FAT_DELETED && isFatLabel(attributes));
+      const root =
+        bits === 32
+          ? chainFrom(volume, heap, rootCluster)
+          : [{ offset: rootSector * sectorSize, length: rootCount * FAT_ROOT_ENTRY }];
+      const entry = await labelEntry(volume, root, isFatLabel);
       if (!entry) return undefined;
-      const rest = entry.name.subarray(1);
-      const name = entry.name[0] === FAT_ESCAPED ? Buffer.of(FAT_DELETED, ...rest) : entry.name;
+      const { name } = FAT_ENTRY.read(entry);
+      if (name[0] === FAT_ESCAPED) name[0] = FAT_DELETED;
       return paddedText(name, FAT_CODE_PAGE);
     },
   };
@@ -99,7 +149,7 @@ const fat: Probe = (head) => {
 
 const exfat: Probe = (head) => {
   if (!hasMagic(head, 'EXFAT   ', MAKER_AT)) return undefined;
-  const { sectors, heapSector, rootCluster, sectorShift, clusterShift } = EXFAT_BOOT.read(head);
+  const { sectors, fatSector, heapSector, rootCluster, sectorShift, clusterShift } = EXFAT_BOOT.read(head);
   const sectorSize = 2 ** sectorShift;
   const cluster = sectorSize * 2 ** clusterShift;
   if (!isPowerOfTwo(sectorSize, SECTOR, 4 * KiB) || cluster > 32 * MiB) return undefined;
@@ -109,11 +159,14 @@ const exfat: Probe = (head) => {
     size: Number(sectors) * sectorSize,
     sectorSize,
     async readLabel(volume) {
-      const at = heapSector * sectorSize + (rootCluster - FAT_FIRST_CLUSTER) * cluster;
-      const entry = (await rootEntries(volume, at, cluster))
-        .map((bytes) => EXFAT_LABEL.read(bytes))
-        .find(({ type }) => type === EXFAT_LABEL_TYPE);
-      return entry?.text.toString('utf16le', 0, entry.characters * 2);
+      const heap = { fatAt: fatSector * sectorSize, at: heapSector * sectorSize, cluster };
+      const entry = await labelEntry(
+        volume,
+        chainFrom(volume, heap, rootCluster),
+        ([type]) => type === EXFAT_LABEL_TYPE,
+      );
+      const label = entry && EXFAT_LABEL.read(entry);
+      return label?.text.toString('utf16le', 0, label.characters * 2);
     },
   };
 };

@@ -1,4 +1,4 @@
-// What the four kinds of compressed file have in common.
+// What the kinds of compressed file have in common.
 import {
   indexedDisk,
   largestBlock,
@@ -14,7 +14,7 @@ import type { InnerFile, WrapperOpener } from '../wrapper.js';
 import { innerName, type Compressor } from './probe.js';
 
 export function innerFile({ name }: WrapperOpener, kind: Compressor, file: Disk, how?: string): InnerFile {
-  const inner = innerName(kind, name);
+  const inner = innerName(name);
   const suffix = name.startsWith(inner) ? name.slice(inner.length) : undefined;
   return { file, name: inner, suffix, facts: [['Compression', how ? `${kind}, ${how}` : kind]] };
 }
@@ -31,13 +31,13 @@ export function inPlace(opener: WrapperOpener, kind: Compressor, index: BlockInd
 export async function unpacked(
   opener: WrapperOpener,
   kind: Compressor,
-  sizes: Pick<Packed, 'size' | 'likelySize'> = {},
+  known: Pick<Packed, 'size' | 'likelySize' | 'alone'> = {},
 ): Promise<InnerFile> {
   const file = await unpackOnce(opener.unpacking, {
     name: kind,
     stored: opener.file,
     method: kind,
-    ...sizes,
+    ...known,
   });
   return innerFile(opener, kind, file, 'unpacked into the cache');
 }

@@ -8,7 +8,7 @@ export function probeOva({ head, name }: Sample): boolean {
   for (let at = 0; at < head.length; at += BLOCK) {
     if (!hasTarMagic(head, at)) continue;
     const header = TAR_HEADER.read(head, at);
-    const extended = [TYPE.pax, TYPE.gnuLongName].includes(header.type.toString());
+    const extended = [...TYPE.pax, TYPE.gnuLongName].includes(header.type.toString());
     const text = extended ? head.subarray(at + BLOCK, at + 2 * BLOCK) : header.name;
     if (/\.ovf(\0|\n|$)/i.test(text.toString('latin1'))) return true;
   }

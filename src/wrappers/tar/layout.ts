@@ -40,8 +40,8 @@ export const TYPE = {
   gnuSparse: 'S',
   /** The rest of a file that began in the volume before. */
   gnuContinued: 'M',
-  /** The content of these three describes the next member. */
-  pax: 'x',
+  /** The content of these describes the next member. Solaris writes a capital. */
+  pax: ['x', 'X'],
   gnuLongName: 'L',
   gnuLongLink: 'K',
 };

@@ -82,7 +82,7 @@ async function* headersOf(
     const header = TAR_HEADER.read(block);
     const size = checked(checksumHolds(block) ? numberIn(header.size) : NaN, offset);
     const type = header.type.toString();
-    if (![TYPE.pax, TYPE.gnuLongName, TYPE.gnuLongLink].includes(type)) {
+    if (![...TYPE.pax, TYPE.gnuLongName, TYPE.gnuLongLink].includes(type)) {
       yield { block, offset, overrides: { size: TYPE.withoutData.includes(type) ? 0 : size, ...overrides } };
       overrides = {};
       continue;
@@ -91,7 +91,7 @@ async function* headersOf(
     if ((extendedBytes += size) > MAX_EXTENDED_BYTES)
       throw tooLarge(`${formatSize(MAX_EXTENDED_BYTES)} of extended headers`);
     const content = await cursor.take(size, 'an extended tar header');
-    if (type === TYPE.pax) readPax(content, overrides);
+    if (TYPE.pax.includes(type)) readPax(content, overrides);
     else overrides[type === TYPE.gnuLongName ? 'path' : 'linkPath'] = textIn(content);
   }
   // A whole archive ends with blocks of zeros. Some writers leave them out, but none stops before a member.
