@@ -130,9 +130,9 @@ export const FAR = [
   ]),
   row('Sequential reads, 1 Gbit/s', firstReads, vdmount(url), readingAhead(url, 'raw', [32 * MiB, 8 * MiB])),
   row(
-    'First 4 KiB writes over a far base, --writeback',
+    'First 4 KiB writes over a far base',
     writes({ size: 4 * KiB, direct: true, total: 16 * MiB }),
-    vdmount(url, '--overlay', 'fresh.qcow2', '--writeback'),
+    vdmount(url, '--overlay', 'fresh.qcow2'),
     qemuOverlays,
     1,
   ),

@@ -48,7 +48,7 @@ async function ourRead(path) {
   return readRange(image).finally(() => image.close());
 }
 
-async function killOnce(at, model, next, transport, { withJobs, withKeeper }) {
+async function killOnce(at, model, next, transport, { withJobs, withKeeper, read }) {
   const args = [CLI, '-f', '--transport', transport, '--writable', at('top.qcow2'), at('mnt')];
   const server = spawn(process.execPath, args, { stdio: 'ignore' });
   const ended = once(server, 'exit');
@@ -84,15 +84,15 @@ async function killOnce(at, model, next, transport, { withJobs, withKeeper }) {
   await checkJobs?.();
   const { code, stderr } = await attempt('qemu-img', ['check', at('top.qcow2')]);
   expect([0, 3], stderr.slice(0, 1000)).toContain(code);
-  const actual = await (withKeeper ? ourRead : qemuRead)(at('top.qcow2'));
+  const actual = await read(at('top.qcow2'));
   for (const { offset, data } of cutOff) {
     data.forEach((byte, index) => actual[offset + index] === byte && (model[offset + index] = byte));
   }
   expectBytes(actual, model, 'the disk after a kill');
 }
 
-/** Nothing is done between a kill and the next mount. `withJobs` takes snapshots and backups meanwhile. */
-export async function killRepeatedly(rounds, seed, { withJobs = false } = {}) {
+/** Nothing is done between a kill and the next mount. `withJobs` takes snapshots and backups meanwhile. `neverKept` kills every keeper, and still asks QEMU. */
+export async function killRepeatedly(rounds, seed, { withJobs = false, neverKept = false } = {}) {
   const at = scratch();
   const next = random(seed);
   mkdirSync(at('mnt'));
@@ -105,9 +105,12 @@ export async function killRepeatedly(rounds, seed, { withJobs = false } = {}) {
     );
     if (withJobs) await qemuImg('bitmap', '--add', path, 'daily');
     for (let round = done; round < Math.min(rounds, done + ROUNDS_PER_OVERLAY); round++) {
+      const withKeeper = neverKept || round % 3 === 1;
+      const read = withKeeper && !neverKept ? ourRead : qemuRead;
       await killOnce(at, model, next, round % 4 === 3 ? 'fuse-native' : 'native-shim', {
         withJobs,
-        withKeeper: round % 3 === 1,
+        withKeeper,
+        read,
       });
       // All of the disk, its tables, one writer's reserve, and with jobs two snapshots.
       expect(statSync(path).size).toBeLessThan((withJobs ? 8 : 4) * model.length);

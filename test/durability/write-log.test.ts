@@ -168,20 +168,21 @@ async function serving(at, transport) {
   ]);
   onTestFinished(() => void server.kill('SIGKILL'));
   await until(() => fs.existsSync(at('mnt/top.dd')), 'the mount');
+  // It stays open, since closing it would sync.
+  const file = await fs.promises.open(at('mnt/top.dd'), 'r+');
+  onTestFinished(() => file.close().catch(() => {}));
   function write(offset) {
-    const fd = fs.openSync(at('mnt/top.dd'), 'r+');
-    fs.writeSync(fd, DATA, 0, DATA.length, offset);
-    fs.closeSync(fd);
+    fs.writeSync(file.fd, DATA, 0, DATA.length, offset);
     DATA.copy(model, offset);
   }
-  return { server, path, model, write };
+  return { server, path, model, file, write };
 }
 
 test.each(['native-shim', 'fuse-native'])(
   'the keeper starts at the first write, holds only the overlay, is replaced if killed, and ends with the mount: %s',
   async (transport) => {
     const at = scratch();
-    const { server, path, model, write } = await serving(at, transport);
+    const { server, path, model, file, write } = await serving(at, transport);
     expect(keeperOf(server.pid)).toBeUndefined();
     write(0);
     const first = keeperOf(server.pid);
@@ -196,6 +197,7 @@ test.each(['native-shim', 'fuse-native'])(
       () => keeperOf(server.pid) !== first && keeperOf(server.pid),
       'another keeper',
     );
+    await file.close();
     await vdmountOk('unmount', at('mnt'));
     expect(fs.existsSync(`/proc/${second}`)).toBe(false);
     await expectQcow2(path, model);
