@@ -1,4 +1,5 @@
 // What a format is given, and what it gives back.
+import type { Unpacking } from '../codecs/stream/unpacking.js';
 import type { Disk } from '../disk/disk.js';
 import type { Geometry } from '../disk/geometry.js';
 import type { FileOpener } from '../wrappers/opener.js';
@@ -28,6 +29,8 @@ export interface Image {
   readonly severalDisks?: boolean;
   /** Set if it is the first of several, and --disk named none: a value of --disk for each. */
   readonly unchosen?: string[];
+  /** Set for a CD whose volume counts the audio tracks as its own, and so is longer than the disk. */
+  readonly volumeCountsAudio?: boolean;
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
   /** What it stores to be checked against, other than the hashes in `evidence`. */
@@ -131,6 +134,8 @@ export interface ParentRequest {
 export interface Opener extends FileOpener {
   /** Opens the parent and its chain, or throws an error that names what is missing or wrong. */
   parent(request: ParentRequest): Promise<Layer>;
+  /** For a large compressed stream in `file`, which is the image's own or one of its siblings. */
+  unpacking?(file: Disk): Promise<Unpacking>;
 }
 
 /** What each format's `index.ts` exports. */

@@ -15,7 +15,7 @@ import { couldBeDisk, couldBeTracks } from './references/plausible.js';
 import type { Session } from './session.js';
 import { folderAround, openBytes } from './surroundings.js';
 import type { Target } from './target.js';
-import { fileAt, peel, wrappedLayer } from './wrappers.js';
+import { fileAt, peel, unpackingWithin, wrappedLayer } from './wrappers.js';
 
 /** What a format is given for the image `target`, whose bytes are `file`, unless it lies in a wrapper. */
 export function openerFor(session: Session, target: Target, file: SourceDisk): Opener {
@@ -113,7 +113,10 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
   const { firstRules } = top ? target.options : target;
   const { found, format } = await peel(session, { ...outer, firstRules }, request);
   const inner = { ...target, member: found.member };
-  const opener = openerOf(session, inner, found.around, found.wantedDisk);
+  const opener: Opener = {
+    ...openerOf(session, inner, found.around, found.wantedDisk),
+    unpacking: (file) => unpackingWithin(session, found, file),
+  };
   try {
     const layer = layerOf(session, inner, opener, format, await openImageIn(session, inner, format, opener));
     return wrappedLayer({ ...layer, firstRules }, found, outer);

@@ -4,6 +4,7 @@
 //
 // The disk that a format yields is never probed, because a guest can write any header.
 import { posix } from 'node:path';
+import type { Unpacking } from '../codecs/stream/unpacking.js';
 import { readOnly } from '../disk/compose.js';
 import type { Disk } from '../disk/disk.js';
 import { explain, misuse, unsupported } from '../base/error.js';
@@ -40,6 +41,25 @@ export function fileAt(location: Location, around: PlacedFile): PeeledFile {
   return { around, wrappers: [], facts: [], shownName: around.name, identity: stamp && `${place} ${stamp}` };
 }
 
+async function unpackingOf(session: Session, found: PeeledFile, outerSize: () => number): Promise<Unpacking> {
+  const { unpackingFor } = await import('../cache/unpack/index.js');
+  const { label } = found.around;
+  return unpackingFor(session, {
+    label,
+    identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
+    outerSize,
+    depth: found.wrappers.length,
+    pooled: pooledFile,
+  });
+}
+
+/** For a format that has a compressed stream in `file`, which is that of `found` or a sibling. */
+export function unpackingWithin(session: Session, found: PeeledFile, file: Disk): Promise<Unpacking> {
+  const stamp = found.member || file === found.around.file ? '' : stampOf(file);
+  const identity = found.identity && stamp !== undefined ? `${found.identity}\n${stamp}` : undefined;
+  return unpackingOf(session, { ...found, identity }, () => found.outerSize ?? file.size);
+}
+
 /** Nothing if the file turns out to be a raw disk. */
 async function unwrap(
   session: Session,
@@ -62,15 +82,8 @@ async function unwrap(
     return file;
   }
   const { signal } = session;
-  const [wrapper, { unpackingFor }] = await Promise.all([entry.load(), import('../cache/unpack/index.js')]);
+  const [wrapper, unpacking] = await Promise.all([entry.load(), unpackingOf(session, found, () => outerSize)]);
   const { label } = around;
-  const unpacking = unpackingFor(session, {
-    label,
-    identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
-    outerSize: () => outerSize,
-    depth: found.wrappers.length,
-    pooled: pooledFile,
-  });
   const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
   const next: PeeledFile = {
     ...found,

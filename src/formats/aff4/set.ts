@@ -1,4 +1,5 @@
-// The volumes of one image. A striped set names its other volumes only by URN, so they are searched for.
+// The volumes of one image. Those of a split set are numbered. A striped set names its other volumes only by
+// URN, so they are searched for.
 import { readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, explain, hasCode, unsupported } from '../../base/error.js';
@@ -7,26 +8,21 @@ import { KiB } from '../../base/units.js';
 import type { Opener } from '../format.js';
 import { asPath } from '../parent-paths.js';
 import { Graph } from './graph.js';
-import { MAX_TURTLE_SIZE, MAX_VOLUMES_SEARCHED, TURTLE, VERSION } from './layout.js';
+import { bevyName, MAX_TURTLE_SIZE, MAX_VOLUMES_SEARCHED, TURTLE, VERSION } from './layout.js';
+import { numberedLike, partsLike } from './names.js';
 import { VOLUME_NAME } from './probe.js';
 import { ZipVolume, type Segment } from './volume.js';
 
 export const LOGICAL =
   'this is a logical AFF4-L container, which holds files and no disk: open it with pyaff4';
 
-/** How many numbers past its own are tried on a server, which lists nothing. */
-const NUMBERS_AHEAD = 16;
 const PEEK_BYTES = 64 * KiB;
+/** On a server, a split set ends where so many parts in a row are missing. */
+const PARTS_AHEAD = 2;
 
-/** `disk_2.aff4` and so on, for `disk_1.aff4` or `disk.aff4`. */
-function numberedLike(name: string): string[] {
-  const [, stem, digits = '', extension = ''] =
-    /^(.*\D|)(\d{1,3})(\.aff?4)$/i.exec(name) ?? /^(.*)()(\.aff?4)$/i.exec(name) ?? [];
-  if (stem === undefined) return [];
-  return Array.from({ length: Number(digits) + NUMBERS_AHEAD }, (_, index) => {
-    const number = String(index + 1).padStart(digits.length, '0');
-    return `${stem}${digits ? '' : '_'}${number}${extension}`;
-  });
+async function readStatements(volume: ZipVolume, graph: Graph): Promise<void> {
+  const turtle = await volume.bytes(TURTLE, MAX_TURTLE_SIZE);
+  if (turtle) await graph.add(decodeText(turtle.subarray(0, turtle.findLastIndex(Boolean) + 1)));
 }
 
 export class VolumeSet {
@@ -38,6 +34,11 @@ export class VolumeSet {
   readonly failures: string[] = [];
   /** The files that have been opened, or tried, by name. Not all need belong to the set. */
   readonly #neighbours = new Map<string, ZipVolume | undefined>();
+  readonly #files = new Map<string, Disk>();
+  /** The first part of a split set that was not found, and whether a later one was. */
+  missingPart?: string;
+  hasGap = false;
+  isSplit = false;
   #sourceFailed = false;
   #peeks = 0;
 
@@ -55,17 +56,60 @@ export class VolumeSet {
     // Version 1.1 came with logical images, whose lists of files pass any limit.
     if (minor === '1' && first.sizeOf(TURTLE)! > MAX_TURTLE_SIZE) throw unsupported(LOGICAL);
     await set.#add(first);
+    await set.#addParts();
     return set;
   }
 
   private constructor(private readonly opener: Opener) {
     this.#neighbours.set(opener.name, undefined);
+    this.#files.set(opener.name, opener.file);
   }
 
   async #add(volume: ZipVolume): Promise<void> {
-    const turtle = await volume.bytes(TURTLE, MAX_TURTLE_SIZE);
-    if (turtle) await this.graph.add(decodeText(turtle.subarray(0, turtle.findLastIndex(Boolean) + 1)));
+    await readStatements(volume, this.graph);
     this.volumes.push(volume);
+  }
+
+  /** Whether the stream has bevies, and only the size that it was begun with. */
+  isUnfinished(urn: string): boolean {
+    return this.graph.count(urn, 'size') === 0 && Boolean(this.sizeOf(bevyName(urn, 0)));
+  }
+
+  /** Each part repeats the statements of those before it, which shows that it belongs. */
+  async #addPart(name: string): Promise<boolean> {
+    const volume = await this.#openNeighbour(name);
+    this.#neighbours.set(name, volume);
+    if (!volume || this.volumes.some(({ urn }) => urn && urn === volume.urn)) return false;
+    const added = await this.#unlessDamaged(name, async () => {
+      const statements = new Graph();
+      await readStatements(volume, statements);
+      if (this.graph.overlaps(statements)) await this.#add(volume);
+      return this.volumes.includes(volume);
+    });
+    return added ?? false;
+  }
+
+  async #addParts(): Promise<void> {
+    const { opener, graph } = this;
+    const listed = await opener.list();
+    const { first, styles } = partsLike(opener.name);
+    const goesOn = first !== opener.name || graph.ofType('ImageStream').some((urn) => this.isUnfinished(urn));
+    // A server is asked only if there is a sign of more, or of a writer that splits.
+    if (!listed && !goesOn && !graph.ofType('Image').some((urn) => graph.value(urn, 'original_filename'))) return;
+    for (const nameOf of styles) {
+      let missing: string | undefined;
+      for (let number = 0, misses = 0; number < MAX_VOLUMES_SEARCHED && misses < PARTS_AHEAD; number++) {
+        const name = number === 0 ? first : nameOf(number);
+        const isNew = !this.#neighbours.has(name) && (listed?.includes(name) ?? true);
+        const isThere = isNew ? await this.#addPart(name) : this.volumes.some((one) => one.name === name);
+        this.hasGap ||= isThere && missing !== undefined;
+        if (!isThere) missing ??= name;
+        misses = isThere || listed ? 0 : misses + 1;
+      }
+      this.isSplit = this.volumes.length > 1;
+      if (this.isSplit || !this.missingPart) this.missingPart = missing;
+      if (this.isSplit) return;
+    }
   }
 
   /** A statement may give a segment another name than its URN. */
@@ -83,6 +127,13 @@ export class VolumeSet {
 
   async segment(urn: string): Promise<Segment | undefined> {
     return this.volumeWith(urn)?.segment(this.#nameOf(urn));
+  }
+
+  /** A segment that is a stream of its own, and so may be as large as a disk. */
+  async wholeStream(urn: string): Promise<Segment | undefined> {
+    const [volume, { unpacking }] = [this.volumeWith(urn), this.opener];
+    const file = this.#files.get(volume?.name ?? '')!;
+    return volume?.segment(this.#nameOf(urn), unpacking && (() => unpacking(file)));
   }
 
   /**
@@ -127,6 +178,7 @@ export class VolumeSet {
       if (hasCode(error, 'EACCES') && this.opener.file.stats) this.failures.push(explain(error).message);
       return undefined;
     }
+    this.#files.set(name, file);
     const read: Disk['read'] = (into, offset) =>
       file.read(into, offset).catch((error: unknown) => {
         this.#sourceFailed = true;

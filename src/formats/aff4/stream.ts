@@ -60,7 +60,7 @@ export function segmentStream({ file, at, size }: Segment): Stream {
 
 /** The first `size` bytes of a stream. They lie in several files or in none, so its extents give no places. */
 export class StreamDisk extends MappedDisk {
-  constructor(stream: Stream, label: string, size: number, salvage?: Salvage, close?: () => void) {
+  constructor(stream: Stream, label: string, size: number, salvage?: Salvage, close?: () => Promise<void>) {
     super({
       label,
       size,

@@ -8,11 +8,14 @@ import { bevyName, MAX_MAP_DEPTH, MAX_STREAMS, SCHEMA } from './layout.js';
 import { MapStream } from './map.js';
 import type { VolumeSet } from './set.js';
 import { missingStream, segmentStream, symbolicStream, type Stream } from './stream.js';
+import type { Segment } from './volume.js';
 
 const SALVAGE = '--on-corrupt zero shows what is left';
 
 export class Streams {
   readonly opened = new Map<string, Stream>();
+  /** The streams that are one member of a zip. */
+  readonly segments = new Map<string, Segment>();
   /** What is wrong, for people. */
   readonly faults: string[] = [];
   readonly #sorting = { entries: 0 };
@@ -57,13 +60,17 @@ export class Streams {
     if (this.#lacking(urn).length > 0) await set.search(urn, () => this.#lacking(urn));
     if (set.volumeWith(`${urn}/map`)) return this.#openMap(urn, above);
     const shape = shapeOf(set, urn);
-    if (shape) {
+    if (shape && !set.isUnfinished(urn)) {
       const present = beviesPresent(set, urn);
-      if (present < shape.bevies) this.#onDamage(`bevy ${present} of ${printable(urn)} is missing`);
+      const cause = set.missingPart && set.hasGap ? `, with ${printable(set.missingPart)}` : '';
+      if (present < shape.bevies) this.#onDamage(`bevy ${present} of ${printable(urn)} is missing${cause}`);
       return ImageStream.open(set, urn, shape);
     }
-    const segment = await set.segment(urn);
-    if (segment) return segmentStream(segment);
+    const segment = await set.wholeStream(urn);
+    if (segment) {
+      this.segments.set(urn, segment);
+      return segmentStream(segment);
+    }
     const reason = this.#whyMissing(urn);
     if (above.length === 0) throw new VdmountError('ENOENT', reason);
     this.#onDamage(reason, 'ENOENT');
@@ -84,10 +91,11 @@ export class Streams {
   }
 
   #whyMissing(urn: string): string {
-    const { graph, volumes, failures } = this.set;
+    const { graph, volumes, failures, missingPart } = this.set;
     const volume = graph.values(urn, 'stored').find((one) => !volumes.some((open) => open.urn === one));
-    const missing = volume
-      ? `a volume of its set, ${printable(volume)}, is missing from its folder`
+    const lacked = this.set.isUnfinished(urn) ? missingPart : volume;
+    const missing = lacked
+      ? `a volume of its set, ${printable(lacked)}, is missing from its folder`
       : `its stream ${printable(urn)} is missing, or is not described`;
     return failures[0] ? `${missing} (${failures[0]})` : missing;
   }
@@ -98,8 +106,8 @@ export class Streams {
     noteDamage(this.opener, fault);
   }
 
-  close(): void {
+  async close(): Promise<void> {
     for (const stream of this.opened.values()) stream.close?.();
-    for (const volume of this.set.volumes) volume.close();
+    for (const volume of this.set.volumes) await volume.close();
   }
 }

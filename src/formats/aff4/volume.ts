@@ -1,12 +1,14 @@
 // One AFF4 file: a zip archive whose entries, called segments, are named after the objects that they belong to.
 import { Mutex } from 'async-mutex';
 import { LRUCache } from 'lru-cache';
+import { openPacked } from '../../codecs/stream/packed-stream.js';
+import type { Unpacking } from '../../codecs/stream/unpacking.js';
 import { allData, type Disk } from '../../disk/disk.js';
 import { unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { formatSize, KiB } from '../../base/units.js';
 import { readZipDirectory, type ZipDirectory, type ZipEntry } from '../../wrappers/zip/directory.js';
-import { dataOffset, readEntry } from '../../wrappers/zip/entry.js';
+import { dataOffset, readEntry, streamOf } from '../../wrappers/zip/entry.js';
 import { FLAG, METHOD } from '../../wrappers/zip/layout.js';
 import { DESCRIPTION, MAX_COMPRESSED_SEGMENT } from './layout.js';
 
@@ -37,8 +39,21 @@ function plainName(name: string): string {
   }
 }
 
+/**
+ * What `plainName` may have made of the member for `urn`. By the standard, a member's name escapes the escapes
+ * of its URN. Some writers do not, and pyaff4 escapes a letter that is not ASCII by its number.
+ */
+function spellingsOf(urn: string): string[] {
+  const bare = urn.replace(/^\/+/, '');
+  if (!/[%\P{ASCII}]/u.test(bare)) return [bare];
+  const byNumber = bare.replace(/[%\P{ASCII}]/gu, (letter) => `%${letter.codePointAt(0)!.toString(16)}`);
+  return [bare, plainName(bare), plainName(byNumber)];
+}
+
 export class ZipVolume {
   readonly #compressed = new Map<string, Disk>();
+  /** Those too large to hold in memory. */
+  readonly #unpacked = new Map<string, Promise<Disk>>();
 
   static async open(file: Disk, name: string): Promise<ZipVolume> {
     const zip = await readZipDirectory(file, { rename: plainName });
@@ -58,7 +73,11 @@ export class ZipVolume {
   /** `name` is a URN, or a path from the volume's root. */
   #entry(name: string): ZipEntry | undefined {
     const relative = this.urn && name.startsWith(`${this.urn}/`) ? name.slice(this.urn.length) : name;
-    return this.zip.entry(plainName(relative)) ?? this.zip.entry(plainName(name));
+    for (const spelling of [relative, name].flatMap(spellingsOf)) {
+      const entry = this.zip.entry(spelling);
+      if (entry) return entry;
+    }
+    return undefined;
   }
 
   sizeOf(name: string): number | undefined {
@@ -75,12 +94,22 @@ export class ZipVolume {
     return entry && readEntry(this.zip, entry, limit);
   }
 
-  async segment(name: string): Promise<Segment | undefined> {
+  /** With `unpacking`, a compressed one may have any size. */
+  async segment(name: string, unpacking?: () => Promise<Unpacking>): Promise<Segment | undefined> {
     const entry = this.#entry(name);
     if (!entry) return undefined;
     const { size, crc32 } = entry;
     if (entry.method === METHOD.stored && entry.storedSize === size && !(entry.flags & FLAG.encrypted))
       return { file: this.zip.file, at: await dataOffset(this.zip, entry), size, crc32 };
+    if (size > MAX_COMPRESSED_SEGMENT && unpacking) {
+      // The name keeps apart what the cache holds of a set's volumes.
+      const open = async (): Promise<Disk> => {
+        const stream = await streamOf(this.zip, entry);
+        return openPacked({ ...stream, name: `${stream.name} of ${printable(this.name)}` }, await unpacking());
+      };
+      if (!this.#unpacked.has(entry.name)) this.#unpacked.set(entry.name, open());
+      return { file: await this.#unpacked.get(entry.name)!, at: 0, size, crc32 };
+    }
     if (size > MAX_COMPRESSED_SEGMENT) {
       const limit = formatSize(MAX_COMPRESSED_SEGMENT);
       throw unsupported(`the zip compresses ${printable(entry.name)}, which is larger than ${limit}`);
@@ -105,7 +134,9 @@ export class ZipVolume {
     return disk;
   }
 
-  close(): void {
+  async close(): Promise<void> {
     for (const disk of this.#compressed.values()) decoded.delete(disk);
+    for (const opened of await Promise.allSettled(this.#unpacked.values()))
+      if (opened.status === 'fulfilled') await opened.value.close();
   }
 }
