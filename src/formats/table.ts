@@ -14,7 +14,7 @@ import {
   probeZstd,
   type Compressor,
 } from '../wrappers/compressed/probe.js';
-import { probeCue } from './cue/probe.js';
+import { probeCue, probeNero } from './cue/probe.js';
 import { probeDmg } from './dmg/probe.js';
 import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format } from './format.js';
@@ -101,6 +101,7 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./vhd/index.js'),
     write: () => import('./vhd/write.js'),
   },
+  { name: 'nrg', probe: probeNero, severalDisks: true, load: () => import('./cue/nero.js') },
   { name: 'cue', probe: probeCue, severalDisks: true, load: () => import('./cue/index.js') },
   {
     name: 'parallels',

@@ -82,7 +82,10 @@ async function unwrap(
     return file;
   }
   const { signal } = session;
-  const [wrapper, unpacking] = await Promise.all([entry.load(), unpackingOf(session, found, () => outerSize)]);
+  const [wrapper, unpacking] = await Promise.all([
+    entry.load(),
+    unpackingOf(session, found, () => outerSize),
+  ]);
   const { label } = around;
   const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
   const next: PeeledFile = {

@@ -66,8 +66,25 @@ test("a Video CD by vcdimager reads as bchunk has it, and its sectors' codes are
   put(at('film.mpg'), Buffer.concat(Array(20).fill(pack)));
   await run('vcdxbuild', ['-q', '-c', 'cd.cue', '-b', 'cd.bin', 'cd.xml'], { cwd: at() });
 
-  const first = await warningsFor(at('cd.cue'), await byBchunk(at));
-  expect(first).toEqual(saying('1 (track 1), 2 (track 2); --disk 2', 'form 2'));
+  const whole = Buffer.concat([await byBchunk(at), Buffer.alloc(150 * SECTOR), await byBchunk(at, 2)]);
+  expect(await warningsFor(at('cd.cue'), whole)).toEqual(saying('form 2'));
+  await vdmountOk('convert', '-O', 'raw', at('cd.cue'), at('out.iso'));
+  const film = await run('isoinfo', ['-i', at('out.iso'), '-x', '/MPEGAV/AVSEQ01.DAT;1'], {
+    encoding: 'buffer',
+  });
+  expect(film.includes(Buffer.concat(Array(20).fill(pack.subarray(0, SECTOR))))).toBe(true);
+  await expectImage(put(scratch()('bare.bin'), readFileSync(at('cd.bin'))), whole);
+  const alone = readFileSync(at('cd.bin')).subarray(0, ((await byBchunk(at)).length / SECTOR) * RAW);
+  expect((await verify(put(scratch()('one.bin'), alone))).incomplete).toEqual(saying('a later track'));
+  await run('vcdxbuild', ['-q', '--sector-2336', '-c', 'short.cue', '-b', 'short.bin', 'cd.xml'], {
+    cwd: at(),
+  });
+  await run('vcdxbuild', ['-q', '--image-type=nrg', '--image-option=nrg=cd.nrg', 'cd.xml'], { cwd: at() });
+  for (const name of ['short.cue', 'cd.nrg']) {
+    const { disk } = await layerAt(at(name));
+    // The descriptor holds the time.
+    expectBytes(await readRange(disk, 150 * SECTOR), whole.subarray(150 * SECTOR));
+  }
   await expectImage(at('cd.cue'), await byBchunk(at, 2), { disk: '2' });
   for (const disk of ['1', 'track 2'])
     expect(await verify(at('cd.cue'), { disk })).toMatchObject({ damage: [], result: 'verified' });
@@ -183,7 +200,7 @@ test('a later session that has lost its root directory stays at its place', asyn
     track(volume, 'MODE1/2352', { start: 100 }),
   );
   const { disk, warnings } = await layerAt(at('cd.cue'));
-  expect(warnings.at(-1)).toContain('the root directory of track 2 was not found');
+  expect(warnings[0]).toContain('the root directory of track 2 was not found');
   expectBytes(await readRange(disk, 100 * SECTOR), volume);
 });
 

@@ -56,3 +56,37 @@ export function sheet(name, tracks, first = 1) {
   ]);
   return [`FILE "${name}" BINARY`, ...lines, ''].join('\n');
 }
+
+const fields = (...pairs) =>
+  Buffer.concat(
+    pairs.map(([value, bytes]) => Buffer.from(value.toString(16).padStart(bytes * 2, '0'), 'hex')),
+  );
+const chunk = (name, body) => Buffer.concat([Buffer.from(name), fields([body.length, 4]), body]);
+const NERO_CODES = {
+  'MODE1/2048': 0,
+  'MODE2/2336': 3,
+  'MODE1/2352': 5,
+  'MODE2/2352': 6,
+  AUDIO: 7,
+  'MODE1/2448': 15,
+};
+
+/** A Nero image. Each session lists its tracks as a mode, the stored sectors, and those of any pregap. */
+export function nero(sessions, { version = 2, atOnce = 'disc' } = {}) {
+  const [width, parts] = [version * 4, []];
+  let size = 0;
+  const store = (bytes) => (size += parts[parts.push(bytes) - 1].length);
+  const chunks = sessions.map((tracks) => {
+    const records = tracks.map(([mode, bytes, pregap = Buffer.alloc(0)]) => {
+      const [code, stride] = [NERO_CODES[mode], Number(mode.split('/')[1] ?? RAW)];
+      const places = [size, atOnce === 'disc' ? store(pregap) : size, store(bytes)];
+      return atOnce === 'disc'
+        ? fields([0, 12], [stride, 2], [code, 1], [1, 3], ...places.map((place) => [place, width]))
+        : fields([places[1], width], [bytes.length, width], [code, 4], [places[1] >> 11, 4], [0, width]);
+    });
+    if (atOnce === 'track') return chunk(version === 1 ? 'ETNF' : 'ETN2', Buffer.concat(records));
+    return chunk(version === 1 ? 'DAOI' : 'DAOX', Buffer.concat([Buffer.alloc(22), ...records]));
+  });
+  const footer = [Buffer.from(version === 1 ? 'NERO' : 'NER5'), fields([size, width])];
+  return Buffer.concat([...parts, ...chunks, chunk('END!', Buffer.alloc(0)), ...footer]);
+}

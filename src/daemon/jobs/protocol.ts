@@ -54,6 +54,7 @@ export interface LayerFacts {
   qemuIncompatible?: boolean;
   firstRules?: boolean;
   severalDisks?: boolean;
+  volumeCountsAudio?: boolean;
   evidence?: Evidence;
   state?: OverlayState;
 }

@@ -31,12 +31,14 @@ export async function disksIn(opener: Opener, set: VolumeSet): Promise<string[]>
   if (graph.ofType('EncryptedStream', 'PasswordWrappedKeyBag', 'PublicKeyEncryptedKeyBag')[0])
     throw unsupported('this AFF4 volume is encrypted: decrypt it first, with pyaff4');
   const isMemory = (urn: string): boolean =>
-    graph.is(urn, 'MemoryImage') || graph.values(urn, 'category').some((one) => one.startsWith(`${SCHEMA}memory/`));
+    graph.is(urn, 'MemoryImage') ||
+    graph.values(urn, 'category').some((one) => one.startsWith(`${SCHEMA}memory/`));
   const images = graph.ofType(...DISKS, 'ContiguousImage', 'DiscontiguousImage', 'Image');
   const hasMemory = [...images, ...graph.ofType('MemoryImage', ...STREAMS)].some(isMemory);
   const disks = [];
   for (const image of images.filter((urn) => !graph.is(urn, ...FILES) && !isMemory(urn))) {
-    if (!hasMemory || graph.is(image, ...DISKS) || (await startsLikeDisk(opener, set, image))) disks.push(image);
+    if (!hasMemory || graph.is(image, ...DISKS) || (await startsLikeDisk(opener, set, image)))
+      disks.push(image);
   }
   if (disks.length > 0) return disks;
   if (hasMemory) throw unsupported('this AFF4 volume holds an image of memory, and no disk');

@@ -75,7 +75,9 @@ export class Graph {
 
   /** Whether both describe the same volume or stream. */
   overlaps(other: Graph): boolean {
-    return [...other.#subjects.keys()].some((subject) => subject.startsWith('aff4:') && this.#subjects.has(subject));
+    return [...other.#subjects.keys()].some(
+      (subject) => subject.startsWith('aff4:') && this.#subjects.has(subject),
+    );
   }
 
   is(subject: string, ...types: string[]): boolean {
@@ -90,7 +92,8 @@ export class Graph {
   count(subject: string, property: string): number | undefined {
     const texts = this.values(subject, property);
     // Each part of a split set but the last gives a size of 0.
-    const [text, other] = property === 'size' && texts.length > 1 ? texts.filter((one) => one !== '0') : texts;
+    const [text, other] =
+      property === 'size' && texts.length > 1 ? texts.filter((one) => one !== '0') : texts;
     if (text === undefined) return undefined;
     const what = `the ${property} of ${printable(subject)}`;
     if (other !== undefined) throw damaged(`${what} has two values`);

@@ -33,7 +33,14 @@ export async function open(opener: Opener): Promise<Image> {
   const set = await VolumeSet.open(opener);
   const { graph, volumes, version } = set;
   const disks = await disksIn(opener, set);
-  const { index, facts: listed, unchosen } = chooseDisk(opener, disks.map((name) => ({ name })));
+  const {
+    index,
+    facts: listed,
+    unchosen,
+  } = chooseDisk(
+    opener,
+    disks.map((name) => ({ name })),
+  );
   const image = disks[index]!;
   const urn = streamOfImage(set, image);
 

@@ -95,7 +95,8 @@ export class VolumeSet {
     const { first, styles } = partsLike(opener.name);
     const goesOn = first !== opener.name || graph.ofType('ImageStream').some((urn) => this.isUnfinished(urn));
     // A server is asked only if there is a sign of more, or of a writer that splits.
-    if (!listed && !goesOn && !graph.ofType('Image').some((urn) => graph.value(urn, 'original_filename'))) return;
+    if (!listed && !goesOn && !graph.ofType('Image').some((urn) => graph.value(urn, 'original_filename')))
+      return;
     for (const nameOf of styles) {
       let missing: string | undefined;
       for (let number = 0, misses = 0; number < MAX_VOLUMES_SEARCHED && misses < PARTS_AHEAD; number++) {

@@ -105,7 +105,10 @@ export class ZipVolume {
       // The name keeps apart what the cache holds of a set's volumes.
       const open = async (): Promise<Disk> => {
         const stream = await streamOf(this.zip, entry);
-        return openPacked({ ...stream, name: `${stream.name} of ${printable(this.name)}` }, await unpacking());
+        return openPacked(
+          { ...stream, name: `${stream.name} of ${printable(this.name)}` },
+          await unpacking(),
+        );
       };
       if (!this.#unpacked.has(entry.name)) this.#unpacked.set(entry.name, open());
       return { file: await this.#unpacked.get(entry.name)!, at: 0, size, crc32 };

@@ -4,7 +4,8 @@ import { crcInHex, type StoredChecksum } from '../../disk/checksums.js';
 import type { Opener } from '../format.js';
 import { noteDamage } from '../../wrappers/opener.js';
 import { FORM_2_DATA, SUBHEADER, USER_DATA } from './layout.js';
-import { BATCH, sampleSectors, sectorOf, visitSectors, type Track } from './track.js';
+import { BATCH, sampleSectors, sectorOf, visitSectors } from './track.js';
+import type { PlacedTrack } from './place.js';
 
 /** ECMA-130's polynomial, lowest bit first. */
 const POLYNOMIAL = 0xd8018001;
@@ -32,35 +33,38 @@ function coveredIn(stored: Buffer, stride: number): [start: number, end: number]
 /** Names the runs of bad sectors as damage, and returns the bits in which their codes differ. */
 async function checkTrack(
   opener: Opener,
-  track: Track,
+  { number, start, runs }: PlacedTrack,
   advance: (bytes: number) => Promise<void>,
 ): Promise<number> {
-  const runs: { first: number; last: number }[] = [];
+  const bad: { first: number; last: number }[] = [];
   let differences = 0;
-  function check(stored: Buffer, index: number): void {
-    const covered = coveredIn(stored, track.stride);
+  function check(stored: Buffer, stride: number, index: number): void {
+    const covered = coveredIn(stored, stride);
     const difference = covered ? edcOf(stored, ...covered) ^ stored.readUInt32LE(covered[1]) : 0;
     if (difference === 0) return;
     differences |= difference;
-    if (runs.at(-1)?.last === index - 1) runs.at(-1)!.last = index;
-    else if (runs.length < MOST_RUNS_TOLD) runs.push({ first: index, last: index });
+    if (bad.at(-1)?.last === index - 1) bad.at(-1)!.last = index;
+    else if (bad.length < MOST_RUNS_TOLD) bad.push({ first: index, last: index });
   }
-  for (let first = 0; first < track.sectors; first += BATCH) {
-    const count = Math.min(BATCH, track.sectors - first);
-    await visitSectors(track, first, count, check);
-    await advance(count * track.stride);
+  for (const run of runs) {
+    const { sectors, stride, address } = run;
+    for (let first = 0; first < sectors; first += BATCH) {
+      const count = Math.min(BATCH, sectors - first);
+      await visitSectors(run, first, count, (bytes, index) => check(bytes, stride, address - start + index));
+      await advance(count * stride);
+    }
   }
-  for (const { first, last } of runs) {
+  for (const { first, last } of bad) {
     const sectors = first === last ? `sector ${first}` : `sectors ${first} to ${last}`;
-    noteDamage(opener, `the EDC is wrong in ${sectors} of track ${track.number}`);
+    noteDamage(opener, `the EDC is wrong in ${sectors} of track ${number}`);
   }
   return differences >>> 0;
 }
 
 /** Nothing for a track that was stored without the codes. */
-export async function edcChecksums(opener: Opener, track: Track): Promise<StoredChecksum[]> {
-  const hasCodes = (await sampleSectors(track)).some((stored) => {
-    const covered = coveredIn(stored, track.stride);
+export async function edcChecksums(opener: Opener, track: PlacedTrack): Promise<StoredChecksum[]> {
+  const hasCodes = (await sampleSectors(track.stored)).some((stored) => {
+    const covered = coveredIn(stored, track.stored.stride);
     return covered && stored.readUInt32LE(covered[1]) !== 0;
   });
   if (!hasCodes) return [];
@@ -69,7 +73,7 @@ export async function edcChecksums(opener: Opener, track: Track): Promise<Stored
       name: `remainder of each sector in track ${track.number}`,
       algorithm: 'edc',
       stored: crcInHex(0),
-      length: track.sectors * track.stride,
+      length: track.runs.reduce((sum, { sectors, stride }) => sum + sectors * stride, 0),
       compute: async (advance) => crcInHex(await checkTrack(opener, track, advance)),
     },
   ];

@@ -21,15 +21,22 @@ export const FORM_2_DATA = 2324;
 export const FIRST_DESCRIPTOR = 16;
 
 export const SECTORS_A_SECOND = 75;
-/** The disc's sector 0 has the time 00:02:00. */
-const FIRST_PREGAP = 2 * SECTORS_A_SECOND;
+/** The usual pause before a track. So the disc's sector 0 has the time 00:02:00. */
+export const PREGAP = 2 * SECTORS_A_SECOND;
+export const LONGEST_PAUSE = 5 * SECTORS_A_SECOND;
+/** The lead-out and lead-in that follow a later session, and those after the first. */
+export const SESSION_GAPS = [6750, 11_250] as const;
 
 export const MAX_SHEET_SIZE = 256 * KiB;
 export const MAX_TRACKS = 99;
 /** How many sheets in a folder are searched for one that names a file. */
 export const MAX_SHEETS_SEARCHED = 256;
-/** Twice what fits on the longest CD. */
-export const MAX_START = 900_000;
+/** The last sector at which a session may start, which is past the end of the largest Blu-ray disc. */
+export const MAX_START = 2 ** 26;
+/** Of sectors whose addresses follow each other, in one track. */
+export const MAX_SPANS = 100;
+export const MAX_DIRECTORY_SECTORS = 16_384;
+export const MAX_NERO_INDEX = 256 * KiB;
 
 export function hasSync(bytes: Buffer, at = 0): boolean {
   return at + HEADER_SIZE <= bytes.length && SYNC.compare(bytes, at, at + SYNC.length) === 0;
@@ -53,5 +60,5 @@ export function addressOf(sector: Buffer): number {
     const digits = sector[SYNC.length + index]!;
     return (digits >> 4) * 10 + (digits & 15);
   };
-  return sectorsIn(field(0), field(1), field(2)) - FIRST_PREGAP;
+  return sectorsIn(field(0), field(1), field(2)) - PREGAP;
 }

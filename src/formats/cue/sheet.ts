@@ -22,6 +22,10 @@ export interface SheetTrack {
   start: number;
   /** Where the next track or its pregap does, unless that is in another file. */
   end?: number;
+  /** How many sectors of its pregap lie before `start` in the file. */
+  pregap: number;
+  /** How many sectors lie between the end of the track before and `start`, unless a file of their own hides that. */
+  pause?: number;
 }
 
 export interface Sheet {
@@ -40,6 +44,13 @@ const LONGEST_LINE = 4096;
 
 const unquoted = (text: string): string => /^(["'“])(.*)(\1|”)$/s.exec(text)?.[2] ?? text;
 
+const TIME = /^(\d{1,4}):(\d\d?):(\d\d?)(?:\s|$)/;
+
+function sectorsOfTime(text: string): number | undefined {
+  const [minutes, seconds, frames] = TIME.exec(text)?.slice(1).map(Number) ?? [];
+  return seconds! < 60 && frames! < SECTORS_A_SECOND ? sectorsIn(minutes!, seconds!, frames!) : undefined;
+}
+
 /** An INDEX, and the track that the sectors from there on belong to. */
 interface Mark {
   track: SheetTrack;
@@ -53,14 +64,17 @@ class SheetParser {
   /** The last one in the current file. */
   #mark?: Mark;
   #lastIndex = -1;
+  /** Sectors that are in no file, and come before the next INDEX 01. */
+  #unstored = 0;
 
   constructor(private readonly nameOf: RecordedText['nameOf']) {}
 
-  /** Commands that do not bear on where the data lies are skipped. PREGAP and POSTGAP are in no file. */
+  /** Commands that do not bear on where the data lies are skipped. */
   take(command: string, rest: string): void {
     if (command === 'FILE') this.#takeFile(rest);
     else if (command === 'TRACK') this.#takeTrack(rest.toUpperCase());
     else if (command === 'INDEX') this.#takeIndex(rest);
+    else if (command === 'PREGAP' || command === 'POSTGAP') this.#unstored += sectorsOfTime(rest) ?? 0;
     else if (FACTS.has(command) && this.sheet.tracks.length === 0) {
       const label = FACTS.get(command)!;
       if (!this.sheet.facts.some(([name]) => name === label)) this.sheet.facts.push([label, unquoted(rest)]);
@@ -90,18 +104,25 @@ class SheetParser {
     const { tracks } = this.sheet;
     if (tracks.length === MAX_TRACKS) throw damaged(`a CD has at most ${MAX_TRACKS} tracks`);
     const stride = AUDIO_STRIDES[mode] ?? Number(mode.split('/')[1]);
-    tracks.push({ number, mode, audio: mode in AUDIO_STRIDES, stride, file: this.#file, start: -1 });
+    tracks.push({
+      number,
+      mode,
+      audio: mode in AUDIO_STRIDES,
+      stride,
+      file: this.#file,
+      start: -1,
+      pregap: 0,
+    });
     this.#lastIndex = -1;
   }
 
   #takeIndex(rest: string): void {
-    const fields = /^(\d{1,3})\s+(\d{1,4}):(\d\d?):(\d\d?)(\s|$)/.exec(rest);
-    if (!fields) throw damaged('INDEX needs a number and a time, as in INDEX 01 00:02:00');
-    const [index, minutes, seconds, frames] = fields.slice(1, 5).map(Number) as [number, ...number[]];
-    if (seconds! >= 60 || frames! >= SECTORS_A_SECOND) throw damaged('there is no such time on a CD');
+    const [, digits, time = ''] = /^(\d{1,3})\s+(.*)/s.exec(rest) ?? [];
+    if (!TIME.test(time)) throw damaged('INDEX needs a number and a time, as in INDEX 01 00:02:00');
+    const [index, sector] = [Number(digits), sectorsOfTime(time)];
+    if (sector === undefined) throw damaged('there is no such time on a CD');
     const track = this.sheet.tracks.at(-1);
     if (!track) throw damaged('INDEX comes before any TRACK');
-    const sector = sectorsIn(minutes!, seconds!, frames!);
     const last = this.#mark ?? { track, sector: 0, at: 0 };
     if (index <= this.#lastIndex || sector < last.sector) throw damaged('this INDEX is out of order');
     if (index > 1 && !track.audio && track.file !== this.#file)
@@ -109,7 +130,13 @@ class SheetParser {
 
     const at = last.at + (sector - last.sector) * last.track.stride;
     if (last.track !== track && last.track.file === this.#file) last.track.end = at;
-    if (index === 1) Object.assign(track, { file: this.#file, start: at });
+    if (index === 1) {
+      const pregap = last.track === track ? sector - last.sector : 0;
+      const beganElsewhere = this.#lastIndex === 0 && !this.#mark;
+      const pause = beganElsewhere ? undefined : pregap + this.#unstored;
+      Object.assign(track, { file: this.#file, start: at, pregap, pause });
+      this.#unstored = 0;
+    }
     this.#mark = { track, sector, at };
     this.#lastIndex = index;
   }

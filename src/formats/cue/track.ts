@@ -26,6 +26,11 @@ export interface Track {
   stride: number;
 }
 
+/** The sectors from `first` up to `end`, which may lie outside the track. */
+export function partOf(track: Track, first: number, end = track.sectors): Track {
+  return { ...track, start: track.start + first * track.stride, sectors: end - first };
+}
+
 /** What a stored sector turns out to be. `plain` is user data alone, and `empty` is mode 0. */
 export type Sector =
   | { kind: 'plain' | 'empty' | 'mode 1' | 'form 1' | 'form 2'; dataAt: number }
@@ -94,15 +99,19 @@ export interface TrackListener {
   onLostData?(): void;
 }
 
-export function trackDisk(track: Track, { label, salvage, onLostData }: TrackListener): Disk {
+/** For a look at a disc as it opens. Damage is told when it is read, and does not keep the rest from opening. */
+export const UNTOLD: TrackListener = { label: '', salvage() {} };
+
+/** `at` is where the track lies in the disk that the listener knows, in bytes. */
+export function trackDisk(track: Track, { label, salvage, onLostData }: TrackListener, at = 0): Disk {
   function copySector(stored: Buffer, index: number, into: Buffer, offset: number): void {
     const sector = sectorOf(stored, track.stride);
     const skip = Math.max(0, offset - index * USER_DATA);
     const target = into.subarray(index * USER_DATA + skip - offset, (index + 1) * USER_DATA - offset);
     if (sector.kind === 'unreadable') {
       const reason = `a sector of track ${track.number} ${sector.reason}`;
-      if (!salvage) throw damaged(reason, { offset: index * USER_DATA });
-      salvage(index * USER_DATA, USER_DATA, reason);
+      if (!salvage) throw damaged(reason, { offset: at + index * USER_DATA });
+      salvage(at + index * USER_DATA, USER_DATA, reason);
       target.fill(0);
       return;
     }
@@ -121,7 +130,7 @@ export function trackDisk(track: Track, { label, salvage, onLostData }: TrackLis
           );
         }
       } catch (error) {
-        throw explain(error, { image: label, offset });
+        throw explain(error, { image: label || undefined, offset: at + offset });
       }
     },
     async *extents(offset, length) {

@@ -3,15 +3,18 @@ import { readBytes } from '../../disk/io.js';
 import { SECTOR } from '../../base/units.js';
 import { noteDoubt, type Candidate } from '../../wrappers/candidate.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
-import { findDataTrack } from './bare.js';
+import { isLaterSession, sectorsOf } from './bare.js';
+import { ISO_NAME } from './probe.js';
 import { sheetBeside } from './files.js';
 import { MAX_SHEET_SIZE, RAW_SECTOR } from './layout.js';
 
 /** Whether its later sectors, or a cue sheet beside it, show that it is no raw disk. */
 export async function holdsTracks(candidate: Candidate): Promise<boolean> {
   const { file, name } = candidate;
+  if (await isLaterSession(file)) return true;
   if (await layoutOf(file)) return false;
-  if (await findDataTrack(file)) return true;
+  if (await sectorsOf(file)) return true;
+  if (ISO_NAME.test(name)) return false;
   const read = (path: string): Promise<Buffer | undefined> =>
     candidate.glance(path, (sheet) => readBytes(sheet, 0, Math.min(sheet.size, MAX_SHEET_SIZE), 'the sheet'));
   const isBin = /\.bin$/i.test(name);
