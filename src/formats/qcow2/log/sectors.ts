@@ -4,16 +4,24 @@
 // one that is not zeros holds what a write put there, however often it was written since. And one that was to get
 // zeros is right either way.
 import { isZero } from '../../../disk/buffers.js';
-import { alignDown, SECTOR } from '../../../base/units.js';
+import { SECTOR } from '../../../base/units.js';
 import type { Item } from './records.js';
+
+/** Many sectors start with a zero, and a call of `isZero` for each would cost a third of the write's time. */
+function isBlank(words: DataView, from: number): boolean {
+  for (let at = from; at < from + SECTOR; at += 4) if (words.getInt32(at) !== 0) return false;
+  return true;
+}
 
 /** Cuts the bytes that are written at `at` into runs of sectors with data, and of sectors that get only zeros. */
 export function sortSectors(bytes: Buffer, at: number): Item[] {
+  const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   const runs: Item[] = [];
   let last: Item | undefined;
-  for (let from = 0, to = alignDown(at, SECTOR) + SECTOR - at; from < bytes.length; from = to, to += SECTOR) {
+  for (let from = 0, to = (SECTOR - (at % SECTOR)) | 0; from < bytes.length; from = to, to += SECTOR) {
     to = Math.min(to, bytes.length);
-    const kind = isZero(bytes, from, to) ? 'blanked' : 'filled';
+    const blank = to - from === SECTOR ? isBlank(words, from) : isZero(bytes, from, to);
+    const kind = blank ? 'blanked' : 'filled';
     if (last?.kind === kind) last.length += to - from;
     else runs.push((last = { kind, offset: at + from, length: to - from }));
   }
