@@ -41,7 +41,9 @@ interface ChildOptions {
   writable: boolean;
   cwd: string;
   /** What the child finds in /dev/stdin. */
-  input?: Buffer;
+  input: Buffer;
+  /** Added to ours. */
+  environment: Record<string, string>;
   /** Takes what must not be shown out of the child's messages. */
   clean(text: string): string;
   log: Log;
@@ -69,10 +71,11 @@ function outcomeOf(status: number | undefined, said: string): string {
   return `QEMU: ${said || `it exited with status ${status}`}${advice}`;
 }
 
-export function startChild({ args, folder, writable, cwd, input, clean, log }: ChildOptions): Child {
+export function startChild({ args, folder, writable, cwd, input, environment, clean, log }: ChildOptions): Child {
   const grace = String(writable ? WRITER_GRACE_S : 0);
   const shell = spawn('/bin/sh', ['-c', SUPERVISOR, 'vdmount-bridge', folder, grace, 'qemu-nbd', ...args], {
     cwd,
+    env: { ...process.env, ...environment },
     detached: true,
     stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
   });

@@ -2,6 +2,7 @@
 import type { Disk } from '../../disk/disk.js';
 import { misuse, VdmountError } from '../../base/error.js';
 import { checkWriteBit } from '../file/write-bit.js';
+import { parseName } from '../json-name.js';
 import { exportDisk } from '../nbd/disk.js';
 import type { Link } from '../nbd/link.js';
 import { redact } from '../location.js';
@@ -9,11 +10,10 @@ import type { SourceContext } from '../source.js';
 import { readHeader } from './header.js';
 import { launchWithKey } from './key.js';
 import type { BlockNode, Launch } from './launch.js';
+import { isNode } from './secrets.js';
 
 /** The drivers that open further files. A node without a driver is probed, and may be any of them. */
 const FOLLOWERS = [undefined, 'qcow', 'qcow2', 'qed', 'vmdk'];
-
-const isNode = (value: unknown): value is BlockNode => typeof value === 'object' && value !== null;
 
 /** A copy in which dotted keys have become nested ones, and lists have become numbered keys. */
 function nested(value: BlockNode, into: BlockNode = Object.create(null)): BlockNode {
@@ -40,8 +40,25 @@ function secretOf(graph: BlockNode): string | undefined {
   return [...ids][0];
 }
 
-function launchNode(node: BlockNode, how: Omit<Launch, 'target'>, context: SourceContext): Promise<Link> {
-  return launchWithKey({ ...how, target: () => node }, secretOf(node), context);
+/** QEMU would show a URL's query on its command line, so we read such files for it. */
+async function openSigned(node: BlockNode, context: SourceContext): Promise<[BlockNode, Disk][]> {
+  const { location } = parseName(`json:${JSON.stringify(node)}`);
+  if (node.url && location.kind === 'http' && location.url.includes('?')) {
+    const [{ openRemote }, { connectHttp }] = [await import('../remote/index.js'), await import('../http/index.js')];
+    const disk = await openRemote(location, context, (alive) => connectHttp(location, context, alive));
+    context.defer(() => disk.close());
+    return [[node, disk]];
+  }
+  const found: [BlockNode, Disk][] = [];
+  for (const child of Object.values(node).filter(isNode)) found.push(...(await openSigned(child, context)));
+  return found;
+}
+
+async function launchNode(node: BlockNode, how: Omit<Launch, 'target'>, context: SourceContext): Promise<Link> {
+  const signed = new Map(await openSigned(node, context));
+  const target: Launch['target'] = (feed) =>
+    JSON.parse(JSON.stringify(node, (_, value) => (signed.has(value) ? feed(signed.get(value)!) : value)));
+  return launchWithKey({ ...how, target }, secretOf(node), context);
 }
 
 /** Refuses a node whose image names a file that the node does not give, and bars its parent for good. */

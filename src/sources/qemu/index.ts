@@ -6,35 +6,23 @@ import type { Link } from '../nbd/link.js';
 import type { SourceContext } from '../source.js';
 import { launchGraph } from './graph.js';
 import { launch, type BlockNode, type Launch } from './launch.js';
+import { decoded } from './secrets.js';
 
-const PASSWORD_ID = 'password';
-
-/** As QEMU decodes a URL's parts: a percent sign that starts no escape stands for itself. */
-const decoded = (text: string): string =>
-  text.replace(/(%[\da-f]{2})+/gi, (escapes) => Buffer.from(escapes.replaceAll('%', ''), 'hex').toString());
-
-/** For a URL with a password, a node without it: a command line is there for all to read. */
-function withoutPassword(spec: string): { file: BlockNode; password: string } | undefined {
-  const secret = { 'password-secret': PASSWORD_ID };
-  const ftp = /^(ftps?):\/\/([^/:]*):([^/]*)@(.*)$/s.exec(spec);
-  if (ftp) {
-    const [, driver, user = '', password = '', rest] = ftp;
-    const file = { driver, url: `${driver}://${rest}`, username: decoded(user), ...secret };
-    return { file, password: decoded(password) };
-  }
-  const iscsi = /^(iscsi|iser):\/\/([^/%:]*)[%:]([^/]*)@([^/]+)\/([^/]+)\/(\d+)$/s.exec(spec);
+/** For a URL with a password, a node that has the password as an option, where it can be kept secret. */
+function nodeWithLogin(spec: string): BlockNode | undefined {
+  const ftp = /^(ftps?):\/\/[^/:]*:[^/]*@/.exec(spec);
+  if (ftp) return { driver: ftp[1], url: spec };
+  const iscsi = /^(iscsi|iser):\/\/([^/%:]*)[%:]([^/]*)@([^/]+)\/([^/]+)\/(\d+)(\?.*)?$/s.exec(spec);
   if (!iscsi) return undefined;
-  const [, driver, user, password = '', portal, target = '', lun] = iscsi;
+  const [, driver, user, password, portal, target = '', lun] = iscsi;
   const transport = driver === 'iser' ? 'iser' : 'tcp';
-  return { file: { driver, transport, portal, target: decoded(target), lun, user, ...secret }, password };
+  return { driver, transport, portal, target: decoded(target), lun, user, password };
 }
 
 /** How to have QEMU's `driver` open what is at a location, other than a graph. */
-export function launchFor(spec: string, driver: string): Pick<Launch, 'target' | 'secret'> {
-  const split = withoutPassword(spec);
-  if (!split) return { target: { name: spec, driver } };
-  const secret = { id: PASSWORD_ID, value: Buffer.from(split.password) };
-  return { target: () => ({ driver, file: split.file }), secret };
+export function launchFor(spec: string, driver: string): Pick<Launch, 'target'> {
+  const file = nodeWithLogin(spec);
+  return { target: file ? () => ({ driver, file }) : { name: spec, driver } };
 }
 
 /** The bytes at a location as they are, or what a graph yields. */

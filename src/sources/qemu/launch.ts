@@ -11,6 +11,7 @@ import type { Link } from '../nbd/link.js';
 import type { SourceContext } from '../source.js';
 import { startChild, type Child } from './child.js';
 import { startFeed, type Feed } from './feed.js';
+import { Secrets, type BlockNode } from './secrets.js';
 
 const STALL_S = 60;
 const POLL_MS = 5;
@@ -22,8 +23,7 @@ const MAX_TEMP_FOLDER = 70;
 /** The locations that can hold a relative path. For any other, the child keeps no folder of the user's busy. */
 const MAY_BE_RELATIVE = /^(json|fat|rbd):/;
 
-/** A node of QEMU's block graph. */
-export type BlockNode = Record<string, unknown>;
+export type { BlockNode };
 
 export interface Launch {
   /** What to open: a name and its driver, or a graph. `feed` makes a node that reads one of our disks. */
@@ -38,12 +38,11 @@ export interface Launch {
   holes?: boolean;
 }
 
-function argumentsFor({ target, secret, writable, writeThrough, holes }: Launch): string[] {
+function argumentsFor({ target, writable, writeThrough, holes }: Launch): string[] {
   return [
     writable ? '--discard=unmap' : '--read-only',
     `--cache=${writeThrough ? 'writethrough' : 'writeback'}`,
     ...(holes ? ['--allocation-depth'] : []),
-    ...(secret ? [`--object=secret,id=${secret.id},file=/dev/stdin`] : []),
     ...('driver' in target ? [`--format=${target.driver}`] : []),
   ];
 }
@@ -115,14 +114,17 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
       disks[name] = disk;
       return { driver: 'nbd', server: { type: 'unix', path: feedSocket }, export: name };
     };
-    const name = 'driver' in target ? target.name : `json:${JSON.stringify(target(nodeFor))}`;
+    const secrets = new Secrets();
+    if (how.secret) secrets.add(how.secret.id, how.secret.value);
+    const name = 'driver' in target ? secrets.takeFromName(target.name) : `json:${JSON.stringify(secrets.takeFromGraph(target(nodeFor)))}`;
     if (Object.keys(disks).length > 0) feed = await startFeed(feedSocket, disks);
     const running = (child = startChild({
-      args: [...argumentsFor(how), `--socket=${socket}`, '--', name],
+      args: [...argumentsFor(how), ...secrets.arguments(), `--socket=${socket}`, '--', name],
       folder,
       writable,
       cwd: MAY_BE_RELATIVE.test(label) ? '.' : '/',
-      input: how.secret?.value,
+      input: secrets.masterKey,
+ environment: secrets.environment,
       clean: (text) => text.replaceAll(name, () => label).replace(/json:\{.*\}/g, () => label),
       log: context.log,
     }));
