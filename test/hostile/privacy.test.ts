@@ -207,6 +207,30 @@ test('a password goes to the base that the overlay was made on, and to a typed i
   expect(server.logins()).toBe(0);
 });
 
+test('the cache shows an image only what anybody could have fetched, or the image can prove', async () => {
+  const [at, server] = [scratch(), await guarded(({ url, headers }) => headers.authorization || /open|sig=/.test(url))];
+  const cache = ['--remote-cache', at('cache')];
+  const offline = { remoteCache: at('cache'), offline: true };
+  await vdmountOk('fetch', ...cache, server.url('open'));
+  await vdmountOk('fetch', ...cache, put(at('signed'), await naming(server.url('lent?sv=1&sig=2'))));
+  vi.stubEnv('VDMOUNT_HTTP_AUTH', 'ann:secret');
+  await vdmountOk('create', '-b', server.url('disk'), at('own'));
+  await vdmountOk('fetch', ...cache, at('own'));
+
+  await expectImage(put(at('public'), await naming(server.url('open'))), DISK, offline);
+  await expectImage(at('signed'), DISK, offline);
+  for (const name of ['lent', 'disk']) {
+    const gift = put(at('gift'), await naming(server.url(name)));
+    expect((await failureOf(gift, { ...offline, offline: false })).code).toBe('EACCES');
+    expect((await failureOf(gift, offline)).code).toBe('EACCES');
+  }
+  await expectImage(at('gift'), DISK, { ...offline, allowRef: [server.origin] });
+  await follow((await failureOf(at('gift'), offline)).message);
+  await expectImage(at('gift'), DISK, offline);
+  becomeAnother(at);
+  await expectImage(at('own'), DISK, offline);
+});
+
 test('info contacts a server that an image names only with --backing-chain', async () => {
   const [at, server] = [scratch(), await faultyHttp(DISK)];
   for (const image of [await naming(server.url()), withHint(server.url())]) {

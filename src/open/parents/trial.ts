@@ -24,7 +24,8 @@ const ONLY_NAMED =
   'Only an image names it, so it was asked for without your credentials; a URL with a token goes in --parent';
 
 /** A signature gives the server nothing that it could use elsewhere. A password does, so its server must be typed. */
-function mayTryCredentials({ typedOrigins }: Session, to: Location): boolean {
+function mayTryCredentials({ typedOrigins, options }: Session, to: Location): boolean {
+  if (options.offline) return true;
   return to.kind === 's3' || (to.kind === 'http' && typedOrigins.has(originOf(to)));
 }
 
@@ -70,7 +71,7 @@ export async function openUnderPolicy(
       noteStanding(session, file, 'trial');
       return onTrial(NEEDS_CREDENTIALS);
     }
-    if (why !== 'denied' || file.kind === 'nbd') throw error;
+    if (why !== 'denied' || (file.kind === 'nbd' && !session.options.offline)) throw error;
     throw new VdmountError(error.code, `${error.reason}. ${ONLY_NAMED}. ${advice}`, error);
   }
   return (await couldBeParent(parent)) ? parent : onTrial(NO_DISK, parent);

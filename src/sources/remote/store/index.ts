@@ -6,8 +6,10 @@ import { printable } from '../../../base/text.js';
 import { formatSize, GiB } from '../../../base/units.js';
 import { cannotUseCache, checkCacheFolder, PRIVATE_FILE } from '../../file/cache-folder.js';
 import { checkSpareRoom, offerRoom, roomIn } from '../../file/room.js';
-import { describe, type RemoteLocation } from '../../location.js';
+import { describe, spell, type RemoteLocation } from '../../location.js';
+import { privacyOf } from '../../privacy.js';
 import type { SourceContext } from '../../source.js';
+import { isAnonymous } from '../../standing.js';
 import { identityOf } from '../../cache-identity.js';
 import type { Link, Seen } from '../link.js';
 import type { BlockStore } from '../piece.js';
@@ -61,6 +63,8 @@ export class Cache {
     const { wanted, opened } = pinsOf(this.context);
     const version = await versions.shownBy(seen, assumeUnchanged);
     await versions.makeLatest(version, wanted);
+    if (isAnonymous(this.context, location) || !privacyOf(this.context).ownerOnly)
+      await versions.notePublic(spell(location), version);
     opened.push((base) => versions.pin(base, version));
     const entry = new CacheEntry(versions.folder, version);
     const cached = this.#guarded(entry);
@@ -74,7 +78,10 @@ export class Cache {
   /** For --offline: the entry that the overlay being opened was made on, or else the last one opened. */
   async latest(location: RemoteLocation): Promise<{ seen: Seen; cached: Cached }> {
     const versions = await this.#versionsOf(location);
-    const version = await versions.offline(pinsOf(this.context).wanted);
+    const { wanted } = pinsOf(this.context);
+    const version = await versions.offline(wanted, isAnonymous(this.context, location) ? spell(location) : undefined);
+    if (!version && (await versions.offline(wanted)))
+      throw new VdmountError('EACCES', 'what the cache holds of it may have taken credentials to fetch');
     if (!version)
       throw new VdmountError('ENOENT', 'it is not in the cache, and --offline forbids fetching it');
     const seen = { size: version.size, version: version.validator };

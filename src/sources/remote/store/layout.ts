@@ -3,7 +3,7 @@
 //     DIR/v1/tally                   one byte for each block written since the last sweep
 //     DIR/v1/starts/OBJECT           a profile of the last mount that began with this object
 //     DIR/v1/OBJECT/latest           the version that was last opened
-//     DIR/v1/OBJECT/KEY.ref          the version that goes with an overlay's base, or with sampled content
+//     DIR/v1/OBJECT/KEY.ref          the version that goes with an overlay's base, sampled content or a public name
 //     DIR/v1/OBJECT/VERSION.CHUNK    a sparse file: a seal for each block, then the blocks
 //
 // OBJECT, KEY and VERSION are hashes, so no name holds a secret. A block has one place and one content,

@@ -14,6 +14,7 @@ export function digest(...parts: unknown[]): Buffer {
 
 const refNamed = (...key: unknown[]): string => `${digest(...key).toString('hex')}.ref`;
 const pinOf = (base: string): string => refNamed('base', base);
+const publicAs = (spelled: string): string => refNamed('public', spelled);
 
 /**
  * A redirect's host and query may change at each visit, so they do not count. Its path does, unless
@@ -59,8 +60,16 @@ export class Versions {
     return this.#record(pinOf(base), version);
   }
 
-  async offline(wanted: string[]): Promise<Version | undefined> {
-    for (const name of [...wanted.map(pinOf), LATEST]) {
+  /** Notes that the server gave `version` to somebody who knew no more than the name `spelled`. */
+  notePublic(spelled: string, version: Version): Promise<void> {
+    return this.#record(publicAs(spelled), version);
+  }
+
+  /** With `spelled`, only what anybody could have fetched by that name. */
+  async offline(wanted: string[], spelled?: string): Promise<Version | undefined> {
+    const last = spelled === undefined ? LATEST : publicAs(spelled);
+    if (last !== LATEST && !(await readRecord(this.folder, last))) return undefined;
+    for (const name of [...wanted.map(pinOf), last]) {
       const version = await readRecord(this.folder, name);
       if (version) return version;
     }
