@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { openImage } from '../../src/index.js';
+import { put } from '../support/containers.js';
 import { expectBytes, expectImage, noise, random } from '../support/data.js';
 import { acquire, flipByte } from '../support/ewf.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
@@ -276,6 +277,22 @@ test('the hash of evidence is checked under an overlay, among other sources, and
   expectBytes(readFileSync(at('target')), Buffer.alloc(3 * MiB));
   const salvaged = await command('convert', '--salvage', 'top.qcow2', 'salvaged');
   expect(salvaged).toMatchObject({ code: 0, stderr: expect.stringContaining('the MD5') });
+});
+
+test('rebase and commit copy nothing unasked from a base that is partial or fails its checksum', async () => {
+  const bytes = noise(MiB);
+  const lost = gzipSync(noise(MiB, 2)).fill(0, 0, 2);
+  const { at, command } = folder({ 'cut.gz': Buffer.concat([gzipSync(bytes), lost]), base: Buffer.alloc(MiB) });
+  await command('create', '-b', 'cut.gz', 'top');
+  await qemuImg('convert', '-O', 'qcow2', '-B', at('base'), '-F', 'raw', put(at('data'), bytes), at('middle'));
+  writeFileSync(at('middle.gz'), Buffer.concat([gzipSync(readFileSync(at('middle'))), lost]));
+  await command('create', '-b', 'middle.gz', 'upper');
+  for (const args of [['rebase', '-b', '', 'top'], ['commit', '-b', 'base', 'upper']]) {
+    expect(await command(...args)).toMatchObject({ code: 1, stderr: expect.stringMatching(/add --salvage/) });
+    expect((await command(...args, '--salvage')).code).toBe(0);
+  }
+  await expectImage(at('top'), bytes);
+  expectBytes(readFileSync(at('base')), bytes);
 });
 
 test('--salvage goes on over sectors that cannot be read, and says which', async () => {

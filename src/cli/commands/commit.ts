@@ -11,6 +11,7 @@ export function command(): Command {
   ])
     .option('-b, --base <file>', 'commit into this image further down the chain; implies -d')
     .option('-d, --keep', 'do not empty the overlay afterwards')
+    .option('--salvage', 'with -b, copy from images that are partial, or fail a stored checksum')
     .argument('<overlay>')
     .action(async (image: string, flags: ImageFlags & CommitOptions) => {
       await runJob('Committing', flags, (options) => commit(image, options));

@@ -25,6 +25,7 @@ export function command(): Command {
       '-u, --unsafe',
       'copy nothing: record that the base has moved, or with --accept-base and no -b, that it has changed',
     )
+    .option('--salvage', 'copy from an old base that is partial, or fails a stored checksum')
     .option('--as-seen <finding>', 'accept the base that a refusal has found, and leave the overlay as it is')
     .argument('<overlay>')
     .action((image: string, flags: Flags) => {

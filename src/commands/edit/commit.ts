@@ -23,6 +23,7 @@ import { checkChain } from '../../open/overlay/check-chain.js';
 import { digestOfSamples } from '../../open/backing/fingerprint.js';
 import { readRecord, refreshed, type BaseRecord } from '../../open/backing/record.js';
 import { storeRecord } from '../../open/backing/store-record.js';
+import { sourcesOf, whileChecking } from '../convert/source.js';
 import { copyRanges, type Range } from '../copy.js';
 import type { JobOptions } from '../job.js';
 import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
@@ -33,6 +34,8 @@ export interface CommitOptions extends JobOptions {
   base?: string;
   /** Leave the overlay as it is. */
   keep?: boolean;
+  /** Copy from images between the two that are partial, or fail a stored checksum. */
+  salvage?: boolean;
 }
 
 async function depthOf(chain: OpenLayer[], name: string | undefined): Promise<number> {
@@ -130,6 +133,8 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
 
     const [overlay, parent] = chain as [OpenLayer, OpenLayer];
     await checkChain(session, overlay);
+    // What is copied from the images in between would pass for sound.
+    if (depth > 1 && !options.salvage) await whileChecking(session, await sourcesOf(session, [overlay], { end: 0 }), async () => {});
 
     const committing = await digestOfSamples(overlay.disk);
 

@@ -20,6 +20,7 @@ import { openQcow2Layer } from '../../open/writable.js';
 import { padded, sideBySide } from '../allocation.js';
 import { openBacking, type Backing } from '../backing.js';
 import { byChunk } from '../chunks.js';
+import { sourcesOf, whileChecking } from '../convert/source.js';
 import { writeSparse } from '../../disk/sparse.js';
 import { DEPTH, pieces, type Range } from '../copy.js';
 import { inParallel, type JobOptions } from '../job.js';
@@ -30,6 +31,8 @@ import { noteDiskUntouched } from './untouched-disk.js';
 export interface RebaseOptions extends JobOptions {
   /** Change only the record of the base, and copy nothing. */
   unsafe?: boolean;
+  /** Copy from an old base that is partial, or fails a stored checksum. */
+  salvage?: boolean;
 }
 
 /** Where the overlay shows its base, and either base may hold data. */
@@ -137,6 +140,8 @@ export function rebase(
       const { disk, parent } = layer;
       await checkChain(session, layer);
       checkOverlayOn(parent);
+      // What is copied from the old base would pass for sound. A partition table that overstates the disk is kept.
+      if (!options.salvage) await whileChecking(session, await sourcesOf(session, [layer], { end: 0 }), async () => {});
       // --parent speaks of the old chain.
       const next = backing?.name
         ? await openBacking(
