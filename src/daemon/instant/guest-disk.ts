@@ -15,10 +15,12 @@ export class GuestDisk implements WritableDisk {
   makeRoom?: () => Promise<void>;
   /** What tells the extents. A job, which walks all of them, sets one that knows of preallocated holes. */
   allocation: Pick<WritableDisk, 'extents'>;
+  readonly willRead: WritableDisk['willRead'];
 
   constructor(private readonly disk: WritableDisk) {
     this.allocation = disk;
     this.size = disk.size;
+    this.willRead = disk.willRead?.bind(disk);
   }
 
   read(into: Buffer, offset: number): Promise<void> {

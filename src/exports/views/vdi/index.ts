@@ -1,7 +1,7 @@
 // A fixed VDI: a header, the block map, then the disk in whole blocks. Each mount starts with block n in
 // slot n. A hypervisor may then move and free blocks, as VirtualBox does to discard and to compact.
 import { isZero } from '../../../disk/buffers.js';
-import { concat, inMemory } from '../../../disk/compose.js';
+import { concat, inMemory, slice } from '../../../disk/compose.js';
 import {
   allData,
   foundLike,
@@ -84,6 +84,8 @@ function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): Vie
     size: largest,
     read: (into, offset) => slots.read(into, offset),
     extents: (offset, length) => slots.extents(offset, length),
+    // Few blocks ever leave their slots, and a wrong hint costs only a fetch.
+    willRead: slice(disk, 0, disk.size).willRead,
     write: (data, offset) => slots.write(data, offset),
     zero: (offset, length) => slots.zero(offset, length),
     flush: () => slots.flush(),
@@ -133,6 +135,7 @@ function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): Vie
     size: disk.size,
     read: (into, offset) => disk.read(into, offset),
     extents: (offset, length) => disk.extents(offset, length),
+    willRead: disk.willRead?.bind(disk),
     write: (data, offset) => slots.changeBlocks(offset, data.length, data),
     zero: (offset, length) => slots.changeBlocks(offset, length),
     flush: () => slots.flush(),
