@@ -1,0 +1,3 @@
+import { testFailures } from '../remote/one-failure.js';
+
+testFailures(Infinity);
