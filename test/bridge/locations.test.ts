@@ -107,14 +107,20 @@ test('the logins, cookies and tokens in a json: graph stay off the command line'
   const server = await faultyHttp(bytes);
   const login = `Basic ${btoa('ann:open sesame')}`;
   server.answer = ({ request: { url, headers }, response, serve }) => {
-    const known = url.endsWith('?t=sesame') || (headers.authorization === login && headers.cookie === 'a=sesame');
+    const known =
+      url.endsWith('?t=sesame') || (headers.authorization === login && headers.cookie === 'a=sesame');
     if (!known) response.writeHead(401, { 'www-authenticate': 'Basic' }).end();
     else if (headers.range) serve();
     else response.writeHead(200, { 'accept-ranges': 'bytes', 'content-length': bytes.length }).end();
   };
   const url = server.url();
-  for (const file of [{ url: url.replace('//', '//ann:open%20sesame@'), cookie: 'a=sesame' }, { url: `${url}?t=sesame` }]) {
-    const image = await openImage(json({ driver: 'raw', offset: 12_345, size: 4096, file: { driver: 'http', ...file } }));
+  for (const file of [
+    { url: url.replace('//', '//ann:open%20sesame@'), cookie: 'a=sesame' },
+    { url: `${url}?t=sesame` },
+  ]) {
+    const image = await openImage(
+      json({ driver: 'raw', offset: 12_345, size: 4096, file: { driver: 'http', ...file } }),
+    );
     const children = processesWith('"offset":12345');
     await expectDisk(image, bytes.subarray(12_345, 12_345 + 4096)).finally(() => image.close());
     expect(children.length).toBeGreaterThan(0);
@@ -124,7 +130,8 @@ test('the logins, cookies and tokens in a json: graph stay off the command line'
 
 test("Ceph's key reaches its library, and stays off the command line", async () => {
   const server = await faultyHttp(bytes);
-  const name = (key) => `rbd:pool/sought:key=${key}:conf=/dev/null:mon_host=${server.origin.slice(7).replace(':', '\\:')}:client_mount_timeout=1`;
+  const name = (key) =>
+    `rbd:pool/sought:key=${key}:conf=/dev/null:mon_host=${server.origin.slice(7).replace(':', '\\:')}:client_mount_timeout=1`;
   await expect(openImage(name('undecodable'))).rejects.toThrow(/Invalid argument/);
   // What answers is no monitor, so with a key of the right form the child waits, and then gives up.
   const key = Buffer.from(`0100${'00'.repeat(8)}1000${'5a'.repeat(16)}`, 'hex').toString('base64');

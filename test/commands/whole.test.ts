@@ -282,12 +282,28 @@ test('the hash of evidence is checked under an overlay, among other sources, and
 test('rebase and commit copy nothing unasked from a base that is partial or fails its checksum', async () => {
   const bytes = noise(MiB);
   const lost = gzipSync(noise(MiB, 2)).fill(0, 0, 2);
-  const { at, command } = folder({ 'cut.gz': Buffer.concat([gzipSync(bytes), lost]), base: Buffer.alloc(MiB) });
+  const { at, command } = folder({
+    'cut.gz': Buffer.concat([gzipSync(bytes), lost]),
+    base: Buffer.alloc(MiB),
+  });
   await command('create', '-b', 'cut.gz', 'top');
-  await qemuImg('convert', '-O', 'qcow2', '-B', at('base'), '-F', 'raw', put(at('data'), bytes), at('middle'));
+  await qemuImg(
+    'convert',
+    '-O',
+    'qcow2',
+    '-B',
+    at('base'),
+    '-F',
+    'raw',
+    put(at('data'), bytes),
+    at('middle'),
+  );
   writeFileSync(at('middle.gz'), Buffer.concat([gzipSync(readFileSync(at('middle'))), lost]));
   await command('create', '-b', 'middle.gz', 'upper');
-  for (const args of [['rebase', '-b', '', 'top'], ['commit', '-b', 'base', 'upper']]) {
+  for (const args of [
+    ['rebase', '-b', '', 'top'],
+    ['commit', '-b', 'base', 'upper'],
+  ]) {
     expect(await command(...args)).toMatchObject({ code: 1, stderr: expect.stringMatching(/add --salvage/) });
     expect((await command(...args, '--salvage')).code).toBe(0);
   }

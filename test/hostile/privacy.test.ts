@@ -208,7 +208,10 @@ test('a password goes to the base that the overlay was made on, and to a typed i
 });
 
 test('the cache shows an image only what anybody could have fetched, or the image can prove', async () => {
-  const [at, server] = [scratch(), await guarded(({ url, headers }) => headers.authorization || /open|sig=/.test(url))];
+  const [at, server] = [
+    scratch(),
+    await guarded(({ url, headers }) => headers.authorization || /open|sig=/.test(url)),
+  ];
   const cache = ['--remote-cache', at('cache')];
   const offline = { remoteCache: at('cache'), offline: true };
   await vdmountOk('fetch', ...cache, server.url('open'));

@@ -68,4 +68,5 @@ async function failRequests(name, script, most) {
 }
 
 /** For each kind of image, fails the first request and others, `most` in all. */
-export const testFailures = (most) => test.each(CASES)('%s', (_, name, script) => failRequests(name, script, most));
+export const testFailures = (most) =>
+  test.each(CASES)('%s', (_, name, script) => failRequests(name, script, most));

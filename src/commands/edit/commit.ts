@@ -134,7 +134,8 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     const [overlay, parent] = chain as [OpenLayer, OpenLayer];
     await checkChain(session, overlay);
     // What is copied from the images in between would pass for sound.
-    if (depth > 1 && !options.salvage) await whileChecking(session, await sourcesOf(session, [overlay], { end: 0 }), async () => {});
+    if (depth > 1 && !options.salvage)
+      await whileChecking(session, await sourcesOf(session, [overlay], { end: 0 }), async () => {});
 
     const committing = await digestOfSamples(overlay.disk);
 

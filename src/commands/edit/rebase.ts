@@ -141,7 +141,8 @@ export function rebase(
       await checkChain(session, layer);
       checkOverlayOn(parent);
       // What is copied from the old base would pass for sound. A partition table that overstates the disk is kept.
-      if (!options.salvage) await whileChecking(session, await sourcesOf(session, [layer], { end: 0 }), async () => {});
+      if (!options.salvage)
+        await whileChecking(session, await sourcesOf(session, [layer], { end: 0 }), async () => {});
       // --parent speaks of the old chain.
       const next = backing?.name
         ? await openBacking(

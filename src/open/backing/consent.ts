@@ -5,8 +5,8 @@
 //     $XDG_STATE_HOME/vdmount/names/TOKEN   the whole name, where the overlay has only a part
 import { createHmac, randomBytes, randomUUID } from 'node:crypto';
 import { link, mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
-import { homedir } from 'node:os';
-import { dirname, isAbsolute, join } from 'node:path';
+import { dirname, join } from 'node:path';
+import { userFolder } from '../../base/folders.js';
 import { SECTOR } from '../../base/units.js';
 import { parseName } from '../../sources/json-name.js';
 import type { Location } from '../../sources/location.js';
@@ -20,8 +20,7 @@ const TOKEN_LENGTH = 16;
 const NONE = '-';
 
 function stateFile(...names: string[]): string {
-  const { XDG_STATE_HOME: given = '' } = process.env;
-  return join(isAbsolute(given) ? given : join(homedir(), '.local/state'), 'vdmount', ...names);
+  return join(userFolder('STATE'), 'vdmount', ...names);
 }
 
 /** Nothing unless the file is there, and is the user's alone. */

@@ -2,10 +2,10 @@
 // digest of the overlay and of its base as that was seen, so a further change of the base is refused again.
 import { existsSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
-import { isAbsolute, join } from 'node:path';
+import { join } from 'node:path';
 import { explain, misuse } from '../../base/error.js';
+import { userFolder } from '../../base/folders.js';
 import { printable } from '../../base/text.js';
-import { homeFolder } from '../../sources/remote/small-file.js';
 
 export const FINDING_DIGITS = 32;
 /** Root's, in a shell and in a service alike, and it counts for every user. */
@@ -13,10 +13,9 @@ const SYSTEM_FOLDER = '/var/lib/vdmount-accepted';
 
 /** New entries go into the first. A service has not the variables of a shell, so the defaults always count. */
 function folders(): string[] {
-  const { XDG_STATE_HOME: chosen = '' } = process.env;
-  const own = (state: string): string => join(state, 'vdmount', 'accepted');
-  const usual = process.geteuid!() === 0 ? [] : [own(join(homeFolder(), '.local', 'state'))];
-  return [...(isAbsolute(chosen) ? [own(chosen)] : []), ...usual, SYSTEM_FOLDER];
+  const [chosen, usual] = [userFolder('STATE'), userFolder('STATE', {})];
+  const own = process.geteuid!() === 0 ? [chosen].filter((state) => state !== usual) : [chosen, usual];
+  return [...own.map((state) => join(state, 'vdmount', 'accepted')), SYSTEM_FOLDER];
 }
 
 export function isAccepted(finding: string): boolean {

@@ -71,7 +71,16 @@ function outcomeOf(status: number | undefined, said: string): string {
   return `QEMU: ${said || `it exited with status ${status}`}${advice}`;
 }
 
-export function startChild({ args, folder, writable, cwd, input, environment, clean, log }: ChildOptions): Child {
+export function startChild({
+  args,
+  folder,
+  writable,
+  cwd,
+  input,
+  environment,
+  clean,
+  log,
+}: ChildOptions): Child {
   const grace = String(writable ? WRITER_GRACE_S : 0);
   const shell = spawn('/bin/sh', ['-c', SUPERVISOR, 'vdmount-bridge', folder, grace, 'qemu-nbd', ...args], {
     cwd,

@@ -44,7 +44,10 @@ function secretOf(graph: BlockNode): string | undefined {
 async function openSigned(node: BlockNode, context: SourceContext): Promise<[BlockNode, Disk][]> {
   const { location } = parseName(`json:${JSON.stringify(node)}`);
   if (node.url && location.kind === 'http' && location.url.includes('?')) {
-    const [{ openRemote }, { connectHttp }] = [await import('../remote/index.js'), await import('../http/index.js')];
+    const [{ openRemote }, { connectHttp }] = [
+      await import('../remote/index.js'),
+      await import('../http/index.js'),
+    ];
     const disk = await openRemote(location, context, (alive) => connectHttp(location, context, alive));
     context.defer(() => disk.close());
     return [[node, disk]];
@@ -54,7 +57,11 @@ async function openSigned(node: BlockNode, context: SourceContext): Promise<[Blo
   return found;
 }
 
-async function launchNode(node: BlockNode, how: Omit<Launch, 'target'>, context: SourceContext): Promise<Link> {
+async function launchNode(
+  node: BlockNode,
+  how: Omit<Launch, 'target'>,
+  context: SourceContext,
+): Promise<Link> {
   const signed = new Map(await openSigned(node, context));
   const target: Launch['target'] = (feed) =>
     JSON.parse(JSON.stringify(node, (_, value) => (signed.has(value) ? feed(signed.get(value)!) : value)));

@@ -116,7 +116,10 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
     };
     const secrets = new Secrets();
     if (how.secret) secrets.add(how.secret.id, how.secret.value);
-    const name = 'driver' in target ? secrets.takeFromName(target.name) : `json:${JSON.stringify(secrets.takeFromGraph(target(nodeFor)))}`;
+    const name =
+      'driver' in target
+        ? secrets.takeFromName(target.name)
+        : `json:${JSON.stringify(secrets.takeFromGraph(target(nodeFor)))}`;
     if (Object.keys(disks).length > 0) feed = await startFeed(feedSocket, disks);
     const running = (child = startChild({
       args: [...argumentsFor(how), ...secrets.arguments(), `--socket=${socket}`, '--', name],
@@ -124,7 +127,7 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
       writable,
       cwd: MAY_BE_RELATIVE.test(label) ? '.' : '/',
       input: secrets.masterKey,
- environment: secrets.environment,
+      environment: secrets.environment,
       clean: (text) => text.replaceAll(name, () => label).replace(/json:\{.*\}/g, () => label),
       log: context.log,
     }));

@@ -36,11 +36,13 @@ export class Secrets {
 
   /** Ceph's library reads its variable, and so takes a key beside any other setting in the name. */
   takeFromName(name: string): string {
-    if (/^ssh:\/\/[^/]*:[^/]*@/.test(name)) throw misuse('QEMU logs in to SSH through an agent, and takes no password');
+    if (/^ssh:\/\/[^/]*:[^/]*@/.test(name))
+      throw misuse('QEMU logs in to SSH through an agent, and takes no password');
     if (!name.startsWith('rbd:')) return name;
     return name.replace(CEPH_KEY, (_, key: string) => {
       const settings = `${process.env.CEPH_ARGS ?? ''} --key=${key.replace(/\\(.)/gs, '$1')}`;
-      if ((this.environment.CEPH_ARGS ??= settings) !== settings) throw misuse('a json: name may hold one Ceph key only');
+      if ((this.environment.CEPH_ARGS ??= settings) !== settings)
+        throw misuse('a json: name may hold one Ceph key only');
       return '';
     });
   }

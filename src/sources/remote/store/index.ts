@@ -79,7 +79,10 @@ export class Cache {
   async latest(location: RemoteLocation): Promise<{ seen: Seen; cached: Cached }> {
     const versions = await this.#versionsOf(location);
     const { wanted } = pinsOf(this.context);
-    const version = await versions.offline(wanted, isAnonymous(this.context, location) ? spell(location) : undefined);
+    const version = await versions.offline(
+      wanted,
+      isAnonymous(this.context, location) ? spell(location) : undefined,
+    );
     if (!version && (await versions.offline(wanted)))
       throw new VdmountError('EACCES', 'what the cache holds of it may have taken credentials to fetch');
     if (!version)
