@@ -22,6 +22,7 @@ void shim_init_io(napi_env env, napi_value exports);
 void shim_init_codec(napi_env env, napi_value exports);
 void shim_init_decoder(napi_env env, napi_value exports);
 void shim_init_cipher(napi_env env, napi_value exports);
+void shim_init_argon2(napi_env env, napi_value exports);
 void shim_init_notify(napi_env env, napi_value exports);
 void shim_init_detach(napi_env env, napi_value exports);
 

@@ -8,7 +8,7 @@ import { gzipped, put } from './files.js';
 /** dpkg-shlibdeps adds the libraries that are linked. Programs, and libraries loaded with dlopen, are listed here. */
 const RELATIONS = {
   Depends: ['fuse3', 'mount'],
-  Recommends: ['qemu-utils', 'qemu-block-extra', 'ca-certificates', '7zip', 'liblzfse1'],
+  Recommends: ['qemu-utils', 'qemu-block-extra', 'ca-certificates', '7zip', 'liblzfse1', 'libargon2-1'],
 };
 
 const DESCRIPTION = `mount a disk image as a virtual VDI, VMDK, VHD or raw file

@@ -49,7 +49,8 @@ export async function openImage(name: string, given: OpenImageOptions = {}): Pro
   const options = checkApiOptions('openImage', { ...OPEN_IMAGE_OPTIONS, ...HOOKS }, given);
   const session = new Session(options);
   return session.guard(async () => {
-    const { top } = await openDisks(session, requestFor(name, options));
+    const { top, requireKeysUsed } = await openDisks(session, requestFor(name, options));
+    await requireKeysUsed();
     return {
       size: top.disk.size,
       chain: summaryOf(top),

@@ -6,6 +6,7 @@ import type { Snapshot } from '../formats/qcow2/metadata/snapshots.js';
 import { formatNamed } from '../formats/table.js';
 import type { ChainInfo, FileInfo, ImageInfo } from '../commands/inspect/info/index.js';
 import { geometryFacts } from '../open/geometry.js';
+import { treeJson, treeLines } from '../volumes/describe.js';
 import { contentsJson, contentsLines } from './contents-text.js';
 import { snapshotTable, stateSizeOf } from './snapshot-table.js';
 
@@ -63,6 +64,7 @@ export function infoJson(image: ImageInfo): object {
     // qemu-img lists the image's own file last.
     children: image.files.map(childJson).reverse(),
     contents: image.contents && contentsJson(image.contents),
+    volumes: image.volumes && treeJson(image.volumes),
   };
 }
 
@@ -102,6 +104,7 @@ function described(image: ImageInfo): string {
     ...(snapshots.length > 0 ? [snapshotTable(snapshots)] : []),
     ...(more.length > 0 ? ['Format specific information:', ...more] : []),
     ...(image.contents ? contentsLines(image.contents) : []),
+    ...(image.volumes ? ['Volumes:', ...treeLines(image.volumes).map((line) => `    ${line}`)] : []),
   ].join('\n');
 }
 

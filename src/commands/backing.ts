@@ -33,7 +33,7 @@ export async function openBacking(
   const path = resolve(overlayPath);
   const { top: layer } = await openDisks(session, {
     image: name,
-    options: { ...options, format },
+    options: { ...options, format, volume: undefined, with: undefined },
     relativeTo: { kind: 'file', path },
   });
   checkOverlayOn(layer);

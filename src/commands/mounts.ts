@@ -27,13 +27,15 @@ function mountNamed(name: string): MountEntry | undefined {
 export async function findMount(
   session: Session,
   name: string,
-  { parent, disk }: ImageOptions,
+  { parent, disk, volume, with: others }: ImageOptions,
   purpose?: Purpose,
 ): Promise<RunningMount | undefined> {
   const entry = mountNamed(name);
   if (!entry) return undefined;
   if (parent?.length || disk !== undefined)
     throw misuse('a mount has chosen its parents and its disk, so --parent and --disk do not apply');
+  if (volume !== undefined || others?.length)
+    throw misuse("--volume and --with need an image, so name the mount's file, or mount with them");
   const { socketOf } = await import('../daemon/control/client.js');
   const { RunningMount } = await import('../daemon/jobs/running-mount.js');
   const mount = await RunningMount.connect(session, await socketOf(entry), printable(entry.mountpoint));

@@ -6,6 +6,7 @@ import { summaryOf, type LayerSummary } from '../open/chain.js';
 import { Session, type OpenOptions } from '../open/session.js';
 import { openDisks } from '../exports/index.js';
 import { takesWrites } from '../exports/request.js';
+import { pathsOf } from '../exports/tree.js';
 import type { Attachment, Frontend } from './frontend.js';
 import { Jobs } from './jobs/jobs.js';
 import type { RecordFile } from './logging/record-file.js';
@@ -72,6 +73,7 @@ export async function startServing(
     const { top, uuid } = disks;
     const jobs = new Jobs({ session, layer: top, uuid, ephemeral: options.ephemeral ?? false });
     const { entries, scratch } = await disks.named(jobs.guest);
+    await disks.requireKeysUsed();
     if (options.fill) await filling?.fillBehindReaders(session);
     cancel?.throwIfAborted();
     logFile?.checkAgainst(session);
@@ -104,7 +106,7 @@ export async function startServing(
       throw error;
     }
     const chain = summaryOf(top);
-    const files = entries.map(({ name }) => name);
+    const files = pathsOf(entries);
     log.debug(
       { chain, files },
       `serving ${chain.map(({ location }) => location).join(' on ')} through ${attachment.transport}`,

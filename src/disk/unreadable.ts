@@ -4,6 +4,16 @@ import { alignDown, SECTOR } from '../base/units.js';
 import { allData, type Disk, type Extent } from './disk.js';
 import { addRange, type Range, type Salvage } from './salvage.js';
 
+/** A read of `length` bytes has failed, and would for each of its sectors. */
+export class AbsentBytes extends VdmountError {
+  constructor(
+    reason: string,
+    readonly length: number,
+  ) {
+    super('EIO', reason);
+  }
+}
+
 const isReported = (error: unknown): boolean =>
   error instanceof VdmountError && (error.failure === 'unreadable' || isReported(error.cause));
 
@@ -20,13 +30,15 @@ export function skippingUnreadable(disk: Disk, salvage: Salvage): Disk {
     let reason = '';
     async function readByHalves(start: number, end: number): Promise<void> {
       const part = into.subarray(start - offset, end - offset);
+      let isAbsent: boolean;
       try {
         return await disk.read(part, start);
       } catch (error) {
         reason = reasonOf(error);
+        isAbsent = error instanceof AbsentBytes && error.length === part.length;
       }
       const middle = Math.max(alignDown((start + end) / 2, SECTOR), alignDown(start, SECTOR) + SECTOR);
-      if (middle >= end) return void addRange(lost, start, part.fill(0).length);
+      if (isAbsent || middle >= end) return void addRange(lost, start, part.fill(0).length);
       await readByHalves(start, middle);
       await readByHalves(middle, end);
     }

@@ -7,6 +7,7 @@ import type { TreeEntry } from './tree.js';
 import { chainOf, type OpenLayer } from '../open/chain.js';
 import { findGeometry, geometryFacts } from '../open/geometry.js';
 import { sectorMisfit } from '../volumes/partitions/contents.js';
+import type { VolumeNode } from '../volumes/tree.js';
 import { VIEWS } from './views/table.js';
 import { stemOf, type ViewFiles } from './views/view.js';
 import { takesWrites, type DiskOptions } from './request.js';
@@ -28,6 +29,7 @@ export async function filesOf(
   { uuid, version, store }: Identity,
   options: DiskOptions,
   log: Log,
+  nodes?: VolumeNode[],
 ): Promise<ViewFiles> {
   warnOfMisleadingName(options, log);
   const { out = 'raw' } = options;
@@ -76,6 +78,11 @@ export async function filesOf(
   for (const { number, offset, length } of partitions ? contents.partitions : []) {
     const window = { ...view.data, offset: view.data.offset + offset };
     entries.push({ name: nameOf(number), disk: slice(view.guest ?? disk, offset, length), window });
+  }
+  if (nodes) {
+    const { folders, section } = (await import('./volumes.js')).volumeFiles(nodes, options, log);
+    entries.push(...folders);
+    sections.push(section);
   }
   entries.push({ name: `${stem}.info`, disk: fromBytes(render(sections)) });
 

@@ -1,18 +1,21 @@
 // The one way to open a disk, for a mount, a command and the API alike:
 //
-//     inputs -> image -> whatever takes the writes -> named disks
-import { misuse } from '../base/error.js';
+//     inputs -> image -> volume -> whatever takes the writes -> named disks
+import { misuse, VdmountError } from '../base/error.js';
 import type { Disk } from '../disk/disk.js';
 import type { OpenLayer } from '../open/chain.js';
 import { checkWritesTo, overlayUseOn } from '../open/encryption.js';
+import type { Open } from '../open/inputs.js';
+import { requireKeysUsed } from '../open/keys.js';
 import { openLayer } from '../open/layer.js';
 import { namedTarget } from '../open/target.js';
 import { expectCachedBaseOf } from '../open/backing/cached-base.js';
 import type { Opened } from '../open/overlay/index.js';
 import type { Session } from '../open/session.js';
 import { uuidFrom, uuidOf } from '../open/uuid.js';
+import type { VolumeNode } from '../volumes/tree.js';
 import type { Identity } from './identity.js';
-import { choicesOf, takesWrites, type DiskRequest } from './request.js';
+import { choicesOf, takesWrites, type DiskOptions, type DiskRequest } from './request.js';
 import type { ViewFiles } from './views/view.js';
 
 /** The session closes all of it. */
@@ -28,24 +31,51 @@ export interface Disks {
    * From then on, nothing else may write to the disk.
    */
   named(through?: Disk): Promise<ViewFiles>;
+  /** The case's disks and all the volumes in them. */
+  volumes(): Promise<VolumeNode[]>;
+  /** Throws if a key file has opened nothing. For when the session has opened all that it will. */
+  requireKeysUsed(): Promise<void>;
   /** Has an overlay that takes writes remember its base, if its record is missing or outdated. `confirm` does it too. */
   recordBase(): Promise<boolean>;
   /** Makes the changes to files that opening has held back, so that a start that fails changes nothing. */
   confirm(): Promise<void>;
 }
 
-async function openImage(session: Session, { image, options, relativeTo }: DiskRequest): Promise<OpenLayer> {
-  async function open(name: string, format?: string): Promise<OpenLayer> {
-    const asked = { ...options, format };
-    if (!options.writable) return openLayer(session, namedTarget(session, name, asked, relativeTo));
+const looksForVolumes = ({ volume, volumes, with: others }: DiskOptions): boolean =>
+  volume !== undefined || Boolean(volumes || others?.length);
+
+/** Opens the images that the user has named. */
+function openerFor(session: Session, { options, relativeTo }: DiskRequest): Open {
+  const hasKey = session.options.keyFile !== undefined && !options.writable;
+  const luksFile = looksForVolumes(options) ? 'stored' : hasKey ? 'clear' : options.luksFile;
+  return async (name, format, isOther) => {
+    const asked: DiskOptions = {
+      ...(isOther ? { onCorrupt: options.onCorrupt } : options),
+      format,
+      luksFile,
+    };
+    if (!asked.writable) return openLayer(session, namedTarget(session, name, asked, relativeTo));
     const layer = await (await import('../open/writable.js')).openWritable(session, name, asked);
     checkWritesTo(layer);
     return layer;
-  }
+  };
+}
+
+async function openImage(session: Session, request: DiskRequest): Promise<OpenLayer> {
+  const { image, options } = request;
+  const open = openerFor(session, request);
   if (typeof image === 'string') return open(image, options.format);
   if (options.writable && image.morph === 'unallocated')
     throw misuse('--morph unallocated cannot be written in place');
   return (await import('../open/inputs.js')).openInputs(session, image, open);
+}
+
+function checkVolumeOptions({ image, options, listsVolumes }: DiskRequest): void {
+  const isVolume = options.volume !== undefined || (typeof image !== 'string' && image.volume);
+  if (isVolume && options.writable)
+    throw new VdmountError('EROFS', 'a volume cannot be written in place; an overlay takes its writes');
+  if (options.with?.length && !isVolume && !options.volumes && !listsVolumes)
+    throw misuse('--with needs --volume with a name that vdmount info lists, or in a mount --volumes');
 }
 
 /** The image as the overlay, if there is one, knows it. */
@@ -96,10 +126,16 @@ async function checkBases(session: Session, image: OpenLayer, { layer, given }: 
   return outdated && checked === layer;
 }
 
-export async function openDisks(session: Session, request: DiskRequest): Promise<Disks> {
-  const { options } = request;
+export async function openDisks(session: Session, asked: DiskRequest): Promise<Disks> {
+  const { options } = asked;
+  checkVolumeOptions(asked);
   if (options.overlayUse !== 'replace') await expectCachedBaseOf(session, options.overlay);
-  const image = await openBase(session, request);
+  const chosen =
+    options.volume === undefined
+      ? undefined
+      : await (await import('./volumes.js')).openChosenVolume(session, asked, openerFor(session, asked));
+  const request = chosen ? { ...asked, image: chosen.stack } : asked;
+  const image = chosen?.layer ?? (await openBase(session, request));
   const opened = await openTop(session, request, image);
   const { layer: top } = opened;
   const outdated = !request.unchecked && (await checkBases(session, image, opened));
@@ -107,6 +143,14 @@ export async function openDisks(session: Session, request: DiskRequest): Promise
   let opening: Promise<Identity> | undefined;
   const openIdentity = (): Promise<Identity> =>
     (opening ??= import('./identity.js').then(({ Identity }) => Identity.of(session, top, request, uuid)));
+
+  let nodes = chosen?.nodes;
+
+  async function volumes(): Promise<VolumeNode[]> {
+    const { findAllVolumes } = await import('./volumes.js');
+    const first = { name: image.name, layer: top };
+    return (nodes ??= await findAllVolumes(session, request, first, openerFor(session, request)));
+  }
 
   async function recordBase(): Promise<boolean> {
     if (!outdated || !takesWrites(options)) return false;
@@ -119,7 +163,8 @@ export async function openDisks(session: Session, request: DiskRequest): Promise
   }
 
   return {
-    ...{ image, top, uuid, recordBase },
+    ...{ image, top, uuid, recordBase, volumes },
+    requireKeysUsed: () => requireKeysUsed(session, nodes),
     async named(through = top.disk) {
       const [{ filesOf }, identity] = await Promise.all([import('./files.js'), openIdentity()]);
       const { age } = identity;
@@ -130,6 +175,7 @@ export async function openDisks(session: Session, request: DiskRequest): Promise
         identity,
         options,
         session.log,
+        looksForVolumes(options) ? await volumes() : undefined,
       );
       return {
         ...files,

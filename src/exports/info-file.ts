@@ -3,7 +3,7 @@ import { printable } from '../base/text.js';
 import { formatSize } from '../base/units.js';
 import type { OpenLayer } from '../open/chain.js';
 
-export type Section = [title: string, facts: [name: string, value: string][]];
+export type Section = [title: string, facts: ([name: string, value: string] | string)[]];
 
 export function sizeText(bytes: number): string {
   return `${bytes} bytes (${formatSize(bytes)})`;
@@ -18,7 +18,7 @@ export function layerSection(layer: OpenLayer, index: number): Section {
 export function render(sections: Section[]): Buffer {
   const lines = sections.flatMap(([title, facts]) => [
     title,
-    ...facts.map(([name, value]) => `  ${name}: ${value}`),
+    ...facts.map((fact) => `  ${typeof fact === 'string' ? fact : fact.join(': ')}`),
     '',
   ]);
   return Buffer.from(lines.map(printable).join('\n'));

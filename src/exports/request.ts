@@ -25,6 +25,8 @@ export interface DiskRequest {
   relativeTo?: Location;
   /** Leaves it to the caller to check that each overlay lies on its own base. */
   unchecked?: boolean;
+  /** Set if the caller will ask for `volumes`. */
+  listsVolumes?: boolean;
   /** Where the disks will be served. It tells the temporary overlays of one image apart. */
   place?: string;
 }
@@ -32,7 +34,7 @@ export interface DiskRequest {
 /** The options that select a disk from the image. */
 export function choicesOf({ image, options }: DiskRequest): unknown[] {
   const cut = typeof image === 'string' ? [] : [image.morph, image.offset, image.sizeLimit];
-  return [...cut, options.snapshot, options.disk];
+  return [...cut, options.snapshot, options.disk, typeof image !== 'string' && image.volume?.name];
 }
 
 export function takesWrites({

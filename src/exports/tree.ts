@@ -17,6 +17,8 @@ export interface TreeFile {
   modified?: () => number;
   /** Set if this file shows bytes of another: a write changes both. */
   window?: Window;
+  /** Set if a write to another file may change it anywhere, so that no cache of it may outlive an open. */
+  changesUnseen?: boolean;
 }
 
 export interface TreeLink {
@@ -24,4 +26,16 @@ export interface TreeLink {
   target: string;
 }
 
-export type TreeEntry = TreeFile | TreeLink;
+export interface TreeFolder {
+  name: string;
+  entries: TreeEntry[];
+}
+
+export type TreeEntry = TreeFile | TreeLink | TreeFolder;
+
+/** The paths of all files and links. */
+export function pathsOf(entries: TreeEntry[]): string[] {
+  return entries.flatMap((entry) =>
+    'entries' in entry ? pathsOf(entry.entries).map((path) => `${entry.name}/${path}`) : [entry.name],
+  );
+}

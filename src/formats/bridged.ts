@@ -44,5 +44,6 @@ export const BRIDGED: BridgedFormat[] = [
       hasMagic(head, 'Bochs Virtual HD Image') &&
       hasMagic(head, 'Redolog\0\0\0\0\0\0\0\0\0Growing', BOCHS_TYPE_AT),
   },
+  // vdmount reads it itself, unless only QEMU has its cipher.
   { name: 'luks', encrypted: true, probe: startsWith('LUKS\xba\xbe\0\x01') },
 ];

@@ -10,7 +10,8 @@ import type { Session } from './session.js';
 const COPY = 'copy the mounted disk into an encrypted image with qemu-img convert';
 
 /** Whether the layer's own data is stored encrypted. QEMU decrypts a graph that names a secret. */
-function storesEncrypted({ format, inner, location, inputs = [] }: OpenLayer): boolean {
+function storesEncrypted({ format, inner, location, inputs = [], decrypted }: OpenLayer): boolean {
+  if (decrypted) return true;
   if (location.kind === 'qemu' && location.spec.includes('key-secret')) return true;
   return bridgedNamed(inner?.format ?? format)?.encrypted ?? inputs.some(isEncrypted);
 }

@@ -20,10 +20,15 @@ export interface InputStack {
   offset?: number;
   /** 0 is no limit. */
   sizeLimit?: number;
+  /** Set if the disk is a volume. The last `others` inputs are the case's other disks, which are not cut or combined. */
+  volume?: { name: string; others: number };
 }
 
-/** Opens one named image: as typed by the user, or under the policy if an overlay names it. */
-type Open = (name: string, format?: string) => Promise<OpenLayer>;
+/**
+ * Opens one named image: as typed by the user, or under the policy if an overlay names it.
+ * What chooses a disk, a snapshot or a parent does not hold for one that `isOther`.
+ */
+export type Open = (name: string, format?: string, isOther?: boolean) => Promise<OpenLayer>;
 type Facts = [name: string, value: string][];
 type Morph = (disks: Disk[], options: Record<string, string>, label: string) => Image | Promise<Image>;
 
@@ -118,8 +123,26 @@ function factsOf(layers: OpenLayer[], index: number): Facts {
   ] as Facts;
 }
 
-/** The disk is writable if `open` gives writable ones, except under `unallocated`. */
+/** `disk` as a layer that is made of these inputs, each of which may be several files end to end. */
+export function stackOf(inputs: OpenLayer[][], disk: Disk, facts: Facts = []): OpenLayer {
+  const layers = inputs.flat();
+  const { name, label, location, sectorSize } = layers[0]!;
+  return {
+    ...{ format: 'stack', name, label, location, disk },
+    inputs: layers,
+    file: disk,
+    sectorSize: layers.every((layer) => layer.sectorSize === sectorSize) ? sectorSize : undefined,
+    facts: [...inputs.flatMap(factsOf), ...facts],
+    ids: { hashes: layers.map(({ evidence }) => Object.values(evidence?.hashes ?? {}).join()).join(' ') },
+    // The inputs' hashes are among the facts: none of them is a hash of this disk.
+    evidence: layers.some(({ evidence }) => evidence) ? { hashes: {}, acquisitionErrors: [] } : undefined,
+    qemuIncompatible: true,
+  };
+}
+
+/** The disk is writable if `open` gives writable ones, except under `unallocated` and for a volume. */
 export async function openInputs(session: Session, stack: InputStack, open: Open): Promise<OpenLayer> {
+  if (stack.volume) return (await (await import('./volume.js')).openVolume(session, stack, open)).layer;
   const { morph = 'combine', morphOptions = {}, offset, sizeLimit } = stack;
   if (!Object.hasOwn(MORPHS, morph)) throw misuse(`unknown morph ${printable(morph)}`);
   if (![offset ?? 0, sizeLimit ?? 0].every((value) => Number.isSafeInteger(value) && value >= 0)) {
@@ -132,30 +155,10 @@ export async function openInputs(session: Session, stack: InputStack, open: Open
   if (!first) throw misuse('there is no input');
   if (layers.length === 1 && morph === 'combine' && !offset && !sizeLimit) return first;
 
-  const { name, label, location } = first;
   const disks = inputs.map((input) => cut(input, stack));
-  const { disk, facts = [] } = await MORPHS[morph](disks, morphOptions, label);
+  const { disk, facts = [] } = await MORPHS[morph](disks, morphOptions, first.label);
   if (disk !== first.disk) session.own(disk);
   const settings = Object.entries({ Offset: offset, 'Size limit': sizeLimit, Morph: morph });
-  return {
-    format: 'stack',
-    name,
-    label,
-    location,
-    inputs: layers,
-    file: disk,
-    disk,
-    sectorSize: layers.every(({ sectorSize }) => sectorSize === first.sectorSize)
-      ? first.sectorSize
-      : undefined,
-    facts: [
-      ...inputs.flatMap(factsOf),
-      ...(settings.flatMap(([key, value]) => (value ? [[key, String(value)]] : [])) as Facts),
-      ...facts,
-    ],
-    ids: { hashes: layers.map(({ evidence }) => Object.values(evidence?.hashes ?? {}).join()).join(' ') },
-    // The inputs' hashes are among the facts: none of them is a hash of this disk.
-    evidence: layers.some(({ evidence }) => evidence) ? { hashes: {}, acquisitionErrors: [] } : undefined,
-    qemuIncompatible: true,
-  };
+  const given = settings.flatMap(([key, value]) => (value ? [[key, String(value)]] : [])) as Facts;
+  return stackOf(inputs, disk, [...given, ...facts]);
 }

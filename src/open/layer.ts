@@ -97,6 +97,8 @@ async function openImageIn(session: Session, target: Target, format: string, ope
   const guarded = entry?.derivesNames ? opener : withNamedParts(session, target, format, opener);
   if (entry) return (await entry.load()).open(guarded);
   if (!bridgedNamed(format)) throw unsupported(`unknown format ${printable(format)}`);
+  const luks = format === 'luks' && (await (await import('./luks-file.js')).openLuksFile(session, opener));
+  if (luks) return luks;
   const { openBridged } = await import('./bridge/readable.js');
   return openBridged(session, format, guarded, target.options);
 }
@@ -108,6 +110,7 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
   const request = {
     format: target.format,
     typed: top,
+    luksFile: top ? target.options.luksFile : undefined,
     options: { onCorrupt, disk: top ? disk : target.disk },
   };
   const { firstRules } = top ? target.options : target;

@@ -14,6 +14,8 @@ import type { Session } from './session.js';
 export interface ChainOptions extends Readonly<ImageOptions> {
   /** Stands between each image and its parent, for a command that can do without some of the chain. */
   readonly viaParent?: (open: () => Promise<Layer>) => Promise<Layer>;
+  /** How to show a top image that is one LUKS volume. By default LUKS1 needs its key, and LUKS2 is shown as stored. */
+  readonly luksFile?: 'stored' | 'clear';
   /** As in `Target`, for the top image. */
   readonly firstRules?: boolean;
 }

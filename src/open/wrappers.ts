@@ -11,7 +11,7 @@ import { explain, misuse, unsupported } from '../base/error.js';
 import { printable } from '../base/text.js';
 import { joinChecksums } from '../disk/checksums.js';
 import type { FormatOptions } from '../wrappers/opener.js';
-import { recognise } from './recognise/index.js';
+import { recognise, type Known } from './recognise/index.js';
 import { formatNamed, wrapperNamed, type WrapperEntry } from '../formats/table.js';
 import type { WrapperOpener } from '../wrappers/wrapper.js';
 import { spell, type Location } from '../sources/location.js';
@@ -31,6 +31,7 @@ export interface PeelRequest {
   format?: string;
   /** Whether the user gave `format`, who may have left out the wrappers around it. */
   typed?: boolean;
+  luksFile?: Known['luksFile'];
   options: FormatOptions;
 }
 
@@ -150,7 +151,7 @@ function withDiskChosen(found: PeeledFile, outer: PeeledFile, format: string): P
 export async function peel(
   session: Session,
   outer: PeeledFile,
-  { format, typed, options }: PeelRequest,
+  { format, typed, luksFile, options }: PeelRequest,
 ): Promise<{ found: PeeledFile; format: string }> {
   const known = format ? stepsOf(format) : [];
   const spelledOut = known.length > 1;
@@ -163,6 +164,7 @@ export async function peel(
         joined: wrappers.at(-1) === 'split',
         salvage: options.onCorrupt === 'zero',
         firstRules: found.firstRules,
+        luksFile,
         asRaw: rawWithin(wrappers),
       });
       const wrapper = wrapperNamed(step);

@@ -1,7 +1,7 @@
 import { isEncoding } from '../base/encodings.js';
 import { misuse } from '../base/error.js';
 import type { OptionTable, ValuesOf, ValueType } from './declare.js';
-import { FORMAT, listOf, LOCATION, oneOf, SECRET_FILE, SWITCH, TEXT } from './values.js';
+import { FORMAT, listOf, LOCATION, oneOf, oneOrMore, SECRET_FILE, SWITCH, TEXT } from './values.js';
 
 const ENCODING: ValueType<string> = {
   expected: 'the name of an encoding',
@@ -38,6 +38,16 @@ export const READING_OPTIONS = {
   },
 } satisfies OptionTable;
 
+/** These go with the first image of a mount, of the API, and of a command that reads a disk. */
+export const VOLUME_OPTIONS = {
+  volume: { type: TEXT, value: 'name', help: 'take this volume as the disk; vdmount info lists them' },
+  with: {
+    type: listOf(LOCATION),
+    value: 'image',
+    help: 'another disk of the same case, or a detached LUKS header; repeat for more',
+  },
+} satisfies OptionTable;
+
 /** What may be opened, and with which key. These hold for every image that a command opens. */
 export const ACCESS_OPTIONS = {
   acceptBase: { type: SWITCH, help: "use an overlay's base even if it has changed" },
@@ -53,9 +63,9 @@ export const ACCESS_OPTIONS = {
     help: 'the code page of file names in an archive, cue sheet or descriptor, such as cp932 (default: detected)',
   },
   keyFile: {
-    type: SECRET_FILE,
+    type: oneOrMore(SECRET_FILE),
     value: 'file',
-    help: 'read the passphrase of an encrypted image from this file',
+    help: 'a passphrase or key for an encrypted image or volume; repeat for more',
   },
 } satisfies OptionTable;
 
@@ -68,6 +78,6 @@ export const SHARING_OPTIONS = {
   },
 } satisfies OptionTable;
 
-export type ImageOptions = ValuesOf<typeof IMAGE_OPTIONS & typeof READING_OPTIONS>;
+export type ImageOptions = ValuesOf<typeof IMAGE_OPTIONS & typeof READING_OPTIONS & typeof VOLUME_OPTIONS>;
 export type AccessOptions = ValuesOf<typeof ACCESS_OPTIONS>;
 export type SharingOptions = ValuesOf<typeof SHARING_OPTIONS>;

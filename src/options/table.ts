@@ -1,7 +1,7 @@
 // Which options each use takes. An option that is added to one of these groups needs no other line.
 import { CACHE_OPTIONS, FILL_OPTIONS } from './cache.js';
 import type { OptionTable } from './declare.js';
-import { ACCESS_OPTIONS, IMAGE_OPTIONS, READING_OPTIONS, SHARING_OPTIONS } from './image.js';
+import { ACCESS_OPTIONS, IMAGE_OPTIONS, READING_OPTIONS, SHARING_OPTIONS, VOLUME_OPTIONS } from './image.js';
 import { AUDIT_OPTIONS, CONFIG_OPTIONS, FUSE_OPTIONS, LOG_OPTIONS, WRITE_OPTIONS } from './mount.js';
 import { REMOTE_OPTIONS } from './remote.js';
 import { UNPACK_OPTIONS } from './unpack.js';
@@ -21,6 +21,7 @@ export const OPEN_SECTIONS: Sections = {
 export const MOUNT_SECTIONS: Sections = {
   'Options:': {
     ...VIEW_OPTIONS,
+    ...VOLUME_OPTIONS,
     ...WRITE_OPTIONS,
     ...READING_OPTIONS,
     ...FILL_OPTIONS,
@@ -42,6 +43,7 @@ export const MOUNT_OPTIONS: OptionTable = merged(MOUNT_SECTIONS);
 export const OPEN_IMAGE_OPTIONS: OptionTable = {
   ...merged(OPEN_SECTIONS),
   ...READING_OPTIONS,
+  ...VOLUME_OPTIONS,
   ...SHARING_OPTIONS,
   ...INPUT_OPTIONS,
   overlay: WRITE_OPTIONS.overlay,

@@ -96,6 +96,18 @@ export function listOf<T>(item: ValueType<T>): ValueType<T[]> {
   };
 }
 
+/** Like `listOf`, but one value stands alone. */
+export function oneOrMore<T>(item: ValueType<T>): ValueType<T | T[]> {
+  const list = listOf(item);
+  return {
+    ...list,
+    expected: `${item.expected}, or an array of them`,
+    accepts: (value): value is T | T[] => item.accepts(value) || list.accepts(value),
+    parse: (text, earlier) =>
+      earlier === undefined ? item.parse!(text) : list.parse!(text, [earlier].flat() as T[]),
+  };
+}
+
 /** Splits what follows `-o`. A comma in double quotes, as mount(8) has it, or after a backslash splits nothing. */
 export function splitMountOptions(list: string, earlier: string[] = []): string[] {
   const items = list.match(/(\\.|"[^"]*"|[^,])+/gs) ?? [];

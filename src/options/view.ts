@@ -23,6 +23,10 @@ export const VIEW_OPTIONS = {
     help: "the disk's cylinders, heads and sectors (default: the image's, or its partition table's)",
   },
   partitions: { type: SWITCH, help: 'add NAME.p1, NAME.p2, ... for the partitions' },
+  volumes: {
+    type: SWITCH,
+    help: 'add volumes/, with a file for each partition, RAID, LVM or encrypted volume',
+  },
 } satisfies OptionTable;
 
 export type ViewOptions = ValuesOf<typeof VIEW_OPTIONS>;

@@ -97,6 +97,19 @@ export class Keys {
     return opened;
   }
 
+  /** For an image that is of no use without its key. `refusal` may know better why no key fits. */
+  async open<T>(label: string, attempt: Attempt<T>, refusal?: () => string | undefined): Promise<T> {
+    const files = await this.files();
+    const opened = (await this.#tryEach(files, attempt)) ?? (await this.ask(label, attempt));
+    if (opened !== undefined) return opened;
+    if (files.length === 0 && !this.canAsk)
+      throw new VdmountError('EACCES', 'it is encrypted: pass the passphrase with --key-file');
+    const lines = files[0]?.passphrases[0]?.split(/\r\n?|\n/).length ?? 1;
+    const hint =
+      lines > 1 ? `; the key file has ${lines} lines, and all of them count as the passphrase` : '';
+    throw new VdmountError('EACCES', refusal?.() ?? `the passphrase is wrong${hint}`);
+  }
+
   /** Tries the key files that have opened nothing so far, since one volume may have several keys. */
   async tryUnused(attempt: Attempt<unknown>): Promise<void> {
     for (const key of await this.files()) if (!key.isUsed) await this.#tryEach([key], attempt);

@@ -1,11 +1,11 @@
-import { damaged } from '../base/error.js';
 import type { Disk } from '../disk/disk.js';
+import { AbsentBytes } from '../disk/unreadable.js';
 
 /** Stands for bytes that are not there. It calls them data, so that no copy takes them for zeros. */
 export function gap(size: number, reason: string): Disk {
   return {
     size,
-    read: () => Promise.reject(damaged(reason)),
+    read: (into) => Promise.reject(new AbsentBytes(reason, into.length)),
     async *extents(offset, length) {
       if (length > 0) yield { offset, length, kind: 'data', depth: 0 };
     },

@@ -60,6 +60,8 @@ export interface Keyring {
 
 export interface VolumeContext {
   readonly keys: Keyring;
+  /** The images that the user has named. */
+  readonly disks: Member[];
   /** The members found so far that hold nothing known, such as the data of a detached header. */
   readonly blanks: Member[];
   readonly log: Log;

@@ -19,4 +19,7 @@ export const holding =
 /** Sets that are incomplete are opened in this order, so what usually lies lower comes first. */
 export const SYSTEMS: SystemEntry[] = [
   { name: 'partition', bears: ({ table }) => !!table, load: () => import('./partitions/system.js') },
+  { name: 'luks', bears: holding('crypto_LUKS'), load: () => import('./luks/index.js') },
+  { name: 'bitlocker', bears: holding('BitLocker'), load: () => import('./bitlocker/index.js') },
+  { name: 'vss', bears: holding('ntfs'), load: () => import('./vss/index.js') },
 ];

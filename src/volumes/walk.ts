@@ -151,8 +151,9 @@ class Walk {
     const blanks = this.nodes.flatMap(({ member, contents }) =>
       member && !contents!.table && !contents!.volume ? [member] : [],
     );
+    const disks = this.nodes.flatMap(({ member, volume }) => (volume ? [] : [member!]));
     const { log, signal } = this.context;
-    const volumes = await set.open({ keys, blanks, log, signal }).catch((error: unknown) => {
+    const volumes = await set.open({ keys, disks, blanks, log, signal }).catch((error: unknown) => {
       this.#rethrowUnlessDamage(error);
       return [failed(system, set.members, error)];
     });

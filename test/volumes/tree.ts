@@ -8,11 +8,11 @@ import { findVolumes } from '../../src/volumes/walk.js';
 
 /** `files` are images of any format, and `keyFile` lists paths. All is closed when the test ends. */
 export async function treeOf(files: string[], keyFile: string[] = []) {
-  const session = new Session({ keyFile } as never);
+  const session = new Session({ keyFile });
   onTestFinished(() => session.close());
   const disks = [];
   for (const file of files) {
-    const { top } = await openDisks(session, { image: file, options: {}, unchecked: true });
+    const { top } = await openDisks(session, { image: file, options: { volumes: true }, unchecked: true });
     disks.push({ name: basename(file).replace(/\.[^.]*$/, ''), disk: top.disk, sectorSize: top.sectorSize });
   }
   const nodes = (await findVolumes(disks, session)).filter(({ volume }) => volume);

@@ -22,6 +22,7 @@ async function action(image: string, flags: ImageFlags & { backingChain?: boolea
   if (!json) say(flags, infoTree(chain, backingChain));
   if (backingChain && chain.failure) throw chain.failure;
   if (json) sayJson(flags, backingChain ? chain.images.map(infoJson) : infoJson(chain.images[0]!));
+  if (chain.keyFailure) throw chain.keyFailure;
 }
 
 export function command(): Command {
@@ -30,6 +31,7 @@ export function command(): Command {
       '--backing-chain',
       'describe every image of the chain in full, on servers too, and fail if one is missing',
     )
+    .option('--volumes', 'draw the volumes even of a plain disk, and ask a terminal for their keys')
     .argument('<image>', 'an image, or the mountpoint of a running mount')
     .action(action);
 }

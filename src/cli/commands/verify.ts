@@ -11,6 +11,8 @@ import {
   type VerifyOptions,
 } from '../../commands/inspect/verify/index.js';
 import { formatOfType } from '../../open/xmount.js';
+import { VOLUME_OPTIONS } from '../../options/image.js';
+import { addFlags } from '../options/flags.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 import { withProgress } from '../progress.js';
@@ -108,7 +110,7 @@ export function command(): Command {
       parseDigests,
     )
     .option('-q, --quiet', 'show no progress');
-  return addOpenFlags(verifying).action(async (image: string, flags: Flags) => {
+  return addOpenFlags(addFlags(verifying, VOLUME_OPTIONS)).action(async (image: string, flags: Flags) => {
     const options = { ...openOptions(flags), format: formatOfType(flags.in), digests: flags.digest };
     const found = await withProgress(
       'Verifying',

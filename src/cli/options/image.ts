@@ -5,9 +5,9 @@ import { jsonOf } from '../../base/text.js';
 import { VdmountError } from '../../base/error.js';
 import type { JobOptions } from '../../commands/job.js';
 import { withMountAdvice } from '../../commands/mounts.js';
-import { SHARING_OPTIONS } from '../../options/image.js';
+import { SHARING_OPTIONS, VOLUME_OPTIONS } from '../../options/image.js';
 import { withProgress } from '../progress.js';
-import { flagOf } from './flags.js';
+import { addFlags, flagOf } from './flags.js';
 import { addImageOptsFlag } from './image-opts.js';
 import { addOpenFlags, openOptions } from './open.js';
 import { addOutputFlags, type OutputFlags } from './output.js';
@@ -27,6 +27,9 @@ const SHARED = {
   T: () => new Option('-T <cache>').hideHelp(),
 };
 
+/** The commands that only read their first image, which may therefore be a volume. */
+const READERS = ['info', 'map', 'measure', 'compare', 'convert', 'dd'];
+
 /** `usageCode` is the exit code for a mistake on the command line, where 2 means something else. */
 export function imageCommand(
   name: string,
@@ -41,6 +44,7 @@ export function imageCommand(
   }
   // As in qemu-img, a command that may be told an image's format may be given its options instead.
   if (flags.includes('f') && name !== 'backup') addImageOptsFlag(command);
+  if (READERS.includes(name)) addFlags(command, VOLUME_OPTIONS);
   const complain = command.error.bind(command);
   command.error = (message, options) => {
     process.exitCode = usageCode;

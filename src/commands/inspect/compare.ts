@@ -5,6 +5,7 @@ import { joinAll, pause } from '../../disk/io.js';
 import { alignUp, KiB, MiB, SECTOR } from '../../base/units.js';
 import type { FileDisk } from '../../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { requireKeysUsed } from '../../open/keys.js';
 import { withSession } from '../../open/session.js';
 import { allocatedDisk, plainFileOf, type Allocation } from '../../open/allocation.js';
 import { padded, sideBySide } from '../allocation.js';
@@ -96,10 +97,11 @@ export function compare(
       await openInput(
         session,
         secondName,
-        { ...options, format: options.secondFormat, parent: undefined },
+        { ...options, format: options.secondFormat, parent: undefined, volume: undefined, with: undefined },
         { command: 'compare' },
       ),
     );
+    await requireKeysUsed(session);
     const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
     const sizes = disks.map((disk) => disk.size);
     const [common, size] = [Math.min(...sizes), Math.max(...sizes)];

@@ -63,7 +63,8 @@ function continues(entry: MapEntry, next: MapEntry): boolean {
 /** The entries are made as `use` takes them, since there may be millions. */
 export function map<T>(name: string, options: MapOptions, use: (map: DiskMap) => Promise<T>): Promise<T> {
   return withSession(options, async (session) => {
-    const { top } = await openDisks(session, { image: name, options });
+    const { top, requireKeysUsed } = await openDisks(session, { image: name, options });
+    await requireKeysUsed();
     const [chain, disk] = [chainOf(top), await allocatedDisk(top)];
     const { startOffset: start = 0, maxLength = Infinity } = options;
     const end = Math.max(start, Math.min(disk.size, start + maxLength));

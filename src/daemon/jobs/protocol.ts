@@ -52,6 +52,7 @@ export interface LayerFacts {
   ids?: Record<string, string>;
   backing?: { name: string; format?: string };
   qemuIncompatible?: boolean;
+  decrypted?: boolean;
   firstRules?: boolean;
   severalDisks?: boolean;
   volumeCountsAudio?: boolean;

@@ -77,7 +77,7 @@ export class RecordFile {
     { image, options }: ServeRequest,
   ) {
     const images = typeof image === 'string' ? [image] : image.inputs.flatMap(({ files }) => files);
-    const inputs = [...keyFilesOf(options), ...(options.parent ?? [])];
+    const inputs = [...keyFilesOf(options), ...(options.parent ?? []), ...(options.with ?? [])];
     for (const name of [options.overlay, options.prefetch, options.recordProfile])
       if (name) inputs.push(name);
     if (isAmong(path, [...images, ...inputs]))

@@ -1,7 +1,7 @@
 // The options that name files, so that they can be made independent of a working directory.
 import { isAbsolute, join } from 'node:path';
 import { MOUNT_OPTIONS } from '../../options/table.js';
-import { systemdCredential } from '../../sources/remote/small-file.js';
+import { systemdCredential, systemdCredentials } from '../../sources/remote/small-file.js';
 import { canonicalMountpoint } from './mountpoint.js';
 import type { MountRequest } from './options.js';
 
@@ -38,7 +38,8 @@ export function withAbsolutePaths<R extends MountRequest>(request: R, caller?: n
     if (named && caller && MOUNT_OPTIONS[key]?.type.path === 'secret') return `/proc/${caller}/fd/${fd}`;
     return absoluteOption(key, value, () => process.cwd());
   }
-  const keyFile = request.options.keyFile ?? systemdCredential(KEY_CREDENTIAL);
+  const credentials = systemdCredentials(KEY_CREDENTIAL);
+  const keyFile = request.options.keyFile ?? (credentials.length > 1 ? credentials : credentials[0]);
   const given = Object.entries({ ...request.options, keyFile }).filter(([, value]) => value !== undefined);
   const options = Object.fromEntries(given.map(([key, value]) => [key, anchor(key, value)]));
   return { ...request, mountpoint: canonicalMountpoint(request.mountpoint), options };

@@ -223,7 +223,11 @@ function storedInputs(state: OverlayState | undefined): InputStack {
     [undefined, 'combine', 'raid0', 'unallocated', 'byteswap'].includes(stack.morph) &&
     optional(stack.morphOptions, 'object') &&
     Object.values(stack.morphOptions ?? {}).every((value) => typeof value === 'string') &&
-    [stack.offset, stack.sizeLimit].every(isSize);
+    [stack.offset, stack.sizeLimit].every(isSize) &&
+    (stack.volume === undefined ||
+      (typeof stack.volume?.name === 'string' &&
+        isSize(stack.volume.others) &&
+        stack.volume.others < stack.inputs.length));
   if (!sound) throw damaged('the record of its inputs is missing or damaged');
   return stack as InputStack;
 }

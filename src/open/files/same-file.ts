@@ -21,9 +21,9 @@ export async function samePlace(a: Location, b: Location): Promise<boolean> {
 
 /** The files of passphrases, credentials and certificates that the options name. */
 export function keyFilesOf({ keyFile, authFile, headerFile, caFile }: SourceOptions): string[] {
-  return [keyFile, authFile, headerFile, caFile].flatMap((name) =>
-    name ? (systemdCredential(name) ?? name) : [],
-  );
+  return [keyFile, authFile, headerFile, caFile]
+    .flat()
+    .flatMap((name) => (name ? (systemdCredential(name) ?? name) : []));
 }
 
 /** Whether the session has opened the file at `path`, or takes a key from it. */

@@ -66,8 +66,10 @@ function shapeOf({
   morphOptions = {},
   offset = 0,
   sizeLimit = 0,
+  volume,
 }: InputStack): string {
-  return JSON.stringify([inputs.length, morph, Object.entries(morphOptions).sort(), offset, sizeLimit]);
+  const cuts = [morph, Object.entries(morphOptions).sort(), offset, sizeLimit];
+  return JSON.stringify([inputs.length, ...cuts, ...(volume ? [volume.name] : [])]);
 }
 
 /** An xmount cache names no input. In place of that and of --disk, it keeps this digest of how its input is cut. */
@@ -81,6 +83,11 @@ function formatProblem(base: OpenLayer, { stack }: Given, record: BaseRecord): s
   const recorded = formatToOpen(record);
   if (recorded === STACK_FORMAT || base.format === STACK_FORMAT) {
     if (recorded === base.format && shapeOf(record.stack!) === shapeOf(stack!)) return undefined;
+    if (record.stack?.volume) {
+      const { name, others } = record.stack.volume;
+      return `it was made with --volume ${printable(name)}, and ${others} more disks in --with`;
+    }
+    if (stack?.volume) return 'it was made without --volume';
     return 'it was made on other inputs, or with other --morph, --offset or --sizelimit';
   }
   if (

@@ -23,7 +23,7 @@ export async function openStack(descent: Descent, stack: InputStack, expected: E
     (file, index) => named[index] ?? (places[index] ? spell(places[index]) : file),
   );
   const [first] = filesOf(now);
-  return openInputs(session, now, (name, format) => {
+  return openInputs(session, now, (name, format, isOther) => {
     const options = {
       ...child.options,
       parent: name === first ? parent.toSpliced(depth + 1, count - 1) : [],
@@ -31,6 +31,7 @@ export async function openStack(descent: Descent, stack: InputStack, expected: E
     return (named.includes(name) ? openNamed : follow)(descent, name, {
       ...expected,
       format,
+      disk: isOther ? undefined : expected.disk,
       options,
     });
   });

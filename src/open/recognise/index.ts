@@ -3,7 +3,7 @@
 import { unsupported } from '../../base/error.js';
 import { mayHoldTracks } from '../../formats/cue/probe.js';
 import type { Sample } from '../../disk/sample.js';
-import { sampleOf } from '../../disk/sample.js';
+import { hasMagic, sampleOf } from '../../disk/sample.js';
 import { isFirst, possibleFirstsOf, readingsOf, type PartName } from '../../wrappers/split/names.js';
 import { formatNamed, wrapperNamed } from '../../formats/table.js';
 import { isFixed } from '../../formats/vhd/probe.js';
@@ -36,6 +36,8 @@ export interface Known {
   unread?: boolean;
   /** Whether an overlay's record asks for the rules in `first-rules.ts`. */
   firstRules?: boolean;
+  /** How a LUKS volume is wanted, if the user has said so. */
+  luksFile?: 'stored' | 'clear';
 }
 
 const RAW_NAME = /\.(raw|dd)$/i;
@@ -128,6 +130,8 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
     throw unsupported(`it could be ${signed} or a fixed VHD; say which with --in, or -f`);
   }
   if (await standsForParallelsDisk(candidate, signed)) return 'parallels-disk';
+  if (known.luksFile && (signed ?? 'luks') === 'luks' && hasMagic(sample.head, 'LUKS\xba\xbe'))
+    return known.luksFile === 'clear' ? 'luks' : 'raw';
   if (signed && RAW_NAME.test(candidate.name) && !known.unread) {
     const format = (known.asRaw ?? 'raw').replace(/raw$/, signed.replace('-encrypted', ''));
     const asSigned = known.typed

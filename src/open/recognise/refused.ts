@@ -54,10 +54,9 @@ const REFUSALS: [what: string, advice: string, probe: Probe][] = [
 ];
 
 export function objectionToKind(sample: Sample): Objection | undefined {
-  // Unlike LUKS1, which QEMU decrypts.
   if (hasMagic(sample.head, 'LUKS\xba\xbe\0\x02')) {
     return {
-      reason: 'this LUKS2 volume is shown encrypted; open its bytes with cryptsetup',
+      reason: 'this LUKS2 volume is shown encrypted; to decrypt it, add --key-file or --volumes',
       shown: 'whole',
     };
   }

@@ -51,20 +51,7 @@ export class Tree {
     private readonly rules: { owner: Owner; readOnly: boolean; scratch: boolean },
   ) {
     this.root = this.#add({ ...this.#common('', false), kind: 'folder', children: new Map() });
-    for (const entry of entries) {
-      const { name } = entry;
-      if (/^\.{0,2}$|[/\0]/.test(name) || Buffer.byteLength(name) > MAX_NAME_BYTES) {
-        throw misuse(`"${printable(name)}" cannot be a file's name`);
-      }
-      if (this.root.children.has(name)) throw misuse(`two files would be named "${printable(name)}"`);
-      const common = this.#common(name, false);
-      if ('disk' in entry)
-        this.#add(
-          { ...common, kind: 'file', disk: entry.disk, modified: entry.modified, opens: 0 },
-          this.root,
-        );
-      else this.#add({ ...common, kind: 'link', target: entry.target }, this.root);
-    }
+    this.#addGiven(entries, this.root);
   }
 
   node(ino: number): Node {
@@ -173,6 +160,22 @@ export class Tree {
     if (!node.scratch) return;
     this.#room.nodes++;
     if (node.kind === 'file') void node.disk.close();
+  }
+
+  #addGiven(entries: TreeEntry[], folder: Folder): void {
+    for (const entry of entries) {
+      const { name } = entry;
+      if (/^\.{0,2}$|[/\0]/.test(name) || Buffer.byteLength(name) > MAX_NAME_BYTES) {
+        throw misuse(`"${printable(name)}" cannot be a file's name`);
+      }
+      if (folder.children.has(name)) throw misuse(`two files would be named "${printable(name)}"`);
+      const common = this.#common(name, false);
+      if ('disk' in entry)
+        this.#add({ ...common, kind: 'file', disk: entry.disk, modified: entry.modified, opens: 0 }, folder);
+      else if ('target' in entry) this.#add({ ...common, kind: 'link', target: entry.target }, folder);
+      else
+        this.#addGiven(entry.entries, this.#add({ ...common, kind: 'folder', children: new Map() }, folder));
+    }
   }
 
   #mode(node: Node): number {

@@ -2,20 +2,12 @@
 // sector into noise, so one sector that is not noise proves the passphrase right.
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
+import { isNoise } from '../../disk/noise.js';
 import { shellWord } from '../../base/text.js';
-import { KiB, MiB, SECTOR } from '../../base/units.js';
+import { KiB, MiB } from '../../base/units.js';
 
 const STEP = 64 * KiB;
 const MOST_READ = 8 * MiB;
-/** A sector of noise has 221 different bytes, give or take 5. */
-const FEWEST_IN_NOISE = 170;
-
-function isNoise(bytes: Buffer): boolean {
-  for (let at = 0; at + SECTOR <= bytes.length; at += SECTOR) {
-    if (new Set(bytes.subarray(at, at + SECTOR)).size < FEWEST_IN_NOISE) return false;
-  }
-  return true;
-}
 
 /** Whether the image stores data, and the first of that is nothing but noise. */
 async function readsAsNoise(disk: Disk): Promise<boolean> {

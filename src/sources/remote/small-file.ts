@@ -1,5 +1,5 @@
 // The small files that options name: credentials, certificates and profiles.
-import { createReadStream, existsSync } from 'node:fs';
+import { createReadStream, existsSync, readdirSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { explain, VdmountError } from '../../base/error.js';
@@ -21,6 +21,14 @@ export function homeFolder(): string {
 export function systemdCredential(name: string): string | undefined {
   const folder = process.env.CREDENTIALS_DIRECTORY;
   return folder && !name.includes('/') && existsSync(join(folder, name)) ? join(folder, name) : undefined;
+}
+
+/** That credential, and those that systemd has made of the files of a folder by that name. */
+export function systemdCredentials(name: string): string[] {
+  const folder = process.env.CREDENTIALS_DIRECTORY;
+  if (!folder || !existsSync(folder)) return [];
+  const names = readdirSync(folder).filter((each) => each === name || each.startsWith(`${name}_`));
+  return names.sort().map((each) => join(folder, each));
 }
 
 /** Reads a file, a pipe or a systemd credential as text. */

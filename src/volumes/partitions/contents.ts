@@ -109,6 +109,10 @@ export async function readContents(image: SectoredDisk, patience?: number): Prom
         .map(async (one) => ({ ...one, ...(await heldBy(slice(disk, one.offset, one.length))) }));
       contents.partitions.push(...(await Promise.all(batch)));
     }
+    for (const partition of contents.partitions) {
+      const overhang = !partition.uncutLength && overhangOf(partition);
+      if (overhang) contents.warnings.push(`partition ${partition.number}: ${overhang}`);
+    }
   }
   return { ...contents, truncation: truncationOf(disk.size, contents, contents.volume ?? atStart) };
 }

@@ -6,6 +6,10 @@ import { explain, isMisuse, type VdmountError } from '../../../base/error.js';
 import { SECTOR } from '../../../base/units.js';
 import type { Image, Layer } from '../../../formats/format.js';
 import { readContents, type Contents } from '../../../volumes/partitions/contents.js';
+import { hasDepth } from '../../../volumes/describe.js';
+import type { VolumeNode } from '../../../volumes/tree.js';
+import { requireKeysUsed } from '../../../open/keys.js';
+import { volumesIn } from '../../../open/volume.js';
 import { findGeometry, type FoundGeometry } from '../../../open/geometry.js';
 import { chainOf, type OpenLayer } from '../../../open/chain.js';
 import { checkChain } from '../../../open/overlay/check-chain.js';
@@ -40,6 +44,8 @@ export interface ImageInfo extends Details, Pick<Image, 'variant' | 'blockSize' 
   contents?: Contents;
   /** Of the top image, if its whole chain could be opened. */
   geometry?: FoundGeometry;
+  /** The tree, where it says more than `contents`. */
+  volumes?: VolumeNode[];
 }
 
 export interface ChainInfo {
@@ -47,11 +53,15 @@ export interface ChainInfo {
   images: ImageInfo[];
   /** Why the last image's parent could not be opened. */
   failure?: VdmountError;
+  /** Set if a key file has opened nothing. */
+  keyFailure?: VdmountError;
 }
 
 interface InfoOptions extends OpenOptions {
   /** Leave the parent unopened. */
   topOnly?: boolean;
+  /** Ask a terminal for the keys of locked volumes. */
+  volumes?: boolean;
 }
 
 /** Nobody wants to wait a minute to hear that a server is down. */
@@ -100,18 +110,19 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
     /** The depth of the image that each file belongs to. */
     const owners = new Map<string, number>();
     let depth = 0;
+    const wantsVolumes = Boolean(options.volumes || options.with?.length || options.volume !== undefined);
     const descend = (step: number): void => {
       for (const label of [...session.sources.keys()].slice(owners.size)) owners.set(label, depth);
       depth += step;
     };
     const viaParent: ChainOptions['viaParent'] = async (open) => {
-      if (options.topOnly) return UNOPENED;
+      if (options.topOnly && !wantsVolumes) return UNOPENED;
       descend(1);
       try {
         return await open();
       } catch (error) {
         session.signal.throwIfAborted();
-        if (isMisuse(error)) throw error;
+        if (isMisuse(error) || wantsVolumes) throw error;
         failure = explain(error);
         return UNOPENED;
       } finally {
@@ -119,10 +130,11 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
       }
     };
     const mounted = (await (await findMount(session, name, options))?.open())?.layer;
-    const chain = chainOf(
-      mounted ??
-        (await openDisks(session, { image: name, options: { ...options, viaParent }, unchecked: true })).top,
-    );
+    const request = { image: name, options: { ...options, viaParent, luksFile: 'stored' as const } };
+    const disks = mounted
+      ? undefined
+      : await openDisks(session, { ...request, unchecked: true, listsVolumes: true });
+    const chain = chainOf(mounted ?? disks!.top);
     if (!mounted) descend(0);
     else
       for (const [index, { label, files }] of chain.entries())
@@ -147,12 +159,17 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
         })),
       });
     }
+    let keyFailure: VdmountError | undefined;
     if (!chain.some((layer) => layer === UNOPENED)) {
       if (!mounted) await warnOfOtherBase(session, chain[0]!);
-      images[0]!.contents = await readContents(chain[0]!);
+      const nodes = await (disks?.volumes() ??
+        volumesIn(session, { name: chain.at(-1)!.name, layer: mounted! }, []));
+      images[0]!.contents = options.volume === undefined ? nodes[0]!.contents : await readContents(chain[0]!);
+      if (wantsVolumes || hasDepth(nodes)) images[0]!.volumes = nodes;
+      keyFailure = await requireKeysUsed(session, nodes).then(() => undefined, explain);
       images[0]!.geometry = await findGeometry(chain[0]!.disk, chain, session.log);
     }
     session.signal.throwIfAborted();
-    return { images, failure };
+    return { images, failure, keyFailure };
   });
 }

@@ -76,9 +76,11 @@ class Verifier {
   verify(disk?: string): Promise<Verification | { label: string; unchosen: string[] }> {
     [this.#badRanges, this.#damage] = [[], new Set()];
     return withSession(this.#options, async (session) => {
-      const options = { ...this.#options, disk, onCorrupt: 'zero' as const };
-      const { top } = await openDisks(session, { image: this.name, options });
+      const options = { ...this.#options, disk, onCorrupt: 'zero' as const, luksFile: 'stored' as const };
+      const { top, requireKeysUsed } = await openDisks(session, { image: this.name, options });
       const { label, unchosen } = top;
+      // Of several disks, a later one may need the key.
+      if (!unchosen && disk === this.#options.disk) await requireKeysUsed();
       return unchosen ? { label, unchosen } : this.#read(session, top);
     });
   }

@@ -31,9 +31,15 @@ export class PageCache {
     tree: Tree,
     private readonly invalidate: (file: File, offset: number, length: number) => Promise<unknown>,
   ) {
-    const named = (name: string): File => asFile(tree.lookup(tree.root, name));
+    this.#follow(entries, tree, tree.root);
+  }
+
+  #follow(entries: TreeEntry[], tree: Tree, folder: Node): void {
+    const named = (name: string): File => asFile(tree.lookup(folder, name));
     const windows = new Map(
-      entries.flatMap((entry) => ('disk' in entry ? [[entry.name, entry.window]] : [])),
+      entries.flatMap((entry) =>
+        'disk' in entry && !entry.changesUnseen ? [[entry.name, entry.window]] : [],
+      ),
     );
     for (const name of windows.keys()) {
       let [base, start] = [name, 0];
@@ -41,6 +47,8 @@ export class PageCache {
       const [file, rearranged] = [named(name), windows.get(name)?.rearranged];
       this.#given.set(file, { file, base: named(base), start, rearranged, users: 0, stale: false });
     }
+    for (const entry of entries)
+      if ('entries' in entry) this.#follow(entry.entries, tree, tree.lookup(folder, entry.name));
   }
 
   /** Any other file has to go through the cache, which every open empties. */
