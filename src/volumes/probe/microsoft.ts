@@ -12,6 +12,7 @@ import {
   FAT_KINDS,
   FAT_ROOT_ENTRY,
 } from '../unallocated/layout.js';
+import { bitLockerMarkIn } from './bitlocker.js';
 import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
 
 const MAKER_AT = 3;
@@ -63,9 +64,6 @@ const NTFS_ATTRIBUTE = struct('LE', {
 });
 const NTFS_VOLUME_RECORD = 3;
 const NTFS_VOLUME_NAME = 0x60;
-
-/** BitLocker To Go poses as FAT32, and is told by this GUID. */
-const TO_GO = { at: 424, guid: Buffer.from('3bd66749292ed84a8399f6a339e3d001', 'hex').toString('latin1') };
 
 /** Where a volume keeps its clusters, and the table of 32-bit links between them. */
 interface Heap {
@@ -209,7 +207,7 @@ const ntfs: Probe = (head) => {
 };
 
 const bitLocker: Probe = (head) =>
-  hasMagic(head, '-FVE-FS-', MAKER_AT) || hasMagic(head, TO_GO.guid, TO_GO.at)
+  hasMagic(head, '-FVE-FS-', MAKER_AT) || bitLockerMarkIn(head)
     ? { type: 'BitLocker', name: 'BitLocker', sectorSize: FAT_BOOT.read(head).sectorSize }
     : undefined;
 

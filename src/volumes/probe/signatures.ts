@@ -11,6 +11,7 @@ const SIGNATURES: Signature[] = [
   ['bcachefs', 'bcachefs', 4 * KiB + 24, '\xc6\x85\x73\xf6\x66\xce\x90\xa9', [4 * KiB + 72, 32]],
   ['DM_verity_hash', 'dm-verity hashes', 0, 'verity\0\0'],
   ['ceph_bluestore', 'Ceph BlueStore', 0, 'bluestore block device'],
+  ['cs_fvault2', 'Core Storage', 88, 'CS\x01\0\0\0\x04\0'],
   ['f2fs', 'F2FS', KiB, '\x10\x20\xf5\xf2', [KiB + 124, 1024, 'utf16le']],
   ['erofs', 'EROFS', KiB, '\xe2\xe1\xf5\xe0', [KiB + 64, 16]],
   ['squashfs', 'SquashFS', 0, 'hsqs'],
