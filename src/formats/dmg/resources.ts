@@ -4,7 +4,7 @@ import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { formatSize } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { scanXml } from '../xml.js';
+import { scanXml } from '../../codecs/xml.js';
 import { LIMITS, RESOURCE_FORK, RESOURCE_PREFIX, TABLE_MAGIC } from './layout.js';
 import { partOf, type Segment } from './segments.js';
 

@@ -3,7 +3,7 @@ import { damaged, misuse, unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import { NULL_GUID } from '../../base/guid.js';
-import { childNamed, childrenNamed, numberIn, type XmlElement } from '../xml.js';
+import { childNamed, childrenNamed, numberIn, type XmlElement } from '../../codecs/xml.js';
 import { TOP_GUID } from './layout.js';
 
 const MAX_CHAIN = 1000;

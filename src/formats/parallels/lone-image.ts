@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import { readBytes } from '../../disk/io.js';
 import type { Opener } from '../format.js';
 import type { Candidate, Objection } from '../../wrappers/candidate.js';
-import { MAX_DOCUMENT, parseXml } from '../xml.js';
+import { MAX_DOCUMENT, parseXml } from '../../codecs/xml.js';
 import { descriptorOf, isEncrypted, snapshotChain, storagesOf } from './descriptor.js';
 import { DESCRIPTOR_NAME, IMAGE_NAME, TOP_GUID } from './layout.js';
 

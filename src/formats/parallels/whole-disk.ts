@@ -7,7 +7,7 @@ import { salvageFor } from '../../disk/salvage.js';
 import { firstWhere } from '../../base/search.js';
 import { printable } from '../../base/text.js';
 import type { Image, Opener } from '../format.js';
-import { readXml } from '../xml.js';
+import { readXml } from '../../codecs/xml.js';
 import { descriptorOf, snapshotChain, snapshotsOf, type ImageEntry, type Storage } from './descriptor.js';
 import { openExpanding, plainImage, type ImageFile, type Place } from './images.js';
 

@@ -5,7 +5,7 @@ import { damaged, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { refuseEncrypted } from '../dmg/encryption.js';
 import type { Image, Opener } from '../format.js';
-import { childNamed, numberIn, readXml, type XmlElement } from '../xml.js';
+import { childNamed, numberIn, readXml, type XmlElement } from '../../codecs/xml.js';
 import { findBands, siblingIfThere } from './bands.js';
 import { BUNDLE_TYPE } from './probe.js';
 

@@ -6,7 +6,7 @@ import { damaged, unsupported } from '../../base/error.js';
 import { struct } from '../../base/struct.js';
 import { SECTOR } from '../../base/units.js';
 import { SectorCipher } from '../../disk/sector-cipher.js';
-import { MAX_DOCUMENT, parseXml, type XmlElement } from '../../formats/xml.js';
+import { MAX_DOCUMENT, parseXml, type XmlElement } from '../../codecs/xml.js';
 import type { Key } from '../system.js';
 import { newestFirst, TYPE, type Metadata, type StoredObject } from './metadata.js';
 import { valuesOf } from './plist.js';
@@ -28,6 +28,14 @@ const MORE = struct('LE', { next: [64, 'big'], partLength: [72, 'u32'], padding:
 const USER = struct('LE', { salt: [8, 16], wrapped: [32, 24], iterations: [168, 'u32'] });
 const VOLUME_KEY = struct('LE', { wrapped: [8, 24] });
 
+function inflated(packed: Buffer): Buffer {
+  try {
+    return inflateSync(packed, { maxOutputLength: MAX_DOCUMENT });
+  } catch {
+    throw damaged('the list of keys does not decompress');
+  }
+}
+
 /** A list with many users is compressed, and goes on in further objects. */
 function listIn({ bytes }: StoredObject, { objects }: Metadata): XmlElement {
   const { packedLength, length, partAt, partLength, next: second } = FAMILY.read(bytes);
@@ -41,7 +49,7 @@ function listIn({ bytes }: StoredObject, { objects }: Metadata): XmlElement {
     parts.push(more.bytes.subarray(MORE.size, MORE.size + header.partLength));
     next = header.next;
   }
-  return parseXml(inflateSync(Buffer.concat(parts), { maxOutputLength: MAX_DOCUMENT }), 'the list of keys');
+  return parseXml(inflated(Buffer.concat(parts)), 'the list of keys');
 }
 
 /** Nothing for a startup disk, whose list is wiped here and kept in a file. */

@@ -1,6 +1,6 @@
 // Apple's Core Storage on one disk, plain or encrypted by FileVault 2.
 import { DecryptedDisk } from '../../disk/encrypted.js';
-import type { XmlElement } from '../../formats/xml.js';
+import type { XmlElement } from '../../codecs/xml.js';
 import { volumeAt } from '../probe/index.js';
 import type { Member, Obstacle, Volume, VolumeContext, VolumeSet } from '../system.js';
 import { keyListInFile, keyListOf, tryKey, volumeKeysOf } from './filevault.js';

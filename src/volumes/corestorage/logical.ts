@@ -4,7 +4,7 @@ import { struct } from '../../base/struct.js';
 import { SECTOR } from '../../base/units.js';
 import { slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { parseXml } from '../../formats/xml.js';
+import { parseXml } from '../../codecs/xml.js';
 import { gap } from '../gap.js';
 import { patched, withoutEnd } from '../patched.js';
 import { blockOf, newestFirst, TYPE, type Metadata } from './metadata.js';

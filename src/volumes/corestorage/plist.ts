@@ -1,4 +1,4 @@
-import type { XmlElement } from '../../formats/xml.js';
+import type { XmlElement } from '../../codecs/xml.js';
 
 /** The text of each value that has this key, at any depth of a property list. */
 export function valuesOf({ children }: XmlElement, key: string): string[] {

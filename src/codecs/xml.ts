@@ -1,6 +1,6 @@
 // XML in descriptors and property lists. The parser expands no entity that a document declares, and fetches nothing.
 import sax from 'sax';
-import { chunksOf } from '../codecs/stream/input.js';
+import { chunksOf } from './stream/input.js';
 import type { Disk } from '../disk/disk.js';
 import { damaged, unsupported } from '../base/error.js';
 import { pause, readBytes } from '../disk/io.js';
