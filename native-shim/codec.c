@@ -14,11 +14,13 @@
 // The lowest levels whose results are no larger than qemu-img's, for small blocks too.
 #define DEFLATE_LEVEL 6
 #define ZSTD_LEVEL 3
+// Its results are no larger than those of zlib's fastest level.
+#define QUICK_DEFLATE_LEVEL 1
 
 // Costly to make, so each thread keeps its own.
 typedef struct {
   struct libdeflate_decompressor *inflater;
-  struct libdeflate_compressor *deflater;
+  struct libdeflate_compressor *deflater, *quick_deflater;
   ZSTD_DCtx *zstd_decoder;
   ZSTD_CCtx *zstd_encoder;
 } contexts;
@@ -30,6 +32,7 @@ static void free_contexts(void *data) {
   contexts *c = data;
   libdeflate_free_decompressor(c->inflater);
   libdeflate_free_compressor(c->deflater);
+  libdeflate_free_compressor(c->quick_deflater);
   ZSTD_freeDCtx(c->zstd_decoder);
   ZSTD_freeCCtx(c->zstd_encoder);
 }
@@ -103,10 +106,25 @@ static int64_t decode_lzfse(shim_bytes in, shim_bytes out) {
   return made == 0 ? -EILSEQ : made > out.length ? -EOVERFLOW : (int64_t)made;
 }
 
+static int64_t deflate_with(__typeof__(libdeflate_zlib_compress) deflate, struct libdeflate_compressor *deflater,
+                            shim_bytes in, shim_bytes out) {
+  size_t made = deflate(deflater, in.data, in.length, out.data, out.length);
+  return made ? (int64_t)made : -EOVERFLOW;
+}
+
 static int64_t encode_deflate(shim_bytes in, shim_bytes out) {
   if (!HAVE(deflater, libdeflate_alloc_compressor(DEFLATE_LEVEL))) return -ENOMEM;
-  size_t made = libdeflate_deflate_compress(mine.deflater, in.data, in.length, out.data, out.length);
-  return made ? (int64_t)made : -EOVERFLOW;
+  return deflate_with(libdeflate_deflate_compress, mine.deflater, in, out);
+}
+
+static int64_t encode_zlib(shim_bytes in, shim_bytes out) {
+  if (!HAVE(deflater, libdeflate_alloc_compressor(DEFLATE_LEVEL))) return -ENOMEM;
+  return deflate_with(libdeflate_zlib_compress, mine.deflater, in, out);
+}
+
+static int64_t encode_quick_zlib(shim_bytes in, shim_bytes out) {
+  if (!HAVE(quick_deflater, libdeflate_alloc_compressor(QUICK_DEFLATE_LEVEL))) return -ENOMEM;
+  return deflate_with(libdeflate_zlib_compress, mine.quick_deflater, in, out);
 }
 
 static int64_t encode_zstd(shim_bytes in, shim_bytes out) {
@@ -119,7 +137,7 @@ typedef int64_t (*method)(shim_bytes in, shim_bytes out);
 
 // In the order of METHOD in src/native/codec.ts.
 static const method METHODS[] = {decode_deflate, decode_zlib, decode_zstd, decode_checksummed,
-                                 encode_deflate, encode_zstd, decode_lzfse};
+                                 encode_deflate, encode_zstd, decode_lzfse, encode_zlib, encode_quick_zlib};
 
 static method method_at(uint32_t index) { return index < sizeof METHODS / sizeof *METHODS ? METHODS[index] : NULL; }
 

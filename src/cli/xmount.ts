@@ -6,7 +6,7 @@ import { FORMAT } from '../options/values.js';
 import { MORPH_KEYS } from '../options/xmount.js';
 import { ALL_FORMATS } from '../open/format-names.js';
 import { XMOUNT_TYPES, type InputGroup } from '../open/xmount.js';
-import { version } from './version.js';
+import { version } from '../base/version.js';
 
 function printVersion(): never {
   const types = new Set([...ALL_FORMATS.map(({ name }) => name), ...XMOUNT_TYPES.keys()]);

@@ -9,9 +9,14 @@ import { KiB } from '../base/units.js';
  * `deflate` has no wrapper, as in qcow2, and a 32 KiB window where QEMU writes with 4 KiB. QEMU reads it,
  * because it inflates a cluster in one call. A reader that asks for 4 KiB and inflates in pieces does not.
  */
-export type Compression = 'deflate' | 'zstd';
+export type Compression = keyof typeof METHODS;
 
-const METHODS = { deflate: METHOD.encodeDeflate, zstd: METHOD.encodeZstd };
+const METHODS = {
+  deflate: METHOD.encodeDeflate,
+  zlib: METHOD.encodeZlib,
+  quickZlib: METHOD.encodeQuickZlib,
+  zstd: METHOD.encodeZstd,
+};
 /** Bytes that one thread takes at a time. */
 const BATCH = 256 * KiB;
 

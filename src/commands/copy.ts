@@ -25,13 +25,15 @@ export interface CopyOptions {
   sparseSize?: number;
   /** The target holds only zeros, so where the source does too it is left as it is. */
   targetIsZero?: boolean;
+  /** Shown the bytes that are read, in order. */
+  witness?(data: Buffer, offset: number): Promise<void>;
 }
 
 export async function copyRanges(
   source: Disk,
   target: WritableDisk,
   ranges: AsyncIterable<Range> | Range[],
-  { signal, progress, sparseSize, targetIsZero }: CopyOptions,
+  { signal, progress, sparseSize, targetIsZero, witness }: CopyOptions,
 ): Promise<void> {
   const sparse: SparseTarget = targetIsZero ? { write: (data, at) => target.write(data, at) } : target;
   const unit = sparseSize && alignUp(sparseSize, SECTOR);
@@ -48,12 +50,17 @@ export async function copyRanges(
   }
   let [done, total] = [0, 0];
   if (progress) for await (const { range, zero } of chunks()) total += zero ? 0 : range[1] - range[0];
-  await inParallel(chunks(), DEPTH, signal, async ({ range: [start, end], zero }) => {
-    if (zero) return clearRange(target, start, end - start);
+
+  async function copyChunk([start, end]: Range, before: Promise<void>): Promise<void> {
     await withBuffer(end - start, async (data) => {
       await source.read(data, start);
+      if (witness) await before.then(() => witness(data, start));
       await (unit === 0 ? target.write(data, start) : writeSparse(sparse, data, start, unit));
     });
     progress?.((done += end - start), total);
-  });
+  }
+  let turn = Promise.resolve();
+  await inParallel(chunks(), DEPTH, signal, ({ range, zero }) =>
+    zero ? clearRange(target, range[0], range[1] - range[0]) : (turn = copyChunk(range, turn)),
+  );
 }

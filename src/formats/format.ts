@@ -63,6 +63,8 @@ export interface BackupMark {
 export interface OverlayState extends DiskIdentity {
   /** The disk's exact size, where it is not whole sectors. */
   size?: number;
+  /** That of the disk which was copied, as `C/H/S`, and the disk's size at that time. */
+  geometry?: { physical?: string; bios?: string; size: number };
   /** Part of the record of the base: see `open/backing/record.ts`. `for` is a digest of the backing name. */
   base?: { for: string } & Partial<
     Record<

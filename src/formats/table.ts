@@ -31,7 +31,7 @@ import { probeVhd } from './vhd/probe.js';
 import { probeVhdx } from './vhdx/probe.js';
 import { probeVmdk } from './vmdk/probe.js';
 import type { Wrapper } from '../wrappers/wrapper.js';
-import type { CreateWriter } from './writer.js';
+import type { FormatWriter } from './writer.js';
 import { probeZip } from '../wrappers/zip/probe.js';
 
 export interface FormatEntry {
@@ -51,7 +51,7 @@ export interface FormatEntry {
   derivesNames?: true;
   load(): Promise<Format>;
   /** Set if `create` and `convert` can make one. */
-  write?(): Promise<{ createWriter: CreateWriter }>;
+  write?(): Promise<FormatWriter>;
 }
 
 export interface WrapperEntry {
@@ -69,7 +69,13 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./qcow2/index.js'),
     write: () => import('./qcow2/create/sequential.js'),
   },
-  { name: 'ewf', probe: probeEwf, derivesNames: true, load: () => import('./ewf/index.js') },
+  {
+    name: 'ewf',
+    probe: probeEwf,
+    derivesNames: true,
+    load: () => import('./ewf/index.js'),
+    write: () => import('./ewf/write/index.js'),
+  },
   { name: 'aff', probe: probeAff, derivesNames: true, folder: AFD, load: () => import('./aff/index.js') },
   {
     name: 'aff4',
@@ -92,7 +98,13 @@ export const FORMATS: FormatEntry[] = [
     load: () => import('./vmdk/index.js'),
     write: () => import('./vmdk/write.js'),
   },
-  { name: 'vhdx', qemu: 'vhdx', probe: probeVhdx, load: () => import('./vhdx/index.js') },
+  {
+    name: 'vhdx',
+    qemu: 'vhdx',
+    probe: probeVhdx,
+    load: () => import('./vhdx/index.js'),
+    write: () => import('./vhdx/write.js'),
+  },
   {
     name: 'vhd',
     qemu: 'vpc',

@@ -9,6 +9,8 @@ export const METHOD = {
   encodeDeflate: 4,
   encodeZstd: 5,
   decodeLzfse: 6,
+  encodeZlib: 7,
+  encodeQuickZlib: 8,
 } as const;
 
 export type Method = (typeof METHOD)[keyof typeof METHOD];

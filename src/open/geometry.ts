@@ -49,6 +49,11 @@ function recordedIn(chain: Layer[], size: number): Geometry {
   return {};
 }
 
+/** What a copy must note for `findGeometry` to give the same. The partition table and the size go with the disk. */
+export function geometryToKeep(size: number, chain: Layer[], given?: string): Geometry {
+  return given === undefined ? recordedIn(chain, size) : fromOption(given, size);
+}
+
 async function fromPartitions(disk: Disk, chain: Layer[], log: Log): Promise<Chs | undefined> {
   const sectorSize = chain.find((layer) => layer.sectorSize)?.sectorSize ?? SECTOR;
   if (sectorSize !== SECTOR || disk.size < SECTOR) return undefined;

@@ -25,5 +25,5 @@ test("the figures are qemu-img's", async () => {
   ];
   for (const line of lines) await expectSameJson(at, 'measure', ...line.split(' '));
   await expectRefusal(at, ['measure', '--size', '1M', 'chain.qcow2'], /either an image or --size/, 2);
-  await expectRefusal(at, ['measure', '-O', 'vdi', 'chain.qcow2'], /raw and qcow2/, 2);
+  await expectRefusal(at, ['measure', '-O', 'ewf', 'chain.qcow2'], /compresses/, 2);
 });

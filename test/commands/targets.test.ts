@@ -92,7 +92,7 @@ test('a name that claims another format needs the format given', async () => {
   for (const [line, advice] of Object.entries({
     'convert source a.qcow2': /pass -O qcow2/,
     'convert source a.VHD': /pass -O vhd/,
-    'convert source a.E01': /EWF evidence.*pass -O raw/,
+    'convert source a.E01': /pass -O ewf, or -O raw/,
     'convert source a.img.gz': /compressed file/,
     'dd if=source of=a.vhdx': /does not make that/,
     'create a.raw 1M': /pass -f raw/,

@@ -69,7 +69,7 @@ test("qemu-img's options reach the descriptor", async () => {
 test.each([
   [{ cluster_size: '1' }, MiB, 'vmdk has no option cluster_size'],
   [{ adapter_type: 'sata' }, MiB, 'adapter_type must be ide'],
-  [{ subformat: 'monolithicFlat' }, MiB, 'subformat must be'],
+  [{ subformat: 'twoGbMaxExtentFlat' }, MiB, 'subformat must be'],
   [{ compat6: 'on', hwversion: '7' }, MiB, 'exclude each other'],
   [{}, 65 * TiB, 'at most'],
   [{}, 0, 'cannot be empty'],

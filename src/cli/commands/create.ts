@@ -49,7 +49,7 @@ async function action(
 
 export function command(): Command {
   return imageCommand('create', 'make an empty image, or an overlay on any image', ['q', 'U'])
-    .option('-f, --format <format>', 'qcow2 (the default), raw, vdi, vmdk or vpc')
+    .option('-f, --format <format>', 'qcow2 (the default), raw, vdi, vmdk, vpc or vhdx')
     .option('-b, --backing <file>', 'the base, relative to the new image')
     .option('-F, --backing-format <format>', "the base's format (default: detected)")
     .option('-u, --unsafe', 'record the base without opening it')

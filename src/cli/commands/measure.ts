@@ -5,6 +5,7 @@ import { measure } from '../../commands/convert/measure.js';
 import { imageCommand, runJob, say, sayJson, type ImageFlags } from '../options/image.js';
 import { parseSize } from '../options/size.js';
 import {
+  roundUpOption,
   SETTINGS_HELP,
   settingsOption,
   snapshotOption,
@@ -35,8 +36,9 @@ async function action(image: string | undefined, flags: Flags): Promise<void> {
 }
 
 export function command(): Command {
-  return imageCommand('measure', 'tell how large a new raw or qcow2 file would be', ['f', 'U', 'output'])
-    .option('-O, --target-format <format>', 'raw (the default) or qcow2')
+  return imageCommand('measure', 'tell how large a new image would be', ['f', 'U', 'output'])
+    .option('-O, --target-format <format>', 'raw (the default), qcow2, vdi, vmdk, vpc or vhdx')
+    .addOption(roundUpOption())
     .addOption(settingsOption())
     .option('--size <size>', 'measure an empty image of this size', parseSize)
     .addOption(snapshotOption())

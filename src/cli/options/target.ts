@@ -1,5 +1,5 @@
 // The flags that say what kind of image to make.
-import { Option } from 'commander';
+import { InvalidArgumentError, Option } from 'commander';
 import { misuse } from '../../base/error.js';
 import { PREALLOCATIONS, type Preallocation } from '../../formats/preallocate.js';
 import type { SnapshotChoice } from '../../commands/input.js';
@@ -7,6 +7,8 @@ import { writableFormat, type TargetSettings } from '../../commands/convert/targ
 import { checkTargetName } from '../../commands/convert/target-name.js';
 import { askToReplace } from '../prompt.js';
 import { choice, COMPAT, parseSettings, refuseOthers, SWITCH, type Settings } from './settings.js';
+import { SECTOR } from '../../base/units.js';
+import { parseSize } from './size.js';
 import { sizeFrom } from '../../options/values.js';
 
 export interface TargetFlags {
@@ -29,9 +31,13 @@ Settings for -o:
          data_file=FILE  data_file_raw=on|off
   raw    preallocation=off|falloc|full
   vdi    static=on|off
-  vmdk   adapter_type=ide|buslogic|lsilogic|legacyESX  hwversion=N  toolsversion=N
+  vmdk   subformat=monolithicSparse|monolithicFlat|streamOptimized
+         adapter_type=ide|buslogic|lsilogic|legacyESX  hwversion=N  toolsversion=N
          compat6=on|off  zeroed_grain=on|off
-  vpc    subformat=dynamic|fixed`;
+  vpc    subformat=dynamic|fixed
+  vhdx   subformat=dynamic|fixed  block_size=SIZE  logical_sector_size=512|4096
+  ewf    segment_size=SIZE  compression=fast|best  case_number=TEXT  evidence_number=TEXT
+         description=TEXT  examiner=TEXT  notes=TEXT  model=TEXT  serial_number=TEXT`;
 
 export function settingsOption(): Option {
   return new Option('-o <settings>', "the new image's settings, as key=value,...").argParser(parseSettings);
@@ -39,6 +45,17 @@ export function settingsOption(): Option {
 
 export function forceOption(): Option {
   return new Option('--force', 'replace a target that is not empty, without asking');
+}
+
+export function roundUpOption(): Option {
+  return new Option(
+    '--round-up <size>',
+    'add zeros up to a multiple of this size; Azure demands 1M',
+  ).argParser((text) => {
+    const unit = parseSize(text);
+    if (unit > 0 && unit % SECTOR === 0) return unit;
+    throw new InvalidArgumentError('Expected whole sectors, such as 1M.');
+  });
 }
 
 export function snapshotOption(): Option {

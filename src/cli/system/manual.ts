@@ -1,7 +1,7 @@
 // The manual page, in roff.
 import type { Command } from 'commander';
 import { EXAMPLES } from '../examples.js';
-import { version } from '../version.js';
+import { version } from '../../base/version.js';
 import { outline, type OutlinedCommand } from './outline.js';
 
 const PROSE = {

@@ -7,7 +7,9 @@ import type { Progress } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import type { BackupMark } from '../../formats/format.js';
 import { createQcow2 } from '../../formats/qcow2/create/empty.js';
-import { exactSize } from '../../formats/qcow2/metadata/state.js';
+import { exactSize, storedGeometry } from '../../formats/qcow2/metadata/state.js';
+import { chainOf } from '../../open/chain.js';
+import { geometryToKeep } from '../../open/geometry.js';
 import { newFile } from '../../open/files/new-file.js';
 import { openDisks } from '../../exports/index.js';
 import { openQcow2Layer, qcow2At } from '../../open/writable.js';
@@ -61,7 +63,9 @@ export async function planTarget(
       place: shortDigest(source.path),
     };
     const { file, publish } = await newFile(session, path);
-    const state = { ...previous?.state, size: exactSize(size), backup };
+    // A later backup has that of the one before it.
+    const geometry = previous ? undefined : storedGeometry(geometryToKeep(size, chainOf(source.layer)), size);
+    const state = { ...previous?.state, size: exactSize(size), geometry, backup };
     await createQcow2(file, { size, backing: previous?.backing, state });
     const { disk } = await openQcow2Layer(session, qcow2At(path), file, {
       writeback: true,

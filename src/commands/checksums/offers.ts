@@ -12,7 +12,7 @@ export interface Offer {
   acquired: boolean;
 }
 
-function layersUnder(top: OpenLayer): OpenLayer[] {
+export function layersUnder(top: OpenLayer): OpenLayer[] {
   return chainOf(top).flatMap((layer) => [layer, ...(layer.inputs ?? []).flatMap(layersUnder)]);
 }
 

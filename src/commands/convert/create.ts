@@ -9,7 +9,7 @@ import { describe, spell } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { withSession } from '../../open/session.js';
 import { openBacking, uncheckedBacking } from '../backing.js';
-import { makeImage, targetPath, type TargetSettings } from './target.js';
+import { makeImage, targetPath, writerOf, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
 
 export interface CreateOptions extends JobOptions {
@@ -33,6 +33,8 @@ function withSubclusters(settings: TargetSettings): TargetSettings {
 
 /** Returns the size of the disk. */
 export function create(name: string, settings: TargetSettings, options: CreateOptions = {}): Promise<number> {
+  if (settings.format === 'ewf')
+    throw misuse('an E01 holds a copy of a disk, so make it with convert -O ewf');
   return withSession(options, async (session) => {
     const self = { kind: 'file', path: targetPath(name) } as const;
     const { backing, preallocation } = settings;
@@ -45,7 +47,11 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
     // Even unopened, the base decides who may read the overlay.
     if (below?.kind === 'file' && options.unsafe && existsSync(below.path))
       session.sources.set(describe(below), { size: 0, path: below.path });
-    const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, SECTOR);
+    const unit = (await writerOf(settings.format)).statedSectorSize?.({
+      size: 0,
+      options: settings.options ?? {},
+    });
+    const size = options.size === undefined ? opened?.layer.disk.size : alignUp(options.size, unit ?? SECTOR);
     if (size === undefined) throw misuse(backing ? '-u needs a size' : 'give a size, or a base with -b');
     const base = opened ?? (backing && (await uncheckedBacking(self.path, backing, options)));
     const onWrite = (written: number): void => {

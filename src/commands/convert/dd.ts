@@ -2,12 +2,16 @@
 import { slice } from '../../disk/compose.js';
 import { VdmountError } from '../../base/error.js';
 import { alignUp, SECTOR } from '../../base/units.js';
+import { silentLog } from '../../base/report.js';
+import { chainOf } from '../../open/chain.js';
 import { withSession } from '../../open/session.js';
 import { padded } from '../allocation.js';
-import { copyInto } from './feed.js';
+import { caseDataFor, fillWriter } from './fill.js';
+import { geometryFor } from './geometry.js';
+import { Losses } from './losses.js';
 import { openInput } from '../input.js';
-import { checkSectorSize } from './sector-size.js';
-import { sourcesOf, whileChecking, type SourceOptions } from './source.js';
+import { fitSectors } from './sector-size.js';
+import { sourcesOf, type SourceOptions } from './source.js';
 import { makeImage, targetPath, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
 
@@ -25,10 +29,10 @@ export function dd(
   settings: TargetSettings,
   options: JobOptions & SourceOptions = {},
 ): Promise<void> {
-  return withSession(options, async (session) => {
+  const losses = new Losses();
+  return withSession({ ...options, log: losses.tap(options.log ?? silentLog) }, async (session) => {
     const layer = await openInput(session, name, options, { command: 'dd', targets: [targetPath(target)] });
     const sources = await sourcesOf(session, [layer], { salvage: options.salvage, end });
-    if (start === 0 && !options.anySectorSize) await checkSectorSize(layer, settings.format);
     const to = Math.min(end, layer.disk.size);
     if (start > 0 && start >= to) {
       const why =
@@ -37,14 +41,25 @@ export function dd(
         image: layer.label,
       });
     }
-    const size = alignUp(to - start, SECTOR);
-    const source = padded(slice(sources[0]!.disk, start, to - start), size);
-    await makeImage(session, targetPath(target), settings, { size }, async (writer) => {
-      // A checksum covers more than a range, and to read the rest could take far longer than the copy.
-      await whileChecking(session, to - start === layer.disk.size ? sources : [], (witness) =>
-        copyInto(writer, { source, witness, signal: session.signal, progress: options.progress }),
-      );
-      await writer.finish();
-    });
+    const { size, sectorSize } = await fitSectors(
+      start === 0 ? layer : undefined,
+      alignUp(to - start, SECTOR),
+      settings,
+      options.anySectorSize,
+    );
+    const disk = padded(slice(sources[0]!.disk, start, to - start), size);
+    const isWhole = to - start === layer.disk.size;
+    const chain = isWhole ? chainOf(layer) : [];
+    const geometry = await geometryFor(session, settings.format, disk, chain);
+    await makeImage(
+      session,
+      targetPath(target),
+      settings,
+      { size, sectorSize, geometry, caseData: caseDataFor(layer) },
+      async (writer) => {
+        const part = isWhole ? undefined : { start };
+        await fillWriter(session, writer, { sources, disk, part, losses, progress: options.progress });
+      },
+    );
   });
 }

@@ -1,31 +1,34 @@
 // Copies the disk of one or more images, end to end, into a new image.
-import { concat } from '../../disk/compose.js';
-import type { Disk } from '../../disk/disk.js';
-import { explain, misuse, VdmountError } from '../../base/error.js';
+import { resolve } from 'node:path';
+import { explain, misuse } from '../../base/error.js';
+import { silentLog } from '../../base/report.js';
 import { printable } from '../../base/text.js';
-import { dirtyRanges, findBitmap, flawOf } from '../../formats/qcow2/metadata/bitmaps.js';
-import { newBitmap, setBitmaps, withRanges } from '../../formats/qcow2/edit/bitmaps.js';
-import { HeaderStore } from '../../formats/qcow2/metadata/header-store.js';
-import { readHeader } from '../../formats/qcow2/metadata/header.js';
-import { rewrite } from '../../formats/qcow2/edit/rewrite.js';
-import type { WritableFile } from '../../sources/file/writable-file.js';
-
+import { alignUp } from '../../base/units.js';
+import { concat } from '../../disk/compose.js';
+import { allocatedDisk } from '../../open/allocation.js';
 import { isSameChain, showsWrites } from '../../open/backing/stamp.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
-import { findGeometry } from '../../open/geometry.js';
 import { withSession, type Session } from '../../open/session.js';
-import { allocatedDisk } from '../../open/allocation.js';
+import type { AuditOptions } from '../../options/mount.js';
+import { padded } from '../allocation.js';
 import { openBacking } from '../backing.js';
-import { copyInto } from './feed.js';
-import { checkSectorSize } from './sector-size.js';
-import { sourcesOf, whileChecking, type SourceOptions } from './source.js';
-import { bitmapsOf, openInPlace, openInput, type SnapshotChoice } from '../input.js';
-import { copyRanges } from '../copy.js';
-import { checkExpendable, makeImage, targetPath, type TargetSettings } from './target.js';
+import type { Digest } from '../checksums/digests.js';
+import type { CheckedChecksum } from '../checksums/index.js';
+import { openInput, type SnapshotChoice } from '../input.js';
 import type { JobOptions } from '../job.js';
+import { audited, provenanceOf, type Provenance } from '../report.js';
+import { bitmapCopier } from './bitmaps.js';
+import { caseDataFor, fillWriter, type Copy } from './fill.js';
+import { geometryFor, RECORD_GEOMETRY } from './geometry.js';
+import { Losses, type LostRanges } from './losses.js';
+import { overwrite } from './overwrite.js';
 import { restoredIdentity } from './restore.js';
+import { fitSectors } from './sector-size.js';
+import { sourcesOf, type Checked, type SourceOptions } from './source.js';
+import { checkStandardOutput, STANDARD_OUTPUT, standardOutputWriter } from './standard-output.js';
+import { makeImage, targetPath, type TargetFile, type TargetSettings } from './target.js';
 
-export interface ConvertOptions extends JobOptions, SourceOptions {
+export interface ConvertOptions extends JobOptions, SourceOptions, AuditOptions {
   /** Cylinders, heads and sectors, in place of the source's. */
   geometry?: string;
   compress?: boolean;
@@ -42,9 +45,23 @@ export interface ConvertOptions extends JobOptions, SourceOptions {
   targetFormat?: string;
   /** Do not give a copy of a backup the UUID of the disk that was backed up. */
   newUuid?: boolean;
+  /** Add zeros up to a multiple of this. */
+  roundUp?: number;
+  digest?: Digest[];
 }
 
-const RECORD_GEOMETRY = ['vdi', 'vhd', 'vmdk'];
+export interface Conversion extends Provenance, LostRanges {
+  sources: { image: string; format: string; size: number }[];
+  /** `size` is that of the disk that was written, with any zeros that were added. */
+  target: { image: string; format: string; size: number; files: TargetFile[] };
+  /** Of that disk, in lower-case hex. */
+  hashes: Record<string, { computed: string }>;
+  /** What the sources store, as it was checked on the way. */
+  checksums: CheckedChecksum[];
+  damage: string[];
+  /** Why a source is not known to be whole. */
+  incomplete: string[];
+}
 
 /** How far down the source's chain `base` is, if it is surely there. A mount may have opened it long ago. */
 async function depthIn(top: OpenLayer, base: OpenLayer): Promise<number | undefined> {
@@ -55,122 +72,123 @@ async function depthIn(top: OpenLayer, base: OpenLayer): Promise<number | undefi
   return (await isSameChain(chain[depth], base)) ? depth : undefined;
 }
 
-/** Checks the bitmaps now, and returns what copies them into the finished image. */
-async function bitmapCopier(
-  source: OpenLayer,
-  { skipBrokenBitmaps }: ConvertOptions,
-): Promise<(file: WritableFile) => Promise<void>> {
-  const found = await bitmapsOf(source);
-  if (!found) throw new VdmountError('EINVAL', 'it cannot hold bitmaps', { image: source.label });
-  const bitmaps = found.bitmaps
-    .filter((bitmap) => !(skipBrokenBitmaps && flawOf(bitmap, found.header)))
-    .map(({ name }) => findBitmap(found.bitmaps, name, found.header));
-  return async (file) => {
-    if (bitmaps.length === 0) return;
-    const { header, bytes } = await readHeader(file);
-    await rewrite(file, new HeaderStore(file, header, bytes), async (draft) => {
-      const copies = [];
-      for (const bitmap of bitmaps) {
-        const empty = await newBitmap(draft, bitmap.name, 2 ** bitmap.granularityBits);
-        const ranges = dirtyRanges(source.file, found.header, bitmap);
-        copies.push(await withRanges(draft, { ...empty, flags: bitmap.flags }, ranges));
-      }
-      await setBitmaps(draft, copies);
-    });
+function checkRequest(
+  names: string[],
+  target: string,
+  settings: TargetSettings,
+  options: ConvertOptions,
+): void {
+  const { load, bitmaps, existing, audit } = options;
+  const { format } = settings;
+  if (names.length > 1 && (load || bitmaps)) throw misuse('-l and --bitmaps take one source');
+  if (load && bitmaps) throw misuse('bitmaps do not describe a snapshot');
+  if (bitmaps && format !== 'qcow2') throw misuse('--bitmaps needs -O qcow2');
+  if (options.geometry && (existing || !RECORD_GEOMETRY.includes(format)))
+    throw misuse('--geometry needs a new image, with -O qcow2, vdi, vmdk or vpc');
+  if (target === STANDARD_OUTPUT) checkStandardOutput(settings, options);
+  else if (audit && resolve(audit) === targetPath(target))
+    throw misuse('the target cannot be the audit trail');
+}
+
+async function writeImage(
+  session: Session,
+  copy: Copy & { sectorSize?: number },
+  path: string,
+  settings: TargetSettings,
+  options: ConvertOptions,
+): Promise<Checked & { files: TargetFile[] }> {
+  const { sources, disk, sectorSize } = copy;
+  const only = sources.length === 1 ? sources[0]!.layer : undefined;
+  // The base must be seen as whoever opens the target will see it, so it gets none of the source's options.
+  const record = settings.backing && (await openBacking(session, path, settings.backing));
+  const base = record && {
+    disk: await allocatedDisk(record.layer),
+    depth: only && (await depthIn(only, record.layer)),
+  };
+  const copyBitmaps = options.bitmaps ? await bitmapCopier(only!, options.skipBrokenBitmaps) : undefined;
+  const content = {
+    ...{ size: disk.size, sectorSize, compress: options.compress, base: record },
+    identity: only && !options.newUuid ? restoredIdentity(session, only, path, settings.format) : undefined,
+    geometry: await geometryFor(session, settings.format, disk, only ? chainOf(only) : [], options.geometry),
+    caseData: caseDataFor(sources[0]!.layer),
+  };
+  let checked: Checked;
+  const files = await makeImage(session, path, settings, content, async (writer, file) => {
+    try {
+      checked = await fillWriter(session, writer, { ...copy, base });
+      await copyBitmaps?.(file);
+    } catch (error) {
+      throw explain(error, { image: printable(path) });
+    }
+  });
+  return { ...checked!, files };
+}
+
+async function convertLayers(
+  session: Session,
+  layers: OpenLayer[],
+  losses: Losses,
+  path: string,
+  settings: TargetSettings,
+  options: ConvertOptions,
+): Promise<Omit<Conversion, keyof Provenance>> {
+  const { roundUp = 1, sparseSize, progress, digest: digests } = options;
+  const sources = await sourcesOf(session, layers, options);
+  const joined = sources.length === 1 ? sources[0]!.disk : concat(sources.map(({ disk }) => disk));
+  const { size, sectorSize } = await fitSectors(
+    layers[0],
+    alignUp(joined.size, roundUp),
+    settings,
+    options.anySectorSize,
+  );
+  if (settings.format === 'ewf' && size > alignUp(joined.size, roundUp))
+    session.log.warn(
+      {},
+      `an E01 holds whole sectors, so ${size - joined.size} zero bytes are added, and hashed`,
+    );
+  const copy = { sources, disk: padded(joined, size), losses, sectorSize, digests, sparseSize, progress };
+
+  async function write(): Promise<Checked & { files?: TargetFile[] }> {
+    if (path === STANDARD_OUTPUT)
+      return fillWriter(session, await standardOutputWriter(session, size, options.audit), copy);
+    if (options.existing) return overwrite(session, copy, path, settings.format, options);
+    return writeImage(session, copy, path, settings, options);
+  }
+  const { hashes, checksums, files = [] } = await write();
+  return {
+    sources: layers.map(({ label, format, disk }) => ({ image: label, format, size: disk.size })),
+    target: { image: path, format: settings.format, size, files },
+    hashes: Object.fromEntries(Object.entries(hashes).map(([name, computed]) => [name, { computed }])),
+    checksums,
+    ...(await losses.rangesIn(sources)),
+    damage: [...losses.damage],
+    incomplete: [...session.incomplete],
   };
 }
 
-/** What lies past the source's end stays as it is. */
-async function overwrite(
-  session: Session,
-  source: Disk,
-  path: string,
-  format: string,
-  { progress, sparseSize, targetIsZero, targetFormat }: ConvertOptions,
-): Promise<void> {
-  const found = await checkExpendable(session, path);
-  if (!targetFormat && found !== format) {
-    throw misuse(
-      `${printable(path)} is a ${found} image; pass -O ${found} to write into its disk, or -O ${format} to write over it`,
-    );
-  }
-  const { disk } = await openInPlace(session, path, { format });
-  if (disk.size < source.size) {
-    const reason = `it holds ${disk.size} bytes, and the source has ${source.size}`;
-    throw new VdmountError('ENOSPC', reason, { image: printable(path) });
-  }
-  await copyRanges(source, disk, [[0, source.size]], {
-    signal: session.signal,
-    progress,
-    sparseSize,
-    targetIsZero,
-  });
-  await disk.flush();
-}
-
-export function convert(
+export async function convert(
   names: string[],
   target: string,
   settings: TargetSettings,
   options: ConvertOptions = {},
-): Promise<void> {
-  const { compress, sparseSize, load, progress } = options;
-  if (names.length > 1 && (load || options.bitmaps)) throw misuse('-l and --bitmaps take one source');
-  if (load && options.bitmaps) throw misuse('bitmaps do not describe a snapshot');
-  if ((compress || options.bitmaps) && settings.format !== 'qcow2')
-    throw misuse('-c and --bitmaps need -O qcow2');
-  const recordsGeometry = RECORD_GEOMETRY.includes(settings.format) && !options.existing;
-  if (options.geometry && !recordsGeometry)
-    throw misuse('--geometry needs a new image, with -O vdi, vmdk or vpc');
-  return withSession(options, async (session) => {
-    const path = targetPath(target);
-    const layers: OpenLayer[] = [];
-    for (const [index, name] of names.entries()) {
-      // --parent speaks of the first source.
-      layers.push(
-        await openInput(session, name, index === 0 ? options : { ...options, parent: undefined }, {
-          command: 'convert',
-          targets: [path],
-        }),
-      );
-    }
-    const sources = await sourcesOf(session, layers, options);
-    if (!options.anySectorSize) await checkSectorSize(layers[0]!, settings.format);
-    const disks = sources.map(({ disk }) => disk);
-    const source = disks.length === 1 ? disks[0]! : concat(disks);
-    // What is overwritten cannot be taken back, so the checksums come first.
-    if (options.existing) await whileChecking(session, sources, async () => {});
-    if (options.existing) return overwrite(session, source, path, settings.format, options);
-
-    // The base must be seen as whoever opens the target will see it, so it gets none of the source's options.
-    const record = settings.backing && (await openBacking(session, path, settings.backing));
-    const base = record && {
-      disk: await allocatedDisk(record.layer),
-      depth: layers.length === 1 ? await depthIn(layers[0]!, record.layer) : undefined,
-    };
-    const copyBitmaps = options.bitmaps ? await bitmapCopier(layers[0]!, options) : undefined;
-    const restores = layers.length === 1 && !options.newUuid;
-    const identity = restores ? restoredIdentity(session, layers[0]!, path, settings.format) : undefined;
-    const chain = layers.length === 1 ? chainOf(layers[0]!) : [];
-    const geometry = recordsGeometry
-      ? await findGeometry(source, chain, session.log, options.geometry)
-      : undefined;
-    await makeImage(
-      session,
-      path,
-      settings,
-      { size: source.size, geometry, compress, base: record, identity },
-      async (writer, file) => {
-        try {
-          await whileChecking(session, sources, (witness) =>
-            copyInto(writer, { source, base, sparseSize, witness, signal: session.signal, progress }),
-          );
-          await writer.finish();
-          await copyBitmaps?.(file);
-        } catch (error) {
-          throw explain(error, { image: printable(path) });
-        }
-      },
-    );
-  });
+): Promise<Conversion> {
+  checkRequest(names, target, settings, options);
+  const path = target === STANDARD_OUTPUT ? target : targetPath(target);
+  const [started, losses] = [new Date(), new Losses()];
+  return audited({ command: 'convert', image: names[0]!, target: path }, options, (trail) =>
+    withSession({ ...options, log: losses.tap(trail.tap(options.log ?? silentLog)) }, async (session) => {
+      trail.watch(session);
+      const layers: OpenLayer[] = [];
+      for (const [index, name] of names.entries()) {
+        // --parent speaks of the first source.
+        const own = index === 0 ? options : { ...options, parent: undefined };
+        layers.push(await openInput(session, name, own, { command: 'convert', targets: [path] }));
+      }
+      // The trail must be none of the base's files either.
+      if (options.audit && settings.backing) await openBacking(session, path, settings.backing);
+      trail.begin();
+      const result = await convertLayers(session, layers, losses, path, settings, options);
+      return { ...provenanceOf(session, layers, started), ...result };
+    }),
+  );
 }

@@ -8,7 +8,8 @@ import { bitmapsSize, fullyAllocatedSize } from '../../formats/qcow2/create/meas
 import { withSession, type OpenOptions } from '../../open/session.js';
 import { allocatedDisk } from '../../open/allocation.js';
 import { bitmapsOf, openInput, type SnapshotChoice } from '../input.js';
-import type { TargetSettings } from './target.js';
+import { sectorsOf } from './sector-size.js';
+import { writerOf, type TargetSettings } from './target.js';
 
 interface Measures {
   /** Enough for the conversion. */
@@ -34,17 +35,28 @@ async function storedBytes(disk: Disk, clusterSize: number, signal: AbortSignal)
 /** `source` is an image to convert, or the size of an empty one. No data is read. */
 export function measure(
   source: string | number,
-  { format, qcow2, backing, preallocation }: TargetSettings,
-  options: OpenOptions & { load?: SnapshotChoice } = {},
+  settings: TargetSettings,
+  options: OpenOptions & { load?: SnapshotChoice; roundUp?: number } = {},
 ): Promise<Measures> {
-  if (format !== 'raw' && format !== 'qcow2') throw misuse(`measure knows raw and qcow2, not ${format}`);
+  const { format, qcow2, backing, preallocation } = settings;
   return withSession(options, async (session) => {
     const layer =
       typeof source === 'string'
         ? await openInput(session, source, options, { command: 'measure' })
         : undefined;
-    const size = alignUp(layer?.disk.size ?? Number(source), SECTOR);
+    const size = alignUp(layer?.disk.size ?? Number(source), options.roundUp ?? SECTOR);
     if (format === 'raw') return { required: size, fullyAllocated: size };
+    if (format !== 'qcow2') {
+      const { footprintOf } = await writerOf(format);
+      if (!footprintOf) throw misuse(`the length of ${format} files depends on how well the data compresses`);
+      const sectorSize = layer && (await sectorsOf(layer)).size;
+      const { blockSize, lengthWith } = footprintOf({ size, sectorSize, options: settings.options ?? {} });
+      const stored = layer ? await storedBytes(await allocatedDisk(layer), blockSize, session.signal) : 0;
+      return {
+        required: lengthWith(stored / blockSize),
+        fullyAllocated: lengthWith(Math.ceil(size / blockSize)),
+      };
+    }
 
     const header = newHeader({ ...qcow2, size });
     const clusterSize = 1 << header.clusterBits;

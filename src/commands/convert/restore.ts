@@ -7,7 +7,7 @@ import type { Session } from '../../open/session.js';
 import { asUuid } from '../../open/uuid.js';
 
 /** The formats whose new images can be given a UUID. */
-const WITH_UUID = ['qcow2', 'vdi', 'vhd', 'vmdk'];
+const WITH_UUID = ['qcow2', 'vdi', 'vhd', 'vhdx', 'vmdk'];
 
 /**
  * The identity for the image that `source` is converted into, if `source` is a backup. Anywhere but in the

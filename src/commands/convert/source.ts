@@ -1,5 +1,6 @@
 // What a copy reads: disks that are known to be whole, and that match what is stored about them.
 import { damaged, explain, hasCode, throwIfServerFailed } from '../../base/error.js';
+import type { Progress } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { concat } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
@@ -11,9 +12,9 @@ import type { Session } from '../../open/session.js';
 import { noteTruncation, requireChosen, requireWhole } from '../../open/whole.js';
 import { noteDamage } from '../../wrappers/opener.js';
 import { allocatedDisk } from '../../open/allocation.js';
-import { ChecksumCheck } from '../checksums/index.js';
+import { ChecksumCheck, type CheckedChecksum } from '../checksums/index.js';
 import { offersOf } from '../checksums/offers.js';
-import type { HashPass } from '../checksums/pass.js';
+import type { Advance, HashPass } from '../checksums/pass.js';
 
 export interface Source {
   layer: OpenLayer;
@@ -57,15 +58,15 @@ export async function sourcesOf(
   );
 }
 
-async function checkOf(session: Session, { layer, disk }: Source, stop: AbortSignal): Promise<ChecksumCheck> {
+async function checkOf(session: Session, { layer, disk }: Source, advance: Advance): Promise<ChecksumCheck> {
   const offers = (await offersOf(layer)).filter(
     ({ checksum }) => !('open' in checksum) && !checksum.checkedOnOpen,
   );
-  return new ChecksumCheck(session, offers, { disk, sameAsDisk: layer.disk }, () => pause(stop));
+  return new ChecksumCheck(session, offers, { disk, sameAsDisk: layer.disk }, advance);
 }
 
-async function judge(session: Session, { layer, salvage }: Source, check: ChecksumCheck): Promise<void> {
-  for (const { image, name, algorithm, stored, computed, matches } of await check.results()) {
+function judge(session: Session, { layer, salvage }: Source, results: CheckedChecksum[]): void {
+  for (const { image, name, algorithm, stored, computed, matches } of results) {
     if (matches) continue;
     const reason = `the ${algorithm.toUpperCase()} of its ${printable(name)} is ${computed}, but ${stored} is stored`;
     if (!salvage) throw damaged(`${reason}; to copy it as it is, add --salvage`, { image });
@@ -91,20 +92,52 @@ async function readOthers(
   }
 }
 
-/** Runs `copy`, and checks the stored checksums meanwhile. Whatever `copy` does not show its witness is read for that. */
+/** Digests of `disk`, which starts with the sources' bytes. The progress is theirs, since they take in the holes too. */
+export interface WantedDigests {
+  disk: Disk;
+  algorithms: string[];
+  progress?: Progress;
+}
+
+export interface Checked {
+  /** In lower-case hex. */
+  hashes: Record<string, string>;
+  checksums: CheckedChecksum[];
+}
+
+/**
+ * Runs `copy`, and meanwhile checks the stored checksums and computes the `wanted` digests. Whatever `copy` does not
+ * show its witness is read for that.
+ */
 export async function whileChecking(
   session: Session,
   sources: Source[],
   copy: (witness: Witness) => Promise<void>,
-): Promise<void> {
+  wanted?: WantedDigests,
+): Promise<Checked> {
   const failed = new AbortController();
   const stop = AbortSignal.any([session.signal, failed.signal]);
   const checks: ChecksumCheck[] = [];
-  for (const source of sources) checks.push(await checkOf(session, source, stop));
+  let hashing: ChecksumCheck | undefined;
+  let done = 0;
+  function advance(bytes: number): Promise<void> {
+    wanted!.progress?.((done += bytes), wanted!.disk.size + hashing!.extraLength);
+    return pause(stop);
+  }
+  for (const source of sources) {
+    // A digest that is both stored and wanted is computed once.
+    const isWanted = source.disk === wanted?.disk;
+    checks.push(await checkOf(session, source, isWanted ? advance : () => pause(stop)));
+    if (isWanted) hashing = checks.at(-1);
+  }
+  const apart = wanted && !hashing ? new ChecksumCheck(session, [], wanted, advance) : undefined;
+  hashing ??= apart;
+  const digests = wanted?.algorithms.map((name) => [name, hashing!.ofDisk.add(name)] as const) ?? [];
 
   async function copyAndHash(): Promise<void> {
     await copy(async (bytes, offset) => {
       stop.throwIfAborted();
+      await apart?.ofDisk.take(bytes, offset);
       for (const { ofDisk } of checks) {
         const { size } = ofDisk.source;
         const [start, end] = [Math.max(0, offset), Math.min(size, offset + bytes.length)];
@@ -113,6 +146,7 @@ export async function whileChecking(
       }
     });
     for (const { ofDisk } of checks) await ofDisk.finish();
+    await apart?.ofDisk.finish();
   }
   const readable: number[] = [];
   async function hashOthers(): Promise<void> {
@@ -121,5 +155,12 @@ export async function whileChecking(
   }
   await joinAll([copyAndHash(), hashOthers()].map((work) => work.catch((error) => failed.abort(error))));
   failed.signal.throwIfAborted();
-  for (const index of readable) await judge(session, sources[index]!, checks[index]!);
+  const checked: Checked = { hashes: {}, checksums: [] };
+  for (const index of readable) {
+    const results = await checks[index]!.results();
+    judge(session, sources[index]!, results);
+    checked.checksums = checked.checksums.concat(results);
+  }
+  for (const [name, digest] of digests) checked.hashes[name] = await digest();
+  return checked;
 }

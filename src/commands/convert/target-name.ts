@@ -11,6 +11,8 @@ const EXTENSIONS: [format: string, names: RegExp][] = [
   ['vdi', /\.vdi$/i],
   ['vmdk', /\.vmdk$/i],
   ['vhd', /\.(vhd|vpc)$/i],
+  ['vhdx', /\.vhdx$/i],
+  ['ewf', /\.e01$/i],
 ];
 /** Formats that are read by their content alone, so that no claim is listed for their names. */
 const OTHER_IMAGES = /\.(hds|luks|cloop|afd|sparsebundle)$/i;
@@ -23,10 +25,12 @@ export function checkTargetName(name: string, format: string, flag?: string): vo
   const named = EXTENSIONS.find(([, names]) => names.test(name))?.[0];
   if (named === format) return;
   const other = OTHER_IMAGES.test(name) ? 'another kind of image' : claimOfName(basename(name));
-  const what = named ? `a ${named} image` : other;
+  const what = named ? `${named === 'ewf' ? 'an' : 'a'} ${named} image` : other;
   if (!what) return;
   let advice = `name it .${format}`;
-  if (flag && named) advice = `pass ${flag} ${named}, or ${flag} ${format} if that is meant`;
+  if (named === 'ewf' && flag === '-f')
+    advice = `convert -O ewf makes those; choose another name, or pass -f ${format}`;
+  else if (flag && named) advice = `pass ${flag} ${named}, or ${flag} ${format} if that is meant`;
   else if (flag) advice = `vdmount does not make that, so choose another name, or pass ${flag} ${format}`;
   throw misuse(`${printable(name)} is named as ${what}, but would be ${format}; ${advice}`);
 }

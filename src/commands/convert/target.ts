@@ -1,6 +1,6 @@
 // The image that `create` and `convert` make. It gets its name only when it is complete and durable.
-import { stat } from 'node:fs/promises';
-import { basename, dirname, resolve } from 'node:path';
+import { readdir, rm, stat } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
 import { explain, misuse, unsupported, VdmountError } from '../../base/error.js';
 import type { Geometry } from '../../disk/geometry.js';
 import { pause } from '../../disk/io.js';
@@ -10,15 +10,16 @@ import type { DiskIdentity, OverlayState } from '../../formats/format.js';
 import type { AllocatingDisk, Preallocation } from '../../formats/preallocate.js';
 import type { Qcow2Settings } from '../../formats/qcow2/create/empty.js';
 import type { Qcow2ImageWriter, Qcow2Request } from '../../formats/qcow2/create/sequential.js';
-import { exactSize } from '../../formats/qcow2/metadata/state.js';
+import { exactSize, storedGeometry } from '../../formats/qcow2/metadata/state.js';
 import { formatNamed, FORMATS, type FormatEntry } from '../../formats/table.js';
-import type { ImageWriter } from '../../formats/writer.js';
+import type { AuditOptions } from '../../options/mount.js';
+import type { FormatWriter, ImageWriter } from '../../formats/writer.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { describe, parseLocation } from '../../sources/location.js';
 import { driverOf } from '../../open/format-names.js';
 import { newFile, type NewFile } from '../../open/files/new-file.js';
 import { ifRefused, probeAt } from '../../open/probe.js';
-import { isInput } from '../../open/files/same-file.js';
+import { isInput, sameFile } from '../../open/files/same-file.js';
 import type { StoredRecord } from '../../open/backing/record.js';
 import type { Session } from '../../open/session.js';
 import type { Backing } from '../backing.js';
@@ -39,9 +40,16 @@ export interface TargetSettings {
 
 export type TargetWriter = ImageWriter & Partial<Qcow2ImageWriter>;
 
+export interface TargetFile {
+  location: string;
+  size: number;
+}
+
 interface Content {
   size: number;
   geometry?: Geometry;
+  sectorSize?: number;
+  caseData?: Record<string, string>;
   compress?: boolean;
   /** What to record of the base. */
   base?: StoredRecord;
@@ -61,6 +69,10 @@ export function writableFormat(name: string): FormatEntry {
   throw misuse(`vdmount makes ${known.join(', ')} images, not ${printable(name)}`);
 }
 
+export function writerOf(format: string): Promise<FormatWriter> {
+  return writableFormat(format).write!();
+}
+
 export function targetPath(name: string): string {
   const location = parseLocation(name);
   if (location.kind === 'file') return location.path;
@@ -73,6 +85,9 @@ export async function checkExpendable(session: Session, path: string): Promise<s
   if (await isInput(session, path)) {
     throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
   }
+  const { audit } = session.options as AuditOptions;
+  if (audit && (await sameFile(audit, path)))
+    throw new VdmountError('EINVAL', 'it is the audit trail, so it cannot be the target', { image });
   const format = await probeAt(session, { kind: 'file', path }, undefined, { unread: true }).catch(ifRefused);
   if (format && driverOf(format)) return format;
   const reason = `it is ${format ? `an image in the format ${format}` : 'a kind of file'} that may be evidence, which vdmount never replaces`;
@@ -131,24 +146,48 @@ function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content
   };
 }
 
+/** The files of one image. The first is the one that opens it, and so gets its name last. */
+class NewFiles {
+  readonly #files: (NewFile & { path: string; replace: boolean })[] = [];
+
+  constructor(
+    private readonly session: Session,
+    private readonly settings: TargetSettings,
+  ) {}
+
+  async add(path: string): Promise<WritableFile> {
+    const replace = await lockExisting(this.session, path, this.settings);
+    const made = await newFile(this.session, path, { replace, force: this.settings.force });
+    this.#files.push({ ...made, path, replace });
+    return made.file;
+  }
+
+  /** If one cannot get its name, those that took a free name give it up again. */
+  async publish(): Promise<TargetFile[]> {
+    for (const { file } of this.#files) await file.flush();
+    await pause(this.session.signal);
+    const taken: string[] = [];
+    try {
+      for (const { publish, path, replace } of this.#files.toReversed()) {
+        await publish();
+        if (!replace) taken.push(path);
+      }
+    } catch (error) {
+      await Promise.allSettled(taken.map((path) => rm(path)));
+      throw error;
+    }
+    return this.#files.map(({ path, file }) => ({ location: path, size: file.size }));
+  }
+}
+
 /**
  * As in QEMU, a data file's name counts from the working folder. It is recorded as it was typed if that also
  * leads to it from the image, where readers look, and otherwise in full.
  */
-async function newDataFile(
-  session: Session,
-  name: string,
-  imagePath: string,
-  settings: TargetSettings,
-): Promise<NewFile & { name: string }> {
-  const [path, folder] = [resolve(name), dirname(imagePath)];
+function dataFileName(name: string, imagePath: string): string {
+  const path = resolve(name);
   if (path === imagePath) throw misuse('the data file cannot be the image itself');
-  const replace = await lockExisting(session, path, settings);
-  const isFound = [name, basename(name)].some((each) => resolve(folder, each) === path);
-  return {
-    ...(await newFile(session, path, { replace, force: settings.force })),
-    name: isFound ? name : path,
-  };
+  return [name, basename(name)].some((each) => resolve(dirname(imagePath), each) === path) ? name : path;
 }
 
 /** Open the inputs first, so that none of them is replaced. `fill` has to finish the writer. */
@@ -156,33 +195,37 @@ export async function makeImage(
   session: Session,
   path: string,
   settings: TargetSettings,
-  { size, geometry, compress, base, identity, onWrite }: Content,
+  { base, identity, onWrite, ...content }: Content,
   fill: (writer: TargetWriter, file: WritableFile) => Promise<void>,
-): Promise<void> {
+): Promise<TargetFile[]> {
   const { format, preallocation, qcow2, options = {} } = settings;
-  const { createWriter } = await writableFormat(format).write!();
-  const replace = await lockExisting(session, path, settings);
-  const { file, publish } = await newFile(session, path, { replace, force: settings.force });
-  const data = qcow2?.dataFile && (await newDataFile(session, qcow2.dataFile.name, path, settings));
-  const kept: OverlayState = { ...base?.state, ...identity, size: exactSize(size) };
+  const { size, geometry } = content;
+  const { createWriter } = await writerOf(format);
+  const files = new NewFiles(session, settings);
+  const forWriter = (file: WritableFile): AllocatingDisk => withWriteback(file, session.signal, onWrite);
+  const file = await files.add(path);
+  const dataFile = qcow2?.dataFile && { ...qcow2.dataFile, name: dataFileName(qcow2.dataFile.name, path) };
+  const kept: OverlayState = {
+    ...{ ...base?.state, ...identity },
+    size: exactSize(size),
+    geometry: storedGeometry(geometry, size),
+  };
   const state = Object.values(kept).some((value) => value !== undefined) ? kept : undefined;
   const request: Qcow2Request = {
-    ...{ name: basename(path), size, geometry, options, preallocation, compress, uuid: identity?.uuid },
-    file: withWriteback(file, session.signal, onWrite),
-    dataFile: data && withWriteback(data.file, session.signal, onWrite),
-    qcow2: {
-      ...qcow2,
-      backing: base?.backing,
-      state,
-      dataFile: data && { ...qcow2.dataFile, name: data.name },
-    },
+    ...{ ...content, name: basename(path), options, preallocation, uuid: identity?.uuid },
+    file: forWriter(file),
+    dataFile: dataFile && forWriter(await files.add(resolve(qcow2.dataFile!.name))),
+    qcow2: { ...qcow2, backing: base?.backing, state, dataFile },
+    sibling: async (name) => forWriter(await files.add(join(dirname(path), name))),
+    // A drop box cannot be listed.
+    list: () => readdir(dirname(path)).catch(() => []),
+    warn: (message) => session.log.warn({}, `${printable(path)}: ${message}`),
   };
   const writer = await createWriter(request).catch((error: unknown) => {
     throw explain(error, { image: printable(path) });
   });
+  if (content.compress && !writer.pack)
+    throw misuse('-c needs -O qcow2, or -O vmdk -o subformat=streamOptimized');
   await fill(writer, file);
-  await file.flush();
-  await pause(session.signal);
-  await data?.publish();
-  await publish();
+  return files.publish();
 }

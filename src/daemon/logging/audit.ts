@@ -27,13 +27,14 @@ function userName(): string | undefined {
 /** Lines are held back until `open`, which first makes sure that the file is none of the images. */
 export class Audit {
   readonly #file: RecordFile;
-  /** Ranges that were read as zeros while the mount was prepared. They belong to it, so they follow its line. */
+  /** Ranges that were read as zeros while the image was opened. They belong to the mount or command, so they follow its line. */
   #early?: LogFields[] = [];
 
   constructor(
     path: string,
     private readonly request: ServeRequest,
-    private readonly place: string,
+    /** A command has none. */
+    private readonly place?: string,
   ) {
     this.#file = new RecordFile(path, 'the audit trail', request);
   }
@@ -53,7 +54,7 @@ export class Audit {
   record(fields: LogFields): void {
     if (this.#early && fields.event === 'substitution') return void this.#early.push(fields);
     this.#write(fields);
-    if (fields.event !== 'mount') return;
+    if (fields.event !== 'mount' && fields.event !== 'begin') return;
     const early = this.#early ?? [];
     this.#early = undefined;
     for (const line of early) this.#write(line);
@@ -105,11 +106,11 @@ export class Audit {
     return { chain, sources };
   }
 
-  /** Records a mount that did not come about. That failure matters more than one of this. */
-  refused(session: Session, error: unknown): void {
+  /** Records a mount or a command that did not come about. That failure matters more than one of this. */
+  refused(session: Session, error: unknown, fields: LogFields = { event: 'refused' }): void {
     try {
       if (this.#file.isFamiliar) this.open(session);
-      this.record({ event: 'refused', ...this.attempt(), message: explain(error).message });
+      this.record({ ...fields, ...this.attempt(), message: explain(error).message });
     } catch {
       return;
     }

@@ -28,6 +28,10 @@ export const VOLUME = struct('LE', {
   sectorsPerChunk: [8, 'u32'],
   sectorSize: [12, 'u32'],
   sectors: [16, 'u64'],
+  mediaFlags: [36, 'u8'],
+  compressionLevel: [52, 'u8'],
+  /** How many sectors one failed read loses. */
+  errorGranularity: [56, 'u32'],
   setId: [64, 16],
 });
 export const VOLUME_CHECKED = 1048;

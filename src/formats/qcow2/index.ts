@@ -16,7 +16,7 @@ import { EXTENSION } from './layout.js';
 import { withLoggedWrites } from './log/index.js';
 import { mapClusters } from './read/map.js';
 import { findSnapshot, readSnapshots } from './metadata/snapshots.js';
-import { stateOf } from './metadata/state.js';
+import { geometryIn, stateOf } from './metadata/state.js';
 import { Tables } from './read/tables.js';
 
 /** Opens the external data file, if there is one. */
@@ -44,8 +44,10 @@ export async function describeImage(
   // A qcow2 is whole sectors long, so an overlay on a base that is not notes the exact size.
   const exact =
     state.size !== undefined && Number.isInteger(state.size) && alignUp(state.size, SECTOR) === header.size;
+  const size = exact ? state.size! : header.size;
   return {
-    size: exact ? state.size! : header.size,
+    size,
+    geometry: geometryIn(state, size),
     parent: backing && (await opener.parent({ names: [backing.name], format: backing.format, state })),
     backing,
     state,

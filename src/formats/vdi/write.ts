@@ -3,7 +3,8 @@ import { randomUUID } from 'node:crypto';
 import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { tableWriter } from '../table-writer.js';
-import type { CreateWriter } from '../writer.js';
+import { SECTOR } from '../../base/units.js';
+import type { CreateWriter, Footprint, WriterSettings } from '../writer.js';
 import { BLOCK_SIZE, ENTRY_SIZE, newHeader, planFor, TYPE } from './layout.js';
 
 function isStatic(options: Record<string, string>): boolean {
@@ -12,6 +13,16 @@ function isStatic(options: Record<string, string>): boolean {
     throw misuse(`vdi takes only the option static=on|off, not ${printable(`${key}=${value}`)}`);
   }
   return /^(on|yes|true)$/.test(options.static ?? '');
+}
+
+export const statedSectorSize = (): number => SECTOR;
+
+export function footprintOf({ size, options }: WriterSettings): Footprint {
+  const [fixed, { dataOffset, blocks }] = [isStatic(options), planFor(size)];
+  return {
+    blockSize: BLOCK_SIZE,
+    lengthWith: (stored) => dataOffset + (fixed ? blocks : stored) * BLOCK_SIZE,
+  };
 }
 
 export const createWriter: CreateWriter = async ({ file, size, geometry, options, uuid = randomUUID() }) => {

@@ -5,7 +5,7 @@ import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { alignUp, KiB, MiB, SECTOR } from '../../base/units.js';
 import { tableWriter } from '../table-writer.js';
-import type { CreateWriter, ImageWriter } from '../writer.js';
+import type { CreateWriter, Footprint, ImageWriter, WriterSettings } from '../writer.js';
 import {
   bitmapSize,
   ENTRY_SIZE,
@@ -70,14 +70,30 @@ function dynamicWriter(file: ResizableDisk, size: number, footer: Buffer): Image
   };
 }
 
-export const createWriter: CreateWriter = async ({ file, size, geometry, options, uuid = randomUUID() }) => {
+function isFixed(options: Record<string, string>): boolean {
   for (const option of Object.entries(options).map((pair) => pair.join('='))) {
     if (OPTIONS.test(option)) continue;
     throw misuse(
       `vhd takes only the options subformat=dynamic|fixed and force_size=on, not ${printable(option)}`,
     );
   }
-  const fixed = options.subformat === 'fixed';
+  return options.subformat === 'fixed';
+}
+
+export const statedSectorSize = (): number => SECTOR;
+
+export function footprintOf({ size, options }: WriterSettings): Footprint {
+  if (isFixed(options))
+    return { blockSize: BLOCK_SIZE, lengthWith: () => alignUp(size, SECTOR) + FOOTER.size };
+  const tableEnd = FOOTER.size + HEADER.size + Math.ceil(size / BLOCK_SIZE) * ENTRY_SIZE;
+  return {
+    blockSize: BLOCK_SIZE,
+    lengthWith: (stored) => alignUp(tableEnd, PAGE) + stored * (PAGE + BLOCK_SIZE) + FOOTER.size,
+  };
+}
+
+export const createWriter: CreateWriter = async ({ file, size, geometry, options, uuid = randomUUID() }) => {
+  const fixed = isFixed(options);
   const created = Math.max(0, Math.floor((Date.now() - EPOCH_MS) / 1000));
   const footer = newFooter(size, { type: fixed ? TYPE.fixed : TYPE.dynamic, uuid, created }, geometry);
   return (fixed ? fixedWriter : dynamicWriter)(file, size, footer);

@@ -14,6 +14,7 @@ export const HEADER_OFFSETS = [64 * KiB, 128 * KiB];
 export const HEADER_SIZE = 4 * KiB;
 export const HEADER = struct('LE', {
   sequence: [8, 'big'],
+  fileWriteGuid: [16, 16],
   /** Changes when the guest's data does. Children record it. */
   dataWriteGuid: [32, 16],
   /** Null if the log is empty. */
@@ -51,7 +52,7 @@ export const ITEM = struct('LE', {
   flags: [24, 'u32'],
   reserved: [28, 'u32'],
 });
-export const ITEM_FLAG = { user: 1, required: 4 };
+export const ITEM_FLAG = { user: 1, ofDisk: 2, required: 4 };
 export const MAX_ITEM_SIZE = MiB;
 export const ITEMS = {
   'file parameters': 'caa16737-fa36-4d43-b3b6-33f0aa44e76b',
@@ -124,4 +125,10 @@ export function hasValidChecksum(bytes: Buffer, magic: string): boolean {
   if (!hasMagic(bytes, magic)) return false;
   const start = crc32c.buf(Buffer.concat([bytes.subarray(0, 4)], 8));
   return crc32c.buf(bytes.subarray(8), start) === bytes.readInt32LE(4);
+}
+
+/** Gives a structure, whose first eight bytes are still zeros, its magic and checksum. */
+export function seal(bytes: Buffer, magic: string): void {
+  bytes.write(magic);
+  bytes.writeInt32LE(crc32c.buf(bytes), 4);
 }

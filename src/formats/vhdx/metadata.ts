@@ -131,6 +131,9 @@ async function itemsOf(file: Disk, region: Region): Promise<(name: ItemName) => 
   };
 }
 
+export const isBlockSize = (size: number): boolean =>
+  size >= layout.ALIGNMENT && size <= layout.MAX_BLOCK_SIZE && (size & (size - 1)) === 0;
+
 export const isSectorSize = (size: number): boolean => size === SECTOR || size === 4 * KiB;
 
 export async function readMetadata(file: Disk, region: Region): Promise<Metadata> {
@@ -138,13 +141,7 @@ export async function readMetadata(file: Disk, region: Region): Promise<Metadata
   const { blockSize, flags } = layout.FILE_PARAMETERS.read(await item('file parameters'));
   const { size } = layout.DISK_SIZE.read(await item('disk size'));
   const sectorSize = layout.SECTOR_SIZE.read(await item('logical sector size')).size;
-  if (
-    blockSize < layout.ALIGNMENT ||
-    blockSize > layout.MAX_BLOCK_SIZE ||
-    (blockSize & (blockSize - 1)) !== 0
-  ) {
-    throw damaged(`the block size ${blockSize} is not valid`);
-  }
+  if (!isBlockSize(blockSize)) throw damaged(`the block size ${blockSize} is not valid`);
   if (!isSectorSize(sectorSize)) throw damaged(`the sector size ${sectorSize} is not valid`);
   if (size > layout.MAX_SIZE || size % sectorSize !== 0) throw damaged(`the disk size ${size} is not valid`);
   return {

@@ -127,7 +127,7 @@ export function geometryEntries(adapter: string, drive: Chs, bios?: Chs): Record
 
 export interface NewDescriptor {
   cid: string;
-  kind: 'monolithicFlat' | 'monolithicSparse';
+  kind: 'monolithicFlat' | 'monolithicSparse' | 'streamOptimized';
   /** Whole sectors. */
   size: number;
   /** The one extent's file, already `quotable`. */

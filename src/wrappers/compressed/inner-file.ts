@@ -9,6 +9,7 @@ import {
 import { unpackOnce, type Packed } from '../../codecs/stream/unpack-once.js';
 import type { Disk } from '../../disk/disk.js';
 import { salvageFor } from '../../disk/salvage.js';
+import { withWarn } from '../../base/report.js';
 import { formatSize } from '../../base/units.js';
 import type { InnerFile, WrapperOpener } from '../wrapper.js';
 import { innerName, type Compressor } from './probe.js';
@@ -23,7 +24,11 @@ export function innerFile({ name }: WrapperOpener, kind: Compressor, file: Disk,
 export function inPlace(opener: WrapperOpener, kind: Compressor, index: BlockIndex): InnerFile | undefined {
   const [count, largest] = [index.ends.length, largestBlock(index)];
   if (count < 2 || largest > MAX_BLOCK || largest === index.ends.at(-1)) return undefined;
-  const file = indexedDisk(opener.unpacking, index, salvageFor(opener));
+  // These offsets count in the unpacked file, which need not be the disk.
+  const log = withWarn(opener.log, (fields, message) =>
+    opener.log.warn({ ...fields, unpacked: true }, message),
+  );
+  const file = indexedDisk(opener.unpacking, index, salvageFor({ ...opener, log }));
   const how = `read in place: ${count} blocks of up to ${formatSize(largest)}`;
   return { ...innerFile(opener, kind, file, how), largeBlocks: largest > SMALL_BLOCK };
 }

@@ -5,7 +5,7 @@ import { compressBlocks } from '../../../codecs/compress.js';
 import { misuse } from '../../../base/error.js';
 import { alignUp } from '../../../base/units.js';
 import { preallocate, type AllocatingDisk, type Preallocation } from '../../preallocate.js';
-import type { ImageWriter, WriterRequest } from '../../writer.js';
+import { blocksIn, type ImageWriter, type WriterRequest } from '../../writer.js';
 import { newHeader, type Qcow2Settings } from './empty.js';
 import { bitRange, UNMAPPED, writeEntry, writePointer, zeroEntry, type L2Entry } from '../metadata/entry.js';
 import { encodeHeader, geometryOf } from '../metadata/header.js';
@@ -23,11 +23,6 @@ export interface Qcow2Request extends WriterRequest {
 export interface Qcow2ImageWriter extends ImageWriter {
   /** Like `put` with zeros, to hide the base. */
   zero(offset: number, length: number): Promise<void>;
-  /**
-   * Set when compressing. It may be called at any time and many at once, and gives what to call in
-   * place of `put`. `scratch` is as long as the data in whole blocks, and is in use until then.
-   */
-  pack?(data: Buffer, offset: number, scratch: Buffer): Promise<() => Promise<void>>;
 }
 
 export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWriter> {
@@ -151,7 +146,7 @@ export async function createWriter(request: Qcow2Request): Promise<Qcow2ImageWri
     const length = alignUp(data.length, clusterSize);
     // A compressed cluster is whole, even the disk's last.
     const padded = length === data.length ? data : Buffer.concat([data], length);
-    const blocks = Array.from({ length: length / clusterSize }, (_, index) => blocksOf(padded, index, 1));
+    const blocks = blocksIn(padded, clusterSize);
     const results = await compressBlocks(compression, blocks, scratch);
     return async () => {
       await skipTo(offset);

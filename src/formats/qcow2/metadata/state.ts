@@ -1,6 +1,7 @@
 // vdmount's own header extension: a version, flags, and JSON. Keys that we do not know are kept.
 import { damaged, unsupported } from '../../../base/error.js';
 import { SECTOR } from '../../../base/units.js';
+import { chsFrom, chsText, spanning, type Geometry } from '../../../disk/geometry.js';
 import type { OverlayState } from '../../format.js';
 import { HeaderFullError, type HeaderStore } from './header-store.js';
 import { extensionOf, withExtension, type Header } from './header.js';
@@ -10,6 +11,7 @@ import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION } from '../layout.
 const TYPES = {
   uuid: 'string',
   size: 'number',
+  geometry: 'object',
   containers: 'object',
   base: 'object',
   inputs: 'object',
@@ -53,6 +55,22 @@ export function withState(header: Header, changes: OverlayState): Header {
 /** The state's `size` for a disk of this size. */
 export function exactSize(size: number): number | undefined {
   return size % SECTOR === 0 ? undefined : size;
+}
+
+/** The state's `geometry`, since qcow2 has no field for one. */
+export function storedGeometry({ physical, bios }: Geometry = {}, size: number): OverlayState['geometry'] {
+  if (!physical && !bios) return undefined;
+  return { physical: physical && chsText(physical), bios: bios && chsText(bios), size };
+}
+
+/** A disk that was resized since keeps its heads and sectors. */
+export function geometryIn({ geometry }: OverlayState, size: number): Geometry | undefined {
+  if (!geometry) return undefined;
+  const [physical, bios] = [geometry.physical, geometry.bios].map((text) => {
+    const chs = typeof text === 'string' ? chsFrom(text) : undefined;
+    return chs && geometry.size !== size ? spanning(size, chs) : chs;
+  });
+  return { physical, bios };
 }
 
 export function mayLeak(header: Header): boolean {
