@@ -1,5 +1,6 @@
 // The volume systems. Each loads when a member bears its signature.
 import type { Contents } from './partitions/contents.js';
+import { GPT_LDM_METADATA, MBR_LDM } from './partitions/layout.js';
 import type { VolumeSystem } from './system.js';
 
 export interface SystemEntry {
@@ -16,10 +17,16 @@ export const holding =
   ({ volume }: Contents): boolean =>
     volume?.type === type;
 
+const isDynamicDisk = ({ partitions }: Contents): boolean =>
+  partitions.some(({ type }) => type === MBR_LDM || type === GPT_LDM_METADATA);
+
 /** Sets that are incomplete are opened in this order, so what usually lies lower comes first. */
 export const SYSTEMS: SystemEntry[] = [
   { name: 'partition', bears: ({ table }) => !!table, load: () => import('./partitions/system.js') },
   { name: 'luks', bears: holding('crypto_LUKS'), load: () => import('./luks/index.js') },
+  { name: 'md', bears: holding('linux_raid_member'), load: () => import('./md/index.js') },
+  { name: 'ldm', bears: isDynamicDisk, load: () => import('./ldm/index.js') },
+  { name: 'lvm', bears: holding('LVM2_member'), load: () => import('./lvm/index.js') },
   { name: 'bitlocker', bears: holding('BitLocker'), load: () => import('./bitlocker/index.js') },
   { name: 'vss', bears: holding('ntfs'), load: () => import('./vss/index.js') },
 ];

@@ -46,6 +46,7 @@ async function readEntries(disk: Disk, header: Header, sectorSize: number): Prom
       number: index + 1,
       start: Number(first),
       sectors: Number(last - first + 1n),
+      type: guid,
       description,
     });
   }

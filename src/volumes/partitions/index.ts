@@ -16,6 +16,7 @@ import { endOf, isSameSpan, type TableEntry, type Scheme, type Table, type Warn 
 /** The range always lies within the disk. The description is safe to print. */
 export interface Partition {
   number: number;
+  type?: TableEntry['type'];
   offset: number;
   length: number;
   description: string;
@@ -133,7 +134,7 @@ async function readTable(start: Start): Promise<Table | undefined> {
 }
 
 function placed(
-  { number, start, sectors, description }: TableEntry,
+  { number, start, sectors, type, description }: TableEntry,
   sectorSize: number,
   diskSize: number,
   warn: Warn,
@@ -141,7 +142,7 @@ function placed(
   const claimed = sectors * sectorSize;
   const offset = Math.min(start * sectorSize, diskSize);
   const length = Math.max(0, Math.min(claimed, diskSize - offset));
-  if (length === claimed) return { number, offset, length, description };
+  if (length === claimed) return { number, type, offset, length, description };
   const fault =
     claimed < 0
       ? 'ends before it starts'
@@ -149,6 +150,7 @@ function placed(
   warn(`partition ${number} ${fault}`);
   return {
     number,
+    type,
     offset,
     length,
     description: `${description}; ${fault}`,

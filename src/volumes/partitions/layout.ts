@@ -18,6 +18,7 @@ export const MBR_ENTRY = struct('LE', {
 });
 export const MBR_ACTIVE = 0x80;
 export const MBR_PROTECTIVE = 0xee;
+export const MBR_LDM = 0x42;
 export const MBR_EXTENDED = [0x05, 0x0f, 0x85];
 export const MBR_BSD = [0xa5, 0xa6, 0xa9];
 /** The first is Linux swap's type too. */
@@ -67,7 +68,10 @@ export const GPT_ENTRY = struct('LE', {
   name: [56, 72],
 });
 
+export const GPT_LDM_METADATA = '5808c8aa-7e8f-42e0-85d2-e1e90434cfb3';
 export const GPT_TYPES: Record<string, string> = {
+  [GPT_LDM_METADATA]: 'Windows dynamic disk metadata',
+  'af9b60a0-1431-4f62-bc68-3311714a69ad': 'Windows dynamic disk',
   'c12a7328-f81f-11d2-ba4b-00a0c93ec93b': 'EFI system',
   '21686148-6449-6e6f-744e-656564454649': 'BIOS boot',
   'e3c9e316-0b5c-4db8-817d-f92df00215ae': 'Microsoft reserved',

@@ -79,7 +79,7 @@ const isExtended = ({ type }: Slot): boolean => MBR_EXTENDED.includes(type);
 function entryOf({ type, status, start, sectors }: Slot, number: number, base: number): TableEntry {
   const code = `type 0x${type.toString(16).padStart(2, '0')}`;
   const words = [MBR_TYPES[type], code, status & MBR_ACTIVE && 'active'];
-  return { number, start: base + start, sectors, description: words.filter(Boolean).join(', ') };
+  return { number, start: base + start, sectors, type, description: words.filter(Boolean).join(', ') };
 }
 
 /** The partitions that BSD and Solaris keep inside their own, not yet numbered. */

@@ -10,6 +10,8 @@ export interface Span {
 
 export interface TableEntry extends Span {
   number: number;
+  /** An MBR's code, or a GPT's GUID. */
+  type?: number | string;
   /** Safe to print. */
   description: string;
 }

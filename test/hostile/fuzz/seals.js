@@ -3,6 +3,7 @@
 import { crc32, inflateSync } from 'node:zlib';
 import crc32c from 'crc-32/crc32c.js';
 import { aff4Seals } from './aff4-seals.js';
+import { raidSeals } from './raid-seals.js';
 
 const total = (bytes) => bytes.reduce((sum, byte) => sum + byte, 0);
 
@@ -110,7 +111,7 @@ export function findSeals(sound, starts) {
       if (at % 512 === (magic === 'ustar' ? 257 : 0)) seals.push(seal(sound, at));
     }
   }
-  seals.push(...aff4Seals(sound));
+  seals.push(...aff4Seals(sound), ...raidSeals(sound, starts));
   const texts = [...starts].flatMap((start) => {
     try {
       const { buffer, engine } = inflateSync(sound.subarray(start), { info: true });

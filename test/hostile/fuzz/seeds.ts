@@ -4,6 +4,7 @@ import { aff4, cue } from './cue-aff4-seeds.js';
 import * as images from './image-seeds.js';
 import { mac } from './mac-seeds.js';
 import { others } from './other-seeds.js';
+import { raid } from './raid-seeds.js';
 
 /** Each makes the seeds of one group. */
-export const GROUPS = Object.entries({ ...images, compressed, archives, mac, aff4, cue, others });
+export const GROUPS = Object.entries({ ...images, compressed, archives, mac, aff4, cue, raid, others });

@@ -8,9 +8,10 @@ import * as images from './images.js';
 import { generator, mutate } from './mutate.js';
 import * as others from './others.js';
 import * as qcow2 from './qcow2.js';
+import { raidMembers } from './raid.js';
 import { findSeals } from './seals.js';
 
-const TARGETS = { ...images, ...qcow2, ...others, http };
+const TARGETS = { ...images, ...qcow2, ...others, http, raidMembers };
 const MiB = 2 ** 20;
 const MOST_ALLOCATED = 128 * MiB;
 const MOST_RESIDENT = 400 * MiB;

@@ -1,0 +1,105 @@
+// Arrays with redundancy, from the members that can be trusted. Levels and layouts have Linux's numbers.
+import { damaged, unsupported } from '../../base/error.js';
+import { SECTOR } from '../../base/units.js';
+import type { Disk } from '../../disk/disk.js';
+import { gap } from '../gap.js';
+import { mirror } from './fallback.js';
+import { PARITY_LAST, rowsOf } from './parity-layouts.js';
+import { parityDisk, UNSYNCED } from './parity.js';
+import { madeOf, missing, rangeOf, without, type Part } from './part.js';
+import { copiesOf, raid10Of } from './raid10.js';
+
+/** RAID 6 has no weights for more. */
+export const MAX_MEMBERS = 255;
+
+export interface RaidArray {
+  level: number;
+  layout?: number;
+  chunk?: number;
+  /** By role. One that is missing, stale or half rebuilt is left out. */
+  legs: (Part | undefined)[];
+  /** How much of each is used. */
+  legSize: number;
+  /** Up to where the copies or the parity are known to agree: in a member, or for RAID 10 in the array. */
+  syncedTo?: number;
+}
+
+type Assembly = Required<RaidArray> & { present: Part[] };
+type Reader = Pick<Part, 'disk' | 'gaps'>;
+
+export function checkChunk(chunk: number): number {
+  if (!(chunk >= SECTOR)) throw damaged(`it claims chunks of ${chunk} bytes`);
+  return chunk;
+}
+
+export function tooFew(legs: (Part | undefined)[]): Error {
+  return missing(
+    `only ${legs.filter(Boolean).length} of its ${legs.length} members are there and up to date`,
+  );
+}
+
+const gapsIn = (parts: Part[]): string[] => parts.flatMap(({ gaps }) => gaps ?? []);
+
+/** Where copies may differ, the first is the array, as it is to Linux. */
+function firstOf(copies: Disk[], syncedTo: number): Disk {
+  const unsynced = [{ offset: syncedTo, length: Infinity }];
+  const limited = (disk: Disk): Disk =>
+    without({ disk, members: [] }, unsynced, 'its copies may differ').disk;
+  return mirror(copies.map((disk, index) => (index === 0 ? disk : limited(disk))));
+}
+
+function raid1({ legs, present, legSize, syncedTo }: Assembly): Reader {
+  if (present.length === 0) throw tooFew(legs);
+  const isWhole = (syncedTo < legSize ? present.slice(0, 1) : present).some(({ gaps }) => !gaps);
+  const copies = present.map(({ disk }) => disk);
+  return { disk: firstOf(copies, syncedTo), gaps: isWhole ? undefined : gapsIn(present)[0] };
+}
+
+function raid10({ legs, present, legSize, layout, chunk, syncedTo }: Assembly): Reader {
+  const raid = raid10Of(layout, legs.length, Math.floor(legSize / checkChunk(chunk)));
+  const oneTurn = legs.map((_, index) => raid.placesOf(index).map(({ member }) => legs[member]));
+  if (oneTurn.some((holders) => !holders.some(Boolean))) throw tooFew(legs);
+  const disks = legs.map((leg) => leg?.disk);
+  const disk = firstOf(copiesOf(raid, disks, chunk, gap(Infinity, 'no copy is left')), syncedTo);
+  const isWhole =
+    syncedTo >= disk.size && oneTurn.every((holders) => holders.some((leg) => leg && !leg.gaps));
+  return { disk, gaps: isWhole ? undefined : gapsIn(present)[0] };
+}
+
+function withParity({ level, layout, chunk, legs, present, legSize, syncedTo }: Assembly): Reader {
+  const parities = level === 6 ? 2 : 1;
+  if (legs.length <= parities) throw damaged(`it claims RAID ${level} on ${legs.length} members`);
+  const lacking = legs.length - present.length;
+  if (lacking > parities) throw tooFew(legs);
+  const rows = rowsOf(parities, level === 4 ? PARITY_LAST : layout, legs.length);
+  const members = legs.map((leg) => leg?.disk);
+  const disk = parityDisk({ members, memberSize: legSize, chunk: checkChunk(chunk), rows, syncedTo });
+  const gaps = gapsIn(present);
+  if (syncedTo >= legSize) return { disk, gaps: lacking + gaps.length > parities ? gaps[0] : undefined };
+  return { disk, gaps: rows.some(({ data }) => data.some((member) => !legs[member])) ? UNSYNCED : gaps[0] };
+}
+
+const LEVELS: Record<number, (array: Assembly) => Reader> = {
+  1: raid1,
+  4: withParity,
+  5: withParity,
+  6: withParity,
+  10: raid10,
+};
+
+export function assemble({
+  level,
+  layout = 0,
+  chunk = 0,
+  legs: all,
+  legSize,
+  syncedTo = Infinity,
+}: RaidArray): Part {
+  if (!LEVELS[level]) throw unsupported(`RAID level ${level} is not supported`);
+  if (all.length > MAX_MEMBERS) throw unsupported(`it has more than ${MAX_MEMBERS} members`);
+  const legs = all.map((leg) => (leg && leg.members.length > 0 ? rangeOf(leg, 0, legSize) : undefined));
+  const present = legs.filter((leg) => leg !== undefined);
+  const { disk, gaps } = LEVELS[level]({ level, layout, chunk, legs, present, legSize, syncedTo });
+  const whole = madeOf(present, disk);
+  return { ...whole, gaps, isDegraded: whole.isDegraded || present.length < legs.length };
+}
