@@ -67,6 +67,7 @@ async function openImage(session: Session, request: DiskRequest): Promise<OpenLa
   if (typeof image === 'string') return open(image, options.format);
   if (options.writable && image.morph === 'unallocated')
     throw misuse('--morph unallocated cannot be written in place');
+  if (image.volume) return (await (await import('../open/volume.js')).openVolume(session, image, open)).layer;
   return (await import('../open/inputs.js')).openInputs(session, image, open);
 }
 

@@ -140,9 +140,8 @@ export function stackOf(inputs: OpenLayer[][], disk: Disk, facts: Facts = []): O
   };
 }
 
-/** The disk is writable if `open` gives writable ones, except under `unallocated` and for a volume. */
+/** The disk is writable if `open` gives writable ones, except under `unallocated`. A stack with a `volume` is for volume.ts. */
 export async function openInputs(session: Session, stack: InputStack, open: Open): Promise<OpenLayer> {
-  if (stack.volume) return (await (await import('./volume.js')).openVolume(session, stack, open)).layer;
   const { morph = 'combine', morphOptions = {}, offset, sizeLimit } = stack;
   if (!Object.hasOwn(MORPHS, morph)) throw misuse(`unknown morph ${printable(morph)}`);
   if (![offset ?? 0, sizeLimit ?? 0].every((value) => Number.isSafeInteger(value) && value >= 0)) {

@@ -73,7 +73,7 @@ export async function convert(at, bytes, name, driver, options = '', ...flags) {
     at('source.raw'),
     at(name),
   );
-  return { keyFile: at('key') };
+  return options.includes('key-secret') ? { keyFile: at('key') } : {};
 }
 
 /** Formatted by cryptsetup, since qemu-img would spend seconds on timing the hash. */

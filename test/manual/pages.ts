@@ -76,7 +76,7 @@ export const PROMISES: Record<string, Page> = {
   },
   'docs/examiners.md': {
     inputs: EVIDENCE,
-    shows: ['mnt/evidence.dd', 'mnt/evidence.p1', 'mnt/evidence.vdi'],
+    shows: ['mnt/evidence.dd', 'mnt/volumes', 'mnt/evidence.vdi'],
     prints: [VERIFIED, 'FAT12', 'LETTER.TXT'],
     leaves: ['mnt', 'case.jsonl', 'boot.qcow2'],
     check: expectAuditTrail,

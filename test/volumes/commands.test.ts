@@ -68,7 +68,10 @@ test('reading commands and the API take one volume, and refuse what is unclear',
     [keys('a'), /opened nothing.*--volume/],
     [['--with', two], /--with needs/],
   ] as const) {
-    for (const command of [['verify', one]]) {
+    for (const command of [
+      ['verify', one],
+      ['convert', one, at('refused')],
+    ]) {
       const { code, stderr } = await vdmount([...command, ...flags]);
       expect([code > 0, stderr, existsSync(at('refused'))]).toEqual([
         true,
@@ -143,6 +146,8 @@ test('an overlay takes the writes to a volume, and finds it again', async () => 
   expect((await vdmount(['commit', at('o.qcow2')])).code).toBe(1);
   expect((await attempt('qemu-img', ['convert', at('o.qcow2'), at('out')])).code).toBe(1);
   expectBytes(readFileSync(at('one.img')), before);
+  const stored = readFileSync(at('o.qcow2'));
+  expect(stored.readUInt16BE(stored.indexOf('vdms') + 8)).toBe(2);
 });
 
 test('a volume that is longer than its partition fails in its gap', async () => {

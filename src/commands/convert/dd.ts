@@ -4,6 +4,7 @@ import { VdmountError } from '../../base/error.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import { silentLog } from '../../base/report.js';
 import { chainOf } from '../../open/chain.js';
+import { requireKeysUsed } from '../../open/keys.js';
 import { withSession } from '../../open/session.js';
 import { padded } from '../allocation.js';
 import { caseDataFor, fillWriter } from './fill.js';
@@ -32,6 +33,7 @@ export function dd(
   const losses = new Losses();
   return withSession({ ...options, log: losses.tap(options.log ?? silentLog) }, async (session) => {
     const layer = await openInput(session, name, options, { command: 'dd', targets: [targetPath(target)] });
+    await requireKeysUsed(session);
     const sources = await sourcesOf(session, [layer], { salvage: options.salvage, end });
     const to = Math.min(end, layer.disk.size);
     if (start > 0 && start >= to) {

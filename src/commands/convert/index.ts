@@ -8,6 +8,7 @@ import { concat } from '../../disk/compose.js';
 import { allocatedDisk } from '../../open/allocation.js';
 import { isSameChain, showsWrites } from '../../open/backing/stamp.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { requireKeysUsed } from '../../open/keys.js';
 import { withSession, type Session } from '../../open/session.js';
 import type { AuditOptions } from '../../options/mount.js';
 import { padded } from '../allocation.js';
@@ -180,12 +181,15 @@ export async function convert(
       trail.watch(session);
       const layers: OpenLayer[] = [];
       for (const [index, name] of names.entries()) {
-        // --parent speaks of the first source.
-        const own = index === 0 ? options : { ...options, parent: undefined };
+        // --parent and --volume speak of the first source.
+        const own =
+          index === 0 ? options : { ...options, parent: undefined, volume: undefined, with: undefined };
         layers.push(await openInput(session, name, own, { command: 'convert', targets: [path] }));
       }
       // The trail must be none of the base's files either.
       if (options.audit && settings.backing) await openBacking(session, path, settings.backing);
+      // A target that exists may need a key too.
+      if (!options.existing) await requireKeysUsed(session);
       trail.begin();
       const result = await convertLayers(session, layers, losses, path, settings, options);
       return { ...provenanceOf(session, layers, started), ...result };

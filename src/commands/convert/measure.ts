@@ -5,6 +5,7 @@ import { pause } from '../../disk/io.js';
 import { alignDown, alignUp, SECTOR } from '../../base/units.js';
 import { newHeader } from '../../formats/qcow2/create/empty.js';
 import { bitmapsSize, fullyAllocatedSize } from '../../formats/qcow2/create/measure.js';
+import { requireKeysUsed } from '../../open/keys.js';
 import { withSession, type OpenOptions } from '../../open/session.js';
 import { allocatedDisk } from '../../open/allocation.js';
 import { bitmapsOf, openInput, type SnapshotChoice } from '../input.js';
@@ -44,6 +45,7 @@ export function measure(
       typeof source === 'string'
         ? await openInput(session, source, options, { command: 'measure' })
         : undefined;
+    await requireKeysUsed(session);
     const size = alignUp(layer?.disk.size ?? Number(source), options.roundUp ?? SECTOR);
     if (format === 'raw') return { required: size, fullyAllocated: size };
     if (format !== 'qcow2') {

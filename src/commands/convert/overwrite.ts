@@ -1,6 +1,7 @@
 // `convert -n`: into an image or a device that exists.
 import { misuse, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
+import { requireKeysUsed } from '../../open/keys.js';
 import type { Session } from '../../open/session.js';
 import { copyRanges } from '../copy.js';
 import { openInPlace } from '../input.js';
@@ -26,6 +27,7 @@ export async function overwrite(
     );
   }
   const { disk } = await openInPlace(session, path, { format });
+  await requireKeysUsed(session);
   if (disk.size < source.size) {
     const reason = `it holds ${disk.size} bytes, and the source has ${source.size}`;
     throw new VdmountError('ENOSPC', reason, { image: printable(path) });

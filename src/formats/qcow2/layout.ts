@@ -58,6 +58,8 @@ export const EXTENSION = {
 /** The start of the state extension. JSON follows. */
 export const STATE_HEAD = struct('BE', { version: [0, 'u16'], flags: [2, 'u16'] });
 export const STATE_VERSION = 1;
+/** For an overlay on a volume. A reader that knows of none would lay it on the whole disks. */
+export const STATE_VERSION_OF_VOLUME = 2;
 /** Set while clusters may be reserved but unused, so that the next writer knows to reclaim them. */
 export const STATE_MAY_LEAK = 1;
 

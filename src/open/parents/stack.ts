@@ -4,7 +4,7 @@ import { spell } from '../../sources/location.js';
 import { movedFiles } from '../backing/moved-stack.js';
 import { filesOf, withFiles } from '../backing/record.js';
 import type { OpenLayer } from '../chain.js';
-import { openInputs, type InputStack } from '../inputs.js';
+import { openInputs, type InputStack, type Open } from '../inputs.js';
 import { follow, openNamed, type Descent, type Expected } from './follow.js';
 
 /** For a stack, --parent names its files in order, and then the parents of the first. */
@@ -23,7 +23,7 @@ export async function openStack(descent: Descent, stack: InputStack, expected: E
     (file, index) => named[index] ?? (places[index] ? spell(places[index]) : file),
   );
   const [first] = filesOf(now);
-  return openInputs(session, now, (name, format, isOther) => {
+  const open: Open = (name, format, isOther) => {
     const options = {
       ...child.options,
       parent: name === first ? parent.toSpliced(depth + 1, count - 1) : [],
@@ -34,5 +34,7 @@ export async function openStack(descent: Descent, stack: InputStack, expected: E
       disk: isOther ? undefined : expected.disk,
       options,
     });
-  });
+  };
+  if (!now.volume) return openInputs(session, now, open);
+  return (await (await import('../volume.js')).openVolume(session, now, open)).layer;
 }

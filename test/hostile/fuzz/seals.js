@@ -1,5 +1,6 @@
 // Finds the checksums in a sound file, so that the fuzzer can mend them and get past them.
 // A seal covers the bytes from `start` to `end`.
+import { createHash } from 'node:crypto';
 import { crc32, inflateSync } from 'node:zlib';
 import crc32c from 'crc-32/crc32c.js';
 import { aff4Seals } from './aff4-seals.js';
@@ -68,7 +69,18 @@ function writeLog(sound) {
   return seals;
 }
 
+const luks2 = (_, start) => ({
+  start,
+  end: start + 16_384,
+  mend(bytes) {
+    const copy = bytes.subarray(start, start + 16_384).fill(0, 448, 512);
+    createHash('sha256').update(copy).digest().copy(copy, 448);
+  },
+});
+
 const BY_MAGIC = {
+  LUKS: luks2,
+  SKUL: luks2,
   conectix: vhd(512, 64),
   cxsparse: vhd(1024, 36),
   head: vhdx(() => 4096),

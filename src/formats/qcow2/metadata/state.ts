@@ -6,7 +6,7 @@ import type { OverlayState } from '../../format.js';
 import { HeaderFullError, type HeaderStore } from './header-store.js';
 import { extensionOf, withExtension, type Header } from './header.js';
 import { withLog } from './log-place.js';
-import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION } from '../layout.js';
+import { EXTENSION, STATE_HEAD, STATE_MAY_LEAK, STATE_VERSION, STATE_VERSION_OF_VOLUME } from '../layout.js';
 
 const TYPES = {
   uuid: 'string',
@@ -19,26 +19,36 @@ const TYPES = {
   backedUp: 'object',
 };
 
-function parse(header: Header): { flags: number; state: OverlayState } {
-  const data = extensionOf(header, EXTENSION.state);
-  if (!data) return { flags: 0, state: {} };
-  const { version, flags } = STATE_HEAD.read(data);
-  if (version !== STATE_VERSION)
-    throw unsupported(`a newer vdmount wrote this overlay (state version ${version})`);
+/** The lowest that can express the state, so that older readers open all that they can. */
+function versionOf({ inputs }: OverlayState): number {
+  return inputs && 'volume' in inputs ? STATE_VERSION_OF_VOLUME : STATE_VERSION;
+}
+
+function stateIn(data: Buffer): OverlayState | undefined {
   try {
     const state = JSON.parse(data.toString('utf8', STATE_HEAD.size)) as Record<string, unknown>;
     const sound = Object.entries(TYPES).every(
       ([key, type]) => !(key in state) || (state[key] !== null && typeof state[key] === type),
     );
-    if (sound) return { flags, state };
+    return sound ? state : undefined;
   } catch {
-    // Reported below.
+    return undefined;
   }
-  throw damaged("vdmount's header extension is damaged");
+}
+
+function parse(header: Header): { flags: number; state: OverlayState } {
+  const data = extensionOf(header, EXTENSION.state);
+  if (!data) return { flags: 0, state: {} };
+  const { version, flags } = STATE_HEAD.read(data);
+  const state = stateIn(data);
+  if (version !== versionOf(state ?? {}))
+    throw unsupported(`a newer vdmount wrote this overlay (state version ${version})`);
+  if (!state) throw damaged("vdmount's header extension is damaged");
+  return { flags, state };
 }
 
 function encode(header: Header, flags: number, state: OverlayState): Header {
-  const head = STATE_HEAD.write(Buffer.alloc(STATE_HEAD.size), { version: STATE_VERSION, flags });
+  const head = STATE_HEAD.write(Buffer.alloc(STATE_HEAD.size), { version: versionOf(state), flags });
   return withExtension(header, EXTENSION.state, Buffer.concat([head, Buffer.from(JSON.stringify(state))]));
 }
 
