@@ -33,8 +33,8 @@ export function raidMember(role, { level, layout = 0, count, size = 64 * KiB }, 
     32,
   );
   for (let number = 0; number < count; number++) block.writeUInt16LE(number, 256 + 2 * number);
-  // Its list of bad blocks, which counts if a feature says so, has the second 4 KiB of its data.
-  put(member.fill(255, 8 * KiB, 9 * KiB), { [8 * KiB]: (32 << 10) | 8, [8 * KiB + 4]: 0 });
+  // Its list of bad blocks, which counts if a feature says so, has sector 13 of its data.
+  put(member.fill(255, 8 * KiB, 9 * KiB), { [8 * KiB]: (37 << 10) | 1, [8 * KiB + 4]: 0 });
   mendRaid(put(block, words));
   return member;
 }
