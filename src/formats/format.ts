@@ -2,7 +2,7 @@
 import type { Unpacking } from '../codecs/stream/unpacking.js';
 import type { Disk } from '../disk/disk.js';
 import type { Geometry } from '../disk/geometry.js';
-import type { FileOpener } from '../wrappers/opener.js';
+import type { FileOpener, Unlock } from '../wrappers/opener.js';
 import type { ListChecksums } from '../disk/checksums.js';
 
 /** A disk as one format reads it, and what the format knows about it. */
@@ -31,6 +31,8 @@ export interface Image {
   readonly unchosen?: string[];
   /** Set for a CD whose volume counts the audio tracks as its own, and so is longer than the disk. */
   readonly volumeCountsAudio?: boolean;
+  /** Set if its bytes are stored encrypted, or lie in something that is. */
+  readonly decrypted?: boolean;
   /** Set by forensic formats, which vdmount never changes. */
   readonly evidence?: Evidence;
   /** What it stores to be checked against, other than the hashes in `evidence`. */
@@ -134,6 +136,7 @@ export interface ParentRequest {
 
 /** The image's file, its surroundings, and the way to its parent. */
 export interface Opener extends FileOpener {
+  readonly unlock: Unlock;
   /** Opens the parent and its chain, or throws an error that names what is missing or wrong. */
   parent(request: ParentRequest): Promise<Layer>;
   /** For a large compressed stream in `file`, which is the image's own or one of its siblings. */

@@ -16,6 +16,7 @@ import {
 } from '../wrappers/compressed/probe.js';
 import { probeCue, probeNero } from './cue/probe.js';
 import { probeDmg } from './dmg/probe.js';
+import { probeEncrcdsa } from '../wrappers/encrcdsa/probe.js';
 import { probeEwf } from './ewf/probe.js';
 import type { FolderKind, Format } from './format.js';
 import { startsWith, type Probe } from '../disk/sample.js';
@@ -167,6 +168,7 @@ const stream = (name: Compressor, probe: Probe): WrapperEntry => ({
 export const WRAPPERS: WrapperEntry[] = [
   // The parts of a set have no signature. They are told by their names and neighbours, before anything else.
   { name: 'split', probe: () => false, load: () => import('../wrappers/split/index.js') },
+  { name: 'encrcdsa', probe: probeEncrcdsa, load: () => import('../wrappers/encrcdsa/index.js') },
   { name: 'xz', probe: probeXz, load: () => import('../wrappers/compressed/xz.js') },
   { name: 'zstd', probe: probeZstd, load: () => import('../wrappers/compressed/zstd.js') },
   { name: 'gzip', probe: probeGzip, load: () => import('../wrappers/compressed/gzip.js') },

@@ -24,8 +24,6 @@ export interface OpenLayer extends Layer {
   readonly inputs?: OpenLayer[];
   /** Set if it was recognised by the rules in `recognise/first-rules.ts`. */
   readonly firstRules?: boolean;
-  /** Set for a volume that is stored encrypted, or lies in one that is. */
-  readonly decrypted?: boolean;
   /** Set if the image lies in wrappers. `format` then names them too, as in `xz+tar+qcow2`. */
   readonly inner?: {
     /** The format of the image itself. */

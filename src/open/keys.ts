@@ -1,7 +1,12 @@
 import { VdmountError } from '../base/error.js';
 import { printable } from '../base/text.js';
 import type { VolumeNode } from '../volumes/tree.js';
+import type { Unlock } from '../wrappers/opener.js';
 import type { Session } from './session.js';
+
+export function unlockerFor(session: Session, label: string): Unlock {
+  return async (attempt) => new (await import('../sources/keyring.js')).Keys(session).open(label, attempt);
+}
 
 /** For when all the images of a session are open. `nodes` are the volumes, if those were looked for. */
 export async function requireKeysUsed(session: Session, nodes?: VolumeNode[]): Promise<void> {

@@ -8,6 +8,7 @@ import { describe, fileNameOf, resolvePath } from '../sources/location.js';
 import type { FileFacts, OpenLayer } from './chain.js';
 import { enterFolder } from './folders.js';
 import { bridgedNamed } from './format-names.js';
+import { unlockerFor } from './keys.js';
 import type { PeeledFile } from './peeled-file.js';
 import { openParent } from './parents/index.js';
 import { openNamedPart } from './references/parts.js';
@@ -25,7 +26,7 @@ export function openerFor(session: Session, target: Target, file: SourceDisk): O
 function openerOf(
   session: Session,
   target: Target,
-  around: Omit<Opener, 'options' | 'parent'>,
+  around: Omit<Opener, 'options' | 'parent' | 'unlock'>,
   disk?: string,
 ): Opener {
   const { onCorrupt, snapshot, viaParent = (open) => open() } = target.options;
@@ -41,6 +42,7 @@ function openerOf(
       disk,
       member: target.member?.path,
     },
+    unlock: unlockerFor(session, around.label),
     parent: (request) =>
       viaParent(() => openParent({ session, child: target, openLayer, openFound }, request)),
   };

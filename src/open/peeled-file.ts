@@ -5,7 +5,9 @@ import type { Candidate } from '../wrappers/candidate.js';
 import type { WrapperOpener } from '../wrappers/wrapper.js';
 
 /** A file and the files around it. */
-export type PlacedFile = Omit<Opener, 'options' | 'parent'> & Candidate & Pick<WrapperOpener, 'hasQuery'>;
+export type PlacedFile = Omit<Opener, 'options' | 'parent' | 'unlock'> &
+  Candidate &
+  Pick<WrapperOpener, 'hasQuery'>;
 
 export interface PeeledFile {
   around: PlacedFile;
@@ -26,6 +28,8 @@ export interface PeeledFile {
   outerSize?: number;
   /** The compressed file that it lies in, if that has blocks too large for scattered reads. */
   largeBlocksIn?: Disk;
+  /** Set if one of its wrappers is encryption. */
+  decrypted?: boolean;
   /** Set if it lies in an archive. */
   member?: Member;
   /** What is left of --disk for the archives within it. */

@@ -20,6 +20,7 @@ import type { OpenLayer } from './chain.js';
 import type { Session } from './session.js';
 import { compressedSiblings } from './compressed-siblings.js';
 import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
+import { unlockerFor } from './keys.js';
 import type { PlacedFile, PeeledFile } from './peeled-file.js';
 import { pooledFile, stampOf } from './parts.js';
 
@@ -47,7 +48,10 @@ async function unpackingOf(session: Session, found: PeeledFile, outerSize: () =>
   const { label } = found.around;
   return unpackingFor(session, {
     label,
-    identity: found.identity ?? (session.options.assumeUnchanged ? label : undefined),
+    // What was decrypted is not kept for the next run, which may have no key.
+    identity: found.decrypted
+      ? undefined
+      : (found.identity ?? (session.options.assumeUnchanged ? label : undefined)),
     outerSize,
     depth: found.wrappers.length,
     pooled: pooledFile,
@@ -88,7 +92,8 @@ async function unwrap(
     unpackingOf(session, found, () => outerSize),
   ]);
   const { label } = around;
-  const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal });
+  const unlock = unlockerFor(session, label);
+  const inside = await wrapper.unwrap({ ...around, sibling, options, given, unpacking, signal, unlock });
   const next: PeeledFile = {
     ...found,
     outerSize,
@@ -129,10 +134,13 @@ async function unwrap(
     );
     return inner!.around.file;
   }
-  const neighbours = inside.suffix ? compressedSiblings(around, inside.suffix, decompress) : {};
+  const neighbours = inside.suffix
+    ? compressedSiblings(around, inside.suffix, decompress)
+    : { sibling: inside.sibling ?? around.sibling };
   return {
     ...next,
     around: { ...around, ...neighbours, file: session.own(inside.file), name: inside.name },
+    decrypted: found.decrypted ?? inside.decrypted,
     largeBlocksIn: found.largeBlocksIn ?? (inside.largeBlocks ? around.file : undefined),
     // A mount of `disk.raw.001` shows `disk.raw.dd`, as xmount's does. One of an archive is named after that.
     shownName: entry.name === 'split' || member ? found.shownName : inside.name,
@@ -213,6 +221,7 @@ export function wrappedLayer(layer: OpenLayer, found: PeeledFile, outer: PeeledF
       layer.format === 'raw' ? found.around.file : undefined,
     ),
     unchosen: found.unchosen ?? layer.unchosen,
+    decrypted: found.decrypted ?? layer.decrypted,
     qemuIncompatible: true,
   };
 }

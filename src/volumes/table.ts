@@ -28,5 +28,6 @@ export const SYSTEMS: SystemEntry[] = [
   { name: 'ldm', bears: isDynamicDisk, load: () => import('./ldm/index.js') },
   { name: 'lvm', bears: holding('LVM2_member'), load: () => import('./lvm/index.js') },
   { name: 'bitlocker', bears: holding('BitLocker'), load: () => import('./bitlocker/index.js') },
+  { name: 'corestorage', bears: holding('cs_fvault2'), load: () => import('./corestorage/index.js') },
   { name: 'vss', bears: holding('ntfs'), load: () => import('./vss/index.js') },
 ];

@@ -2,6 +2,7 @@
 import type { Log } from '../base/report.js';
 import type { Disk, SourceDisk } from '../disk/disk.js';
 import type { ImageOptions } from '../options/image.js';
+import type { Attempt } from '../sources/keyring.js';
 
 /**
  * With `onCorrupt: 'zero'` a format reads damaged blocks as zeros, and logs each range with the event
@@ -38,6 +39,9 @@ export interface FileOpener extends NameContext {
   /** The first or last bytes of a file that might be the parent, or nothing if it cannot or may not be read. */
   peek(name: string, length: number, side?: 'start' | 'end'): Promise<Buffer | undefined>;
 }
+
+/** Tries each of the user's keys, and then asks for one. Throws if none fits. */
+export type Unlock = <T>(attempt: Attempt<T>) => Promise<T>;
 
 /** The means to look at the files beside one. */
 export type Neighbours = Pick<FileOpener, 'sibling' | 'list'>;

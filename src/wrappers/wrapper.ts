@@ -2,7 +2,7 @@
 import type { Unpacking } from '../codecs/stream/unpacking.js';
 import type { Disk } from '../disk/disk.js';
 import type { ListChecksums } from '../disk/checksums.js';
-import type { FileOpener } from './opener.js';
+import type { FileOpener, Unlock } from './opener.js';
 
 /** The wrapper's file and its surroundings. */
 export interface WrapperOpener extends FileOpener {
@@ -14,6 +14,7 @@ export interface WrapperOpener extends FileOpener {
   readonly hasQuery?: boolean;
   /** Aborted when the user interrupts, or the image closes. */
   readonly signal: AbortSignal;
+  readonly unlock: Unlock;
 }
 
 /** The one file in a wrapper. It keeps the wrapper's siblings and parents, and is closed with the image. */
@@ -28,6 +29,10 @@ export interface InnerFile {
   suffix?: string;
   /** Set if each scattered read has to fetch and decode a large block. */
   largeBlocks?: boolean;
+  /** Set if it is stored encrypted. */
+  decrypted?: boolean;
+  /** Opens a sibling, if those lie in the same kind of wrapper under their own names. */
+  sibling?: FileOpener['sibling'];
 }
 
 /** A regular file in an archive. Hard links share one. */

@@ -33,7 +33,6 @@ test('a damaged sparse image gives errors, not zeros', async () => {
   await expect(opening((file) => file.fill(file.subarray(64, 68), 68, 72))).rejects.toThrow('a band twice');
   await expect(opening((file) => file.fill(9, 64, 65))).rejects.toThrow('past the end of the disk');
   await expect(opening((file) => file.fill(32, 26, 27))).rejects.toThrow('lacks its signature');
-  await expect(opening((file) => file.fill('encrcdsa', 0, 8))).rejects.toThrow('decrypt it first');
   const image = await opening((file) => file.subarray(0, -1));
   onTestFinished(() => image.close());
   await expect(readRange(image)).rejects.toThrow('may be truncated');
@@ -99,9 +98,4 @@ test.each([0, 494])('a property list of %i zeros does not pass for a raw disk', 
   const folder = bundleIn(scratch(), { 'Info.plist': Buffer.alloc(length), 'Info.bckup': spare });
   await expect(openImage(folder)).rejects.toThrow('Info.bckup, so name the other');
   await expectImage(`${folder}/Info.bckup`, bytes);
-});
-
-test('an encrypted bundle is refused by name', async () => {
-  const folder = bundleIn(scratch(), { token: noise(4096).fill('encrcdsa', 0, 8) });
-  await expect(openImage(folder)).rejects.toThrow('encrypted sparse bundle: decrypt it first');
 });

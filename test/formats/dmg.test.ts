@@ -179,7 +179,6 @@ test.each([
   ['block tables overlap', dmg(bytes, { edit: (table) => table.fill(0, 8, 16) })],
   ['out of order', dmg(bytes, { edit: (table) => table.fill(1, ENTRIES + 14, ENTRIES + 15) })],
   ['more than 64 MiB', dmg(bytes, { edit: (table) => table.fill(1, ENTRIES + 20, ENTRIES + 21) })],
-  ['encrypted DMG: decrypt it first', noise(8192).fill('encrcdsa', 0, 8)],
 ])('refused: %s', async (cause, content) => {
   const path = put(scratch()('disk.dmg'), content);
   for (const format of [undefined, 'dmg']) await expect(openImage(path, { format })).rejects.toThrow(cause);

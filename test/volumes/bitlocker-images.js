@@ -85,7 +85,16 @@ const PROTECTORS = {
 
 function protector(name) {
   const [kind, key, ...more] = PROTECTORS[name]();
-  return entry(2, 8, idOf(name), [8, TIME], [2, 0], [2, kind], ...more, sealed(0, key, keyEntry(0x2003, MASTER)));
+  return entry(
+    2,
+    8,
+    idOf(name),
+    [8, TIME],
+    [2, 0],
+    [2, kind],
+    ...more,
+    sealed(0, key, keyEntry(0x2003, MASTER)),
+  );
 }
 
 function dataset(guid, method, ...entries) {
@@ -120,7 +129,8 @@ function cipherFor(method) {
   const key = material.subarray(0, mode === 'xts' ? bits / 4 : bits / 8);
   const ecb = (under, blocks) => createCipheriv(`aes-${bits}-ecb`, under, null).update(blocks);
   function encrypt(plain, offset) {
-    if (mode === 'xts') return createCipheriv(`aes-${bits}-xts`, key, le([8, offset / plain.length], [8, 0])).update(plain);
+    if (mode === 'xts')
+      return createCipheriv(`aes-${bits}-xts`, key, le([8, offset / plain.length], [8, 0])).update(plain);
     const [sector, place] = [Buffer.alloc(plain.length, plain), le([8, offset], [8, 0])];
     if (mode === 'elephant') {
       const pad = ecb(material.subarray(32, 32 + bits / 8), le(place, [8, offset], [8, 2n ** 63n]));
@@ -151,7 +161,10 @@ function usedSpaceMap(size, isEncrypted, converting = 0) {
     checked(Buffer.concat([header, rest], 512), 56).copy(map, at);
     for (const slot of [0, 1]) {
       const isNewer = slot === index;
-      const record = Buffer.concat([le(text('FVE-EOWBR\0'), [2, 36], [4, 512], [4, chunks], [8, isNewer ? 8 : 7])], 512);
+      const record = Buffer.concat(
+        [le(text('FVE-EOWBR\0'), [2, 36], [4, 512], [4, chunks], [8, isNewer ? 8 : 7])],
+        512,
+      );
       for (let chunk = 0; chunk < chunks; chunk++)
         if (isEncrypted(start + chunk * CHUNK) === isNewer) record[36 + (chunk >> 3)] |= 1 << (chunk & 7);
       checked(record, 32).copy(map, at + 512 + 512 * slot);
@@ -161,8 +174,20 @@ function usedSpaceMap(size, isEncrypted, converting = 0) {
     map.write('OLRDHEVF', at + 1536);
     return [8, MAP_AT + at];
   });
-  const index = le(text('FVE-EOW\0'), [2, 56], [2, 72], [4, 512], [4, 512], [4, CHUNK], [4, 2560], [4, 1024], [4, 2], [4, 0]);
-  for (const at of MAP_OFFSETS) checked(le(index, ...MAP_OFFSETS.map((one) => [8, one]), ...offsets), 36).copy(map, at - MAP_AT);
+  const index = le(
+    text('FVE-EOW\0'),
+    [2, 56],
+    [2, 72],
+    [4, 512],
+    [4, 512],
+    [4, CHUNK],
+    [4, 2560],
+    [4, 1024],
+    [4, 2],
+    [4, 0],
+  );
+  for (const at of MAP_OFFSETS)
+    checked(le(index, ...MAP_OFFSETS.map((one) => [8, one]), ...offsets), 36).copy(map, at - MAP_AT);
   return map;
 }
 
@@ -173,7 +198,14 @@ function usedSpaceMap(size, isEncrypted, converting = 0) {
  */
 export function bitLocker(content, options = {}) {
   const { method = 'xts-128', sectorSize = 512, protectors = ['bek'], size = content.length } = options;
-  const { vista = false, toGo = false, upTo, converting = 0, chunks, states = upTo ? [3, 4] : [4, 4] } = options;
+  const {
+    vista = false,
+    toGo = false,
+    upTo,
+    converting = 0,
+    chunks,
+    states = upTo ? [3, 4] : [4, 4],
+  } = options;
   const plain = Buffer.from(content);
   ntfsBootSector(size, sectorSize).copy(plain);
   const copySize = (vista ? 16 : 64) * KiB;
@@ -200,10 +232,25 @@ export function bitLocker(content, options = {}) {
   );
   const length = Math.ceil((64 + body.length) / 16) * 16;
   const offsets = le(...COPIES.map((at) => [8, at]));
-  const start = le(text('-FVE-FS-'), [2, vista ? length : length / 16], [2, vista ? 1 : 2], [2, states[0]], [2, states[1]]);
-  const marks = le([8, upTo ?? (vista ? 0 : size)], [4, chunks ? 0 : converting], [4, vista ? 0 : MOVED / sectorSize]);
+  const start = le(
+    text('-FVE-FS-'),
+    [2, vista ? length : length / 16],
+    [2, vista ? 1 : 2],
+    [2, states[0]],
+    [2, states[1]],
+  );
+  const marks = le(
+    [8, upTo ?? (vista ? 0 : size)],
+    [4, chunks ? 0 : converting],
+    [4, vista ? 0 : MOVED / sectorSize],
+  );
   const copy = Buffer.concat([start, marks, offsets, le([8, vista ? 2 : MOVED_TO]), body], length);
-  const validation = le([2, copySize - length], [2, vista ? 1 : 2], [4, crc32(copy)], sealed(0, MASTER, keyEntry(0x2005, sha256(copy))));
+  const validation = le(
+    [2, copySize - length],
+    [2, vista ? 1 : 2],
+    [4, crc32(copy)],
+    sealed(0, MASTER, keyEntry(0x2005, sha256(copy))),
+  );
   for (const at of COPIES) Buffer.concat([copy, validation], copySize).copy(image, at);
   if (chunks) usedSpaceMap(size, isEncrypted, converting).copy(image, MAP_AT);
 

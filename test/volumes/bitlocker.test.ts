@@ -5,7 +5,17 @@ import { put } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, noise, readRange } from '../support/data.js';
 import { run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
-import { BEK, bitLocker, CHUNK, COPY_OFFSETS, MAP_OFFSETS, METHODS, PASSWORD, RECOVERY, volumeKeyOf } from './bitlocker-images.js';
+import {
+  BEK,
+  bitLocker,
+  CHUNK,
+  COPY_OFFSETS,
+  MAP_OFFSETS,
+  METHODS,
+  PASSWORD,
+  RECOVERY,
+  volumeKeyOf,
+} from './bitlocker-images.js';
 import { treeOf } from './tree.js';
 
 const SIZE = 1024 * KiB;
@@ -14,7 +24,10 @@ const NAME = 'disk.bitlocker';
 
 async function opened(image, ...keys) {
   const at = scratch();
-  const tree = await treeOf([put(at('disk.raw'), image)], keys.map((key, index) => put(at(`key${index}`), Buffer.from(key))));
+  const tree = await treeOf(
+    [put(at('disk.raw'), image)],
+    keys.map((key, index) => put(at(`key${index}`), Buffer.from(key))),
+  );
   return { ...tree, at, volume: tree.node(NAME).volume };
 }
 
@@ -36,7 +49,9 @@ describe('layouts, which dislocker reads the same', () => {
     await run('dislocker-file', ['-r', '-V', at('disk.raw'), '-f', at('key0'), '--', at('theirs')]);
     // It leaves out the last sector of NTFS, and what is not encrypted.
     const length = options.upTo ?? SIZE - 4 * KiB;
-    expectBytes(readFileSync(at('theirs')).subarray(0, length), plain.subarray(0, length));
+    // Nor does it restore the place of the MFT's mirror in Vista's boot sector.
+    const start = options.vista ? 64 : 0;
+    expectBytes(readFileSync(at('theirs')).subarray(start, length), plain.subarray(start, length));
   });
 });
 
@@ -56,9 +71,16 @@ describe('keys', () => {
     const { image } = bitLocker(CONTENT, { protectors: ['tpm', 'bek', 'recovery'] });
     const { obstacle, volume } = await opened(image, Buffer.from(BEK).fill(1, BEK.length - 1), 'a password');
     expect(obstacle(NAME).state).toBe('locked');
-    expect(obstacle(NAME).reason).toMatch(/--key-file with [\dA-F-]{36}\.BEK, or the recovery password with the ID [\dA-F-]{36}$/);
-    expect(Object.fromEntries(volume.facts)).toMatchObject({ description: 'LAPTOP C: 1/2/2020', created: '2019-04-17T18:40:00.000Z' });
-    expect((await opened(bitLocker(CONTENT, { protectors: ['tpm'] }).image)).obstacle(NAME).state).toBe('unsupported');
+    expect(obstacle(NAME).reason).toMatch(
+      /--key-file with [\dA-F-]{36}\.BEK, or the recovery password with the ID [\dA-F-]{36}$/,
+    );
+    expect(Object.fromEntries(volume.facts)).toMatchObject({
+      description: 'LAPTOP C: 1/2/2020',
+      created: '2019-04-17T18:40:00.000Z',
+    });
+    expect((await opened(bitLocker(CONTENT, { protectors: ['tpm'] }).image)).obstacle(NAME).state).toBe(
+      'unsupported',
+    );
   });
 
   test('a suspended volume needs none', async () => {
@@ -87,16 +109,22 @@ describe('used space only', () => {
     'the newer bitmap is torn': ({ image }) => image[MAP_OFFSETS[0] + 13 * KiB + 36]++,
   };
 
-  test.each([...Object.keys(DOUBTS), 'a chunk was being converted'])('if %s, content decides, or EIO', async (doubt) => {
-    const made = bitLocker(content, { chunks, converting: DOUBTS[doubt] ? 0 : START });
-    DOUBTS[doubt]?.(made);
-    made.plain.copy(made.image, START, START, START + 1024);
-    const { disk, volume } = await opened(made.image, BEK);
-    expect(volume.gaps).toContain('nothing records what is encrypted');
-    expectBytes(await readRange(disk(NAME), START - 100_000, 104_096), content.subarray(START - 100_000, START + 4096));
-    await expect(readRange(disk(NAME), START + 4096, 1)).rejects.toMatchObject({ code: 'EIO' });
-    expectBytes(await readRange(disk(NAME), START + 4608), content.subarray(START + 4608));
-  });
+  test.each([...Object.keys(DOUBTS), 'a chunk was being converted'])(
+    'if %s, content decides, or EIO',
+    async (doubt) => {
+      const made = bitLocker(content, { chunks, converting: DOUBTS[doubt] ? 0 : START });
+      DOUBTS[doubt]?.(made);
+      made.plain.copy(made.image, START, START, START + 1024);
+      const { disk, volume } = await opened(made.image, BEK);
+      expect(volume.gaps).toContain('nothing records what is encrypted');
+      expectBytes(
+        await readRange(disk(NAME), START - 100_000, 104_096),
+        content.subarray(START - 100_000, START + 4096),
+      );
+      await expect(readRange(disk(NAME), START + 4096, 1)).rejects.toMatchObject({ code: 'EIO' });
+      expectBytes(await readRange(disk(NAME), START + 4608), content.subarray(START + 4608));
+    },
+  );
 });
 
 describe('what cannot be proved', () => {
@@ -106,17 +134,21 @@ describe('what cannot be proved', () => {
     const { disk, volume } = await opened(image, BEK);
     expect(volume.gaps).toBe(`64 KiB from byte ${upTo} may be half converted`);
     expectBytes(await readRange(disk(NAME), 0, upTo), plain.subarray(0, upTo));
-    for (const at of [upTo, upTo + converting - 1]) await expect(readRange(disk(NAME), at, 1)).rejects.toMatchObject({ code: 'EIO' });
+    for (const at of [upTo, upTo + converting - 1])
+      await expect(readRange(disk(NAME), at, 1)).rejects.toMatchObject({ code: 'EIO' });
     expectBytes(await readRange(disk(NAME), upTo + converting), plain.subarray(upTo + converting));
   });
 
-  test.each([{}, { vista: true }, { upTo: 500 * KiB }])('a cut volume keeps its size, and fails past the cut %j', async (options) => {
-    const { image, plain } = bitLocker(CONTENT, options);
-    const { disk, volume } = await opened(image.subarray(0, SIZE - 64 * KiB), BEK);
-    expect([disk(NAME).size, volume.gaps]).toEqual([SIZE, expect.stringContaining('64 KiB')]);
-    expectBytes(await readRange(disk(NAME), 0, SIZE - 64 * KiB), plain.subarray(0, SIZE - 64 * KiB));
-    await expect(readRange(disk(NAME), SIZE - 64 * KiB, 1)).rejects.toMatchObject({ code: 'EIO' });
-  });
+  test.each([{}, { vista: true }, { upTo: 500 * KiB }])(
+    'a cut volume keeps its size, and fails past the cut %j',
+    async (options) => {
+      const { image, plain } = bitLocker(CONTENT, options);
+      const { disk, volume } = await opened(image.subarray(0, SIZE - 64 * KiB), BEK);
+      expect([disk(NAME).size, volume.gaps]).toEqual([SIZE, expect.stringContaining('64 KiB')]);
+      expectBytes(await readRange(disk(NAME), 0, SIZE - 64 * KiB), plain.subarray(0, SIZE - 64 * KiB));
+      await expect(readRange(disk(NAME), SIZE - 64 * KiB, 1)).rejects.toMatchObject({ code: 'EIO' });
+    },
+  );
 
   test('one sound copy of the metadata is enough, and none gives no disk', async () => {
     const { image, plain } = bitLocker(CONTENT);

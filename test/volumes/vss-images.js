@@ -34,12 +34,15 @@ export class ShadowedVolume {
   }
 
   #describe(block, to, at, flags, sectors = 0) {
-    this.stores.at(-1).descriptors.push(le([8, block * BLOCK], [8, to * BLOCK], [8, at], [4, flags], [4, sectors]));
+    this.stores
+      .at(-1)
+      .descriptors.push(le([8, block * BLOCK], [8, to * BLOCK], [8, at], [4, flags], [4, sectors]));
   }
 
   write(block, data) {
     const { kept, moved } = this.stores.at(-1);
-    if (!kept.has(block) || moved.delete(block)) this.#describe(block, 0, this.#allocate(this.#block(block)), 0);
+    if (!kept.has(block) || moved.delete(block))
+      this.#describe(block, 0, this.#allocate(this.#block(block)), 0);
     kept.add(block);
     data.copy(this.#block(block));
   }
@@ -83,7 +86,11 @@ export class ShadowedVolume {
       const bitmap = Buffer.alloc(Math.ceil(this.bytes.length / BLOCK / 8));
       for (const block of store.unused) bitmap[block >> 3] |= 1 << (block & 7);
       store.listAt = this.#chain(3, Buffer.concat(store.descriptors));
-      const places = [this.#chain(4, identity, identity.length), this.#chain(5, le()), this.#chain(6, bitmap)];
+      const places = [
+        this.#chain(4, identity, identity.length),
+        this.#chain(5, le()),
+        this.#chain(6, bitmap),
+      ];
       const created = BigInt(Date.parse(store.time)) * 10_000n + FILETIME_OF_1970;
       return [
         le([8, 2], [8, this.bytes.length], id, [8, index + 1], [8, 0x40], [8, created]),

@@ -29,20 +29,26 @@ function history(seed, times = TIMES) {
 
 const treeIn = (image, at = scratch()) => treeOf([put(at('disk.raw'), image)]);
 
-test.each([1, 2, 3, 4])('each copy shows the volume as it was, as in vshadowmount (seed %i)', async (seed) => {
-  const [{ image, stores }, at] = [history(seed), scratch()];
-  const tree = await treeIn(image, at);
-  expect(tree.names).toEqual(['disk.vss1', 'disk.vss2', 'disk.vss3']);
-  mkdirSync(at('mnt'));
-  await run('vshadowmount', [at('disk.raw'), at('mnt')]);
-  for (const [index, { shown, time }] of stores.entries()) {
-    const name = `vss${index + 1}`;
-    expectBytes(await readRange(tree.disk(`disk.${name}`), 0, shown.length), shown);
-    await expectDisk(tree.disk(`disk.${name}`), readFileSync(at('mnt', name)));
-    expect(Object.fromEntries(tree.node(`disk.${name}`).volume.facts)).toMatchObject({ created: time, machine: 'LAPTOP' });
-  }
-  expect(tree.node('disk.vss1').volume.description).toBe('shadow copy of 2020-01-02 03:04:05 UTC');
-});
+test.each([1, 2, 3, 4])(
+  'each copy shows the volume as it was, as in vshadowmount (seed %i)',
+  async (seed) => {
+    const [{ image, stores }, at] = [history(seed), scratch()];
+    const tree = await treeIn(image, at);
+    expect(tree.names).toEqual(['disk.vss1', 'disk.vss2', 'disk.vss3']);
+    mkdirSync(at('mnt'));
+    await run('vshadowmount', [at('disk.raw'), at('mnt')]);
+    for (const [index, { shown, time }] of stores.entries()) {
+      const name = `vss${index + 1}`;
+      expectBytes(await readRange(tree.disk(`disk.${name}`), 0, shown.length), shown);
+      await expectDisk(tree.disk(`disk.${name}`), readFileSync(at('mnt', name)));
+      expect(Object.fromEntries(tree.node(`disk.${name}`).volume.facts)).toMatchObject({
+        created: time,
+        machine: 'LAPTOP',
+      });
+    }
+    expect(tree.node('disk.vss1').volume.description).toBe('shadow copy of 2020-01-02 03:04:05 UTC');
+  },
+);
 
 test('a clock that was set back does not change their order', async () => {
   const { image, stores } = history(5, TIMES.toReversed());
@@ -61,7 +67,10 @@ test('copies are found inside BitLocker', async () => {
 test('a damaged store takes the older copies with it, and leaves the newer', async () => {
   const { image, stores } = history(7);
   const tree = await treeIn(image.fill(0, stores[1].listAt, stores[1].listAt + 512));
-  expect(tree.obstacle('disk.vss2')).toEqual({ state: 'damaged', reason: expect.stringContaining('overwritten') });
+  expect(tree.obstacle('disk.vss2')).toEqual({
+    state: 'damaged',
+    reason: expect.stringContaining('overwritten'),
+  });
   expect(tree.obstacle('disk.vss1').reason).toContain('builds on vss2');
   expectBytes(await readRange(tree.disk('disk.vss3'), 0, BLOCKS * BLOCK), stores[2].shown);
 });

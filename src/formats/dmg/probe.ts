@@ -11,8 +11,3 @@ export function probeDmg(sample: Sample): boolean {
     !BRIDGED.some(({ name, probe }) => name !== 'luks' && probe(sample))
   );
 }
-
-/** Whether a file starts or ends as Apple's encryption has it, in version 2 or 1. */
-export function isEncrypted({ head, tail }: Pick<Sample, 'head' | 'tail'>): boolean {
-  return hasMagic(head, 'encrcdsa') || tail.toString('latin1').endsWith('cdsaencr');
-}

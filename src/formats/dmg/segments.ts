@@ -7,7 +7,6 @@ import { hasMagic, sampleOf } from '../../disk/sample.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import type { Opener } from '../format.js';
-import { refuseEncrypted } from './encryption.js';
 import { LIMITS, TRAILER, TRAILER_MAGIC, type Trailer } from './layout.js';
 
 export interface Segment {
@@ -53,10 +52,7 @@ async function openSegment(opener: Opener, first: Trailer, number: number): Prom
 export async function openSegments(opener: Opener): Promise<[Segment, ...Segment[]]> {
   const { name, file } = opener;
   const trailer = await readTrailer(file);
-  if (!trailer) {
-    await refuseEncrypted(file, 'DMG');
-    throw damaged('this is no DMG: it has no trailer, and may be truncated');
-  }
+  if (!trailer) throw damaged('this is no DMG: it has no trailer, and may be truncated');
   if (trailer.segments > 1 && trailer.segment > 1) {
     const first = /\.\d+\.dmgpart$/i.test(name) ? name.replace(/\d+\.(dmg)part$/i, '$1') : 'the .dmg';
     throw unsupported(`this is segment ${trailer.segment} of a DMG: name ${printable(first)}`);

@@ -3,7 +3,9 @@ import { MappedDisk, type LostRun, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { refuseEncrypted } from '../dmg/encryption.js';
+import { sampleOf } from '../../disk/sample.js';
+import type { Unlocked } from '../../wrappers/encrcdsa/index.js';
+import { probeEncrcdsa } from '../../wrappers/encrcdsa/probe.js';
 import type { Image, Opener } from '../format.js';
 import { childNamed, numberIn, readXml, type XmlElement } from '../../codecs/xml.js';
 import { findBands, siblingIfThere } from './bands.js';
@@ -26,21 +28,33 @@ async function readInfo(file: Disk): Promise<{ size: number; bandSize: number }>
   return { size: numberIn(valueOf('size'), 'the size of the disk'), bandSize };
 }
 
+/** The file `token` is empty, or has the header of an encrypted file. */
+async function unlockToken(opener: Opener): Promise<Unlocked | undefined> {
+  const token = await siblingIfThere(opener, 'token');
+  if (!token || !probeEncrcdsa(await sampleOf(token, ''))) return undefined;
+  return (await import('../../wrappers/encrcdsa/index.js')).unlockFile(token, opener.unlock);
+}
+
 export async function open(opener: Opener): Promise<Image> {
   const { size, bandSize } = await readInfo(opener.file);
   const count = Math.ceil(size / bandSize);
   if (count > MAX_BANDS) throw unsupported(`it has more than ${MAX_BANDS} bands`);
-  const token = await siblingIfThere(opener, 'token');
-  if (token) await refuseEncrypted(token, 'sparse bundle');
   const bands = await findBands(opener, count);
+  const unlocked = await unlockToken(opener);
 
   /** A band's file ends with the last byte that was written to it. */
   function runIn(file: Disk | undefined, skip: number): Run | LostRun {
     if (file && file.size > bandSize)
       return { kind: 'lost', length: bandSize - skip, reason: 'the file of this band is larger than a band' };
-    return file && skip < file.size
-      ? { kind: 'stored', length: file.size - skip, file, at: skip }
-      : { kind: 'parent', length: bandSize - skip };
+    if (!file || skip >= file.size) return { kind: 'parent', length: bandSize - skip };
+    const plain = unlocked?.decrypted(file) ?? file;
+    return skip < plain.size
+      ? { kind: 'stored', length: plain.size - skip, file: plain, at: skip }
+      : {
+          kind: 'lost',
+          length: bandSize - skip,
+          reason: 'the file of this band ends within an encrypted block',
+        };
   }
 
   function locate(offset: number): Run | LostRun | Promise<Run | LostRun> {
@@ -54,6 +68,8 @@ export async function open(opener: Opener): Promise<Image> {
   return {
     disk: new MappedDisk({ label: opener.label, size, salvage: salvageFor(opener), locate }),
     blockSize: bandSize,
+    facts: unlocked?.facts,
+    decrypted: unlocked && true,
     // It stores none, but an archive has one for each band.
     async checksums() {
       if (opener.options.member === undefined) return [];

@@ -5,7 +5,6 @@ import { readBytes } from '../../disk/io.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { firstWhere } from '../../base/search.js';
 import { SECTOR } from '../../base/units.js';
-import { refuseEncrypted } from '../dmg/encryption.js';
 import type { Image, Opener } from '../format.js';
 import { hasMagic } from '../../disk/sample.js';
 import { ENTRY_SIZE, HEADER, MAGIC, MAX_BANDS, MAX_NODES, NODE, NODE_SIZE, VERSION } from './layout.js';
@@ -53,10 +52,7 @@ function bandOf(entry: number): number {
 export async function open(opener: Opener): Promise<Image> {
   const { file, label } = opener;
   const first = await readBytes(file, 0, NODE_SIZE, 'the header');
-  if (!hasMagic(first, MAGIC)) {
-    await refuseEncrypted(file, 'sparse image');
-    throw damaged('this is not an Apple sparse image');
-  }
+  if (!hasMagic(first, MAGIC)) throw damaged('this is not an Apple sparse image');
   const { version, bandSectors, sectors, lowSectors } = HEADER.read(first);
   if (version !== VERSION) throw unsupported(`sparse images of version ${version} are not supported`);
   const [size, bandSize] = [(sectors || lowSectors) * SECTOR, bandSectors * SECTOR];

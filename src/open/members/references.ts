@@ -48,6 +48,7 @@ async function tryOpening(
     ...around,
     log: silentLog,
     options: {},
+    unlock: () => Promise.reject(new VdmountError('ECANCELED', 'the trial ends here')),
     async sibling(name): Promise<Disk> {
       const part = await archive.find(resolve(name, path));
       if (part && part.path !== path) parts.add(part.path);

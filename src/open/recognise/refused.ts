@@ -1,5 +1,4 @@
 // Kinds of file that vdmount knows and cannot read. They are never shown as a raw disk.
-import { isEncrypted } from '../../formats/dmg/probe.js';
 import { hasMagic, startsWith as starts, type Probe, type Sample } from '../../disk/sample.js';
 import type { Objection } from '../../wrappers/candidate.js';
 
@@ -21,7 +20,6 @@ const RESTORE = 'restore the disk from it first, with';
 /** The first that matches counts. A kind that gets a reader only loses its row. */
 const REFUSALS: [what: string, advice: string, probe: Probe][] = [
   ['a RAR archive', unpack('unrar x'), starts('Rar!\x1a\x07\0', 'Rar!\x1a\x07\x01\0')],
-  ['an encrypted DMG', 'decrypt it first, with hdiutil convert', isEncrypted],
   ['an Apple ASIF image', 'convert it first, with diskutil image', starts('shdw\0\0\0\x01')],
   ['a Windows WIM archive, which holds files and no disk', 'open it with wimlib', starts('MSWIM\0\0\0')],
   ['an AD1 container, which holds files and no disk', 'open it with FTK Imager', starts('ADSEGMENTEDFILE\0')],
