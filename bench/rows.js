@@ -1,5 +1,5 @@
 // What is measured, against whom, and the targets.
-import { rmSync } from 'node:fs';
+import { existsSync, rmSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { COMPRESSED } from './compressed.js';
 import { FAR, urlOf } from './far.js';
@@ -82,6 +82,14 @@ const READERS = Object.entries(DRIVERS).flatMap(([format, driver]) => {
   ];
 });
 
+/** Removes what a command has made, and returns its length. */
+function takeResult() {
+  const made = ['result', 'result.E01'].find((name) => existsSync(name));
+  const length = made && statSync(made).size;
+  if (made) rmSync(made);
+  return length;
+}
+
 /** `words` may hold an image's name, which is then made. */
 function command(name, ...words) {
   return {
@@ -90,7 +98,7 @@ function command(name, ...words) {
     async run() {
       for (const word of words) if (/^(large|small|case)\./.test(word)) await image(word);
       const result = await timed(...words);
-      rmSync('result', { force: true });
+      takeResult();
       await run('sync');
       return result;
     },
@@ -115,15 +123,31 @@ const converting = (title, target, ...words) =>
     ['convert', '-t', 'writeback', ...words, 'result'],
   );
 
-function compressedSize(name, ...words) {
+function resultSize(name, ...words) {
   async function size() {
-    await run(...words, 'convert', '-c', '-O', 'qcow2', await image('small.raw'), 'result');
-    const { stdout } = await run('stat', '-c', '%s', 'result');
-    rmSync('result');
-    return { value: Number(stdout) / 2 ** 20 };
+    await image('small.raw');
+    await run(...words);
+    return { value: takeResult() / MiB };
   }
   let once;
   return { name, unit: 'MiB', run: () => (once ??= size()) };
+}
+
+/** The time that it takes to compress small.raw, and the size that comes of it. `theirs` starts with the program. */
+function compressing(title, ours, theirs) {
+  const sides = (probeOf) => ({
+    ours: probeOf('vdmount', ...VDMOUNT, 'convert', ...ours),
+    peers: [probeOf(theirs[0], ...theirs)],
+  });
+  return [
+    { title: `${title} 256 MiB`, target: 2, ...sides(command) },
+    { title: `${title}: size of the result`, target: 1, ...sides(resultSize) },
+  ];
+}
+
+function compressingAsQemu(title, ...flags) {
+  const words = [...flags, 'small.raw', 'result'];
+  return compressing(title, words, ['qemu-img', 'convert', '-t', 'writeback', ...words]);
 }
 
 /** A command on a fully mapped image, made anew each time so that its tables are cached and shared with no snapshot. */
@@ -147,13 +171,13 @@ const COMMANDS = [
   onMapped('snapshot', '-c', 'first'),
   onMapped('check'),
   onMapped('map', '--output=json'),
-  converting('convert -c 256 MiB', 2, '-c', '-O', 'qcow2', 'small.raw'),
-  {
-    title: 'convert -c: size of the result',
-    target: 1,
-    ours: compressedSize('vdmount', ...VDMOUNT),
-    peers: [compressedSize('qemu-img', 'qemu-img')],
-  },
+  ...compressingAsQemu('convert -c', '-c', '-O', 'qcow2'),
+  ...compressingAsQemu('convert to streamOptimized', '-O', 'vmdk', '-o', 'subformat=streamOptimized'),
+  ...compressing(
+    'convert to E01',
+    ['-O', 'ewf', 'small.raw', 'result.E01'],
+    ['ewfacquire', ...'-u -q -c deflate:fast -f encase6 -d sha1 -t result small.raw'.split(' ')],
+  ),
   {
     title: 'verify a 1 GiB E01, three digests',
     target: 1.5,

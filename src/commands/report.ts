@@ -6,12 +6,15 @@ import type { OpenOptions, Session } from '../open/session.js';
 import type { AuditOptions } from '../options/mount.js';
 import { layersUnder } from './checksums/offers.js';
 
-export interface Provenance {
+export interface Stamp {
   /** In ISO 8601, and UTC. */
   started: string;
   finished: string;
   /** Of vdmount. */
   version: string;
+}
+
+export interface Provenance extends Stamp {
   /** What the evidence records about itself, by the names that `info` shows. */
   caseData: Record<string, string>;
   /** Every file that was read. A server's have a `version` in place of `modified`. */
@@ -21,6 +24,10 @@ export interface Provenance {
 /** That of the topmost evidence in or under an image. */
 export function caseDataOf(top: OpenLayer): Record<string, string> {
   return Object.fromEntries(layersUnder(top).find(({ evidence }) => evidence)?.facts ?? []);
+}
+
+export function stampSince(started: Date): Stamp {
+  return { started: started.toISOString(), finished: new Date().toISOString(), version: version() };
 }
 
 export function provenanceOf(session: Session, layers: OpenLayer[], started: Date): Provenance {
@@ -34,13 +41,7 @@ export function provenanceOf(session: Session, layers: OpenLayer[], started: Dat
       version,
     };
   });
-  return {
-    started: started.toISOString(),
-    finished: new Date().toISOString(),
-    version: version(),
-    caseData: caseDataOf(layers[0]!),
-    files,
-  };
+  return { ...stampSince(started), caseData: caseDataOf(layers[0]!), files };
 }
 
 /** A command's side of an audit trail. */

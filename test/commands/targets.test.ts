@@ -94,7 +94,7 @@ test('a name that claims another format needs the format given', async () => {
     'convert source a.VHD': /pass -O vhd/,
     'convert source a.E01': /pass -O ewf, or -O raw/,
     'convert source a.img.gz': /compressed file/,
-    'dd if=source of=a.vhdx': /does not make that/,
+    'dd if=source of=a.dmg': /does not make that/,
     'create a.raw 1M': /pass -f raw/,
     'create -b source a.vmdk': /pass -f vmdk/,
   }))

@@ -1,11 +1,11 @@
-import { Command, InvalidArgumentError } from 'commander';
+import { Command } from 'commander';
 import type { Range } from '../../disk/salvage.js';
 import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
+import { digestLabel, type Digest } from '../../commands/checksums/digests.js';
+import type { Expected } from '../../commands/inspect/verify/expect.js';
 import {
-  DIGESTS,
   verify,
-  type Digest,
   type SeveralVerified,
   type Verification,
   type VerifyOptions,
@@ -15,6 +15,8 @@ import { VOLUME_OPTIONS } from '../../options/image.js';
 import { addFlags } from '../options/flags.js';
 import { addOpenFlags, openOptions } from '../options/open.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
+import { collect } from '../options/collect.js';
+import { auditOption, digestOption, row } from '../options/report.js';
 import { withProgress } from '../progress.js';
 
 interface Flags extends VerifyOptions, OutputFlags {
@@ -23,8 +25,6 @@ interface Flags extends VerifyOptions, OutputFlags {
   quiet?: boolean;
 }
 
-const LABELS: Record<Digest, string> = { md5: 'MD5', sha1: 'SHA-1', sha256: 'SHA-256' };
-
 const VERDICTS: Record<Verification['result'], { text: string; exitCode: number }> = {
   verified: { text: 'Verified: the data matches every stored hash.', exitCode: 0 },
   unverified: { text: 'Read without damage, but no hash is stored to compare with.', exitCode: 0 },
@@ -32,37 +32,47 @@ const VERDICTS: Record<Verification['result'], { text: string; exitCode: number 
   damaged: { text: 'FAILED: the image is damaged.', exitCode: 1 },
 };
 
-function parseDigests(text: string, earlier: Digest[] = []): Digest[] {
-  const names = text.split(',').map((name) => name.trim().toLowerCase().replace('-', '')) as Digest[];
-  if (names.every((name) => DIGESTS.includes(name))) return [...earlier, ...names];
-  throw new InvalidArgumentError(`Known are ${DIGESTS.join(', ')}.`);
-}
-
 function list(heading: string, items: string[]): string[] {
   return items.length > 0 ? ['', `${heading}:`, ...items.map((item) => `  ${item}`)] : [];
 }
 
 function checksumLines({ image, checksums }: Verification): string[] {
   return checksums.map(({ image: owner, name, algorithm, stored, computed, matches }) => {
-    const label = LABELS[algorithm as Digest] ?? algorithm.toUpperCase();
+    const label = digestLabel(algorithm);
     const covered = printable(name) + (owner === image ? '' : ` of ${owner}`);
     return `${covered}: ${label} ${computed}  ${matches ? 'matches' : `DOES NOT MATCH, ${stored} is stored`}`;
   });
 }
 
-function verdictOf({ image, result, checksums, damage, incomplete }: Verification): string {
-  if (incomplete.length > 0 && damage.length === 0) return 'FAILED: it is not known to be the whole disk.';
-  if (result !== 'unverified' || checksums.every((one) => one.image === image)) return VERDICTS[result].text;
-  return "Read without damage. Its parents' checksums match, but it stores none of its own.";
+function expectedLines({ list, name, algorithm, expected, matched, file, computed }: Expected): string[] {
+  const subjects = { disk: 'the disk', file: `the file ${file}`, unpacked: 'the unpacked image' };
+  const origin = list ? ` (${name ? `${printable(name)} in ` : ''}${list})` : '';
+  const claim = expected ? `${digestLabel(algorithm)} ${expected}${origin}` : `Each line of ${list}`;
+  if (matched) return [`${claim}  matches ${subjects[matched]}`];
+  const found = Object.entries(computed).map(
+    ([subject, digest]) =>
+      `  ${digestLabel(algorithm)} ${digest}  is that of ${subjects[subject as keyof typeof subjects]}`,
+  );
+  return [`${claim}  DOES NOT MATCH`, ...found];
 }
 
-const row = (label: string, value: string): string => `${label.padEnd(9)}${value}`;
+function verdictOf({ image, result, checksums, expected, damage, incomplete }: Verification): string {
+  if (incomplete.length > 0 && damage.length === 0) return 'FAILED: it is not known to be the whole disk.';
+  if (result === 'mismatch' && expected.some(({ matches }) => !matches))
+    return 'FAILED: it does not have the expected digest.';
+  if (result === 'verified' && expected.length > 0)
+    return 'Verified: it matches what was expected, and every stored hash.';
+  if (result === 'unverified' && (expected.length > 0 || checksums.some((one) => one.image === image)))
+    return 'Read without damage. The digests match, but do not cover all that the disk is read from.';
+  if (result !== 'unverified' || checksums.length === 0) return VERDICTS[result].text;
+  return "Read without damage. Its parents' checksums match, but it stores none of its own.";
+}
 
 function report(found: Verification): string {
   const span = ({ offset, length }: Range): string =>
     `bytes ${offset} to ${offset + length - 1} (${formatSize(length)})`;
   const hashes = Object.entries(found.hashes).flatMap(([digest, { computed, stored, matches }]) => {
-    const label = LABELS[digest as Digest];
+    const label = digestLabel(digest);
     if (!stored) return row(label, `${computed}  none stored`);
     if (matches) return row(label, `${computed}  matches`);
     return [row(label, `${computed}  DOES NOT MATCH`), row('', `${stored}  is stored`)];
@@ -74,6 +84,7 @@ function report(found: Verification): string {
     row('Size', `${found.size} bytes (${formatSize(found.size)})`),
     ...hashes,
     ...list('Stored checksums', checksumLines(found)),
+    ...list('Expected', found.expected.flatMap(expectedLines)),
     ...list('Unreadable at acquisition', unread),
     ...list('Bad ranges, hashed as zeros', found.badRanges.map(span)),
     ...list('Damage', found.damage.map(printable)),
@@ -104,11 +115,13 @@ export function command(): Command {
     .description('hash an image, compare with its stored hashes and checksums, and list what is damaged')
     .argument('<image>')
     .option('--in <format>', "the image's format (default: detected)")
+    .addOption(digestOption('compute only these, and any that are stored or expected'))
     .option(
-      '-d, --digest <names>',
-      `compute only these of ${DIGESTS.join(',')}, and any that are stored`,
-      parseDigests,
+      '--expect <digest>',
+      'compare with sha256:HEX, or with a list such as SHA256SUMS; may be repeated',
+      collect,
     )
+    .addOption(auditOption())
     .option('-q, --quiet', 'show no progress');
   return addOpenFlags(addFlags(verifying, VOLUME_OPTIONS)).action(async (image: string, flags: Flags) => {
     const options = { ...openOptions(flags), format: formatOfType(flags.in), digests: flags.digest };

@@ -142,7 +142,8 @@ export async function others() {
         '# mine\nmachine a.test login me password "a \\"b"\nmacdef init\ncd pub\n\nmachine b.test password c\n',
     }),
     seed('manifests', 3, 'manifests', {
-      manifest: 'SHA256(disk 1.vmdk)= 0123abcd\nSHA1 (vm.ovf) = AB\n0123abcd  data/../100%25%0A.img\n',
+      manifest:
+        'SHA256(disk 1.vmdk)= 0123abcd\nSHA1 (vm.ovf) = AB\n0123abcd  data/../100%25%0A.img\n\\01ab *a\\nb\n01ab\n',
     }),
     seed('AWS files', 12, 'awsFiles', {
       config:

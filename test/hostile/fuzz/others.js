@@ -1,6 +1,6 @@
 // Targets for what is not an image: names, a server's replies, and the files that options name.
 // None opens a name that it has parsed, and none makes a connection.
-import { applianceDigests, bagDigests } from '../../../dist/open/members/manifests.js';
+import { manifestDigests } from '../../../dist/open/members/manifests.js';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { applyConfig } from '../../../dist/cli/system/config.js';
 import { zeros } from '../../../dist/disk/compose.js';
@@ -145,8 +145,8 @@ export async function netrc({ files }) {
 }
 
 export async function manifests({ files }) {
-  const lines = String(await whole(files, 'manifest')).split('\n');
-  for (const { paths } of [...applianceDigests('vm.mf', lines), ...bagDigests('bag/manifest-md5.txt', lines)])
+  const text = String(await whole(files, 'manifest'));
+  for (const { paths } of ['vm.mf', 'bag/manifest-md5.txt'].flatMap((name) => manifestDigests(name, text)))
     if (paths.some((path) => /^(\/|\.\.\/)/.test(path))) fault('a manifest leads out of its archive');
 }
 
