@@ -5,7 +5,7 @@ import type { LocalShare } from '../sources/remote/fill.js';
 import { summaryOf, type LayerSummary } from '../open/chain.js';
 import { Session, type OpenOptions } from '../open/session.js';
 import { openDisks } from '../exports/index.js';
-import { takesWrites } from '../exports/request.js';
+import { looksForVolumes, takesWrites } from '../exports/request.js';
 import { pathsOf } from '../exports/tree.js';
 import type { Attachment, Frontend } from './frontend.js';
 import { Jobs } from './jobs/jobs.js';
@@ -99,6 +99,9 @@ export async function startServing(
         writable,
         uuid,
         ...audit.identities(session, top),
+        volumes: looksForVolumes(options)
+          ? (await import('../volumes/describe.js')).treeJson(await disks.volumes())
+          : undefined,
       });
     } catch (error) {
       await attachment.stop();

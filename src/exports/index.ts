@@ -15,7 +15,7 @@ import type { Session } from '../open/session.js';
 import { uuidFrom, uuidOf } from '../open/uuid.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import type { Identity } from './identity.js';
-import { choicesOf, takesWrites, type DiskOptions, type DiskRequest } from './request.js';
+import { choicesOf, looksForVolumes, takesWrites, type DiskOptions, type DiskRequest } from './request.js';
 import type { ViewFiles } from './views/view.js';
 
 /** The session closes all of it. */
@@ -40,9 +40,6 @@ export interface Disks {
   /** Makes the changes to files that opening has held back, so that a start that fails changes nothing. */
   confirm(): Promise<void>;
 }
-
-const looksForVolumes = ({ volume, volumes, with: others }: DiskOptions): boolean =>
-  volume !== undefined || Boolean(volumes || others?.length);
 
 /** Opens the images that the user has named. */
 function openerFor(session: Session, { options, relativeTo }: DiskRequest): Open {

@@ -45,3 +45,7 @@ export function takesWrites({
 }: WriteOptions & ImpliedOptions): boolean {
   return Boolean(writable || ephemeral || (overlay !== undefined && overlayUse !== 'read'));
 }
+
+export function looksForVolumes({ volume, volumes, with: others }: DiskOptions): boolean {
+  return volume !== undefined || Boolean(volumes || others?.length);
+}

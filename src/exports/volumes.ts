@@ -8,7 +8,7 @@ import type { Open } from '../open/inputs.js';
 import { checkChain } from '../open/overlay/check-chain.js';
 import type { Session } from '../open/session.js';
 import { openVolume, volumesIn, type CaseDisk, type ChosenVolume } from '../open/volume.js';
-import { treeJson, treeLines, troubleOf } from '../volumes/describe.js';
+import { treeLines, troubleOf } from '../volumes/describe.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import type { Section } from './info-file.js';
 import { takesWrites, type DiskOptions, type DiskRequest } from './request.js';
@@ -50,13 +50,12 @@ export async function findAllVolumes(
   return volumesIn(session, first, others, { shouldAsk: () => Boolean(options.volumes) });
 }
 
-/** What a mount shows of the volumes. It tells the audit trail too. */
+/** What a mount shows of the volumes. */
 export function volumeFiles(
   nodes: VolumeNode[],
   options: DiskOptions,
   log: Log,
 ): { folders: TreeFolder[]; section: Section } {
-  log.debug({ event: 'volumes', volumes: treeJson(nodes) }, 'the volumes that were found');
   const section: Section = ['Volumes', treeLines(nodes)];
   if (!options.volumes) return { folders: [], section };
   for (const node of nodes) {

@@ -42,7 +42,7 @@ test.each(['native-shim', 'fuse-native'])(
     const { volumes } = audit
       .split('\n')
       .map((line) => line && JSON.parse(line))
-      .find(({ event }) => event === 'volumes');
+      .find(({ event }) => event === 'mount');
     expect(volumes.filter(({ state }) => state === 'locked')).toMatchObject([{ members: ['two.p1'] }]);
     expect(audit).not.toMatch(/key [ab]/);
   },

@@ -8,7 +8,7 @@ export async function luks() {
   const key = put(at('key'), Buffer.from('secret'));
   const seed = async (name, make) => ({
     name,
-    share: 1,
+    share: 8,
     target: 'luks',
     top: 'disk',
     files: { disk: await make(at(name), noise(8192), key) },

@@ -1,3 +1,4 @@
+import { VdmountError } from '../../../dist/base/error.js';
 import { checkAlgorithms, volumeKey } from '../../../dist/volumes/luks/key-slots.js';
 import { decrypted, readLuksHeader } from '../../../dist/volumes/luks/volume.js';
 import { fault, FuzzDisk } from './disk.js';
@@ -11,7 +12,7 @@ export async function luks({ files }) {
   checkAlgorithms(header, file.size);
   if (![header.digest, ...header.slots].every(isQuick)) return;
   const key = await volumeKey(file, header, { bytes: Buffer.from('secret'), passphrases: [] });
-  if (!key) return;
+  if (!key) throw new VdmountError('EACCES', 'the passphrase is wrong');
   const { disk } = decrypted(header, key, file);
   if (!Number.isSafeInteger(disk.size)) fault(`the size is ${disk.size}`);
   if (disk.size >= 512) await disk.read(Buffer.alloc(100), disk.size - 512);
