@@ -12,8 +12,11 @@ import { writeSparse } from '../../disk/sparse.js';
 import { struct } from '../../base/struct.js';
 import { alignDown, alignUp, MiB } from '../../base/units.js';
 import { nativeCipher } from '../../native/cipher.js';
+import { chunksOf } from './input.js';
+import { decodersFor, sectionsOf, type Section } from './lzma2-sections.js';
+import { ScatteredTally } from './scattered-tally.js';
 import { Tally, type Expected } from './expected.js';
-import type { Chunks, Method, StreamOptions } from './method.js';
+import { FILTER, type Chunks, type Method, type StreamOptions } from './method.js';
 import { decodeStream } from './stream.js';
 import { RecordList } from './record-list.js';
 import type { Pass, PassResult, PassTools, Unpacking } from './unpacking.js';
@@ -36,6 +39,8 @@ let filesOpened = 0;
 export interface Packed extends Expected, Pick<Pass, 'stored' | 'likelySize'>, Pick<StreamOptions, 'alone'> {
   /** Tells it from the other streams in the same file. */
   name: string;
+  /** Set if scattered reads of the stored bytes cost little. */
+  isLocal?: boolean;
   /** Or a function that decodes the stored bytes, and throws if they are damaged. */
   method: Method | ((stored: Chunks) => AsyncIterable<Buffer>);
 }
@@ -73,21 +78,56 @@ async function writePiece(tools: PassTools, piece: Buffer, number: number): Prom
   return crc32(sums.subarray(0, SUMS)) || 1;
 }
 
-async function unpack(packed: Packed, tools: PassTools): Promise<Buffer> {
-  const { method, alone } = packed;
-  const { chunks, note } = tools;
+/** Returns the piece's `crc`. */
+async function keepPiece(tools: PassTools, piece: Buffer, number: number): Promise<number> {
+  const zeros = isZero(piece);
+  tools.count(piece.length, zeros);
+  return zeros ? 0 : writePiece(tools, piece, number);
+}
+
+async function* decoded({ method, stored, alone }: Packed, { chunks, note }: PassTools): AsyncIterable<Buffer> {
+  if (typeof method === 'function') yield* method(chunks);
+  else if (method !== 'bzip2') yield* decodeStream(method, chunks, { note, alone });
+  else yield* (await import('./bzip2-parallel.js')).decodeBzip2(stored, chunks, { note, alone });
+}
+
+async function unpackInOrder(packed: Packed, tools: PassTools): Promise<Buffer> {
   const [tally, table] = [new Tally(packed), new RecordList(RECORD, HEAD.size)];
-  await eachPiece(
-    typeof method === 'function' ? method(chunks) : decodeStream(method, chunks, { note, alone }),
-    async (piece) => {
-      const [number, zeros] = [tally.size / PIECE, isZero(piece)];
-      tally.add(piece);
-      tools.count(piece.length, zeros);
-      table.add({ crc: zeros ? 0 : await writePiece(tools, piece, number) });
-    },
-  );
+  await eachPiece(decoded(packed, tools), async (piece) => {
+    const number = tally.size / PIECE;
+    tally.add(piece);
+    table.add({ crc: await keepPiece(tools, piece, number) });
+  });
   tally.end();
   return HEAD.write(table.bytes, { size: tally.size });
+}
+
+async function unpackSections(packed: Packed, tools: PassTools, waiting: Section[]): Promise<Buffer> {
+  const size = waiting.reduce((sum, { method }) => sum + method.size, 0);
+  const table = Buffer.alloc(HEAD.size + Math.ceil(size / PIECE) * RECORD.size);
+  const tally = new ScatteredTally({ ...packed, size });
+  let failure: unknown;
+  async function work(): Promise<void> {
+    for (let section; !failure && (section = waiting.shift()); ) {
+      let number = section.offset / PIECE;
+      await eachPiece(decodeStream(section.method, chunksOf(section.stored)), async (piece) => {
+        if (failure) throw failure;
+        tally.add(piece, number * PIECE);
+        RECORD.write(table, { crc: await keepPiece(tools, piece, number) }, HEAD.size + number++ * RECORD.size);
+      }).catch((error: unknown) => (failure ??= error));
+    }
+  }
+  await joinAll(Array.from({ length: decodersFor(waiting[0]!.method) }, work));
+  if (failure) throw failure;
+  tally.end();
+  return HEAD.write(table, { size });
+}
+
+async function unpack(packed: Packed, tools: PassTools): Promise<Buffer> {
+  const { method, stored, isLocal } = packed;
+  const isLzma2 = typeof method === 'object' && method.filters[0]!.id === FILTER.lzma2;
+  const sections = isLzma2 && isLocal ? await sectionsOf(stored, method, PIECE) : undefined;
+  return sections ? unpackSections(packed, tools, sections) : unpackInOrder(packed, tools);
 }
 
 function unpackedDisk(label: string, { file, table, discard }: PassResult): Disk {

@@ -65,5 +65,5 @@ export function streamOf({ file }: WrapperOpener, folder: Folder): PackedStream 
     stored,
     method: throughProgram(folder),
   };
-  return { name: `folder at ${at}`, size, crc32, parts, ...decoding };
+  return { name: `folder at ${at}`, size, crc32, parts, isLocal: file.stats !== undefined, ...decoding };
 }
