@@ -1,9 +1,9 @@
-// Compressed images, beside nbdkit's xz and gzip filters.
+// Compressed images, beside nbdkit's xz and gzip filters, and beside the fastest programs that unpack them.
 import { rmSync } from 'node:fs';
 import { image } from './images.js';
-import { nbdkit, vdmount } from './servers.js';
-import { run } from './tools.js';
-import { boot, probe } from './work.js';
+import { nbdkit, storageDaemon, vdmount } from './servers.js';
+import { run, timed } from './tools.js';
+import { boot, bufferedReads, probe, row } from './work.js';
 
 const CACHE = 'unpack-cache';
 
@@ -26,14 +26,14 @@ function fromStart(contender, work, name) {
 const readThrough = { run: ({ file }) => run('dd', `if=${file}`, 'of=/dev/null', 'bs=1M') };
 
 function rows(kind, filter, name, ours, more) {
-  const row = (title, work, target) => ({
+  const timing = (title, work, target) => ({
     title: `${kind}: ${title}, from the start of the server`,
     ours: fromStart(ours, work, name),
     peers: [fromStart(filtered(filter, name), work, name)],
     target,
     ...more,
   });
-  return [row('sequential', readThrough, 1.5), row("a boot's reads", boot, 1)];
+  return [timing('sequential', readThrough, 1.5), timing("a boot's reads", boot, 1)];
 }
 
 const mounted = (name) => vdmount(() => image(name), '--unpack-cache', CACHE);
@@ -41,8 +41,38 @@ const gzip = mounted('base.raw.gz');
 const afresh = { ...gzip, before: () => rmSync(CACHE, { recursive: true, force: true }) };
 const indexed = { prepare: () => probe(gzip, { run: async () => ({}) }).run() };
 
+/** The peer unpacks the file to its standard output, which is a file. */
+function firstMount(kind, name, program, flags) {
+  const ours = { ...mounted(name), before: afresh.before };
+  const unpack = async () =>
+    timed('sh', '-c', `${program} ${flags} "$0" >result`, await image(name)).finally(() => rmSync('result'));
+  return {
+    title: `${kind} of an ext4 volume: first mount`,
+    ours: fromStart(ours, { run: async () => {} }, name),
+    peers: [{ name: program, unit: 's', run: unpack }],
+    target: 1,
+  };
+}
+
+/** Debian has no rapidgzip; conda-forge does. */
+const fastestGunzip = await run('rapidgzip', '--version').then(
+  () => 'rapidgzip',
+  () => 'igzip',
+);
+
 export const COMPRESSED = [
   ...rows('xz in blocks of 24 MiB', 'xz', 'base.raw.xz', mounted('base.raw.xz')),
   ...rows('gzip, first mount', 'gzip', 'base.raw.gz', afresh),
   ...rows('gzip, later mount', 'gzip', 'base.raw.gz', gzip, indexed),
+  firstMount('bzip2', 'volume.raw.bz2', 'lbzip2', '-dc'),
+  firstMount('7z', 'volume.7z', '7zz', 'x -so'),
+  firstMount('zstd', 'volume.raw.zst', 'zstd', '-dc --sparse'),
+  firstMount('gzip', 'volume.raw.gz', fastestGunzip, '-dc'),
+  row(
+    'zstd qcow2 of an ext4 volume: sequential',
+    bufferedReads,
+    vdmount(() => image('volume.qcow2')),
+    [storageDaemon(async () => `driver=qcow2,file.driver=file,file.filename=${await image('volume.qcow2')}`)],
+    1,
+  ),
 ];

@@ -57,6 +57,9 @@ const converted =
   async (path) =>
     qemuImg('convert', ...flags, await image(from), path);
 
+const compressedBy = (program) => async (path) =>
+  run('sh', '-c', `${program} <"$0" >"$1"`, await image('volume.raw'), path);
+
 const acquired = (from) => async (path) => {
   rmSync(path, { force: true });
   const target = path.replace(/\.E01$/, '');
@@ -118,6 +121,22 @@ const RECIPES = {
     writeFileSync(path, '');
     for (let left = SIZE; left > 0; left -= 48 * MiB) appendFileSync(path, readFileSync('blocks.xz'));
   },
+  // A file system of real files: this machine's headers and system programs.
+  async 'volume.raw'(path) {
+    await run(
+      'sh',
+      '-ec',
+      'rm -rf tree; mkdir tree; cp -a /usr/include /usr/sbin /usr/share/perl /usr/lib/python3.* tree',
+    );
+    const [used] = (await run('du', '-sm', 'tree')).stdout.split('\t');
+    await run('mke2fs', '-qF', '-t', 'ext4', '-d', 'tree', path, `${Math.ceil(used * 1.7)}M`);
+    rmSync('tree', { recursive: true });
+  },
+  'volume.raw.bz2': compressedBy('lbzip2'),
+  'volume.raw.gz': compressedBy('gzip'),
+  'volume.raw.zst': compressedBy('zstd'),
+  'volume.7z': async (path) => run('7zz', 'a', '-mx3', path, await image('volume.raw')),
+  'volume.qcow2': converted('volume.raw', '-c', '-O', 'qcow2', '-o', 'compression_type=zstd'),
   'case.E01': acquired('base.raw'),
   'mixed.E01': acquired('mixed.raw'),
   'slow-sync.so': (path) =>

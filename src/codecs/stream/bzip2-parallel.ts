@@ -15,21 +15,29 @@ const MOST_BLOCKS = Math.min(availableParallelism() + 3, 8);
 /** Runs of one byte can make a block 45 MB long. It keeps this many pieces that are not zeros until its turn. */
 const MOST_HELD = 3;
 
+/** A block that is stored this short is one long run. */
+const LONGEST_RUN_BLOCK = 128;
+
 class Block {
+  /** How much it has made, while all of that is zeros. */
+  zeros?: number = 0;
   readonly #decoder: ShimDecoder;
   readonly #pieces: Buffer[] = [];
   #ended = false;
-  #decoding: Promise<void>;
+  #decoding?: Promise<void>;
 
-  constructor(stream: Buffer) {
+  constructor(readonly stream: Buffer) {
     this.#decoder = new ShimDecoder('bzip2', [stream], { alone: true });
-    this.#decoding = this.#decodeSome();
+  }
+
+  start(): Promise<void> {
     // It is awaited in its turn.
-    this.#decoding.catch(() => {});
+    (this.#decoding ??= this.#decodeSome()).catch(() => {});
+    return this.#decoding;
   }
 
   async *decoded(): AsyncIterable<Buffer> {
-    await this.#decoding.catch((error: unknown) => {
+    await this.start().catch((error: unknown) => {
       throw hasCode(error, 'EIO') ? new NotSplittable() : error;
     });
     for (;;) {
@@ -41,13 +49,13 @@ class Block {
   }
 
   async close(): Promise<void> {
-    await this.#decoding.catch(() => {});
+    await this.#decoding?.catch(() => {});
     this.#dropPieces();
     await this.#decoder.close();
   }
 
   async #decodeSome(): Promise<void> {
-    for (let held = 0; held < MOST_HELD && !this.#ended; ) {
+    for (let held = 0; held < MOST_HELD && !this.#ended;) {
       const room = borrow(MiB);
       this.#pieces.push(room);
       const piece = room.subarray(0, await this.#decoder.fill(room));
@@ -56,6 +64,7 @@ class Block {
       this.#pieces[this.#pieces.length - 1] = zeros ? ZEROS.subarray(0, piece.length) : piece;
       if (zeros) giveBack(room);
       else held++;
+      this.zeros = zeros && this.zeros !== undefined ? this.zeros + piece.length : undefined;
     }
   }
 
@@ -66,13 +75,21 @@ class Block {
 
 async function* decodeApart(stored: Chunks, options: StreamOptions): AsyncIterable<Buffer> {
   const blocks: Block[] = [];
+  /** The empty part of a disk is one block over and over, which is decoded once. */
+  let last: Block | undefined;
   async function* first(): AsyncIterable<Buffer> {
-    yield* blocks[0]!.decoded();
+    const block = blocks[0]!;
+    if (last?.zeros && last.stream.equals(block.stream))
+      for (let left = last.zeros; left > 0; left -= ZEROS.length) yield ZEROS.subarray(0, left);
+    else yield* (last = block).decoded();
     await blocks.shift()!.close();
   }
   try {
-    for await (const stream of splitBzip2(stored, options))
-      if (blocks.push(new Block(stream)) === MOST_BLOCKS) yield* first();
+    for await (const stream of splitBzip2(stored, options)) {
+      const block = new Block(stream);
+      if (stream.length > LONGEST_RUN_BLOCK || !blocks.at(-1)?.stream.equals(stream)) void block.start();
+      if (blocks.push(block) === MOST_BLOCKS) yield* first();
+    }
     while (blocks.length > 0) yield* first();
   } finally {
     for (const block of blocks) await block.close();
@@ -80,7 +97,11 @@ async function* decodeApart(stored: Chunks, options: StreamOptions): AsyncIterab
 }
 
 /** As `decodeStream`. `chunks` are those of `stored`. Where the blocks do not come apart, one decoder has the last word. */
-export async function* decodeBzip2(stored: Disk, chunks: Chunks, { note, alone }: StreamOptions): AsyncIterable<Buffer> {
+export async function* decodeBzip2(
+  stored: Disk,
+  chunks: Chunks,
+  { note, alone }: StreamOptions,
+): AsyncIterable<Buffer> {
   const notes: Note[] = [];
   let done = 0;
   try {

@@ -59,13 +59,17 @@ function streamOf(header: Buffer, bytes: Buffer, start: number, end: number, crc
   for (let at = 0; at < whole; at += 4)
     to!.setInt32(HEADER + at, (from!.getInt32(at) << start) | (bytes[at + 4]! >> (8 - start)));
   const trailer = (((bitsAt(bytes, end - rest, rest) << 48n) | MARKS.end) << 32n) | crc;
-  stream.write((trailer << BigInt(8 - rest)).toString(16).padStart(2 * MARK_SPAN, '0'), HEADER + whole, 'hex');
+  stream.write(
+    (trailer << BigInt(8 - rest)).toString(16).padStart(2 * MARK_SPAN, '0'),
+    HEADER + whole,
+    'hex',
+  );
   return stream;
 }
 
 /** The input from its place on, up to and with the next mark after bit `from`, and that mark's CRC. */
 async function peekToMark(input: Input, from: number): Promise<{ bytes: Buffer; mark: number }> {
-  for (let wanted = 1; wanted <= LONGEST_BLOCK; ) {
+  for (let wanted = 1; wanted <= LONGEST_BLOCK;) {
     const bytes = await input.peek(wanted);
     const mark = findMark(bytes, from);
     if (mark !== undefined && mark + MARK_BITS + CRC_BITS <= bytes.length * 8) return { bytes, mark };

@@ -7,7 +7,14 @@ import { pause, readPadded } from '../../disk/io.js';
 import type { FilterChain } from './method.js';
 
 /** A chunk's first byte. From `packed` on, its low five bits are the high ones of the size. */
-const CONTROL = { end: 0, storedAfresh: 1, stored: 2, packed: 0x80, withProperties: 0xc0, packedAfresh: 0xe0 };
+const CONTROL = {
+  end: 0,
+  storedAfresh: 1,
+  stored: 2,
+  packed: 0x80,
+  withProperties: 0xc0,
+  packedAfresh: 0xe0,
+};
 /** For the windows and buffers of all decoders but the first. */
 const BUDGET = 56 * MiB;
 const DECODER_BUFFERS = 6 * MiB;
@@ -28,18 +35,30 @@ export function decodersFor({ filters }: FilterChain): number {
 }
 
 /** Each starts at a multiple of `unit`. Nothing if the stream is best decoded from its start, which also tells any damage. */
-export async function sectionsOf(stored: Disk, method: FilterChain, unit: number): Promise<Section[] | undefined> {
+export async function sectionsOf(
+  stored: Disk,
+  method: FilterChain,
+  unit: number,
+): Promise<Section[] | undefined> {
   if (decodersFor(method) < 2) return undefined;
   const sections: Section[] = [];
   const header = Buffer.alloc(5);
   let start = { at: 0, offset: 0 };
-  for (let [at, offset] = [0, 0]; at < stored.size && offset - start.offset <= LONGEST_SECTION; await pause()) {
+  for (
+    let [at, offset] = [0, 0];
+    at < stored.size && offset - start.offset <= LONGEST_SECTION;
+    await pause()
+  ) {
     await readPadded(stored, header, at);
     const control = header[0]!;
     const isAfresh = control === CONTROL.storedAfresh || control >= CONTROL.packedAfresh;
     if (offset > start.offset && (control === CONTROL.end || (isAfresh && offset % unit === 0))) {
       const size = offset - start.offset;
-      sections.push({ offset: start.offset, stored: slice(stored, start.at, at - start.at), method: { ...method, size } });
+      sections.push({
+        offset: start.offset,
+        stored: slice(stored, start.at, at - start.at),
+        method: { ...method, size },
+      });
       start = { at, offset };
     }
     if (control === CONTROL.end) return offset === method.size && sections.length > 1 ? sections : undefined;

@@ -40,7 +40,10 @@ export class ScatteredTally {
       const before = this.#isPartEnd.has(offset) ? undefined : this.#stretches.get(offset);
       if (before) this.#stretches.delete(offset);
       [bytes, offset] = [bytes.subarray(piece.length), offset + piece.length];
-      this.#stretches.set(offset, { length: (before?.length ?? 0) + piece.length, crc: crc32(piece, before?.crc) });
+      this.#stretches.set(offset, {
+        length: (before?.length ?? 0) + piece.length,
+        crc: crc32(piece, before?.crc),
+      });
     }
   }
 
@@ -55,6 +58,7 @@ export class ScatteredTally {
       if (crc !== (wanted ?? crc)) throw invalidData();
     };
     check(0, size!, ofWhole);
-    for (const [index, end] of this.#partEnds.entries()) check(end - parts[index]!.size, end, parts[index]!.crc32);
+    for (const [index, end] of this.#partEnds.entries())
+      check(end - parts[index]!.size, end, parts[index]!.crc32);
   }
 }

@@ -10,7 +10,7 @@ import { joinAll, readPadded } from '../../disk/io.js';
 import { OWN_SECTOR } from '../../disk/sector-cipher.js';
 import { writeSparse } from '../../disk/sparse.js';
 import { struct } from '../../base/struct.js';
-import { alignDown, alignUp, MiB } from '../../base/units.js';
+import { alignDown, alignUp, KiB, MiB } from '../../base/units.js';
 import { nativeCipher } from '../../native/cipher.js';
 import { chunksOf } from './input.js';
 import { decodersFor, sectionsOf, type Section } from './lzma2-sections.js';
@@ -23,6 +23,8 @@ import type { Pass, PassResult, PassTools, Unpacking } from './unpacking.js';
 
 const LAYOUT = 'sparse 2';
 const PIECE = MiB;
+/** So little is encrypted on this thread. On the pool it would wait behind the decoders, which would then wait for it. */
+const WRITE = 256 * KiB;
 const SUM = 4;
 const SUMS = (PIECE / OWN_SECTOR) * SUM;
 const HEAD = struct('LE', { size: [0, 'u64'] });
@@ -74,7 +76,9 @@ async function writePiece(tools: PassTools, piece: Buffer, number: number): Prom
     piece.length % OWN_SECTOR ? Buffer.concat([piece], alignUp(piece.length, OWN_SECTOR)) : piece;
   nativeCipher.checksumSectors(sectors, OWN_SECTOR, sums);
   await tools.write(sums, sumsAt(number));
-  await writeSparse({ write: (bytes, at) => tools.write(bytes, dataAt(number) + at) }, sectors, 0);
+  const target = { write: (bytes: Buffer, at: number) => tools.write(bytes, dataAt(number) + at) };
+  for (let at = 0; at < sectors.length; at += WRITE)
+    await writeSparse(target, sectors.subarray(at, at + WRITE), at);
   return crc32(sums.subarray(0, SUMS)) || 1;
 }
 
@@ -85,7 +89,10 @@ async function keepPiece(tools: PassTools, piece: Buffer, number: number): Promi
   return zeros ? 0 : writePiece(tools, piece, number);
 }
 
-async function* decoded({ method, stored, alone }: Packed, { chunks, note }: PassTools): AsyncIterable<Buffer> {
+async function* decoded(
+  { method, stored, alone }: Packed,
+  { chunks, note }: PassTools,
+): AsyncIterable<Buffer> {
   if (typeof method === 'function') yield* method(chunks);
   else if (method !== 'bzip2') yield* decodeStream(method, chunks, { note, alone });
   else yield* (await import('./bzip2-parallel.js')).decodeBzip2(stored, chunks, { note, alone });
@@ -108,12 +115,16 @@ async function unpackSections(packed: Packed, tools: PassTools, waiting: Section
   const tally = new ScatteredTally({ ...packed, size });
   let failure: unknown;
   async function work(): Promise<void> {
-    for (let section; !failure && (section = waiting.shift()); ) {
+    for (let section; !failure && (section = waiting.shift());) {
       let number = section.offset / PIECE;
       await eachPiece(decodeStream(section.method, chunksOf(section.stored)), async (piece) => {
         if (failure) throw failure;
         tally.add(piece, number * PIECE);
-        RECORD.write(table, { crc: await keepPiece(tools, piece, number) }, HEAD.size + number++ * RECORD.size);
+        RECORD.write(
+          table,
+          { crc: await keepPiece(tools, piece, number) },
+          HEAD.size + number++ * RECORD.size,
+        );
       }).catch((error: unknown) => (failure ??= error));
     }
   }

@@ -60,11 +60,12 @@ const CLAIMS: Claim[] = [
   { names: /(?<!-(flat|rdmp?))\.vmdk$/i, what: 'a VMDK image', plainUnless: isDamagedVmdk, expendable: true },
   { names: /\.dmg$/i, what: 'a DMG image', plainUnless: isCutDmg },
   { names: /\.(iso|cdr)$/i, what: 'a CD or DVD image', plain: true },
+  { names: /\.nrg$/i, what: 'a Nero image', packs: true },
   { names: /\.sparseimage$/i, what: 'an Apple sparse image' },
   { names: /\.(ova|tar|zip|7z|rar|zipx)$/i, what: 'an archive', packs: true },
   { names: { test: (name) => innerName(name) !== name }, what: 'a compressed file', packs: true },
   { names: /\.(macbin|simg)$/i, what: 'a MacBinary file or an Android sparse image', packs: true },
-  { names: /\.(nrg|cso|zso|daa|chd|wim|swm|esd)$/i, what: 'a packed image', packs: true },
+  { names: /\.(cso|zso|daa|chd|wim|swm|esd)$/i, what: 'a packed image', packs: true },
   {
     names: /\.z\d\d$/i,
     what: 'a volume of a split zip archive',
