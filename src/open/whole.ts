@@ -16,10 +16,10 @@ export async function noteTruncation({ log }: Session, layer: OpenLayer): Promis
 /** For a command that keeps a copy. The warnings before the refusal have said why. */
 export function requireWhole({ incomplete }: Session, { label }: OpenLayer, salvage = false): void {
   if (incomplete.size === 0 || salvage) return;
-  throw damaged('it is not known to be the whole disk; to copy it as it is, add --salvage', { image: label });
+  throw damaged('it is not known to be the whole disk; to take it as it is, add --salvage', { image: label });
 }
 
 /** Refuses to take the first of several disks for all of them. */
 export function requireChosen({ label, unchosen }: OpenLayer): void {
-  if (unchosen) throw misuse(`${label} holds ${unchosen.length} disks; say which to copy with --disk`);
+  if (unchosen) throw misuse(`${label} holds ${unchosen.length} disks; say which with --disk`);
 }

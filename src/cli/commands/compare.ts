@@ -42,11 +42,12 @@ export function command(): Command {
   )
     .option('-F, --second-format <format>', "the second image's format")
     .option('-s, --strict', 'sizes and allocation must be the same too')
+    .option('--salvage', 'compare what there is of a disk that is partial, or fails a stored checksum')
     .argument('<first>', 'an image, or the mountpoint of a running mount')
     .argument('<second>', 'likewise')
     .addHelpText(
       'after',
-      '\nExit: 0 the same, 1 different, 2 not opened, 3 tables unreadable, 4 data unreadable.',
+      '\nExit: 0 the same, 1 different, 2 not opened, 3 tables unreadable, 4 data unreadable or in doubt.',
     )
     .action(action);
 }

@@ -7,8 +7,10 @@ import type { FileDisk } from '../../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { requireKeysUsed } from '../../open/keys.js';
 import { withSession } from '../../open/session.js';
+import { requireChosen } from '../../open/whole.js';
 import { allocatedDisk, plainFileOf, type Allocation } from '../../open/allocation.js';
 import { padded, sideBySide } from '../allocation.js';
+import { sourcesOf, whileChecking } from '../convert/source.js';
 import { openInput } from '../input.js';
 import { pieces, type Range } from '../copy.js';
 import { inParallel, type JobOptions } from '../job.js';
@@ -19,6 +21,8 @@ export interface CompareOptions extends JobOptions {
   secondFormat?: string;
   /** Sizes and allocation must be the same too. */
   strict?: boolean;
+  /** Call them the same even if one is partial, or fails a stored checksum. */
+  salvage?: boolean;
 }
 
 /** The first thing that keeps the images from being the same. */
@@ -102,6 +106,7 @@ export function compare(
       ),
     );
     await requireKeysUsed(session);
+    for (const chain of [first, second]) requireChosen(chain[0]!);
     const disks = [await allocatedDisk(first[0]!), await allocatedDisk(second[0]!)] as const;
     const sizes = disks.map((disk) => disk.size);
     const [common, size] = [Math.min(...sizes), Math.max(...sizes)];
@@ -145,6 +150,13 @@ export function compare(
       progress?.(range[1], size);
     });
     session.signal.throwIfAborted();
+    try {
+      for (const chain of finding || options.salvage ? [] : [first, second])
+        await whileChecking(session, await sourcesOf(session, chain.slice(0, 1), {}), async () => {});
+    } catch (error) {
+      session.signal.throwIfAborted();
+      finding = { kind: 'unread', offset: size, error };
+    }
     return { finding, otherSize: resized && (finding?.offset ?? size) >= common };
   });
 }

@@ -51,6 +51,7 @@ export function describe(
     sources: [...sources],
     incomplete: [...session.incomplete],
     ownerOnly: ephemeral || privacyOf(session).ownerOnly,
+    listsChecksums: true,
     uuid,
     baseStamp: parent && stampOfChain(parent),
   };

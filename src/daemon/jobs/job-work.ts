@@ -1,6 +1,8 @@
 // What a mount does for one job, and what it keeps for it.
+import type { ComputedChecksum, RangeChecksum } from '../../disk/checksums.js';
 import type { Disk } from '../../disk/disk.js';
 import { unsupported, VdmountError } from '../../base/error.js';
+import { pause } from '../../disk/io.js';
 import { Marks } from '../../disk/marks.js';
 import { KiB } from '../../base/units.js';
 import type { BackupMark } from '../../formats/format.js';
@@ -17,6 +19,7 @@ import { chainOf } from '../../open/chain.js';
 import { Instant } from '../instant/instant.js';
 import { openerFor } from '../../open/layer.js';
 import { Session } from '../../open/session.js';
+import { checksumsIn, factsOfChecksums, type DiskChecksum } from './checksums.js';
 import { describe } from './describe.js';
 import type { Jobs } from './jobs.js';
 import type { ArgumentOf, Call, Readable, ResultOf, Wanted } from './protocol.js';
@@ -52,6 +55,12 @@ export class JobWork {
       this.#top.file = (await this.#editor?.catalog(this.#claims)) ?? this.#top.file;
       return describe(this.jobs.image, this.#top);
     },
+    checksums: async ({ depth }) => {
+      this.#checksums[depth] ??= await checksumsIn(chainOf(this.jobs.image.layer)[depth]!);
+      return factsOfChecksums(this.#checksums[depth]);
+    },
+    computeChecksum: ({ depth, index }) =>
+      (this.#checksums[depth]![index] as ComputedChecksum).compute(() => pause(this.signal)),
     clearBitmap: ({ name, mark }) => this.#clearBitmap(name, mark),
     restoreBitmap: ({ name }) => this.#undoClearing.get(name)?.(),
     createSnapshot: ({ name }) => this.#editorFor('snapshots').createSnapshot(name, this.signal),
@@ -72,6 +81,8 @@ export class JobWork {
   readonly #editor?: LiveEditor;
   /** The top layer as the job sees it. */
   readonly #top: { disk: Disk; file: Disk };
+  /** By depth. */
+  readonly #checksums: DiskChecksum[][] = [];
   readonly #elsewhere = new Map<string, Marks>();
   readonly #undoClearing = new Map<string, () => Promise<void>>();
   /** Owns what `prepare` has made. */
@@ -91,7 +102,8 @@ export class JobWork {
     this.#editor = editorOf(jobs);
   }
 
-  diskOf({ depth, part }: Readable): Disk {
+  diskOf({ depth, part, checksum }: Readable): Disk {
+    if (checksum !== undefined) return (this.#checksums[depth]![checksum] as RangeChecksum).source!;
     const layer = depth === 0 ? this.#top : chainOf(this.jobs.image.layer)[depth];
     if (!layer) throw new VdmountError('EINVAL', `the chain has no layer ${depth}`);
     return part === 'file' ? layer.file : layer.disk;

@@ -6,6 +6,7 @@
 import type { Extent } from '../../disk/disk.js';
 import type { ErrorCode } from '../../base/error.js';
 import { MiB } from '../../base/units.js';
+import type { Range } from '../../disk/salvage.js';
 import type { Geometry } from '../../disk/geometry.js';
 import type { BackupMark, Evidence, OverlayState } from '../../formats/format.js';
 import type { BitmapChange } from '../../formats/qcow2/edit/bitmap-actions.js';
@@ -69,6 +70,8 @@ export interface Description {
   incomplete?: string[];
   /** Whether a copy is for its owner alone, whatever the modes of the sources. It is, unless the mount says no. */
   ownerOnly?: boolean;
+  /** Whether it answers the call `checksums`. */
+  listsChecksums?: boolean;
   uuid: string;
   /** The stamp of the top image's base. */
   baseStamp?: string;
@@ -86,6 +89,18 @@ export interface Wanted {
 export interface Readable {
   depth: number;
   part: 'disk' | 'file';
+  /** In place of the part, the source of this one of the layer's checksums. */
+  checksum?: number;
+}
+
+/** The fields mean what they do in `StoredChecksum`. One with a `length` is computed by the mount. */
+export interface ChecksumFacts {
+  name: string;
+  algorithm: string;
+  stored: string;
+  length?: number;
+  ranges?: Range[];
+  source?: { checksum: number; size: number };
 }
 
 export interface Calls {
@@ -105,6 +120,10 @@ export interface Calls {
   read(range: Readable & { offset: number; length: number }): void;
   /** The first extents of the range. */
   extents(range: Readable & { offset: number; length: number }): Extent[];
+
+  /** What a layer stores to check its disk against. */
+  checksums(layer: { depth: number }): ChecksumFacts[];
+  computeChecksum(which: { depth: number; index: number }): string;
 
   /** Leaves a prepared bitmap with only the writes since the instant, and stores the mark of its backup. */
   clearBitmap(backup: { name: string; mark: BackupMark }): void;

@@ -1,5 +1,6 @@
 // A running mount, for a command that names its mountpoint in place of an image.
 import { Semaphore } from 'async-mutex';
+import type { StoredChecksum } from '../../disk/checksums.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll, settlesWithin } from '../../disk/io.js';
 import type { OpenLayer } from '../../open/chain.js';
@@ -51,6 +52,7 @@ export class RunningMount {
       sources,
       incomplete = [],
       ownerOnly = true,
+      listsChecksums,
       uuid,
       baseStamp,
     } = await this.call('describe', {});
@@ -64,6 +66,7 @@ export class RunningMount {
         files: files && new Map(files),
         disk: this.#disk({ depth, part: 'disk' }, size),
         file: this.#disk({ depth, part: 'file' }, fileSize),
+        checksums: listsChecksums ? () => this.#checksums(depth) : undefined,
       }),
       undefined,
     )!;
@@ -76,6 +79,18 @@ export class RunningMount {
       this.connection.call('end', { failure }).catch(() => {}),
     );
     this.connection.close();
+  }
+
+  async #checksums(depth: number): Promise<StoredChecksum[]> {
+    // Checksums that have one source share a pass over it.
+    const sources: Disk[] = [];
+    return (await this.call('checksums', { depth })).map(({ length, ranges, source, ...stored }, index) => {
+      if (length !== undefined) return { ...stored, length, compute: () => this.call('computeChecksum', { depth, index }) };
+      if (!source) return { ...stored, ranges: ranges && (() => ranges) };
+      const { checksum, size } = source;
+      sources[checksum] ??= this.#disk({ depth, part: 'file', checksum }, size);
+      return { ...stored, ranges: ranges && (() => ranges), source: sources[checksum] };
+    });
   }
 
   #disk(readable: Readable, size: number): Disk {
