@@ -5,7 +5,7 @@ import type { Counters } from '../../base/report.js';
 import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
 import type { JobReport } from '../../daemon/jobs/protocol.js';
-import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
+import { canonicalMountpoint, localName } from '../../daemon/request/mountpoint.js';
 import { mountStatus, type Status } from '../../daemon/control/status.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
@@ -73,7 +73,7 @@ async function show(
   { output, watch }: OutputFlags & { watch?: boolean },
 ): Promise<void> {
   const json = output === 'json';
-  const mountpoint = name === undefined ? undefined : canonicalMountpoint(name);
+  const mountpoint = name === undefined ? undefined : canonicalMountpoint(localName(name));
   let last: { all: Status[]; at: number } | undefined;
   do {
     if (last) await sleep(WATCH_MS);

@@ -6,7 +6,7 @@ import { silentLog, type Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { detach, listMounts, MOUNT_TYPE, mountAt, type MountEntry } from '../../serve/fuse/mounts.js';
 import { holdersOf } from './holders.js';
-import { canonicalMountpoint } from '../request/mountpoint.js';
+import { canonicalMountpoint, localName } from '../request/mountpoint.js';
 import { ask, findServers, isDead, POLL_MS, serverOf, isStillServing, type Server } from './client.js';
 
 export interface UnmountOptions {
@@ -88,7 +88,7 @@ export async function unmount(
   name: string,
   { lazy = false, log = silentLog }: UnmountOptions = {},
 ): Promise<void> {
-  const place = { mountpoint: canonicalMountpoint(name) };
+  const place = { mountpoint: canonicalMountpoint(localName(name)) };
   const top = mountAt(place.mountpoint);
   const mount = top?.type === MOUNT_TYPE ? top : undefined;
   const servers = await findServers(place.mountpoint, mount ? [mount] : []);

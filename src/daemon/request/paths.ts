@@ -2,7 +2,7 @@
 import { isAbsolute, join } from 'node:path';
 import { MOUNT_OPTIONS } from '../../options/table.js';
 import { systemdCredential, systemdCredentials } from '../../sources/remote/small-file.js';
-import { canonicalMountpoint } from './mountpoint.js';
+import { canonicalMountpoint, localName } from './mountpoint.js';
 import type { MountRequest } from './options.js';
 
 const SCHEME = /^([a-z][\w+]+:\/\/|(nbd|json|rbd|fat|file):)/i;
@@ -11,7 +11,7 @@ const KEY_CREDENTIAL = 'key';
 
 /** `folder` is asked only if need be: a working directory may have been deleted. */
 export function absoluteFile(name: string, folder: () => string): string {
-  return name === '' || isAbsolute(name) ? name : join(folder(), name);
+  return name === '' || isAbsolute(name) ? name : join(folder(), localName(name));
 }
 
 export function absoluteLocation(name: string, folder: () => string): string {
@@ -42,5 +42,5 @@ export function withAbsolutePaths<R extends MountRequest>(request: R, caller?: n
   const keyFile = request.options.keyFile ?? (credentials.length > 1 ? credentials : credentials[0]);
   const given = Object.entries({ ...request.options, keyFile }).filter(([, value]) => value !== undefined);
   const options = Object.fromEntries(given.map(([key, value]) => [key, anchor(key, value)]));
-  return { ...request, mountpoint: canonicalMountpoint(request.mountpoint), options };
+  return { ...request, mountpoint: canonicalMountpoint(localName(request.mountpoint)), options };
 }
