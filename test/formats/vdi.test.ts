@@ -1,4 +1,4 @@
-import { renameSync, statSync, truncateSync } from 'node:fs';
+import { chmodSync, renameSync, statSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { createWriter } from '../../src/formats/vdi/write.js';
@@ -46,6 +46,12 @@ function machine() {
   snapshot(2, { 1: block(5), 2: 'zero', 3: block(6) });
   return { at, model, base, top: snapshot(3, { 3: block(7), 4: block(8) }) };
 }
+
+test('a snapshot proves that it knew a private base a folder up', async () => {
+  const { model, base, top } = machine();
+  chmodSync(base, 0o600);
+  await expectImage(top, model);
+});
 
 test.each([
   ['static=off', 'dynamic'],

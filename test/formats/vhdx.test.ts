@@ -1,4 +1,4 @@
-import { readFileSync, renameSync } from 'node:fs';
+import { chmodSync, readFileSync, renameSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { converted, expectPlainErrors, layerAt, put, scribble } from '../support/containers.js';
@@ -28,6 +28,14 @@ const linkTo = (id, path) => ({ parent_linkage: `{${guidOf(id)}}`, relative_path
 const open = (image, options = {}) => layerAt(put(scratch()('disk.vhdx'), image), options);
 /** The first page of a block table in which block n is stored at `places[n]` MiB. */
 const tablePage = (...places) => Buffer.concat([u64(...places.map((place) => place * MiB + 6))], 4096);
+
+test('a checkpoint proves that it knew a private base in another folder', async () => {
+  const [at, model] = [scratch(), diskLike(2 * MiB)];
+  chmodSync(put(at('disks/base.vhdx'), vhdx(model.length, whole(model))), 0o600);
+  const on = (id) => put(at('vm/1.avhdx'), vhdx(model.length, {}, { id: 2, link: linkTo(id, '..\\disks\\base.vhdx') }));
+  await expectImage(on(1), model);
+  await expect(layerAt(on(7))).rejects.toThrow();
+});
 
 test.each([
   ['dynamic', 'block_size=1M'],

@@ -1,6 +1,7 @@
 // What a stranger's image can reach, and what an overlay gives away. All files and servers are the test's own.
 import { chmodSync, mkdirSync, readFileSync, rmSync, statSync, symlinkSync } from 'node:fs';
 import { dirname, relative } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { afterEach, expect, test, vi } from 'vitest';
 import { readHeader } from '../../src/formats/qcow2/metadata/header.js';
 import { stateOf } from '../../src/formats/qcow2/metadata/state.js';
@@ -111,6 +112,16 @@ test('the refusal’s command records consent, which holds for that file and tha
   expect((await failureOf(copy, { acceptBase: true })).code).toBe('EPERM');
   becomeAnother(at);
   expect((await failureOf(top, { acceptBase: true })).code).toBe('EPERM');
+});
+
+test('an overlay that cannot record consent is not given the command for that', async () => {
+  const at = withPrivateDisk();
+  const image = await naming('../private/base.raw');
+  chmodSync(put(at('vms/kept'), image), 0o444);
+  for (const top of [at('vms/kept'), put(at('vms/top.gz'), gzipSync(image))]) {
+    const [, allowed] = /--allow-ref (\S+)$/.exec((await failureOf(top)).message);
+    await expectImage(top, DISK, { allowRef: [allowed] });
+  }
 });
 
 test('a fingerprint is proof for a base, and for the chain that it was taken of', async () => {
@@ -295,6 +306,16 @@ test.each([
 test('an argument that is not understood is repeated without its secrets', async () => {
   const { stderr } = await spawned(['info', '--base=https://ann:PASSW0RD@a.test/d?T0KEN', 'disk']);
   expect(stderr).toMatch(/--base=https:\/\/a.test\/d'/);
+});
+
+test('a URL in the place of a local path is refused without its secrets', async () => {
+  const [at, url] = [scratch(), 'https://ann:PASSW0RD@a.test/d?T0KEN'];
+  const disk = put(at('disk'), DISK);
+  const flags = ['--overlay', '--log-file', '--audit', '--remote-cache'].map((flag) => [flag, url, disk, at()]);
+  for (const args of [[disk, url], ['unmount', url], ['status', url], ...flags]) {
+    const { stderr } = await vdmount(args);
+    expect(stderr, args[0]).toContain('https://a.test/d is a URL');
+  }
 });
 
 test.each(['guest.raw', 'guest.DD'])(

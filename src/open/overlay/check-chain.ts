@@ -1,8 +1,9 @@
 // No overlay is shown on another base than its own, unless the user has accepted that one.
-import { accessSync, constants, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { createHash } from 'node:crypto';
 import { VdmountError } from '../../base/error.js';
 import { pasteable } from '../../base/text.js';
+import { mayBeWritten } from '../../sources/file/write-bit.js';
 import { OPEN_SECTIONS } from '../../options/table.js';
 import { spell } from '../../sources/location.js';
 import { unsigned } from '../../sources/remote/identity.js';
@@ -15,7 +16,6 @@ import type { Session } from '../session.js';
 import { FINDING_DIGITS, isAccepted } from './accepted.js';
 import { choiceOf, verdictOn, type Check, type Given, type Verdict } from './same-base.js';
 
-const WRITE_BITS = 0o222;
 /** An overlay opens just the same without these. */
 const NEEDLESS_OPTIONS = ['format', 'retryFor'];
 
@@ -60,16 +60,6 @@ async function examine(session: Session, layer: OpenLayer, check: Check): Promis
   return verdict;
 }
 
-function isWritableQcow2({ format, location, file }: OpenLayer): boolean {
-  if (format !== 'qcow2' || location.kind !== 'file' || !((file.stats?.mode ?? 0) & WRITE_BITS)) return false;
-  try {
-    accessSync(location.path, constants.W_OK);
-    return true;
-  } catch {
-    return false;
-  }
-}
-
 /** Whether a command with no options, typed in a shell, would open the chain of `top` just as the session has. */
 function opensPlainly({ options }: Session, top: OpenLayer): boolean {
   const keys = Object.values(OPEN_SECTIONS).flatMap((table) => Object.keys(table));
@@ -88,7 +78,7 @@ function opensPlainly({ options }: Session, top: OpenLayer): boolean {
 /** The record of the top image answers for its whole chain, so one command does for a doubt at any depth. */
 function commandFor(session: Session, top: OpenLayer, doubt: Doubt, given?: Given): string {
   const namedOtherwise = doubt.elsewhere || (given !== undefined && doubt.overlay !== top);
-  const inOverlay = isWritableQcow2(top) && !namedOtherwise && opensPlainly(session, top);
+  const inOverlay = top.format === 'qcow2' && mayBeWritten(top.location, top.file) && !namedOtherwise && opensPlainly(session, top);
   const words = inOverlay ? [spell(top.location)] : ['--as-seen', doubt.finding, doubt.overlay.label];
   return ['vdmount', 'rebase', '-u', '--accept-base', ...words].map(pasteable).join(' ');
 }

@@ -1,5 +1,6 @@
 // One step down a chain: to a name that the image gives, or to one that the user gives in its place.
 import { unsupported, VdmountError } from '../../base/error.js';
+import type { SourceDisk } from '../../disk/disk.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, type Location } from '../../sources/location.js';
 import type { OpenLayer } from '../chain.js';
@@ -21,6 +22,8 @@ const uses = new WeakMap<Location, Map<string, number>>();
 export interface Descent {
   session: Session;
   child: Target;
+  /** The bytes that the child's format reads. */
+  file: SourceDisk;
   openLayer(session: Session, target: Target): Promise<OpenLayer>;
   openFound(session: Session, target: Target, found: PeeledFile): Promise<OpenLayer>;
 }

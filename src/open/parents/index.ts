@@ -2,26 +2,27 @@
 import { unsupported } from '../../base/error.js';
 import { pasteable, printable } from '../../base/text.js';
 import type { ParentRequest } from '../../formats/format.js';
+import { mayBeWritten } from '../../sources/file/write-bit.js';
 import { describe } from '../../sources/location.js';
 import { expectCachedBase } from '../backing/cached-base.js';
 import { publicName } from '../backing/public-name.js';
 import { formatToOpen, requestedRecord, withSecrets, type BaseRecord } from '../backing/record.js';
 import type { OpenLayer } from '../chain.js';
-import type { Target, Trials } from '../target.js';
+import type { Trials } from '../target.js';
 import { findParent } from './find.js';
 import type { Descent, Expected } from './follow.js';
 import { acquit } from './proof.js';
 
 const MAX_CHAIN = 1000;
 
-/** Only a local qcow2 has a place for consent, and a name with a secret in it cannot be shown. */
+/** Only a qcow2 that can be written has a place for consent, and a name with a secret in it cannot be shown. */
 function consentCommand(
-  { location, member }: Target,
+  { child: { location }, file }: Descent,
   { state }: ParentRequest,
   record: BaseRecord,
 ): string | undefined {
   const { name, stack, fingerprint } = record;
-  if (!state || location.kind !== 'file' || member || stack || printable(publicName(name)) !== name)
+  if (!state || !mayBeWritten(location, file) || stack || printable(publicName(name)) !== name)
     return undefined;
   const flags = ['-u', ...(fingerprint ? ['--accept-base'] : []), '-b', name];
   return ['vdmount', 'rebase', ...flags, describe(location)].map(pasteable).join(' ');
@@ -42,7 +43,7 @@ export async function openParent(descent: Descent, request: ParentRequest): Prom
     firstRules: record.firstRules,
     options: child.options,
     consent: record.consent,
-    consentCommand: consentCommand(child, request, record),
+    consentCommand: consentCommand(descent, request, record),
     trials: request.identifies || record.fingerprint || child.trials ? trials : undefined,
   };
   const names = request.names.map((name, index) => (index === 0 ? record.name : name));
