@@ -25,8 +25,3 @@ export function decodeText(bytes: Buffer): string {
   const mark = bytes.toString('hex', 0, 2);
   return new TextDecoder({ fffe: 'utf-16le', feff: 'utf-16be' }[mark] ?? 'utf-8').decode(bytes);
 }
-
-/** `text` as one word for a shell. */
-export function shellWord(text: string): string {
-  return `'${text.replaceAll("'", `'\\''`)}'`;
-}

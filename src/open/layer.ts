@@ -44,7 +44,9 @@ function openerOf(
     },
     unlock: unlockerFor(session, around.label),
     parent: (request) =>
-      viaParent(() => openParent({ session, child: target, file: around.file, openLayer, openFound }, request)),
+      viaParent(() =>
+        openParent({ session, child: target, file: around.file, openLayer, openFound }, request),
+      ),
   };
 }
 

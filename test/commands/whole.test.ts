@@ -284,8 +284,15 @@ test('compare calls no partial or damaged disk identical', async () => {
   await shell('zip -0 bad.zip disk.img');
   flipByte(at('bad.zip'), 100_000);
   await shell('unzip -p bad.zip >flipped || true');
-  for (const pair of [['cut', 'cut'], ['flipped', 'bad.zip']]) {
-    expect(await command('compare', ...pair)).toMatchObject({ code: 4, stdout: '', stderr: expect.stringMatching(/add --salvage/) });
+  for (const pair of [
+    ['cut', 'cut'],
+    ['flipped', 'bad.zip'],
+  ]) {
+    expect(await command('compare', ...pair)).toMatchObject({
+      code: 4,
+      stdout: '',
+      stderr: expect.stringMatching(/add --salvage/),
+    });
     expect((await command('compare', '--salvage', ...pair)).code).toBe(0);
   }
   expect((await command('compare', 'disk.img', 'bad.zip')).code).toBe(1);
@@ -297,10 +304,15 @@ test.each([
   ['one of several inputs', ['--in', 'zip', 'raw.zip', '--in', 'raw', 'disk.img'], 'raw.zip'],
 ])('a copy of a mount checks the checksum of %s', async (_, args, archive) => {
   const { at, command, shell } = folder({ 'disk.img': noise(MiB) });
-  await shell('qemu-img convert -O qcow2 disk.img d.qcow2; zip -0 raw.zip disk.img; zip -0 qcow2.zip d.qcow2');
+  await shell(
+    'qemu-img convert -O qcow2 disk.img d.qcow2; zip -0 raw.zip disk.img; zip -0 qcow2.zip d.qcow2',
+  );
   for (const code of [0, 1]) {
     if (code) flipByte(at(archive), 600_000);
-    const mounted = await mount(args.map((word) => (word.includes('.') ? at(word) : word)), at('mnt'));
+    const mounted = await mount(
+      args.map((word) => (word.includes('.') ? at(word) : word)),
+      at('mnt'),
+    );
     const result = await command('convert', 'mnt', `out${code}`);
     await mounted.unmount();
     expect(result).toMatchObject({ code, stderr: code ? expect.stringContaining('the CRC32') : '' });

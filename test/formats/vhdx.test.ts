@@ -32,7 +32,8 @@ const tablePage = (...places) => Buffer.concat([u64(...places.map((place) => pla
 test('a checkpoint proves that it knew a private base in another folder', async () => {
   const [at, model] = [scratch(), diskLike(2 * MiB)];
   chmodSync(put(at('disks/base.vhdx'), vhdx(model.length, whole(model))), 0o600);
-  const on = (id) => put(at('vm/1.avhdx'), vhdx(model.length, {}, { id: 2, link: linkTo(id, '..\\disks\\base.vhdx') }));
+  const on = (id) =>
+    put(at('vm/1.avhdx'), vhdx(model.length, {}, { id: 2, link: linkTo(id, '..\\disks\\base.vhdx') }));
   await expectImage(on(1), model);
   await expect(layerAt(on(7))).rejects.toThrow();
 });

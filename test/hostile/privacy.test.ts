@@ -311,7 +311,12 @@ test('an argument that is not understood is repeated without its secrets', async
 test('a URL in the place of a local path is refused without its secrets', async () => {
   const [at, url] = [scratch(), 'https://ann:PASSW0RD@a.test/d?T0KEN'];
   const disk = put(at('disk'), DISK);
-  const flags = ['--overlay', '--log-file', '--audit', '--remote-cache'].map((flag) => [flag, url, disk, at()]);
+  const flags = ['--overlay', '--log-file', '--audit', '--remote-cache'].map((flag) => [
+    flag,
+    url,
+    disk,
+    at(),
+  ]);
   for (const args of [[disk, url], ['unmount', url], ['status', url], ...flags]) {
     const { stderr } = await vdmount(args);
     expect(stderr, args[0]).toContain('https://a.test/d is a URL');

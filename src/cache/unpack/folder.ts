@@ -4,11 +4,13 @@
 //     DIR/unpacked-v1/NAME.v2.part    a pass that is running, if it is locked, or else one that was killed
 //
 // Whoever makes or uses a result pins it, by a lock on one byte of the folder, so that a thousand results need one
-// descriptor. Nothing pinned is evicted. But anyone may delete the folder at any time.
+// descriptor. Nothing pinned is evicted. Where locks do not hold, each user has a lock file in DIR/unpacked-v1/users,
+// and while there is another, results go only for want of room. But anyone may delete the folder at any time.
 import { constants, lstatSync, readdirSync, unlinkSync } from 'node:fs';
 import { lstat, mkdir, open, rename, unlink, utimes, type FileHandle } from 'node:fs/promises';
-import { basename, isAbsolute, join, resolve } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { hasCode } from '../../base/error.js';
+import { userFolder } from '../../base/folders.js';
 import { nativeIo } from '../../native/io.js';
 import {
   checkCacheFolder,
@@ -17,11 +19,13 @@ import {
   roomTakenBy,
 } from '../../sources/file/cache-folder.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
+import { lockByFile, type Release } from '../../sources/file/lock-files.js';
 import { offerRoom, spareRoomIn } from '../../sources/file/room.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
-import { homeFolder } from '../../sources/remote/small-file.js';
 
 const FOLDER = 'unpacked-v1';
+const USERS = 'users';
+const TRIAL_BYTE = 0;
 const [RESULT, PART] = ['.v2', '.v2.part'];
 const OUR_FILE = /^([0-9a-f]{32})\.v2(\.part)?$/;
 /** Version 1 of a result, which is not encrypted. */
@@ -52,9 +56,9 @@ function ifLockedOrGone(error: unknown): undefined {
 
 /** systemd's for the service, or else the user's. */
 export function defaultCacheFolder(): string {
-  const { CACHE_DIRECTORY: service = '', XDG_CACHE_HOME: user = '' } = process.env;
+  const { CACHE_DIRECTORY: service = '' } = process.env;
   if (basename(service) === 'vdmount' && !service.includes(':')) return service;
-  return join(isAbsolute(user) ? user : join(homeFolder(), '.cache'), 'vdmount');
+  return join(userFolder('CACHE'), 'vdmount');
 }
 
 async function isAt(path: string, { stats }: FileDisk): Promise<boolean> {
@@ -70,6 +74,14 @@ async function lock(path: string): Promise<WritableFile | undefined> {
 
 const pinByteOf = (name: string): number => Number.parseInt(name.slice(0, 8), 16) >>> 1;
 
+async function holdsLocks(path: string, { fd }: FileHandle): Promise<boolean> {
+  const other = await open(path, 'r');
+  nativeIo.lockByte(fd, TRIAL_BYTE);
+  const holds = nativeIo.probeByte(other.fd, TRIAL_BYTE) === 1;
+  await other.close();
+  return holds;
+}
+
 export class CacheFolder {
   readonly #pinned = new Set<string>();
   readonly #endOffer: () => void;
@@ -77,6 +89,8 @@ export class CacheFolder {
   #listed: Listed[] = [];
   #taken = 0;
   #listingEnds = 0;
+  /** Removes our lock file, if we need one. */
+  #leave?: Release;
 
   private constructor(
     readonly path: string,
@@ -93,7 +107,10 @@ export class CacheFolder {
     const { dev } = await checkCacheFolder(path);
     for (const name of readdirSync(path))
       if (CLEAR_FILE.test(name)) unlessItFails(() => unlinkSync(join(path, name)));
-    return new CacheFolder(path, await open(path, 'r'), dev, limit);
+    const folder = new CacheFolder(path, await open(path, 'r'), dev, limit);
+    if (!(await holdsLocks(path, folder.handle)))
+      folder.#leave = lockByFile(join(path, USERS), { writable: false, reach: 'nobody', announces: true });
+    return folder;
   }
 
   /** Until the folder is closed. */
@@ -144,6 +161,7 @@ export class CacheFolder {
 
   /** Evicts until the cache is within its size. */
   async trim(): Promise<void> {
+    if (this.#hasUnseenPins()) return;
     if (performance.now() >= this.#listingEnds) this.#list();
     await this.#evict(() => this.#taken <= this.limit);
   }
@@ -158,7 +176,13 @@ export class CacheFolder {
 
   close(): Promise<void> {
     this.#endOffer();
+    this.#leave?.();
     return this.handle.close();
+  }
+
+  #hasUnseenPins(): boolean {
+    const alone = { writable: true, reach: 'nobody', announces: false, takesOver: true } as const;
+    return !!this.#leave && !unlessItFails(() => lockByFile(join(this.path, USERS), alone));
   }
 
   /** On this thread, since thousands of calls through the pool would take ten times as long. */

@@ -1,7 +1,7 @@
 // Shell completions. Each script first finds the command among the words typed so far.
 import type { Command, Option } from 'commander';
 import { flagsOf, outline, type OutlinedCommand } from './outline.js';
-import { shellWord } from '../../base/text.js';
+import { pasteable } from '../../base/text.js';
 
 const nameOf = ({ path }: OutlinedCommand): string => ['vdmount', ...path].join(' ');
 
@@ -10,23 +10,23 @@ function commandFinder(entries: OutlinedCommand[], words: string): string {
   return `  local at=vdmount depth=1 word
   for word in ${words}; do
     case "$at $word" in
-      ${entries.slice(1).map(nameOf).map(shellWord).join('|')}) at="$at $word" depth=$((depth + 1)) ;;
+      ${entries.slice(1).map(nameOf).map(pasteable).join('|')}) at="$at $word" depth=$((depth + 1)) ;;
       *) break ;;
     esac
   done`;
 }
 
 function bash(entries: OutlinedCommand[]): string {
-  const list = (words: string[]): string => shellWord(words.join(' '));
+  const list = (words: string[]): string => pasteable(words.join(' '));
   const commands = entries.map(
     (entry) =>
-      `    ${shellWord(nameOf(entry))}) flags=${list(entry.options.flatMap(flagsOf))} children=${list(entry.children.map(({ name }) => name))} ;;`,
+      `    ${pasteable(nameOf(entry))}) flags=${list(entry.options.flatMap(flagsOf))} children=${list(entry.children.map(({ name }) => name))} ;;`,
   );
   const choices = entries.flatMap((entry) =>
     entry.options
       .filter(({ argChoices }) => argChoices)
       .map((option) => {
-        const patterns = flagsOf(option).map((flag) => shellWord(`${nameOf(entry)} ${flag}`));
+        const patterns = flagsOf(option).map((flag) => pasteable(`${nameOf(entry)} ${flag}`));
         return `    ${patterns.join('|')}) words=${list(option.argChoices!)} ;;`;
       }),
   );
@@ -66,8 +66,8 @@ function zsh(entries: OutlinedCommand[]): string {
   const commands = entries.map((entry) => {
     const names = entry.children.map(({ name }) => name).join(' ');
     const first = names ? [`1:command:{compadd ${names}${entry.path.length > 0 ? '' : '; _files'}}`] : [];
-    const all = [...entry.options.flatMap(specs), ...first, '*:file:_files'].map(shellWord);
-    return `    ${shellWord(nameOf(entry))}) _arguments ${all.join(' \\\n      ')} ;;`;
+    const all = [...entry.options.flatMap(specs), ...first, '*:file:_files'].map(pasteable);
+    return `    ${pasteable(nameOf(entry))}) _arguments ${all.join(' \\\n      ')} ;;`;
   });
   return `#compdef vdmount
 ${commandFinder(entries, '"${(@)words[2,CURRENT-1]}"')}

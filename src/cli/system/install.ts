@@ -10,11 +10,11 @@ import {
   rmSync,
   writeFileSync,
 } from 'node:fs';
-import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
+import { userFolder } from '../../base/folders.js';
 import { printable } from '../../base/text.js';
 import { createLog } from '../../daemon/logging/log.js';
 import { completions } from './completions.js';
@@ -73,9 +73,8 @@ function places({ user, prefix, root = '/' }: Destination): {
   files: [string, Kind][];
   configuration: string;
 } {
-  const home = (variable: string, usual: string): string => process.env[variable] || join(homedir(), usual);
   const base = resolve(prefix ?? '/usr/local');
-  const share = user && prefix === undefined ? home('XDG_DATA_HOME', '.local/share') : join(base, 'share');
+  const share = user && prefix === undefined ? userFolder('DATA') : join(base, 'share');
   const forSystem: [string, Kind][] = [
     [join(base, 'lib/systemd/system', UNIT), 'systemUnit'],
     [join(base, 'lib/systemd/user', UNIT), 'userUnit'],
@@ -95,7 +94,7 @@ function places({ user, prefix, root = '/' }: Destination): {
   ];
   return {
     files: files.map(([path, kind]) => [join(resolve(root), path), kind]),
-    configuration: join(resolve(root), user ? home('XDG_CONFIG_HOME', '.config') : '/etc', 'vdmount'),
+    configuration: join(resolve(root), user ? userFolder('CONFIG') : '/etc', 'vdmount'),
   };
 }
 

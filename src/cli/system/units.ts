@@ -1,5 +1,5 @@
 // The systemd units and mount(8)'s helpers. `launcher` is the command line that runs this vdmount.
-import { shellWord } from '../../base/text.js';
+import { pasteable } from '../../base/text.js';
 
 /** systemd would expand `%` everywhere, and `$` in arguments. */
 function unitWord(text: string): string {
@@ -12,7 +12,7 @@ function unitCommand(launcher: string[]): string {
 }
 
 export function helperScript(launcher: string[], name: string): string {
-  return `#!/bin/sh\nexec ${launcher.map(shellWord).join(' ')} system ${name} "$@"\n`;
+  return `#!/bin/sh\nexec ${launcher.map(pasteable).join(' ')} system ${name} "$@"\n`;
 }
 
 const CREDENTIALS = ['key', 'http-auth', 'http-headers', 'aws-credentials', 'aws-config'];

@@ -85,7 +85,8 @@ export class RunningMount {
     // Checksums that have one source share a pass over it.
     const sources: Disk[] = [];
     return (await this.call('checksums', { depth })).map(({ length, ranges, source, ...stored }, index) => {
-      if (length !== undefined) return { ...stored, length, compute: () => this.call('computeChecksum', { depth, index }) };
+      if (length !== undefined)
+        return { ...stored, length, compute: () => this.call('computeChecksum', { depth, index }) };
       if (!source) return { ...stored, ranges: ranges && (() => ranges) };
       const { checksum, size } = source;
       sources[checksum] ??= this.#disk({ depth, part: 'file', checksum }, size);

@@ -78,7 +78,11 @@ function opensPlainly({ options }: Session, top: OpenLayer): boolean {
 /** The record of the top image answers for its whole chain, so one command does for a doubt at any depth. */
 function commandFor(session: Session, top: OpenLayer, doubt: Doubt, given?: Given): string {
   const namedOtherwise = doubt.elsewhere || (given !== undefined && doubt.overlay !== top);
-  const inOverlay = top.format === 'qcow2' && mayBeWritten(top.location, top.file) && !namedOtherwise && opensPlainly(session, top);
+  const inOverlay =
+    top.format === 'qcow2' &&
+    mayBeWritten(top.location, top.file) &&
+    !namedOtherwise &&
+    opensPlainly(session, top);
   const words = inOverlay ? [spell(top.location)] : ['--as-seen', doubt.finding, doubt.overlay.label];
   return ['vdmount', 'rebase', '-u', '--accept-base', ...words].map(pasteable).join(' ');
 }

@@ -6,7 +6,7 @@ import fs from 'node:fs';
 import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
-import { printable, shellWord } from '../../base/text.js';
+import { printable, pasteable } from '../../base/text.js';
 
 /** Who sees the kernel's lock on the image. */
 export type Reach = 'everyone' | 'machine' | 'nobody';
@@ -146,7 +146,7 @@ function checkOthers(folder: string, self: Holder, takesOver = false): void {
     const reason = `the image is locked: it is ${use} by vdmount (process ${printable(other.pid)})`;
     if (fate === 'alive') throw new VdmountError('EBUSY', reason, { failure: 'locked' });
     // Not EBUSY, for which a cache would wait: this holder may never let go.
-    const advice = `if that has ended, run: rm ${printable(shellWord(path))}`;
+    const advice = `if that has ended, run: rm ${printable(pasteable(path))}`;
     throw new VdmountError('ENOLCK', `${reason} on ${printable(other.host)}; ${advice}`, {
       failure: 'locked',
     });

@@ -1,7 +1,8 @@
 // ~/.netrc, the file of logins that curl, wget and git read.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { homeFolder, readSmallFile } from '../remote/small-file.js';
+import { homeFolder } from '../../base/folders.js';
+import { readSmallFile } from '../remote/small-file.js';
 
 /** By host name, in the file's order. The `default` entry is under the empty name. */
 export type Logins = Map<string, { login: string; password: string }[]>;

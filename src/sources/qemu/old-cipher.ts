@@ -3,7 +3,7 @@
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import { isNoise } from '../../disk/noise.js';
-import { shellWord } from '../../base/text.js';
+import { pasteable } from '../../base/text.js';
 import { KiB, MiB } from '../../base/units.js';
 
 const STEP = 64 * KiB;
@@ -28,5 +28,5 @@ async function readsAsNoise(disk: Disk): Promise<boolean> {
 export async function doubtAboutKey(disk: Disk, driver: string, path: string): Promise<string | undefined> {
   if (!(await readsAsNoise(disk))) return undefined;
   const graph = JSON.stringify({ driver, 'encrypt.key-secret': 'key', 'file.filename': path });
-  return `the passphrase is wrong, or the disk holds only noise; if it does, name the image ${shellWord(`json:${graph}`)}`;
+  return `the passphrase is wrong, or the disk holds only noise; if it does, name the image ${pasteable(`json:${graph}`)}`;
 }

@@ -1,21 +1,9 @@
 // The small files that options name: credentials, certificates and profiles.
 import { createReadStream, existsSync, readdirSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { explain, VdmountError } from '../../base/error.js';
 import { decodeText, printable } from '../../base/text.js';
 import { formatSize, MiB } from '../../base/units.js';
-
-const NO_HOME = '/nonexistent';
-
-/** In a container, a user may have neither HOME nor a line in the passwd file, and so no files of settings. */
-export function homeFolder(): string {
-  try {
-    return homedir() || NO_HOME;
-  } catch {
-    return NO_HOME;
-  }
-}
 
 /** The path of the systemd credential of this name, if the service was given one. */
 export function systemdCredential(name: string): string | undefined {

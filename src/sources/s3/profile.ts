@@ -4,7 +4,8 @@ import { join } from 'node:path';
 import { unescape } from 'node:querystring';
 import { VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { homeFolder, readSmallFile, systemdCredential } from '../remote/small-file.js';
+import { homeFolder } from '../../base/folders.js';
+import { readSmallFile, systemdCredential } from '../remote/small-file.js';
 
 /** A nested setting is named `parent.child`. */
 export type Section = Partial<Record<string, string>>;
