@@ -15,20 +15,28 @@ const BOOT_MS = 1_600_000;
 const root = process.env.GUEST_FOLDER ?? fs.mkdtempSync(join(tmpdir(), 'vdmount-guest'));
 afterAll(() => void (process.env.GUEST_FOLDER || fs.rmSync(root, { recursive: true })));
 
+async function judgeCrashed(folder, recipe, name) {
+  await judge(folder, recipe);
+  const { disks, kernel } = madeIn(folder, recipe);
+  const [bytes] = Object.values(kernel);
+  const { volume } = (await treeOf(disks.slice(1))).node(name);
+  expect(volume.gaps).toMatch(/not stopped cleanly/);
+  const failed = await expectNoOtherBytes(volume, bytes);
+  expect(failed).toBeGreaterThan(0);
+  // A bitmap confines the doubt to the region that was written.
+  expect(failed < 30).toBe(recipe.hasBitmap);
+}
+
 describe('Linux RAID', () => {
   const folder = join(root, 'md');
   const recipes = [...SEEDS.flatMap(md.randomArrays), ...md.HISTORIES, ...md.NESTED];
-  beforeAll(() => makeInGuest(folder, md.MD_MODULES, [...recipes, md.CRASHED, md.DIVERGED]), BOOT_MS);
+  beforeAll(() => makeInGuest(folder, md.MD_MODULES, [...recipes, ...md.CRASHED, md.DIVERGED]), BOOT_MS);
 
   test.each(recipes)('$name', (recipe) => judge(folder, recipe));
 
-  test('after a crash, parity makes up for nothing', async () => {
-    await judge(folder, md.CRASHED);
-    const { disks, kernel } = madeIn(folder, md.CRASHED);
-    const { volume } = (await treeOf(disks.slice(1))).node('md0');
-    expect(volume.gaps).toMatch(/not stopped cleanly/);
-    expect(await expectNoOtherBytes(volume, kernel.md)).toBeGreaterThan(0);
-  });
+  test.each(md.CRASHED)('parity makes up for nothing that a crash may have torn: $name', (recipe) =>
+    judgeCrashed(folder, recipe, 'md0'),
+  );
 
   test('halves of a mirror that ran apart are two volumes', async () => {
     const { disks, kernel } = madeIn(folder, md.DIVERGED);
@@ -41,9 +49,12 @@ describe('Linux RAID', () => {
 describe('LVM', () => {
   const folder = join(root, 'lvm');
   const recipes = [...SEEDS.flatMap(lvm.randomGroups), ...SEEDS.flatMap(lvm.randomRaids), ...lvm.HISTORIES];
-  beforeAll(() => makeInGuest(folder, lvm.LVM_MODULES, recipes), BOOT_MS);
+  beforeAll(() => makeInGuest(folder, lvm.LVM_MODULES, [...recipes, lvm.CRASHED]), BOOT_MS);
 
   test.each(recipes)('$name', (recipe) => judge(folder, recipe));
+
+  test('parity makes up for nothing that a crash may have torn', () =>
+    judgeCrashed(folder, lvm.CRASHED, 'vg/a'));
 
   test('two groups of one name stay apart', async () => {
     const [a, b] = ['merging', 'snapshots'].map((name) =>

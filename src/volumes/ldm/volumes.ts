@@ -1,6 +1,8 @@
 // The volumes of a group of dynamic disks. A volume has components, a component columns, and a column extents.
 import { damaged, unsupported } from '../../base/error.js';
+import type { Range } from '../../disk/salvage.js';
 import { assemble, checkChunk, MAX_MEMBERS } from '../raid/array.js';
+import { allFrom } from '../raid/bitmap.js';
 import { groupBy } from '../raid/members.js';
 import { LEFT_SYMMETRIC } from '../raid/parity-layouts.js';
 import { absent, joined, rangeOf, striped, volumeOf, type Part } from '../raid/part.js';
@@ -61,19 +63,19 @@ export function volumesOf(database: Database, present: DynamicDisk[]): Promise<V
     return columns.map(([, own]) => own);
   }
 
-  /** A disk whose database is older than another's has been away, and has missed the writes of that time. */
+  /** A disk whose database is older than another's has been away and missed writes. So may one without any. */
   function currentAmong(legs: DiskExtent[][]): boolean[] {
     const sequences = legs.map((extents) =>
-      extents.flatMap(disksOf).flatMap((disk) => disk.database?.sequence ?? []),
+      extents.flatMap(disksOf).map((disk) => disk.database?.sequence ?? -1),
     );
-    const newest = Math.max(...sequences.flat());
+    const newest = sequences.flat().reduce((most, one) => Math.max(most, one), -1);
     return legs.map(
       (extents, index) =>
         extents.every(({ flags }) => flags === 0) && sequences[index]!.every((one) => one === newest),
     );
   }
 
-  function componentPart(component: Component, syncedTo: number): Part {
+  function componentPart(component: Component, unsynced: Range[]): Part {
     const columns = columnsOf(component);
     const parts = columns.map(columnPart);
     if (component.layout === LAYOUT.spanned) return parts[0]!;
@@ -82,19 +84,19 @@ export function volumesOf(database: Database, present: DynamicDisk[]): Promise<V
     if (component.layout !== LAYOUT.raid5) throw unsupported(`it has the unknown layout ${component.layout}`);
     const legs = currentAmong(columns).map((isCurrent, index) => (isCurrent ? parts[index] : undefined));
     const legSize = Math.min(...parts.map(({ disk }) => disk.size));
-    return assemble({ level: 5, layout: LEFT_SYMMETRIC, chunk, legs, legSize, syncedTo });
+    return assemble({ level: 5, layout: LEFT_SYMMETRIC, chunk, legs, legSize, unsynced });
   }
 
   function build({ componentCount, sectors, state }: VolumeRecord, components: Component[]): Part {
     if (components.length !== componentCount) throw damaged('its database lacks some of its components');
     const legSize = sectors * sectorSize;
-    const syncedTo = SOUND.includes(state) ? Infinity : 0;
-    const parts = components.map((component) => componentPart(component, syncedTo));
+    const unsynced = SOUND.includes(state) ? [] : allFrom(0);
+    const parts = components.map((component) => componentPart(component, unsynced));
     if (parts.length === 1) return rangeOf(parts[0]!, 0, legSize);
     const legs = currentAmong(components.map(extentsOf)).map((isCurrent, index) =>
       isCurrent && SOUND.includes(components[index]!.state) ? parts[index] : undefined,
     );
-    return assemble({ level: 1, legs, legSize, syncedTo });
+    return assemble({ level: 1, legs, legSize, unsynced });
   }
 
   function kindOf([first, second]: Component[]): string {

@@ -1,9 +1,10 @@
 // LVM's older mirrors, which `pvmove` uses too. The first leg is the volume; a log says where the others agree with it.
 import { struct } from '../../base/struct.js';
-import { MiB, SECTOR } from '../../base/units.js';
+import { SECTOR } from '../../base/units.js';
 import { readBytes } from '../../disk/io.js';
-import { addRange, type Range } from '../../disk/salvage.js';
+import type { Range } from '../../disk/salvage.js';
 import { assemble } from '../raid/array.js';
+import { markedRanges } from '../raid/bitmap.js';
 import { asFault, without, type Part } from '../raid/part.js';
 import { areasOf, chunkOf, sizeOf, type Scope } from './scope.js';
 import type { Section } from './text.js';
@@ -11,8 +12,6 @@ import type { Section } from './text.js';
 const LOG = struct('LE', { magic: [0, 'u32'], version: [4, 'u32'], regions: [8, 'u64'] });
 const LOG_MAGIC = 0x4d695272;
 const BITS_AT = 2 * SECTOR;
-const MAX_REGIONS = 32 * MiB;
-const MAX_RANGES = 4096;
 
 /** Where the legs may differ. Nothing if that is not known, as when the log was kept in memory. */
 async function unsyncedRanges(segment: Section, scope: Scope): Promise<Range[] | undefined> {
@@ -20,17 +19,7 @@ async function unsyncedRanges(segment: Section, scope: Scope): Promise<Range[] |
   const { disk } = await scope.part(segment.text('mirror_log'));
   const region = chunkOf(segment, 'region_size');
   const { magic, version, regions } = LOG.read(await readBytes(disk, 0, SECTOR, 'its log'));
-  if (magic !== LOG_MAGIC || version !== 2 || regions > MAX_REGIONS) return undefined;
-  const bits = await readBytes(disk, BITS_AT, Math.ceil(regions / 8), 'its log');
-  const ranges: Range[] = [];
-  for (let index = 0; index < regions && ranges.length < MAX_RANGES; index++) {
-    if (!((bits[index >> 3]! >> (index & 7)) & 1)) addRange(ranges, index * region, region);
-  }
-  const start = segment.number('start_extent') * scope.extent;
-  const all = [...ranges, { offset: regions * region, length: Infinity }];
-  return ranges.length < MAX_RANGES
-    ? all.map(({ offset, length }) => ({ offset: offset - start, length }))
-    : undefined;
+  return magic === LOG_MAGIC && version === 2 ? markedRanges(disk, BITS_AT, regions, region, 0) : undefined;
 }
 
 export async function mirrorSegment(segment: Section, scope: Scope): Promise<Part> {

@@ -1,10 +1,14 @@
 // LVM's RAID volumes. Each image has a small volume beside it, in which the kernel records the image's state.
 import { damaged, unsupported } from '../../base/error.js';
 import { struct, type RecordOf } from '../../base/struct.js';
-import { SECTOR } from '../../base/units.js';
+import { KiB, SECTOR } from '../../base/units.js';
+import { isZero } from '../../disk/buffers.js';
+import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
+import type { Range } from '../../disk/salvage.js';
 import { hasMagic } from '../../disk/sample.js';
 import { assemble, tooFew } from '../raid/array.js';
+import { allFrom, writtenRanges } from '../raid/bitmap.js';
 import { newestOf } from '../raid/members.js';
 import { asFault, rangeOf, striped, type Part } from '../raid/part.js';
 import { chunkOf, typeOf, type Scope } from './scope.js';
@@ -29,11 +33,12 @@ const EXTENSION = struct('LE', {
   moreFailed: [120, 24],
   incompatible: [144, 'u32'],
 });
+const BITMAP_AT = 4 * KiB;
 const EXTENDED = 1;
 const RESHAPING = 1;
 const ALL_SECTORS = 2n ** 64n - 1n;
 
-type Superblock = RecordOf<typeof SUPERBLOCK> & RecordOf<typeof EXTENSION>;
+type Superblock = RecordOf<typeof SUPERBLOCK> & RecordOf<typeof EXTENSION> & { disk: Disk };
 
 /** Nothing if the image has never been in the array, or its state cannot be read. */
 async function readSuperblock({ disk }: Part): Promise<Superblock | undefined> {
@@ -42,7 +47,7 @@ async function readSuperblock({ disk }: Part): Promise<Superblock | undefined> {
   );
   if (!bytes || !hasMagic(bytes, 'DmRd')) return undefined;
   const block = SUPERBLOCK.read(bytes);
-  return { ...block, ...EXTENSION.read(block.features & EXTENDED ? bytes : Buffer.alloc(SECTOR)) };
+  return { disk, ...block, ...EXTENSION.read(block.features & EXTENDED ? bytes : Buffer.alloc(SECTOR)) };
 }
 
 function isCurrent(block: Superblock, role: number, newest: Superblock): boolean {
@@ -54,6 +59,15 @@ function isCurrent(block: Superblock, role: number, newest: Superblock): boolean
     block.events + 1 >= newest.events &&
     block.rebuiltSectors === ALL_SECTORS
   );
+}
+
+/**
+ * The superblock does not say whether the array was stopped cleanly, but a clean stop clears the bitmap. An array that
+ * runs without a member keeps its marks for that member's return, so there they tell nothing.
+ */
+async function unsyncedIn({ disk, events, syncedSectors, failed, moreFailed }: Superblock): Promise<Range[]> {
+  const written = isZero(failed) && isZero(moreFailed) ? await writtenRanges(disk, BITMAP_AT, events) : [];
+  return [...written, ...allFrom(Number(syncedSectors) * SECTOR)];
 }
 
 export async function raid0Segment(segment: Section, scope: Scope): Promise<Part> {
@@ -99,5 +113,5 @@ export async function raidSegment(segment: Section, scope: Scope): Promise<Part>
       ? rangeOf(part, block.dataSector * SECTOR, legSize)
       : undefined,
   );
-  return assemble({ level, layout, chunk, legs, legSize, syncedTo: Number(newest.syncedSectors) * SECTOR });
+  return assemble({ level, layout, chunk, legs, legSize, unsynced: await unsyncedIn(newest) });
 }

@@ -5,7 +5,7 @@ import { SECTOR } from '../../base/units.js';
 import { pause } from '../../disk/io.js';
 import { groupBy } from '../raid/members.js';
 import { absent, joined, partOf, rangeOf, volumeOf, type Part } from '../raid/part.js';
-import type { Volume } from '../system.js';
+import type { Member, Volume } from '../system.js';
 import { idOf, type Metadata, type PhysicalVolume } from './physical-volume.js';
 import { typeOf, type Scope } from './scope.js';
 import { buildSegment } from './segments.js';
@@ -14,9 +14,13 @@ import type { Section } from './text.js';
 
 /** A thin volume on a cached RAID that is being moved has six. */
 const MAX_LAYERS = 12;
-const MAX_SEGMENTS = 65_536;
+/** Segments, and the stripes and legs that they list. */
+const MAX_AREAS = 131_072;
 /** These hold the data of other volumes, and have none to show. */
 const POOLS = ['thin-pool', 'cache-pool', 'vdo-pool'];
+
+const areaCountOf = (segment: Section): number =>
+  ['stripes', 'mirrors', 'raids', 'raid0_lvs'].reduce((sum, key) => sum + segment.list(key).length / 2, 1);
 
 const byName = (sections: Section[]): Map<string, Section> => new Map(sections.map((one) => [one.name, one]));
 
@@ -25,6 +29,9 @@ export class VolumeGroup {
   readonly #physical: Map<string, Section>;
   readonly #logical: Map<string, Section>;
   readonly #built = new Map<string, Promise<Part>>();
+  /** For each volume that is built, how many lie below it. */
+  readonly #layers = new Map<string, number>();
+  readonly #away: Set<Member>;
 
   constructor(
     private readonly metadata: Metadata,
@@ -33,25 +40,34 @@ export class VolumeGroup {
     this.#extent = metadata.group.number('extent_size') * SECTOR;
     this.#physical = byName(metadata.group.sections('physical_volumes'));
     this.#logical = byName(metadata.group.sections('logical_volumes'));
+    const lost = new Set([...this.#physical.values()].filter((one) => one.hasFlag('MISSING')).map(idOf));
+    // A crash can leave a disk one version behind.
+    const away = present.filter(
+      (one) => lost.has(one.id) || (one.metadata && one.metadata.sequence + 1 < metadata.sequence),
+    );
+    this.#away = new Set(away.map(({ member }) => member));
   }
 
   async volumes(signal: AbortSignal): Promise<Volume[]> {
     const all = [...this.#logical.values()];
     const segments = all.flatMap((volume) => volume.sections());
-    if (segments.length > MAX_SEGMENTS) throw unsupported(`its group has more than ${MAX_SEGMENTS} segments`);
+    const areas = segments.reduce((sum, segment) => sum + areaCountOf(segment), 0);
+    if (areas > MAX_AREAS) throw unsupported(`its group has more than ${MAX_AREAS} segments and stripes`);
     // A classic snapshot is listed under a number, and goes by the name of the volume that stores its chunks.
     const snapshots = segments.filter((segment) => typeOf(segment) === 'snapshot');
     const stored = groupBy(snapshots, (one) => one.text('cow_store', ''));
     const merging = snapshots.filter((one) => one.has('merging_store'));
     const mergingInto = groupBy(merging, (one) => one.text('origin'));
+    const mergingFrom = new Set(merging.map((one) => one.text('merging_store')));
     const volumes: Volume[] = [];
     for (const volume of all) {
       await pause(signal);
       const [snapshot] = stored.get(volume.name) ?? mergingInto.get(volume.name) ?? [];
       const [first] = volume.sections();
       const isListed = first && volume.hasFlag('VISIBLE') && ![...POOLS, 'snapshot'].includes(typeOf(first));
-      const isMerging = merging.some((one) => one.text('merging_store') === volume.name);
-      if (snapshot || (isListed && !isMerging)) volumes.push(await this.#volumeOf(volume, snapshot));
+
+      if (snapshot || (isListed && !mergingFrom.has(volume.name)))
+        volumes.push(await this.#volumeOf(volume, snapshot));
     }
     return volumes;
   }
@@ -88,22 +104,22 @@ export class VolumeGroup {
       extent: this.#extent,
       volume: (name) => this.#section(name),
       part: async (name) => {
-        if (this.#physical.has(name) && !this.#logical.has(name))
-          return this.#physicalPart(this.#physical.get(name)!);
-        if (path.includes(name)) throw damaged(`${name} is made of itself`);
-        if (path.length >= MAX_LAYERS) throw unsupported(`it has more than ${MAX_LAYERS} layers`);
-        if (!this.#built.has(name))
-          this.#built.set(name, this.#build(name, this.#scopeBelow([...path, name])));
-        return this.#built.get(name)!;
+        const physical = !this.#logical.has(name) && this.#physical.get(name);
+        return physical ? this.#physicalPart(physical) : this.#logicalPart(name, path);
       },
-      wasAway: ({ members }) =>
-        this.present.some(
-          ({ member, id, metadata }) =>
-            members.includes(member) &&
-            ((metadata && metadata.sequence + 1 < this.metadata.sequence) ||
-              [...this.#physical.values()].some((one) => idOf(one) === id && one.hasFlag('MISSING'))),
-        ),
+      wasAway: ({ members }) => members.some((member) => this.#away.has(member)),
     };
+  }
+
+  async #logicalPart(name: string, path: string[]): Promise<Part> {
+    if (path.includes(name)) throw damaged(`${name} is made of itself`);
+    const below = (): number => this.#layers.get(name) ?? 0;
+    if (path.length + below() >= MAX_LAYERS) throw unsupported(`it has more than ${MAX_LAYERS} layers`);
+    if (!this.#built.has(name)) this.#built.set(name, this.#build(name, this.#scopeBelow([...path, name])));
+    const part = await this.#built.get(name)!;
+    const above = path.at(-1);
+    if (above !== undefined) this.#layers.set(above, Math.max(this.#layers.get(above) ?? 0, below() + 1));
+    return part;
   }
 
   #section(name: string): Section {

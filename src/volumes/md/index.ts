@@ -1,6 +1,8 @@
 // Linux RAID. The newest superblock of an array says which members are in it.
 import { damaged, unsupported } from '../../base/error.js';
+import type { Range } from '../../disk/salvage.js';
 import { assemble, tooFew } from '../raid/array.js';
+import { allFrom, writtenRanges } from '../raid/bitmap.js';
 import { groupBy, newestOf, onceEach } from '../raid/members.js';
 import { partOf, rangeOf, volumeOf, without, type Part } from '../raid/part.js';
 import type { Member, Volume, VolumeSet } from '../system.js';
@@ -30,8 +32,19 @@ function legOf({ member, data, badBlocks }: Device): Part {
   return rangeOf(sound, data.offset, data.length);
 }
 
+/** The devices are those in use. */
+async function unsyncedIn(devices: Device[], newest: Device): Promise<Range[]> {
+  const current = [newest, ...devices.filter(({ events }) => events === newest.events)];
+  const syncedTo = Math.min(...current.map((device) => device.syncedTo));
+  const { member, bitmapAt, events } = newest;
+  if (syncedTo >= Number.MAX_SAFE_INTEGER) return [];
+  if (bitmapAt === undefined) return allFrom(syncedTo);
+  const written = await writtenRanges(member.disk, bitmapAt, events);
+  return written.filter(({ offset, length }) => offset + length > syncedTo);
+}
+
 /** `holders` are the devices that claim each role. */
-function build(newest: Device, holders: Device[][]): Part {
+async function build(newest: Device, holders: Device[][]): Promise<Part> {
   const { level, layout, chunk, legSize, hindrance } = newest;
   if (hindrance) throw unsupported(hindrance);
   const twins = holders.find((devices) => devices.length > 1);
@@ -43,9 +56,8 @@ function build(newest: Device, holders: Device[][]): Part {
   if (level === 1) devices.sort((a, b) => Number(a!.isWriteMostly) - Number(b!.isWriteMostly));
   const legs = devices.map((device) => device && legOf(device));
   if (level > 0) {
-    const current = holders.flat().filter(({ events }) => events === newest.events);
-    const syncedTo = Math.min(...current.map((device) => device.syncedTo));
-    return assemble({ level, layout, chunk, legs, legSize, syncedTo });
+    const unsynced = await unsyncedIn(holders.flat(), newest);
+    return assemble({ level, layout, chunk, legs, legSize, unsynced });
   }
   if (level < LINEAR) throw unsupported(`RAID level ${level} is not supported`);
   if (!legs.every((leg) => leg !== undefined)) throw tooFew(legs);
@@ -93,7 +105,9 @@ function setsOf(devices: Device[]): VolumeSet[] {
   const ranApart = (device: Device): boolean =>
     roleOf(device, newest) === undefined && !device.roles.includes(roleOf(newest, newest));
   const isTwin = (device: Device): boolean =>
-    newest.level === 1 && device !== [newest, ...active].find(({ number }) => number === device.number);
+    newest.level === 1 &&
+    !whyLeftOut(device, newest) &&
+    device !== [newest, ...active].find((one) => one.number === device.number && !whyLeftOut(one, newest));
   const apart = active.filter((device) => ranApart(device) || isTwin(device));
   const together = devices.filter((device) => !apart.includes(device));
   return [setOf(together, newest), ...setsOf(apart)];

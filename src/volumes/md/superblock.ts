@@ -26,7 +26,9 @@ export interface Superblock {
   /** How much of each member an array with redundancy uses. */
   legSize: number;
   events: number;
+  /** Up to where the members are in step. A clean stop leaves more than their size. */
   syncedTo: number;
+  bitmapAt?: number;
   /** By the number of a member, its role. Spares and failed members have none. */
   roles: (number | undefined)[];
   /** What keeps the array from being read. */
@@ -63,6 +65,7 @@ const OLD_UUID_WORDS = [20, 52, 56, 60];
 const OLD_MEMBER = struct('LE', { role: [12, 'u32'], state: [16, 'u32'] });
 const OLD_MEMBERS = { at: 512, size: 128, count: 27 };
 const OLD_STATE = { faulty: 1, inSync: 4, writeMostly: 512 };
+const OLD_ARRAY_STATE = { clean: 1, bitmap: 256 };
 const OLD_BLOCK = 64 * KiB;
 
 const NEW = struct('LE', {
@@ -75,6 +78,7 @@ const NEW = struct('LE', {
   legSectors: [80, 'u64'],
   chunkSectors: [88, 'u32'],
   count: [92, 'u32'],
+  bitmapOffset: [96, 'u32'],
   dataSector: [128, 'u64'],
   dataSectors: [136, 'u64'],
   number: [160, 'u32'],
@@ -89,7 +93,15 @@ const NEW = struct('LE', {
 });
 const OWN_SECTOR_AT = 144;
 const ROLES_AT = 256;
-const FEATURE = { rebuilding: 2, reshaping: 4, badBlocks: 8, journal: 512, raid0Layout: 4096, all: 8191 };
+const FEATURE = {
+  bitmap: 1,
+  rebuilding: 2,
+  reshaping: 4,
+  badBlocks: 8,
+  journal: 512,
+  raid0Layout: 4096,
+  all: 8191,
+};
 
 /** The sum of the words but for the checksum's own, with the carry added once. */
 function checkSum(bytes: Buffer, checksum: number): void {
@@ -125,7 +137,8 @@ function parseOld(bytes: Buffer, place: number): Superblock | undefined {
     count: block.count,
     legSize: block.legKiB * KiB,
     events: block.events.readUInt32LE(high) * 2 ** 32 + block.events.readUInt32LE(low),
-    syncedTo: block.state & 1 ? Infinity : checkpoint,
+    syncedTo: block.state & OLD_ARRAY_STATE.clean ? Number.MAX_SAFE_INTEGER : checkpoint,
+    bitmapAt: block.state & OLD_ARRAY_STATE.bitmap ? place + SIZE : undefined,
     roles: members.map(({ role, state }) =>
       state & OLD_STATE.inSync && !(state & OLD_STATE.faulty) ? role : undefined,
     ),
@@ -183,6 +196,7 @@ async function parseNew(disk: Disk, bytes: Buffer, place: number): Promise<Super
     legSize: block.legSectors * SECTOR,
     events: block.events,
     syncedTo: Number(block.syncedSectors) * SECTOR,
+    bitmapAt: features & FEATURE.bitmap ? place + (block.bitmapOffset | 0) * SECTOR : undefined,
     roles: roles.map((role) => (role < block.count ? role : undefined)),
     hindrance: hindranceOf(features),
     number: block.number,

@@ -14,8 +14,8 @@ export interface ParityArray {
   memberSize: number;
   chunk: number;
   rows: Row[];
-  /** The offset in the members up to which parity is known to match the data. */
-  syncedTo: number;
+  /** Whether parity is known to match the data in a range of the members. */
+  isInStep(at: number, length: number): boolean;
 }
 
 /** A member's bytes at an offset. */
@@ -44,7 +44,7 @@ function recipeFor(wanted: number, row: Row, lost: Set<number>): [number, number
   return recipe;
 }
 
-export function parityDisk({ members, memberSize, chunk, rows, syncedTo }: ParityArray): Disk {
+export function parityDisk({ members, memberSize, chunk, rows, isInStep }: ParityArray): Disk {
   const width = rows[0]!.data.length;
   const disks = members.map((disk) => disk ?? gap(memberSize, 'a member is missing'));
   const absent = members.flatMap((disk, member) => (disk ? [] : member));
@@ -79,7 +79,7 @@ export function parityDisk({ members, memberSize, chunk, rows, syncedTo }: Parit
 
     async function makeUp(cell: Cell): Promise<void> {
       const { at, bytes } = cell;
-      const isSynced = at + bytes.length <= syncedTo;
+      const isSynced = isInStep(at, bytes.length);
       const recipe = isSynced ? recipeFor(cell.member, rowAt(at), lost) : undefined;
       if (!recipe) {
         errors.forEach(throwIfServerFailed);

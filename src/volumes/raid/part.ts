@@ -15,6 +15,8 @@ export interface Part {
   gaps?: string;
   /** Set if an array in it does without a member. */
   isDegraded?: boolean;
+  /** How many arrays with redundancy lie one upon another in it. */
+  nesting?: number;
 }
 
 export const missing = (reason: string): VdmountError => new VdmountError('ENXIO', reason);
@@ -34,6 +36,7 @@ export function madeOf(parts: Part[], disk: Disk): Part {
     members: [...new Set(parts.flatMap(({ members }) => members))],
     gaps: parts.find(({ gaps }) => gaps)?.gaps,
     isDegraded: parts.some(({ isDegraded }) => isDegraded),
+    nesting: parts.reduce((most, { nesting = 0 }) => Math.max(most, nesting), 0),
   };
 }
 

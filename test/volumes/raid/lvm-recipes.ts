@@ -152,3 +152,13 @@ export const HISTORIES = [
     refused: { a: /integrity/ },
   }),
 ];
+
+/** Images of a RAID volume that is in use, and has just written to its start. */
+export const CRASHED = group(
+  'crashed',
+  3,
+  `${lv('a', '--type raid5 -i 2 -L 4m -R 256k')}; synced a; fill /dev/vg/a 1; vgchange -an vg; vgchange -ay vg
+  poke /dev/vg/a 5000 90000; for n in 1 2 3; do cp disk$n live$n; done; keep_lvs a
+  vgchange -an vg; for n in 1 2 3; do cp live$n disk$n; done; exit`,
+  { hasBitmap: true },
+);

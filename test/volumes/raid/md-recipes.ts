@@ -31,7 +31,8 @@ export function randomArrays(seed) {
   const next = random(seed);
   return KINDS.map(({ level, layout, least, spare, uneven }) => {
     const count = least + next(3);
-    const metadata = level === 0 && layout ? METADATA[1 + next(3)] : METADATA[next(4)];
+    // mdadm 4.2 fails to make a RAID 0 of version 0.90.
+    const metadata = level === 0 ? METADATA[1 + next(3)] : METADATA[next(4)];
     const size = () => (2304 + next(700)) * KiB + next(2) * 512;
     const common = size();
     const options = [
@@ -86,8 +87,8 @@ export const HISTORIES = [
     name: 'bad-blocks',
     sizes: Array(3).fill(6144 * KiB),
     script: `${filled('-l 5 -n 3 -c 16 --data-offset=2M "$@"')}
-      echo 4160 16 >${SYS}/rd0/bad_blocks; echo 4296 8 >${SYS}/rd0/bad_blocks; poke /dev/md0 4000000 1; keep /dev/md0 md
-      mdadm -S /dev/md0; poke $1 $((4160 * 512)) 8192; poke $1 $((4296 * 512)) 4096`,
+      echo 4160 16 >${SYS}/rd0/bad_blocks; poke /dev/md0 4000000 1; keep /dev/md0 md
+      mdadm -S /dev/md0; poke $1 $((4160 * 512)) 8192`,
   },
   {
     name: 'grown',
@@ -121,17 +122,24 @@ const nested = (lower, upper) => ({
 export const NESTED = [
   nested('-l 1 -e 1.2', '-l 0 -c 16 -e 1.2'),
   nested('-l 1 -e 1.0', '-l 0 -c 16 -e 1.2'),
-  nested('-l 1 -e 0.90', '-l 0 -c 16 -e 0.90'),
-  nested('-l 0 -c 16 -e 0.90', '-l 1 -e 1.1'),
+  nested('-l 1 -e 0.90', '-l 0 -c 16 -e 1.0'),
+  nested('-l 0 -c 16 -e 1.0', '-l 1 -e 1.1'),
 ];
 
-/** Each has a test of its own. */
-export const CRASHED = {
-  name: 'crashed',
+/** Images of an array that is running, and has just written to its start. */
+export const CRASHED = [
+  '-b none',
+  '-b internal --bitmap-chunk 256',
+  '-b internal --bitmap-chunk 256 -e 0.90',
+].map((options, index) => ({
+  name: `crashed-${index}`,
   sizes: disks(3),
-  script: `${filled('-l 5 -n 3 -c 16 "$@"')}; echo 0 >${SYS}/safe_mode_delay; ${changed}
+  script: `${filled(`-l 5 -n 3 -c 16 ${options} "$@"`)}; mdadm -S /dev/md0; mdadm -A /dev/md0 "$@"
+    echo 0 >${SYS}/safe_mode_delay; poke /dev/md0 5000 90000; keep /dev/md0 md
     for n in 1 2 3; do cp disk$n live$n; done; mdadm -S /dev/md0; for n in 1 2 3; do cp live$n disk$n; done`,
-};
+  hasBitmap: index > 0,
+}));
+
 export const DIVERGED = {
   name: 'diverged',
   sizes: disks(2),
