@@ -246,5 +246,5 @@ export function coreStorage(
     0,
     text(`<?xml version="1.0"?>\n<plist version="1.0">${list}</plist>\n`),
   );
-  return { image, plain, wipekey };
+  return { image, plain, wipekey, log: Buffer.concat(log), logKey: le(key, uuid) };
 }

@@ -2,6 +2,7 @@
 // Before each input it notes its place in `progress`, so that a hang or a crash can be told and repeated.
 import { openSync, readFileSync, writeSync } from 'node:fs';
 import { deserialize } from 'node:v8';
+import * as desktopVolumes from './desktop-volumes.js';
 import { checkPlain, fault, run } from './disk.js';
 import { http } from './http.js';
 import * as images from './images.js';
@@ -12,7 +13,7 @@ import * as qcow2 from './qcow2.js';
 import { raidMembers } from './raid.js';
 import { findSeals } from './seals.js';
 
-const TARGETS = { ...images, ...qcow2, ...others, http, luks, raidMembers };
+const TARGETS = { ...images, ...qcow2, ...others, ...desktopVolumes, http, luks, raidMembers };
 const MiB = 2 ** 20;
 const MOST_ALLOCATED = 128 * MiB;
 const MOST_RESIDENT = 400 * MiB;
