@@ -10,6 +10,7 @@ import { ewfmount, passThrough, storageDaemon, vdmount, xmount } from './servers
 import { START } from './start.js';
 import { MiB, run, timed, usageOf, VDMOUNT } from './tools.js';
 import * as work from './work.js';
+import { WINDOWS_VOLUMES } from './windows.js';
 import { WRITES } from './writes.js';
 
 const { probe, directReads, bufferedReads, randomReads, row, writes } = work;
@@ -229,6 +230,7 @@ export const SECTIONS = {
   Writes: WRITES,
   'Beside xmount': XMOUNT,
   'Compressed images': COMPRESSED,
+  'Volumes of Windows': WINDOWS_VOLUMES,
   'Image commands': COMMANDS,
   'Copies of a running disk': LIVE,
   'Start-up and memory': COSTS,

@@ -4,7 +4,14 @@ import { coreStorage, encrcdsa, LOG_OFFSETS } from '../../volumes/apple-images.j
 import { BEK, bitLocker } from '../../volumes/bitlocker-images.js';
 import { BLOCK, ShadowedVolume } from '../../volumes/vss-images.js';
 
-const volume = (name, system, disk, more = {}) => ({ name, share: 1, target: 'volumeOfOneDisk', system, files: { disk }, ...more });
+const volume = (name, system, disk, more = {}) => ({
+  name,
+  share: 1,
+  target: 'volumeOfOneDisk',
+  system,
+  files: { disk },
+  ...more,
+});
 
 function shadowed() {
   const disk = new ShadowedVolume(Buffer.alloc(24 * BLOCK), 6 * BLOCK);
@@ -25,11 +32,23 @@ export async function desktopVolumes() {
   };
   const logOf = (name, passwords, options, more = {}) => {
     const { image, log, logKey } = coreStorage(noise(32_768), passwords, options);
-    return { name, share: 1, target: 'coreStorageLog', system: 'corestorage', image, logKey, logAt: LOG_OFFSETS[0], files: { log }, ...more };
+    return {
+      name,
+      share: 1,
+      target: 'coreStorageLog',
+      system: 'corestorage',
+      image,
+      logKey,
+      logAt: LOG_OFFSETS[0],
+      files: { log },
+      ...more,
+    };
   };
   return [
     ...Object.entries(layouts).map(([name, options]) =>
-      volume(`BitLocker ${name}`, 'bitlocker', bitLocker(Buffer.alloc(512 * 1024, 'text'), options).image, { key: BEK }),
+      volume(`BitLocker ${name}`, 'bitlocker', bitLocker(Buffer.alloc(512 * 1024, 'text'), options).image, {
+        key: BEK,
+      }),
     ),
     volume('shadow copies', 'vss', shadowed(), { share: 2 }),
     volume('Core Storage', 'corestorage', coreStorage(noise(32_768), []).image),

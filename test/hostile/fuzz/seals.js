@@ -81,13 +81,21 @@ const luks2 = (_, start) => ({
 /** A copy of BitLocker's metadata is followed by its CRC. Vista counts its length in bytes. */
 function bitLockerCopy(sound, start) {
   const end = start + sound.readUInt16LE(start + 8) * (sound[start + 10] === 1 ? 1 : 16);
-  return { start, end: end + 8, mend: (bytes) => bytes.writeUInt32LE(crc32(bytes.subarray(start, end)), end + 4) };
+  return {
+    start,
+    end: end + 8,
+    mend: (bytes) => bytes.writeUInt32LE(crc32(bytes.subarray(start, end)), end + 4),
+  };
 }
 
 const usedSpace = (length, field) => (_, start) => ({
   start,
   end: start + length,
-  mend: (bytes) => bytes.writeUInt32LE(crc32(bytes.subarray(start, start + length).fill(0, field, field + 4)), start + field),
+  mend: (bytes) =>
+    bytes.writeUInt32LE(
+      crc32(bytes.subarray(start, start + length).fill(0, field, field + 4)),
+      start + field,
+    ),
 });
 
 const BY_MAGIC = {

@@ -9,4 +9,15 @@ import { others } from './other-seeds.js';
 import { raid } from './raid-seeds.js';
 
 /** Each makes the seeds of one group. */
-export const GROUPS = Object.entries({ ...images, compressed, archives, desktopVolumes, luks, mac, aff4, cue, raid, others });
+export const GROUPS = Object.entries({
+  ...images,
+  compressed,
+  archives,
+  desktopVolumes,
+  luks,
+  mac,
+  aff4,
+  cue,
+  raid,
+  others,
+});
