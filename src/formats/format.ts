@@ -139,6 +139,8 @@ export interface Opener extends FileOpener {
   readonly unlock: Unlock;
   /** Opens the parent and its chain, or throws an error that names what is missing or wrong. */
   parent(request: ParentRequest): Promise<Layer>;
+  /** Set below an overlay whose record names no rules. A CD's tracks then lie as they are listed and stored. */
+  readonly firstRules?: boolean;
   /** For a large compressed stream in `file`, which is the image's own or one of its siblings. */
   unpacking?(file: Disk): Promise<Unpacking>;
 }

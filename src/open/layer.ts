@@ -122,6 +122,7 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
   const inner = { ...target, member: found.member };
   const opener: Opener = {
     ...openerOf(session, inner, found.around, found.wantedDisk),
+    firstRules,
     unpacking: (file) => unpackingWithin(session, found, file),
   };
   try {

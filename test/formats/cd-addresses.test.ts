@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { verify } from '../../src/commands/inspect/verify/index.js';
 import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { audio, iso, nero, RAW, SECTOR, sheet, track } from '../support/cd.js';
-import { layerAt, put } from '../support/containers.js';
+import { edit, layerAt, put } from '../support/containers.js';
 import { expectBytes, expectImage, noise, random, readRange } from '../support/data.js';
 import { run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -53,7 +53,7 @@ test('a later session is offered, however the image holds the gap before it', as
   const { at, holds, refuses } = folder({
     'joined.img': [one, two],
     'pregap.img': [one, pause(150, start - 150), two],
-    'filled.img': [one, Buffer.alloc(11_400 * RAW), two],
+    'filled.img': [one, Buffer.alloc(11_250 * RAW), pause(150, start - 150), two],
     'unlisted.cue': sheet('joined.img', [[MODE, 0]]),
     'early.cue': sheet('pregap.img', [
       [MODE, 0],
@@ -73,6 +73,8 @@ test('a later session is offered, however the image holds the gap before it', as
   const bare = folder({ 'joined.img': [one, two], 'pregap.img': readFileSync(at('pregap.img')) });
   for (const name of ['joined.img', 'pregap.img'])
     await bare.holds(name, { old: OLD, new: NEW }, '--disk', 2);
+  await run('xorriso', ['-osirrox', 'on', '-indev', bare.at('out'), '-extract', '/old', bare.at('old')]);
+  expectBytes(readFileSync(bare.at('old')), OLD);
   for (const name of ['filled.img', 'unlisted.cue', 'early.cue', 'late.cue', 'cooked.cue', 'sessions.nrg']) {
     await refuses(name, /a later session\); --disk 2/);
     await expectImage(at(name), first, { disk: '1' });
@@ -208,10 +210,10 @@ test('a volume that counts the audio tracks is whole, and one that is cut is not
     'noise.bin': raw(OLD).subarray(0, -7),
     'later.bin': raw(OLD, 5000),
   });
-  await holds('cd.cue', { old: OLD }, '--salvage');
+  await holds('cd.cue', { old: OLD });
   await refuses('cut.cue', /lacks \d+ sectors/);
   await refuses('noise.bin', /ends within a sector[^]*--salvage/);
-  await refuses('later.bin', /whose start is missing[^]*--salvage/);
+  await refuses('later.bin', /starts at sector 5000[^]*--salvage/);
 });
 
 test.each([
@@ -238,4 +240,43 @@ test.each([
   await holds('extra.nrg', { new: NEW });
   await refuses('audio.nrg', /audio CD/);
   await refuses('short.nrg', /Nero's footer points past the end/);
+});
+
+test('an overlay whose record names no rules shows the tracks as they are listed and stored', async () => {
+  await sessions();
+  const count = sectorsIn(first);
+  const alone = Buffer.concat([second.subarray(0, 18 * SECTOR), Buffer.alloc((start - 18) * SECTOR), second]);
+  const { at } = folder({
+    'cd.bin': raw(first),
+    'wrong.cue': sheet('cd.bin', [[MODE, 150]]),
+    'two.cue': sheet('cd.bin', [
+      [MODE, 0],
+      [MODE, count - 50],
+    ]),
+    'joined.img': [raw(first), raw(second, start)],
+    'alone.img': raw(second, start),
+  });
+  for (const [name, shown] of [
+    ['wrong.cue', first.subarray(150 * SECTOR)],
+    ['two.cue', first.subarray(0, -50 * SECTOR)],
+    ['joined.img', Buffer.concat([first, second])],
+    ['alone.img', alone],
+  ]) {
+    const overlay = at(`${name}.qcow2`);
+    await run('qemu-img', [
+      'create',
+      '-q',
+      '-f',
+      'qcow2',
+      '-u',
+      '-b',
+      name,
+      '-F',
+      'raw',
+      overlay,
+      `${shown.length}`,
+    ]);
+    edit(overlay, (bytes) => bytes.write('cue', bytes.indexOf('raw')));
+    await expectImage(overlay, shown);
+  }
 });

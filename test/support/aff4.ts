@@ -160,3 +160,20 @@ export async function stripedSet(paths, data, stripe = 8192) {
   }
   return paths;
 }
+
+/** One stream with a bevy in each of `paths`. Only the last part describes it in full. */
+export async function splitSet(paths, data) {
+  const urn = 'aff4://part-0/dev/sdb';
+  const { turtle, segments } = imageStream(urn, data, { chunksInBevy: data.length / 4096 / paths.length });
+  for (const [index, path] of paths.entries()) {
+    const own = Object.entries(segments).filter(([name]) => new RegExp(`/0{7}${index}\\b`).test(name));
+    const isLast = index === paths.length - 1;
+    const statements = isLast
+      ? `${turtle} <${urn}> a aff4:Image .`
+      : `<${urn}> a aff4:ImageStream; aff4:size 0 .`;
+    await volume(path, [{ turtle: statements, segments: Object.fromEntries(own) }], {
+      urn: `aff4://part-${index}`,
+    });
+  }
+  return paths;
+}

@@ -111,6 +111,11 @@ async function nextSessionIn(track: Track): Promise<number | undefined> {
 /** Without the sectors at its end that are the pregap of the next session. */
 async function withoutNextPregap(track: Track): Promise<Track> {
   const [last, before] = (await spansOf(track)).reverse();
+  if (last && track.sectors > SESSION_GAPS[0]) {
+    // Where the gap is filled with blanks, the pregap's addresses go on from the track's.
+    const { end = Infinity } = (await dataIn(partOf(track, 0, track.sectors - LONGEST_PAUSE))).at(-1) ?? {};
+    if (track.sectors - end >= SESSION_GAPS[0]) return partOf(track, 0, end);
+  }
   if (!last || !before || last.end - last.first > LONGEST_PAUSE) return track;
   return last.skew - before.skew > PREGAP ? partOf(track, 0, last.first) : track;
 }
@@ -140,11 +145,17 @@ async function withoutLeadingAudio(track: ListedTrack): Promise<ListedTrack> {
     : { ...track, stored: partOf(track.stored, first), followsAudio: true };
 }
 
-export async function settleBounds({ tracks, isBare }: Listing): Promise<Listing['tracks']> {
+/** `asListed` leaves a list as it is, and a bare file one track. */
+export async function settleBounds(
+  { tracks, isBare }: Listing,
+  asListed: boolean,
+): Promise<Listing['tracks']> {
+  if (asListed && !isBare) return tracks;
   const copies = [];
   for (const track of tracks)
     copies.push(isBare && !isAbsent(track) ? await withoutLeadingAudio(track) : { ...track });
   await correctStarts(copies.filter((track): track is ListedTrack => !isAbsent(track)));
+  if (asListed) return copies;
   const settled: Listing['tracks'] = [];
   for (const [index, track] of copies.entries()) {
     if (isAbsent(track)) settled.push(track);

@@ -14,9 +14,9 @@ import { losesData, sampleSectors, sectorOf } from './track.js';
 const FORM_2 =
   'it has sectors of form 2, as video and XA sound do; the last 276 of their 2,324 bytes are left out, so such files are not whole';
 
-async function placeTracks(listing: Listing): Promise<DiscTrack[]> {
+async function placeTracks(listing: Listing, asListed: boolean): Promise<DiscTrack[]> {
   const tracks: DiscTrack[] = [];
-  for (const listed of await settleBounds(listing)) {
+  for (const listed of await settleBounds(listing, asListed)) {
     const before = tracks.at(-1);
     if (isAbsent(listed)) {
       tracks.push(listed);
@@ -26,7 +26,12 @@ async function placeTracks(listing: Listing): Promise<DiscTrack[]> {
     const number = Math.max(listed.stored.number, (before?.number ?? 0) + 1);
     const isBare = listing.isBare ?? false;
     tracks.push(
-      await placeTrack(listed, { number, isBare, before: before && !isAbsent(before) ? before : undefined }),
+      await placeTrack(listed, {
+        number,
+        isBare,
+        asListed,
+        before: before && !isAbsent(before) ? before : undefined,
+      }),
     );
   }
   return tracks;
@@ -88,8 +93,8 @@ async function losesForm2({ stored }: PlacedTrack): Promise<boolean> {
 }
 
 export async function openDisc(opener: Opener, listing: Listing): Promise<Image> {
-  const { label, log } = opener;
-  const tracks = await placeTracks(listing);
+  const { label, log, firstRules = false } = opener;
+  const tracks = await placeTracks(listing, firstRules);
   const offered = tracks.filter(({ aside }) => !aside);
   const reaches: Reach[] = [];
   for (const track of offered)
@@ -102,6 +107,8 @@ export async function openDisc(opener: Opener, listing: Listing): Promise<Image>
   if (isAbsent(own)) throw own.error;
   const reach = reaches.find((one) => one.own === own) ?? (await reachOf(own, tracks));
   tellOfGaps(opener, reach);
+  // The overlay was made on the track without those that follow it, and with zeros in every gap.
+  if (firstRules) Object.assign(reach, { later: [], lost: [], shown: { ...reach.shown, end: own.end } });
   const facts = [...(listing.facts ?? []), ...chosen.facts, ...tellOfAudio(opener, listing, tracks, own)];
   if (own.volume?.start) facts.push(['Session', `starts at sector ${own.start}, where it is shown`]);
 
@@ -117,7 +124,7 @@ export async function openDisc(opener: Opener, listing: Listing): Promise<Image>
 
   const shown = [...reach.earlier, own, ...reach.later];
   return {
-    disk: diskOf(reach, { label, onLostData, salvage: salvageFor(opener) }),
+    disk: diskOf(reach, { label, onLostData, salvage: salvageFor(opener) }, firstRules),
     variant: own.mode,
     facts,
     severalDisks: offered.length > 1,

@@ -56,19 +56,27 @@ async function pauseAfter(listed: ListedTrack, isBare: boolean, volume?: IsoVolu
   return isBare || isPastVolume || isPause ? sectors - end : 0;
 }
 
-/** `before` is the data track before it, if the image holds that. */
+interface Surroundings {
+  number: number;
+  isBare: boolean;
+  /** Whether to keep the sectors in the order of the file, whatever their addresses. */
+  asListed: boolean;
+  /** The data track before it, if the image holds that. */
+  before?: PlacedTrack;
+}
+
 export async function placeTrack(
   listed: ListedTrack,
-  { number, isBare, before }: { number: number; isBare: boolean; before?: PlacedTrack },
+  { number, isBare, asListed, before }: Surroundings,
 ): Promise<PlacedTrack> {
   const faults: string[] = [];
   const stored = { ...listed.stored, number };
   let spans = await spansOf(stored);
-  if (spans.length > MAX_SPANS) {
+  if (spans.length > (asListed ? 1 : MAX_SPANS)) {
     faults.push(
-      `the addresses in track ${number} jump too often to follow, so its sectors may be out of place`,
+      `the addresses in track ${number} jump, and are not followed, so its sectors may be out of place`,
     );
-    spans = [];
+    spans = spans.slice(0, asListed ? 1 : 0);
   }
   const address = spans[0]?.skew;
   let runs = await withBlanks(address === undefined ? [{ ...stored, address: 0 }] : runsOf(stored, spans));
@@ -90,9 +98,9 @@ export async function placeTrack(
 
   if (volume && !volume.confirmed && !(isFirst && start === 0))
     faults.push(`the root directory of track ${number} was not found, so its files may not open`);
-  if (!volume && isFirst && start > listed.pregap) {
-    faults.push(`its first sector is sector ${start} of a disc, whose start is missing`);
-    if (start <= FIRST_DESCRIPTOR) start = 0;
+  if (!volume && (isFirst || (isBare && number === 1)) && start > listed.pregap) {
+    faults.push(`its data starts at sector ${start} of a disc, and nothing shows that a track does`);
+    if (start <= FIRST_DESCRIPTOR && !asListed) start = 0;
   }
   const end = endOf(runs);
   if (listed.isCut && !(volume && volume.end <= end))

@@ -1,13 +1,13 @@
 // What a track's disk is made of. Its volume may keep files in earlier sessions and in the tracks that follow,
 // so those are shown at their addresses. A gap fails where a file lies in it, and elsewhere reads as zeros.
-import { concat, slice } from '../../disk/compose.js';
+import { concat, fromBytes, slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { USER_DATA } from './layout.js';
+import { FIRST_DESCRIPTOR, USER_DATA } from './layout.js';
 import { isAbsent, type AbsentTrack } from './listing.js';
 import { pregapOf, type PlacedTrack } from './place.js';
 import { diskOfRuns, sectorsOfRun, without, type Run } from './runs.js';
 import { UNTOLD, type TrackListener } from './track.js';
-import { extentsOf, type Sectors } from './volume.js';
+import { descriptorsFor, extentsOf, type Sectors } from './volume.js';
 
 export type DiscTrack = PlacedTrack | AbsentTrack;
 
@@ -89,9 +89,9 @@ export async function reachOf(own: PlacedTrack, tracks: DiscTrack[]): Promise<Re
 
 /**
  * A drive tells the system where the last session begins. A plain disk cannot, so a later session's descriptors
- * are repeated where a first one has them.
+ * are repeated where a first one has them. With `asListed` they are left unchanged.
  */
-export function diskOf({ own, shown, runs, lost }: Reach, listener: TrackListener): Disk {
+export function diskOf({ own, shown, runs, lost }: Reach, listener: TrackListener, asListed: boolean): Disk {
   const isLater = own.volume && own.start > 0;
   // An earlier track whose place is wrong must not hide this one.
   const clipped = runs.map((run) =>
@@ -99,6 +99,8 @@ export function diskOf({ own, shown, runs, lost }: Reach, listener: TrackListene
   );
   const disc = diskOfRuns(shown, isLater ? clipped : runs, lost, listener);
   if (!isLater) return disc;
-  const head = Math.min(own.volume!.head, own.end - own.start) * USER_DATA;
-  return concat([slice(disc, own.start * USER_DATA, head), slice(disc, head, disc.size - head)]);
+  const systemArea = slice(disc, own.start * USER_DATA, FIRST_DESCRIPTOR * USER_DATA);
+  const descriptors = descriptorsFor(own.volume!, asListed ? 0 : Math.min(own.volume!.end, shown.end));
+  const head = systemArea.size + descriptors.length;
+  return concat([systemArea, fromBytes(descriptors), slice(disc, head, disc.size - head)]);
 }

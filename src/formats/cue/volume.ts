@@ -37,6 +37,8 @@ export interface IsoVolume {
   end: number;
   /** How many sectors hold the system area and the descriptors. */
   head: number;
+  /** Those, from the first to the terminator. */
+  descriptors: Buffer[];
   /** Unless its root directory was found, `start` rests on the track's headers alone. */
   confirmed: boolean;
   /** Joliet has a tree of its own. */
@@ -75,7 +77,7 @@ function startsDirectory(bytes: Buffer, address: number): boolean {
 export async function volumeOf(track: Disk, address = 0): Promise<IsoVolume | undefined> {
   const row = await sectorsAt(track, FIRST_DESCRIPTOR, MOST_DESCRIPTORS);
   const terminator = row.findIndex((one) => isOfType(one, TYPES.terminator));
-  const descriptors = row.slice(0, Math.max(0, terminator));
+  const descriptors = row.slice(0, terminator + 1);
   const primary = descriptors.find(isPrimary);
   if (!primary || !hasMagic(row[0]!, 'CD001', 1)) return undefined;
   const head = FIRST_DESCRIPTOR + terminator + 1;
@@ -88,7 +90,16 @@ export async function volumeOf(track: Disk, address = 0): Promise<IsoVolume | un
     // Some programs count a later session's size from the start of the disc.
     const end = sectors > root && sectors * USER_DATA > track.size ? sectors : start + sectors;
     const hasUdf = row.some((one) => hasMagic(one, 'NSR0', 1));
-    return { start, end, head, confirmed, roots, isBridge: system.includes('CD-BRIDGE'), hasUdf };
+    return {
+      start,
+      end,
+      head,
+      descriptors,
+      confirmed,
+      roots,
+      isBridge: system.includes('CD-BRIDGE'),
+      hasUdf,
+    };
   }
 
   const isRoot = (bytes: Buffer): boolean => startsDirectory(bytes, root);
@@ -100,6 +111,16 @@ export async function volumeOf(track: Disk, address = 0): Promise<IsoVolume | un
   const index = (await sectorsAt(track, 0, SECTORS_SEARCHED)).findIndex(isRoot);
   if (index >= 0 && fits(root - index)) return startingAt(root - index, true);
   return startingAt(fits(address) ? address : 0, false);
+}
+
+/** The descriptors, with a size that counts from the start of the disc, as readers need it at sector 16. */
+export function descriptorsFor({ descriptors }: IsoVolume, sectors: number): Buffer {
+  const copies = descriptors.map((one) => Buffer.from(one));
+  for (const copy of copies.filter((one) => isPrimary(one) || isOfType(one, TYPES.supplementary))) {
+    const size = Math.max(sectors, DESCRIPTOR.read(copy).sectors);
+    copy.writeUInt32BE(size, copy.writeUInt32LE(size, DESCRIPTOR.offsetOf('sectors')));
+  }
+  return Buffer.concat(copies);
 }
 
 function* recordsIn(sector: Buffer): Generator<Buffer> {

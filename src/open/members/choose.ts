@@ -48,7 +48,8 @@ function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): s
 }
 
 /** An archive, or an image in which --disk may choose further. */
-const holdsDisks = ({ kind, path }: ListedDisk): boolean => kind === 'packed' || /\.(cue|aff4)$/i.test(path);
+const holdsDisks = ({ kind, path }: ListedDisk): boolean =>
+  kind === 'packed' || /\.(cue|nrg|aff4)$/i.test(path);
 
 /** `inner.zip/disk.img` and `2/1` lead into an archive within this one. If there is only that, it may be left out. */
 function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): Choice | undefined {

@@ -19,7 +19,10 @@ const NAMES: [Kind, RegExp][] = [
   ['other', /(^|\/)(\._[^/]*$|\.DS_Store$|__MACOSX\/)/],
   ['image', /(^|\/)DiskDescriptor\.xml$/],
   // Extents, segments and volumes, which are opened through another file.
-  ['other', /(-([sf]\d{3,}|flat|delta|sesparse|ctk)\.vmdk|\.(ex?|s)(?!01)\d\d|\.dmgpart|\.zx?\d\d+)$/i],
+  [
+    'other',
+    /(-([sf]\d{3,}|flat|delta|sesparse|ctk)\.vmdk|\.(ex?|s)(?!01)\d\d|\.dmgpart|\.aff?4\.a?\d+|\.zx?\d\d+)$/i,
+  ],
   ['other', new RegExp(`(\\.(${DOCUMENT})|(^|/)(README|LICEN[SC]E|COPYING|Vagrantfile|\\w+SUMS))$`, 'i')],
   ['image', /\.(vmdk|a?vhdx?|vdi|qcow2?|qed|(ex?|s)01|aff4?|afm|dmg|sparseimage|cue)$/i],
   ['raw', /\.(img|raw|dd)$/i],

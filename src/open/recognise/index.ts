@@ -1,7 +1,7 @@
 // Which format or wrapper a file is in. Every file is a valid raw disk, so to find no signature proves
 // nothing: a file is raw only when neither its content, its name nor its neighbours speak against that.
 import { unsupported } from '../../base/error.js';
-import { mayHoldTracks } from '../../formats/cue/probe.js';
+import { ISO_NAME, mayHoldTracks } from '../../formats/cue/probe.js';
 import type { Sample } from '../../disk/sample.js';
 import { hasMagic, sampleOf } from '../../disk/sample.js';
 import { isFirst, possibleFirstsOf, readingsOf, type PartName } from '../../wrappers/split/names.js';
@@ -141,7 +141,7 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
     throw unsupported(`${doubt}. If it is ${signed}, ${asSigned}. ${wayToSeeBytes(known)}`);
   }
   if (signed) return signed;
-  if (mayHoldTracks(sample) && !isDevice(candidate)) {
+  if (mayHoldTracks(sample) && !isDevice(candidate) && !(known.firstRules && ISO_NAME.test(sample.name))) {
     if (await (await import('../../formats/cue/witness.js')).holdsTracks(candidate)) return 'cue';
   }
 

@@ -69,8 +69,12 @@ function impatient(disk: Disk, ms: number): Disk {
 interface SectoredDisk {
   readonly disk: Disk;
   readonly sectorSize?: number;
+  readonly volumeCountsAudio?: boolean;
   readonly parent?: SectoredDisk;
 }
+
+const countsAudio = ({ volumeCountsAudio, parent }: SectoredDisk): boolean =>
+  volumeCountsAudio ?? (parent !== undefined && countsAudio(parent));
 
 const recordedSectorSize = ({ sectorSize, parent }: SectoredDisk): number | undefined =>
   sectorSize ?? (parent && recordedSectorSize(parent));
@@ -114,6 +118,7 @@ export async function readContents(image: SectoredDisk, patience?: number): Prom
       if (overhang) contents.warnings.push(`partition ${partition.number}: ${overhang}`);
     }
   }
+  if (countsAudio(image)) return contents;
   return { ...contents, truncation: truncationOf(disk.size, contents, contents.volume ?? atStart) };
 }
 

@@ -2,8 +2,8 @@
 import { readFileSync } from 'node:fs';
 import { basename } from 'node:path';
 import { KiB } from '../../../src/base/units.js';
-import { mappedVolume, stripedSet } from '../../support/aff4.js';
-import { audio, iso, sheet, track } from '../../support/cd.js';
+import { mappedVolume, splitSet, stripedSet } from '../../support/aff4.js';
+import { audio, iso, nero, sheet, track } from '../../support/cd.js';
 import { diskLike } from '../../support/data.js';
 import { scratch } from '../../support/scratch.js';
 
@@ -44,6 +44,11 @@ export async function cue() {
         later,
       ),
     ),
+    seed('Nero, disc at once', 5, { 'cd.nrg': nero([[['AUDIO', audio(1)]], [['MODE2/2352', later]]]) }),
+    seed('Nero, track at once', 5, {
+      'cd.nrg': nero([[['MODE1/2048', DISK]]], { version: 1, atOnce: 'track' }),
+    }),
+    seed('two sessions without a sheet', 5, { 'cd.bin': Buffer.concat([track(DISK), later]) }),
     seed('sectors without a sheet', 5, { 'cd.bin': track(DISK) }),
   ];
 }
@@ -55,6 +60,7 @@ export async function aff4() {
   return [
     seed('AFF4 with snappy', 10, await made({ method: 'snappy' })),
     seed('AFF4 with LZ4', 10, await made({ method: 'LZ4' })),
+    seed('split AFF4', 5, filesAt(...(await splitSet([at('cut.aff4'), at('cut.aff4.A01')], DISK)))),
     seed('striped AFF4', 10, filesAt(...(await stripedSet([at('disk_1.aff4'), at('disk_2.aff4')], DISK)))),
   ];
 }
