@@ -3,25 +3,38 @@ import { throwIfServerFailed } from '../base/error.js';
 import { KiB } from '../base/units.js';
 import { readContents, type Contents } from './partitions/contents.js';
 import { raidAtEnd } from './probe/containers.js';
+import { identifyVolume, type VolumeSignature } from './probe/index.js';
 import type { Member } from './system.js';
 
 /** RAID metadata at a member's end lies within this many bytes of it. */
 const RAID_TAIL = 128 * KiB;
 
+const RAID_MEMBER = 'linux_raid_member';
+
 const surveys = new WeakMap<Member, Promise<Contents>>();
 
-/** A RAID member with its metadata at the end begins like the array, so a table there is the array's. */
+/** Version 0.90 does not say where it lies, so the metadata of a last partition also looks like the disk's. */
+function endsInMember({ disk }: Member, { partitions }: Contents): boolean {
+  return partitions.some(
+    ({ offset, length, uncutLength, volume }) =>
+      volume?.type === RAID_MEMBER && !uncutLength && disk.size - offset - length < RAID_TAIL,
+  );
+}
+
+/** Settles what a member is that shows both a partition table and something else. */
 async function survey(member: Member): Promise<Contents> {
   const contents = await readContents(member);
   throwIfServerFailed(contents.failure);
   if (!contents.table) return contents;
+  const only = (volume?: VolumeSignature): Contents => ({ volume, partitions: [], warnings: [] });
+  // A RAID member with its metadata at the end begins like the array, so the table is the array's.
   const raid = await raidAtEnd(member.disk).catch(throwIfServerFailed);
-  // Version 0.90 does not say where it lies, so that of a last partition also looks like the disk's.
-  const isOfPartition = contents.partitions.some(
-    ({ offset, length, uncutLength, volume }) =>
-      volume?.type === raid?.type && !uncutLength && member.disk.size - offset - length < RAID_TAIL,
-  );
-  return raid && !isOfPartition ? { volume: raid, partitions: [], warnings: [] } : contents;
+  if (raid && !endsInMember(member, contents)) return only(raid);
+  const volume = raid ? undefined : await identifyVolume(member.disk).catch(throwIfServerFailed);
+  // A BSD or Sun label in a partition counts from the start of the disk, whose table has listed its entries.
+  if (member.isPartition && (volume || ['BSD', 'Sun'].includes(contents.table.scheme))) return only(volume);
+  // These leave the first sector alone, so either may be a leftover, and both are followed.
+  return volume && [RAID_MEMBER, 'LVM2_member'].includes(volume.type) ? { ...contents, volume } : contents;
 }
 
 /** Each member is read once. */

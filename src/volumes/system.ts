@@ -12,6 +12,7 @@ export interface Member {
   readonly name: string;
   readonly disk: Disk;
   readonly sectorSize?: number;
+  readonly isPartition?: boolean;
 }
 
 /** Why a volume has no disk. */

@@ -14,6 +14,8 @@ export interface VolumeNode {
   fileName: string;
   /** The nodes that hold its data. A disk of the case has none. */
   parents: VolumeNode[];
+  /** How many volumes lie between it and the farthest of its disks, itself included. */
+  depth: number;
   /** Its system's name in the table, and what that says of it. A disk of the case has neither. */
   system?: string;
   volume?: Volume;

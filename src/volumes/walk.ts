@@ -1,6 +1,7 @@
 // Opens sets of members until nothing more is found. Complete sets come first. Then a terminal is asked for the keys
 // that are lacking, and only then is an incomplete set opened, since each step may bring the member that it lacks.
 import { explain, hasCode, throwIfServerFailed, unsupported } from '../base/error.js';
+import { joinAll, pause } from '../disk/io.js';
 import { Keys, type Attempt } from '../sources/keyring.js';
 import type { SourceContext } from '../sources/source.js';
 import { surveyOf } from './survey.js';
@@ -11,6 +12,7 @@ import { nameNodes, plainNameOf, type VolumeNode } from './tree.js';
 /** A volume can be made to hold itself. */
 const MAX_DEPTH = 16;
 const MAX_VOLUMES = 4096;
+const SURVEYS_AT_ONCE = 16;
 const TIMES_TO_ASK = 3;
 
 export interface WalkOptions {
@@ -46,7 +48,6 @@ function failed({ name }: SystemEntry, members: Member[], error: unknown): Volum
 class Walk {
   readonly nodes: VolumeNode[] = [];
   readonly #nodeOf = new Map<Member, VolumeNode>();
-  readonly #depths = new Map<VolumeNode, number>();
   /** For each system, the members that bear it and are in no set that was opened. */
   readonly #waiting = new Map(SYSTEMS.map((system) => [system, new Set<Member>()]));
   readonly #shelf = new Set<Shelved>();
@@ -62,8 +63,16 @@ class Walk {
 
   async run(disks: Member[]): Promise<void> {
     await this.#keys.files();
-    for (const member of disks)
-      await this.#add({ name: '', fileName: '', parents: [], member, isDecrypted: false });
+    await this.#add(
+      disks.map((member) => ({
+        name: member.name,
+        fileName: member.name,
+        parents: [],
+        depth: 0,
+        member,
+        isDecrypted: false,
+      })),
+    );
     while (
       (await this.#openSets(true)) ||
       (await this.#ask()) ||
@@ -75,33 +84,42 @@ class Walk {
     nameNodes(this.nodes);
   }
 
-  async #add(node: VolumeNode, from?: SystemEntry): Promise<void> {
-    const depth = Math.max(0, ...node.parents.map((parent) => this.#depths.get(parent)! + 1));
-    if (depth > MAX_DEPTH) throw unsupported(`its volumes are nested more than ${MAX_DEPTH} deep`);
-    if (this.nodes.length >= MAX_VOLUMES) throw unsupported(`it has more than ${MAX_VOLUMES} volumes`);
-    node.name = plainNameOf(node);
-    const { volume } = node;
-    if (volume?.disk) {
-      this.context.defer(() => volume.disk.close());
-      const sectorSize = volume.sectorSize ?? volume.members[0]?.sectorSize;
-      node.member = { name: node.name, disk: volume.disk, sectorSize };
+  /** Members are surveyed together, since each may be far away. */
+  async #add(nodes: VolumeNode[], from?: SystemEntry): Promise<void> {
+    if (this.nodes.push(...nodes) > MAX_VOLUMES) throw unsupported(`it has more than ${MAX_VOLUMES} volumes`);
+    const open = nodes.filter(({ member }) => member);
+    for (let first = 0; first < open.length; first += SURVEYS_AT_ONCE) {
+      await pause(this.context.signal);
+      const batch = open.slice(first, first + SURVEYS_AT_ONCE);
+      await joinAll(batch.map(async (node) => (node.contents = await surveyOf(node.member!))));
     }
-    this.nodes.push(node);
-    this.#depths.set(node, depth);
-    if (!node.member) return;
-    this.#nodeOf.set(node.member, node);
-    node.contents = await surveyOf(node.member);
-    for (const [system, members] of this.#waiting) {
-      if (system.bears(node.contents) && !(system === from && volume?.isFlat)) members.add(node.member);
+    for (const node of open) {
+      this.#nodeOf.set(node.member!, node);
+      for (const [system, members] of this.#waiting) {
+        if (system.bears(node.contents!) && !(system === from && node.volume!.isFlat))
+          members.add(node.member!);
+      }
     }
   }
 
-  async #addVolumes(system: SystemEntry, volumes: Volume[]): Promise<void> {
-    for (const volume of volumes) {
-      const parents = [...new Set(volume.members)].map((member) => this.#nodeOf.get(member)!);
-      const isDecrypted = Boolean(volume.disk && volume.decrypted) || parents.some((one) => one.isDecrypted);
-      await this.#add({ name: '', fileName: '', parents, system: system.name, volume, isDecrypted }, system);
-    }
+  #nodeFor(volume: Volume, { name: system }: SystemEntry): VolumeNode {
+    const parents = [...new Set(volume.members)].map((member) => this.#nodeOf.get(member)!);
+    const depth = Math.max(...parents.map((parent) => parent.depth)) + 1;
+    if (depth > MAX_DEPTH) throw unsupported(`its volumes are nested more than ${MAX_DEPTH} deep`);
+    const isDecrypted = Boolean(volume.disk && volume.decrypted) || parents.some((one) => one.isDecrypted);
+    const node = { parents, depth, system, volume, isDecrypted };
+    const name = plainNameOf(node);
+    const { disk, sectorSize = volume.members[0]?.sectorSize } = volume;
+    if (disk) this.context.defer(() => disk.close());
+    const member = disk && { name, disk, sectorSize, isPartition: system === 'partition' };
+    return { ...node, name, fileName: name, member };
+  }
+
+  #addVolumes(system: SystemEntry, volumes: Volume[]): Promise<void> {
+    return this.#add(
+      volumes.map((volume) => this.#nodeFor(volume, system)),
+      system,
+    );
   }
 
   #rethrowUnlessDamage(error: unknown): void {

@@ -85,7 +85,7 @@ function formatProblem(base: OpenLayer, { stack }: Given, record: BaseRecord): s
     if (recorded === base.format && shapeOf(record.stack!) === shapeOf(stack!)) return undefined;
     if (record.stack?.volume) {
       const { name, others } = record.stack.volume;
-      return `it was made with --volume ${printable(name)}, and ${others} more disks in --with`;
+      return `it was made with --volume ${printable(name)} and ${others || 'no'} --with`;
     }
     if (stack?.volume) return 'it was made without --volume';
     return 'it was made on other inputs, or with other --morph, --offset or --sizelimit';
