@@ -48,7 +48,7 @@ describe('layouts, which dislocker reads the same', () => {
     expect(volume).toMatchObject({ decrypted: true, gaps: undefined, sectorSize: options.sectorSize ?? 512 });
     await run('dislocker-file', ['-r', '-V', at('disk.raw'), '-f', at('key0'), '--', at('theirs')]);
     // It leaves out the last sector of NTFS, and what is not encrypted.
-    const length = options.upTo ?? SIZE - 4 * KiB;
+    const length = Math.min(options.upTo ?? SIZE, SIZE - 4 * KiB);
     // Nor does it restore the place of the MFT's mirror in Vista's boot sector.
     const start = options.vista ? 64 : 0;
     expectBytes(readFileSync(at('theirs')).subarray(start, length), plain.subarray(start, length));
