@@ -28,8 +28,8 @@ const encrypted = (method) =>
 const shadowed = madeOnce('shadowed.raw', (path) => {
   const [size, data] = [SIZE / 2, randomFillSync(Buffer.alloc(BLOCK))];
   const volume = new ShadowedVolume(randomFillSync(Buffer.alloc(size)), (size * 7) / 8);
-  for (const first of [8, 40]) {
-    volume.snapshot('2020-01-01');
+  for (const [time, first] of Object.entries({ '2020-01-01': 8, '2020-01-02': 40 })) {
+    volume.snapshot(time);
     for (let block = first; block < volume.catalogAt / BLOCK; block += 64)
       for (let step = 0; step < 4; step++) volume.write(block + step, data);
   }
