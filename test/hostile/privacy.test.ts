@@ -323,6 +323,15 @@ test('a URL in the place of a local path is refused without its secrets', async 
   }
 });
 
+test('each format that the refusal of a signed set offers shows what it promises', async () => {
+  const [at, bytes] = [scratch(), await qcow2()];
+  put(at('guest.dd.002'), bytes.subarray(SIZE));
+  const first = put(at('guest.dd.001'), bytes.subarray(0, SIZE));
+  const [[, signed], [, raw]] = (await failureOf(first)).message.matchAll(/use --in ([\w+]+)/g);
+  await expectImage(first, Buffer.alloc(SIZE), { format: signed });
+  await expectImage(first, bytes, { format: raw });
+});
+
 test.each(['guest.raw', 'guest.DD'])(
   '%s with a container’s signature opens only as the user says',
   async (name) => {

@@ -10,6 +10,7 @@ import { isFixed } from '../../formats/vhd/probe.js';
 import { noteDoubt, type Candidate, type Objection } from '../../wrappers/candidate.js';
 import { noteIncomplete } from '../../wrappers/opener.js';
 import { isCompressedDmg, objectionToName } from './claims.js';
+import { formatOfSteps, stepsOf } from '../format-names.js';
 import { objectionToCompanion } from './companions.js';
 import { signedAs } from './content.js';
 import { objectionToDamagedImage } from './damaged.js';
@@ -133,7 +134,7 @@ export async function recognise(candidate: Candidate, known: Known = {}): Promis
   if (known.luksFile && (signed ?? 'luks') === 'luks' && hasMagic(sample.head, 'LUKS\xba\xbe'))
     return known.luksFile === 'clear' ? 'luks' : 'raw';
   if (signed && RAW_NAME.test(candidate.name) && !known.unread) {
-    const format = (known.asRaw ?? 'raw').replace(/raw$/, signed.replace('-encrypted', ''));
+    const format = formatOfSteps(stepsOf(known.asRaw ?? 'raw').with(-1, signed.replace('-encrypted', '')));
     const asSigned = known.typed
       ? `use --in ${format}, or -f ${format}`
       : `record that with vdmount rebase -u -F ${format} CHILD`;
