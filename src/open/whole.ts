@@ -3,14 +3,25 @@
 import { damaged, misuse } from '../base/error.js';
 import { readContents } from '../volumes/partitions/contents.js';
 import { noteIncomplete } from '../wrappers/opener.js';
-import type { OpenLayer } from './chain.js';
+import { chainOf, type OpenLayer } from './chain.js';
 import type { Session } from './session.js';
 
-/** Notes a disk that is shorter than its own partition table or volume, and returns the words for that. */
-export async function noteTruncation({ log }: Session, layer: OpenLayer): Promise<string | undefined> {
+async function noteOwnTruncation({ log }: Session, layer: OpenLayer): Promise<string | undefined> {
   const { truncation } = await readContents(layer);
   if (truncation) noteIncomplete({ log, label: layer.label }, truncation, 'partitions');
   return truncation;
+}
+
+/** An overlay shows zeros past the end of its base, so a larger one hides that the base is cut. */
+export async function noteHiddenCuts(session: Session, top: OpenLayer): Promise<void> {
+  for (const { disk, parent } of chainOf(top))
+    if (parent && parent.disk.size < disk.size) await noteOwnTruncation(session, parent);
+}
+
+/** Notes a disk or a base that is shorter than its own partition table or volume. Returns the words for the disk. */
+export async function noteTruncation(session: Session, layer: OpenLayer): Promise<string | undefined> {
+  await noteHiddenCuts(session, layer);
+  return noteOwnTruncation(session, layer);
 }
 
 /** For a command that keeps a copy. The warnings before the refusal have said why. */

@@ -279,6 +279,22 @@ test('the hash of evidence is checked under an overlay, among other sources, and
   expect(salvaged).toMatchObject({ code: 0, stderr: expect.stringContaining('the MD5') });
 });
 
+test('a larger overlay does not hide that its base is cut, and one on a whole base needs no flag', async () => {
+  const { at, command, copies, needsSalvage } = folder({ cut: disk().subarray(0, MiB / 2), whole: disk() });
+  for (const base of ['cut', 'whole']) {
+    await qemuImg('create', '-f', 'qcow2', '-b', base, '-F', 'raw', at(`${base}.qcow2`), '2M');
+    await command('bitmap', '--add', `${base}.qcow2`, 'b');
+  }
+  await copies(Buffer.concat([disk()], 2 * MiB), 'whole.qcow2');
+  await needsSalvage(
+    'cut.qcow2',
+    Buffer.concat([disk().subarray(0, MiB / 2)], 2 * MiB),
+    /cut: the disk is shorter/,
+  );
+  expect((await command('backup', '--bitmap', 'b', 'whole.qcow2', 'b1')).code).toBe(0);
+  expect((await command('backup', '--bitmap', 'b', 'cut.qcow2', 'b2')).stderr).toMatch(/add --salvage/);
+});
+
 test('compare calls no partial or damaged disk identical', async () => {
   const { at, command, shell } = folder({ cut: disk().subarray(0, MiB / 2), 'disk.img': disk() });
   await shell('zip -0 bad.zip disk.img');

@@ -9,7 +9,7 @@ import type { BackupMark } from '../../formats/format.js';
 import type { RunningMount } from '../../daemon/jobs/running-mount.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { withSession, type Session } from '../../open/session.js';
-import { noteTruncation, requireWhole } from '../../open/whole.js';
+import { noteHiddenCuts, noteTruncation, requireWhole } from '../../open/whole.js';
 import { readContents } from '../../volumes/partitions/contents.js';
 import type { Backing } from '../backing.js';
 import { mountedBackupSource, openBackupSource, type BackupSource, type Clearing } from './source.js';
@@ -27,6 +27,7 @@ interface BackupJob {
 
 /** A guest can write any partition table, and must not stop its own backups by that. So only a cut base counts. */
 async function checkBase(session: Session, layer: OpenLayer, salvage?: boolean): Promise<void> {
+  await noteHiddenCuts(session, layer);
   if (layer.parent && (await readContents(layer)).truncation)
     await noteTruncation(session, chainOf(layer).at(-1)!);
   requireWhole(session, layer, salvage);

@@ -135,7 +135,7 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     await checkChain(session, overlay);
     // What is copied from the images in between would pass for sound.
     if (depth > 1 && !options.salvage)
-      await whileChecking(session, await sourcesOf(session, [overlay], { end: 0 }), async () => {});
+      await whileChecking(session, await sourcesOf(session, [overlay], {}), async () => {});
 
     const committing = await digestOfSamples(overlay.disk);
 
