@@ -39,10 +39,10 @@ test('names of formats take any letter case, and JSON has both its flags', async
   const at = setUp();
   expect(await typeIn(at, 'convert -f RAW -O=Qcow2 disk.raw a.qcow2')).toMatchObject({ code: 0 });
   for (const line of ['info', 'map', 'measure', 'check --format=QCOW2', 'verify --in QCOW2']) {
-    const { stdout } = await typeIn(at, `${line} --json a.qcow2`);
-    expect(JSON.parse(stdout), line).toEqual(
-      JSON.parse((await typeIn(at, `${line} --output=JSON a.qcow2`)).stdout),
-    );
+    const timeless = (key, value) => (key === 'started' || key === 'finished' ? undefined : value);
+    const printed = async (flag) =>
+      JSON.parse((await typeIn(at, `${line} ${flag} a.qcow2`)).stdout, timeless);
+    expect(await printed('--json'), line).toEqual(await printed('--output=JSON'));
   }
   expect(JSON.parse((await typeIn(at, 'status --output json')).stdout)).toBeInstanceOf(Array);
 });

@@ -297,7 +297,8 @@ test("a qcow2 keeps its source's geometry", async () => {
   await vdmountOk('create', '-b', 'a.vmdk', at('top.qcow2'));
   await vdmountOk('bitmap', '--add', at('top.qcow2'), 'daily');
   await vdmountOk('backup', '--bitmap', 'daily', at('top.qcow2'), at('backup.qcow2'));
-  for (const name of ['b.qcow2', 'c.vmdk', 'backup.qcow2'])
+  await vdmountOk('rebase', '-b', '', at('top.qcow2'));
+  for (const name of ['b.qcow2', 'c.vmdk', 'backup.qcow2', 'top.qcow2'])
     expect(await geometry(name), name).toBe('100/8/39');
   await qemuImg('resize', at('b.qcow2'), String(200 * 8 * 39 * 512));
   expect(await geometry('b.qcow2')).toBe('200/8/39');

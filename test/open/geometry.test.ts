@@ -117,7 +117,7 @@ test('--geometry overrides the image, and is refused where it cannot hold', asyn
     ['vdi', '1/256/1', '1 to 255 heads'],
     ['vdi', '0/8/39', 'such as 762/8/39'],
     ['vdi', '20/8', 'such as 762/8/39'],
-    ['qcow2', '20/8/39', 'needs a new image'],
+    ['raw', '20/8/39', 'needs a new image'],
   ]) {
     expect(await convert('-O', format, '--geometry', geometry)).toMatchObject({
       code: 2,

@@ -7,6 +7,9 @@ import { explain, VdmountError } from '../../base/error.js';
 import { joinAll } from '../../disk/io.js';
 import { alignDown, alignUp } from '../../base/units.js';
 import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
+import { HeaderFullError } from '../../formats/qcow2/metadata/header-store.js';
+import { storedGeometry, withState } from '../../formats/qcow2/metadata/state.js';
+import { geometryToKeep } from '../../open/geometry.js';
 import { parseName } from '../../sources/json-name.js';
 import type { Location } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
@@ -80,6 +83,19 @@ async function setRecord({ log }: Session, image: LocalQcow2, record: BaseRecord
     {},
     `${image.label} has clusters too small to keep a fingerprint, so a change of its base will go unnoticed`,
   );
+}
+
+/** For an image that comes to stand alone. A header with no room for it leaves the geometry to the partition table. */
+async function keepGeometry(image: LocalQcow2, layer: OpenLayer): Promise<void> {
+  const { size } = layer.disk;
+  const geometry = storedGeometry(geometryToKeep(size, chainOf(layer)), size);
+  if (!geometry) return;
+  const store = await image.headers();
+  await store
+    .update((header) => withState(header, { geometry }))
+    .catch((error: unknown) => {
+      if (!(error instanceof HeaderFullError)) throw error;
+    });
 }
 
 /** Where the image's lock does not bar it, a new base may have the image among its own parents. */
@@ -166,6 +182,7 @@ export function rebase(
         await image.edit((draft) => keepSnapshots(draft, change));
       }
       await setRecord(session, image, record);
+      if (!next) await keepGeometry(image, layer);
       await noteDiskUntouched(image);
     } catch (error) {
       throw explain(error, { image: image.label });
