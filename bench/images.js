@@ -137,6 +137,22 @@ const RECIPES = {
   'volume.raw.zst': compressedBy('zstd'),
   'volume.7z': async (path) => run('7zz', 'a', '-mx3', path, await image('volume.raw')),
   'volume.qcow2': converted('volume.raw', '-c', '-O', 'qcow2', '-o', 'compression_type=zstd'),
+  async 'disk.luks'(path) {
+    writeFileSync('luks.key', 'secret');
+    writeFileSync(path, '');
+    await run('truncate', '-s', SIZE + 2 * MiB, path);
+    const quick = ['--pbkdf-force-iterations', 1000, '--offset', 4096, '--disable-locks'];
+    await run('/usr/sbin/cryptsetup', '-q', 'luksFormat', '--type', 'luks1', ...quick, path, 'luks.key');
+    const target = ['--target-image-opts', `driver=luks,key-secret=key,file.filename=${path}`];
+    await qemuImg(
+      'convert',
+      '-n',
+      '--object',
+      'secret,id=key,file=luks.key',
+      await image('base.raw'),
+      ...target,
+    );
+  },
   'case.E01': acquired('base.raw'),
   'mixed.E01': acquired('mixed.raw'),
   'slow-sync.so': (path) =>

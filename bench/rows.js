@@ -91,6 +91,19 @@ function takeResult() {
   return length;
 }
 
+const luks = [
+  vdmount(named('disk.luks'), '--key-file', 'luks.key'),
+  [
+    storageDaemon(node('luks,key-secret=key', named('disk.luks')), undefined, [
+      'secret,id=key,file=luks.key',
+    ]),
+  ],
+];
+const LUKS = [
+  row('LUKS, AES-256-XTS: sequential', bufferedReads, ...luks, 2),
+  row('LUKS, AES-256-XTS: 1 MiB direct reads', directReads, ...luks, 2),
+];
+
 /** `words` may hold an image's name, which is then made. */
 function command(name, ...words) {
   return {
@@ -226,7 +239,7 @@ const REPORTED = [
 export const SECTIONS = {
   'Far away': FAR,
   'Near servers': NEAR,
-  'Local reads': [...LOCAL, ...REPORTED, ...READERS, ...VIEWS],
+  'Local reads': [...LOCAL, ...REPORTED, ...READERS, ...LUKS, ...VIEWS],
   Writes: WRITES,
   'Beside xmount': XMOUNT,
   'Compressed images': COMPRESSED,

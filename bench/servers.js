@@ -72,7 +72,7 @@ export function vdmount(source, ...flags) {
 }
 
 /** `node` gives the block node's options. */
-export function storageDaemon(node, exportOptions = 'writable=off') {
+export function storageDaemon(node, exportOptions = 'writable=off', objects = []) {
   const exported = `type=fuse,id=e,node-name=disk,mountpoint=export,${exportOptions}`;
   const readOnly = exportOptions.includes('writable=on') ? 'off' : 'on';
   return {
@@ -82,6 +82,7 @@ export function storageDaemon(node, exportOptions = 'writable=off') {
       asFile(
         [
           'qemu-storage-daemon',
+          ...objects.flatMap((object) => ['--object', object]),
           '--blockdev',
           `node-name=disk,read-only=${readOnly},${await node()}`,
           '--export',
