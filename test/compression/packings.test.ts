@@ -57,8 +57,7 @@ test('sectors behind a header are read, and refused if they are cut', async () =
   ];
   for (const image of images) {
     await expectImage(await file('d.img', image), DISK);
-    if (image !== images[1])
-      await expect(openImage(await file('d.img', image.subarray(0, -200)))).rejects.toThrow('truncated');
+    await expect(openImage(await file('d.img', image.subarray(0, -200)))).rejects.toThrow('truncated');
   }
   await expect(openImage(at('hqx'))).rejects.toThrow('BinHex');
   await expect(openImage(await file('d.bin', macBinary(DISK, Buffer.from('bcem'))))).rejects.toThrow('NDIF');

@@ -42,6 +42,9 @@ export function probeMacBinary({ head, size }: Sample): boolean {
   if (hasMagic(signature, 'mBIN')) return true;
   if (name.subarray(0, nameLength).includes(0) || dataLength + resourceLength === 0) return false;
   if (!isFirstVersion(head) && crcHolds(head)) return true;
+  // Such a header is too unlikely a start for a disk, even if the file has been cut.
+  const hasTypeAndCreator = /^[ -~]{8}/.test(head.toString('latin1', HEADER.offsetOf('type'), BLOCK));
+  if (isFirstVersion(head) && hasTypeAndCreator && !name.subarray(nameLength).some(Boolean)) return true;
   const padding = size - BLOCK - (resourceLength ? alignUp(dataLength, BLOCK) + resourceLength : dataLength);
   return padding >= 0 && padding < MOST_PADDING;
 }
