@@ -127,7 +127,7 @@ export const HISTORIES = [
     'moving',
     2,
     `${lv('a', '-L 1m', '$1')}; fill /dev/vg/a 1; ${lv('b', '-L 1m', '$1')}
-    timeout -s KILL 6 pvmove -i +100 $1 $2 || :; fill /dev/vg/b 2; keep_lvs a b; dmsetup remove_all; exit`,
+    timeout -s KILL 8 pvmove -i +5 $1 $2 || :; fill /dev/vg/b 2; keep_lvs a b; dmsetup remove_all; exit`,
   ),
   group(
     'reshaped',
@@ -135,6 +135,36 @@ export const HISTORIES = [
     `${lv('a', '--type raid5 -i 2 -L 2m')}; synced a; fill /dev/vg/a 1; lvconvert -y --stripes 3 vg/a; sleep 3; synced a
     vgchange -an vg; vgchange -ay vg; fill /dev/vg/a 2; keep_lvs a`,
     { spare: 1, extent: '1m' },
+  ),
+  group(
+    'split-image',
+    2,
+    `${lv('a', '--type raid1 -m 1 -L 1m')}; synced a; fill /dev/vg/a 1; lvconvert -y --splitmirrors 1 --trackchanges vg/a $1
+    fill /dev/vg/a 2; keep_lvs a; keep /dev/mapper/vg-a_rimage_0 a_rimage_0`,
+    { hasStaleMember: true },
+  ),
+  group(
+    'converted',
+    4,
+    `${lv('a', '-L 1m')}; fill /dev/vg/a 1; lvconvert -y --type raid1 -m 1 -R 256k vg/a; synced a; lvconvert -y --type raid5 vg/a
+    ${lv('b', '-L 3m -i 3')}; fill /dev/vg/b 2; lvconvert -y --type raid4 -R 256k vg/b; synced a b; keep_lvs a b`,
+    { spare: 1 },
+  ),
+  group(
+    'thin-on-raid',
+    3,
+    `${lv('pool', '--type raid5 -i 2 -L 8m')}; ${lv('map', '--type raid1 -m 1 -L 2m')}; synced pool map
+    lvconvert -y --thinpool vg/pool --poolmetadata vg/map --poolmetadataspare n
+    lvcreate -qy -n thin -V 6m vg/pool; poke /dev/vg/thin 70000 3000000; keep_lvs thin`,
+    { spare: 1 },
+  ),
+  group(
+    'remedied',
+    2,
+    `${lv('a', '--type raid1 -m 1 --raidintegrity y -L 4m')}; ${lv('b', '-L 4m', '$1')}; ${lv('fast', '-L 8m -an', '$2')}
+    lvconvert -qy --type writecache --cachevol fast vg/b; synced a; fill /dev/vg/a 1; fill /dev/vg/b 2; keep_lvs a b
+    lvconvert --raidintegrity n vg/a; lvconvert --splitcache vg/b; lvremove -qy vg/fast`,
+    { size: 32 },
   ),
   ...['writethrough', 'writeback'].flatMap((mode) =>
     ['cachevol', 'cachepool'].map((kind) =>

@@ -103,7 +103,13 @@ export const HISTORIES = [
     refused: { md: /reshape/ },
   },
   {
-    name: 'journal',
+    name: 'layout-recorded-later',
+    sizes: [2332, 2700, 2700, 2900].map((size) => size * KiB),
+    script: `${filled('-l 0 -n 4 -c 4 -p alternate "$@"')}; keep /dev/md0 md; mdadm -S /dev/md0
+      mdadm -A /dev/md0 --update=layout-unspecified "$@" || :; mdadm -S /dev/md0 || :
+      mdadm --assemble /dev/md0 --update=layout-alternate "$@"`,
+  },
+  { name: 'journal',
     sizes: [...disks(3), 16384 * KiB],
     script: 'create -l 5 -n 3 -c 16 --assume-clean --write-journal $4 $1 $2 $3',
     refused: { md: /journal/ },
