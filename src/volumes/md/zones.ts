@@ -8,7 +8,7 @@ import { absent, joined, rangeOf, striped, type Part } from '../raid/part.js';
 const LAYOUT = { original: 1, alternate: 2 };
 const UNKNOWN_LAYOUT =
   'its members differ in size, and it does not say which of the two RAID 0 layouts it has; ' +
-  "on copies, record that with mdadm --assemble --update=layout-original or layout-alternate";
+  'on copies, record that with mdadm --assemble --update=layout-original or layout-alternate';
 
 export function linear(legs: Part[], rounding: number): Part {
   return joined(legs.map((leg) => rangeOf(leg, 0, alignDown(leg.disk.size, rounding || 1))));

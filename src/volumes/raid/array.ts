@@ -39,7 +39,7 @@ export function checkChunk(chunk: number): number {
 
 export function tooFew(legs: (Part | undefined)[]): Error {
   return missing(
-    `only ${legs.filter(Boolean).length} of its ${legs.length} members are there and up to date`,
+    `it has too few members: ${legs.filter(Boolean).length} of ${legs.length} are there and up to date`,
   );
 }
 

@@ -71,12 +71,17 @@ export function randomRaids(seed) {
   ];
 }
 
-const cached = (name, attach, more) =>
+/** Changes the origin behind the cache's back, so that only a reader of the cache agrees with the kernel. */
+const OUTDATE_ORIGIN = `vgchange -an vg; poke $1 ${MiB} ${4 * MiB}; vgchange -ay vg; keep_lvs slow
+  if cmp -s -n ${4 * MiB} -i ${MiB}:0 $1 slow.kernel; then exit 1; fi`;
+
+const cached = (name, attach, more = {}) =>
   group(
     name,
     2,
     `${lv('slow', '-L 4m', '$1')}; fill /dev/vg/slow 1; ${attach}
-    for n in 2 3 4; do poke /dev/vg/slow $((n * 300000)) 400000; keep_lvs slow; done`,
+    for n in 2 3 4; do poke /dev/vg/slow $((n * 300000)) 400000; keep_lvs slow; done
+    ${more.after ?? ''}`,
     { size: 32, ...more },
   );
 const fast = lv('fast', '-L 16m -an', '$2');
@@ -170,7 +175,8 @@ export const HISTORIES = [
     ['cachevol', 'cachepool'].map((kind) =>
       cached(
         `${kind}-${mode}`,
-        `${fast}; lvconvert -qy --type cache --${kind} fast --cachemode ${mode} ${kind === 'cachepool' ? '--poolmetadataspare n' : ''} --cachesettings migration_threshold=0 vg/slow`,
+        `${fast}; lvconvert -qy --type cache --${kind} fast --cachemode ${mode} ${kind === 'cachepool' ? '--poolmetadataspare n' : ''} --cachesettings migration_threshold=2048 vg/slow`,
+        { after: mode === 'writeback' ? OUTDATE_ORIGIN : '' },
       ),
     ),
   ),

@@ -109,7 +109,8 @@ export const HISTORIES = [
       mdadm -A /dev/md0 --update=layout-unspecified "$@" || :; mdadm -S /dev/md0 || :
       mdadm --assemble /dev/md0 --update=layout-alternate "$@"`,
   },
-  { name: 'journal',
+  {
+    name: 'journal',
     sizes: [...disks(3), 16384 * KiB],
     script: 'create -l 5 -n 3 -c 16 --assume-clean --write-journal $4 $1 $2 $3',
     refused: { md: /journal/ },
