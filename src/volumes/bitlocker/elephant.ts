@@ -8,25 +8,59 @@ import type { SectorCipher } from '../../disk/sector-cipher.js';
 
 const PAD = 32;
 
-const rotated = (word: number, bits: number): number => (word << bits) | (word >>> (32 - bits));
+function rotated(word: number, bits: number): number {
+  return (word << bits) | (word >>> (32 - bits));
+}
 
-/** A sector has a power of two of words, so a mask wraps an index around. */
-function undiffuse(words: Int32Array): void {
-  const last = words.length - 1;
-  for (let round = 0; round < 3; round++) {
-    for (let at = 0; at < last; at += 4) {
-      words[at]! += words[at + 2]! ^ words[(at + 5) & last]!;
-      words[at + 1]! += words[at + 3]! ^ rotated(words[(at + 6) & last]!, 10);
-      words[at + 2]! += words[(at + 4) & last]! ^ words[(at + 7) & last]!;
-      words[at + 3]! += words[(at + 5) & last]! ^ rotated(words[(at + 8) & last]!, 25);
+/** Each word gets two later ones added. They are carried in variables, for speed. */
+function undoDiffuserB(words: Int32Array, first: number, count: number): void {
+  const mask = count - 1;
+  let w0 = words[first]!, w1 = words[first + 1]!, w2 = words[first + 2]!, w3 = words[first + 3]!;
+  for (let step = 0; step < 3 * count; step += 4) {
+    const at = first + (step & mask);
+    const next = first + ((step + 4) & mask);
+    const w4 = words[next]!, w5 = words[next + 1]!, w6 = words[next + 2]!, w7 = words[next + 3]!;
+    words[at] = (w0 + (w2 ^ w5)) | 0;
+    words[at + 1] = (w1 + (w3 ^ rotated(w6, 10))) | 0;
+    words[at + 2] = (w2 + (w4 ^ w7)) | 0;
+    words[at + 3] = (w3 + (w5 ^ rotated(words[first + ((step + 8) & mask)]!, 25))) | 0;
+    w0 = w4;
+    w1 = w5;
+    w2 = w6;
+    w3 = w7;
+  }
+}
+
+/** Each word gets two earlier ones added: `back2` is the word that lies two before the current four. */
+function undoDiffuserA(words: Int32Array, first: number, count: number): void {
+  const end = first + count;
+  let back1 = words[end - 1]!, back2 = words[end - 2]!, back3 = words[end - 3]!, back4 = words[end - 4]!, back5 = words[end - 5]!;
+  for (let round = 0; round < 5; round++) {
+    for (let at = first; at < end; at += 4) {
+      const w0 = (words[at]! + (back2 ^ rotated(back5, 9))) | 0;
+      const w1 = (words[at + 1]! + (back1 ^ back4)) | 0;
+      const w2 = (words[at + 2]! + (w0 ^ rotated(back3, 13))) | 0;
+      const w3 = (words[at + 3]! + (w1 ^ back2)) | 0;
+      back5 = back1;
+      words[at] = back4 = w0;
+      words[at + 1] = back3 = w1;
+      words[at + 2] = back2 = w2;
+      words[at + 3] = back1 = w3;
     }
   }
-  for (let round = 0; round < 5; round++) {
-    for (let at = 0; at < last; at += 4) {
-      words[at]! += words[(at - 2) & last]! ^ rotated(words[(at - 5) & last]!, 9);
-      words[at + 1]! += words[(at - 1) & last]! ^ words[(at - 4) & last]!;
-      words[at + 2]! += words[at]! ^ rotated(words[(at - 3) & last]!, 13);
-      words[at + 3]! += words[at + 1]! ^ words[(at - 2) & last]!;
+}
+
+/** `count`, the words in a sector, is a power of two. */
+function undiffuse(words: Int32Array, count: number, pads: Int32Array): void {
+  for (let first = 0, pad = 0; first < words.length; first += count, pad += 8) {
+    undoDiffuserB(words, first, count);
+    undoDiffuserA(words, first, count);
+    for (let lane = 0; lane < 8; lane += 2) {
+      const even = pads[pad + lane]!, odd = pads[pad + lane + 1]!;
+      for (let at = first + lane; at < first + count; at += 8) {
+        words[at]! ^= even;
+        words[at + 1]! ^= odd;
+      }
     }
   }
 }
@@ -48,13 +82,8 @@ export class ElephantDisk extends DecryptedDisk {
     }
     await super.readSectors(into, offset);
     const { sectorSize } = this.cipher;
-    const count = into.length / sectorSize;
-    const pads = this.#padsOf(offset, count);
-    for (let sector = 0; sector < count; sector++) {
-      const words = new Int32Array(into.buffer, into.byteOffset + sector * sectorSize, sectorSize / 4);
-      undiffuse(words);
-      for (let at = 0; at < words.length; at++) words[at]! ^= pads[sector * 8 + (at & 7)]!;
-    }
+    const words = new Int32Array(into.buffer, into.byteOffset, into.length / 4);
+    undiffuse(words, sectorSize >> 2, this.#padsOf(offset, into.length / sectorSize));
   }
 
   /** Each is its sector's offset encrypted twice, the second time with the top bit set. */
