@@ -48,6 +48,12 @@ test('a volume that was being converted has no disk', async () => {
   expect((await opened(image, 'first')).obstacle(NAME).state).toBe('unsupported');
 });
 
+test('old data in the unused end of the metadata does no harm', async () => {
+  const { image, plain } = coreStorage(CONTENT, ['first']);
+  image.fill('old', LOG_OFFSETS[1] - 8192, LOG_OFFSETS[1]);
+  expectBytes(await (await opened(image, 'first')).bytes(NAME), plain);
+});
+
 test('damaged metadata is read from its mirror, and never from an older version', async () => {
   const { image, plain } = coreStorage(CONTENT, ['first']);
   image[LOG_OFFSETS[0] + 100]++;

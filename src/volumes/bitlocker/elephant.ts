@@ -15,11 +15,17 @@ function rotated(word: number, bits: number): number {
 /** Each word gets two later ones added. They are carried in variables, for speed. */
 function undoDiffuserB(words: Int32Array, first: number, count: number): void {
   const mask = count - 1;
-  let w0 = words[first]!, w1 = words[first + 1]!, w2 = words[first + 2]!, w3 = words[first + 3]!;
+  let w0 = words[first]!,
+    w1 = words[first + 1]!,
+    w2 = words[first + 2]!,
+    w3 = words[first + 3]!;
   for (let step = 0; step < 3 * count; step += 4) {
     const at = first + (step & mask);
     const next = first + ((step + 4) & mask);
-    const w4 = words[next]!, w5 = words[next + 1]!, w6 = words[next + 2]!, w7 = words[next + 3]!;
+    const w4 = words[next]!,
+      w5 = words[next + 1]!,
+      w6 = words[next + 2]!,
+      w7 = words[next + 3]!;
     words[at] = (w0 + (w2 ^ w5)) | 0;
     words[at + 1] = (w1 + (w3 ^ rotated(w6, 10))) | 0;
     words[at + 2] = (w2 + (w4 ^ w7)) | 0;
@@ -34,7 +40,11 @@ function undoDiffuserB(words: Int32Array, first: number, count: number): void {
 /** Each word gets two earlier ones added: `back2` is the word that lies two before the current four. */
 function undoDiffuserA(words: Int32Array, first: number, count: number): void {
   const end = first + count;
-  let back1 = words[end - 1]!, back2 = words[end - 2]!, back3 = words[end - 3]!, back4 = words[end - 4]!, back5 = words[end - 5]!;
+  let back1 = words[end - 1]!,
+    back2 = words[end - 2]!,
+    back3 = words[end - 3]!,
+    back4 = words[end - 4]!,
+    back5 = words[end - 5]!;
   for (let round = 0; round < 5; round++) {
     for (let at = first; at < end; at += 4) {
       const w0 = (words[at]! + (back2 ^ rotated(back5, 9))) | 0;
@@ -56,7 +66,8 @@ function undiffuse(words: Int32Array, count: number, pads: Int32Array): void {
     undoDiffuserB(words, first, count);
     undoDiffuserA(words, first, count);
     for (let lane = 0; lane < 8; lane += 2) {
-      const even = pads[pad + lane]!, odd = pads[pad + lane + 1]!;
+      const even = pads[pad + lane]!,
+        odd = pads[pad + lane + 1]!;
       for (let at = first + lane; at < first + count; at += 8) {
         words[at]! ^= even;
         words[at + 1]! ^= odd;

@@ -97,11 +97,14 @@ export async function readMetadata(disk: Disk, signal: AbortSignal): Promise<Met
   }
 
   const objects: Metadata['objects'] = new Map();
+  let isPastEmpty = false;
   for (let start = 0; start < logSize; start += MiB) {
     const piece = await readLog(log, start, Math.min(MiB, logSize - start));
     for (let at = 0; at < piece.length; at += OBJECT_SIZE) {
       let bytes = piece.subarray(at, at + OBJECT_SIZE);
-      if (isZero(bytes) || hasMagic(bytes, 'LVFwiped')) continue;
+      // What follows an empty block need never have been written.
+      isPastEmpty ||= isZero(bytes);
+      if (hasMagic(bytes, 'LVFwiped') || (isPastEmpty && !isSound(bytes))) continue;
       if (!isSound(bytes)) bytes = await readLog(mirror, start + at, OBJECT_SIZE);
       // It may have been the last word on where a volume lies.
       if (!isSound(bytes)) throw damaged("both copies of a part of Core Storage's metadata are damaged");
