@@ -291,6 +291,7 @@ test('a larger overlay does not hide that its base is cut, and one on a whole ba
     Buffer.concat([disk().subarray(0, MiB / 2)], 2 * MiB),
     /cut: the disk is shorter/,
   );
+  expect((await command('rebase', '-b', '', 'cut.qcow2')).stderr).toMatch(/add --salvage/);
   expect((await command('backup', '--bitmap', 'b', 'whole.qcow2', 'b1')).code).toBe(0);
   expect((await command('backup', '--bitmap', 'b', 'cut.qcow2', 'b2')).stderr).toMatch(/add --salvage/);
 });

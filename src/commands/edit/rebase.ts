@@ -156,9 +156,9 @@ export function rebase(
       const { disk, parent } = layer;
       await checkChain(session, layer);
       checkOverlayOn(parent);
-      // What is copied from the old base would pass for sound. A partition table that overstates the disk is kept.
+      // What is copied from the old base would pass for sound.
       if (!options.salvage)
-        await whileChecking(session, await sourcesOf(session, [layer], { end: 0 }), async () => {});
+        await whileChecking(session, await sourcesOf(session, [layer], {}), async () => {});
       // --parent speaks of the old chain.
       const next = backing?.name
         ? await openBacking(
