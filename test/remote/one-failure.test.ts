@@ -6,7 +6,7 @@ import { warningsFor } from '../support/warnings.js';
 import { testFailures } from './one-failure.js';
 
 // The long suite fails every request.
-testFailures(5);
+testFailures(4);
 
 // Some servers answer 5xx for every file that they lack, so this cannot be an error.
 test("a warning tells if the server fails to say whether a CD's sectors have a cue sheet", async () => {

@@ -29,7 +29,7 @@ export interface Known {
   readonly store?: BlockStore;
 }
 
-export class Remotes {
+class Remotes {
   /** By location. */
   readonly known = new Map<string, Known>();
   readonly fetcher: Fetcher;
