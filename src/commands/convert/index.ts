@@ -186,8 +186,9 @@ export async function convert(
           index === 0 ? options : { ...options, parent: undefined, volume: undefined, with: undefined };
         layers.push(await openInput(session, name, own, { command: 'convert', targets: [path] }));
       }
-      // The trail must be none of the base's files either.
-      if (options.audit && settings.backing) await openBacking(session, path, settings.backing);
+      // The trail must be none of the base's files either, and a key may be the base's.
+      if ((options.audit || options.keyFile) && settings.backing)
+        await openBacking(session, path, settings.backing);
       // A target that exists may need a key too.
       if (!options.existing) await requireKeysUsed(session);
       trail.begin();
