@@ -303,3 +303,13 @@ test("a qcow2 keeps its source's geometry", async () => {
   await qemuImg('resize', at('b.qcow2'), String(200 * 8 * 39 * 512));
   expect(await geometry('b.qcow2')).toBe('200/8/39');
 });
+
+test("what is lost under a volume is reported in its image's offsets", async () => {
+  const at = scratch();
+  writeFileSync(at('disk'), Buffer.concat([Buffer.alloc(MiB), noise(MiB)]));
+  await run('sfdisk', ['-q', at('disk')], { input: 'start=2048' });
+  await vdmountOk('convert', '-O', 'ewf', at('disk'), at('a.E01'));
+  flipByte(at('a.E01'), 20_000);
+  const report = await converted('--salvage', '--volume', 'p1', at('a.E01'), at('part'));
+  expect(report.badRangesBelow).toEqual([{ image: at('a.E01'), offset: MiB, length: 32_768 }]);
+});

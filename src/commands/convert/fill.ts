@@ -54,8 +54,9 @@ export async function fillWriter(session: Session, writer: TargetWriter, copy: C
     (witness) => copyInto(writer, { ...plan, witness }),
     wanted,
   );
-  const acquisitionErrors = unreadIn(await losses.rangesIn(sources), part?.start ?? 0, disk.size);
-  if (writer.digests && losses.hasUnplaced(sources))
+  const lost = await losses.rangesIn(sources);
+  const acquisitionErrors = unreadIn(lost, part?.start ?? 0, disk.size);
+  if (writer.digests && lost.badRangesBelow.length > 0)
     session.log.warn(
       {},
       'some of what could not be read lies in a file under the disk, so the copy does not list its sectors',

@@ -6,7 +6,7 @@ import type { Source } from './source.js';
 
 const MOST_CAUSES = 100;
 
-const unpackedKey = (label: string): string => `${label}\0unpacked`;
+const unpackedKey = (label: string): string => `${label} (unpacked)`;
 
 /** Whose offsets are those of the layer's disk. A compressed file's are, if it holds a raw disk and nothing else. */
 function keysOf({ label, inner, format }: OpenLayer): string[] {
@@ -38,6 +38,8 @@ async function showing(
 export interface LostRanges {
   /** What was copied as zeros, in order, with neighbours merged. */
   badRanges: Range[];
+  /** Those in an image under a volume, or in an unpacked file, whose offsets are not the disk's. */
+  badRangesBelow: (Range & { image: string })[];
   /** What the tool that acquired the source could not read. */
   acquisitionErrors: Range[];
 }
@@ -62,14 +64,11 @@ export class Losses {
     });
   }
 
-  /** Whether something was lost at offsets that are not the disk's. */
-  hasUnplaced(sources: Source[]): boolean {
-    const placed = sources.flatMap(({ layer }) => chainOf(layer)).flatMap(keysOf);
-    return [...this.#byImage.keys()].some((key) => !placed.includes(key));
-  }
-
   async rangesIn(sources: Source[]): Promise<LostRanges> {
+    const placed = sources.flatMap(({ layer }) => chainOf(layer)).flatMap(keysOf);
+    const below = [...this.#byImage].filter(([image]) => !placed.includes(image));
     return {
+      badRangesBelow: below.flatMap(([image, ranges]) => ranges.map((range) => ({ image, ...range }))),
       badRanges: await showing(sources, (layer) =>
         keysOf(layer).flatMap((key) => this.#byImage.get(key) ?? []),
       ),
