@@ -80,7 +80,8 @@ const cached = (name, attach, more = {}) =>
     name,
     2,
     `${lv('slow', '-L 4m', '$1')}; fill /dev/vg/slow 1; ${attach}
-    for n in 2 3 4; do poke /dev/vg/slow $((n * 300000)) 400000; keep_lvs slow; done
+    for n in 2 3 4; do dd if=/srv/noise of=/dev/vg/slow bs=64k seek=$((45 - n * 9)) count=5 skip=$n oflag=direct; done
+    keep_lvs slow
     ${more.after ?? ''}`,
     { size: 32, ...more },
   );
@@ -175,7 +176,7 @@ export const HISTORIES = [
     ['cachevol', 'cachepool'].map((kind) =>
       cached(
         `${kind}-${mode}`,
-        `${fast}; lvconvert -qy --type cache --${kind} fast --cachemode ${mode} ${kind === 'cachepool' ? '--poolmetadataspare n' : ''} --cachesettings migration_threshold=2048 vg/slow`,
+        `${fast}; lvconvert -qy --type cache --${kind} fast --cachemode ${mode} ${kind === 'cachepool' ? '--poolmetadataspare n' : ''} vg/slow`,
         { after: mode === 'writeback' ? OUTDATE_ORIGIN : '' },
       ),
     ),
