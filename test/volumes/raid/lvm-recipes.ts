@@ -71,8 +71,12 @@ export function randomRaids(seed) {
   ];
 }
 
-/** Changes the origin behind the cache's back, so that only a reader of the cache agrees with the kernel. */
+/**
+ * Changes the origin behind the cache's back, so that only a reader of the cache agrees with the kernel. It does so
+ * twice, since the kernel writes chunks back while it is read.
+ */
 const OUTDATE_ORIGIN = `vgchange -an vg; poke $1 ${MiB} ${4 * MiB}; vgchange -ay vg; keep_lvs slow
+  vgchange -an vg; poke $1 ${MiB} ${4 * MiB}
   if cmp -s -n ${4 * MiB} -i ${MiB}:0 $1 slow.kernel; then exit 1; fi`;
 
 const cached = (name, attach, more = {}) =>
