@@ -71,7 +71,8 @@ test.each([
   ['qcow2', `compat=0.10,${KINDS['qcow2 with AES'][1]}`],
 ])('writes into what a %s child (%s) has zeroed do not bring its parent back', async (driver, options) => {
   const at = scratch();
-  const key = await convert(at, noise(2 * MiB), 'base', 'vmdk');
+  await convert(at, noise(2 * MiB), 'base', 'vmdk');
+  const key = options.includes('key') ? { keyFile: at('key') } : {};
   await qemuImg('create', ...secret(), '-f', driver, '-o', options, '-b', 'base', '-F', 'vmdk', at('top'));
   const { disk, close } = await open(at('top'), key);
   await disk.zero(100, 2 * MiB - 200);
