@@ -29,6 +29,7 @@ export const LOADERS: Record<string, () => Promise<CommandModule>> = {
   snapshot: () => import('./commands/snapshot.js'),
   bitmap: () => import('./commands/bitmap.js'),
   backup: () => import('./commands/backup.js'),
+  publish: () => import('./commands/publish.js'),
   doctor: () => import('./commands/doctor.js'),
   system: () => import('./commands/system.js'),
 };

@@ -90,7 +90,7 @@ export async function refuseMountpoint(name: string): Promise<void> {
   throw new VdmountError('EBUSY', `this cannot be done under a running guest; ${advice}`, { image });
 }
 
-const LIVE_COMMANDS = 'snapshot, bitmap, backup, convert, compare, dd, measure and info';
+const LIVE_COMMANDS = 'snapshot, bitmap, backup, publish, convert, compare, dd, measure and info';
 
 /** The mount that takes jobs and writes the file at `path`. The lock may be that of a QEMU which writes for it. */
 async function mountWriting(path: string): Promise<Status | undefined> {

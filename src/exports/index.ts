@@ -3,7 +3,7 @@
 //     inputs -> image -> volume -> whatever takes the writes -> named disks
 import { misuse, VdmountError } from '../base/error.js';
 import type { Disk } from '../disk/disk.js';
-import type { OpenLayer } from '../open/chain.js';
+import { chainOf, type OpenLayer } from '../open/chain.js';
 import { checkWritesTo, overlayUseOn } from '../open/encryption.js';
 import type { Open } from '../open/inputs.js';
 import { requireKeysUsed } from '../open/keys.js';
@@ -124,6 +124,13 @@ async function checkBases(session: Session, image: OpenLayer, { layer, given }: 
   return outdated && checked === layer;
 }
 
+/** Only an image that says it has a profile costs a request for one. */
+async function followProfile(session: Session, top: OpenLayer): Promise<void> {
+  if (!session.options.isMount || !session.hasRemoteSource) return;
+  const image = chainOf(top).find(({ state, inner }) => state?.published?.profile && !inner);
+  if (image) await (await import('../open/published.js')).followPublishedProfile(session, image);
+}
+
 export async function openDisks(session: Session, asked: DiskRequest): Promise<Disks> {
   const { options } = asked;
   checkVolumeOptions(asked);
@@ -136,6 +143,7 @@ export async function openDisks(session: Session, asked: DiskRequest): Promise<D
   const image = chosen?.layer ?? (await openBase(session, request));
   const opened = await openTop(session, request, image);
   const { layer: top } = opened;
+  await followProfile(session, top);
   const outdated = !request.unchecked && (await checkBases(session, image, opened));
   const uuid = uuidFor(top, request);
   let opening: Promise<Identity> | undefined;

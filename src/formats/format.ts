@@ -91,6 +91,8 @@ export interface OverlayState extends DiskIdentity {
   versions?: Record<string, string>;
   /** Set in a backup. `follows` is the token that the image had before, and `place` a digest of its path. */
   backup?: DiskIdentity & { token: string; follows?: string; place: string };
+  /** Set by `publish`: a digest of where the base was, and whether a profile lies beside the image. */
+  published?: { base: string; profile?: boolean };
   /** By a digest of each bitmap's name. */
   backedUp?: Record<string, BackupMark | undefined>;
 }

@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { withBuffer } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll, knownZero, pause } from '../../disk/io.js';
+import type { Progress } from '../../base/report.js';
 import { GiB, MiB } from '../../base/units.js';
 import { parseName } from '../../sources/json-name.js';
 import { likenessOf, sampledRanges, type Likeness, type ProofRules } from '../backing/fingerprint.js';
@@ -42,18 +43,15 @@ async function sameWithin(a: Disk, b: Disk, offset: number, length: number): Pro
   });
 }
 
-async function sameBytes({ signal, log }: Session, a: OpenLayer, b: OpenLayer): Promise<boolean> {
-  const { size } = a.disk;
-  if (size !== b.disk.size) return false;
-  for (const range of sampledRanges(a.disk)) if (!(await sameWithin(a.disk, b.disk, ...range))) return false;
-  if (size > NOTICEABLE)
-    log.warn(
-      {},
-      `comparing all of ${b.label} with ${a.label}; if they are the same, --accept-base saves that`,
-    );
+/** Samples come first. `progress` is told of the pass over everything, from before its first step. */
+export async function sameBytes(signal: AbortSignal, a: Disk, b: Disk, progress?: Progress): Promise<boolean> {
+  const { size } = a;
+  if (size !== b.size) return false;
+  for (const range of sampledRanges(a)) if (!(await sameWithin(a, b, ...range))) return false;
   for (let offset = 0; offset < size; offset += STEP) {
+    progress?.(offset, size);
     await pause(signal);
-    if (!(await sameWithin(a.disk, b.disk, offset, Math.min(STEP, size - offset)))) return false;
+    if (!(await sameWithin(a, b, offset, Math.min(STEP, size - offset)))) return false;
   }
   return true;
 }
@@ -80,7 +78,11 @@ function likenessToOriginal(
     if (await isSameChain(original, other)) return 'same';
     // A mount does not start by downloading its disk.
     if (isMount && (session.hasRemoteSource || reading.hasRemoteSource)) return undefined;
-    return (await sameBytes(reading, original, other)) ? 'same' : 'different';
+    const warnIfLong: Progress = (done, size) => {
+      const message = `comparing all of ${other.label} with ${original.label}; if they are the same, --accept-base saves that`;
+      if (done === 0 && size > NOTICEABLE) reading.log.warn({}, message);
+    };
+    return (await sameBytes(reading.signal, original.disk, other.disk, warnIfLong)) ? 'same' : 'different';
   });
 }
 

@@ -112,6 +112,11 @@ async function firstMove(places: [Location, Location][]): Promise<[Location, Loc
   return undefined;
 }
 
+/** By which a published image knows whether its base is still the very object that it was published on. */
+export function placeDigest(location: Location): string {
+  return shortDigest(describe(location));
+}
+
 /**
  * An upload gives every file a new validator, and packing takes away its time. Where that befell an overlay
  * and its base together, or the user vouches for the server, samples are all that can be asked for.
@@ -121,7 +126,8 @@ function samplesSuffice({ options }: Session, overlay: OpenLayer, record: BaseRe
   if (overlay.inner?.member !== undefined && base.inner?.member !== undefined) return true;
   if (imagesOf(base).some(({ location }) => location.kind === 'file')) return false;
   if (options.assumeUnchanged) return true;
-  const wasSeenThere = record.fingerprint?.version !== undefined && URL.canParse(record.name);
+  const isInPlace = URL.canParse(record.name) || overlay.state?.published?.base === placeDigest(base.location);
+  const wasSeenThere = record.fingerprint?.version !== undefined && isInPlace;
   return overlay.location.kind !== 'file' && !wasSeenThere;
 }
 

@@ -23,9 +23,9 @@ type Receiver = (head: Head) => ((chunk: Buffer) => void | Promise<void>) | unde
 const MOST_DRAINED = 16 * KiB;
 
 export interface Request {
-  /** Only a login to AWS is other than a GET. */
+  /** GET by default. */
   method?: string;
-  body?: string | Uint8Array;
+  body?: string | Uint8Array | AsyncIterable<Uint8Array>;
   headers: Headers;
   signal: AbortSignal;
   receive: Receiver;
@@ -80,7 +80,8 @@ export async function get(
     guarded(() =>
       networkOf(context, caFile).send(
         url,
-        { method, headers, body },
+        // undici takes any iterable, though its types do not say so.
+{ method, headers, body: body as Dispatcher.DispatchOptions['body'] },
         {
           onRequestStart(started) {
             controller = started;

@@ -1,5 +1,5 @@
 // What names a remote object from one mount to the next.
-import { fileNameOf, type RemoteLocation } from '../location.js';
+import { fileNameOf, type Location } from '../location.js';
 
 /**
  * Schemes of signed URLs: the parameters that give one away, and those that it adds. Anything else
@@ -30,6 +30,6 @@ export function unsigned(href: string): string {
 }
 
 /** Loose on purpose: mistaking one file for another costs a profile only some fetches. */
-export function profileKey(location: RemoteLocation, size: number): string {
+export function profileKey(location: Location, size: number): string {
   return `${size} ${encodeURIComponent(Buffer.from(fileNameOf(location)).toString())}`;
 }

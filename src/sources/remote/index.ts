@@ -46,7 +46,7 @@ export async function openRemote(
   const { size } = seen;
   const file: RemoteFile = { id, size, link, meter, store, signal, pieces: new Map(), cold: !cached };
   signal.addEventListener('abort', () => fetcher.forget(file));
-  if (!signal.aborted) fetcher.prefetcher?.add(file, key);
+  if (!signal.aborted) remotes.add(file, key);
   fetcher.pump();
 
   /** To a reader, every failure is EIO: ENOENT or EACCES would seem to be about the mounted file. */

@@ -60,7 +60,7 @@ export function bytesIn(profile: Profile): number {
   return [...profile.values()].flat().reduce((sum, edge, index) => sum + (index % 2 ? edge : -edge), 0);
 }
 
-function formatProfile(profile: Profile): string {
+export function formatProfile(profile: Profile): string {
   const lines = [`${TITLE} ${VERSION}`];
   for (const [key, ranges] of profile) {
     lines.push(`file ${key}`);

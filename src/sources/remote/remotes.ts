@@ -8,7 +8,7 @@ import { profileKey } from './identity.js';
 import type { Link, Seen } from './link.js';
 import { LinkMeter } from './meter.js';
 import type { Connect } from './object.js';
-import type { BlockStore } from './piece.js';
+import type { BlockStore, RemoteFile } from './piece.js';
 import type { Profile, Recorder } from './profile.js';
 import type { Server } from './retry.js';
 import { perSession } from './shared.js';
@@ -36,6 +36,8 @@ class Remotes {
   readonly recorders: Recorder[] = [];
   readonly #temporary?: TemporaryCache;
   readonly #meters = new Map<Server | undefined, LinkMeter>();
+  /** The open files, and what profiles call them. */
+  readonly #keys = new Map<RemoteFile, string>();
   #met = 0;
 
   constructor(
@@ -66,12 +68,20 @@ class Remotes {
     return known;
   }
 
-  /** The profile may be slow to come. Files that are opened meanwhile follow it once it has. */
+  /** Has a file follow the session's profile, whichever of the two comes first. */
+  add(file: RemoteFile, key: string): void {
+    this.#keys.set(file, key);
+    file.signal.addEventListener('abort', () => this.#keys.delete(file));
+    this.fetcher.prefetcher?.add(file, key);
+  }
+
+  /** The profile may be slow to come. The open files follow it once it has. */
   async follow(profile: Promise<Profile>): Promise<void> {
     const { Prefetcher } = await import('./ahead/prefetch.js');
     const prefetcher = (this.fetcher.prefetcher = new Prefetcher(
       ((this.cache ?? this.#temporary)?.limit ?? 0) / 2,
     ));
+    for (const [file, key] of this.#keys) prefetcher.add(file, key);
     void profile.then((loaded) => {
       prefetcher.follow(loaded);
       this.fetcher.pump();

@@ -23,7 +23,7 @@ const REGION_IN_HOST = /(?:^|[./])s3[.-](?:fips[.-])?(?:dualstack\.)?([a-z]+(?:-
 const NO_KEYRING = { current: async () => undefined, afterRefusal: async () => undefined };
 
 /** The regions that the store has named, by bucket. */
-const regionsOf = perSession(() => new Map<string, string>());
+export const regionsOf = perSession(() => new Map<string, string>());
 
 function element(name: string, { text }: Reply): string | undefined {
   return new RegExp(`<${name}>([\\w.-]{1,255})</${name}>`).exec(text)?.[1];

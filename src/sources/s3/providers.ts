@@ -1,51 +1,18 @@
 // The logins that ask a service, each through the AWS SDK's provider for it.
 import { explain, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { MiB } from '../../base/units.js';
-import { wholeBody } from '../http/body.js';
-import { get, type Reply } from '../http/client.js';
-import type { Headers } from '../http/head.js';
-import { watched } from '../remote/retry.js';
 import { unlessAborted } from '../remote/shared.js';
 import type { SourceContext } from '../source.js';
 import { expandHome, invalid, loadSdk, SDK_FILES, variable, type Profile } from './profile.js';
 import { caBundleOf, endpointOf, regionOf } from './settings.js';
 import type { Keys } from './signing.js';
+import { sdkTransport } from './transport.js';
 
 const SILENCE_MS = 10_000;
 const SHOWN_LENGTH = 400;
 
-interface SdkRequest {
-  method: string;
-  protocol: string;
-  hostname: string;
-  port?: number;
-  path: string;
-  query?: Record<string, string>;
-  headers: Headers;
-  body?: string | Uint8Array;
-}
-
-/** Sends the SDK's requests over our connections, so that proxies and authorities count as they do for S3. */
 function clientConfig(context: SourceContext, profile: Profile): object {
-  async function handle({
-    protocol,
-    hostname,
-    port,
-    path,
-    query,
-    method,
-    headers,
-    body,
-  }: SdkRequest): Promise<object> {
-    const url = new URL(`${protocol}//${hostname}:${port ?? ''}${path}`);
-    url.search = new URLSearchParams(query).toString();
-    const answer = wholeBody(MiB);
-    const attempt = (signal: AbortSignal): Promise<Reply> =>
-      get(context, url, { method, headers, body, signal, receive: answer.start }, caBundleOf(profile));
-    const reply = await watched({ signal: context.signal, attempt }, SILENCE_MS);
-    return { response: { statusCode: reply.status, headers: reply.headers, body: answer.bytes() } };
-  }
+  const handle = sdkTransport(context, SILENCE_MS, caBundleOf(profile));
   // The mode `auto` would ask the metadata service for this machine's region.
   return { requestHandler: { handle }, defaultsMode: 'standard', profile: profile.name };
 }

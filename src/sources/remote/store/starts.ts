@@ -30,16 +30,24 @@ async function dropOldest(folder: string): Promise<void> {
     await rm(path, { force: true });
 }
 
+async function pathOf(root: string, location: RemoteLocation): Promise<string> {
+  return join(root, STARTS, digest(await identityOf(location)).toString('hex'));
+}
+
+/** Empty if there was none. */
+export async function lastStart(root: string, location: RemoteLocation): Promise<Profile> {
+  return readSmallFile(await pathOf(root, location), LARGEST_FILE)
+    .then(parseProfile)
+    .catch((): Profile => new Map());
+}
+
 /** `location` is the first remote file that the mount opens. */
 export async function openStart(
   context: SourceContext,
   root: string,
   location: RemoteLocation,
 ): Promise<{ last: Profile; record: Recorder }> {
-  const path = join(root, STARTS, digest(await identityOf(location)).toString('hex'));
-  const last = await readSmallFile(path, LARGEST_FILE)
-    .then(parseProfile)
-    .catch((): Profile => new Map());
+  const [path, last] = await Promise.all([pathOf(root, location), lastStart(root, location)]);
   const recording = new Recording(LONGEST);
   let saved = bytesIn(last) * LEAST_SHARE;
   let saving = Promise.resolve();
