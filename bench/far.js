@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { rmSync } from 'node:fs';
 import { image } from './images.js';
 import { nbdkit, qemuNbd, stacked, storageDaemon, vdmount, xmount } from './servers.js';
-import { DELAY_MS, KiB, MiB, run } from './tools.js';
+import { DELAY_MS, KiB, MiB, run, VDMOUNT } from './tools.js';
 import { boot, firstRandomReads, firstReads, probe, row, search, writes } from './work.js';
 
 const [FAST, SLOW] = [1000, 100];
@@ -99,6 +99,16 @@ const qemuOverlays = ['extended_l2=on', 'extended_l2=off'].map((options) => ({
   name: `QEMU, ${options}`,
 }));
 
+const linkTime = () => bound("the link's time for its bytes", 's', boot.distinctBytes() / (FAST * 125_000));
+
+/** Installs 24 MiB, records a boot of the result, and publishes both into the folder that the server shows. */
+async function publishDerivative() {
+  await run(...VDMOUNT, 'create', '--force', '-b', await url(), 'office.qcow2');
+  await run('qemu-io', '-c', `write -s ${await image('small.raw')} 900M 24M`, 'office.qcow2');
+  await probe(vdmount(() => 'office.qcow2', '--record-profile', 'office.qcow2.profile'), boot).run();
+  await run(...VDMOUNT, 'publish', '--force', 'office.qcow2', 'published.qcow2');
+}
+
 export const FAR = [
   firstRun('First boot, 1 Gbit/s', boot, FAST, 1.6),
   firstRun('First boot, 100 Mbit/s', boot, SLOW, 1.3),
@@ -114,9 +124,16 @@ export const FAR = [
   {
     title: 'Boot with a profile, 1 Gbit/s',
     ours: probe(vdmount(url, '--prefetch', 'boot.profile'), boot),
-    peers: [bound("the link's time for its bytes", 's', boot.distinctBytes() / (FAST * 125_000))],
+    peers: [linkTime()],
     target: 1 / 1.5,
     prepare: () => probe(vdmount(url, '--record-profile', 'boot.profile'), boot).run(),
+  },
+  {
+    title: 'First boot of a published derivative, 1 Gbit/s',
+    ours: probe(vdmount(async () => new URL('published.qcow2', await url()).href), boot),
+    peers: [linkTime()],
+    target: 1 / 1.5,
+    prepare: publishDerivative,
   },
   {
     title: '4 KiB random reads over 1 TiB, depth 16',

@@ -51,7 +51,7 @@ test.each(Object.keys(PROMISES))('%s does what it promises', async (page) => {
   for (const [name, bytes] of files) put(placeOf(name), bytes);
   const given = readdirSync(at());
   const server = files.some(([name]) => REMOTE.test(name))
-    ? await nginx(home('www'), { tls: true })
+    ? await nginx(home('www'), { tls: true, config: 'dav_methods PUT;' })
     : undefined;
 
   const script = runnable(page).join('\n');
@@ -66,6 +66,8 @@ test.each(Object.keys(PROMISES))('%s does what it promises', async (page) => {
         HOME: home(),
         NODE_EXTRA_CA_CERTS: server?.caFile,
         AWS_ENDPOINT_URL_S3: server?.origin,
+        AWS_ACCESS_KEY_ID: 'ID',
+        AWS_SECRET_ACCESS_KEY: 'secret',
         no_proxy: '*',
       },
     },

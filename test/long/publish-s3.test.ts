@@ -61,13 +61,6 @@ test('a derivative goes to S3 in parts, whole or not at all', async () => {
   const keys = async () => (await s3.listObjectsV2({ Bucket })).Contents.map(({ Key }) => Key);
   const uploads = async () => (await s3.listMultipartUploads({ Bucket })).Uploads ?? [];
 
-  const child = spawn(process.execPath, [CLI, 'publish', overlay, target], { stdio: 'ignore' });
-  const exit = once(child, 'exit');
-  await until(async () => (await uploads()).length > 0, 'the upload to start');
-  child.kill('SIGINT');
-  expect(await exit).toEqual([130, null]);
-  expect([await keys(), await uploads()]).toEqual([['disks/base.raw'], []]);
-
   const { stdout, stderr } = await vdmount(['publish', '--profile', at('boot'), overlay, target]);
   expect(stderr).toBe('');
   expect(stdout).toContain('on the base base.raw');
@@ -83,4 +76,12 @@ test('a derivative goes to S3 in parts, whole or not at all', async () => {
   expect(await vdmountOk('publish', at('mnt'), 's3://archive/next.qcow2')).toContain('disks/office 97.qcow2');
   await vdmountOk('publish', '--force', at('mnt'), 's3://archive/next.qcow2');
   await vdmountOk('compare', 's3://archive/next.qcow2', overlay);
+
+  const before = await keys();
+  const child = spawn(process.execPath, [CLI, 'publish', overlay, `${target}3`], { stdio: 'ignore' });
+  const exit = once(child, 'exit');
+  await until(async () => (await uploads()).length > 0, 'the upload to start');
+  child.kill('SIGINT');
+  expect(await exit).toEqual([130, null]);
+  expect([await keys(), await uploads()]).toEqual([before, []]);
 }, 180_000);

@@ -137,7 +137,7 @@ export const PROMISES: Record<string, Page> = {
   'docs/scale.md': {
     inputs: BASE_E01,
     shows: ['desk1/base.vdi', 'desk2/base.vdi'],
-    prints: ['desk1', 'desk2'],
+    prints: ['desk1', 'desk2', 'on the base base.E01'],
     leaves: ['cache', 'desk1', 'desk2', 'desk2.qcow2'],
   },
   'docs/virtualbox.md': {

@@ -112,6 +112,14 @@ test("a running mount goes into a folder, on that folder's copy of the base", as
   expect(readdirSync(at('archive'))).toEqual(['base.raw', 'changes.qcow2']);
 });
 
+test('changes of many megabytes arrive whole', async () => {
+  const { at, overlay, target } = await setUp();
+  writeFileSync(at('noise'), noise(base.length, 2));
+  await qemuIo(overlay, 'qcow2', `write -s ${at('noise')} 0 8M`);
+  await vdmountOk('publish', overlay, target);
+  await expectImage(target, noise(base.length, 2));
+});
+
 test('a mount follows the profile beside a published image, and asks for no other', async () => {
   const { at, server, overlay, target } = await setUp();
   await vdmountOk('publish', overlay, server.url('plain.qcow2'));

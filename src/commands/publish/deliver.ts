@@ -61,7 +61,8 @@ function holds(session: Session, location: Location, bytes: Upload['bytes'], pro
       const sent = Buffer.alloc(piece.length);
       await bytes.read(sent, offset);
       if (!sent.equals(piece)) return false;
-      progress?.((offset += piece.length), bytes.size);
+      offset += piece.length;
+      progress?.(offset, bytes.size);
     }
     return true;
   });
