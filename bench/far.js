@@ -105,7 +105,10 @@ const linkTime = () => bound("the link's time for its bytes", 's', boot.distinct
 async function publishDerivative() {
   await run(...VDMOUNT, 'create', '--force', '-b', await url(), 'office.qcow2');
   await run('qemu-io', '-c', `write -s ${await image('small.raw')} 900M 24M`, 'office.qcow2');
-  await probe(vdmount(() => 'office.qcow2', '--record-profile', 'office.qcow2.profile'), boot).run();
+  await probe(
+    vdmount(() => 'office.qcow2', '--record-profile', 'office.qcow2.profile'),
+    boot,
+  ).run();
   await run(...VDMOUNT, 'publish', '--force', 'office.qcow2', 'published.qcow2');
 }
 
@@ -130,7 +133,10 @@ export const FAR = [
   },
   {
     title: 'First boot of a published derivative, 1 Gbit/s',
-    ours: probe(vdmount(async () => new URL('published.qcow2', await url()).href), boot),
+    ours: probe(
+      vdmount(async () => new URL('published.qcow2', await url()).href),
+      boot,
+    ),
     peers: [linkTime()],
     target: 1 / 1.5,
     prepare: publishDerivative,

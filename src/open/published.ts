@@ -28,7 +28,8 @@ async function readProfileOf(session: Session, image: OpenLayer): Promise<Profil
   await checkReference(session, { from: image.location, to, role: 'segment' });
   const file = await openSource(to, session, { lock: false });
   try {
-    if (file.size > MAX_PROFILE_BYTES) throw unsupported(`it is larger than ${formatSize(MAX_PROFILE_BYTES)}`);
+    if (file.size > MAX_PROFILE_BYTES)
+      throw unsupported(`it is larger than ${formatSize(MAX_PROFILE_BYTES)}`);
     const bytes = Buffer.alloc(file.size);
     await file.read(bytes, 0);
     const own = profileKeysOf(image);

@@ -18,7 +18,16 @@ const Bucket = 'archive';
 
 async function startStore() {
   if (!existsSync(`${PREFIX}/bin/weed`))
-    await run('micromamba', ['create', '-yq', '-p', PREFIX, '--override-channels', '-c', 'conda-forge', 'seaweedfs']);
+    await run('micromamba', [
+      'create',
+      '-yq',
+      '-p',
+      PREFIX,
+      '--override-channels',
+      '-c',
+      'conda-forge',
+      'seaweedfs',
+    ]);
   const port = await freePort();
   const endpoint = `http://127.0.0.1:${port}`;
   const at = isolateAws(endpoint);
@@ -28,7 +37,11 @@ async function startStore() {
     if (name !== 's3.port') ports.push(`-${name}=${await freePort()}`);
     ports.push(`-${name}.grpc=${await freePort()}`);
   }
-  const identity = { name: 'ann', credentials: [{ accessKey: 'ID', secretKey: 'secret' }], actions: ['Admin'] };
+  const identity = {
+    name: 'ann',
+    credentials: [{ accessKey: 'ID', secretKey: 'secret' }],
+    actions: ['Admin'],
+  };
   writeFileSync(at('s3.json'), JSON.stringify({ identities: [identity] }));
   mkdirSync(at('store'));
   await startServer(
@@ -69,7 +82,9 @@ test('a derivative goes to S3 in parts, whole or not at all', async () => {
   await expectImage(target, Buffer.concat([changes, base.subarray(changes.length)]));
 
   expect((await vdmount(['publish', overlay, target])).stderr).toMatch(/exists already/);
-  const wrongKey = await vdmount(['publish', overlay, `${target}2`], { env: { AWS_SECRET_ACCESS_KEY: 'other' } });
+  const wrongKey = await vdmount(['publish', overlay, `${target}2`], {
+    env: { AWS_SECRET_ACCESS_KEY: 'other' },
+  });
   expect(wrongKey.stderr).toMatch(/403.*SignatureDoesNotMatch/);
 
   await mount(['--ephemeral', target], at('mnt'));

@@ -1,6 +1,14 @@
 import { once } from 'node:events';
 import { spawn } from 'node:child_process';
-import { copyFileSync, mkdirSync, readdirSync, readFileSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import {
+  copyFileSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs';
 import { createServer } from 'node:http';
 import { expect, onTestFinished, test } from 'vitest';
 import { MiB } from '../../src/base/units.js';
@@ -139,7 +147,10 @@ test('a mount follows the profile beside a published image, and asks for no othe
   expect(fetched('.profile')).toEqual([]);
   seen = server.requests().length;
   await mount(['--read-around', '0', target], at('new'));
-  await until(() => fetched('base.raw').reduce((sum, { bytes }) => sum + bytes, 0) >= 2 * MiB, 'the prefetch');
+  await until(
+    () => fetched('base.raw').reduce((sum, { bytes }) => sum + bytes, 0) >= 2 * MiB,
+    'the prefetch',
+  );
 });
 
 test('a server that takes no PUT, and an encrypted base, are refused', async () => {

@@ -19,13 +19,15 @@ async function action(name: string, target: string, flags: Flags): Promise<void>
 }
 
 export function command(): Command {
-  return imageCommand('publish', "store an overlay's changes, compressed, in a folder, on a web server or in S3", [
-    'f',
-    'q',
-    'U',
-    'output',
-  ])
-    .option('-B, --base <file|url>', "the archive's copy of the base, relative to the target (default: found)")
+  return imageCommand(
+    'publish',
+    "store an overlay's changes, compressed, in a folder, on a web server or in S3",
+    ['f', 'q', 'U', 'output'],
+  )
+    .option(
+      '-B, --base <file|url>',
+      "the archive's copy of the base, relative to the target (default: found)",
+    )
     .option('-F, --base-format <format>', 'the format of --base (default: detected)')
     .option('--profile <file|url>', 'a recorded boot, to go beside the image (default: OVERLAY.profile)')
     .option('--force', 'replace a target that exists')

@@ -67,7 +67,11 @@ async function nameOf(base: Location, target: Location): Promise<string> {
 }
 
 /** From the top of the chain down: each image where it is, if the target may name that, and beside the target. */
-async function* candidatesFor(session: Session, chain: OpenLayer[], target: Location): AsyncIterable<Candidate> {
+async function* candidatesFor(
+  session: Session,
+  chain: OpenLayer[],
+  target: Location,
+): AsyncIterable<Candidate> {
   for (const [depth, layer] of chain.entries()) {
     if (depth === 0 || layer.inputs) continue;
     const own = layer.location;
@@ -76,8 +80,9 @@ async function* candidatesFor(session: Session, chain: OpenLayer[], target: Loca
       () => true,
       () => false,
     );
-    // Others have no token, so the name must be tried without one first.
-    const inPlace = mayName ? [parseName(publicName(spell(own))).location, own] : [];
+    // It is opened as others will open it, who have no token.
+    const named = mayName && parseName(await nameOf(own, target), target).location;
+    const inPlace = named ? [target.kind === 'file' ? own : named] : [];
     // A folder's own copy serves others better than one that may lie in the user's home.
     const places = target.kind === 'file' ? [beside, ...inPlace] : [...inPlace, beside];
     const format = formatToOpen({ format: backingFormatOf(layer) });
@@ -86,11 +91,18 @@ async function* candidatesFor(session: Session, chain: OpenLayer[], target: Loca
   }
 }
 
-async function isSameDisk(session: Session, own: OpenLayer, other: OpenLayer, stage: Stage): Promise<boolean> {
+async function isSameDisk(
+  session: Session,
+  own: OpenLayer,
+  other: OpenLayer,
+  stage: Stage,
+): Promise<boolean> {
   if (chainOf(other).every(showsWrites) && (await isSameChain(own, other))) return true;
   if (own.disk.size !== other.disk.size) return false;
   if ((await likenessOf(other, await fingerprintOf(own), { timesCount: false })) === 'same') return true;
-  return stage('Comparing the bases', (progress) => sameBytes(session.signal, own.disk, other.disk, progress));
+  return stage('Comparing the bases', (progress) =>
+    sameBytes(session.signal, own.disk, other.disk, progress),
+  );
 }
 
 export async function findBase(
@@ -111,7 +123,10 @@ export async function findBase(
       checkOverlayOn(layer);
       if (!(await isSameDisk(session, own, layer, stage))) continue;
       const name = await nameOf(location, target);
-      const record = await refreshed({ name, format: backingFormatOf(layer), disk: chosenDisk(layer, disk) }, layer);
+      const record = await refreshed(
+        { name, format: backingFormatOf(layer), disk: chosenDisk(layer, disk) },
+        layer,
+      );
       if (target.kind !== 'file' || location.kind === 'file') return { layer, depth, record };
       return { layer, depth, record: await chosenByUser(target.path, { ...record, name: spell(location) }) };
     }
@@ -139,7 +154,10 @@ export async function findBase(
   const advice = base.inputs
     ? 'It is cut or combined from its files, so store that disk as one image on the server, and name it with --base'
     : `Copy it to ${describe(resolvePath(fileNameOf(base.location), target))}, or name the server's copy with --base`;
-  throw unsupported(`others could not open its base ${base.label} from ${describe(target)}${why}. ${advice}`, {
-    image: top.label,
-  });
+  throw unsupported(
+    `others could not open its base ${base.label} from ${describe(target)}${why}. ${advice}`,
+    {
+      image: top.label,
+    },
+  );
 }

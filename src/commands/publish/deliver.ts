@@ -43,14 +43,26 @@ async function destinationAt(session: Session, location: Location): Promise<Dest
   const sending = new Session({ ...session.options, signal: undefined });
   session.defer(() => sending.close());
   namedTarget(sending, spell(location));
-  if (location.kind === 'http') return (await import('../../sources/http/upload.js')).httpDestination(location, sending);
-  if (location.kind === 's3') return (await import('../../sources/s3/upload.js')).s3Destination(location, sending);
+  if (location.kind === 'http')
+    return (await import('../../sources/http/upload.js')).httpDestination(location, sending);
+  if (location.kind === 's3')
+    return (await import('../../sources/s3/upload.js')).s3Destination(location, sending);
   throw unsupported('the target must be a path, or an http, https or s3 URL');
 }
 
 /** Asks the server itself, and no cache of ours. */
-function holds(session: Session, location: Location, bytes: Upload['bytes'], progress?: Progress): Promise<boolean> {
-  const uncached = { remoteCache: undefined, tempCacheSize: 0, prefetch: undefined, recordProfile: undefined };
+function holds(
+  session: Session,
+  location: Location,
+  bytes: Upload['bytes'],
+  progress?: Progress,
+): Promise<boolean> {
+  const uncached = {
+    remoteCache: undefined,
+    tempCacheSize: 0,
+    prefetch: undefined,
+    recordProfile: undefined,
+  };
   return withSession({ ...session.options, ...uncached }, async (reading) => {
     namedTarget(reading, spell(location));
     const stored = reading.own(await openSource(location, reading, { lock: false }));
@@ -83,7 +95,9 @@ export async function deliveryTo(session: Session, location: Location, replace =
     const readBack = (): Promise<boolean> =>
       stage('Reading back', (progress) => holds(session, location, bytes, progress));
     try {
-      await stage('Storing', (progress) => destination.put({ bytes, replace, signal: session.signal, progress }));
+      await stage('Storing', (progress) =>
+        destination.put({ bytes, replace, signal: session.signal, progress }),
+      );
     } catch (error) {
       // A request that is repeated because its answer was lost finds its own object.
       if (hasCode(error, 'EEXIST') && (await readBack().catch(() => false))) return;

@@ -16,7 +16,14 @@ import { profileBeside } from '../../open/published.js';
 import { withSession, type Session } from '../../open/session.js';
 import { bytesOf } from '../../sources/destination.js';
 import { namelessFile } from '../../sources/file/nameless.js';
-import { describe, fileNameOf, parseLocation, redact, resolvePath, type Location } from '../../sources/location.js';
+import {
+  describe,
+  fileNameOf,
+  parseLocation,
+  redact,
+  resolvePath,
+  type Location,
+} from '../../sources/location.js';
 import { formatProfile } from '../../sources/remote/profile.js';
 import { copyInto } from '../convert/feed.js';
 import { geometryFor } from '../convert/geometry.js';
@@ -79,11 +86,16 @@ async function packChanges(
 
 export function publish(name: string, targetName: string, options: PublishOptions): Promise<Publication> {
   const { force, stage } = options;
-  if (options.offline) throw misuse('publish must see the base as its server has it, so --offline does not apply');
+  if (options.offline)
+    throw misuse('publish must see the base as its server has it, so --offline does not apply');
   return withSession(options, async (session) => {
-    const top = await openInput(session, name, options, { command: 'publish', targets: [redact(targetName)] });
+    const top = await openInput(session, name, options, {
+      command: 'publish',
+      targets: [redact(targetName)],
+    });
     checkOverlayOn(top);
-    if (!top.parent) throw misuse(`${top.label} has no base; to compress a whole disk, use convert -c -O qcow2`);
+    if (!top.parent)
+      throw misuse(`${top.label} has no base; to compress a whole disk, use convert -c -O qcow2`);
     await requireKeysUsed(session);
     const [source] = await sourcesOf(session, [top], options);
     const target = await targetFor(targetName, top);
@@ -100,7 +112,9 @@ export function publish(name: string, targetName: string, options: PublishOption
     const deliverProfile = beside && (await deliveryTo(session, beside, force));
 
     const published = { base: placeDigest(base.layer.location), profile: beside && true };
-    const file = await stage('Compressing', (progress) => packChanges(session, source!, base, published, progress));
+    const file = await stage('Compressing', (progress) =>
+      packChanges(session, source!, base, published, progress),
+    );
     await deliver(file, stage);
     await deliverProfile?.(bytesOf(Buffer.from(formatProfile(profile))), (_, work) => work());
     return { image, size: file.size, base: base.record.name, profile: beside && describe(beside) };

@@ -22,7 +22,8 @@ export async function recordedBoot(session: Session, top: OpenLayer, given?: str
   }
   const { remoteCache } = session.options;
   for (const { location } of chainOf(top))
-    if (remoteCache && location.kind !== 'file' && location.kind !== 'qemu') return lastStart(remoteCache, location);
+    if (remoteCache && location.kind !== 'file' && location.kind !== 'qemu')
+      return lastStart(remoteCache, location);
   return new Map();
 }
 

@@ -44,7 +44,12 @@ async function sameWithin(a: Disk, b: Disk, offset: number, length: number): Pro
 }
 
 /** Samples come first. `progress` is told of the pass over everything, from before its first step. */
-export async function sameBytes(signal: AbortSignal, a: Disk, b: Disk, progress?: Progress): Promise<boolean> {
+export async function sameBytes(
+  signal: AbortSignal,
+  a: Disk,
+  b: Disk,
+  progress?: Progress,
+): Promise<boolean> {
   const { size } = a;
   if (size !== b.size) return false;
   for (const range of sampledRanges(a)) if (!(await sameWithin(a, b, ...range))) return false;

@@ -126,7 +126,8 @@ function samplesSuffice({ options }: Session, overlay: OpenLayer, record: BaseRe
   if (overlay.inner?.member !== undefined && base.inner?.member !== undefined) return true;
   if (imagesOf(base).some(({ location }) => location.kind === 'file')) return false;
   if (options.assumeUnchanged) return true;
-  const isInPlace = URL.canParse(record.name) || overlay.state?.published?.base === placeDigest(base.location);
+  const isInPlace =
+    URL.canParse(record.name) || overlay.state?.published?.base === placeDigest(base.location);
   const wasSeenThere = record.fingerprint?.version !== undefined && isInPlace;
   return overlay.location.kind !== 'file' && !wasSeenThere;
 }

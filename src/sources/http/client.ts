@@ -81,7 +81,7 @@ export async function get(
       networkOf(context, caFile).send(
         url,
         // undici takes any iterable, though its types do not say so.
-{ method, headers, body: body as Dispatcher.DispatchOptions['body'] },
+        { method, headers, body: body as Dispatcher.DispatchOptions['body'] },
         {
           onRequestStart(started) {
             controller = started;

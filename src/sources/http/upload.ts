@@ -93,5 +93,9 @@ export async function httpDestination(location: HttpLocation, context: SourceCon
     throw new VdmountError(code, [reason, ADVICE[reply.status]].filter(Boolean).join('; '));
   }
 
-  return { exists: async () => (await size()) !== undefined, put, remove: async () => void (await ask('DELETE')) };
+  return {
+    exists: async () => (await size()) !== undefined,
+    put,
+    remove: async () => void (await ask('DELETE')),
+  };
 }

@@ -127,14 +127,21 @@ export async function s3Destination(location: S3Location, context: SourceContext
       const MultipartUpload = { Parts: await sendParts(client, UploadId!, upload) };
       if (!upload.replace && (await exists())) throw taken();
       await creating(upload.replace, (IfNoneMatch) =>
-        client.send(new sdk.CompleteMultipartUploadCommand({ ...object, UploadId, MultipartUpload, IfNoneMatch })),
+        client.send(
+          new sdk.CompleteMultipartUploadCommand({ ...object, UploadId, MultipartUpload, IfNoneMatch }),
+        ),
       );
     } catch (error) {
-      await client.send(new sdk.AbortMultipartUploadCommand({ ...object, UploadId })).catch((cause: unknown) => {
-        const why = explain(refusalIn(cause)).reason;
-        if (statusOf(cause) !== STATUS.notFound)
-          context.log.warn({}, `the store keeps the parts of ${describe(location)} until they expire: ${why}`);
-      });
+      await client
+        .send(new sdk.AbortMultipartUploadCommand({ ...object, UploadId }))
+        .catch((cause: unknown) => {
+          const why = explain(refusalIn(cause)).reason;
+          if (statusOf(cause) !== STATUS.notFound)
+            context.log.warn(
+              {},
+              `the store keeps the parts of ${describe(location)} until they expire: ${why}`,
+            );
+        });
       throw error;
     }
   }

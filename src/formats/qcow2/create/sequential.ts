@@ -25,7 +25,9 @@ export interface Qcow2ImageWriter extends ImageWriter {
   zero(offset: number, length: number): Promise<void>;
 }
 
-export async function createWriter(request: Omit<Qcow2Request, 'name' | 'options' | 'sibling' | 'list' | 'warn'>): Promise<Qcow2ImageWriter> {
+export async function createWriter(
+  request: Omit<Qcow2Request, 'name' | 'options' | 'sibling' | 'list' | 'warn'>,
+): Promise<Qcow2ImageWriter> {
   const { file, size, qcow2 = {}, compress, dataFile } = request;
   let { preallocation = 'off' } = request;
   // Whatever is written to a raw data file must show through the tables, so they map all of it.
