@@ -84,6 +84,9 @@ test('a file system without modes takes a private disk only by force', async () 
 test('a key file is no target', async () => {
   const at = setUp();
   fs.writeFileSync(at('key'), 'secret');
+  fs.truncateSync(at('source'), 4 * 1024 * 1024);
+  const format = 'luksFormat -q --type luks1 --pbkdf-force-iterations 1000 --key-file key source';
+  await run('cryptsetup', words(format), { cwd: at() });
   await expectRefusal(at, words('convert --force --key-file key source key'), /part of the input/);
 });
 

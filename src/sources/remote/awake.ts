@@ -3,17 +3,17 @@
 
 const TICK_MS = 200;
 
-let lost = 0;
+let awake = 0;
 let lastSeen = 0;
 let users = 0;
 let ticker: NodeJS.Timeout | undefined;
 
-/** In milliseconds, like `performance.now()`. */
+/** In milliseconds. It never goes back. */
 export function awakeNow(): number {
   const now = performance.now();
-  if (ticker) lost += Math.max(0, now - lastSeen - 2 * TICK_MS);
+  const passed = Math.max(0, now - lastSeen);
   lastSeen = now;
-  return now - lost;
+  return (awake += ticker ? Math.min(passed, 2 * TICK_MS) : passed);
 }
 
 function tick(): void {
