@@ -62,6 +62,13 @@ async function targetFor(target: string, overlay: OpenLayer): Promise<Location> 
   return resolvePath(name, parseLocation(target.replace(/\/?$/, '/image')));
 }
 
+/** A local file has other names too, which are looked for before it is replaced. */
+function checkNoInput({ sources }: Session, target: Location): void {
+  const image = describe(target);
+  if (sources.has(image))
+    throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
+}
+
 /** The result is in a temporary file, which has no name and is encrypted. */
 async function packChanges(
   session: Session,
@@ -99,14 +106,13 @@ export function publish(name: string, targetName: string, options: PublishOption
     await requireKeysUsed(session);
     const [source] = await sourcesOf(session, [top], options);
     const target = await targetFor(targetName, top);
+    checkNoInput(session, target);
     const deliver = await deliveryTo(session, target, force);
     const recorded = await recordedBoot(session, top, options.profile);
 
     const given = options.base === undefined ? undefined : { name: options.base, format: options.baseFormat };
     const base = await findBase(session, top, target, given, stage);
-    const image = describe(target);
-    if (session.sources.has(image))
-      throw new VdmountError('EINVAL', 'it is part of the input, so it cannot be the target', { image });
+    checkNoInput(session, target);
     const profile = profileFor(base.layer, recorded, options.profile);
     const beside = profile.size > 0 ? profileBeside(target) : undefined;
     const deliverProfile = beside && (await deliveryTo(session, beside, force));
@@ -117,6 +123,11 @@ export function publish(name: string, targetName: string, options: PublishOption
     );
     await deliver(file, stage);
     await deliverProfile?.(bytesOf(Buffer.from(formatProfile(profile))), (_, work) => work());
-    return { image, size: file.size, base: base.record.name, profile: beside && describe(beside) };
+    return {
+      image: describe(target),
+      size: file.size,
+      base: base.record.name,
+      profile: beside && describe(beside),
+    };
   });
 }
