@@ -116,6 +116,7 @@ test("a running mount goes into a folder, on that folder's copy of the base", as
   expect(await qemuImg('info', file)).toContain('backing file: base.raw');
   await expectImage(file, changed);
   await expectRefusal([at('mnt'), file], /exists already/);
+  await expectRefusal(['--force', at('mnt'), at('archive/base.raw')], /a copy of the base/);
   await vdmountOk('publish', '--force', at('mnt'), file);
   expect(readdirSync(at('archive'))).toEqual(['base.raw', 'changes.qcow2']);
 });

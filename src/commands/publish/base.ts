@@ -21,7 +21,7 @@ import { checkOverlayOn } from '../../open/encryption.js';
 import { sameBytes } from '../../open/overlay/original.js';
 import { judge } from '../../open/policy.js';
 import { resolved } from '../../open/references/places.js';
-import type { Session } from '../../open/session.js';
+import { withSession, type Session } from '../../open/session.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, fileNameOf, originOf, resolvePath, spell, type Location } from '../../sources/location.js';
 import type { Backing } from '../backing.js';
@@ -103,6 +103,26 @@ async function isSameDisk(
   return stage('Comparing the bases', (progress) =>
     sameBytes(session.signal, own.disk, other.disk, progress),
   );
+}
+
+/** For a target that is to be replaced: it may be the archive's copy of a base, on which other images stand. */
+export async function checkIsNoBase(
+  session: Session,
+  top: OpenLayer,
+  target: Location,
+  stage: Stage,
+): Promise<void> {
+  for (const own of chainOf(top).slice(1)) {
+    if (fileNameOf(own.location) !== fileNameOf(target)) continue;
+    const isCopy = await withSession(session.options, async (looking) => {
+      const there = await openDisks(looking, { image: spell(target), options: {} }).catch(() => undefined);
+      return there && isSameDisk(looking, own, there.top, stage);
+    });
+    if (isCopy)
+      throw new VdmountError('EINVAL', 'it is a copy of the base, so it cannot be the target', {
+        image: describe(target),
+      });
+  }
 }
 
 export async function findBase(

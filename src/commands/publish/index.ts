@@ -30,7 +30,7 @@ import { geometryFor } from '../convert/geometry.js';
 import { sourcesOf } from '../convert/source.js';
 import { openInput } from '../input.js';
 import type { JobOptions } from '../job.js';
-import { findBase, type ArchivedBase } from './base.js';
+import { checkIsNoBase, findBase, type ArchivedBase } from './base.js';
 import { deliveryTo } from './deliver.js';
 import { profileFor, recordedBoot } from './profile.js';
 import type { Stage } from './stage.js';
@@ -107,6 +107,7 @@ export function publish(name: string, targetName: string, options: PublishOption
     const [source] = await sourcesOf(session, [top], options);
     const target = await targetFor(targetName, top);
     checkNoInput(session, target);
+    if (force) await checkIsNoBase(session, top, target, stage);
     const deliver = await deliveryTo(session, target, force);
     const recorded = await recordedBoot(session, top, options.profile);
 
