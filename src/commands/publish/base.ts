@@ -13,6 +13,7 @@ import {
   formatToOpen,
   readRecord,
   refreshed,
+  STACK_FORMAT,
   type BaseRecord,
 } from '../../open/backing/record.js';
 import { isSameChain, showsWrites } from '../../open/backing/stamp.js';
@@ -73,7 +74,7 @@ async function* candidatesFor(
   target: Location,
 ): AsyncIterable<Candidate> {
   for (const [depth, layer] of chain.entries()) {
-    if (depth === 0 || layer.inputs) continue;
+    if (depth === 0 || layer.format === STACK_FORMAT) continue;
     const own = layer.location;
     const beside = resolvePath(fileNameOf(own), target);
     const mayName = await judge({ from: target, to: own, role: 'parent' }, session.options).then(
@@ -171,9 +172,10 @@ export async function findBase(
   }
   const base = chain.at(-1)!;
   const why = objection ? ` (${objection.message})` : '';
-  const advice = base.inputs
-    ? 'It is cut or combined from its files, so store that disk as one image on the server, and name it with --base'
-    : `Copy it to ${describe(resolvePath(fileNameOf(base.location), target))}, or name the server's copy with --base`;
+  const advice =
+    base.format === STACK_FORMAT
+      ? 'It is cut or combined from its files, so store that disk as one image on the server, and name it with --base'
+      : `Copy it to ${describe(resolvePath(fileNameOf(base.location), target))}, or name the server's copy with --base`;
   throw unsupported(
     `others could not open its base ${base.label} from ${describe(target)}${why}. ${advice}`,
     {
