@@ -199,7 +199,9 @@ test.each(['native-shim', 'fuse-native'])('the nightly backup, and a restore: %s
   const backups = '/var/backups/vdmount/win98';
   const kinds = `ls -A ${backups} | sed 's/.*Z//'`;
   const isBackedUp = `qemu-img compare -q ${disk} $(ls ${backups}/* | tail -n 1)`;
-  const identity = `vdmount status /mnt/win98 | grep uuid; sha256sum <${disk}`;
+  // Not the view's own bytes: its modification UUID tells that the disk was replaced.
+  const content = `qemu-img convert -f vdi ${disk} /tmp/content && sha256sum </tmp/content`;
+  const identity = `vdmount status /mnt/win98 | grep uuid; ${content}`;
 
   // The timer itself starts the first backup, with its night brought forward.
   await check(
