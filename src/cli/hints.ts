@@ -2,8 +2,8 @@
 import { statSync, type Stats } from 'node:fs';
 import { Command } from 'commander';
 import { explain, misuse } from '../base/error.js';
+import { mountAt } from '../base/proc.js';
 import { printable } from '../base/text.js';
-import { mountAt } from '../serve/fuse/mounts.js';
 import { canonicalMountpoint } from '../daemon/request/mountpoint.js';
 
 function statOf(path: string): Stats | undefined {

@@ -1,9 +1,9 @@
 // Mountpoints that a command names in place of images.
 import { isAbsolute } from 'node:path';
 import { explain, hasCode, misuse, VdmountError } from '../base/error.js';
+import { MOUNT_TYPE, mountAt, type MountEntry } from '../base/proc.js';
 import { joinAll } from '../disk/io.js';
 import { pasteable, printable } from '../base/text.js';
-import { MOUNT_TYPE, mountAt, type MountEntry } from '../serve/fuse/mounts.js';
 import type { Status } from '../daemon/control/status.js';
 import type { JobFacts, Wanted } from '../daemon/jobs/protocol.js';
 import type { RunningMount } from '../daemon/jobs/running-mount.js';

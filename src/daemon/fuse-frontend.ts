@@ -1,7 +1,8 @@
 // Serves named disks as the files of a mount.
 import { hasCode } from '../base/error.js';
+import { MOUNT_TYPE, mountAt } from '../base/proc.js';
 import { checkMountable, mountFuse } from '../serve/fuse/index.js';
-import { detach, MOUNT_TYPE, mountAt } from '../serve/fuse/mounts.js';
+import { detach } from '../serve/fuse/mounts.js';
 import { socketsFor } from './control/socket.js';
 import type { Attachment, Frontend, Offer } from './frontend.js';
 import type { MountRequest } from './request/options.js';

@@ -33,7 +33,3 @@ export async function* piecesOf(bytes: Upload['bytes'], length: number): AsyncIt
     yield piece;
   }
 }
-
-export function bytesOf(buffer: Buffer): Upload['bytes'] {
-  return { size: buffer.length, read: async (into, offset) => void buffer.copy(into, 0, offset) };
-}

@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { detach, listMounts, mountAt } from '../../src/serve/fuse/mounts.js';
+import { listMounts, mountAt } from '../../src/base/proc.js';
+import { detach } from '../../src/serve/fuse/mounts.js';
 import { expectBytes, noise } from '../support/data.js';
 import { run, until } from '../support/run.js';
 import { scratch } from '../support/scratch.js';

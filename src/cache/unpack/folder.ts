@@ -11,6 +11,7 @@ import { lstat, mkdir, open, rename, unlink, utimes, type FileHandle } from 'nod
 import { basename, join, resolve } from 'node:path';
 import { hasCode } from '../../base/error.js';
 import { userFolder } from '../../base/folders.js';
+import { orElse } from '../../base/or-else.js';
 import { nativeIo } from '../../native/io.js';
 import {
   checkCacheFolder,
@@ -41,14 +42,6 @@ interface Listed {
 }
 
 const ignore = (): undefined => undefined;
-
-function unlessItFails<T>(call: () => T): T | undefined {
-  try {
-    return call();
-  } catch {
-    return undefined;
-  }
-}
 
 function ifLockedOrGone(error: unknown): undefined {
   if (!hasCode(error, 'EBUSY', 'ENOENT')) throw error;
@@ -106,7 +99,7 @@ export class CacheFolder {
     const path = resolve(cache, FOLDER);
     const { dev } = await checkCacheFolder(path);
     for (const name of readdirSync(path))
-      if (CLEAR_FILE.test(name)) unlessItFails(() => unlinkSync(join(path, name)));
+      if (CLEAR_FILE.test(name)) orElse(() => unlinkSync(join(path, name)));
     const folder = new CacheFolder(path, await open(path, 'r'), dev, limit);
     if (!(await holdsLocks(path, folder.handle)))
       folder.#leave = lockByFile(join(path, USERS), { writable: false, reach: 'nobody', announces: true });
@@ -182,16 +175,16 @@ export class CacheFolder {
 
   #hasUnseenPins(): boolean {
     const alone = { writable: true, reach: 'nobody', announces: false, takesOver: true } as const;
-    return !!this.#leave && !unlessItFails(() => lockByFile(join(this.path, USERS), alone));
+    return !!this.#leave && !orElse(() => lockByFile(join(this.path, USERS), alone));
   }
 
   /** On this thread, since thousands of calls through the pool would take ten times as long. */
   #list(): void {
     const started = performance.now();
     const files: Listed[] = [];
-    for (const file of unlessItFails(() => readdirSync(this.path)) ?? []) {
+    for (const file of orElse(() => readdirSync(this.path)) ?? []) {
       const [, name, part] = OUR_FILE.exec(file) ?? [];
-      const stats = name && unlessItFails(() => lstatSync(join(this.path, file)));
+      const stats = name && orElse(() => lstatSync(join(this.path, file)));
       if (!stats || (part && this.#pinned.has(name))) continue;
       files.push({ name, isPart: Boolean(part), used: part ? 0 : stats.mtimeMs, room: roomTakenBy(stats) });
     }

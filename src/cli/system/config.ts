@@ -2,9 +2,9 @@
 import { mkdirSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explain, misuse } from '../../base/error.js';
+import { mountAt } from '../../base/proc.js';
 import { silentLog, type Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
-import { mountAt } from '../../serve/fuse/mounts.js';
 import { parseOptions } from '../../serve/fuse/options.js';
 import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
 import { checkOptions, type GivenMountOptions } from '../../daemon/request/options.js';

@@ -2,8 +2,9 @@
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
 import { isMisuse, misuse } from '../../base/error.js';
+import { MOUNT_TYPE, mountAt } from '../../base/proc.js';
 import { printable } from '../../base/text.js';
-import { MOUNT_TYPE, mountAt, runProgram } from '../../serve/fuse/mounts.js';
+import { runProgram } from '../../serve/fuse/mounts.js';
 import { parseOptions } from '../../serve/fuse/options.js';
 import { mountInBackground, type DaemonRequest } from '../../daemon/process/background.js';
 import { digestOf } from '../../daemon/control/socket.js';

@@ -2,6 +2,7 @@
 import { stat } from 'node:fs/promises';
 import { misuse, VdmountError } from '../../base/error.js';
 import type { Progress } from '../../base/report.js';
+import { fromBytes } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import type { OverlayState } from '../../formats/format.js';
 import { createWriter } from '../../formats/qcow2/create/sequential.js';
@@ -14,7 +15,6 @@ import { checkOverlayOn } from '../../open/encryption.js';
 import { requireKeysUsed } from '../../open/keys.js';
 import { profileBeside } from '../../open/published.js';
 import { withSession, type Session } from '../../open/session.js';
-import { bytesOf } from '../../sources/destination.js';
 import { namelessFile } from '../../sources/file/nameless.js';
 import {
   describe,
@@ -123,7 +123,7 @@ export function publish(name: string, targetName: string, options: PublishOption
       packChanges(session, source!, base, published, progress),
     );
     await deliver(file, stage);
-    await deliverProfile?.(bytesOf(Buffer.from(formatProfile(profile))), (_, work) => work());
+    await deliverProfile?.(fromBytes(Buffer.from(formatProfile(profile))), (_, work) => work());
     return {
       image: describe(target),
       size: file.size,

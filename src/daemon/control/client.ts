@@ -1,14 +1,15 @@
 // Finds and questions the processes that serve mounts. socket.ts is the other end.
 import { execFile } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, unsupported, VdmountError } from '../../base/error.js';
+import { MOUNT_TYPE, type MountEntry } from '../../base/proc.js';
 import { settlesWithin } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
-import { findProgram, isRoot, MOUNT_TYPE, type MountEntry } from '../../serve/fuse/mounts.js';
+import { findProgram, isRoot } from '../../serve/fuse/mounts.js';
 import { PROTOCOL, socketsFor, type Answers, type Command, type Report } from './socket.js';
 
 const LONGEST_ANSWER = 4 * MiB;
@@ -83,9 +84,8 @@ export async function serverAt(socket: string): Promise<Server | undefined> {
 }
 
 /** Who made a FUSE mount. */
-export function makerOf({ device }: MountEntry): { uid: number; gid: number } {
-  const pattern = new RegExp(`^\\d+ \\d+ ${device} .*[ ,]user_id=(\\d+),group_id=(\\d+)`, 'm');
-  const [, uid, gid] = pattern.exec(readFileSync('/proc/self/mountinfo', 'utf8')) ?? [];
+export function makerOf({ options }: MountEntry): { uid: number; gid: number } {
+  const [, uid, gid] = /\buser_id=(\d+),group_id=(\d+)/.exec(options) ?? [];
   return { uid: Number(uid ?? process.geteuid!()), gid: Number(gid ?? process.getegid!()) };
 }
 

@@ -1,5 +1,5 @@
 // What is mounted, and how each mount is doing.
-import { listMounts, MOUNT_TYPE, type MountEntry } from '../../serve/fuse/mounts.js';
+import { listMounts, MOUNT_TYPE, type MountEntry } from '../../base/proc.js';
 import type { Report } from './socket.js';
 import { findServers, isDead, makerOf, serverOf } from './client.js';
 

@@ -2,9 +2,10 @@
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, VdmountError, type ErrorCode } from '../../base/error.js';
+import { listMounts, MOUNT_TYPE, mountAt, type MountEntry } from '../../base/proc.js';
 import { silentLog, type Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
-import { detach, listMounts, MOUNT_TYPE, mountAt, type MountEntry } from '../../serve/fuse/mounts.js';
+import { detach } from '../../serve/fuse/mounts.js';
 import { holdersOf } from './holders.js';
 import { canonicalMountpoint, localName } from '../request/mountpoint.js';
 import { ask, findServers, isDead, POLL_MS, serverOf, isStillServing, type Server } from './client.js';

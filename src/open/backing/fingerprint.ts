@@ -6,7 +6,8 @@
 // 2. Its stamp agrees, so that none of its files has been written.
 // Samples alone can show that a base differs, but not that it is the same.
 import { createHash } from 'node:crypto';
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
+import { deviceOf, listMounts, MOUNT_TYPE } from '../../base/proc.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll } from '../../disk/io.js';
 import { alignDown, KiB, MiB } from '../../base/units.js';
@@ -130,11 +131,8 @@ export function isCurrent(base: OpenLayer, { stamp }: Fingerprint): boolean {
 
 function liesInOurMount({ location }: OpenLayer): boolean {
   if (location.kind !== 'file') return false;
-  // A FUSE mount's device has the major number 0.
-  const { dev } = statSync(location.path);
-  const device = `0:${(dev & 0xff) | ((dev >>> 12) & 0xfff00)}`;
-  const mounts = readFileSync('/proc/self/mountinfo', 'utf8').split('\n');
-  return mounts.some((line) => line.split(' ')[2] === device && line.includes(' - fuse.vdmount '));
+  const device = deviceOf(statSync(location.path).dev);
+  return listMounts().some((mount) => mount.device === device && mount.type === MOUNT_TYPE);
 }
 
 function isUnwritten(base: OpenLayer, known: Fingerprint, overlayModified: number): boolean {

@@ -2,7 +2,8 @@
 import { constants } from 'node:fs';
 import { open, opendir, readFile, stat } from 'node:fs/promises';
 import { explain, hasCode, VdmountError, type ErrorCode } from '../../base/error.js';
-import { canAccess, DEVICE, findProgram, isRoot, mountAt } from './mounts.js';
+import { mountAt } from '../../base/proc.js';
+import { canAccess, DEVICE, findProgram, isRoot } from './mounts.js';
 import type { Settings } from './options.js';
 
 const CONFIGURATION = '/etc/fuse.conf';

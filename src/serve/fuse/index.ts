@@ -2,6 +2,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { unsupported, VdmountError } from '../../base/error.js';
+import { listMounts, mountAt } from '../../base/proc.js';
 import { settlesWithin } from '../../disk/io.js';
 import type { Counters, Log } from '../../base/report.js';
 import type { TreeEntry } from '../../exports/tree.js';
@@ -9,7 +10,7 @@ import { fuseAddon } from '../../native/fuse.js';
 import { cannotMount, checkMountpoint, checkSystem } from './checks.js';
 import { Faults } from './faults.js';
 import { Files } from './files.js';
-import { detach, listMounts, mountAt, runProgram } from './mounts.js';
+import { detach, runProgram } from './mounts.js';
 import { parseOptions, type Settings } from './options.js';
 import type { Connection, Served, Transport } from './transport.js';
 import { Tree } from './tree.js';

@@ -1,19 +1,10 @@
-// The kernel's list of mounts, and unmounting. Nothing here looks inside a mount, which may be dead.
+// Unmounting, and the programs and the device that FUSE needs. Nothing here looks inside a mount, which may be dead.
 import { spawn } from 'node:child_process';
-import { accessSync, constants, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { accessSync, constants, readdirSync, readlinkSync } from 'node:fs';
 import { delimiter, isAbsolute, join } from 'node:path';
 import { explain, VdmountError, type ErrorCode } from '../../base/error.js';
+import { mountAt } from '../../base/proc.js';
 
-export interface MountEntry {
-  mountpoint: string;
-  source: string;
-  type: string;
-  /** `major:minor` */
-  device: string;
-  readOnly: boolean;
-}
-
-export const MOUNT_TYPE = 'fuse.vdmount';
 export const DEVICE = '/dev/fuse';
 
 const STDERR = 2;
@@ -25,32 +16,6 @@ const REFUSALS: [RegExp, ErrorCode, string][] = [
   [/not mounted|not found in|invalid argument|no mount point/i, 'EINVAL', 'it is not mounted, or not by you'],
   [/not permitted|permission denied|superuser/i, 'EPERM', 'permission denied'],
 ];
-
-function unescapeField(field = ''): string {
-  return field.replace(/\\([0-7]{3})/g, (_, code: string) => String.fromCharCode(parseInt(code, 8)));
-}
-
-/** In the kernel's order: of two mounts on one folder, the later is the visible one. */
-export function listMounts(): MountEntry[] {
-  const lines = readFileSync('/proc/self/mountinfo', 'utf8').split('\n').filter(Boolean);
-  return lines.map((line) => {
-    const fields = line.split(' ');
-    const [, , device = '', , mountpoint, flags = ''] = fields;
-    const [type, source] = fields.slice(fields.indexOf('-') + 1).map(unescapeField);
-    const readOnly = flags.split(',').includes('ro');
-    return {
-      mountpoint: unescapeField(mountpoint),
-      source: source ?? '',
-      type: type ?? '',
-      device,
-      readOnly,
-    };
-  });
-}
-
-export function mountAt(mountpoint: string): MountEntry | undefined {
-  return listMounts().findLast((entry) => entry.mountpoint === mountpoint);
-}
 
 export function isRoot(): boolean {
   return process.geteuid?.() === 0;

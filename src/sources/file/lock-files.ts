@@ -6,6 +6,8 @@ import fs from 'node:fs';
 import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
+import { kernelText } from '../../base/proc.js';
 import { printable, pasteable } from '../../base/text.js';
 
 /** Who sees the kernel's lock on the image. */
@@ -45,20 +47,11 @@ const ATTEMPTS = 10;
 const held = new Set<Release>();
 process.on('exit', () => held.forEach((release) => release()));
 
-function quietly<T>(attempt: () => T): T | undefined {
-  try {
-    return attempt();
-  } catch {
-    return undefined;
-  }
-}
-
-const textOf = (path: string): string => quietly(() => fs.readFileSync(path, 'utf8')) ?? '';
 const digest = (text: string): string => createHash('sha256').update(text).digest('hex').slice(0, 16);
-const statOf = (pid: string): string[] => textOf(`/proc/${pid}/stat`).split(') ').at(-1)!.split(' ');
+const statOf = (pid: string): string[] => kernelText(`/proc/${pid}/stat`).split(') ').at(-1)!.split(' ');
 
 function ourselves({ writable, reach }: LockRequest): Holder {
-  const [machineId, bootId] = [textOf('/etc/machine-id'), textOf('/proc/sys/kernel/random/boot_id')];
+  const [machineId, bootId] = [kernelText('/etc/machine-id'), kernelText('/proc/sys/kernel/random/boot_id')];
   return {
     version: VERSION,
     role: writable ? 'write' : 'read',
@@ -102,8 +95,8 @@ function fateOf(other: Holder, self: Holder): 'alive' | 'dead' | 'unknown' {
 }
 
 function remove(path: string): void {
-  quietly(() => fs.unlinkSync(path));
-  quietly(() => fs.rmdirSync(dirname(path)));
+  orElse(() => fs.unlinkSync(path));
+  orElse(() => fs.rmdirSync(dirname(path)));
 }
 
 function create(path: string): void {
@@ -112,7 +105,7 @@ function create(path: string): void {
     try {
       // Whoever may make files beside the image may make them in here.
       if (fs.mkdirSync(folder, { recursive: true }))
-        quietly(() => fs.chmodSync(folder, fs.statSync(dirname(folder)).mode));
+        orElse(() => fs.chmodSync(folder, fs.statSync(dirname(folder)).mode));
       return fs.closeSync(fs.openSync(path, 'wx'));
     } catch (error) {
       // The last holder has just removed the folder.

@@ -1,9 +1,19 @@
 // Image locks. These are QEMU's own one-byte OFD locks, so each sees the other's. They last as long as the open
 // file, so a killed process leaves none behind. Where they do not reach everyone, a lock file is added.
-import { closeSync, constants, existsSync, openSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { closeSync, constants, existsSync, openSync, realpathSync } from 'node:fs';
 import { open, readFile, type FileHandle } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
+import {
+  deviceInHex,
+  deviceOf,
+  kernelNames,
+  kernelText,
+  listMounts,
+  mountIdOf,
+  processIds,
+} from '../../base/proc.js';
 import { pause } from '../../disk/io.js';
 import { nativeIo } from '../../native/io.js';
 import { outwaitKeeper } from './keeper.js';
@@ -46,9 +56,8 @@ function holdsLock(path: string): boolean {
 
 /** How far a lock reaches that holds on this machine. Nothing for a file system that is this machine's alone. */
 function reachOnShare(fd: number): Reach | undefined {
-  const mount = /^mnt_id:\s*(\d+)/m.exec(procText(`/proc/self/fdinfo/${fd}`))?.[1];
-  const line = new RegExp(`^${mount} .*? - (\\S+) \\S* (\\S+)$`, 'm');
-  const [, type = '', options = ''] = line.exec(procText('/proc/self/mountinfo')) ?? [];
+  const id = mountIdOf(fd);
+  const { type = '', options = '' } = listMounts().find((mount) => mount.id === id) ?? {};
   if (!SHARED_TYPES.test(type)) return undefined;
   return SERVER_LOCKS.types.test(type) && !SERVER_LOCKS.unless.test(options) ? 'everyone' : 'machine';
 }
@@ -56,33 +65,19 @@ function reachOnShare(fd: number): Reach | undefined {
 /** How /proc names the file in a line about a lock. */
 async function lockKey(handle: FileHandle): Promise<string> {
   const { dev, ino } = await handle.stat({ bigint: true });
-  const hex = (value: bigint): string => value.toString(16).padStart(2, '0');
-  return `${hex((dev >> 8n) & 0xfffn)}:${hex((dev & 0xffn) | ((dev >> 12n) & 0xfff00n))}:${ino}`;
+  return `${deviceInHex(deviceOf(Number(dev)))}:${ino}`;
 }
-
-function orElse<T>(attempt: () => T, fallback: T): T {
-  try {
-    return attempt();
-  } catch {
-    return fallback;
-  }
-}
-
-// Thousands of small files may be read: through the pool they would take seconds.
-const procText = (path: string): string => orElse(() => readFileSync(path, 'utf8'), '');
 
 /** Who else has a lock on the file, as far as we may see. A mount's process title names its mountpoint. */
 async function holderOf(handle: FileHandle): Promise<string> {
   const key = ` ${await lockKey(handle)} `;
-  const list = (path: string): string[] => orElse(() => readdirSync(path), []);
-  for (const pid of list('/proc')) {
-    if (!/^\d+$/.test(pid)) continue;
-    for (const fd of list(`/proc/${pid}/fdinfo`)) {
+  for (const pid of processIds()) {
+    for (const fd of kernelNames(`/proc/${pid}/fdinfo`)) {
       if (+pid === process.pid && +fd === handle.fd) continue;
-      if (!procText(`/proc/${pid}/fdinfo/${fd}`).includes(key)) continue;
+      if (!kernelText(`/proc/${pid}/fdinfo/${fd}`).includes(key)) continue;
       // This one can wait for the process's memory.
       const [title = ''] = (await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '')).split('\0');
-      const name = title.startsWith('vdmount ') ? title : procText(`/proc/${pid}/comm`).trim();
+      const name = title.startsWith('vdmount ') ? title : kernelText(`/proc/${pid}/comm`).trim();
       return `${name} (process ${pid})`;
     }
     await pause();

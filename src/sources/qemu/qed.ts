@@ -2,6 +2,7 @@
 // marks that cluster as zeros. So it is handed such clusters whole.
 import { withBuffer } from '../../disk/buffers.js';
 import type { WritableDisk } from '../../disk/disk.js';
+import { knownZero } from '../../disk/io.js';
 import { RangeLock } from '../../disk/range-lock.js';
 import { alignDown, alignUp } from '../../base/units.js';
 
@@ -10,17 +11,12 @@ export function keepingZeroClusters(disk: WritableDisk, clusterSize: number): Wr
   const withClusters = (offset: number, length: number, work: () => Promise<void>): Promise<void> =>
     lock.with(alignDown(offset, clusterSize), alignUp(offset + length, clusterSize), true, work);
 
-  async function isZeros(offset: number, length: number): Promise<boolean> {
-    for await (const { kind } of disk.extents(offset, length)) if (kind === 'data') return false;
-    return true;
-  }
-
   /** `data` lies within one cluster. One request fills it, so no crash can come between the zeros and the data. */
   async function writePart(data: Buffer, offset: number): Promise<void> {
     if (data.length === 0) return;
     const start = alignDown(offset, clusterSize);
     const length = Math.min(clusterSize, disk.size - start);
-    if (!(await isZeros(start, length))) return disk.write(data, offset);
+    if (!(await knownZero(disk, start, length))) return disk.write(data, offset);
     await withBuffer(length, (cluster) => {
       data.copy(cluster.fill(0), offset - start);
       return disk.write(cluster, start);

@@ -3,6 +3,7 @@
 import { execFile } from 'node:child_process';
 import { split } from 'shlex';
 import { explain, VdmountError } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
 import { printable } from '../../base/text.js';
 import { expandHome } from './profile.js';
 import { keysFrom, type Keys } from './signing.js';
@@ -17,17 +18,8 @@ function failure(why: string): VdmountError {
   return new VdmountError('EACCES', `the AWS profile's credential_process ${why}`);
 }
 
-/** A parser's own message would quote what it was given. */
-function parsed<T>(parse: (text: string) => T, text: string): T | undefined {
-  try {
-    return parse(text);
-  } catch {
-    return undefined;
-  }
-}
-
 function run(command: string, signal: AbortSignal): Promise<string> {
-  const [program, ...args] = parsed(split, command) ?? [];
+  const [program, ...args] = orElse(() => split(command), []);
   if (!program || command.includes('\0')) throw failure('is no valid command');
   return new Promise((resolve, reject) => {
     const settings = { signal, timeout: TIMEOUT_MS, killSignal: 'SIGKILL' } as const;
@@ -45,7 +37,9 @@ function run(command: string, signal: AbortSignal): Promise<string> {
 }
 
 export async function keysFromProcess(command: string, signal: AbortSignal): Promise<Keys> {
-  const fields: Record<string, unknown> = parsed(JSON.parse, await run(command, signal)) ?? {};
+  const printed = await run(command, signal);
+  // The parser's own message would quote the keys.
+  const fields: Record<string, unknown> = orElse(() => JSON.parse(printed)) ?? {};
   const { Version, AccessKeyId, SecretAccessKey, SessionToken, Expiration } = fields;
   const keys = keysFrom([AccessKeyId, SecretAccessKey, SessionToken]);
   if (Version !== 1 || !keys)

@@ -1,7 +1,7 @@
 // Sends the SDK's requests over our connections, so that proxies and authorities count as they do for reading.
 import { Readable } from 'node:stream';
 import { MiB } from '../../base/units.js';
-import { bytesOf } from '../destination.js';
+import { fromBytes } from '../../disk/compose.js';
 import { wholeBody } from '../http/body.js';
 import { get, type Reply } from '../http/client.js';
 import type { Headers } from '../http/head.js';
@@ -30,7 +30,7 @@ export function sdkTransport(context: SourceContext, silenceMs: number, caFile?:
     url.search = new URLSearchParams(query).toString();
     const answer = wholeBody(MiB);
     function attempt(signal: AbortSignal, alive: Alive): Promise<Reply> {
-      const sent = Buffer.isBuffer(body) ? bodyOf(bytesOf(body), alive) : body;
+      const sent = Buffer.isBuffer(body) ? bodyOf(fromBytes(body), alive) : body;
       return get(context, url, { method, headers, body: sent, signal, receive: answer.start }, caFile);
     }
     const reply = await watched({ signal: abortSignal, attempt }, silenceMs);

@@ -184,9 +184,10 @@ export async function checkQcow2(
   const { counts } = await takeCensus(
     file,
     header,
-    (kind, problem) => {
+    (kind, problem, structure) => {
       complain('corruptions', problem);
-      if (kind === 'broken' && !problem.startsWith('the refcount')) findings.beyondRepair++;
+      // A repair makes the refcounts anew.
+      if (kind === 'broken' && !more.includes(structure!)) findings.beyondRepair++;
     },
     { more, signal },
   );

@@ -9,7 +9,7 @@ import { NOWHERE, TableScan } from './table-scan.js';
 import { whyMisplaced, structuresOf, type Structure } from './structures.js';
 
 /** `broken`: a reference that leads nowhere. `overlap`: two uses of one cluster that cannot both be right. */
-export type Report = (kind: 'broken' | 'overlap', problem: string) => void;
+export type Report = (kind: 'broken' | 'overlap', problem: string, structure?: Structure) => void;
 
 export interface Census {
   /** By cluster of the file. */
@@ -66,7 +66,7 @@ export async function takeCensus(
   function addStructure(structure: Structure): void {
     const { what, offset, length } = structure;
     const problem = whyMisplaced(structure, file, clusterSize);
-    if (problem) return report('broken', problem);
+    if (problem) return report('broken', problem, structure);
     if (what === 'L2 table') tables.set(offset, (tables.get(offset) ?? 0) + 1);
     for (const cluster of clustersIn(offset, length, clusterSize)) {
       const other = metadata.get(cluster);

@@ -1,7 +1,8 @@
 // The fuse-native transport: libfuse 2 on threads of its own, which needs no compiler.
 import { statSync } from 'node:fs';
+import { mountAt } from '../../../base/proc.js';
 import { cannotMount } from '../checks.js';
-import { deviceDescriptors, isDevice, mountAt } from '../mounts.js';
+import { deviceDescriptors, isDevice } from '../mounts.js';
 import { libfuseOptions } from '../options.js';
 import { signal, type Connection, type Served, type Transport } from '../transport.js';
 import { MAX_TEXT_BYTES, startFuse } from './binding.js';
