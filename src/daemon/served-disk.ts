@@ -4,13 +4,19 @@ import type { Counters, Log } from '../base/report.js';
 import type { LocalShare } from '../sources/remote/fill.js';
 import { summaryOf, type LayerSummary } from '../open/chain.js';
 import { Session, type OpenOptions } from '../open/session.js';
-import { openDisks } from '../exports/index.js';
+import { isWritable } from '../disk/disk.js';
+import { openDisks, type LeftOut, type Medium } from '../exports/index.js';
 import { looksForVolumes, takesWrites } from '../exports/request.js';
 import { pathsOf } from '../exports/tree.js';
 import type { Attachment, Frontend } from './frontend.js';
-import { Jobs } from './jobs/jobs.js';
+import { MediaJobs } from './jobs/media-jobs.js';
 import type { RecordFile } from './logging/record-file.js';
 import { checkOptions, type ServeRequest } from './request/options.js';
+
+/** One disk of a set. */
+export interface ServedMedium extends Pick<ServedFacts, 'uuid' | 'writable' | 'chain'> {
+  file: string;
+}
 
 /** What is served, for whoever asks. */
 export interface ServedFacts {
@@ -25,13 +31,16 @@ export interface ServedFacts {
   files: string[];
   /** Top first. */
   chain: LayerSummary[];
+  /** Only for a set, of whose first disk `uuid` and `chain` speak. */
+  disks?: ServedMedium[];
+  leftOut?: LeftOut[];
 }
 
 export interface ServedDisk {
   readonly facts: ServedFacts;
   readonly counters: Counters;
   readonly attachment: Attachment;
-  readonly jobs: Jobs;
+  readonly jobs: MediaJobs;
   /** Settles once consumers are gone, and all is flushed and closed. Rejects if that failed. */
   readonly closed: Promise<void>;
   /** How much of the remote files the cache holds, if there is one. */
@@ -46,6 +55,10 @@ export interface StartHooks extends Pick<OpenOptions, 'askKey'> {
   logFile?: RecordFile;
   /** Gives up a start that has not finished. */
   cancel?: AbortSignal;
+}
+
+function factsOf({ file, uuid, top }: Medium): ServedMedium {
+  return { file: file!, uuid, writable: isWritable(top.disk), chain: summaryOf(top) };
 }
 
 /** Serves, or throws with nothing attached and nothing changed. */
@@ -70,9 +83,10 @@ export async function startServing(
   async function start(): Promise<Pick<ServedDisk, 'attachment' | 'facts' | 'jobs'>> {
     await frontend.check();
     const disks = await openDisks(session, { ...request, place });
-    const { top, uuid } = disks;
-    const jobs = new Jobs({ session, layer: top, uuid, ephemeral: options.ephemeral ?? false });
-    const { entries, scratch } = await disks.named(jobs.guest);
+    const { top, uuid, media, leftOut, source } = disks;
+    const set = options.allDisks ? media : undefined;
+    const jobs = new MediaJobs(session, media, options.ephemeral ?? false);
+    const { entries, scratch } = await disks.named(jobs.guests);
     await disks.requireKeysUsed();
     if (options.fill) await filling?.fillBehindReaders(session);
     cancel?.throwIfAborted();
@@ -80,7 +94,6 @@ export async function startServing(
     logFile?.open();
     audit?.open(session);
     const writable = takesWrites(options);
-    const source = disks.image.label;
     const attachment = await frontend.attach({
       entries,
       scratch,
@@ -99,6 +112,8 @@ export async function startServing(
         writable,
         uuid,
         ...audit.identities(session, top),
+        disks: set?.map((medium) => ({ ...factsOf(medium), chain: audit.chainOf(medium.top) })),
+        leftOut,
         volumes: looksForVolumes(options)
           ? (await import('../volumes/describe.js')).treeJson(await disks.volumes())
           : undefined,
@@ -126,11 +141,13 @@ export async function startServing(
         writable,
         files,
         chain,
+        disks: set?.map(factsOf),
+        leftOut,
       },
     };
   }
 
-  async function finish(attachment: Attachment, jobs: Jobs): Promise<void> {
+  async function finish(attachment: Attachment, jobs: MediaJobs): Promise<void> {
     await attachment.detached;
     session.stopWaiting();
     await jobs.close();

@@ -18,19 +18,36 @@ import type { Identity } from './identity.js';
 import { choicesOf, looksForVolumes, takesWrites, type DiskOptions, type DiskRequest } from './request.js';
 import type { ViewFiles } from './views/view.js';
 
-/** The session closes all of it. */
-export interface Disks {
+/** One open disk. */
+export interface Medium {
+  /** The path of its main file, if it is one of a set. */
+  readonly file?: string;
   /** What the user named as the image. */
   readonly image: OpenLayer;
   /** The disk itself: the image, and on top of it whatever takes the writes. */
   readonly top: OpenLayer;
   /** What hypervisors know the disk by. */
   readonly uuid: string;
+}
+
+/** A file that should be one of a set's disks, and cannot be opened. */
+export interface LeftOut {
+  member: string;
+  reason: string;
+}
+
+/** It stands for the first of its media. The session closes all of it. */
+export interface Disks extends Medium {
+  /** There is just one, unless all the disks of a set were asked for. */
+  readonly media: Medium[];
+  readonly leftOut?: LeftOut[];
+  /** What the user named, for people. */
+  readonly source: string;
   /**
-   * The view's files and the others beside them. They reach the disk by way of `through`, if that is given.
-   * From then on, nothing else may write to the disk.
+   * The view's files and the others beside them, with the text that describes them last. They reach each of the media
+   * by way of its place in `through`, if that is given. From then on, nothing else may write to the disks.
    */
-  named(through?: Disk): Promise<ViewFiles>;
+  named(through?: (Disk | undefined)[]): Promise<Pick<ViewFiles, 'entries' | 'scratch'>>;
   /** The case's disks and all the volumes in them. */
   volumes(): Promise<VolumeNode[]>;
   /** Throws if a key file has opened nothing. For when the session has opened all that it will. */
@@ -170,8 +187,10 @@ export async function openDisks(session: Session, asked: DiskRequest): Promise<D
 
   return {
     ...{ image, top, uuid, recordBase, volumes },
+    media: [{ image, top, uuid }],
+    source: image.label,
     requireKeysUsed: () => requireKeysUsed(session, nodes),
-    async named(through = top.disk) {
+    async named([through = top.disk] = []) {
       const [{ filesOf }, identity] = await Promise.all([import('./files.js'), openIdentity()]);
       const { age } = identity;
       session.defer(() => identity.close());

@@ -19,6 +19,8 @@ export interface TreeFile {
   window?: Window;
   /** Set if a write to another file may change it anywhere, so that no cache of it may outlive an open. */
   changesUnseen?: boolean;
+  /** Emulators save a floppy by truncating its file and writing it anew. */
+  isFloppy?: boolean;
 }
 
 export interface TreeLink {

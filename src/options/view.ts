@@ -22,6 +22,7 @@ export const VIEW_OPTIONS = {
     value: 'C/H/S',
     help: "the disk's cylinders, heads and sectors (default: the image's, or its partition table's)",
   },
+  allDisks: { type: SWITCH, help: 'show every disk of an archive or a folder, each under its own name' },
   partitions: { type: SWITCH, help: 'add NAME.p1, NAME.p2, ... for the partitions' },
   volumes: {
     type: SWITCH,

@@ -63,8 +63,8 @@ export interface Answers {
 
 export type Command = keyof Answers;
 type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> } & {
-  /** Takes the connection over, and answers on it. */
-  job(socket: Socket): void;
+  /** Takes the connection over, and answers on it. `disk` is a place among those of a set. */
+  job(socket: Socket, disk?: number): void;
 };
 
 /** The user's number outside a user namespace. Within theirs, all rootless users are root. */
@@ -137,9 +137,13 @@ export function answerLine(answer: unknown): string {
 }
 
 async function answer(socket: Socket, line: string, handlers: Handlers): Promise<void> {
-  const { version, command } = JSON.parse(line) as { version: number; command: Command | 'job' };
+  const { version, command, disk } = JSON.parse(line) as {
+    version: number;
+    command: Command | 'job';
+    disk?: number;
+  };
   if (version !== PROTOCOL || !Object.hasOwn(handlers, command)) socket.end(answerLine(undefined));
-  else if (command === 'job') handlers.job(socket);
+  else if (command === 'job') handlers.job(socket, disk);
   else socket.end(answerLine(await handlers[command]()));
 }
 

@@ -1,4 +1,4 @@
-// The jobs of one mount. The code that serves them loads with the first.
+// The jobs on one disk of a mount. The code that serves them loads with the first.
 import type { Socket } from 'node:net';
 import { isWritable } from '../../disk/disk.js';
 import { VdmountError } from '../../base/error.js';
@@ -17,6 +17,8 @@ export interface MountedImage {
   layer: OpenLayer;
   uuid: string;
   ephemeral: boolean;
+  /** Set if it is one of a set. */
+  file?: string;
 }
 
 export class Jobs {

@@ -30,6 +30,8 @@ export interface JobFacts {
 }
 
 export interface JobReport extends JobFacts {
+  /** The file of the disk that it works on, in a set. */
+  disk?: string;
   since: string;
   bytesRead: number;
 }

@@ -132,7 +132,7 @@ export class Job {
   }
 
   #begin({ command, pid, uid, sudo, targets }: JobFacts): void {
-    const job = { command, pid, uid, sudo, targets };
+    const job = { command, pid, uid, sudo, targets, disk: this.jobs.image.file };
     this.report = { ...job, since: new Date().toISOString(), bytesRead: 0 };
     this.jobs.image.session.log.info(
       { event: 'job-start', job },

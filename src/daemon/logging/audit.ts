@@ -99,11 +99,14 @@ export class Audit {
       const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined;
       return { location, size, device: stats?.dev, inode: stats?.ino, modified: stats?.mtime };
     });
-    const chain = chainOf(top).map(({ label, format, disk, file, evidence }) => {
+    return { chain: this.chainOf(top), sources };
+  }
+
+  chainOf(top: OpenLayer): LogFields[] {
+    return chainOf(top).map(({ label, format, disk, file, evidence }) => {
       const { version } = file;
       return { location: label, format, size: disk.size, version, storedHashes: evidence?.hashes };
     });
-    return { chain, sources };
   }
 
   /** Records a mount or a command that did not come about. That failure matters more than one of this. */

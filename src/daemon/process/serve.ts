@@ -142,7 +142,8 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
       log: logPlace.name,
     }),
     closed: () => outcome,
-    job: (socket) => void (served?.jobs.accept(socket).catch(() => socket.destroy()) ?? socket.destroy()),
+    job: (socket, disk) =>
+      void (served?.jobs.accept(socket, disk).catch(() => socket.destroy()) ?? socket.destroy()),
     stop() {
       if (report.state === 'serving') stop();
       return {};
