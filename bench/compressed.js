@@ -41,33 +41,40 @@ const gzip = mounted('base.raw.gz');
 const afresh = { ...gzip, before: () => rmSync(CACHE, { recursive: true, force: true }) };
 const indexed = { prepare: () => probe(gzip, { run: async () => ({}) }).run() };
 
-/** The peer unpacks the file to its standard output, which is a file. */
-function firstMount(kind, name, program, flags) {
+/** A program that unpacks the file to its standard output, which is a file. `then` is part of its work. */
+function unpacker(command, then = '') {
+  const script = `${command} "$0" >result ${then}`;
+  return (name) => ({
+    name: command.split(' ')[0],
+    unit: 's',
+    run: async () => timed('sh', '-c', script, await image(name)).finally(() => rmSync('result')),
+  });
+}
+
+/** vdmount syncs what it has unpacked, so the peer does too. Of gzip it keeps only an index. */
+const syncing = (command) => unpacker(command, '&& sync result');
+
+function firstMount(kind, name, ...peers) {
   const ours = { ...mounted(name), before: afresh.before };
-  const unpack = async () =>
-    timed('sh', '-c', `${program} ${flags} "$0" >result`, await image(name)).finally(() => rmSync('result'));
   return {
     title: `${kind} of an ext4 volume: first mount`,
     ours: fromStart(ours, { run: async () => {} }, name),
-    peers: [{ name: program, unit: 's', run: unpack }],
+    peers: peers.map((peer) => peer(name)),
     target: 1,
   };
 }
 
-/** Debian has no rapidgzip; conda-forge does. */
-const fastestGunzip = await run('rapidgzip', '--version').then(
-  () => 'rapidgzip',
-  () => 'igzip',
-);
+/** Debian has none; conda-forge does. */
+const rapidgzip = (name) => ({ ...unpacker('rapidgzip -dc')(name), optional: true });
 
 export const COMPRESSED = [
   ...rows('xz in blocks of 24 MiB', 'xz', 'base.raw.xz', mounted('base.raw.xz')),
   ...rows('gzip, first mount', 'gzip', 'base.raw.gz', afresh),
   ...rows('gzip, later mount', 'gzip', 'base.raw.gz', gzip, indexed),
-  firstMount('bzip2', 'volume.raw.bz2', 'lbzip2', '-dc'),
-  firstMount('7z', 'volume.7z', '7zz', 'x -so'),
-  firstMount('zstd', 'volume.raw.zst', 'zstd', '-dc --sparse'),
-  firstMount('gzip', 'volume.raw.gz', fastestGunzip, '-dc'),
+  firstMount('bzip2', 'volume.raw.bz2', syncing('lbzip2 -dc')),
+  firstMount('7z', 'volume.7z', syncing('7zz x -so')),
+  firstMount('zstd', 'volume.raw.zst', syncing('zstd -dc --sparse')),
+  firstMount('gzip', 'volume.raw.gz', unpacker('igzip -dc'), rapidgzip),
   row(
     'zstd qcow2 of an ext4 volume: sequential',
     bufferedReads,

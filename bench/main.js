@@ -1,10 +1,10 @@
 // Runs vdmount and its peers on the same data, in turns, and prints the medians.
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { cpus, release } from 'node:os';
 import { resolve } from 'node:path';
 import { program } from 'commander';
 import { withPeersFrom } from './peers.js';
-import { chart, judge, stillInTheRace, table } from './report.js';
+import { race, samplesOf } from './race.js';
+import { chart, judge, report } from './report.js';
 import { checkBytes, SECTIONS } from './rows.js';
 import { stopAll } from './servers.js';
 
@@ -28,51 +28,42 @@ const folder = keep ? resolve(keep) : mkdtempSync('/var/tmp/vdmount-bench-');
 mkdirSync(folder, { recursive: true });
 process.chdir(folder);
 
+const results = [];
+/** What could not be measured, and why. */
+const failures = [];
+
+function noteFailure(what, error) {
+  console.error(`\n${what}:`, error);
+  failures.push(`${what}: ${error.message.trim().split('\n').at(-1)}`);
+}
+
+/** Reports whatever has been measured, also after an interrupt. */
 async function finish(code) {
+  console.log(report(results, failures, rounds));
+  if (chartFile) writeFileSync(chartFile, chart(results));
   await stopAll();
   if (!keep) rmSync(folder, { recursive: true, force: true });
   process.exit(code);
 }
-for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => finish(1));
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => finish(1));
+process.on('uncaughtException', (error) => noteFailure('In the background', error));
 
-const samples = new Map(rows.flatMap(({ ours, peers }) => [ours, ...peers]).map((probe) => [probe, []]));
-const samplesOf = (probe) => samples.get(probe);
-
-/** Of several peers, those that fall well behind the best are not run again. */
 async function measure(row) {
-  const measured = [row.ours, ...row.peers].filter((probe) => samplesOf(probe).length > 0);
-  await row.prepare?.();
-  for (let round = 0; round < rounds * (row.repeats ?? 1); round++) {
-    const probes = [row.ours, ...stillInTheRace(row, samplesOf).peers];
-    // Whoever goes first may find the machine in another state, so they swap.
-    for (const probe of round % 2 ? probes.toReversed() : probes) {
-      const limit = probe === row.ours ? Infinity : stillInTheRace(row, samplesOf).limit;
-      if (!measured.includes(probe)) samplesOf(probe).push(await probe.run(limit));
-    }
-  }
-  return judge(row, samplesOf);
+  const started = performance.now();
+  for (const [{ name, optional }, error] of await race(row, rounds))
+    if (!optional) noteFailure(`${row.title}, ${name}`, error);
+  results.push({ ...judge(row, samplesOf), section: row.section });
+  const { ours, peer, result, goal, missed } = results.at(-1);
+  const values = [ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ');
+  const took = `${Math.round((performance.now() - started) / 1000)} s`;
+  console.error(`${result} (${values}) in ${took}${missed ? `, short of the target of ${goal}` : ''}`);
 }
 
-try {
-  if (!pattern) await checkBytes();
-  console.log(
-    `${cpus().length} x ${cpus()[0].model}, Linux ${release()}, Node ${process.version}, ${rounds} rounds`,
-  );
-  const results = [];
-  for (const [index, row] of rows.entries()) {
-    process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
-    results.push({ ...(await measure(row)), section: row.section });
-    const { ours, peer, result, goal, missed } = results.at(-1);
-    const values = [ours, peer].map((side) => side?.value.toPrecision(4)).join(' / ');
-    process.stderr.write(`${result} (${values})${missed ? `, short of the target of ${goal}` : ''}\n`);
-    if (rows[index + 1]?.section !== row.section)
-      console.log(
-        `\n## ${row.section}\n\n${table(results.filter(({ section }) => section === row.section))}`,
-      );
-  }
-  if (chartFile) writeFileSync(chartFile, chart(results));
-  await finish(0);
-} catch (error) {
-  console.error(error);
-  await finish(1);
+// Figures of a program that shows wrong bytes are worth nothing.
+if (!pattern) await checkBytes().catch((error) => (noteFailure('The check of the bytes', error), finish(1)));
+for (const [index, row] of rows.entries()) {
+  process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
+  await measure(row).catch((error) => noteFailure(row.title, error));
+  await stopAll();
 }
+await finish(failures.length > 0 ? 1 : 0);

@@ -11,7 +11,6 @@ import { firstReads, row } from './work.js';
 
 const kill = (child) => child.kill();
 
-/** Both servers start on first use, and end with the benchmark. */
 async function startNginx() {
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');
@@ -20,28 +19,36 @@ async function startNginx() {
   const server = `access_log off; sendfile on; server { listen 127.0.0.1:${port}; root .; }`;
   writeFileSync('nginx.conf', `daemon off; master_process off; pid nginx.pid; events {} http { ${server} }`);
   rmSync('nginx.pid', { force: true });
-  await launch(
+  const running = await launch(
     ['nginx', '-p', resolve(), '-c', 'nginx.conf', '-e', 'stderr'],
     () => existsSync('nginx.pid'),
     kill,
   );
-  return `http://127.0.0.1:${port}/${await image('mixed.raw')}`;
+  return { ...running, url: `http://127.0.0.1:${port}/mixed.raw` };
 }
 
 async function startNbdkit() {
   const socket = resolve('near.sock');
   rmSync(socket, { force: true });
-  await launch(
+  const running = await launch(
     ['nbdkit', '-f', '-r', '-U', socket, 'file', await image('mixed.raw')],
     () => existsSync(socket),
     kill,
   );
-  return `nbd+unix:///?socket=${socket}`;
+  return { ...running, url: `nbd+unix:///?socket=${socket}` };
 }
 
-let httpUrl, nbdUrl;
-const http = () => (httpUrl ??= startNginx());
-const nbd = () => (nbdUrl ??= startNbdkit());
+/** The server starts on first use, and ends with the row. */
+function urlFrom(start) {
+  let server;
+  return async () => {
+    await image('mixed.raw');
+    if (!server?.isRunning()) server = await start();
+    return server.url;
+  };
+}
+
+const [http, nbd] = [startNginx, startNbdkit].map(urlFrom);
 
 function copying(title, source, ours, [peer, theirs]) {
   const side = (name, words) => ({

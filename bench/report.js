@@ -1,8 +1,10 @@
-// The results as a Markdown table, and as a chart.
+// The results as Markdown, and as a chart.
+import { cpus, release } from 'node:os';
+import { versionOf } from './peers.js';
 import { median } from './tools.js';
 
 /** -1 where less is better. */
-const signOf = (unit) => (['s', 'ms', 'KiB', 'MiB'].includes(unit) ? -1 : 1);
+export const signOf = (unit) => (['s', 'ms', 'KiB', 'MiB'].includes(unit) ? -1 : 1);
 
 function figure(value) {
   return Number(value.toPrecision(3)).toLocaleString('en', { maximumFractionDigits: 3 });
@@ -16,27 +18,18 @@ function summarise({ name, unit }, samples) {
   return { name, unit, value, spread, cpu: median(of('cpu')), memory: Math.max(...of('memory')) };
 }
 
-/** How far behind the best peer another one is still worth running. */
-const MARGIN = 1.05;
-
-/** The peers that may yet be the best, and for a figure where less is better, the `limit` that they are under. */
-export function stillInTheRace({ ours, peers }, samplesOf) {
-  const costOf = (peer) => median(samplesOf(peer).map(({ value }) => value)) ** -signOf(ours.unit);
-  const tried = peers.filter((peer) => samplesOf(peer).length > 0);
-  const limit = MARGIN * Math.min(...tried.map(costOf));
-  return { limit, peers: peers.filter((peer) => !tried.includes(peer) || costOf(peer) <= limit) };
-}
-
 /** Sets our median beside the best peer's. A row has a `target` ratio, or a `limit` on the difference. */
 export function judge(row, samplesOf) {
-  const [ours, ...peers] = [row.ours, ...row.peers].map((probe) => summarise(probe, samplesOf(probe)));
+  const measured = row.peers.filter((probe) => samplesOf(probe).length > 0);
+  if (measured.length === 0 && row.peers.length > 0) throw new Error('no peer ran');
+  const [ours, ...peers] = [row.ours, ...measured].map((probe) => summarise(probe, samplesOf(probe)));
   const sign = signOf(ours.unit);
   const [peer] = peers.sort((a, b) => sign * (b.value - a.value));
   const { title, target, limit, headline } = row;
   if (limit !== undefined) {
     const excess = ours.value - (peer?.value ?? 0);
     const result = `${peer ? '+' : ''}${figure(excess)} ${ours.unit}`;
-    return { title, ours, peer, result, goal: `at most ${limit}`, missed: excess > limit };
+    return { title, ours, peer, result, goal: `at most ${limit} ${ours.unit}`, missed: excess > limit };
   }
   const ratio = (ours.value / peer.value) ** sign;
   return {
@@ -51,7 +44,7 @@ export function judge(row, samplesOf) {
   };
 }
 
-export function table(results) {
+function table(results) {
   const value = (side) =>
     side ? `${figure(side.value)} ${side.unit} ±${Math.round(side.spread * 50)}%` : '';
   const pair = ({ ours, peer }, key, digits) =>
@@ -67,15 +60,39 @@ export function table(results) {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
 
+const DEBIANS_PEERS = { QEMU: 'qemu-img', nbdkit: 'nbdkit', xmount: 'xmount' };
+
+/** The sections in order, and then the targets that were missed and what could not be measured. */
+export function report(results, failures, rounds) {
+  const versions = Object.entries(DEBIANS_PEERS).map(([name, program]) => `${name} ${versionOf(program)}`);
+  const machine = `${cpus().length} x ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`;
+  const list = (heading, lines) =>
+    lines.length > 0 ? [`## ${heading}`, lines.map((line) => `- ${line}`).join('\n')] : [];
+  const misses = results.filter(({ missed }) => missed);
+  return [
+    `${machine}, ${rounds} rounds. Where a row gives no version: ${versions.join(', ')}.`,
+    ...[...new Set(results.map(({ section }) => section))].flatMap((heading) => [
+      `## ${heading}`,
+      table(results.filter(({ section }) => section === heading)),
+    ]),
+    ...list(
+      'Short of the target',
+      misses.map(({ section, title, result, goal }) => `${section}, ${title}: ${result} (${goal})`),
+    ),
+    ...list('Not measured', failures),
+  ].join('\n\n');
+}
+
 /** Bars on a logarithmic scale, from the line where we and the peer are equal. */
 export function chart(results) {
   const rows = results.filter(({ headline }) => headline);
-  const [origin, perDoubling, pitch] = [470, 62, 24];
-  const [width, height] = [860, rows.length * pitch + 56];
+  const [origin, perDoubling, pitch] = [590, 62, 24];
+  const [width, height] = [940, rows.length * pitch + 56];
   const x = (ratio) => origin + Math.log2(ratio) * perDoubling;
   const text = (left, top, anchor, words) =>
     `<text x="${left.toFixed(0)}" y="${top}" text-anchor="${anchor}">${words}</text>`;
-  const grid = [1, 2, 4, 8, 16, 32].map(
+  const escaped = (words) => words.replace(/[&<]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+  const grid = [0.5, 1, 2, 4, 8, 16, 32].map(
     (ratio) =>
       `<path d="M${x(ratio)} 30V${height - 22}" stroke="${ratio === 1 ? '#444' : '#ddd'}"/>${text(x(ratio), height - 8, 'middle', `${ratio}x`)}`,
   );
@@ -83,7 +100,12 @@ export function chart(results) {
     const top = 36 + index * pitch;
     const [left, right] = [Math.min(origin, x(ratio)), Math.max(origin, x(ratio))];
     return [
-      text(origin - 24, top + 12, 'end', `${title} <tspan fill="#777">(${peer.name})</tspan>`),
+      text(
+        x(0.5) - 8,
+        top + 12,
+        'end',
+        `${escaped(title)} <tspan fill="#777">(${escaped(peer.name)})</tspan>`,
+      ),
       `<rect x="${left.toFixed(0)}" y="${top}" width="${(right - left).toFixed(0)}" height="16" fill="${ratio < 1 ? '#c55' : '#2a7ab9'}"/>`,
       text(right + 6, top + 12, 'start', `${ratio.toFixed(1)}x`),
     ].join('');

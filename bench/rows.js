@@ -11,7 +11,7 @@ import { START } from './start.js';
 import { MiB, run, timed, usageOf, VDMOUNT } from './tools.js';
 import * as work from './work.js';
 import { WINDOWS_VOLUMES } from './windows.js';
-import { WRITES } from './writes.js';
+import { DEFAULT_WRITES, OTHER_WRITES } from './writes.js';
 
 const { probe, directReads, bufferedReads, randomReads, row, writes } = work;
 
@@ -235,13 +235,14 @@ const REPORTED = [
   ),
 ];
 
-/** By the headings of docs/performance.md. */
+/** By the headings of docs/performance.md. Those in which no program gets a setting come first. */
 export const SECTIONS = {
+  'Writes, default against default': DEFAULT_WRITES,
+  'Local reads': [...LOCAL, ...REPORTED, ...READERS, ...LUKS, ...VIEWS],
+  'Beside xmount': XMOUNT,
+  'Writes, with other settings': OTHER_WRITES,
   'Far away': FAR,
   'Near servers': NEAR,
-  'Local reads': [...LOCAL, ...REPORTED, ...READERS, ...LUKS, ...VIEWS],
-  Writes: WRITES,
-  'Beside xmount': XMOUNT,
   'Compressed images': COMPRESSED,
   'Volumes of Windows': WINDOWS_VOLUMES,
   'Image commands': COMMANDS,

@@ -8,8 +8,10 @@ import { run, until, VDMOUNT } from './tools.js';
 
 const stops = new Set();
 
-/** For an interrupt. */
-export const stopAll = () => Promise.allSettled([...stops].map((stop) => stop()));
+/** The last one first, since it may be using an earlier one. */
+export async function stopAll() {
+  for (const stop of [...stops].reverse()) await stop().catch(console.error);
+}
 
 function isMounted(path) {
   return readFileSync('/proc/mounts', 'utf8').includes(` ${resolve(path)} `);
@@ -23,7 +25,7 @@ function running(pid, end) {
     for (const written of ['fresh.qcow2', 'fresh.cache']) rmSync(written, { force: true });
   }
   stops.add(stop);
-  return { pid, stop };
+  return { pid, stop, isRunning: () => stops.has(stop) };
 }
 
 /** Empty once the process has ended. */

@@ -15,9 +15,10 @@ export const VDMOUNT = [
 ];
 
 const TICKS_PER_SECOND = 100;
+const LONGEST_RUN_MS = 300_000;
 
 export function run(program, ...args) {
-  return promisify(execFile)(program, args.map(String), { maxBuffer: 64 * MiB });
+  return promisify(execFile)(program, args.map(String), { maxBuffer: 64 * MiB, timeout: LONGEST_RUN_MS });
 }
 
 export async function until(check, what) {

@@ -57,11 +57,18 @@ function rows(heading, ours, peer, isWanted, more = () => ({ target: 1 })) {
 
 const isCommon = ({ isSmall, direct, syncEvery }) => (isSmall ? direct : !syncEvery);
 
-export const WRITES = [
-  ...rows('Default against default', 'ours', 'qemu', Boolean, ({ isSmall, direct, syncEvery }) => ({
+export const DEFAULT_WRITES = rows(
+  'First writes',
+  'ours',
+  'qemu',
+  Boolean,
+  ({ isSmall, direct, syncEvery }) => ({
     target: isSmall ? (syncEvery ? 1.5 : 2) : syncEvery ? 1 : 1.2,
     headline: direct && !syncEvery,
-  })),
+  }),
+);
+
+export const OTHER_WRITES = [
   ...rows('A sync takes 10 ms', 'oursSlow', 'qemuSlow', (kind) => kind.direct && isCommon(kind)),
   ...rows('Both with subclusters', 'ours', 'qemuOnSubclusters', isCommon),
   ...rows('Both without subclusters', 'oursOnClusters', 'qemu', isCommon),
