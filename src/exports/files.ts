@@ -1,11 +1,12 @@
 // The files that a mount shows, and their names.
 import { fromBytes, slice } from '../disk/compose.js';
 import { misuse } from '../base/error.js';
-import { silentLog, type Log } from '../base/report.js';
+import { silentLog } from '../base/report.js';
 import { printable } from '../base/text.js';
 import type { TreeEntry } from './tree.js';
 import { chainOf, type OpenLayer } from '../open/chain.js';
 import { findGeometry, geometryFacts } from '../open/geometry.js';
+import type { Session } from '../open/session.js';
 import { sectorMisfit } from '../volumes/partitions/contents.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import { VIEWS } from './views/table.js';
@@ -28,7 +29,7 @@ export async function filesOf(
   layer: OpenLayer,
   { uuid, version, store }: Identity,
   options: DiskOptions,
-  log: Log,
+  { log, hasRemoteSource }: Session,
   nodes?: VolumeNode[],
 ): Promise<ViewFiles> {
   warnOfMisleadingName(options, log);
@@ -52,6 +53,7 @@ export async function filesOf(
     version,
     geometry,
     givenGeometry: options.geometry,
+    remote: hasRemoteSource,
     store,
     log,
   });

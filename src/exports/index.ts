@@ -199,7 +199,7 @@ export async function openDisks(session: Session, asked: DiskRequest): Promise<D
         { ...top, disk: age.watch(through) },
         identity,
         options,
-        session.log,
+        session,
         looksForVolumes(options) ? await volumes() : undefined,
       );
       return {

@@ -7,12 +7,12 @@ import { scratch } from './scratch.js';
 export const UUID = '01234567-89ab-4cde-8f01-23456789abcd';
 
 /** Shows `disk` through a one-file view. Pass the same `stored` again to remount. */
-export function show(view, disk, { uuid = UUID, stored = new Map(), set = undefined } = {}) {
+export function show(view, disk, { uuid = UUID, stored = new Map(), set = undefined, remote = false } = {}) {
   const logged = [];
   const note = (_, message) => logged.push(message);
   const store = { get: (key) => stored.get(key), set: set ?? (async (key, value) => stored.set(key, value)) };
   const log = { ...silentLog, warn: note, error: note };
-  const { entries, data } = view({ disk, name: 'disk', uuid, store, log });
+  const { entries, data } = view({ disk, name: 'disk', uuid, remote, store, log });
   return { file: entries[0].disk, start: data.offset, stored, logged };
 }
 

@@ -1,4 +1,8 @@
-import { MiB } from '../../src/base/units.js';
+import { statSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { onTestFinished } from 'vitest';
+import { alignUp, MiB, SECTOR } from '../../src/base/units.js';
+import { isZero } from '../../src/disk/buffers.js';
 import { noise, readRange } from '../support/data.js';
 
 const MAP = 512;
@@ -19,7 +23,8 @@ export class Hypervisor {
   ) {}
 
   async open() {
-    this.head = await readRange(this.file, 0, MiB);
+    this.head = await readRange(this.file, 0, MAP);
+    this.head = await readRange(this.file, 0, alignUp(MAP + 4 * this.blocks, SECTOR));
     return this;
   }
 
@@ -61,6 +66,14 @@ export class Hypervisor {
     await this.#run([...move, this.#count(last), this.#point(block, FREE), truncate]);
   }
 
+  /** A guest's TRIM. VirtualBox reads a block that it covers only in part, and frees it if the rest is zeros. */
+  async trim(offset, length) {
+    for (let block = Math.floor(offset / MiB); block * MiB < offset + length; block++) {
+      const [from, to] = [Math.max(0, offset - block * MiB), Math.min(MiB, offset + length - block * MiB)];
+      if (to - from === MiB || isZero((await this.read(block)).fill(0, from, to))) await this.discard(block);
+    }
+  }
+
   async compact() {
     for (let block = 0; block < this.blocks; block++) {
       if ((await this.read(block)).equals(Buffer.alloc(MiB))) await this.#point(block, FREE)();
@@ -77,7 +90,7 @@ export class Hypervisor {
 
   /** Takes one seeded action on a disk of `size` bytes. `announce` is told the block that may be harmed. */
   async act(next, size, announce = () => {}) {
-    const [block, choice] = [next(this.blocks), next(10)];
+    const [block, choice] = [next(Math.ceil(size / MiB)), next(10)];
     const room = Math.min(MiB, size - block * MiB);
     announce(choice < 9 ? block : undefined);
     if (choice < 4) return this.discard(block);
@@ -142,5 +155,20 @@ export function together(files, after = async () => {}) {
     write: all('write'),
     zero: all('zero'),
     resize: all('resize'),
+  };
+}
+
+/** An open file, as a disk. */
+export async function opened(path) {
+  const handle = await open(path, 'r+');
+  onTestFinished(() => handle.close());
+  return {
+    get size() {
+      return statSync(path).size;
+    },
+    read: (into, offset) => handle.read(into, 0, into.length, offset),
+    write: (data, offset) => handle.write(data, 0, data.length, offset),
+    resize: (size) => handle.truncate(size),
+    close: () => handle.close(),
   };
 }

@@ -1,5 +1,4 @@
 import { readdirSync, readlinkSync, statSync } from 'node:fs';
-import { open } from 'node:fs/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { zeros } from '../../src/disk/compose.js';
 import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
@@ -11,15 +10,15 @@ import { mount } from '../support/mount.js';
 import { qemuImg, qemuIo, run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { saved, show } from '../support/view.js';
-import { FREE, Hypervisor, shuffler, together } from './hypervisor.js';
+import { FREE, Hypervisor, opened, shuffler, together } from './hypervisor.js';
 
 const words = (...values) => Buffer.from(Uint32Array.from(values).buffer);
 const blockOf = (bytes, block) => bytes.subarray(block * MiB, (block + 1) * MiB);
 
 /** A view, and a plain file that starts with the same bytes. */
-async function pair(bytes) {
+async function pair(bytes, remote = false) {
   const disk = new MemoryDisk(bytes);
-  const shown = show(vdiView, disk);
+  const shown = show(vdiView, disk, { remote });
   return { ...shown, disk, plain: new MemoryDisk(await readRange(shown.file)) };
 }
 
@@ -28,9 +27,11 @@ test.each([
   { seed: 2, cache: false, size: 6 * MiB, piece: MiB },
   { seed: 3, cache: true, size: 4 * MiB + 4096, piece: MiB },
   { seed: 4, cache: false, size: 3 * MiB + 777, piece: 256 * KiB },
+  { seed: 5, cache: true, size: 5 * MiB, piece: 128 * KiB, remote: true },
+  { seed: 6, cache: false, size: 3 * MiB + 777, piece: MiB, remote: true },
 ])("VirtualBox's operations give what they give on a plain VDI: %o", async ({ seed, size, ...options }) => {
   const next = random(seed);
-  const { disk, file, plain, stored, logged } = await pair(noise(size, seed).fill(0, MiB, 2 * MiB));
+  const { disk, file, plain, stored, logged } = await pair(noise(size, seed).fill(0, MiB, 2 * MiB), options.remote);
   const box = await new Hypervisor(together([file, plain]), { ...options, shuffle: shuffler(next) }).open();
   for (let turn = 0; turn < 60; turn++) await box.act(next, size);
   await file.flush();
@@ -42,7 +43,11 @@ test.each([
 });
 
 // The disk is all that outlives the process, so what it holds after each of its own writes is what a kill leaves.
-test.each([true, false])('a kill at any step harms no other block, with the host cache %s', async (cache) => {
+test.each([
+  { cache: true, remote: false },
+  { cache: false, remote: false },
+  { cache: false, remote: true },
+])('a kill at any step harms no other block: %o', async ({ cache, remote }) => {
   const next = random(Number(cache));
   const disk = new MemoryDisk(noise(5 * MiB));
   let [before, exposed, steps] = [Buffer.from(disk.bytes), undefined, 0];
@@ -53,7 +58,7 @@ test.each([true, false])('a kill at any step harms no other block, with the host
         expectBytes(blockOf(disk.bytes, block), blockOf(before, block), `block ${block}`);
     }
   });
-  const { file } = show(vdiView, { ...watched, extents: disk.extents });
+  const { file } = show(vdiView, { ...watched, extents: disk.extents }, { remote });
   const box = await new Hypervisor(file, { cache, piece: 512 * KiB, shuffle: shuffler(next) }).open();
   for (let turn = 0; turn < 60; turn++) {
     before = Buffer.from(disk.bytes);
@@ -62,11 +67,12 @@ test.each([true, false])('a kill at any step harms no other block, with the host
   expect(steps).toBeGreaterThan(60);
 });
 
-test.each([1, 2, 3])(
-  'any order of copies, map writes and resizing is as on a plain file: seed %i',
-  async (seed) => {
+test.each([{ seed: 1 }, { seed: 2 }, { seed: 3 }, { seed: 4, remote: true }])(
+  'any order of copies, map writes and resizing is as on a plain file: %o',
+  async ({ seed, remote }) => {
     const [next, blocks, slots] = [random(seed), 4, 7];
-    const { disk, file, plain } = await pair(noise(blocks * MiB, seed));
+    const { disk, file, plain } = await pair(noise(blocks * MiB, seed), remote);
+    const entries = remote ? 2 * blocks : blocks;
     const both = together([file, plain]);
     const entry = () => [FREE, 0xffffffff][next(10)] ?? next(slots);
     for (let turn = 0; turn < 120; turn++) {
@@ -75,7 +81,7 @@ test.each([1, 2, 3])(
       const [from, to] = [1 + next(slots), 1 + next(slots)].map((slot) => slot * MiB);
       await [
         () => both.write(words(entry()), 512 + 4 * next(blocks)),
-        () => both.write(words(entry()), 512 + 4 * next(blocks)),
+        () => both.write(words(entry()), 512 + 4 * next(entries)),
         () => both.write(Buffer.concat([words(entry(), entry(), entry(), entry())], 512), 512),
         () => both.write(Buffer.of(next(slots)), 512 + 4 * next(blocks)),
         () => both.write(noise(length, turn), offset),
@@ -179,21 +185,6 @@ test('data in the padding of a last block that has moved is kept for the mount, 
 
 describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) => {
   const through = ['--transport', transport];
-
-  /** An open file, as a disk. */
-  async function opened(path) {
-    const handle = await open(path, 'r+');
-    onTestFinished(() => handle.close());
-    return {
-      get size() {
-        return statSync(path).size;
-      },
-      read: (into, offset) => handle.read(into, 0, into.length, offset),
-      write: (data, offset) => handle.write(data, 0, data.length, offset),
-      resize: (size) => handle.truncate(size),
-      close: () => handle.close(),
-    };
-  }
 
   test('follows discards and compaction, and the overlay holds what the guest saw', async () => {
     const [at, next] = [scratch(), random(5)];

@@ -28,6 +28,8 @@ export interface ViewContext {
   geometry?: Geometry;
   /** The value of --geometry. What a hypervisor stored under another one, or under none, no longer counts. */
   givenGeometry?: string;
+  /** Whether reading the disk may mean a download. */
+  remote?: boolean;
   store: ContainerStore;
   log: Log;
 }

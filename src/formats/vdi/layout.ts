@@ -60,8 +60,9 @@ export interface Plan {
   dataOffset: number;
 }
 
-export function planFor(diskSize: number): Plan {
-  const blocks = Math.ceil(diskSize / BLOCK_SIZE);
+/** The map may have `extraBlocks` beyond the end of the disk. */
+export function planFor(diskSize: number, extraBlocks = 0): Plan {
+  const blocks = Math.ceil(diskSize / BLOCK_SIZE) + extraBlocks;
   if (blocks > MAX_QEMU_BLOCKS) {
     const limit = formatSize(MAX_QEMU_BLOCKS * BLOCK_SIZE);
     throw unsupported(`a VDI holds less than ${limit}, and this disk has ${formatSize(diskSize)}`);

@@ -46,7 +46,11 @@ export class BlockMap {
   /** By slot, the others. In the middle of a discard, two blocks have the same slot. */
   readonly #sharers = new Map<number, Set<number>>();
 
-  constructor(readonly blocks: number) {}
+  /** The entries of `fillers` follow those of the disk's `blocks`. A filler has no bytes, so it owns no slot. */
+  constructor(
+    readonly blocks: number,
+    readonly fillers = 0,
+  ) {}
 
   /** Whether no entry has ever changed. */
   get untouched(): boolean {
@@ -67,16 +71,17 @@ export class BlockMap {
     return owner === undefined ? [] : [owner, ...(this.#sharers.get(slot) ?? [])];
   }
 
-  /** How many slots, from one that has an owner, are known to store consecutive blocks. */
+  /** How many slots from this one on are known to store consecutive blocks or, if it has no owner, to have none. */
   runFrom(slot: number): number {
-    return Math.min(this.#owners.runFrom(slot), this.blocks - this.#owners.get(slot));
+    const owner = this.ownerOf(slot);
+    return Math.min(this.#owners.runFrom(slot), owner === undefined ? Infinity : this.blocks - owner);
   }
 
   /** Changes a block's entry. The block leaves its old slot, but owns the new one only after `occupy`. */
   setEntry(block: number, entry: number): void {
     const old = this.entryOf(block);
     this.#entries.set(block, entry);
-    if (!isSlot(old)) return;
+    if (!isSlot(old) || block >= this.blocks) return;
     const sharers = this.#sharers.get(old);
     if (!sharers?.delete(block)) {
       const [heir = NO_BLOCK] = sharers ?? [];

@@ -25,6 +25,7 @@ import { framed, padding, type Part } from '../frame.js';
 import { editableRecord, type EditableField } from '../record.js';
 import type { ViewContext, ViewFiles } from '../view.js';
 import { BlockMap } from './block-map.js';
+import { fillersFor } from './fillers.js';
 import { Slots } from './slots.js';
 
 const at = HEADER.offsetOf;
@@ -72,12 +73,13 @@ function container(context: ViewContext, plan: Plan, map: BlockMap, slots?: Slot
   ];
 }
 
-function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): ViewFiles {
-  const { name, log } = context;
+function writableView(context: ViewContext, disk: WritableDisk, bare: Plan): ViewFiles {
+  const { name, log, remote } = context;
+  const map = new BlockMap(bare.blocks, remote ? fillersFor(bare) : 0);
+  const plan = planFor(disk.size, map.fillers);
   const { dataOffset } = plan;
-  const map = new BlockMap(plan.blocks);
   // The rest of the last block. Another block may be copied over it, so it takes any bytes while mounted.
-  const tail = Buffer.alloc(plan.blocks * BLOCK_SIZE - disk.size);
+  const tail = Buffer.alloc(map.blocks * BLOCK_SIZE - disk.size);
   const slots = new Slots(tail.length > 0 ? concat([disk, inMemory(tail)]) : disk, map);
   const largest = (plan.blocks + SPARE_SLOTS) * BLOCK_SIZE;
   const area: WritableDisk = {
@@ -86,7 +88,9 @@ function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): Vie
     extents: (offset, length) => slots.extents(offset, length),
     // Few blocks ever leave their slots, and a wrong hint costs only a fetch.
     willRead: slice(disk, 0, disk.size).willRead,
-    write: (data, offset) => slots.write(data, offset),
+    // The copy of a filler should take no space in the overlay, even for a moment.
+    write: (data, offset) =>
+      map.fillers > 0 && isZero(data) ? slots.zero(offset, data.length) : slots.write(data, offset),
     zero: (offset, length) => slots.zero(offset, length),
     flush: () => slots.flush(),
     close: () => slots.close(),
@@ -107,8 +111,8 @@ function writableView(context: ViewContext, disk: WritableDisk, plan: Plan): Vie
       return dataOffset + slots.size;
     },
     async write(data, offset) {
-      // Once the last block has moved, a write there may be a copy, which must not fail.
-      if (plan.size > disk.size && map.entryOf(plan.blocks - 1) === plan.blocks - 1) {
+      // Once blocks have moved, a write there may be a copy, which must not fail.
+      if (plan.size > disk.size && map.untouched) {
         const [from, to] = [paddingAt - offset, dataOffset + plan.size - offset];
         sectorPadding.check!(data.subarray(Math.max(0, from), Math.max(0, to)), 0);
       }

@@ -9,7 +9,7 @@ import { namelessFile } from '../../../sources/file/nameless.js';
 /** Hypervisors leave one or two slots loose at a time, so only other writers need the temporary file. */
 const MOST_IN_MEMORY = 8;
 
-const EMPTY = zeros(BLOCK_SIZE);
+const EMPTY = zeros(Infinity);
 
 /** Any slot that it has not been told of holds zeros. Changes must come one at a time. */
 export class LooseSlots {
@@ -28,6 +28,10 @@ export class LooseSlots {
     private readonly blocks: Disk,
     private readonly drained: (slot: number) => Promise<void>,
   ) {}
+
+  get isEmpty(): boolean {
+    return this.#mirrored.size + this.#inMemory.size + this.#inFile.size === 0;
+  }
 
   locate(slot: number): Omit<Piece, 'length'> {
     const block = this.#mirrored.get(slot);

@@ -61,7 +61,7 @@ export class Slots implements ResizableDisk {
     private readonly blocks: WritableDisk,
     private readonly map: BlockMap,
   ) {
-    this.size = this.#end = blocks.size;
+    this.size = this.#end = (map.blocks + map.fillers) * BLOCK_SIZE;
     this.#loose = new LooseSlots(blocks, (slot) => this.#drained(slot));
     this.#bytes = pieced(Infinity, [blocks], (offset) => this.#locate(offset)) as WritableDisk;
   }
@@ -174,7 +174,8 @@ export class Slots implements ResizableDisk {
       return { disk: this.blocks, at: block * BLOCK_SIZE + skip, length };
     }
     const { disk, at } = this.#loose.locate(slot);
-    return { disk, at: at + skip, length: BLOCK_SIZE - skip };
+    const slots = this.#loose.isEmpty ? this.map.runFrom(slot) : 1;
+    return { disk, at: at + skip, length: slots * BLOCK_SIZE - skip };
   }
 
   /** Whether each slot in the range has one owner, whose bytes nothing else shows. */
@@ -210,6 +211,7 @@ export class Slots implements ResizableDisk {
   }
 
   async #remap(block: number, entry: number): Promise<void> {
+    if (block >= this.map.blocks) return this.map.setEntry(block, entry);
     const old = this.map.entryOf(block);
     const leavesLoose = isSlot(old) && old * BLOCK_SIZE < this.#end && this.map.ownersOf(old).length === 1;
     if (leavesLoose) await this.#loose.mirror(old, block);
