@@ -13,8 +13,11 @@ export function guidBytes(text: string): Buffer {
   return byteSwapped(Buffer.from(text.replaceAll('-', ''), 'hex'));
 }
 
+/** For a UUID that is stored in the order of its text. */
+export function uuidText(bytes: Buffer): string {
+  return bytes.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+}
+
 export function guidText(bytes: Buffer): string {
-  return byteSwapped(bytes)
-    .toString('hex')
-    .replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+  return uuidText(byteSwapped(bytes));
 }

@@ -1,12 +1,5 @@
 // Walking the extents of two disks together.
-import { concat, zeros } from '../disk/compose.js';
-import type { Disk } from '../disk/disk.js';
 import type { AllocatedDisk, Allocation } from '../open/allocation.js';
-
-/** The disk followed by a hole, to be at least `size` long. */
-export function padded(disk: Disk, size: number): Disk {
-  return disk.size < size ? concat([disk, zeros(size - disk.size)]) : disk;
-}
 
 /** Walks two disks side by side, in stretches where neither changes its kind. */
 export async function* sideBySide(

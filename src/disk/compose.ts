@@ -128,6 +128,11 @@ export function zeros(size: number): Disk {
   };
 }
 
+/** The disk followed by a hole, to be at least `size` long. */
+export function padded(disk: Disk, size: number): Disk {
+  return disk.size < size ? concat([disk, zeros(size - disk.size)]) : disk;
+}
+
 /** A read-only disk of the given bytes. */
 export function fromBytes(bytes: Buffer): Disk {
   return {

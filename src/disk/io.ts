@@ -1,5 +1,5 @@
 // Small operations on any disk.
-import { allocate, ZEROS } from './buffers.js';
+import { allocate, withBuffer, ZEROS } from './buffers.js';
 import type { Disk, WritableDisk } from './disk.js';
 import { damaged } from '../base/error.js';
 
@@ -37,6 +37,40 @@ export function readPadded(disk: Disk, into: Buffer, offset: number): Promise<vo
   if (available >= into.length) return disk.read(into, offset);
   into.fill(0, available);
   return available > 0 ? disk.read(into.subarray(0, available), offset) : Promise.resolve();
+}
+
+/** The same, into a new buffer. */
+export async function paddedBytes(disk: Disk, offset: number, length: number): Promise<Buffer> {
+  const bytes = Buffer.alloc(length);
+  await readPadded(disk, bytes, offset);
+  return bytes;
+}
+
+/** Reads one range of two disks at once. The buffers last as long as `use` does. */
+export function withBoth<T>(
+  a: Disk,
+  b: Disk,
+  offset: number,
+  length: number,
+  use: (ofA: Buffer, ofB: Buffer) => T | Promise<T>,
+): Promise<T> {
+  return withBuffer(2 * length, async (both) => {
+    const [ofA, ofB] = [both.subarray(0, length), both.subarray(length)];
+    await joinAll([a.read(ofA, offset), b.read(ofB, offset)]);
+    return use(ofA, ofB);
+  });
+}
+
+/** The offset of the first byte of a range in which two disks differ, if there is one. */
+export function firstDifference(
+  a: Disk,
+  b: Disk,
+  offset: number,
+  length: number,
+): Promise<number | undefined> {
+  return withBoth(a, b, offset, length, (ofA, ofB) =>
+    ofA.equals(ofB) ? undefined : offset + ofA.findIndex((byte, index) => byte !== ofB[index]),
+  );
 }
 
 /** Whether the range is known to be zeros without reading it. */

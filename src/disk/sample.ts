@@ -26,6 +26,11 @@ export function hasMagic(bytes: Buffer, text: string, offset = 0): boolean {
   return bytes.toString('latin1', offset, offset + text.length) === text;
 }
 
+/** Whether the first sector ends as a PC's boot sector or partition table does. */
+export function hasBootSignature(head: Buffer): boolean {
+  return hasMagic(head, '\x55\xaa', SECTOR - 2);
+}
+
 /** `name` is without the folder. */
 export async function sampleOf(file: Disk, name: string): Promise<Sample> {
   const head = Buffer.alloc(4 * KiB);

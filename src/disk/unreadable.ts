@@ -1,7 +1,7 @@
 // A disk that gives zeros for the sectors which it fails to read, as a failing drive does.
 import { explain, hasCode, throwIfServerFailed, VdmountError } from '../base/error.js';
 import { alignDown, SECTOR } from '../base/units.js';
-import { allData, type Disk, type Extent } from './disk.js';
+import type { Disk, Extent } from './disk.js';
 import { addRange, type Range, type Salvage } from './salvage.js';
 
 /** A read of `length` bytes has failed, and would for each of its sectors. */
@@ -24,6 +24,30 @@ function reasonOf(error: unknown): string {
   return explain(error).reason;
 }
 
+/** Where to halve a range that fails: between two sectors. It is not before `end` if the range lies in one. */
+export function middleOf(start: number, end: number): number {
+  return Math.max(alignDown((start + end) / 2, SECTOR), alignDown(start, SECTOR) + SECTOR);
+}
+
+/** The disk's extents, and data from where they fail. `check` throws for a failure that is not to be passed over. */
+export async function* extentsOrData(
+  disk: Disk,
+  offset: number,
+  length: number,
+  check?: (error: unknown) => unknown,
+): AsyncIterable<Extent> {
+  const end = offset + length;
+  try {
+    for await (const extent of disk.extents(offset, length)) {
+      yield extent;
+      offset = extent.offset + extent.length;
+    }
+  } catch (error) {
+    check?.(error);
+    if (offset < end) yield { offset, length: end - offset, kind: 'data', depth: 0 };
+  }
+}
+
 export function skippingUnreadable(disk: Disk, salvage: Salvage): Disk {
   async function read(into: Buffer, offset: number): Promise<void> {
     const lost: Range[] = [];
@@ -37,7 +61,7 @@ export function skippingUnreadable(disk: Disk, salvage: Salvage): Disk {
         reason = reasonOf(error);
         isAbsent = error instanceof AbsentBytes && error.length === part.length;
       }
-      const middle = Math.max(alignDown((start + end) / 2, SECTOR), alignDown(start, SECTOR) + SECTOR);
+      const middle = middleOf(start, end);
       if (isAbsent || middle >= end) return void addRange(lost, start, part.fill(0).length);
       await readByHalves(start, middle);
       await readByHalves(middle, end);
@@ -46,18 +70,10 @@ export function skippingUnreadable(disk: Disk, salvage: Salvage): Disk {
     for (const range of lost) salvage(range.offset, range.length, reason);
   }
 
-  async function* extents(offset: number, length: number): AsyncIterable<Extent> {
-    const end = offset + length;
-    try {
-      for await (const extent of disk.extents(offset, length)) {
-        yield extent;
-        offset = extent.offset + extent.length;
-      }
-    } catch (error) {
-      reasonOf(error);
-      yield* allData(offset, end - offset);
-    }
-  }
-
-  return { size: disk.size, read, extents, close: async () => {} };
+  return {
+    size: disk.size,
+    read,
+    extents: (offset, length) => extentsOrData(disk, offset, length, reasonOf),
+    close: async () => {},
+  };
 }

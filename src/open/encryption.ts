@@ -17,7 +17,7 @@ function storesEncrypted({ format, inner, location, inputs = [], decrypted }: Op
 }
 
 /** Whether any of the disk's bytes have been decrypted: in the layer, in a parent or in an input. */
-export function isEncrypted(layer: OpenLayer): boolean {
+function isEncrypted(layer: OpenLayer): boolean {
   return chainOf(layer).some(storesEncrypted);
 }
 

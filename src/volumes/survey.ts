@@ -1,5 +1,6 @@
 // What a member holds, as the volume systems see it.
 import { throwIfServerFailed } from '../base/error.js';
+import { onceEach } from '../base/memo.js';
 import { KiB } from '../base/units.js';
 import { readContents, type Contents } from './partitions/contents.js';
 import { raidAtEnd } from './probe/containers.js';
@@ -10,8 +11,6 @@ import type { Member } from './system.js';
 const RAID_TAIL = 128 * KiB;
 
 const RAID_MEMBER = 'linux_raid_member';
-
-const surveys = new WeakMap<Member, Promise<Contents>>();
 
 /** Version 0.90 does not say where it lies, so the metadata of a last partition also looks like the disk's. */
 function endsInMember({ disk }: Member, { partitions }: Contents): boolean {
@@ -38,7 +37,4 @@ async function survey(member: Member): Promise<Contents> {
 }
 
 /** Each member is read once. */
-export function surveyOf(member: Member): Promise<Contents> {
-  if (!surveys.has(member)) surveys.set(member, survey(member));
-  return surveys.get(member)!;
-}
+export const surveyOf = onceEach(survey);

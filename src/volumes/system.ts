@@ -1,6 +1,6 @@
 // A volume system maps blocks to blocks: a partition table, RAID, LVM, encryption, shadow copies. It is given disks
 // and gives disks, and knows nothing of the systems above and below it. So they nest in any order.
-import type { Log } from '../base/report.js';
+import { explain, hasCode } from '../base/error.js';
 import type { Disk } from '../disk/disk.js';
 import type { Key } from '../sources/keyring.js';
 
@@ -65,11 +65,11 @@ export interface VolumeContext {
   readonly disks: Member[];
   /** The members found so far that hold nothing known, such as the data of a detached header. */
   readonly blanks: Member[];
-  readonly log: Log;
+
   readonly signal: AbortSignal;
 }
 
-/** Members that belong together, such as the disks of one array. A system of one member makes a set of each. */
+/** Members that belong together, such as the disks of one array.  */
 export interface VolumeSet {
   members: Member[];
   /** A set that is not complete is opened last, since another volume may yet turn out to be the member that it lacks. */
@@ -82,4 +82,21 @@ export interface VolumeSet {
 export interface VolumeSystem {
   /** `members` all bear its signature. It is asked again as more are found, without those of the sets already opened. */
   setsAmong(members: Member[]): Promise<VolumeSet[]>;
+}
+
+/** `setsAmong` for a system whose volumes lie in one member. */
+export function eachAlone(
+  open: (member: Member, context: VolumeContext) => Promise<Volume[]>,
+): VolumeSystem['setsAmong'] {
+  return async (members) =>
+    members.map((member) => ({
+      members: [member],
+      complete: true,
+      open: (context) => open(member, context),
+    }));
+}
+
+/** What stands for a volume that failed to open with `error`. */
+export function obstacleFrom(error: unknown): Obstacle {
+  return { state: hasCode(error, 'ENOTSUP') ? 'unsupported' : 'damaged', reason: explain(error).reason };
 }

@@ -12,7 +12,7 @@ export interface SystemEntry {
 }
 
 /** `type` is that of a signature in probe/. */
-export const holding =
+const holding =
   (type: string) =>
   ({ volume }: Contents): boolean =>
     volume?.type === type;

@@ -5,7 +5,14 @@ import { joinAll, pause } from '../disk/io.js';
 import { Keys, type Attempt } from '../sources/keyring.js';
 import type { SourceContext } from '../sources/source.js';
 import { surveyOf } from './survey.js';
-import type { Keyring, Member, Obstacle, Volume, VolumeSet } from './system.js';
+import {
+  obstacleFrom,
+  type Keyring,
+  type Member,
+  type Obstacle,
+  type Volume,
+  type VolumeSet,
+} from './system.js';
 import { SYSTEMS, type SystemEntry } from './table.js';
 import { nameNodes, plainNameOf, type VolumeNode } from './tree.js';
 
@@ -35,14 +42,7 @@ const areAll = (volumes: Volume[], ...states: Obstacle['state'][]): boolean =>
 
 /** What stands for the volumes of members that cannot be understood. */
 function failed({ name }: SystemEntry, members: Member[], error: unknown): Volume {
-  const state = hasCode(error, 'ENOTSUP') ? 'unsupported' : 'damaged';
-  return {
-    name,
-    isRelative: true,
-    description: name,
-    members,
-    obstacle: { state, reason: explain(error).reason },
-  };
+  return { name, isRelative: true, description: name, members, obstacle: obstacleFrom(error) };
 }
 
 class Walk {
@@ -170,8 +170,8 @@ class Walk {
       member && !contents!.table && !contents!.volume ? [member] : [],
     );
     const disks = this.nodes.flatMap(({ member, volume }) => (volume ? [] : [member!]));
-    const { log, signal } = this.context;
-    const volumes = await set.open({ keys, disks, blanks, log, signal }).catch((error: unknown) => {
+    const { signal } = this.context;
+    const volumes = await set.open({ keys, disks, blanks, signal }).catch((error: unknown) => {
       this.#rethrowUnlessDamage(error);
       return [failed(system, set.members, error)];
     });

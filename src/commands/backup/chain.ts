@@ -2,15 +2,14 @@
 //
 // Each backup has a random token, which the image stores when it clears the bitmap. Where tokens cannot
 // settle the matter, all that the bitmap has not noted is compared.
-import { withBuffer } from '../../disk/buffers.js';
+import { padded } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { VdmountError } from '../../base/error.js';
-import { joinAll, knownZero } from '../../disk/io.js';
+import { firstDifference, knownZero } from '../../disk/io.js';
 import type { OpenLayer } from '../../open/chain.js';
 import { sampledRanges } from '../../open/backing/fingerprint.js';
 import { stampOfChain } from '../../open/backing/stamp.js';
 import type { Session } from '../../open/session.js';
-import { padded } from '../allocation.js';
 import type { BackupSource } from './source.js';
 import { CHUNK, DEPTH, pieces, type Range } from '../copy.js';
 import { inParallel } from '../job.js';
@@ -58,14 +57,18 @@ async function compareWithin(
 ): Promise<void> {
   const { disk } = source;
   const old = padded(previous.disk, disk.size);
-  await inParallel(withData(unchanged(source, within), [disk, old]), DEPTH, session.signal, ([start, end]) =>
-    withBuffer(2 * (end - start), async (both) => {
-      const [now, then] = [both.subarray(0, end - start), both.subarray(end - start)];
-      await joinAll([disk.read(now, start), old.read(then, start)]);
-      if (now.equals(then)) return;
-      const offset = start + now.findIndex((byte, index) => byte !== then[index]);
-      throw wrongPrevious(previous, `the two differ at byte ${offset}, where the bitmap has noted no change`);
-    }),
+  await inParallel(
+    withData(unchanged(source, within), [disk, old]),
+    DEPTH,
+    session.signal,
+    async ([start, end]) => {
+      const offset = await firstDifference(disk, old, start, end - start);
+      if (offset !== undefined)
+        throw wrongPrevious(
+          previous,
+          `the two differ at byte ${offset}, where the bitmap has noted no change`,
+        );
+    },
   );
 }
 

@@ -1,12 +1,11 @@
 // Copies a range of an image's disk into a new image, as `qemu-img dd` does.
-import { slice } from '../../disk/compose.js';
+import { padded, slice } from '../../disk/compose.js';
 import { VdmountError } from '../../base/error.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import { silentLog } from '../../base/report.js';
 import { chainOf } from '../../open/chain.js';
 import { requireKeysUsed } from '../../open/keys.js';
 import { withSession } from '../../open/session.js';
-import { padded } from '../allocation.js';
 import { caseDataFor, fillWriter } from './fill.js';
 import { geometryFor } from './geometry.js';
 import { Losses } from './losses.js';

@@ -2,11 +2,12 @@
 // the one before them is written.
 import { availableParallelism } from 'node:os';
 import { borrow, giveBack, isZero } from '../../disk/buffers.js';
+import { padded } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll, pause } from '../../disk/io.js';
 import type { Progress } from '../../base/report.js';
 import { alignDown, alignUp } from '../../base/units.js';
-import { padded, sideBySide } from '../allocation.js';
+import { sideBySide } from '../allocation.js';
 import { byChunk } from '../chunks.js';
 import { CHUNK, DEPTH, type Range } from '../copy.js';
 import type { Witness } from './source.js';

@@ -1,10 +1,9 @@
 // Gives an overlay another base. In safe mode the clusters that would then read differently are first
 // copied into the overlay, where they read as before, and the header changes last.
-import { withBuffer } from '../../disk/buffers.js';
-import { zeros } from '../../disk/compose.js';
+import { padded, zeros } from '../../disk/compose.js';
 import type { Disk, WritableDisk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../base/error.js';
-import { joinAll } from '../../disk/io.js';
+import { withBoth } from '../../disk/io.js';
 import { alignDown, alignUp } from '../../base/units.js';
 import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
 import { HeaderFullError } from '../../formats/qcow2/metadata/header-store.js';
@@ -20,7 +19,7 @@ import { checkOverlayOn } from '../../open/encryption.js';
 import { checkChain } from '../../open/overlay/check-chain.js';
 import { withSession, type Session } from '../../open/session.js';
 import { openQcow2Layer } from '../../open/writable.js';
-import { padded, sideBySide } from '../allocation.js';
+import { sideBySide } from '../allocation.js';
 import { openBacking, type Backing } from '../backing.js';
 import { byChunk } from '../chunks.js';
 import { sourcesOf, whileChecking } from '../convert/source.js';
@@ -59,9 +58,7 @@ async function keepDifferences(
   await inParallel(byChunk(exposedRanges(disk, next)), DEPTH, session.signal, async (ranges) => {
     const start = alignDown(ranges[0]![0], clusterSize);
     const end = Math.min(disk.size, alignUp(ranges.at(-1)![1], clusterSize));
-    await withBuffer(2 * (end - start), async (both) => {
-      const [now, then] = [both.subarray(0, end - start), both.subarray(end - start)];
-      await joinAll([disk.read(now, start), next.read(then, start)]);
+    await withBoth(disk, next, start, end - start, async (now, then) => {
       const differing: Range[] = [];
       for (const [from, to] of ranges.flatMap((range) => [...pieces(range, clusterSize)])) {
         if (now.compare(then, from - start, to - start, from - start, to - start) === 0) continue;

@@ -1,7 +1,7 @@
 // Whether two images show the same disk. Where both are known to be zeros, nothing is read.
-import { withBuffer } from '../../disk/buffers.js';
+import { padded } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
-import { joinAll, pause } from '../../disk/io.js';
+import { firstDifference, pause } from '../../disk/io.js';
 import { alignUp, KiB, MiB, SECTOR } from '../../base/units.js';
 import type { FileDisk } from '../../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
@@ -9,7 +9,7 @@ import { requireKeysUsed } from '../../open/keys.js';
 import { withSession } from '../../open/session.js';
 import { requireChosen } from '../../open/whole.js';
 import { allocatedDisk, plainFileOf, type Allocation } from '../../open/allocation.js';
-import { padded, sideBySide } from '../allocation.js';
+import { sideBySide } from '../allocation.js';
 import { sourcesOf, whileChecking } from '../convert/source.js';
 import { openInput } from '../input.js';
 import { pieces, type Range } from '../copy.js';
@@ -49,13 +49,11 @@ interface Task {
   isSame?(): Promise<boolean>;
 }
 
-function firstDifference(a: Disk, b: Disk, [start, end]: Range): Promise<Finding | undefined> {
-  return withBuffer(2 * PIECE, async (both): Promise<Finding | undefined> => {
-    const [left, right] = [both.subarray(0, end - start), both.subarray(PIECE, PIECE + end - start)];
-    await joinAll([b.read(right, start), a.read(left, start)]);
-    if (left.equals(right)) return undefined;
-    return { kind: 'content', offset: start + left.findIndex((byte, index) => byte !== right[index]) };
-  }).catch((error: unknown) => ({ kind: 'unread', offset: start, error }));
+function compareRange(a: Disk, b: Disk, [start, end]: Range): Promise<Finding | undefined> {
+  return firstDifference(b, a, start, end - start).then(
+    (offset) => (offset === undefined ? undefined : { kind: 'content', offset }),
+    (error: unknown) => ({ kind: 'unread', offset: start, error }),
+  );
 }
 
 /** By depth in a chain: the local file that holds the layer's plain data, if one does. */
@@ -145,7 +143,7 @@ export function compare(
     await inParallel(tasks(), DEPTH, session.signal, async ({ range, isSame }) => {
       for (const piece of isSame && (await isSame()) ? [] : pieces(range, PIECE)) {
         if (finding && finding.offset < piece[0]) return;
-        note(await firstDifference(left, right, piece));
+        note(await compareRange(left, right, piece));
       }
       progress?.(range[1], size);
     });

@@ -1,6 +1,6 @@
 // Formats that QEMU reads for us. It is fed our own disks, and opens no file: the policy stays with us.
 import { concat, fromBytes, slice } from '../../disk/compose.js';
-import { allData, type Disk } from '../../disk/disk.js';
+import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { SECTOR } from '../../base/units.js';
@@ -14,6 +14,7 @@ import { layered } from '../../sources/qemu/layered.js';
 import { doubtAboutKey } from '../../sources/qemu/old-cipher.js';
 import { exportDisk } from '../../sources/nbd/disk.js';
 import type { Link } from '../../sources/nbd/link.js';
+import { gap } from '../../volumes/gap.js';
 import { driverOf } from '../format-names.js';
 import type { Session } from '../session.js';
 
@@ -32,13 +33,10 @@ async function pinHeader(file: Disk): Promise<Disk> {
 
 /** The file as if it went on, so that QEMU asks for what is missing from it, and is told. */
 function withUnboundedSize(file: Disk): Disk {
-  const missing: Disk = {
-    size: ENDLESS - file.size,
-    read: () => Promise.reject(damaged('data lies past the end of the file, which may be truncated')),
-    extents: allData,
-    close: async () => {},
-  };
-  return concat([file, missing]);
+  return concat([
+    file,
+    gap(ENDLESS - file.size, 'data lies past the end of the file, which may be truncated'),
+  ]);
 }
 
 /** Whether QEMU, left to follow the header, would find what we found. */

@@ -3,8 +3,16 @@ import { posix } from 'node:path';
 import { hasCode } from '../../base/error.js';
 import { KiB } from '../../base/units.js';
 import { headOf } from '../../codecs/stream/packed-stream.js';
-import { allData, type Disk } from '../../disk/disk.js';
-import { hasMagic, sampleOf, startsWith, type Probe, type Sample } from '../../disk/sample.js';
+import { fromBytes, padded } from '../../disk/compose.js';
+import type { Disk } from '../../disk/disk.js';
+import {
+  hasBootSignature,
+  hasMagic,
+  sampleOf,
+  startsWith,
+  type Probe,
+  type Sample,
+} from '../../disk/sample.js';
 import { wrapperNamed } from '../../formats/table.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 import { innerName, isCompressor, type Compressor } from '../../wrappers/compressed/probe.js';
@@ -31,13 +39,12 @@ const FOREIGN: Probe[] = [
   // Linux for ARM, ARM64 and RISC-V.
   ({ head }) =>
     hasMagic(head, '\x18\x28\x6f\x01', 36) || ['ARM\x64', 'RSC\x05'].some((mark) => hasMagic(head, mark, 56)),
-  ({ head }) => hasMagic(head, '\x55\xaa', 510) && hasMagic(head, 'HdrS', 514),
+  ({ head }) => hasBootSignature(head) && hasMagic(head, 'HdrS', 514),
   ({ head }) => hasMagic(head, 'MZ') && hasMagic(head, 'PE\0\0', head.readUInt16LE(60)),
   (sample) => objectionToText(sample) !== undefined,
 ];
 
-const isBootable = ({ head, size }: Sample): boolean =>
-  size >= SMALLEST_FLOPPY && hasMagic(head, '\x55\xaa', 510);
+const isBootable = ({ head, size }: Sample): boolean => size >= SMALLEST_FLOPPY && hasBootSignature(head);
 
 async function contentWithin(file: Disk, name: string, method: Compressor): Promise<Content> {
   const head = await headOf({ name, method, stored: file }, LOOK).catch((error: unknown) => {
@@ -46,12 +53,7 @@ async function contentWithin(file: Disk, name: string, method: Compressor): Prom
   // What is wrong with it is told if it is chosen.
   if (!head) return { shows: 'packed' };
   const size = head.length < LOOK ? head.length : undefined;
-  const start: Disk = {
-    size: size ?? 2 ** 40,
-    read: async (into, offset) => void head.subarray(offset, offset + into.length).copy(into.fill(0)),
-    extents: allData,
-    close: async () => {},
-  };
+  const start = padded(fromBytes(head), size ?? 2 ** 40);
   return { shows: (await contentOf(start, innerName(name), true)).shows, size, compressed: true };
 }
 

@@ -1,8 +1,7 @@
 // Settles whether another image holds the same disk as an overlay's base, by comparing the two while both exist.
 import { existsSync } from 'node:fs';
-import { withBuffer } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
-import { joinAll, knownZero, pause } from '../../disk/io.js';
+import { knownZero, pause, withBoth } from '../../disk/io.js';
 import type { Progress } from '../../base/report.js';
 import { GiB, MiB } from '../../base/units.js';
 import { parseName } from '../../sources/json-name.js';
@@ -36,11 +35,7 @@ export async function openRecorded(
 
 async function sameWithin(a: Disk, b: Disk, offset: number, length: number): Promise<boolean> {
   if ((await knownZero(a, offset, length)) && (await knownZero(b, offset, length))) return true;
-  return withBuffer(2 * length, async (both) => {
-    const [first, second] = [both.subarray(0, length), both.subarray(length)];
-    await joinAll([a.read(first, offset), b.read(second, offset)]);
-    return first.equals(second);
-  });
+  return withBoth(a, b, offset, length, (ofA, ofB) => ofA.equals(ofB));
 }
 
 /** Samples come first. `progress` is told of the pass over everything, from before its first step. */

@@ -1,15 +1,13 @@
 // A cache file that xmount wrote, as an overlay. It stays in xmount's format, so either program can go on with it.
 import { isResizable, type Disk } from '../../disk/disk.js';
-import { readPadded } from '../../disk/io.js';
+import { paddedBytes } from '../../disk/io.js';
 import type { Image } from '../../formats/format.js';
 import { hasMagic } from '../../disk/sample.js';
 import { SIGNATURE } from '../../formats/xmount-cache/layout.js';
 import type { OpenLayer } from '../chain.js';
 
 export async function isXmountCache(file: Disk): Promise<boolean> {
-  const head = Buffer.alloc(SIGNATURE.length);
-  await readPadded(file, head, 0);
-  return hasMagic(head, SIGNATURE);
+  return hasMagic(await paddedBytes(file, 0, SIGNATURE.length), SIGNATURE);
 }
 
 /**

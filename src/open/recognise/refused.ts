@@ -1,14 +1,18 @@
 // Kinds of file that vdmount knows and cannot read. They are never shown as a raw disk.
-import { hasMagic, startsWith as starts, type Probe, type Sample } from '../../disk/sample.js';
+import {
+  hasBootSignature,
+  hasMagic,
+  startsWith as starts,
+  type Probe,
+  type Sample,
+} from '../../disk/sample.js';
 import type { Objection } from '../../wrappers/candidate.js';
-
-const BOOT_SIGNATURE_AT = 510;
 
 /** For magic numbers so short that boot code might start with them. */
 export const shortly =
   (pattern: RegExp): Probe =>
   ({ head }) =>
-    pattern.test(head.toString('hex', 0, 16)) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT);
+    pattern.test(head.toString('hex', 0, 16)) && !hasBootSignature(head);
 
 const unpack = (command: string): string => `unpack it first, with ${command}`;
 

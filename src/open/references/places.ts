@@ -1,6 +1,7 @@
 // Where one location lies from another, and who may get there.
 import { realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join, relative } from 'node:path';
+import { onceEach } from '../../base/memo.js';
 import {
   originOf,
   parseLocation,
@@ -21,12 +22,6 @@ const DOTS = /(^|\/|\\|%2f|%5c)(\.|%2e){2}($|[/\\;]|%2f|%5c|%3b)/i;
 /** Permission bits of users who neither own a file nor are in its group. */
 const OTHERS = { read: 0o004, write: 0o002, enter: 0o001 };
 
-/** Asks once for each location. */
-function memoized<T>(ask: (location: Location) => Promise<T>): (location: Location) => Promise<T> {
-  const answers = new WeakMap<Location, Promise<T>>();
-  return (location) => answers.get(location) ?? answers.set(location, ask(location)).get(location)!;
-}
-
 /** With links resolved as far as the path exists. */
 export function resolved(path: string): Promise<string> {
   return realpath(path).catch(async () =>
@@ -35,13 +30,13 @@ export function resolved(path: string): Promise<string> {
 }
 
 /** An image that is a link has two folders: the link's and its target's. */
-const foldersOf = memoized(async (image) => [
+const foldersOf = onceEach(async (image: Location) => [
   await resolved(dirname(spell(image))),
   dirname(await resolved(spell(image))),
 ]);
 
 /** The same for every spelling of one place. */
-export const realPlace = memoized(async (location) => {
+export const realPlace = onceEach(async (location: Location) => {
   const place = spell(location);
   return location.kind === 'file' ? resolved(place) : place;
 });

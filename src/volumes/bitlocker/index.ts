@@ -1,16 +1,15 @@
 // BitLocker, from Vista on, and BitLocker To Go.
 import { guidText } from '../../base/guid.js';
 import { hasMagic } from '../../disk/sample.js';
-import type { Member, Obstacle, Volume, VolumeContext, VolumeSet } from '../system.js';
+import { eachAlone, type Member, type Obstacle, type Volume, type VolumeContext } from '../system.js';
 import { windowsTimeText } from '../windows-time.js';
-import { BOOT, readMetadata, ROLE, SIGNATURE, STATE, TYPE, type Metadata } from './metadata.js';
+import { BOOT, readMetadata, ROLE, SIGNATURE, TYPE, type Metadata } from './metadata.js';
 import { methodName } from './methods.js';
 import { describeProtector, keysThatOpen, protectorsOf, tryClearKey, tryKey } from './protectors.js';
-import { isWhollyEncrypted } from './sectors.js';
+import { isWhollyEncrypted, isWhollyPlain } from './sectors.js';
 import { openVolume } from './volume.js';
 
-const isDecrypted = ({ copies }: Metadata): boolean =>
-  copies.every(({ state, nextState }) => state === STATE.decrypted && nextState === STATE.decrypted);
+const isDecrypted = ({ copies }: Metadata): boolean => copies.every(isWhollyPlain);
 
 function describe(metadata: Metadata): string {
   const name = hasMagic(BOOT.read(metadata.boot).maker, SIGNATURE) ? 'BitLocker' : 'BitLocker To Go';
@@ -58,10 +57,4 @@ async function open(member: Member, { keys, signal }: VolumeContext): Promise<Vo
   return [{ ...common, ...(await openVolume(member.disk, metadata, key)), decrypted: key !== undefined }];
 }
 
-export async function setsAmong(members: Member[]): Promise<VolumeSet[]> {
-  return members.map((member) => ({
-    members: [member],
-    complete: true,
-    open: (context) => open(member, context),
-  }));
-}
+export const setsAmong = eachAlone(open);

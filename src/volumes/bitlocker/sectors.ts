@@ -22,11 +22,14 @@ export interface Sectors {
 export const isWhollyEncrypted = ({ state, nextState }: Copy): boolean =>
   state === STATE.encrypted && nextState === STATE.encrypted;
 
+export const isWhollyPlain = ({ state, nextState }: Copy): boolean =>
+  state === STATE.decrypted && nextState === STATE.decrypted;
+
 /** A copy says that all below the first offset is encrypted, and all from the second on is plain. */
 function marksOf(copy: Copy, end: number): [number, number] {
-  const { state, nextState, encryptedUpTo: mark, converting } = copy;
+  const { nextState, encryptedUpTo: mark, converting } = copy;
   if (isWhollyEncrypted(copy)) return [mark || end, end];
-  if (state === STATE.decrypted && nextState === STATE.decrypted) return [0, 0];
+  if (isWhollyPlain(copy)) return [0, 0];
   return [Math.max(0, nextState === STATE.encrypted ? mark : mark - converting), mark + converting];
 }
 

@@ -2,7 +2,7 @@
 import { DecryptedDisk } from '../../disk/encrypted.js';
 import type { XmlElement } from '../../codecs/xml.js';
 import { volumeAt } from '../probe/index.js';
-import type { Member, Obstacle, Volume, VolumeContext, VolumeSet } from '../system.js';
+import { eachAlone, type Member, type Obstacle, type Volume, type VolumeContext } from '../system.js';
 import { keyListInFile, keyListOf, tryKey, volumeKeysOf } from './filevault.js';
 import { assemble, logicalVolumesOf, type LogicalVolume } from './logical.js';
 import { readMetadata, type Metadata } from './metadata.js';
@@ -66,10 +66,4 @@ async function open(member: Member, context: VolumeContext): Promise<Volume[]> {
   return volumes;
 }
 
-export async function setsAmong(members: Member[]): Promise<VolumeSet[]> {
-  return members.map((member) => ({
-    members: [member],
-    complete: true,
-    open: (context) => open(member, context),
-  }));
-}
+export const setsAmong = eachAlone(open);

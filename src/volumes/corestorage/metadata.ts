@@ -39,7 +39,7 @@ export interface Metadata {
 export const newestFirst = (one: StoredObject, other: StoredObject): number =>
   Number(other.transaction - one.transaction);
 
-export function severalDisks(): Error {
+function severalDisks(): Error {
   return unsupported('Core Storage over several disks, such as a Fusion Drive, is not supported');
 }
 

@@ -1,6 +1,7 @@
 // The database of a group of dynamic disks, of which each disk has a copy. It is a row of slots, and a record takes
 // one or more. Sizes and offsets in records count sectors.
 import { damaged, unsupported } from '../../base/error.js';
+import { uuidText } from '../../base/guid.js';
 import { struct, toNumber } from '../../base/struct.js';
 import { hasMagic } from '../../disk/sample.js';
 import { paddedText } from '../probe/volume.js';
@@ -93,10 +94,6 @@ class Fields {
     return this;
   }
 }
-
-/** A UUID in the order of its text, which is not that of other Microsoft formats. */
-const uuidText = (bytes: Buffer): string =>
-  bytes.toString('hex').replace(/^(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
 
 function volumeIn(fields: Fields, flags: number): VolumeRecord {
   const [id, name] = [fields.number(), fields.text()];

@@ -1,5 +1,6 @@
 // Windows dynamic disks. The newest database of a group describes it.
-import { groupBy, newestOf, onceEach } from '../raid/members.js';
+import { onceEach } from '../../base/memo.js';
+import { groupBy, newestOf } from '../raid/members.js';
 import type { Member, VolumeSet } from '../system.js';
 import { readDynamicDisk, type DynamicDisk } from './dynamic-disk.js';
 import { volumesOf } from './volumes.js';

@@ -5,7 +5,7 @@ import { assemble, checkChunk, MAX_MEMBERS } from '../raid/array.js';
 import { allFrom } from '../raid/bitmap.js';
 import { groupBy } from '../raid/members.js';
 import { LEFT_SYMMETRIC } from '../raid/parity-layouts.js';
-import { absent, joined, rangeOf, striped, volumeOf, type Part } from '../raid/part.js';
+import { absent, copiesOfOne, joined, rangeOf, striped, volumeOf, type Part } from '../raid/part.js';
 import type { Volume } from '../system.js';
 import type { Component, Database, DiskExtent, VolumeRecord } from './database.js';
 import type { DynamicDisk } from './dynamic-disk.js';
@@ -31,10 +31,7 @@ export function volumesOf(database: Database, present: DynamicDisk[]): Promise<V
         length,
         `the dynamic disk ${records.get(extent.diskId)?.name ?? extent.diskId} is missing`,
       );
-    if (twin)
-      throw damaged(
-        `${disk.member.name} and ${twin.member.name} are copies of one disk, and may differ; leave one out`,
-      );
+    if (twin) throw copiesOfOne('disk', disk.member, twin.member);
     return rangeOf(disk.data, extent.start * sectorSize, length);
   }
 

@@ -1,5 +1,6 @@
 // LUKS 1 and 2. A header that is a file of its own is detached, or is a backup of one.
 import { throwIfServerFailed } from '../../base/error.js';
+import { onceEach } from '../../base/memo.js';
 import { alignDown, KiB } from '../../base/units.js';
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
@@ -19,12 +20,10 @@ interface Headed {
   key?: Buffer;
 }
 
-const headers = new WeakMap<Member, Headed>();
-
-async function headed(member: Member): Promise<Headed> {
-  if (!headers.has(member)) headers.set(member, { member, header: await readLuksHeader(member.disk) });
-  return headers.get(member)!;
-}
+const headed = onceEach(async (member: Member): Promise<Headed> => ({
+  member,
+  header: await readLuksHeader(member.disk),
+}));
 
 const isDetached = ({ member, header }: Headed): boolean =>
   overlapsData(header) || presentSize(header, member.disk) === 0;

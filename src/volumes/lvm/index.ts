@@ -1,5 +1,6 @@
 // LVM2. Physical volumes are sorted into groups by ID, and the newest metadata of a group describes it.
-import { groupBy, newestOf, onceEach } from '../raid/members.js';
+import { onceEach } from '../../base/memo.js';
+import { groupBy, newestOf } from '../raid/members.js';
 import { missing, volumeOf } from '../raid/part.js';
 import type { Member, VolumeSet } from '../system.js';
 import { readPhysicalVolume, type Metadata, type PhysicalVolume } from './physical-volume.js';

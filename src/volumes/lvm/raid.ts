@@ -7,7 +7,7 @@ import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import type { Range } from '../../disk/salvage.js';
 import { hasMagic } from '../../disk/sample.js';
-import { assemble, tooFew } from '../raid/array.js';
+import { assemble, RESHAPE_UNDER_WAY, tooFew } from '../raid/array.js';
 import { allFrom, writtenRanges } from '../raid/bitmap.js';
 import { newestOf } from '../raid/members.js';
 import { asFault, rangeOf, striped, type Part } from '../raid/part.js';
@@ -93,8 +93,7 @@ export async function raidSegment(segment: Section, scope: Scope): Promise<Part>
   if (blocks.length === 0) throw tooFew(images.map(() => undefined));
   const newest = newestOf(blocks, ({ events }) => events);
   const { level, layout } = newest;
-  if (newest.flags & RESHAPING)
-    throw unsupported('a reshape is in progress; let Linux finish it on copies of the disks');
+  if (newest.flags & RESHAPING) throw unsupported(RESHAPE_UNDER_WAY);
   if (newest.incompatible) throw unsupported('its RAID superblock has unknown features');
   const chunk = level === 1 ? 0 : chunkOf(segment, 'stripe_size');
   const isAsListed =

@@ -4,7 +4,7 @@ import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import { pause } from '../../disk/io.js';
 import { groupBy } from '../raid/members.js';
-import { absent, joined, partOf, rangeOf, volumeOf, type Part } from '../raid/part.js';
+import { absent, copiesOfOne, joined, partOf, rangeOf, volumeOf, type Part } from '../raid/part.js';
 import type { Member, Volume } from '../system.js';
 import { idOf, type Metadata, type PhysicalVolume } from './physical-volume.js';
 import { typeOf, type Scope } from './scope.js';
@@ -134,11 +134,7 @@ export class VolumeGroup {
     const id = idOf(physical);
     const [found, twin] = this.present.filter((one) => one.id === id);
     if (!found) return absent(size, `the physical volume ${physical.text('id')} is missing`);
-    if (twin) {
-      throw damaged(
-        `${found.member.name} and ${twin.member.name} are copies of one physical volume, and may differ; leave one out`,
-      );
-    }
+    if (twin) throw copiesOfOne('physical volume', found.member, twin.member);
     return rangeOf(partOf(found.member), physical.number('pe_start') * SECTOR, size);
   }
 

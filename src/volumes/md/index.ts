@@ -1,10 +1,11 @@
 // Linux RAID. The newest superblock of an array says which members are in it.
-import { damaged, unsupported } from '../../base/error.js';
+import { unsupported } from '../../base/error.js';
+import { onceEach } from '../../base/memo.js';
 import type { Range } from '../../disk/salvage.js';
 import { assemble, tooFew } from '../raid/array.js';
 import { allFrom, writtenRanges } from '../raid/bitmap.js';
-import { groupBy, newestOf, onceEach } from '../raid/members.js';
-import { partOf, rangeOf, volumeOf, without, type Part } from '../raid/part.js';
+import { groupBy, newestOf } from '../raid/members.js';
+import { copiesOfOne, partOf, rangeOf, volumeOf, without, type Part } from '../raid/part.js';
 import type { Member, Volume, VolumeSet } from '../system.js';
 import { readSuperblock, type Superblock } from './superblock.js';
 import { linear, raid0 } from './zones.js';
@@ -13,7 +14,7 @@ const LINEAR = -1;
 
 type Device = Superblock & { member: Member };
 
-const deviceOf = onceEach(async (member): Promise<Device> => ({
+const deviceOf = onceEach(async (member: Member): Promise<Device> => ({
   ...(await readSuperblock(member.disk)),
   member,
 }));
@@ -48,10 +49,7 @@ async function build(newest: Device, holders: Device[][]): Promise<Part> {
   const { level, layout, chunk, legSize, hindrance } = newest;
   if (hindrance) throw unsupported(hindrance);
   const twins = holders.find((devices) => devices.length > 1);
-  if (twins) {
-    const [a, b] = twins.map(({ member }) => member.name);
-    throw damaged(`${a} and ${b} are copies of one member, and may differ; leave one out`);
-  }
+  if (twins) throw copiesOfOne('member', twins[0]!.member, twins[1]!.member);
   const devices = holders.map(([device]) => device);
   if (level === 1) devices.sort((a, b) => Number(a!.isWriteMostly) - Number(b!.isWriteMostly));
   const legs = devices.map((device) => device && legOf(device));

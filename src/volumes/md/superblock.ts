@@ -1,12 +1,13 @@
 // The superblocks of Linux RAID: version 0.90, in its maker's byte order, and version 1.
 import { damaged, unsupported } from '../../base/error.js';
 import { struct } from '../../base/struct.js';
-import { alignDown, KiB, SECTOR } from '../../base/units.js';
+import { KiB, SECTOR } from '../../base/units.js';
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import type { Range } from '../../disk/salvage.js';
+import { RAID_MAGIC, raidPlacesAtEnd } from '../probe/containers.js';
 import { paddedText } from '../probe/volume.js';
-import { MAX_MEMBERS } from '../raid/array.js';
+import { MAX_MEMBERS, RESHAPE_UNDER_WAY } from '../raid/array.js';
 import { newestOf } from '../raid/members.js';
 import { asFault } from '../raid/part.js';
 
@@ -41,9 +42,7 @@ export interface Superblock {
   badBlocks: Range[];
 }
 
-const MAGIC = 0xa92b4efc;
 const SIZE = 4 * KiB;
-const RESHAPING = 'a reshape is in progress; let Linux finish it on copies of the disks';
 
 const OLD = struct('LE', {
   minor: [8, 'u32'],
@@ -66,7 +65,6 @@ const OLD_MEMBER = struct('LE', { role: [12, 'u32'], state: [16, 'u32'] });
 const OLD_MEMBERS = { at: 512, size: 128, count: 27 };
 const OLD_STATE = { faulty: 1, inSync: 4, writeMostly: 512 };
 const OLD_ARRAY_STATE = { clean: 1, bitmap: 256 };
-const OLD_BLOCK = 64 * KiB;
 
 const NEW = struct('LE', {
   features: [8, 'u32'],
@@ -115,9 +113,9 @@ function checkSum(bytes: Buffer, checksum: number): void {
 const uuidText = (bytes: Buffer): string => bytes.toString('hex').match(/.{8}/g)!.join(':');
 
 function parseOld(bytes: Buffer, place: number): Superblock | undefined {
-  const isBigEndian = bytes.readUInt32BE(0) === MAGIC;
+  const isBigEndian = bytes.readUInt32BE(0) === RAID_MAGIC;
   if (isBigEndian) bytes.swap32();
-  if (bytes.readUInt32LE(0) !== MAGIC || bytes.readUInt32LE(4) !== 0) return undefined;
+  if (bytes.readUInt32LE(0) !== RAID_MAGIC || bytes.readUInt32LE(4) !== 0) return undefined;
   const block = OLD.read(bytes);
   checkSum(bytes, block.checksum);
   const members = Array.from({ length: OLD_MEMBERS.count }, (_, index) =>
@@ -142,7 +140,7 @@ function parseOld(bytes: Buffer, place: number): Superblock | undefined {
     roles: members.map(({ role, state }) =>
       state & OLD_STATE.inSync && !(state & OLD_STATE.faulty) ? role : undefined,
     ),
-    hindrance: block.minor > 90 ? RESHAPING : undefined,
+    hindrance: block.minor > 90 ? RESHAPE_UNDER_WAY : undefined,
     number: block.number,
     isRebuilding: false,
     isWriteMostly: Boolean((members[block.number]?.state ?? 0) & OLD_STATE.writeMostly),
@@ -162,13 +160,13 @@ function badBlocksIn(list: Buffer, unit: number): Range[] {
 }
 
 function hindranceOf(features: number): string | undefined {
-  if (features & FEATURE.reshaping) return RESHAPING;
+  if (features & FEATURE.reshaping) return RESHAPE_UNDER_WAY;
   if (features & FEATURE.journal) return 'it has a write journal, which may hold newer data than its members';
   return features > FEATURE.all ? `it has unknown features (0x${features.toString(16)})` : undefined;
 }
 
 async function parseNew(disk: Disk, bytes: Buffer, place: number): Promise<Superblock | undefined> {
-  if (bytes.readUInt32LE(0) !== MAGIC || bytes.readUInt32LE(4) !== 1) return undefined;
+  if (bytes.readUInt32LE(0) !== RAID_MAGIC || bytes.readUInt32LE(4) !== 1) return undefined;
   if (Number(bytes.readBigUInt64LE(OWN_SECTOR_AT)) * SECTOR !== place) return undefined;
   const block = NEW.read(bytes);
   const { features, roleCount, badSectors } = block;
@@ -220,8 +218,8 @@ function chooseAmong(found: Superblock[], size: number): Superblock {
 }
 
 export async function readSuperblock(disk: Disk): Promise<Superblock> {
-  const oldPlace = alignDown(disk.size, OLD_BLOCK) - OLD_BLOCK;
-  const places = new Set([0, SIZE, alignDown(disk.size - 2 * SIZE, SIZE), oldPlace]);
+  const [oldPlace, endPlace] = raidPlacesAtEnd(disk.size);
+  const places = new Set([0, SIZE, endPlace, oldPlace]);
   const found: Superblock[] = [];
   let fault = damaged('its RAID superblock is not where it belongs');
   for (const place of [...places].filter((at) => at >= 0 && at + SIZE <= disk.size)) {

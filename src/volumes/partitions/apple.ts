@@ -1,6 +1,6 @@
 // The Apple partition map: one entry a block, from the second block on.
 import type { Disk } from '../../disk/disk.js';
-import { readPadded } from '../../disk/io.js';
+import { paddedBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { printable } from '../../base/text.js';
 import { hasMagic } from '../../disk/sample.js';
@@ -34,8 +34,7 @@ export async function readAppleMap(disk: Disk, head: Buffer, warn: Warn): Promis
   const sectorSize = appleBlockSize(head);
   if (!sectorSize) return undefined;
   const { count } = ENTRY.read(head, sectorSize);
-  const map = Buffer.alloc(Math.min(count, MAX_PARTITIONS) * sectorSize);
-  await readPadded(disk, map, sectorSize);
+  const map = await paddedBytes(disk, sectorSize, Math.min(count, MAX_PARTITIONS) * sectorSize);
   const entries: TableEntry[] = [];
   for (let number = 1; number <= count; number++) {
     const at = (number - 1) * sectorSize;

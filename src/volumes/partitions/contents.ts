@@ -2,7 +2,7 @@
 import { slice } from '../../disk/compose.js';
 import { allData, type Disk } from '../../disk/disk.js';
 import { explain, VdmountError } from '../../base/error.js';
-import { readBytes } from '../../disk/io.js';
+import { readBytes, settlesWithin } from '../../disk/io.js';
 import { KiB, SECTOR } from '../../base/units.js';
 import { describeVolume, identifyVolume, volumeAt, type VolumeSignature } from '../probe/index.js';
 import { DISC_TYPES, truncationOf } from './truncation.js';
@@ -55,12 +55,10 @@ function impatient(disk: Disk, ms: number): Disk {
     if (deadline === undefined)
       return disk.read(into, offset).finally(() => (deadline = performance.now() + ms));
     const left = deadline - performance.now();
-    const late = new VdmountError('ETIMEDOUT', 'it is slow to reach, so ask vdmount info');
-    if (left <= 0) throw late;
-    let timer: NodeJS.Timeout | undefined;
-    const expiry = new Promise<never>((_, reject) => (timer = setTimeout(reject, left, late)));
-    const reading = readBytes(disk, offset, into.length, 'it');
-    (await Promise.race([reading, expiry]).finally(() => clearTimeout(timer))).copy(into);
+    const reading = left > 0 && readBytes(disk, offset, into.length, 'it');
+    if (!reading || !(await settlesWithin(left, reading)))
+      throw new VdmountError('ETIMEDOUT', 'it is slow to reach, so ask vdmount info');
+    (await reading).copy(into);
   }
   return { size: disk.size, read, extents: allData, close: async () => {} };
 }

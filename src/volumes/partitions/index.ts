@@ -1,6 +1,6 @@
 // Where a disk's partitions are, numbered as Linux numbers them.
 import type { Disk } from '../../disk/disk.js';
-import { readPadded } from '../../disk/io.js';
+import { paddedBytes } from '../../disk/io.js';
 import { KiB, SECTOR } from '../../base/units.js';
 import { HEAD_SIZE, readHead, volumeIn } from '../probe/index.js';
 import { optical } from '../probe/optical.js';
@@ -54,11 +54,9 @@ export function contentIn(start: Buffer, diskSize?: number): string | undefined 
 
 /** If the head is damaged further on, the first sector may still hold the table. */
 async function readStart(disk: Disk): Promise<Buffer> {
-  return readHead(disk).catch(async () => {
-    const head = Buffer.alloc(HEAD_SIZE);
-    await readPadded(disk, head.subarray(0, 16 * SECTOR), 0);
-    return head;
-  });
+  return readHead(disk).catch(async () =>
+    Buffer.concat([await paddedBytes(disk, 0, 16 * SECTOR)], HEAD_SIZE),
+  );
 }
 
 /** A disk's first bytes, and what is known beforehand. */

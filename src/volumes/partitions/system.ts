@@ -2,7 +2,7 @@
 import { concat, readOnly, slice } from '../../disk/compose.js';
 import { gap } from '../gap.js';
 import { surveyOf } from '../survey.js';
-import type { Member, Volume, VolumeSet } from '../system.js';
+import { eachAlone, type Member, type Volume } from '../system.js';
 import { overhangOf } from './contents.js';
 
 async function partitionsOf(member: Member): Promise<Volume[]> {
@@ -24,6 +24,4 @@ async function partitionsOf(member: Member): Promise<Volume[]> {
   });
 }
 
-export async function setsAmong(members: Member[]): Promise<VolumeSet[]> {
-  return members.map((member) => ({ members: [member], complete: true, open: () => partitionsOf(member) }));
-}
+export const setsAmong = eachAlone(partitionsOf);

@@ -7,7 +7,7 @@ import { hasMagic } from '../../disk/sample.js';
 import { paddedText, type Probe, type VolumeSignature } from './volume.js';
 
 const RAID = struct('LE', { magic: [0, 'u32'], major: [4, 'u32'], name: [32, 32], ownSector: [144, 'big'] });
-const RAID_MAGIC = 0xa92b4efc;
+export const RAID_MAGIC = 0xa92b4efc;
 const RAID_MEMBER = { type: 'linux_raid_member', name: 'Linux RAID member' };
 /** Version 0.90 lies in the last whole block of this size. */
 const OLD_RAID_BLOCK = 64 * KiB;
@@ -21,11 +21,15 @@ function raidAt(bytes: Buffer, at: number, place: number): VolumeSignature | und
 
 const raid: Probe = (head) => raidAt(head, 0, 0) ?? raidAt(head, 4 * KiB, 4 * KiB);
 
+/** Where a member of this size has a superblock of version 0.90, and where one of 1.0. */
+export function raidPlacesAtEnd(size: number): [old: number, current: number] {
+  return [alignDown(size, OLD_RAID_BLOCK) - OLD_RAID_BLOCK, alignDown(size - 8 * KiB, 4 * KiB)];
+}
+
 /** Versions 0.90 and 1.0 keep their superblock near the end, so a member may begin like a file system. */
 export async function raidAtEnd(volume: Disk): Promise<VolumeSignature | undefined> {
-  const old = alignDown(volume.size, OLD_RAID_BLOCK) - OLD_RAID_BLOCK;
+  const [old, place] = raidPlacesAtEnd(volume.size);
   if (old <= 0) return undefined;
-  const place = alignDown(volume.size - 8 * KiB, 4 * KiB);
   const read = (at: number): Promise<Buffer> => readBytes(volume, at, RAID.size, 'a RAID superblock');
   const [oldBlock, block] = await Promise.all([read(old), read(place)]);
   const { magic, major } = RAID.read(oldBlock);

@@ -1,6 +1,6 @@
 // What a volume holds, told from its bytes. Opening it is the job of other tools.
 import type { Disk } from '../../disk/disk.js';
-import { readPadded } from '../../disk/io.js';
+import { paddedBytes } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { KiB } from '../../base/units.js';
 import { APPLE_PROBES } from './apple.js';
@@ -37,15 +37,13 @@ export function volumeIn(start: Buffer): Match | undefined {
 }
 
 /** The `HEAD_SIZE` bytes at `offset`, with zeros past the disk's end. */
-export async function readHead(disk: Disk, offset = 0): Promise<Buffer> {
-  const head = Buffer.alloc(HEAD_SIZE);
-  await readPadded(disk, head, offset);
-  return head;
+export function readHead(disk: Disk, offset = 0): Promise<Buffer> {
+  return paddedBytes(disk, offset, HEAD_SIZE);
 }
 
-/** The volume that begins at `offset`, in one read. Its label may be missing. */
-export async function volumeAt(disk: Disk, offset = 0): Promise<Match | undefined> {
-  return volumeIn(await readHead(disk, offset));
+/** The volume that a disk begins with, in one read. Its label may be missing. */
+export async function volumeAt(disk: Disk): Promise<Match | undefined> {
+  return volumeIn(await readHead(disk));
 }
 
 /** All that can be told of a volume, in a few reads. Throws only if its start cannot be read. */

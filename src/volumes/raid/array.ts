@@ -17,6 +17,8 @@ export const MAX_MEMBERS = 255;
 /** A failed read is tried on each member of each. LVM has two while it adds a leg to a mirror. */
 const MAX_NESTING = 2;
 
+export const RESHAPE_UNDER_WAY = 'a reshape is in progress; let Linux finish it on copies of the disks';
+
 export interface RaidArray {
   level: number;
   layout?: number;

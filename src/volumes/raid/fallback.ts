@@ -1,7 +1,7 @@
 // Disks that have a second way to their bytes.
 import { hasCode, throwIfServerFailed } from '../../base/error.js';
-import { alignDown, SECTOR } from '../../base/units.js';
 import { foundLike, type Disk } from '../../disk/disk.js';
+import { extentsOrData, middleOf } from '../../disk/unreadable.js';
 
 /**
  * `usual`, read by `read`. Members may each fail in another part of a range, so a range that fails is tried in halves,
@@ -13,10 +13,7 @@ export function withFallback(usual: Disk, read: Disk['read']): Disk {
       await read(into, offset);
     } catch (error) {
       throwIfServerFailed(error);
-      const middle = Math.max(
-        alignDown(offset + into.length / 2, SECTOR),
-        alignDown(offset, SECTOR) + SECTOR,
-      );
+      const middle = middleOf(offset, offset + into.length);
       if (middle >= offset + into.length || hasCode(error, 'ECANCELED')) throw error;
       await readByHalves(into.subarray(0, middle - offset), offset);
       await readByHalves(into.subarray(middle - offset), middle);
@@ -26,17 +23,7 @@ export function withFallback(usual: Disk, read: Disk['read']): Disk {
   const disk: Disk = {
     size: usual.size,
     read: readByHalves,
-    async *extents(offset, length) {
-      const end = offset + length;
-      try {
-        for await (const extent of usual.extents(offset, length)) {
-          yield extent;
-          offset = extent.offset + extent.length;
-        }
-      } catch {
-        if (offset < end) yield { offset, length: end - offset, kind: 'data', depth: 0 };
-      }
-    },
+    extents: (offset, length) => extentsOrData(usual, offset, length),
     willRead: usual.willRead?.bind(usual),
     close: async () => {},
   };

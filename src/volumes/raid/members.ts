@@ -1,14 +1,4 @@
 // Sorting members by what their metadata says.
-import type { Member } from '../system.js';
-
-/** `read`, which is then done once for each member. */
-export function onceEach<T>(read: (member: Member) => Promise<T>): (member: Member) => Promise<T> {
-  const known = new WeakMap<Member, Promise<T>>();
-  return (member) => {
-    if (!known.has(member)) known.set(member, read(member));
-    return known.get(member)!;
-  };
-}
 
 export function groupBy<T, K>(items: T[], keyOf: (item: T) => K): Map<K, T[]> {
   const groups = new Map<K, T[]>();

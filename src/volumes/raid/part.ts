@@ -1,11 +1,11 @@
 // What RAID, LVM and dynamic disks build their volumes from: disks that know their members and their gaps.
-import { hasCode, throwIfServerFailed, VdmountError } from '../../base/error.js';
+import { damaged, hasCode, throwIfServerFailed, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { concat, readOnly, slice, stripe } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import type { Range } from '../../disk/salvage.js';
 import { gap } from '../gap.js';
-import type { Member, Obstacle, Volume } from '../system.js';
+import { obstacleFrom, type Member, type Obstacle, type Volume } from '../system.js';
 
 export interface Part {
   disk: Disk;
@@ -20,6 +20,10 @@ export interface Part {
 }
 
 export const missing = (reason: string): VdmountError => new VdmountError('ENXIO', reason);
+
+/** Two images of one `what`, between which nothing chooses. */
+export const copiesOfOne = (what: string, a: Member, b: Member): VdmountError =>
+  damaged(`${a.name} and ${b.name} are copies of one ${what}, and may differ; leave one out`);
 
 export const partOf = (member: Member): Part => ({ disk: readOnly(member.disk), members: [member] });
 
@@ -40,7 +44,7 @@ export function madeOf(parts: Part[], disk: Disk): Part {
   };
 }
 
-export const disksOf = (parts: Part[]): Disk[] => parts.map(({ disk }) => disk);
+const disksOf = (parts: Part[]): Disk[] => parts.map(({ disk }) => disk);
 
 export const joined = (parts: Part[]): Part =>
   parts.length === 1 ? parts[0]! : madeOf(parts, concat(disksOf(parts)));
@@ -78,9 +82,11 @@ export function asFault(error: unknown): VdmountError {
 }
 
 function obstacleOf(error: unknown): Obstacle {
-  const state = hasCode(error, 'ENXIO') ? 'missing' : hasCode(error, 'ENOTSUP') ? 'unsupported' : 'damaged';
-  const reason = printable(asFault(error).reason);
-  return { state, reason: state === 'missing' ? `${reason}; add the other disks with --with` : reason };
+  const obstacle = obstacleFrom(asFault(error));
+  const reason = printable(obstacle.reason);
+  return hasCode(error, 'ENXIO')
+    ? { state: 'missing', reason: `${reason}; add the other disks with --with` }
+    : { ...obstacle, reason };
 }
 
 type Heading = Pick<Volume, 'name' | 'description' | 'members' | 'aliases' | 'facts'>;

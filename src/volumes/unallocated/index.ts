@@ -2,7 +2,7 @@
 import { MappedDisk, type Run } from '../../disk/block-map.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
-import { readPadded } from '../../disk/io.js';
+import { paddedBytes } from '../../disk/io.js';
 import { firstWhere } from '../../base/search.js';
 import { TableCache } from '../../disk/table-cache.js';
 import { findFat } from './fat.js';
@@ -25,8 +25,7 @@ async function freeIn(volume: AllocationMap, group: number, into: Uint16Array): 
 }
 
 async function findVolume(disk: Disk, only?: FileSystem): Promise<AllocationMap> {
-  const head = Buffer.alloc(HFS_HEADER_AT + HFS_HEADER.size);
-  await readPadded(disk, head, 0);
+  const head = await paddedBytes(disk, 0, HFS_HEADER_AT + HFS_HEADER.size);
   for (const find of only ? [FILE_SYSTEMS[only]] : Object.values(FILE_SYSTEMS)) {
     const volume = find(disk, head);
     if (volume) return volume;

@@ -1,10 +1,17 @@
 // The shadow copies of an NTFS volume, numbered from the oldest.
-import { damaged, explain, hasCode, throwIfServerFailed, unsupported } from '../../base/error.js';
+import { damaged, throwIfServerFailed, unsupported } from '../../base/error.js';
 import { formatSize } from '../../base/units.js';
 import { slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { withoutEnd } from '../patched.js';
-import type { Member, Obstacle, Volume, VolumeContext, VolumeSet } from '../system.js';
+import {
+  eachAlone,
+  obstacleFrom,
+  type Member,
+  type Obstacle,
+  type Volume,
+  type VolumeContext,
+} from '../system.js';
 import { windowsTimeText } from '../windows-time.js';
 import { BLOCK, readCatalog, readIdentity, type ShadowCopy } from './catalog.js';
 import { rolledBack, withoutFree, withOverlays } from './copy.js';
@@ -63,18 +70,12 @@ async function open(member: Member, { signal }: VolumeContext): Promise<Volume[]
     } catch (error) {
       signal.throwIfAborted();
       throwIfServerFailed(error);
-      const state = hasCode(error, 'ENOTSUP') ? 'unsupported' : 'damaged';
-      volumes.unshift({ ...common, size: copy.size, obstacle: { state, reason: explain(error).reason } });
-      lostBase = { state, reason: `it builds on ${name}, which cannot be read` };
+      const obstacle = obstacleFrom(error);
+      volumes.unshift({ ...common, size: copy.size, obstacle });
+      lostBase = { ...obstacle, reason: `it builds on ${name}, which cannot be read` };
     }
   }
   return volumes;
 }
 
-export async function setsAmong(members: Member[]): Promise<VolumeSet[]> {
-  return members.map((member) => ({
-    members: [member],
-    complete: true,
-    open: (context) => open(member, context),
-  }));
-}
+export const setsAmong = eachAlone(open);

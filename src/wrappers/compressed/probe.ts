@@ -1,8 +1,6 @@
 // Files that are one compressed file.
 import { BZIP2_HEADER, GZIP_HEADER, LZIP_HEADER } from '../../codecs/stream/members.js';
-import { hasMagic, type Probe } from '../../disk/sample.js';
-
-const BOOT_SIGNATURE_AT = 510;
+import { hasBootSignature, hasMagic, type Probe } from '../../disk/sample.js';
 
 /** Each kind's suffixes, and what they stand for in the name of the file inside. */
 const SUFFIXES = {
@@ -44,7 +42,7 @@ function probeOf(kind: Compressor, magic: RegExp, header: RegExp): Probe {
   return ({ head, name }) => {
     const start = head.toString('hex', 0, 16);
     if (!magic.test(start)) return false;
-    return isNamedAs(kind, name) || (header.test(start) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT));
+    return isNamedAs(kind, name) || (header.test(start) && !hasBootSignature(head));
   };
 }
 

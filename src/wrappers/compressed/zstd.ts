@@ -4,7 +4,7 @@ import { Input } from '../../codecs/stream/input.js';
 import type { Chunks } from '../../codecs/stream/method.js';
 import { openDecoder } from '../../codecs/stream/stream.js';
 import type { Disk } from '../../disk/disk.js';
-import { readBytes, readPadded } from '../../disk/io.js';
+import { paddedBytes, readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { METHOD, nativeCodec } from '../../native/codec.js';
 import type { InnerFile, WrapperOpener } from '../wrapper.js';
@@ -91,8 +91,7 @@ async function readSeekTable(file: Disk): Promise<BlockIndex | undefined> {
 
 /** What the first frame says that it holds, if it says. */
 async function statedSize(file: Disk): Promise<number | undefined> {
-  const header = Buffer.alloc(LONGEST_FRAME_HEADER);
-  await readPadded(file, header, 0);
+  const header = await paddedBytes(file, 0, LONGEST_FRAME_HEADER);
   const { magic, flags } = FRAME.read(header);
   const single = flags & SINGLE_SEGMENT ? 1 : 0;
   const [at, width] = [FRAME.size + 1 - single + [0, 1, 2, 4][flags & 3]!, [single, 2, 4, 8][flags >> 6]!];

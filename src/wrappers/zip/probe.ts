@@ -1,7 +1,6 @@
-import { hasMagic, type Sample } from '../../disk/sample.js';
+import { hasBootSignature, hasMagic, type Sample } from '../../disk/sample.js';
 import { SIGNATURE } from './layout.js';
 
-const BOOT_SIGNATURE_AT = 510;
 const VERSION_SYSTEM_AT = 5;
 /** AFF4 is a zip too, and a damaged one must not pass for an archive. */
 const AFF4_MARKS = ['aff4://', 'aff4%3A', 'container.description', 'information.turtle'];
@@ -16,8 +15,7 @@ function startsAsZip({ head, name }: Sample): boolean {
     return true;
   if (!hasMagic(head, SIGNATURE.local)) return false;
   // So short a signature might be boot code.
-  const plausible =
-    [0, 3].includes(head[VERSION_SYSTEM_AT]!) && !hasMagic(head, '\x55\xaa', BOOT_SIGNATURE_AT);
+  const plausible = [0, 3].includes(head[VERSION_SYSTEM_AT]!) && !hasBootSignature(head);
   return plausible || /\.zipx?(\.\d+)?$/i.test(name);
 }
 
