@@ -2,6 +2,8 @@
 import { throwIfServerFailed } from '../base/error.js';
 import { onceEach } from '../base/memo.js';
 import { KiB } from '../base/units.js';
+import { readOnly } from '../disk/compose.js';
+import type { Disk } from '../disk/disk.js';
 import { readContents, type Contents } from './partitions/contents.js';
 import { raidAtEnd } from './probe/containers.js';
 import { identifyVolume, type VolumeSignature } from './probe/index.js';
@@ -20,10 +22,22 @@ function endsInMember({ disk }: Member, { partitions }: Contents): boolean {
   );
 }
 
+/** `readContents` goes on without what it cannot read, so a server's bad moment could decide where a partition lies. */
+async function contentsUnlessServerFails(member: Member): Promise<Contents> {
+  const errors: unknown[] = [];
+  const read: Disk['read'] = (into, offset) =>
+    member.disk.read(into, offset).catch((error: unknown) => {
+      errors.push(error);
+      throw error;
+    });
+  const contents = await readContents({ ...member, disk: { ...readOnly(member.disk), read } });
+  errors.forEach(throwIfServerFailed);
+  return contents;
+}
+
 /** Settles what a member is that shows both a partition table and something else. */
 async function survey(member: Member): Promise<Contents> {
-  const contents = await readContents(member);
-  throwIfServerFailed(contents.failure);
+  const contents = await contentsUnlessServerFails(member);
   if (!contents.table) return contents;
   const only = (volume?: VolumeSignature): Contents => ({ volume, partitions: [], warnings: [] });
   // A RAID member with its metadata at the end begins like the array, so the table is the array's.

@@ -2,8 +2,10 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { damaged, serverFailure } from '../../src/base/error.js';
 import { MiB } from '../../src/base/units.js';
+import { readOnly } from '../../src/disk/compose.js';
 import { readContents } from '../../src/volumes/partitions/contents.js';
 import { contentIn, schemeIn } from '../../src/volumes/partitions/index.js';
+import { surveyOf } from '../../src/volumes/survey.js';
 import { noise, random } from '../support/data.js';
 import { record } from '../support/ewf.js';
 import { MemoryDisk } from '../support/memory-disk.js';
@@ -173,6 +175,27 @@ test.each([
   for (const offset of [...offsets]) {
     const { places, told } = await readFailingAt(offset);
     if (!told) expect(places, `at ${offset}`).toEqual(sound.places);
+  }
+});
+
+test.each([
+  ['a GPT', gpt],
+  ['a sector size that must be found', misleading],
+])('volumes are never opened on what a failing server left to be guessed: %s', async (_, make) => {
+  const { bytes } = await make();
+  const [sound, offsets] = [new MemoryDisk(bytes), new Set()];
+  const surveyFailingAt = (failing?) => {
+    const read = (into, offset) =>
+      offsets.add(offset) && offset === failing
+        ? Promise.reject(serverFailure('503', {}))
+        : sound.read(into, offset);
+    return surveyOf({ name: 'disk', disk: { ...readOnly(sound), read } });
+  };
+  const placesIn = ({ partitions }) => partitions.map(({ offset, length }) => [offset, length]);
+  const expected = placesIn(await surveyFailingAt());
+  for (const offset of [...offsets]) {
+    const found = await surveyFailingAt(offset).then(placesIn, ({ failure }) => failure);
+    expect([expected, 'unanswered'], `at ${offset}`).toContainEqual(found);
   }
 });
 
