@@ -3,7 +3,7 @@ import type { Disk } from '../disk/disk.js';
 import { explain, hasCode } from '../base/error.js';
 import { silentLog } from '../base/report.js';
 import { signedAs } from './recognise/content.js';
-import { recognise } from './recognise/index.js';
+import { recognise, type Known } from './recognise/index.js';
 import { sampleOf } from '../disk/sample.js';
 import { openSource } from '../sources/index.js';
 import { describe, type Location } from '../sources/location.js';
@@ -27,14 +27,14 @@ export async function probeAt(
   session: Session,
   named: Location,
   given?: string,
-  { unread = false } = {},
+  { unread, replacing = true }: Pick<Known, 'unread' | 'replacing'> = {},
 ): Promise<string> {
   try {
     const location = await enterFolder(named);
     const file = await openSource(location, session, { devices: true, lock: false });
     // Whatever is in doubt is told when the image is opened.
     const candidate = { ...folderAround(session, { location }), file, log: silentLog };
-    const known = { format: given && stepsOf(given)[0], typed: true, replacing: true, unread };
+    const known = { format: given && stepsOf(given)[0], typed: true, replacing, unread };
     return await recognise(candidate, known).finally(() => file.close());
   } catch (error) {
     throw explain(error, { image: describe(named) });

@@ -47,6 +47,28 @@ test.each([
   expect(fs.statSync(at('old')).size).toBeGreaterThan(0);
 });
 
+test('convert -n writes over what is no disk only with --force', async () => {
+  const at = setUp();
+  fs.writeFileSync(at('sector'), BYTES.subarray(0, 512));
+  await qemuImg('create', '-f', 'qcow2', at('image'), '1M');
+  const kept = {
+    notes: Buffer.from(Array.from({ length: 99 }, (_, line) => `Notes on the case, line ${line}\n`).join('')),
+    'photo.jpg': noise(5001),
+    damaged: Buffer.concat([fs.readFileSync(at('image')).fill('X', 0, 2)], MiB),
+  };
+  for (const [name, bytes] of Object.entries(kept)) {
+    fs.writeFileSync(at(name), bytes);
+    await expectRefusal(at, ['convert', '-n', '-O', 'raw', 'sector', name], /looks like no disk.*--force/);
+    expectBytes(fs.readFileSync(at(name)), bytes);
+  }
+  fs.writeFileSync(at('blank'), Buffer.alloc(5001));
+  fs.writeFileSync(at('disk'), OLD);
+  for (const target of [['blank'], ['disk'], ['--force', 'notes']]) {
+    await succeed(at, 'convert', '-n', 'sector', ...target);
+    expectBytes(fs.readFileSync(at(target.at(-1))).subarray(0, 512), BYTES.subarray(0, 512));
+  }
+});
+
 test('on a terminal only a yes replaces a file, and a yes in a pipe does not', async () => {
   const at = setUp();
   fs.writeFileSync(at('old'), OLD);

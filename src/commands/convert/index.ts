@@ -151,7 +151,7 @@ async function convertLayers(
   async function write(): Promise<Checked & { files?: TargetFile[] }> {
     if (path === STANDARD_OUTPUT)
       return fillWriter(session, await standardOutputWriter(session, size, options.audit), copy);
-    if (options.existing) return overwrite(session, copy, path, settings.format, options);
+    if (options.existing) return overwrite(session, copy, path, settings, options);
     return writeImage(session, copy, path, settings, options);
   }
   const { hashes, checksums, files = [] } = await write();
