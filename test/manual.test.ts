@@ -1,11 +1,10 @@
 // Pastes each page's commands into a shell, in a folder that holds only the files that the page names.
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { PAGES, runnable, textOf } from './manual/markdown.js';
+import { monitorLines, PAGES, runnable, textOf } from './manual/markdown.js';
 import { PROMISES } from './manual/pages.js';
 import { put } from './support/containers.js';
 import { expectBytes } from './support/data.js';
-
 import { nginx } from './support/nginx.js';
 import { attempt, CLI } from './support/run.js';
 import { mountsUnder, scratch } from './support/scratch.js';
@@ -13,7 +12,10 @@ import { mountsUnder, scratch } from './support/scratch.js';
 const SERVER = 'https://archive.example';
 const REMOTE = /^(https:\/\/archive\.example|s3:\/)\//;
 
-/** The reader's machine, where QEMU has no screen. What a mount shows is listed just before it ends. */
+/**
+ * The reader's machine. What a mount shows is listed just before it ends. QEMU has no screen, and its guest starts
+ * once the page's lines have been typed at the prompt. `systemctl` does what the unit would.
+ */
 const PRELUDE = `
   trap 'echo "failed: $BASH_COMMAND" >&2' ERR
   : >"$HOME/shown"
@@ -22,7 +24,19 @@ const PRELUDE = `
     '${process.execPath}' '${CLI}' "$@"
   }
   sudo() { "$@"; }
-  qemu-system-x86_64() { timeout 100 qemu-system-x86_64 -display none -serial stdio "$@"; }
+  qemu-system-x86_64() {
+    local typed; case "$*" in *'-monitor stdio'*) typed=-S; esac
+    printf '%s\\ncont\\n' "$MONITOR" | timeout 100 qemu-system-x86_64 -display none -serial file:"$HOME/serial" $typed "$@"
+    cat "$HOME/serial"
+  }
+  systemctl() {
+    local name=\${!#}; local config=etc/vdmount/\${name#vdmount@}.conf
+    case "$*" in
+      'enable --now vdmount@'*) mkdir -p var/lib/vdmount; vdmount --config "$config" ;;
+      'stop vdmount@'*) vdmount unmount "$(sed -n 's/^mountpoint = //p' "$config")" ;;
+      *) false ;;
+    esac
+  }
   id() { command id "\${@/vbox/nobody}"; }`;
 
 /** The bytes of each file of the inputs, by its name or URL. */
@@ -54,7 +68,7 @@ test.each(Object.keys(PROMISES))('%s does what it promises', async (page) => {
     ? await nginx(home('www'), { tls: true, config: 'dav_methods PUT;' })
     : undefined;
 
-  const script = runnable(page).join('\n');
+  const script = runnable(page, at()).join('\n');
   for (const [url] of script.matchAll(/\w+:\/\/[^\s/]*/g))
     expect(server && [SERVER, 's3://archive'], 'our server').toContain(url);
   const { code, stdout, stderr } = await attempt(
@@ -64,6 +78,8 @@ test.each(Object.keys(PROMISES))('%s does what it promises', async (page) => {
       cwd: at(),
       env: {
         HOME: home(),
+        MONITOR: monitorLines(page).join('\n'),
+        CURL_CA_BUNDLE: server?.caFile,
         NODE_EXTRA_CA_CERTS: server?.caFile,
         AWS_ENDPOINT_URL_S3: server?.origin,
         AWS_ACCESS_KEY_ID: 'ID',
@@ -78,7 +94,8 @@ test.each(Object.keys(PROMISES))('%s does what it promises', async (page) => {
   if (warns) expect(stderr).toMatch(warns);
   expect(mountsUnder(at())).toEqual([]);
   expect(readdirSync(at()).sort()).toEqual([...given, ...leaves].sort());
-  expect(readFileSync(home('shown'), 'utf8').split('\n')).toEqual(expect.arrayContaining(shows));
+  const shown = readFileSync(home('shown'), 'utf8').replaceAll(at(), '').split('\n');
+  expect(shown).toEqual(expect.arrayContaining(shows));
   let rest = stdout;
   for (const text of prints) {
     expect(rest).toContain(text);
@@ -86,5 +103,5 @@ test.each(Object.keys(PROMISES))('%s does what it promises', async (page) => {
   }
   for (const [name, bytes] of files)
     if (!changes.includes(name)) expectBytes(readFileSync(placeOf(name)), bytes, name);
-  await check?.(at);
+  await check?.(at, placeOf);
 });

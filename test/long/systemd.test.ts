@@ -192,7 +192,7 @@ test.each(['native-shim', 'fuse-native'])('the nightly backup, and a restore: %s
   const at = setUp();
   fs.copyFileSync(at('disk.raw'), at('win98.raw'));
   fs.writeFileSync(at('held-copy.mjs'), HELD_COPY);
-  const page = fs.readFileSync(`${PROJECT}/docs/live.md`, 'utf8');
+  const page = fs.readFileSync(`${PROJECT}/docs/service.md`, 'utf8');
   const [install, restore] = [...page.matchAll(/^```console\n(.*?)^```/gms)].map(([, block]) => block);
   const { check } = boot(at);
   const [unit, service, disk] = ['vdmount@win98', 'vdmount-backup@win98', '/mnt/win98/win98.vdi'];

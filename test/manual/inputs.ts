@@ -1,11 +1,8 @@
 // The files that a reader of the manual is taken to have.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { makeBootable } from '../../examples/support/guest.js';
-import { dmg, sparseBundle } from '../support/apple.js';
 import { iso, sheet, track } from '../support/cd.js';
-import { diskLike, random } from '../support/data.js';
 import { acquire } from '../support/ewf.js';
-import { parallelsDisk } from '../support/parallels.js';
 import { run } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
@@ -40,7 +37,6 @@ export const raw = once(() =>
 const fromRaw = (script) => once(async () => madeBy(script, { 'disk.raw': await raw() }));
 
 export const qcow2 = fromRaw('qemu-img convert -O qcow2 disk.raw out');
-export const vdi = fromRaw('qemu-img convert -O vdi disk.raw out');
 export const xz = fromRaw('xz -0 --block-size=1MiB <disk.raw >out');
 export const zip = fromRaw('zip -q - disk.raw | cat >out');
 /** With the old cipher, since LUKS takes seconds to derive its key. */
@@ -59,6 +55,12 @@ export const bin = async () => track(await cd());
 export const cue = async () => Buffer.from(sheet('game.bin', [['MODE1/2352', 0]]));
 export const floppy = once(() => madeBy('mkfs.fat -C out 360', {}));
 
-export const appleImage = async () => dmg(diskLike(65_536));
-export const appleBundle = async () => sparseBundle(Buffer.alloc(65_536, 1), 32_768);
-export const parallels = async () => parallelsDisk(random(1), [65_536], 2).files;
+export const discs = async () => {
+  const disc = (label) => iso(scratch(), { 'SETUP.EXE': 'MZ' }, '-V', label);
+  return madeBy('zip -q - disc?.iso | cat >out', {
+    'disc1.iso': await disc('DISC1'),
+    'disc2.iso': await disc('DISC2'),
+  });
+};
+export const floppies = () =>
+  madeBy('mkfs.fat -C disk1.img 360; mkfs.fat -C disk2.img 360; zip -q - disk?.img | cat >out', {});

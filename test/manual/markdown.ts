@@ -12,8 +12,8 @@ export const PAGES = ['docs', 'examples']
 
 /** A command is left out if it matches any of these. test/service, test/boot and test/long run many of those. */
 const NOT_IN_CI = [
-  // It needs a hypervisor that CI lacks.
-  /\b(VBoxManage|virt-install|virsh)\b/,
+  // It needs a hypervisor or an emulator that CI lacks.
+  /\b(VBoxManage|virt-install|virsh|dosbox)\b/,
   // It changes the machine.
   /\b(apt|systemctl|vdmount system)\b| \/(etc|mnt)\//,
   // It needs a checkout.
@@ -29,5 +29,15 @@ export function commandsOf(page, ...languages) {
     .flatMap(([, , block]) => block.trim().split(/(?<![\\|])\n/));
 }
 
-export const runnable = (page) =>
-  commandsOf(page, 'sh').filter((command) => !NOT_IN_CI.some((rule) => rule.test(command)));
+/** All of this page changes the machine, so it runs whole, with the machine's folders moved below `root`. */
+const SERVICE = 'docs/service.md';
+
+export function runnable(page, root = '') {
+  const commands = commandsOf(page, 'sh');
+  return page === SERVICE
+    ? commands.map((command) => command.replace(/ (?=\/(etc|mnt|srv|var)\/)/g, ` ${root}`))
+    : commands.filter((command) => !NOT_IN_CI.some((rule) => rule.test(command)));
+}
+
+/** What a page has the reader type at QEMU's prompt. */
+export const monitorLines = (page) => textOf(page).match(/(?<=^\(qemu\) ).*/gm) ?? [];

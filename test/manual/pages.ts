@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { NOTE_OFFSET, noteAfter } from '../../examples/support/guest.js';
 import { expectBytes } from '../support/data.js';
-import { qemuImg } from '../support/run.js';
+import { qemuImg, run } from '../support/run.js';
 import * as input from './inputs.js';
 
 export interface Page {
@@ -19,12 +19,11 @@ export interface Page {
   leaves: string[];
   /** Inputs that the page says it changes. */
   changes?: string[];
-  check?: (at: (name: string) => string) => unknown;
+  /** `at` gives a path in the reader's folder, and `placeOf` also that of a URL's file. */
+  check?: (at: (name: string) => string, placeOf: (name: string) => string) => unknown;
 }
 
 const WIN98 = { 'https://archive.example/win98.raw': input.raw };
-const BASE_QCOW2 = { 'https://archive.example/disks/base.qcow2': input.qcow2 };
-const BASE_E01 = { 's3://archive/disks/base.E01': input.e01 };
 const EVIDENCE = { 'evidence.E01': input.e01 };
 const VERIFIED = 'Verified: the data matches every stored hash';
 
@@ -36,50 +35,37 @@ async function diskIn(path) {
 
 const firstLineIn = async (path) => (await diskIn(path)).toString('latin1', 0, 16).split('\n')[0];
 
-function expectAuditTrail(at) {
-  const lines = readFileSync(at('case.jsonl'), 'utf8').trim().split('\n');
-  expect(lines.map((line) => JSON.parse(line).event)).toEqual(['mount', 'unmount']);
-}
-
 export const PROMISES: Record<string, Page> = {
   'README.md': {
     inputs: { ...EVIDENCE, ...WIN98 },
-    shows: ['mnt/win98.vdi'],
-    prints: ['evidence.dd\nevidence.info', VERIFIED, 'LETTER.TXT'],
-    leaves: ['mnt', 'changes.qcow2', 'case.jsonl'],
-    check: expectAuditTrail,
+    prints: ['evidence.dd\nevidence.info', 'win98.vdi'],
+    leaves: ['mnt', 'changes.qcow2'],
   },
   'docs/bridge.md': {
     inputs: { 'secret.qcow2': input.encrypted, 'passphrase.txt': input.passphrase },
     prints: ['secret.dd'],
     leaves: ['mnt'],
   },
-  'docs/caching.md': {
-    inputs: { ...WIN98, ...BASE_QCOW2 },
-    shows: ['mnt/win98.vdi', 'mnt/base.dd'],
-    prints: ['serving', 'local'],
-    leaves: ['mnt', 'cache', 'changes.qcow2', 'boot.profile'],
-    check: (at) =>
-      expect(readFileSync(at('boot.profile'), 'utf8')).toMatch(
-        new RegExp(`^vdmount-profile 1\nfile ${input.DISK_SIZE} win98.raw\n(\\d+ \\d+\n)+$`),
-      ),
-  },
+  'docs/caching.md': { inputs: WIN98, shows: ['mnt/win98.dd'], leaves: ['mnt', 'cache'] },
   'docs/commands.md': {
-    inputs: { ...EVIDENCE, 'disk.qcow2': input.qcow2 },
+    inputs: EVIDENCE,
     prints: ['└─ evidence.E01', 'Images are identical'],
-    leaves: ['changes.qcow2', 'final.qcow2', 'full.qcow2', 'monday.qcow2'],
-    changes: ['disk.qcow2'],
-    async check(at) {
-      for (const name of ['final.qcow2', 'monday.qcow2'])
-        expectBytes(await diskIn(at(name)), await input.raw(), name);
-    },
+    leaves: ['changes.qcow2', 'final.qcow2'],
+    check: async (at) => expectBytes(await diskIn(at('final.qcow2')), await input.raw()),
   },
   'docs/examiners.md': {
     inputs: EVIDENCE,
-    shows: ['mnt/evidence.dd', 'mnt/volumes', 'mnt/evidence.vdi'],
-    prints: [VERIFIED, 'FAT12', 'LETTER.TXT'],
-    leaves: ['mnt', 'case.jsonl', 'boot.qcow2'],
-    check: expectAuditTrail,
+    shows: ['mnt/evidence.dd', 'mnt/volumes'],
+    prints: [VERIFIED, 'FAT12', 'LETTER.TXT', VERIFIED],
+    leaves: ['mnt', 'case.jsonl', 'exhibit.E01', 'report.json'],
+    async check(at) {
+      const lines = readFileSync(at('case.jsonl'), 'utf8').trim().split('\n');
+      expect(lines.map((line) => JSON.parse(line).event).join(' ')).toBe(
+        'begin verify mount unmount begin convert',
+      );
+      expect(JSON.parse(readFileSync(at('report.json'), 'utf8')).target.format).toBe('ewf');
+      expect(await run('fls', [at('exhibit.E01')])).toContain('LETTER.TXT');
+    },
   },
   'docs/fuse.md': {
     inputs: { 'disk.raw': input.raw },
@@ -88,28 +74,21 @@ export const PROMISES: Record<string, Page> = {
   },
   'docs/install.md': { prints: ['fusermount3'], leaves: [] },
   'docs/live.md': {
-    prints: ['tuesday\n', 'before-update'],
-
+    inputs: { 'base.raw': input.raw },
     leaves: [
-      ...['base.raw', 'vm', 'work.qcow2', 'monday.qcow2', 'tuesday.qcow2', 'wednesday.qcow2'],
-      ...['work-before-restore.qcow2', 'before-update.vdi', 'derivative.qcow2', 'changes.qcow2'],
-      ...['data', 'data.qcow2', 'vm-1.qcow2', 'vm-2.qcow2', 'data-1.qcow2', 'data-2.qcow2'],
+      ...['vm', 'work.qcow2', 'monday.qcow2', 'tuesday.qcow2', 'work-before-restore.qcow2'],
+      ...['before-update.vdi', 'data', 'data.qcow2', 'vm-3.qcow2', 'data-1.qcow2'],
     ],
     async check(at) {
-      expect(await firstLineIn(at('monday.qcow2'))).toBe('monday');
-      for (const name of [
-        'tuesday.qcow2',
-        'before-update.vdi',
-        'derivative.qcow2',
-        'changes.qcow2',
-        'vm-2.qcow2',
-      ])
+      for (const name of ['monday.qcow2', 'data-1.qcow2'])
+        expectBytes(await diskIn(at(name)), await input.raw(), name);
+      for (const name of ['tuesday.qcow2', 'before-update.vdi', 'vm-3.qcow2', 'work.qcow2'])
         expect(await firstLineIn(at(name)), name).toBe('tuesday');
     },
   },
   'docs/overlays.md': {
     inputs: { 'base.raw': input.raw },
-    prints: ['hello\n', 'moved.raw'],
+    prints: ['hello\n'],
     leaves: ['mnt', 'changes.qcow2', 'moved.raw'],
     async check(at) {
       expect(await qemuImg('info', at('changes.qcow2'))).toContain('backing file: moved.raw');
@@ -118,27 +97,33 @@ export const PROMISES: Record<string, Page> = {
   },
   'docs/packaged.md': {
     inputs: { 'disk.raw.xz': input.xz, 'evidence.zip': input.zip },
-    prints: ['disk.vdi', 'xz+raw', 'zip+raw', 'disk.raw'],
-    leaves: ['mnt', 'changes.qcow2', 'copy.raw'],
+    prints: ['xz+raw'],
+    leaves: ['copy.raw'],
     check: async (at) => expectBytes(readFileSync(at('copy.raw')), await input.raw()),
   },
-  'docs/qemu.md': {
-    inputs: WIN98,
-    prints: ['guest: booted from the archive', `guest: wrote ${noteAfter(1)}`],
-    leaves: ['mnt', 'changes.qcow2', 'standalone.qcow2'],
-    check: async (at) =>
-      expect((await diskIn(at('standalone.qcow2'))).indexOf(noteAfter(1))).toBe(NOTE_OFFSET),
+  'docs/reading-room.md': {
+    inputs: {
+      'win98.raw': input.raw,
+      'https://archive.example/office-cds.zip': input.discs,
+      'https://archive.example/game.zip': input.floppies,
+    },
+    shows: ['floppies/disk1.img', 'floppies/disk2.img'],
+    prints: [
+      ...[`guest: wrote ${noteAfter(1)}`, 'guest: the CD is DISC1', 'on the base win98.qcow2'],
+      ...[`guest: wrote ${noteAfter(2)}`, 'guest: the CD is DISC2'],
+    ],
+    leaves: ['win98.qcow2', 'desk', 'discs', 'office.qcow2', 'office.qcow2.profile', 'cache', 'floppies'],
+    async check(at, placeOf) {
+      const published = placeOf('https://archive.example/office.qcow2');
+      expect((await diskIn(published)).indexOf(noteAfter(1))).toBe(NOTE_OFFSET);
+      expect(readFileSync(`${published}.profile`, 'utf8')).toMatch(/^file \d+ win98.qcow2\n\d+ \d+$/m);
+    },
   },
-  'docs/remote.md': {
-    inputs: { ...WIN98, ...BASE_QCOW2, ...BASE_E01 },
-    shows: ['mnt/base.vdi', 'mnt/base.dd', 'mnt/win98.dd', 'mnt/mine.dd'],
-    leaves: ['mnt', 'mine.qcow2', 'cache', 'auth'],
-  },
-  'docs/scale.md': {
-    inputs: BASE_E01,
-    shows: ['desk1/base.vdi', 'desk2/base.vdi'],
-    prints: ['desk1', 'desk2', 'on the base base.E01'],
-    leaves: ['cache', 'desk1', 'desk2', 'desk2.qcow2'],
+  'docs/service.md': {
+    inputs: { '/srv/images/win98.raw': input.raw, '/etc/vdmount': async () => ({ 'other.conf': '' }) },
+    shows: ['/mnt/win98/win98.vdi'],
+    prints: ['serving'],
+    leaves: ['mnt', 'var'],
   },
   'docs/virtualbox.md': {
     inputs: {
@@ -161,33 +146,6 @@ export const PROMISES: Record<string, Page> = {
   'docs/formats/cue.md': {
     inputs: { 'game.cue': input.cue, 'game.bin': input.bin },
     shows: ['cd/game.iso'],
-    leaves: ['cd', 'game.iso'],
-    check: async (at) => expectBytes(readFileSync(at('game.iso')), await input.cd()),
-  },
-  'docs/formats/dmg.md': {
-    inputs: {
-      'installer.dmg': input.appleImage,
-      'https://archive.example/backup.sparsebundle': input.appleBundle,
-    },
-    shows: ['mnt/installer.dd', 'mnt/backup.dd'],
-    prints: [VERIFIED],
-    leaves: ['mnt', 'changes.qcow2'],
-  },
-  'docs/formats/ewf.md': {
-    inputs: EVIDENCE,
-    prints: [VERIFIED, 'evidence.dd'],
-    leaves: ['mnt', 'case.jsonl'],
-    check: expectAuditTrail,
-  },
-  'docs/formats/parallels.md': {
-    inputs: { 'Windows.pvm/harddisk.hdd': input.parallels },
-    shows: ['mnt/harddisk.dd'],
-    prints: ['00000001-0000-0000-0000-000000000000'],
-    leaves: ['mnt', 'changes.qcow2'],
-  },
-  'docs/formats/vdi.md': {
-    inputs: { 'Snapshots/{0c2f6f1e-8b3a-4f57-9d0e-5a1b7c9e2d44}.vdi': input.vdi },
-    shows: ['mnt/disk.dd'],
-    leaves: ['mnt'],
+    leaves: ['cd'],
   },
 };

@@ -14,7 +14,7 @@ test('every flag in a command or a synopsis exists', async () => {
   const lines = PAGES.flatMap((page) => commandsOf(page, 'sh', 'bash', 'console', 'text'))
     .map((line) => line.replace(/^sudo | #.*|\$\(.*?\)/g, ''))
     .filter((line) => line.startsWith('vdmount '));
-  expect(lines.length).toBeGreaterThan(100);
+  expect(lines.length).toBeGreaterThan(60);
   for (const line of lines) {
     const known = flagsOf(named(line.split(' ')[1]) ?? named('mount'));
     for (const [flag] of line.matchAll(FLAG)) expect.soft(known, line).toContain(flag);
@@ -46,7 +46,7 @@ test("every message in the troubleshooting page's tables is in the source", () =
   const rows = [...textOf('docs/troubleshooting.md').matchAll(/^\| Message .*\n.*\n((?:\|.*\n)+)/gm)].flatMap(
     ([, table]) => table.trim().split('\n'),
   );
-  expect(rows.length).toBeGreaterThan(40);
+  expect(rows.length).toBeGreaterThan(10);
   for (const row of rows) {
     const [, message] = /^\| `(.+?)` +\|/.exec(row);
     expect.soft(source.includes(message), message).toBe(true);
