@@ -1,7 +1,7 @@
 // Mountpoints that a command names in place of images.
-import { isAbsolute } from 'node:path';
+import { isAbsolute, join, relative } from 'node:path';
 import { explain, hasCode, misuse, VdmountError } from '../base/error.js';
-import { MOUNT_TYPE, mountAt, type MountEntry } from '../base/proc.js';
+import { listMounts, MOUNT_TYPE, mountAt, type MountEntry } from '../base/proc.js';
 import { joinAll } from '../disk/io.js';
 import { pasteable, printable } from '../base/text.js';
 import type { Status } from '../daemon/control/status.js';
@@ -15,13 +15,61 @@ import type { Session } from '../open/session.js';
 /** What a mount is used for, as `status` and the audit trail show it. */
 export type Purpose = Pick<JobFacts, 'command' | 'targets'>;
 
+const CHOSEN = 'a mount has chosen its parents and its disk, so --parent and --disk do not apply';
+
 function mountNamed(name: string): MountEntry | undefined {
   const mount = mountAt(canonicalMountpoint(name));
   return mount?.type === MOUNT_TYPE ? mount : undefined;
 }
 
+/** One disk of a running mount. */
+interface MountedDisk {
+  entry: MountEntry;
+  label: string;
+  /** Its place among those of a set. */
+  index?: number;
+}
+
+async function filesOfSet({ mountpoint }: MountEntry): Promise<string[] | undefined> {
+  return (await statusOf(mountpoint))[0]?.disks?.map(({ file }) => file);
+}
+
+function diskOfSet(entry: MountEntry, files: string[], index: number): MountedDisk {
+  return { entry, index, label: printable(join(entry.mountpoint, files[index]!)) };
+}
+
+/** `wanted` is the value of --disk. */
+async function diskAtMountpoint(entry: MountEntry, wanted?: string): Promise<MountedDisk> {
+  const [files, label] = [await filesOfSet(entry), printable(entry.mountpoint)];
+  if (!files) {
+    if (wanted === undefined) return { entry, label };
+    throw misuse(CHOSEN);
+  }
+  const index = wanted === undefined ? (files.length === 1 ? 0 : -1) : files.indexOf(wanted);
+  if (index >= 0) return diskOfSet(entry, files, index);
+  const problem = wanted === undefined ? `holds ${files.length} disks` : `has no disk ${printable(wanted)}`;
+  throw misuse(`${label} ${problem}; name one, such as ${pasteable(diskOfSet(entry, files, 0).label)}`);
+}
+
+/** The disk of a mountpoint, or the disk of a set whose file `name` is. Any other file in a mount is just a file. */
+async function mountedDiskNamed(name: string, wanted?: string): Promise<MountedDisk | undefined> {
+  const mount = mountNamed(name);
+  if (mount) return diskAtMountpoint(mount, wanted);
+  const path = canonicalMountpoint(name);
+  const entry = listMounts().findLast(
+    ({ type, mountpoint }) => type === MOUNT_TYPE && path.startsWith(`${mountpoint}/`),
+  );
+  if (!entry || wanted !== undefined) return undefined;
+  const { makerOf } = await import('../daemon/control/client.js');
+  // Only its owner and root may start a job on a mount. Others read its files.
+  if (![0, makerOf(entry).uid].includes(process.geteuid!())) return undefined;
+  const files = await filesOfSet(entry);
+  const index = files?.indexOf(relative(entry.mountpoint, path)) ?? -1;
+  return index < 0 ? undefined : diskOfSet(entry, files!, index);
+}
+
 /**
- * Connects to the mount if `name` is a mountpoint, until the session ends. Call it before making any target, so that
+ * Connects to the mount if `name` is a mountpoint or a disk of a set, until the session ends. Call it before making any target, so that
  * an unfinished one has been removed by the time that the mount hears of the end. A mere look needs no `purpose`.
  */
 export async function findMount(
@@ -30,15 +78,15 @@ export async function findMount(
   { parent, disk, volume, with: others }: ImageOptions,
   purpose?: Purpose,
 ): Promise<RunningMount | undefined> {
-  const entry = mountNamed(name);
-  if (!entry) return undefined;
-  if (parent?.length || disk !== undefined)
-    throw misuse('a mount has chosen its parents and its disk, so --parent and --disk do not apply');
-  if (volume !== undefined || others?.length)
+  const wantsVolume = volume !== undefined || Boolean(others?.length);
+  const found = wantsVolume && !mountNamed(name) ? undefined : await mountedDiskNamed(name, disk);
+  if (!found) return undefined;
+  if (parent?.length) throw misuse(CHOSEN);
+  if (wantsVolume)
     throw misuse("--volume and --with need an image, so name the mount's file, or mount with them");
   const { socketOf } = await import('../daemon/control/client.js');
   const { RunningMount } = await import('../daemon/jobs/running-mount.js');
-  const mount = await RunningMount.connect(session, await socketOf(entry), printable(entry.mountpoint));
+  const mount = await RunningMount.connect(session, await socketOf(found.entry), found.label, found.index);
   session.defer(() =>
     mount.end(session.failure === undefined ? undefined : explain(session.failure).message),
   );
@@ -78,24 +126,29 @@ async function statusOf(mountpoint?: string): Promise<Status[]> {
 
 /** For the commands that may change a disk's bytes or size. */
 export async function refuseMountpoint(name: string): Promise<void> {
-  const mount = mountNamed(name);
-  if (!mount) return;
-  const image = printable(mount.mountpoint);
-  const top = (await statusOf(mount.mountpoint))[0]?.chain?.[0]?.location;
+  const found = await mountedDiskNamed(name);
+  if (!found) return;
+  const { entry, label: image, index = 0 } = found;
+  const [status] = await statusOf(entry.mountpoint);
+  const top = (status?.disks?.[index] ?? status)?.chain?.[0]?.location;
   // A temporary overlay, or an image on a server, could not be changed after an unmount either.
   const advice =
     top === undefined || isAbsolute(top)
-      ? `shut the guest down, run "vdmount unmount ${pasteable(image)}", and then name ${top ?? 'its image'} in place of the mountpoint`
+      ? `shut the guest down, run "vdmount unmount ${pasteable(printable(entry.mountpoint))}", and then name ${top ?? 'its image'} in place of ${found.index === undefined ? 'the mountpoint' : 'this file'}`
       : `its image is ${top}, so save the disk with "vdmount convert", and change that copy`;
   throw new VdmountError('EBUSY', `this cannot be done under a running guest; ${advice}`, { image });
 }
 
 const LIVE_COMMANDS = 'snapshot, bitmap, backup, publish, convert, compare, dd, measure and info';
 
-/** The mount that takes jobs and writes the file at `path`. The lock may be that of a QEMU which writes for it. */
-async function mountWriting(path: string): Promise<Status | undefined> {
-  for (const mount of await statusOf().catch(() => []))
-    if (mount.writable && (await sameFile(mount.chain![0]!.location, path))) return mount;
+/** What a job would name for the mount that writes the file at `path`. The lock may be that of a QEMU which writes for it. */
+async function mountWriting(path: string): Promise<string | undefined> {
+  for (const mount of await statusOf().catch(() => [])) {
+    for (const { file, writable, chain } of mount.disks ?? [{ ...mount, file: undefined }]) {
+      if (writable && (await sameFile(chain![0]!.location, path)))
+        return file === undefined ? `the mountpoint ${mount.mountpoint}` : join(mount.mountpoint, file);
+    }
+  }
   return undefined;
 }
 
@@ -106,7 +159,7 @@ async function adviceOn(error: VdmountError): Promise<string | undefined> {
     return `this is a mountpoint, which only ${LIVE_COMMANDS} take, and only as the disk to work on; name an image instead`;
   const mount = error.failure === 'locked' && (await mountWriting(image));
   if (!mount) return undefined;
-  return `${reason}; for ${LIVE_COMMANDS}, name the mountpoint ${printable(mount.mountpoint)} in its place; for anything else, unmount that first`;
+  return `${reason}; for ${LIVE_COMMANDS}, name ${printable(mount)} in its place; for anything else, unmount that first`;
 }
 
 /** Says what to do if the error comes of naming a mount's image for its mountpoint, or the other way round. */

@@ -7,6 +7,7 @@ import type { TreeEntry } from './tree.js';
 import { chainOf, type OpenLayer } from '../open/chain.js';
 import { findGeometry, geometryFacts } from '../open/geometry.js';
 import type { Session } from '../open/session.js';
+import { findFloppy } from '../open/medium.js';
 import { sectorMisfit } from '../volumes/partitions/contents.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import { VIEWS } from './views/table.js';
@@ -57,7 +58,10 @@ export async function filesOf(
     store,
     log,
   });
-  const entries: TreeEntry[] = [...view.entries];
+  const isFloppy = (await findFloppy(disk, chain)) !== undefined;
+  const entries: TreeEntry[] = view.entries.map((entry) =>
+    isFloppy && 'disk' in entry && entry.disk === disk ? { ...entry, isFloppy } : entry,
+  );
   const summary: Section[1] = [
     ['View', out],
     ['Size', sizeText(disk.size)],

@@ -12,6 +12,7 @@ import { namedTarget } from '../open/target.js';
 import { expectCachedBaseOf } from '../open/backing/cached-base.js';
 import type { Opened } from '../open/overlay/index.js';
 import type { Session } from '../open/session.js';
+import type { LeftOut } from '../open/set.js';
 import { uuidFrom, uuidOf } from '../open/uuid.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import type { Identity } from './identity.js';
@@ -30,11 +31,7 @@ export interface Medium {
   readonly uuid: string;
 }
 
-/** A file that should be one of a set's disks, and cannot be opened. */
-export interface LeftOut {
-  member: string;
-  reason: string;
-}
+export type { LeftOut };
 
 /** It stands for the first of its media. The session closes all of it. */
 export interface Disks extends Medium {
@@ -148,7 +145,8 @@ async function followProfile(session: Session, top: OpenLayer): Promise<void> {
   if (image) await (await import('../open/published.js')).followPublishedProfile(session, image);
 }
 
-export async function openDisks(session: Session, asked: DiskRequest): Promise<Disks> {
+/** `member` is the image, if a set has opened it. */
+async function openDisk(session: Session, asked: DiskRequest, member?: OpenLayer): Promise<Disks> {
   const { options } = asked;
   checkVolumeOptions(asked);
   if (options.overlayUse !== 'replace') await expectCachedBaseOf(session, options.overlay);
@@ -157,7 +155,7 @@ export async function openDisks(session: Session, asked: DiskRequest): Promise<D
       ? undefined
       : await (await import('./volumes.js')).openChosenVolume(session, asked, openerFor(session, asked));
   const request = chosen ? { ...asked, image: chosen.stack } : asked;
-  const image = chosen?.layer ?? (await openBase(session, request));
+  const image = chosen?.layer ?? member ?? (await openBase(session, request));
   const opened = await openTop(session, request, image);
   const { layer: top } = opened;
   await followProfile(session, top);
@@ -213,4 +211,10 @@ export async function openDisks(session: Session, asked: DiskRequest): Promise<D
       await opened.publish?.();
     },
   };
+}
+
+export async function openDisks(session: Session, request: DiskRequest): Promise<Disks> {
+  if (!request.options.allDisks) return openDisk(session, request);
+  const { openAllDisks } = await import('./set/index.js');
+  return openAllDisks(session, request, (one, member) => openDisk(session, one, member));
 }

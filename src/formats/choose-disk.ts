@@ -22,7 +22,7 @@ export function chooseDisk(
   const values = names.map((_, index) => `${member === undefined ? '' : `${member}/`}${index + 1}`);
   const whole = values.filter((_, index) => !choices[index]!.isPart);
   const unchosen = wanted === undefined && whole.length > 1 ? whole : undefined;
-  if (unchosen) {
+  if (unchosen && !options.allDisks) {
     const advice = `--disk ${printable(pasteable(unchosen[1]!))} chooses the second`;
     log.warn({ unchosen: true }, `${label}: showing the first of the disks ${list}; ${advice}`);
   }

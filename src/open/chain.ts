@@ -28,6 +28,8 @@ export interface OpenLayer extends Layer {
   readonly inner?: {
     /** The format of the image itself. */
     format: string;
+    /** The name of its own file. */
+    name?: string;
     /** Its path in the innermost archive, if there is one. */
     member?: string;
     /** The compressed file that it lies in, if that has blocks too large for scattered reads. */

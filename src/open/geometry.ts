@@ -1,4 +1,4 @@
-// Which geometry a disk has: the user's, else its image's, else its partition table's, else its size's.
+// Which geometry a disk has: the user's, else its image's, else a floppy's, else its partition table's, else its size's.
 import type { Disk } from '../disk/disk.js';
 import { explain, misuse } from '../base/error.js';
 import {
@@ -17,10 +17,14 @@ import { readBytes } from '../disk/io.js';
 import type { Log } from '../base/report.js';
 import { alignUp, SECTOR } from '../base/units.js';
 import type { Layer } from '../formats/format.js';
+import type { Floppy } from '../volumes/floppy.js';
 import { mbrGeometry } from '../volumes/partitions/mbr-geometry.js';
+import { findFloppy } from './medium.js';
 
 export interface FoundGeometry extends Geometry {
-  origin: '--geometry' | 'the image' | 'the partition table' | 'the size';
+  origin: '--geometry' | 'the image' | 'the partition table' | 'the size' | Floppy['origin'];
+  /** Set for a floppy whose sectors are larger than the 512 bytes in which the geometry counts. */
+  sectorSize?: number;
 }
 
 /** Puts one geometry in each role that it is within the limits of. */
@@ -74,6 +78,11 @@ export async function findGeometry(
 ): Promise<FoundGeometry> {
   if (given !== undefined) return fromOption(given, disk.size);
   const { physical, bios } = recordedIn(chain, disk.size);
+  const { chs, origin, sectorSize } = (await findFloppy(disk, chain)) ?? {};
+  // Other programs give a floppy's image the geometry of a hard disk, which misses some of its sectors.
+  const recorded = physical ?? bios;
+  if (chs && !(recorded && capacityOf(recorded) === disk.size))
+    return { ...inRoles(chs), origin: origin!, sectorSize: sectorSize === SECTOR ? undefined : sectorSize };
   if (bios)
     return {
       physical: (physical && inRoles(physical).physical) ?? inRoles(bios).physical,
@@ -88,11 +97,15 @@ export async function findGeometry(
 
 /** For people. `stated` is the drive's geometry in a view that has to state another than the one found. */
 export function geometryFacts(
-  { physical, bios, origin }: FoundGeometry,
+  { physical, bios, origin, sectorSize }: FoundGeometry,
   size: number,
   stated?: Chs,
 ): [name: string, value: string][] {
   const drive = stated ?? physical ?? bios ?? capped(spanning(size, IDE_LIMITS), IDE_LIMITS);
+  if (sectorSize && !stated) {
+    const real = { ...drive, sectors: (drive.sectors * SECTOR) / sectorSize };
+    return [['Geometry', `${chsText(real)} with sectors of ${sectorSize} bytes (from ${origin})`]];
+  }
   const facts: [string, string][] = [
     ['Geometry', `${chsText(drive)} (from ${stated ? 'the size' : origin})`],
   ];

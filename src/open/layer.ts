@@ -9,6 +9,7 @@ import type { FileFacts, OpenLayer } from './chain.js';
 import { enterFolder } from './folders.js';
 import { bridgedNamed } from './format-names.js';
 import { unlockerFor } from './keys.js';
+import { pooledFile } from './parts.js';
 import type { PeeledFile } from './peeled-file.js';
 import { openParent } from './parents/index.js';
 import { openNamedPart } from './references/parts.js';
@@ -29,7 +30,7 @@ function openerOf(
   around: Omit<Opener, 'options' | 'parent' | 'unlock'>,
   disk?: string,
 ): Opener {
-  const { onCorrupt, snapshot, viaParent = (open) => open() } = target.options;
+  const { onCorrupt, snapshot, allDisks, viaParent = (open) => open() } = target.options;
   // --parent is the way around a server that fails for the recorded name, so nothing may wait for that.
   const isRedirected =
     target.location.kind !== 'file' && target.options.parent?.[target.children.length] !== undefined;
@@ -41,6 +42,7 @@ function openerOf(
       snapshot: target.children.length === 0 ? snapshot : undefined,
       disk,
       member: target.member?.path,
+      allDisks,
     },
     unlock: unlockerFor(session, around.label),
     parent: (request) =>
@@ -119,6 +121,18 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
   };
   const { firstRules } = top ? target.options : target;
   const { found, format } = await peel(session, { ...outer, firstRules }, request);
+  return openPeeled(session, target, outer, found, format);
+}
+
+/** Opens the image in `found`, which has come out of `outer`. */
+export async function openPeeled(
+  session: Session,
+  target: Target,
+  outer: PeeledFile,
+  found: PeeledFile,
+  format: string,
+): Promise<OpenLayer> {
+  const { firstRules } = found;
   const inner = { ...target, member: found.member };
   const opener: Opener = {
     ...openerOf(session, inner, found.around, found.wantedDisk),
@@ -133,19 +147,31 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
   }
 }
 
-/** Opens an image and its chain, read-only. */
-export async function openLayer(session: Session, asked: Target): Promise<OpenLayer> {
+/** The file that `asked` stands for, with no wrapper taken off, and the target that leads to that file. */
+export async function openOuter(
+  session: Session,
+  asked: Target,
+): Promise<{ target: Target; outer: PeeledFile }> {
   const target = {
     ...asked,
     location: await enterFolder(asked.location),
     files: new Map<string, FileFacts>(),
   };
   const { location } = target;
+  const open = (): Promise<SourceDisk> => openBytes(session, location, target.trusted, target.files);
   try {
-    const file = session.own(await openBytes(session, location, target.trusted, target.files));
+    const file = session.own(await (target.pooled ? pooledFile(describe(location), open) : open()));
     const found = fileAt(location, { ...folderAround(session, target), file });
-    return await openFound(session, target, { ...found, shownName: fileNameOf(asked.location) });
+    return { target, outer: { ...found, shownName: fileNameOf(asked.location) } };
   } catch (error) {
     throw explain(error, { image: describe(location) });
   }
+}
+
+/** Opens an image and its chain, read-only. */
+export async function openLayer(session: Session, asked: Target): Promise<OpenLayer> {
+  const { target, outer } = await openOuter(session, asked);
+  return openFound(session, target, outer).catch((error: unknown) =>
+    Promise.reject(explain(error, { image: describe(target.location) })),
+  );
 }

@@ -3,6 +3,7 @@ import { misuse, type VdmountError } from '../base/error.js';
 import { printable } from '../base/text.js';
 import type { Layer } from '../formats/format.js';
 import type { ImageOptions } from '../options/image.js';
+import type { ViewOptions } from '../options/view.js';
 import { parseName } from '../sources/json-name.js';
 import { originOf, type Location } from '../sources/location.js';
 import { noteStanding } from '../sources/standing.js';
@@ -11,7 +12,7 @@ import { ALL_FORMATS, isKnownFormat } from './format-names.js';
 import type { Member } from './peeled-file.js';
 import type { Session } from './session.js';
 
-export interface ChainOptions extends Readonly<ImageOptions> {
+export interface ChainOptions extends Readonly<ImageOptions>, Pick<ViewOptions, 'allDisks'> {
   /** Stands between each image and its parent, for a command that can do without some of the chain. */
   readonly viaParent?: (open: () => Promise<Layer>) => Promise<Layer>;
   /** How to show a top image that is one LUKS volume. By default LUKS1 needs its key, and LUKS2 is shown as stored. */
@@ -40,6 +41,8 @@ export interface Target {
   firstRules?: boolean;
   /** Set if an image above may yet prove that it knew what this one leads to. */
   trials?: Trials;
+  /** Set if its file is to share descriptors with others, as parts do. */
+  pooled?: boolean;
   /** Collects the files that are opened for it. */
   files?: Map<string, FileFacts>;
   /** Those that were given for the top image of its chain. */

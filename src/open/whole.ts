@@ -32,5 +32,8 @@ export function requireWhole({ incomplete }: Session, { label }: OpenLayer, salv
 
 /** Refuses to take the first of several disks for all of them. */
 export function requireChosen({ label, unchosen }: OpenLayer): void {
-  if (unchosen) throw misuse(`${label} holds ${unchosen.length} disks; say which with --disk`);
+  if (unchosen)
+    throw misuse(
+      `${label} holds ${unchosen.length} disks; say which with --disk, or mount it with --all-disks`,
+    );
 }

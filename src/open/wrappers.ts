@@ -21,6 +21,7 @@ import type { Session } from './session.js';
 import { compressedSiblings } from './compressed-siblings.js';
 import { formatOfSteps, rawWithin, stepsOf } from './format-names.js';
 import { unlockerFor } from './keys.js';
+import type { OpenArchive } from './members/index.js';
 import type { PlacedFile, PeeledFile } from './peeled-file.js';
 import { pooledFile, stampOf } from './parts.js';
 
@@ -34,6 +35,8 @@ export interface PeelRequest {
   typed?: boolean;
   luksFile?: Known['luksFile'];
   options: FormatOptions;
+  /** Stops at an archive, and chooses none of its disks. */
+  all?: boolean;
 }
 
 /** The file at a location, with no wrapper taken off yet. */
@@ -70,8 +73,8 @@ async function unwrap(
   session: Session,
   found: PeeledFile,
   entry: WrapperEntry,
-  { options, given }: Pick<WrapperOpener, 'options' | 'given'>,
-): Promise<PeeledFile | undefined> {
+  { options, given, all }: Pick<WrapperOpener, 'options' | 'given'> & Pick<PeelRequest, 'all'>,
+): Promise<PeeledFile | OpenArchive | undefined> {
   if (found.wrappers.length >= MAX_WRAPPERS) {
     throw unsupported(`it is packed more than ${MAX_WRAPPERS} levels deep`);
   }
@@ -107,12 +110,9 @@ async function unwrap(
       import('./members/index.js'),
       import('./members/choose.js'),
     ]);
-    const chosen = await chooseMember(
-      new OpenArchive(session, inside, next),
-      around,
-      found.wantedDisk,
-      found.firstRules,
-    );
+    const archive = new OpenArchive(session, inside, next);
+    if (all) return archive;
+    const chosen = await chooseMember(archive, around, found.wantedDisk, found.firstRules);
     if (chosen || (inside.mayBeRaw && !given)) return chosen;
     throw unsupported(
       `this archive holds no disk. --disk takes the name of any file in it, and --in ${rawWithin(found.wrappers)} shows the archive's own bytes`,
@@ -132,7 +132,7 @@ async function unwrap(
     const inner = await opening.catch((error: unknown) =>
       Promise.reject(explain(error, { image: other.around.label })),
     );
-    return inner!.around.file;
+    return (inner as PeeledFile).around.file;
   }
   const neighbours = inside.suffix
     ? compressedSiblings(around, inside.suffix, decompress)
@@ -155,12 +155,12 @@ function withDiskChosen(found: PeeledFile, outer: PeeledFile, format: string): P
   throw misuse(`${around.label} has no disk ${printable(wantedDisk)}; it is one disk`);
 }
 
-/** The image in `outer`, and its format. */
+/** The image in `outer`, and its format. With `archive`, it is that archive's file instead. */
 export async function peel(
   session: Session,
   outer: PeeledFile,
-  { format, typed, luksFile, options }: PeelRequest,
-): Promise<{ found: PeeledFile; format: string }> {
+  { format, typed, luksFile, options, all }: PeelRequest,
+): Promise<{ found: PeeledFile; format: string; archive?: OpenArchive }> {
   const known = format ? stepsOf(format) : [];
   const spelledOut = known.length > 1;
   for (let found: PeeledFile = { ...outer, wantedDisk: options.disk }; ;) {
@@ -178,8 +178,9 @@ export async function peel(
       const wrapper = wrapperNamed(step);
       const given = step === known[0];
       if (given) known.shift();
-      const inner = wrapper && (await unwrap(session, found, wrapper, { options, given }));
+      const inner = wrapper && (await unwrap(session, found, wrapper, { options, given, all }));
       if (!inner) return { found: withDiskChosen(found, outer, step), format: wrapper ? 'raw' : step };
+      if ('members' in inner) return { found, format: step, archive: inner };
       found = inner;
     } catch (error) {
       throw explain(error, { image: found.around.label });
@@ -212,7 +213,12 @@ export function wrappedLayer(layer: OpenLayer, found: PeeledFile, outer: PeeledF
     label: outer.around.label,
     // An overlay remembers the server's version of its base.
     file: { ...readOnly(layer.file), version: outer.around.file.version },
-    inner: { format: layer.format, member: member?.path, largeBlocksIn: found.largeBlocksIn },
+    inner: {
+      format: layer.format,
+      name: found.around.name,
+      member: member?.path,
+      largeBlocksIn: found.largeBlocksIn,
+    },
     disk: format === 'split' ? layer.disk : withoutPlaces(layer.disk),
     variant: format === 'ova' ? [layer.format, layer.variant].filter(Boolean).join(' ') : layer.variant,
     facts: [...facts, ...(layer.facts ?? [])],

@@ -8,7 +8,11 @@ import type { Attempt } from '../sources/keyring.js';
  * With `onCorrupt: 'zero'` a format reads damaged blocks as zeros, and logs each range with the event
  * `substitution`. `snapshot` is set for the top image only. `member` is the image's path, if it lies in an archive.
  */
-export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'> & { member?: string };
+export type FormatOptions = Pick<ImageOptions, 'onCorrupt' | 'snapshot' | 'disk'> & {
+  member?: string;
+  /** Set if the others of its disks will be opened too. */
+  allDisks?: boolean;
+};
 
 /** How the names of the files around an image were decoded. */
 export interface NameContext {

@@ -30,10 +30,11 @@ export class JobConnection {
   /** The read whose bytes are arriving. */
   #body?: { id: number; length: number; done: number };
 
-  /** Errors that name no image name `label`. */
+  /** Errors that name no image name `label`. `disk` is a place among those of a set. */
   constructor(
     path: string,
     private readonly label: string,
+    disk?: number,
   ) {
     const buffer = allocate(RECEIVE_BUFFER);
     const callback = (count: number): boolean => {
@@ -50,7 +51,7 @@ export class JobConnection {
         this.#fail(new VdmountError('EIO', 'the mount ended during the job', { image: label })),
       );
     this.accepted = new Promise((resolve, reject) => this.#pending.set(0, { resolve, reject }));
-    this.#socket.write(`${JSON.stringify({ version: PROTOCOL, command: 'job' })}\n`);
+    this.#socket.write(`${JSON.stringify({ version: PROTOCOL, command: 'job', disk })}\n`);
   }
 
   /** With `signal`, the call is given up when that is aborted, and `into` is left alone from then on. */

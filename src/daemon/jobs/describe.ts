@@ -33,7 +33,7 @@ function factsOf(layer: OpenLayer): LayerFacts {
 
 /** `seen` is the top layer as the job sees it. */
 export function describe(
-  { session, layer, uuid, ephemeral }: MountedImage,
+  { session, layer, uuid, ephemeral, incomplete }: MountedImage,
   seen: Record<'disk' | 'file', Disk>,
 ): Description {
   const { disk, file, parent, location, label } = layer;
@@ -49,7 +49,7 @@ export function describe(
   return {
     chain: chainOf(top).map(factsOf),
     sources: [...sources],
-    incomplete: [...session.incomplete],
+    incomplete: incomplete(),
     ownerOnly: ephemeral || privacyOf(session).ownerOnly,
     listsChecksums: true,
     uuid,

@@ -19,6 +19,8 @@ export interface MountedImage {
   ephemeral: boolean;
   /** Set if it is one of a set. */
   file?: string;
+  /** Why its disk is not known to be whole. */
+  incomplete(): string[];
 }
 
 export class Jobs {

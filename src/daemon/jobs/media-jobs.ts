@@ -1,19 +1,36 @@
 // The jobs of all the disks that one process serves. A job works on one of them.
 import type { Socket } from 'node:net';
 import { misuse } from '../../base/error.js';
-import type { Disk } from '../../disk/disk.js';
+import { isWritable, type Disk } from '../../disk/disk.js';
 import type { Medium } from '../../exports/index.js';
+import { chainOf } from '../../open/chain.js';
 import type { Session } from '../../open/session.js';
 import { Jobs } from './jobs.js';
 import type { JobReport, Reply } from './protocol.js';
+
+function isAbout({ top }: Medium, message: string): boolean {
+  return chainOf(top).some(({ label }) => message.startsWith(`${label}: `));
+}
 
 export class MediaJobs {
   readonly #byDisk: Jobs[];
 
   constructor(session: Session, media: Medium[], ephemeral: boolean) {
-    this.#byDisk = media.map(
-      ({ top, uuid, file }) => new Jobs({ session, layer: top, uuid, ephemeral, file }),
-    );
+    this.#byDisk = media.map((medium) => {
+      const { top: layer, uuid, file } = medium;
+      // A cut disk must not stop the jobs on the others.
+      const counts = (message: string): boolean =>
+        isAbout(medium, message) || !media.some((other) => isAbout(other, message));
+      const incomplete = (): string[] => [...session.incomplete].filter(counts);
+      return new Jobs({
+        session,
+        layer,
+        uuid,
+        file,
+        incomplete,
+        ephemeral: ephemeral && isWritable(layer.disk),
+      });
+    });
   }
 
   /** For each disk that takes writes, what its files must write to. */

@@ -33,9 +33,14 @@ export class RunningMount {
     readonly label: string,
   ) {}
 
-  /** `socket` is the control socket of the process that serves it. */
-  static async connect(session: Session, socket: string, label: string): Promise<RunningMount> {
-    const connection = new JobConnection(socket, label);
+  /** `socket` is the control socket of the process that serves it, and `disk` a place among those of a set. */
+  static async connect(
+    session: Session,
+    socket: string,
+    label: string,
+    disk?: number,
+  ): Promise<RunningMount> {
+    const connection = new JobConnection(socket, label, disk);
     await connection.accepted;
     return new RunningMount(session, connection, label);
   }

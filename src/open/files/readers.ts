@@ -28,6 +28,16 @@ function foldersAbove(path: string): string[] {
   return folders;
 }
 
+type FileReaders = Promise<{ file: string; readers: Readers }>;
+
+/** Of a session's sources. A set asks for each of them with each of its overlays. */
+const found = new WeakMap<object, FileReaders>();
+
+async function readersOfFile(path: string): FileReaders {
+  const file = await realpath(path);
+  return { file, readers: admitted(await stat(file), READ) };
+}
+
 /** `target` is the new file's path. A folder that hides a source counts, unless it hides the target as well. */
 export async function readersOf(session: Session, target: string): Promise<Readers> {
   if (privacyOf(session).ownerOnly) return 'owner';
@@ -35,10 +45,12 @@ export async function readersOf(session: Session, target: string): Promise<Reade
     const home = await realpath(dirname(target));
     const seen = new Set([home, ...foldersAbove(home)]);
     let readers: Readers = 'everyone';
-    for (const { path } of session.sources.values()) {
-      if (!path) continue;
-      const file = await realpath(path);
-      readers = inBoth(readers, admitted(await stat(file), READ));
+    for (const source of session.sources.values()) {
+      if (!source.path) continue;
+      if (!found.has(source)) found.set(source, readersOfFile(source.path));
+      const { file, readers: own } = await found.get(source)!;
+      readers = inBoth(readers, own);
+      if (seen.has(dirname(file))) continue;
       for (const folder of foldersAbove(file).filter((each) => !seen.has(each))) {
         seen.add(folder);
         readers = inBoth(readers, admitted(await stat(folder), ENTER));

@@ -6,11 +6,19 @@ import { systemdCredential } from '../../sources/remote/small-file.js';
 import type { SourceOptions } from '../../sources/source.js';
 import type { Session } from '../session.js';
 
-export async function sameFile(a: string, b: string): Promise<boolean> {
-  const [first, second] = await Promise.all(
-    [a, b].map((path) => stat(path, { bigint: true }).catch(() => undefined)),
+function identityOf(path: string): Promise<string | undefined> {
+  return stat(path, { bigint: true }).then(
+    ({ dev, ino }) => `${dev} ${ino}`,
+    () => undefined,
   );
-  return first !== undefined && first.dev === second?.dev && first.ino === second.ino;
+}
+
+/** Those of a session's sources. A set asks for each of them with each of its overlays. */
+const identities = new WeakMap<object, Promise<string | undefined>>();
+
+export async function sameFile(a: string, b: string): Promise<boolean> {
+  const [first, second] = await Promise.all([a, b].map(identityOf));
+  return first !== undefined && first === second;
 }
 
 /** A presigned URL is the same place whatever its signature. */
@@ -28,7 +36,11 @@ export function keyFilesOf({ keyFile, authFile, headerFile, caFile }: SourceOpti
 
 /** Whether the session has opened the file at `path`, or takes a key from it. */
 export async function isInput({ sources, options }: Session, path: string): Promise<boolean> {
-  const opened = [...sources.values()].flatMap((source) => source.path ?? []);
-  for (const input of [...opened, ...keyFilesOf(options)]) if (await sameFile(input, path)) return true;
-  return false;
+  const wanted = await identityOf(path);
+  if (wanted === undefined) return false;
+  for (const source of sources.values()) {
+    if (source.path && !identities.has(source)) identities.set(source, identityOf(source.path));
+    if ((await identities.get(source)) === wanted) return true;
+  }
+  return (await Promise.all(keyFilesOf(options).map(identityOf))).includes(wanted);
 }

@@ -41,7 +41,7 @@ function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): s
   return (
     meant((path) => path) ??
     disks[Number(wanted) - 1]?.path ??
-    (archive.members.get(name) ? name : undefined) ??
+    [name, memberPath(wanted)].find((path) => archive.members.get(path)) ??
     meant(posix.basename) ??
     meant(posix.dirname)
   );
@@ -58,8 +58,9 @@ function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): C
   // The longest first, since a folder can stand for the disk in it.
   for (const { index } of [...wanted.matchAll(/\//g)].reverse()) {
     const outer = pathMeant(archive, disks, wanted.slice(0, index));
-    if (disks.some((disk) => disk.path === outer && holdsDisks(disk)))
-      return { path: outer!, rest: wanted.slice(index + 1) };
+    // An archive beside disks is not among them.
+    if (outer !== undefined && disks.every((disk) => disk.path !== outer || holdsDisks(disk)))
+      return { path: outer, rest: wanted.slice(index + 1) };
   }
   return disks.length === 1 && holdsDisks(disks[0]!) ? { path: disks[0]!.path, rest: wanted } : undefined;
 }
@@ -74,7 +75,7 @@ function defaultChoice(
   const first = proved ?? tops[0] ?? disks[0];
   if (tops.length > 1) {
     const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
-    const message = `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another`;
+    const message = `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another, and a mount with --all-disks shows them all`;
     log.warn({ unchosen: true }, message);
   }
   return first;

@@ -53,7 +53,7 @@ export interface Survey {
 }
 
 /** There may be hundreds of thousands of files, so nothing is kept of most. */
-export async function survey(archive: OpenArchive): Promise<Survey> {
+export async function survey(archive: OpenArchive, mostLooks = MAX_LOOKS): Promise<Survey> {
   const [kindOf, unknown] = [namingIn(archive), { count: 0, bytes: 0 }];
   const named: SurveyedFile[] = [];
   const largest: SurveyedFile[] = [];
@@ -73,7 +73,7 @@ export async function survey(archive: OpenArchive): Promise<Survey> {
         0,
         file,
       );
-      largest.splice(MAX_LOOKS);
+      largest.splice(mostLooks);
     }
   }
   return {
@@ -113,7 +113,7 @@ async function distinct(archive: OpenArchive, disks: ListedDisk[]): Promise<List
 }
 
 /** Wiped and encrypted disks show nothing. But they are whole sectors or stand alone, and outweigh the other unknown files. */
-function featureless(archive: OpenArchive, { files, unknown }: Survey): ListedDisk[] {
+export function featureless(archive: OpenArchive, { files, unknown }: Survey): ListedDisk[] {
   if (DOCUMENT_MARKS.some((mark) => archive.members.get(mark))) return [];
   const disks = files.filter(({ kind, isWhole }) => kind === 'unknown' && (unknown.count === 1 || isWhole));
   return 2 * disks.reduce((sum, { size }) => sum + size, 0) > unknown.bytes ? disks : [];

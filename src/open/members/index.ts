@@ -28,6 +28,7 @@ function stepsTo(path: string): string[] {
 export class OpenArchive {
   readonly members: Archive['members'];
   readonly names: NameContext;
+  readonly mayBeRaw: Archive['mayBeRaw'];
   readonly #opened = new Map<string, Promise<Disk>>();
   /** The files of all the archive's disks. Each disk's checksums leave out those of the others. */
   readonly ofDisks = new Set<string>();
@@ -36,12 +37,13 @@ export class OpenArchive {
 
   constructor(
     private readonly session: Session,
-    { members, namesIn }: Archive,
+    { members, namesIn, mayBeRaw }: Archive,
     /** The archive's own file, with the archive as the last of its wrappers. */
     private readonly outer: PeeledFile,
   ) {
     const { encoding } = session.options;
     this.members = members;
+    this.mayBeRaw = mayBeRaw;
     this.names = { encoding, listedIn: namesIn && (encoding ?? namesIn) };
   }
 

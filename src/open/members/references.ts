@@ -65,10 +65,14 @@ async function tryOpening(
   await image?.disk.close();
 }
 
-export async function referencesAmong(archive: OpenArchive, disks: ListedDisk[]): Promise<References> {
+export async function referencesAmong(
+  archive: OpenArchive,
+  disks: ListedDisk[],
+  mostTrials = MAX_TRIALS,
+): Promise<References> {
   const references: References = { parts: new Set(), children: new Map(), orphans: new Set() };
   const images = disks.filter(({ kind }) => kind === 'image');
-  if (disks.length < 2 || images.length > MAX_TRIALS) return references;
+  if (disks.length < 2 || images.length > mostTrials) return references;
   for (const { path } of images) {
     if (references.parts.has(path)) continue;
     // What is wrong with a disk is told if it is chosen.

@@ -16,12 +16,14 @@ const MOST_LOOKS = 32;
 const BOOT_FILE =
   /^(kernel|vmlinu|initr|(bz|z|u)image|u-?boot|(cd|disk|lnx|pxe)?boot\d*\.|core\.|dtbo|vbmeta|trust\.|\w*loader|\w*[-_]ucode)/i;
 
+export const isBootFile = (path: string): boolean => BOOT_FILE.test(innerName(posix.basename(path)));
+
 const isPart = (name: string): boolean => readingsOf(name).some(({ likelihood }) => likelihood === 'certain');
 
 /** Whether a file that is named as a disk, and shows nothing, may be a wiped or encrypted one. */
 function suitsDisk({ path, kind }: SurveyedFile, size: number | undefined, isAlone: boolean): boolean {
   const name = innerName(posix.basename(path));
-  if (BOOT_FILE.test(name) && kind === 'raw') return false;
+  if (isBootFile(path) && kind === 'raw') return false;
   const isWhole = size === undefined || size % SECTOR === 0 || size % RAW_SECTOR === 0;
   return isWhole || isAlone || kind === 'removable' || isPart(name);
 }
@@ -57,7 +59,7 @@ export async function weighNames(
 export function takeContent(file: SurveyedFile, { shows, size, compressed }: Content): void {
   const name = innerName(posix.basename(file.path));
   const named = kindByName(name);
-  if (shows === 'foreign' || (shows === 'featureless' && BOOT_FILE.test(name))) file.kind = 'other';
+  if (shows === 'foreign' || (shows === 'featureless' && isBootFile(file.path))) file.kind = 'other';
   else if (shows !== 'featureless') [file.kind, file.isProved] = [shows, shows !== 'packed'];
   else if (compressed && named !== 'unknown') file.kind = named;
   else file.isWhole = size === undefined || size % SECTOR === 0;

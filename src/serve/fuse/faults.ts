@@ -2,6 +2,7 @@
 import { constants } from 'node:os';
 import { explain, type ErrorCode } from '../../base/error.js';
 import type { Counters, Log } from '../../base/report.js';
+import { printable } from '../../base/text.js';
 
 /** An ordinary "no" to a caller, such as ENOENT. It is not logged. */
 export class Refusal extends Error {
@@ -13,7 +14,7 @@ export class Refusal extends Error {
 export type Action = 'read' | 'seek' | 'write' | 'zero' | 'sync' | 'resize';
 
 /** Other codes would mislead: ENOSYS, for one, makes the kernel skip every later fsync. */
-const CHANGE_CODES: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EPERM', 'EROFS'];
+const CHANGE_CODES: ErrorCode[] = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EPERM', 'EACCES', 'EROFS'];
 const LINES_PER_PERIOD = 20;
 const PERIOD_MS = 10_000;
 
@@ -38,9 +39,17 @@ export class Faults {
     this.counters.errors++;
     this.#timer ??= setTimeout(() => this.endPeriod(), PERIOD_MS).unref();
     if (++this.#inPeriod <= LINES_PER_PERIOD) {
-      this.log.error({ event: 'error', action, file, offset, code }, `cannot ${action} ${file}: ${message}`);
+      this.log.error(
+        { event: 'error', action, file, offset, code },
+        `cannot ${action} ${printable(file)}: ${message}`,
+      );
     }
     return new Refusal(action !== 'read' && action !== 'seek' && CHANGE_CODES.includes(code) ? code : 'EIO');
+  }
+
+  /** For what has not failed, but may not be what its user meant. */
+  remark(file: string, remark: string): void {
+    this.log.warn({ event: 'truncated', file }, `${printable(file)} ${remark}`);
   }
 
   endPeriod(): void {

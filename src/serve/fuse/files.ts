@@ -1,11 +1,13 @@
 // Open files, and every use of a disk. What fails here rejects with a Refusal, already logged.
 import { constants } from 'node:fs';
-import { isResizable, isWritable, type WritableDisk } from '../../disk/disk.js';
+import { isResizable, isWritable, type ResizableDisk, type WritableDisk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
+import { VdmountError } from '../../base/error.js';
 import type { Counters } from '../../base/report.js';
 import { SEEK_DATA } from '../../native/io.js';
 import type { Action, Faults, Refusal } from './faults.js';
-import { asFile, refuse, type File, type Node, type Tree } from './tree.js';
+import { FloppyFile } from './floppy-file.js';
+import { asFile, pathOf, refuse, type File, type Node, type Tree } from './tree.js';
 
 const KEEP_SIZE = 0x01;
 const PUNCH_HOLE = 0x02;
@@ -41,7 +43,7 @@ export class Files {
   open(node: Node, flags: number, direct: boolean): Handle {
     const file = asFile(node);
     // Root passes the kernel's check of the mode.
-    if (opensForWriting(flags)) writable(file);
+    if (opensForWriting(flags) && !isWritable(file.disk)) refuse('EACCES');
     do this.#lastId = (this.#lastId % 0x7fffffff) + 1;
     while (this.#handles.has(this.#lastId));
     const handle = { id: this.#lastId, file, flags, direct };
@@ -62,8 +64,9 @@ export class Files {
     return [...new Set(handles.map(({ file }) => file))];
   }
 
-  release({ id, file }: Handle): void {
+  release({ id, file, flags }: Handle): void {
     this.#handles.delete(id);
+    if (opensForWriting(flags)) this.#remarkOn(file);
     if (--file.opens > 0) return;
     this.tree.collect(file);
     if (this.#unsynced.has(file)) this.#syncUnasked(file);
@@ -91,7 +94,7 @@ export class Files {
       if (into.length > 0) await file.disk.read(into, offset);
       this.counters.bytesRead += into.length;
     } catch (error) {
-      throw this.faults.report(error, 'read', file.name, offset);
+      throw this.faults.report(error, 'read', pathOf(file), offset);
     } finally {
       this.#leave();
     }
@@ -106,9 +109,13 @@ export class Files {
   write({ file, direct }: Handle, data: Buffer, offset: number, flags: number): Promise<number> {
     return this.#use('write', file, offset, async () => {
       const disk = writable(file);
-      if (offset + data.length > disk.size) {
-        if (isResizable(disk)) await disk.resize(offset + data.length);
-        else data = offset < disk.size ? data.subarray(0, disk.size - offset) : refuse('ENOSPC');
+      const capacity = capacityOf(disk);
+      if (offset + data.length > capacity) {
+        if (offset >= capacity) throw full(capacity);
+        this.faults.report(full(capacity), 'write', pathOf(file), capacity);
+        data = data.subarray(0, capacity - offset);
+      } else if (offset + data.length > disk.size && capacity === Infinity) {
+        await (disk as ResizableDisk).resize(offset + data.length);
       }
       await disk.write(data, offset);
       this.#changed(file);
@@ -132,8 +139,14 @@ export class Files {
     return this.#use('resize', file, undefined, async () => {
       const disk = writable(file);
       if (size === disk.size) return;
-      await (isResizable(disk) ? disk.resize(size) : refuse('EPERM'));
+      if (!isResizable(disk))
+        throw new VdmountError(
+          'EPERM',
+          `it keeps its ${disk.size} bytes, since only a floppy can be truncated`,
+        );
+      await disk.resize(size);
       this.#changed(file);
+      if (file.opens === 0) this.#remarkOn(file);
     });
   }
 
@@ -159,7 +172,8 @@ export class Files {
       const disk = writable(file);
       const inside = this.readable(file, offset, length);
       if (inside < length && !(mode & KEEP_SIZE)) {
-        await (isResizable(disk) ? disk.resize(offset + length) : refuse('ENOSPC'));
+        if (offset + length > capacityOf(disk)) throw full(capacityOf(disk));
+        await (disk as ResizableDisk).resize(offset + length);
       }
       if (inside > 0 && mode & (PUNCH_HOLE | ZERO_RANGE)) await disk.zero(offset, inside);
       this.#changed(file);
@@ -181,6 +195,7 @@ export class Files {
   /** For when no more requests can come: waits for those running, and syncs what was never released. */
   async drain(): Promise<void> {
     await this.#idle();
+    for (const { file } of this.#handles.values()) this.#remarkOn(file);
     for (const file of [...this.#unsynced]) this.#syncUnasked(file);
     await this.#idle();
     this.faults.endPeriod();
@@ -188,6 +203,11 @@ export class Files {
 
   #syncUnasked(file: File): void {
     this.sync(file).catch((refusal: Refusal) => this.#untold.set(file, refusal));
+  }
+
+  #remarkOn(file: File): void {
+    const remark = file.disk instanceof FloppyFile && file.disk.remark();
+    if (remark) this.faults.remark(pathOf(file), remark);
   }
 
   #changed(file: File): void {
@@ -200,7 +220,7 @@ export class Files {
     try {
       return await work();
     } catch (error) {
-      throw this.faults.report(error, action, file.name, offset);
+      throw this.faults.report(error, action, pathOf(file), offset);
     } finally {
       this.#leave();
     }
@@ -216,5 +236,16 @@ export class Files {
 }
 
 function writable({ disk }: File): WritableDisk {
-  return isWritable(disk) ? disk : refuse('EACCES');
+  if (isWritable(disk)) return disk;
+  throw new VdmountError('EACCES', 'it is read-only');
+}
+
+/** How far a write may reach. A resizable disk has a limit of its own. */
+function capacityOf(disk: WritableDisk): number {
+  if (disk instanceof FloppyFile) return disk.capacity;
+  return isResizable(disk) ? Infinity : disk.size;
+}
+
+function full(capacity: number): VdmountError {
+  return new VdmountError('ENOSPC', `the disk has only ${capacity} bytes`);
 }

@@ -13,7 +13,7 @@ import { Files } from './files.js';
 import { detach, runProgram } from './mounts.js';
 import { parseOptions, type Settings } from './options.js';
 import type { Connection, Served, Transport } from './transport.js';
-import { Tree } from './tree.js';
+import { pathOf, Tree } from './tree.js';
 
 export type TransportName = 'native-shim' | 'fuse-native';
 
@@ -120,7 +120,7 @@ function unmounter(
     const open = files.openForWriting();
     if (open.length === 0) return;
     // Another process has to do it: this one must stay free to answer.
-    if (isVisible()) await runProgram('sync', ['--', ...open.map(({ name }) => join(mountpoint, name))]);
+    if (isVisible()) await runProgram('sync', ['--', ...open.map((file) => join(mountpoint, pathOf(file)))]);
     else await Promise.all(open.map(async (file) => connection.writeBack?.(file)));
   }
 

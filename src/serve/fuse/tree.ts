@@ -6,6 +6,7 @@ import { printable } from '../../base/text.js';
 import type { TreeEntry } from '../../exports/tree.js';
 import { KiB, MiB, SECTOR, TiB } from '../../base/units.js';
 import { Refusal } from './faults.js';
+import { FloppyFile } from './floppy-file.js';
 import type { Owner } from './options.js';
 import { scratchDisk } from './scratch-disk.js';
 
@@ -170,9 +171,10 @@ export class Tree {
       }
       if (folder.children.has(name)) throw misuse(`two files would be named "${printable(name)}"`);
       const common = this.#common(name, false);
-      if ('disk' in entry)
-        this.#add({ ...common, kind: 'file', disk: entry.disk, modified: entry.modified, opens: 0 }, folder);
-      else if ('target' in entry) this.#add({ ...common, kind: 'link', target: entry.target }, folder);
+      if ('disk' in entry) {
+        const disk = entry.isFloppy && isWritable(entry.disk) ? new FloppyFile(entry.disk) : entry.disk;
+        this.#add({ ...common, kind: 'file', disk, modified: entry.modified, opens: 0 }, folder);
+      } else if ('target' in entry) this.#add({ ...common, kind: 'link', target: entry.target }, folder);
       else
         this.#addGiven(entry.entries, this.#add({ ...common, kind: 'folder', children: new Map() }, folder));
     }
@@ -207,6 +209,11 @@ export class Tree {
 
 export function refuse(code: Refusal['code']): never {
   throw new Refusal(code);
+}
+
+/** From the root of the mount. */
+export function pathOf({ name, parent }: Node): string {
+  return parent?.parent ? `${pathOf(parent)}/${name}` : name;
 }
 
 export function asFile(node: Node): File {

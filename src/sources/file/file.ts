@@ -107,7 +107,11 @@ const SEEK_END = 2;
 
 function checkKind(stats: Stats, devices: boolean): void {
   if (stats.isFile() || (devices && stats.isBlockDevice())) return;
-  if (stats.isDirectory()) throw new VdmountError('EISDIR', 'this is a folder, not an image');
+  if (stats.isDirectory())
+    throw new VdmountError(
+      'EISDIR',
+      'this is a folder, not an image; a mount with --all-disks shows the disks in it',
+    );
   throw new VdmountError('EINVAL', `this is not a regular file${devices ? ' or a block device' : ''}`);
 }
 
