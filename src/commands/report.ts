@@ -1,9 +1,8 @@
-// What makes the result of `verify` or `convert` fit for a report, and its lines in an audit trail.
-import type { Log } from '../base/report.js';
+// What makes the result of `verify` or `convert` fit for a report.
+import type { LogFields } from '../base/report.js';
 import { version } from '../base/version.js';
 import type { OpenLayer } from '../open/chain.js';
-import type { OpenOptions, Session } from '../open/session.js';
-import type { AuditOptions } from '../options/mount.js';
+import type { Session } from '../open/session.js';
 import { layersUnder } from './checksums/offers.js';
 
 export interface Stamp {
@@ -26,6 +25,15 @@ export function caseDataOf(top: OpenLayer): Record<string, string> {
   return Object.fromEntries(layersUnder(top).find(({ evidence }) => evidence)?.facts ?? []);
 }
 
+const MOST_CAUSES = 100;
+
+/** If a warning tells of damage, adds its cause to `causes`. Returns whether it does. */
+export function noteCause(causes: Set<string>, { event, reason }: LogFields, message: string): boolean {
+  const isDamage = event === 'substitution' || event === 'damage';
+  if (isDamage && causes.size < MOST_CAUSES) causes.add((reason ?? message) as string);
+  return isDamage;
+}
+
 export function stampSince(started: Date): Stamp {
   return { started: started.toISOString(), finished: new Date().toISOString(), version: version() };
 }
@@ -42,52 +50,4 @@ export function provenanceOf(session: Session, layers: OpenLayer[], started: Dat
     };
   });
   return { ...stampSince(started), caseData: caseDataOf(layers[0]!), files };
-}
-
-/** A command's side of an audit trail. */
-export interface Trail {
-  /** `log`, with every line that names an event recorded too. */
-  tap(log: Log): Log;
-  /** Call it before a session opens anything. */
-  watch(session: Session): void;
-  /** Call it once that session has opened all that it will read, none of which can then be the trail. */
-  begin(): void;
-}
-
-const NO_TRAIL: Trail = { tap: (log) => log, watch() {}, begin() {} };
-
-/**
- * Runs `work`. With --audit, it records that the command began, each warning about the image, and the report or
- * the failure. `options` are recorded as they are, without their secrets.
- */
-export async function audited<Report extends object>(
-  { command, image, target }: { command: 'verify' | 'convert'; image: string; target?: string },
-  options: OpenOptions & AuditOptions,
-  work: (trail: Trail) => Promise<Report>,
-): Promise<Report> {
-  if (options.audit === undefined) return work(NO_TRAIL);
-  const { Audit } = await import('../daemon/logging/audit.js');
-  const plain = { ...options, log: undefined, signal: undefined };
-  const audit = new Audit(options.audit, { image, options: plain });
-  let watched: Session | undefined;
-  let hasBegun = false;
-  try {
-    const report = await work({
-      tap: (log) => audit.tap(log),
-      watch: (session) => void (watched = session),
-      begin() {
-        audit.open(watched!);
-        if (!hasBegun) audit.record({ event: 'begin', command, ...audit.attempt(), target });
-        hasBegun = true;
-      },
-    });
-    if (!hasBegun) audit.open(watched!);
-    audit.record({ event: command, report });
-    return report;
-  } catch (error) {
-    if (watched) audit.refused(watched, error, { event: hasBegun ? 'failed' : 'refused', command });
-    throw error;
-  } finally {
-    audit.close();
-  }
 }

@@ -99,6 +99,16 @@ async function openInput(
   return layers;
 }
 
+/** For each input, the first of the layers that it was opened as. Only raw files make one each. */
+export function firstLayersOf(inputs: InputStack['inputs'], layers: OpenLayer[]): (OpenLayer | undefined)[] {
+  let next = 0;
+  return inputs.map(({ format, files }) => {
+    const first = layers[next];
+    next += format === 'raw' ? files.length : 1;
+    return first;
+  });
+}
+
 function cut(layers: OpenLayer[], { offset = 0, sizeLimit }: InputStack): Disk {
   const disk = layers.length === 1 ? layers[0]!.disk : concat(layers.map((layer) => layer.disk));
   if (offset > 0 && offset >= disk.size) {

@@ -5,12 +5,13 @@ import { printable } from '../base/text.js';
 import { Keys } from '../sources/keyring.js';
 import { privacyOf } from '../sources/privacy.js';
 import { listOfVolumes, obstacleOf } from '../volumes/describe.js';
+import { recordedSectorSize } from '../volumes/partitions/contents.js';
 import { nodesCalled, type VolumeNode } from '../volumes/tree.js';
 import { findVolumes, type WalkOptions } from '../volumes/walk.js';
 import { noteIncomplete } from '../wrappers/opener.js';
-import { chainOf, type OpenLayer } from './chain.js';
+import type { OpenLayer } from './chain.js';
 import { samePlace } from './files/same-file.js';
-import { openInputs, stackOf, type InputStack, type Open } from './inputs.js';
+import { firstLayersOf, openInputs, stackOf, type InputStack, type Open } from './inputs.js';
 import type { Session } from './session.js';
 
 export interface ChosenVolume {
@@ -49,7 +50,7 @@ export async function volumesIn(
   const members = disks.map(({ name, layer }) => ({
     name: name.slice(0, name.length - extname(name).length),
     disk: layer.disk,
-    sectorSize: chainOf(layer).find(({ sectorSize }) => sectorSize)?.sectorSize,
+    sectorSize: recordedSectorSize(layer),
   }));
   const nodes = await findVolumes(members, session, options);
   if (nodes.some(({ isDecrypted }) => isDecrypted)) privacyOf(session).ownerOnly = true;
@@ -107,12 +108,10 @@ export async function openVolume(
   const shortest = nodesCalled(nodes, volume.name).every((other) => other === node)
     ? volume.name
     : node!.name;
-  let next = 0;
-  const known = inputs.map((input) => {
-    const { format } = layers[next]!;
-    next += input.format === 'raw' ? input.files.length : 1;
-    return { ...input, format };
-  });
+  const known = firstLayersOf(inputs, layers).map((first, index) => ({
+    ...inputs[index]!,
+    format: first!.format,
+  }));
   const layer = {
     ...stackOf(
       layers.map((layer) => [layer]),

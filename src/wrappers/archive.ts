@@ -11,6 +11,8 @@ export const MAX_MEMBERS = 131_072;
 /** Of all names together, which stay in memory. */
 export const MAX_NAME_BYTES = 32 * MiB;
 export const MAX_NAME_LENGTH = 4096;
+/** A chunk of an appliance's file has that one's name, and a number from 0. */
+export const CHUNK_NAME = /^(.*)\.(\d{9})$/s;
 
 /** A name as a path within the archive: without `./`, and without whatever would lead out of it. */
 export function memberPath(name: string): string {

@@ -2,9 +2,8 @@
 import { withWarn, type Log } from '../../base/report.js';
 import { addRange, type Range } from '../../disk/salvage.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
+import { noteCause } from '../report.js';
 import type { Source } from './source.js';
-
-const MOST_CAUSES = 100;
 
 const unpackedKey = (label: string): string => `${label} (unpacked)`;
 
@@ -52,14 +51,13 @@ export class Losses {
   /** `log`, with the losses that it is told of noted here too. */
   tap(log: Log): Log {
     return withWarn(log, (fields, message) => {
-      const { event, image, offset, length, unpacked, reason = message } = fields;
+      const { event, image, offset, length, unpacked } = fields;
       if (event === 'substitution') {
         const key = unpacked ? unpackedKey(image as string) : (image as string);
         if (!this.#byImage.has(key)) this.#byImage.set(key, []);
         addRange(this.#byImage.get(key)!, offset as number, length as number);
       }
-      if ((event === 'substitution' || event === 'damage') && this.damage.size < MOST_CAUSES)
-        this.damage.add(reason as string);
+      noteCause(this.damage, fields, message);
       log.warn(fields, message);
     });
   }

@@ -1,8 +1,8 @@
 // The size of a disk's sectors, which some formats can state and others cannot.
 import { unsupported } from '../../base/error.js';
 import { alignUp, SECTOR } from '../../base/units.js';
-import { chainOf, type OpenLayer } from '../../open/chain.js';
-import { readContents, sectorMisfit } from '../../volumes/partitions/contents.js';
+import type { OpenLayer } from '../../open/chain.js';
+import { readContents, recordedSectorSize, sectorMisfit } from '../../volumes/partitions/contents.js';
 import { writerOf, type TargetSettings } from './target.js';
 
 /** `misfit` says why a `format` that states 512 bytes will not do. A table counts for more than the image's word. */
@@ -10,7 +10,7 @@ export async function sectorsOf(layer: OpenLayer, format = ''): Promise<{ size?:
   const contents = await readContents(layer);
   const misfit = sectorMisfit(contents, format);
   if (misfit) return { size: contents.table!.sectorSize, misfit };
-  const recorded = chainOf(layer).find(({ sectorSize }) => sectorSize)?.sectorSize;
+  const recorded = recordedSectorSize(layer);
   return { size: contents.table && !contents.volume ? SECTOR : recorded };
 }
 

@@ -21,12 +21,12 @@ import { openInPlace } from '../input.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { checkChain } from '../../open/overlay/check-chain.js';
 import { digestOfSamples } from '../../open/backing/fingerprint.js';
-import { readRecord, refreshed, type BaseRecord } from '../../open/backing/record.js';
+import { readRecord, refreshed } from '../../open/backing/record.js';
 import { storeRecord } from '../../open/backing/store-record.js';
 import { sourcesOf, whileChecking } from '../convert/source.js';
 import { copyRanges, type Range } from '../copy.js';
 import type { JobOptions } from '../job.js';
-import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
+import { openLocalQcow2 } from './local-qcow2.js';
 import { resize } from './resize.js';
 
 export interface CommitOptions extends JobOptions {
@@ -89,11 +89,6 @@ function namedBase(overlay: string, { base }: CommitOptions): string[] {
   return places.filter(({ kind }) => kind === 'file').map(spell);
 }
 
-async function setRecord(image: LocalQcow2, record: BaseRecord): Promise<void> {
-  const store = await image.headers();
-  await storeRecord((change) => store.update(change), record);
-}
-
 /** What the layers above `depth` hold, or hide. It can be walked more than once. */
 function rangesAbove(disk: Disk, depth: number, { holes = true } = {}): AsyncIterable<Range> {
   return {
@@ -154,7 +149,7 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     // An overlay that another tool made gets a fingerprint only to answer for the outdated one of an image below it.
     const record =
       chain.slice(0, depth).some((layer) => readRecord(layer)?.fingerprint) && readRecord(overlay);
-    if (record) await setRecord(image, { ...record, committing });
+    if (record) await storeRecord(image.updateHeader, { ...record, committing });
 
     const path = spell(base.location);
     const baseOptions = {
@@ -178,7 +173,7 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
 
     if (record) {
       const { parent: changed } = await openTop();
-      await setRecord(image, await refreshed(record, changed!));
+      await storeRecord(image.updateHeader, await refreshed(record, changed!));
     }
     if (options.keep || options.base !== undefined) return;
     // The second time, the new tables move into the space that the first has freed, and the file shrinks.

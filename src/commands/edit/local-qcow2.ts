@@ -5,6 +5,7 @@ import { openForChanges, withLoggedWrites } from '../../formats/qcow2/log/index.
 import type { HeaderStore } from '../../formats/qcow2/metadata/header-store.js';
 import { readHeader, type Header } from '../../formats/qcow2/metadata/header.js';
 import { rewrite, type Rewrite, type RewriteOptions } from '../../formats/qcow2/edit/rewrite.js';
+import type { UpdateHeader } from '../../open/backing/store-record.js';
 import type { ImageOptions } from '../../options/image.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { openSource } from '../../sources/index.js';
@@ -21,6 +22,8 @@ export interface LocalQcow2 {
   file: WritableFile;
   /** Reads the header as it is now. */
   headers(): Promise<HeaderStore>;
+  /** Changes the header alone, in one atomic step. */
+  updateHeader: UpdateHeader;
   /** Changes the image's structure, all or nothing. */
   edit(change?: (draft: Rewrite) => void | Promise<void>, options?: RewriteOptions): Promise<void>;
 }
@@ -53,6 +56,7 @@ export async function openLocalQcow2(
   const headers = (): Promise<HeaderStore> => openForChanges(file).catch(placed);
   return {
     ...{ target: { ...target, format }, path, label, file, headers },
+    updateHeader: async (change) => (await headers()).update(change),
     edit: async (change, options) =>
       rewrite(file, await headers(), change, { ...options, signal: session.signal }).catch(placed),
   };

@@ -10,7 +10,6 @@ import { HeaderFullError } from '../../formats/qcow2/metadata/header-store.js';
 import { storedGeometry, withState } from '../../formats/qcow2/metadata/state.js';
 import { geometryToKeep } from '../../open/geometry.js';
 import { parseName } from '../../sources/json-name.js';
-import type { Location } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { chosenByUser, readRecord, type BaseRecord } from '../../open/backing/record.js';
 import { recordIn, storeRecord, withRecord } from '../../open/backing/store-record.js';
@@ -27,7 +26,7 @@ import { writeSparse } from '../../disk/sparse.js';
 import { DEPTH, pieces, type Range } from '../copy.js';
 import { inParallel, type JobOptions } from '../job.js';
 import { openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
-import { refusal, relinked } from './relink.js';
+import { checkNotBelow, refusal, relinked } from './relink.js';
 import { noteDiskUntouched } from './untouched-disk.js';
 
 export interface RebaseOptions extends JobOptions {
@@ -74,8 +73,7 @@ async function keepDifferences(
 }
 
 async function setRecord({ log }: Session, image: LocalQcow2, record: BaseRecord | undefined): Promise<void> {
-  const store = await image.headers();
-  if (await storeRecord((change) => store.update(change), record)) return;
+  if (await storeRecord(image.updateHeader, record)) return;
   log.warn(
     {},
     `${image.label} has clusters too small to keep a fingerprint, so a change of its base will go unnoticed`,
@@ -87,21 +85,11 @@ async function keepGeometry(image: LocalQcow2, layer: OpenLayer): Promise<void> 
   const { size } = layer.disk;
   const geometry = storedGeometry(geometryToKeep(size, chainOf(layer)), size);
   if (!geometry) return;
-  const store = await image.headers();
-  await store
-    .update((header) => withState(header, { geometry }))
+  await image
+    .updateHeader((header) => withState(header, { geometry }))
     .catch((error: unknown) => {
       if (!(error instanceof HeaderFullError)) throw error;
     });
-}
-
-/** Where the image's lock does not bar it, a new base may have the image among its own parents. */
-async function checkNotBelow(image: Location, base: OpenLayer): Promise<void> {
-  for (const { location } of chainOf(base)) {
-    if (await samePlace(location, image)) {
-      throw new VdmountError('ELOOP', `${base.label} is built on it, so it cannot be its base`);
-    }
-  }
 }
 
 /** Where either disk may hold data. It can be walked more than once. */

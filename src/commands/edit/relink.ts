@@ -74,6 +74,15 @@ function overlayIn({ target: { location }, file }: LocalQcow2): Overlay {
   return { location, file };
 }
 
+/** Where the image's lock does not bar it, a new base may have the image among its own parents. */
+export async function checkNotBelow(image: Location, base: OpenLayer): Promise<void> {
+  for (const { location } of chainOf(base)) {
+    if (await samePlace(location, image)) {
+      throw new VdmountError('ELOOP', `${base.label} is built on it, so it cannot be its base`);
+    }
+  }
+}
+
 /** Opens the base as the overlay will. What the user typed is trusted, and the rest is under the policy. */
 async function openBase(
   session: Session,
@@ -82,10 +91,7 @@ async function openBase(
   typed: string[],
 ): Promise<OpenLayer> {
   const base = await openRecorded(session, overlayIn(image), record, { parent: typed });
-  for (const { location } of chainOf(base)) {
-    if (await samePlace(location, image.target.location))
-      throw new VdmountError('ELOOP', `${base.label} is built on it, so it cannot be its base`);
-  }
+  await checkNotBelow(image.target.location, base);
   return base;
 }
 

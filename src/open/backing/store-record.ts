@@ -1,13 +1,26 @@
-// Replaces the record in an overlay that exists.
+// Reads and replaces the record in an overlay that exists.
 import { HeaderFullError } from '../../formats/qcow2/metadata/header-store.js';
-import { backingOf, withBacking, type Header } from '../../formats/qcow2/metadata/header.js';
+import { backingOf, readHeader, withBacking, type Header } from '../../formats/qcow2/metadata/header.js';
 import { stateOf, withState } from '../../formats/qcow2/metadata/state.js';
+import { openFile } from '../../sources/file/file.js';
 import { readRecord, storedForm, type BaseRecord } from './record.js';
 
 export type UpdateHeader = (change: (header: Header) => Header) => Promise<void>;
 
 export function recordIn(header: Header): BaseRecord | undefined {
   return readRecord({ backing: backingOf(header), state: stateOf(header) });
+}
+
+/** Whatever is wrong with the overlay is told when it is opened. */
+export async function peekAtOverlay(
+  overlayPath: string,
+): Promise<{ size: number; record?: BaseRecord } | undefined> {
+  const file = await openFile(overlayPath, { lock: false }).catch(() => undefined);
+  if (!file) return undefined;
+  return readHeader(file)
+    .then(({ header }) => ({ size: header.size, record: recordIn(header) }))
+    .catch(() => undefined)
+    .finally(() => file.close());
 }
 
 /** Throws if the name is too long. An image that needs no extension of ours is given none. */

@@ -2,6 +2,7 @@
 import { printable } from '../../base/text.js';
 import { crcInHex, type StoredChecksum } from '../../disk/checksums.js';
 import type { Disk } from '../../disk/disk.js';
+import { CHUNK_NAME } from '../../wrappers/archive.js';
 import { noteDamage, type Reporter } from '../../wrappers/opener.js';
 import type { ArchiveFile, Chunk } from '../../wrappers/wrapper.js';
 import type { OpenArchive } from './index.js';
@@ -21,7 +22,7 @@ async function locate(archive: OpenArchive, paths: string[]): Promise<Covered | 
   for (const path of paths) {
     const found = await archive.find(path);
     if (found) return found;
-    const [, name, number] = /^(.*)\.(\d{9})$/s.exec(path) ?? [];
+    const [, name, number] = CHUNK_NAME.exec(path) ?? [];
     const whole = name === undefined ? undefined : await archive.find(name);
     const chunk = whole?.file.chunks?.[Number(number)];
     if (chunk) return { ...whole, chunk };

@@ -1,32 +1,20 @@
 // An overlay may have been made on one file alone, which is recognised as a part of a larger disk.
 import { alignUp, SECTOR } from '../../base/units.js';
-import { readHeader } from '../../formats/qcow2/metadata/header.js';
-import { openFile } from '../../sources/file/file.js';
 import { parseName } from '../../sources/json-name.js';
 import { fileNameOf } from '../../sources/location.js';
-import { formatToOpen, type BaseRecord } from '../backing/record.js';
-import { recordIn } from '../backing/store-record.js';
+import { formatToOpen } from '../backing/record.js';
+import { peekAtOverlay } from '../backing/store-record.js';
 import type { OpenLayer } from '../chain.js';
 import { stepsOf } from '../format-names.js';
-import type { InputStack } from '../inputs.js';
+import { firstLayersOf, type InputStack } from '../inputs.js';
 
 const JOINING = ['split', 'parallels-disk'];
 
 const joins = (format: string): boolean => stepsOf(format).some((step) => JOINING.includes(step));
 
-/** Whatever is wrong with the overlay is told when it is opened. */
-async function peekAt(overlayPath: string): Promise<{ size: number; record?: BaseRecord } | undefined> {
-  const file = await openFile(overlayPath, { lock: false }).catch(() => undefined);
-  if (!file) return undefined;
-  return readHeader(file)
-    .then(({ header }) => ({ size: header.size, record: recordIn(header) }))
-    .catch(() => undefined)
-    .finally(() => file.close());
-}
-
 /** Whether the overlay's base is to be recognised by the first rules. */
 export async function asksForFirstRules(overlayPath: string): Promise<boolean | undefined> {
-  return (await peekAt(overlayPath))?.record?.firstRules;
+  return (await peekAtOverlay(overlayPath))?.record?.firstRules;
 }
 
 /** `image`, or its first file alone if that is what the overlay was made on. `reopen` opens the same in another format. */
@@ -36,7 +24,8 @@ export async function asOverlayKnowsIt(
   reopen: (format: string) => Promise<OpenLayer>,
 ): Promise<OpenLayer> {
   const [input = image, ...others] = image.inputs ?? [];
-  const { size, record } = (others.length === 0 && joins(input.format) && (await peekAt(overlayPath))) || {};
+  const { size, record } =
+    (others.length === 0 && joins(input.format) && (await peekAtOverlay(overlayPath))) || {};
   if (!record || fileNameOf(parseName(record.name).location) !== fileNameOf(image.location)) return image;
   if (!record.stack) {
     const format = formatToOpen(record);
@@ -51,10 +40,9 @@ export async function asOverlayKnowsIt(
 
 /** The stack as an overlay records it. A parent of unknown format may lead to no other file, so a joined input names its own. */
 export function withJoinedFormats(stack: InputStack, { inputs: layers = [] }: OpenLayer): InputStack {
-  let next = 0;
-  const inputs = stack.inputs.map((input) => {
-    const layer = layers[next];
-    next += input.format === 'raw' ? input.files.length : 1;
+  const firsts = firstLayersOf(stack.inputs, layers);
+  const inputs = stack.inputs.map((input, index) => {
+    const layer = firsts[index];
     return layer && joins(layer.format) ? { ...input, format: layer.format } : input;
   });
   return { ...stack, inputs };

@@ -4,13 +4,9 @@ import { VdmountError } from '../../base/error.js';
 import type { ParentRequest } from '../../formats/format.js';
 import { isConclusive, isCurrent, likenessOf } from '../backing/fingerprint.js';
 import type { BaseRecord } from '../backing/record.js';
+import { showsWrites } from '../backing/stamp.js';
 import type { OpenLayer } from '../chain.js';
 import type { Trials } from '../target.js';
-
-/** A size alone is soon guessed. */
-function hasOwnStamp({ files }: OpenLayer): boolean {
-  return [...(files?.values() ?? [])].every(({ modified, version }) => (modified ?? version) !== undefined);
-}
 
 /** The images that samples of `parent` speak for. A stored hash is no sample: the stranger's input may hold it. */
 function knownBySamples(parent: OpenLayer): OpenLayer[] {
@@ -35,7 +31,8 @@ export async function acquit(
   // The stamp speaks for every file. Samples do not: an image or an input of the
   // stranger's own can answer them all, and leave a private file to show in between.
   if (fingerprint && isCurrent(parent, fingerprint)) {
-    for (const layer of trials.keys()) if (hasOwnStamp(layer)) trials.delete(layer);
+    // A size alone is soon guessed.
+    for (const layer of trials.keys()) if (showsWrites(layer)) trials.delete(layer);
   }
   const known = knownBySamples(parent).filter((layer) => trials.has(layer));
   if (known.length === 0) return;

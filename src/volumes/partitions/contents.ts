@@ -74,7 +74,7 @@ interface SectoredDisk {
 const countsAudio = ({ volumeCountsAudio, parent }: SectoredDisk): boolean =>
   volumeCountsAudio ?? (parent !== undefined && countsAudio(parent));
 
-const recordedSectorSize = ({ sectorSize, parent }: SectoredDisk): number | undefined =>
+export const recordedSectorSize = ({ sectorSize, parent }: SectoredDisk): number | undefined =>
   sectorSize ?? (parent && recordedSectorSize(parent));
 
 function heldBy(volume: Disk): Promise<PartitionContents> {

@@ -2,10 +2,9 @@
 import { concat } from '../../disk/compose.js';
 import { damaged } from '../../base/error.js';
 import { printable } from '../../base/text.js';
+import { CHUNK_NAME } from '../archive.js';
 import { tarMembers } from '../tar/index.js';
 import type { Archive, ArchiveFile, Chunk, SymbolicLink, WrapperOpener } from '../wrapper.js';
-
-const CHUNK_NAME = /^(.*)\.(\d{9})$/s;
 
 class ChunkedFile implements ArchiveFile {
   readonly chunks: Chunk[] = [];

@@ -11,7 +11,8 @@ import type { AuditOptions } from '../../../options/mount.js';
 import { DIGESTS, type Digest } from '../../checksums/digests.js';
 import { ChecksumCheck, type CheckedChecksum } from '../../checksums/index.js';
 import { offersOf } from '../../checksums/offers.js';
-import { audited, provenanceOf, stampSince, type Provenance, type Stamp, type Trail } from '../../report.js';
+import { noteCause, provenanceOf, stampSince, type Provenance, type Stamp } from '../../report.js';
+import { audited, type Trail } from '../../trail.js';
 import { readPublished, type Expected, type Published } from './expect.js';
 import { FileHasher, type Digests } from './files.js';
 import { othersWordOn } from './others.js';
@@ -62,7 +63,6 @@ export interface SeveralVerified extends Stamp {
   disks: DiskVerification[];
 }
 
-const MOST_CAUSES = 100;
 const WORST_FIRST = ['damaged', 'mismatch', 'unverified', 'verified'] as const;
 
 /** Verifies the disks of one image, one after another. */
@@ -130,11 +130,10 @@ class Verifier {
   /** A log that takes the reports of damage for itself, and passes on the rest. */
   #takingDamage(rest: Log): Log {
     return withWarn(rest, (fields, message) => {
-      const { event, offset, length, reason = message, unchosen } = fields;
+      const { event, offset, length, unchosen } = fields;
       if (unchosen) return;
-      if (event !== 'substitution' && event !== 'damage') return rest.warn(fields, message);
+      if (!noteCause(this.#damage, fields, message)) return rest.warn(fields, message);
       if (event === 'substitution') addRange(this.#badRanges, offset as number, length as number);
-      if (this.#damage.size < MOST_CAUSES) this.#damage.add(reason as string);
     });
   }
 
