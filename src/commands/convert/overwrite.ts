@@ -15,15 +15,15 @@ import { digestsFor, type Copy } from './fill.js';
 import { whileChecking, type Checked, type Witness } from './source.js';
 import { checkExpendable, type TargetSettings } from './target.js';
 
-/** Any file passes for a raw image, a document or a damaged image too. One that starts blank holds neither. */
-async function looksLikeRawDisk(session: Session, path: string): Promise<boolean> {
+/** Any file passes for a raw image, a document or a damaged image too. `size` is that of the source. */
+async function looksLikeRawDisk(session: Session, path: string, size: number): Promise<boolean> {
   const file = await openFile(path, { devices: true, lock: false });
   try {
     if (!file.stats.isFile() || isZero((await sampleOf(file, '')).head)) return true;
     const format = await probeAt(session, { kind: 'file', path }, undefined, { replacing: false }).catch(
       ifRefused,
     );
-    return format === 'raw' && (await couldBeDisk(file, basename(path)));
+    return format === 'raw' && (file.size === size || (await couldBeDisk(file, basename(path))));
   } finally {
     await file.close();
   }
@@ -46,7 +46,7 @@ export async function overwrite(
       `${printable(path)} is a ${found} image; pass -O ${found} to write into its disk, or -O ${format} to write over it`,
     );
   }
-  if (found === 'raw' && !force && !(await looksLikeRawDisk(session, path))) {
+  if (found === 'raw' && !force && !(await looksLikeRawDisk(session, path, source.size))) {
     throw new VdmountError(
       'EEXIST',
       'it holds data, and looks like no disk; to write over it, pass --force',
