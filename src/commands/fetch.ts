@@ -5,14 +5,14 @@ import { openDisks } from '../exports/index.js';
 import { withSession } from '../open/session.js';
 import type { JobOptions } from './job.js';
 
-export interface Fetched {
+export interface FetchTotals {
   /** Of the image's remote files together, parents included. */
   size: number;
   /** How much had to come from a server this time. */
   fetched: number;
 }
 
-export async function fetchImage(name: string, options: JobOptions): Promise<Fetched> {
+export async function fetchImage(name: string, options: JobOptions): Promise<FetchTotals> {
   if (!options.remoteCache) throw misuse('name the folder to fetch into with --remote-cache DIR');
   if (options.offline) throw misuse('--offline forbids fetching');
   // The image itself may be an overlay that is mounted.

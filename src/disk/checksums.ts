@@ -2,7 +2,7 @@
 import type { Disk } from './disk.js';
 import type { Range } from './salvage.js';
 
-interface Stored {
+interface ChecksumFacts {
   /** What it covers, for people, unescaped: `data fork`, `member disk.img`. */
   readonly name: string;
   /** `crc32`, or a name that `crypto.createHash` takes. */
@@ -14,7 +14,7 @@ interface Stored {
 }
 
 /** A checksum of plain bytes. All those of one source share a pass over it. */
-export interface RangeChecksum extends Stored {
+export interface RangeChecksum extends ChecksumFacts {
   /** Leave it out for the image's own disk, which is read anyway. */
   readonly source?: Disk;
   /** In ascending order, without overlap. The whole source by default. */
@@ -22,7 +22,7 @@ export interface RangeChecksum extends Stored {
 }
 
 /** Any other, such as a hash of hashes. */
-export interface ComputedChecksum extends Stored {
+export interface ComputedChecksum extends ChecksumFacts {
   /** How many bytes `compute` reads, for the progress bar. */
   readonly length: number;
   /** Returns lower-case hex. It awaits `advance` after each read, which throws if the user has interrupted. */
@@ -30,7 +30,7 @@ export interface ComputedChecksum extends Stored {
 }
 
 /** That of a file which is packed with the disk and is no part of it, such as an appliance's descriptor. */
-export interface FileChecksum extends Stored {
+export interface FileChecksum extends ChecksumFacts {
   readonly length: number;
   /** The caller closes what it returns. */
   readonly open: () => Promise<Disk>;

@@ -6,20 +6,20 @@ import { damaged } from '../base/error.js';
 /** For the whole process. Each image that has parts adds one, since a read may pass through every image of a chain. */
 let mostOpen = 48;
 /** The parts that are open, least recently used first. */
-const pool = new Set<Part>();
+const pool = new Set<PooledFile>();
 /** For reads that have to open a local file. One read may span a thousand, and none can be closed while it is in use. */
 const turns = new Semaphore(8);
 
 /** Changes when the file's bytes do. A device has none, nor has a file whose server gives no ETag or date. */
 export function stampOf(file: SourceDisk): string | undefined {
-  if (file instanceof Part) return file.stamp;
+  if (file instanceof PooledFile) return file.stamp;
   const { size, stats, version } = file;
   if (stats) return stats.isFile() ? `${size} ${stats.ino} ${stats.mtimeMs} ${stats.ctimeMs}` : undefined;
   return version && `${size} ${version}`;
 }
 
 /** A class, since tens of thousands of these should not each have functions of their own. */
-class Part implements SourceDisk {
+class PooledFile implements SourceDisk {
   // What must be the same when the file is opened again. The size is negative until the first time.
   size = -1;
   stamp?: string;
@@ -112,7 +112,7 @@ class Part implements SourceDisk {
 
 /** A local file that is closed while others need the descriptors, and opened again when it is read. The caller closes it. */
 export function pooledFile(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
-  return new Part(label, open, true).start();
+  return new PooledFile(label, open, true).start();
 }
 
 /** The parts of one image. */
@@ -120,7 +120,7 @@ export class PartPool {
   readonly #parts: Disk[] = [];
 
   async add(label: string, open: () => Promise<SourceDisk>): Promise<Disk> {
-    const part = await new Part(label, open).start();
+    const part = await new PooledFile(label, open).start();
     if (this.#parts.push(part) === 1) mostOpen++;
     return part;
   }

@@ -31,7 +31,7 @@ export interface PeeledFile {
   /** Set if one of its wrappers is encryption. */
   decrypted?: boolean;
   /** Set if it lies in an archive. */
-  member?: Member;
+  member?: PlaceInArchive;
   /** What is left of --disk for the archives within it. */
   wantedDisk?: string;
   /** Set if it is recognised by the rules in `recognise/first-rules.ts`. */
@@ -41,7 +41,7 @@ export interface PeeledFile {
 }
 
 /** A file's place in an archive, where its parents must be too. */
-export interface Member {
+export interface PlaceInArchive {
   /** Through all the archives that it lies in. */
   readonly path: string;
   /** Whether a name that the file records leads to no member. */

@@ -21,7 +21,7 @@ export interface Reference {
   guessed?: boolean;
 }
 
-export interface Verdict {
+export interface Admission {
   /** Whether the user allowed it by name. */
   allowed: boolean;
   /** The place, with links resolved. */
@@ -97,7 +97,7 @@ function guardOf(to: Location): string | undefined {
 }
 
 /** Throws if the reference is refused whatever the image can show. Opens nothing. */
-export async function judge(reference: Reference, options: SourceOptions): Promise<Verdict> {
+export async function judge(reference: Reference, options: SourceOptions): Promise<Admission> {
   const { from, to, role } = reference;
   const objection = noRefsObjection(role, options);
   if (objection) throw refusal(reference, objection);
@@ -126,7 +126,7 @@ export function vouchFor(session: Session, { from, to }: Pick<Reference, 'from' 
 }
 
 /** Judges the reference, and settles whether it is fetched with credentials: those of an image hold for its folder. */
-export async function admit(session: Session, reference: Reference): Promise<Verdict> {
+export async function admit(session: Session, reference: Reference): Promise<Admission> {
   const { from, to } = reference;
   const verdict = await judge(reference, session.options);
   if (verdict.allowed) vouchFor(session, reference);
@@ -141,7 +141,7 @@ export async function admit(session: Session, reference: Reference): Promise<Ver
 }
 
 /** For a file of which the image has no proof, so that any doubt is a refusal. */
-export async function checkReference(session: Session, reference: Reference): Promise<Verdict> {
+export async function checkReference(session: Session, reference: Reference): Promise<Admission> {
   const verdict = await admit(session, reference);
   if (verdict.doubt) throw refusal(reference, verdict.doubt, adviceToAllow(verdict.real));
   return verdict;

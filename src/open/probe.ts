@@ -3,7 +3,7 @@ import type { Disk } from '../disk/disk.js';
 import { explain, hasCode } from '../base/error.js';
 import { silentLog } from '../base/report.js';
 import { signedAs } from './recognise/content.js';
-import { recognise, type Known } from './recognise/index.js';
+import { recognise, type Foreknowledge } from './recognise/index.js';
 import { sampleOf } from '../disk/sample.js';
 import { openSource } from '../sources/index.js';
 import { describe, type Location } from '../sources/location.js';
@@ -27,7 +27,7 @@ export async function probeAt(
   session: Session,
   named: Location,
   given?: string,
-  { unread, replacing = true }: Pick<Known, 'unread' | 'replacing'> = {},
+  { unread, replacing = true }: Pick<Foreknowledge, 'unread' | 'replacing'> = {},
 ): Promise<string> {
   try {
     const location = await enterFolder(named);

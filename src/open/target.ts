@@ -9,7 +9,7 @@ import { originOf, type Location } from '../sources/location.js';
 import { noteStanding } from '../sources/standing.js';
 import type { FileFacts, OpenLayer } from './chain.js';
 import { ALL_FORMATS, isKnownFormat } from './format-names.js';
-import type { Member } from './peeled-file.js';
+import type { PlaceInArchive } from './peeled-file.js';
 import type { Session } from './session.js';
 
 export interface ChainOptions extends Readonly<ImageOptions>, Pick<ViewOptions, 'allDisks'> {
@@ -34,7 +34,7 @@ export interface Target {
   /** The images above it, top first. */
   children: Location[];
   /** Set if the image lies in an archive at `location`. */
-  member?: Member;
+  member?: PlaceInArchive;
   /** Which of its disks its overlay records. That of the top image is among the options. */
   disk?: string;
   /** Set if its overlay's record asks for the rules in `recognise/first-rules.ts`. */

@@ -11,7 +11,7 @@ import { explain, misuse, unsupported } from '../base/error.js';
 import { printable } from '../base/text.js';
 import { joinChecksums } from '../disk/checksums.js';
 import type { FormatOptions } from '../wrappers/opener.js';
-import { recognise, type Known } from './recognise/index.js';
+import { recognise, type Foreknowledge } from './recognise/index.js';
 import { formatNamed, wrapperNamed, type WrapperEntry } from '../formats/table.js';
 import type { WrapperOpener } from '../wrappers/wrapper.js';
 import { spell, type Location } from '../sources/location.js';
@@ -33,7 +33,7 @@ export interface PeelRequest {
   format?: string;
   /** Whether the user gave `format`, who may have left out the wrappers around it. */
   typed?: boolean;
-  luksFile?: Known['luksFile'];
+  luksFile?: Foreknowledge['luksFile'];
   options: FormatOptions;
   /** Stops at an archive, and chooses none of its disks. */
   all?: boolean;

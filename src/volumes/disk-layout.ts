@@ -1,7 +1,7 @@
 // The witness for a raw disk: a partition table or a file system at its start.
 import type { Disk } from '../disk/disk.js';
 
-export interface Layout {
+export interface DiskLayout {
   /** In words: `ext4`, or `a partition table (GPT)`. */
   what: string;
   isTable: boolean;
@@ -10,7 +10,7 @@ export interface Layout {
 }
 
 /** Most files are recognised without this, so its code loads on demand. */
-export async function layoutOf(file: Disk): Promise<Layout | undefined> {
+export async function layoutOf(file: Disk): Promise<DiskLayout | undefined> {
   const [{ contentIn, readPartitionTable }, { readHead, volumeIn }] = await Promise.all([
     import('./partitions/index.js'),
     import('./probe/index.js'),

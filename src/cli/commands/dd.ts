@@ -3,7 +3,7 @@ import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import { dd } from '../../commands/convert/dd.js';
-import type { SourceOptions } from '../../commands/convert/source.js';
+import type { LeniencyOptions } from '../../commands/convert/source.js';
 import { sizeFrom } from '../../options/values.js';
 import { imageCommand, runJob, type ImageFlags } from '../options/image.js';
 import { nameFromImageOpts } from '../options/image-opts.js';
@@ -20,7 +20,7 @@ function parseOperand(text: string): [string, string] {
 
 function action(
   operands: string[],
-  flags: ImageFlags & SourceOptions & TargetFlags & { targetFormat?: string },
+  flags: ImageFlags & LeniencyOptions & TargetFlags & { targetFormat?: string },
 ): Promise<void> {
   const { if: input, of: output, bs, count, skip = '0' } = Object.fromEntries(operands.map(parseOperand));
   if (!input || !output) throw misuse('name the source with if=, and the target with of=');

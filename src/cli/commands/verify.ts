@@ -3,7 +3,7 @@ import type { Range } from '../../disk/salvage.js';
 import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
 import { digestLabel, type Digest } from '../../commands/checksums/digests.js';
-import type { Expected } from '../../commands/inspect/verify/expect.js';
+import type { ExpectedDigest } from '../../commands/inspect/verify/expect.js';
 import {
   verify,
   type SeveralVerified,
@@ -44,7 +44,15 @@ function checksumLines({ image, checksums }: Verification): string[] {
   });
 }
 
-function expectedLines({ list, name, algorithm, expected, matched, file, computed }: Expected): string[] {
+function expectedLines({
+  list,
+  name,
+  algorithm,
+  expected,
+  matched,
+  file,
+  computed,
+}: ExpectedDigest): string[] {
   const subjects = { disk: 'the disk', file: `the file ${file}`, unpacked: 'the unpacked image' };
   const origin = list ? ` (${name ? `${printable(name)} in ` : ''}${list})` : '';
   const claim = expected ? `${digestLabel(algorithm)} ${expected}${origin}` : `Each line of ${list}`;

@@ -1,6 +1,6 @@
 // The flags by which `convert` and `dd` copy what they would otherwise refuse.
 import { Option, type Command } from 'commander';
-import type { SourceOptions } from '../../commands/convert/source.js';
+import type { LeniencyOptions } from '../../commands/convert/source.js';
 
 export function addSourceFlags(command: Command): Command {
   return (
@@ -12,6 +12,6 @@ export function addSourceFlags(command: Command): Command {
   );
 }
 
-export function withSalvage<F extends SourceOptions>(flags: F): F {
+export function withSalvage<F extends LeniencyOptions>(flags: F): F {
   return flags.salvage ? { ...flags, onCorrupt: 'zero' } : flags;
 }

@@ -11,7 +11,7 @@ import { geometryFor } from './geometry.js';
 import { Losses } from './losses.js';
 import { openInput } from '../input.js';
 import { fitSectors } from './sector-size.js';
-import { sourcesOf, type SourceOptions } from './source.js';
+import { sourcesOf, type LeniencyOptions } from './source.js';
 import { makeImage, targetPath, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
 
@@ -27,7 +27,7 @@ export function dd(
   target: string,
   { start, end }: DdRange,
   settings: TargetSettings,
-  options: JobOptions & SourceOptions = {},
+  options: JobOptions & LeniencyOptions = {},
 ): Promise<void> {
   const losses = new Losses();
   return withSession({ ...options, log: losses.tap(options.log ?? silentLog) }, async (session) => {

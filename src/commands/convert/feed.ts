@@ -25,7 +25,7 @@ export interface CopyPlan {
   progress?: Progress;
 }
 
-interface Run {
+interface BlockRun {
   kind: 'data' | 'zero' | 'same';
   start: number;
   end: number;
@@ -65,8 +65,8 @@ function runsOf(
   [from, to]: Range,
   blockSize: number,
   sparseSize = 1,
-): Run[] {
-  const runs: Run[] = [];
+): BlockRun[] {
+  const runs: BlockRun[] = [];
   for (let start = from; start < to; start += blockSize) {
     const end = Math.min(to, start + blockSize);
     const same = below?.compare(data, start, end, start, end) === 0;

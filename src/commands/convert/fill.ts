@@ -7,10 +7,10 @@ import { DIGESTS, type Digest } from '../checksums/digests.js';
 import { caseDataOf } from '../report.js';
 import { copyInto, type CopyPlan } from './feed.js';
 import { unreadIn, type Losses } from './losses.js';
-import { whileChecking, type Checked, type Source, type WantedDigests } from './source.js';
+import { whileChecking, type CheckedCopy, type Source, type WantedDigests } from './source.js';
 import type { TargetWriter } from './target.js';
 
-export interface Copy extends Pick<CopyPlan, 'base' | 'sparseSize'> {
+export interface CopyRequest extends Pick<CopyPlan, 'base' | 'sparseSize'> {
   sources: Source[];
   /** What is copied: the sources end to end, or a `part` of them, and any zeros that follow. */
   disk: Disk;
@@ -29,7 +29,7 @@ export function caseDataFor(layer: OpenLayer): Record<string, string> {
 
 /** Those that the user wants, and `more`. */
 export function digestsFor(
-  { disk, digests = [], progress }: Copy,
+  { disk, digests = [], progress }: CopyRequest,
   more: string[] = [],
 ): WantedDigests | undefined {
   const algorithms = DIGESTS.filter((name) => digests.includes(name) || more.includes(name));
@@ -37,7 +37,11 @@ export function digestsFor(
 }
 
 /** It finishes the writer too. */
-export async function fillWriter(session: Session, writer: TargetWriter, copy: Copy): Promise<Checked> {
+export async function fillWriter(
+  session: Session,
+  writer: TargetWriter,
+  copy: CopyRequest,
+): Promise<CheckedCopy> {
   const { sources, disk, part, losses, base, sparseSize } = copy;
   const wanted = digestsFor(copy, writer.digests);
   const plan = {

@@ -19,17 +19,17 @@ import type { JobOptions } from '../job.js';
 import { provenanceOf, type Provenance } from '../report.js';
 import { audited } from '../trail.js';
 import { bitmapCopier } from './bitmaps.js';
-import { caseDataFor, fillWriter, type Copy } from './fill.js';
+import { caseDataFor, fillWriter, type CopyRequest } from './fill.js';
 import { geometryFor, RECORD_GEOMETRY } from './geometry.js';
 import { Losses, type LostRanges } from './losses.js';
 import { overwrite } from './overwrite.js';
 import { restoredIdentity } from './restore.js';
 import { fitSectors } from './sector-size.js';
-import { sourcesOf, type Checked, type SourceOptions } from './source.js';
+import { sourcesOf, type CheckedCopy, type LeniencyOptions } from './source.js';
 import { checkStandardOutput, STANDARD_OUTPUT, standardOutputWriter } from './standard-output.js';
 import { makeImage, targetPath, type TargetFile, type TargetSettings } from './target.js';
 
-export interface ConvertOptions extends JobOptions, SourceOptions, AuditOptions {
+export interface ConvertOptions extends JobOptions, LeniencyOptions, AuditOptions {
   /** Cylinders, heads and sectors, in place of the source's. */
   geometry?: string;
   compress?: boolean;
@@ -93,11 +93,11 @@ function checkRequest(
 
 async function writeImage(
   session: Session,
-  copy: Copy & { sectorSize?: number },
+  copy: CopyRequest & { sectorSize?: number },
   path: string,
   settings: TargetSettings,
   options: ConvertOptions,
-): Promise<Checked & { files: TargetFile[] }> {
+): Promise<CheckedCopy & { files: TargetFile[] }> {
   const { sources, disk, sectorSize } = copy;
   const only = sources.length === 1 ? sources[0]!.layer : undefined;
   // The base must be seen as whoever opens the target will see it, so it gets none of the source's options.
@@ -113,7 +113,7 @@ async function writeImage(
     geometry: await geometryFor(session, settings.format, disk, only ? chainOf(only) : [], options.geometry),
     caseData: caseDataFor(sources[0]!.layer),
   };
-  let checked: Checked;
+  let checked: CheckedCopy;
   const files = await makeImage(session, path, settings, content, async (writer, file) => {
     try {
       checked = await fillWriter(session, writer, { ...copy, base });
@@ -149,7 +149,7 @@ async function convertLayers(
     );
   const copy = { sources, disk: padded(joined, size), losses, sectorSize, digests, sparseSize, progress };
 
-  async function write(): Promise<Checked & { files?: TargetFile[] }> {
+  async function write(): Promise<CheckedCopy & { files?: TargetFile[] }> {
     if (path === STANDARD_OUTPUT)
       return fillWriter(session, await standardOutputWriter(session, size, options.audit), copy);
     if (options.existing) return overwrite(session, copy, path, settings, options);

@@ -11,8 +11,8 @@ import type { Session } from '../../open/session.js';
 import { openFile } from '../../sources/file/file.js';
 import { copyRanges } from '../copy.js';
 import { openInPlace } from '../input.js';
-import { digestsFor, type Copy } from './fill.js';
-import { whileChecking, type Checked, type Witness } from './source.js';
+import { digestsFor, type CopyRequest } from './fill.js';
+import { whileChecking, type CheckedCopy, type Witness } from './source.js';
 import { checkExpendable, type TargetSettings } from './target.js';
 
 /** Any file passes for a raw image, a document or a damaged image too. `size` is that of the source. */
@@ -32,11 +32,11 @@ async function looksLikeRawDisk(session: Session, path: string, size: number): P
 /** `targetFormat` is set if the user has named the format. What lies past the source's end stays as it is. */
 export async function overwrite(
   session: Session,
-  copy: Copy,
+  copy: CopyRequest,
   path: string,
   { format, force }: TargetSettings,
   { targetFormat, targetIsZero }: { targetFormat?: string; targetIsZero?: boolean },
-): Promise<Checked> {
+): Promise<CheckedCopy> {
   const { sources, disk: source, sparseSize } = copy;
   // What is overwritten cannot be taken back, so the checksums come first.
   const { checksums } = await whileChecking(session, sources, async () => {});

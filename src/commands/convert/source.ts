@@ -25,7 +25,7 @@ export interface Source {
 /** Given the bytes of the sources, end to end and in order, as they are copied. It may leave any out. */
 export type Witness = HashPass['take'];
 
-export interface SourceOptions {
+export interface LeniencyOptions {
   /** Copy what there is, and warn of what is wrong with it. */
   salvage?: boolean;
   /** Copy a disk with large sectors into a format that states small ones. */
@@ -99,7 +99,7 @@ export interface WantedDigests {
   progress?: Progress;
 }
 
-export interface Checked {
+export interface CheckedCopy {
   /** In lower-case hex. */
   hashes: Record<string, string>;
   checksums: CheckedChecksum[];
@@ -114,7 +114,7 @@ export async function whileChecking(
   sources: Source[],
   copy: (witness: Witness) => Promise<void>,
   wanted?: WantedDigests,
-): Promise<Checked> {
+): Promise<CheckedCopy> {
   const failed = new AbortController();
   const stop = AbortSignal.any([session.signal, failed.signal]);
   const checks: ChecksumCheck[] = [];
@@ -155,7 +155,7 @@ export async function whileChecking(
   }
   await joinAll([copyAndHash(), hashOthers()].map((work) => work.catch((error) => failed.abort(error))));
   failed.signal.throwIfAborted();
-  const checked: Checked = { hashes: {}, checksums: [] };
+  const checked: CheckedCopy = { hashes: {}, checksums: [] };
   for (const index of readable) {
     const results = await checks[index]!.results();
     judge(session, sources[index]!, results);

@@ -11,7 +11,7 @@ import {
   likenessOfSuccessor,
   openRecorded,
   RETRY_SECONDS,
-  type Overlay,
+  type OverlayFile,
 } from '../../open/overlay/original.js';
 import { LOST_STACK } from '../../open/overlay/same-base.js';
 import { likenessOf, type Likeness } from '../../open/backing/fingerprint.js';
@@ -32,7 +32,7 @@ import { backingFormatNamed, type Backing } from '../backing.js';
 import type { LocalQcow2 } from './local-qcow2.js';
 
 /** One way to read the new base, and how that compares with the old one. */
-export interface Reading {
+export interface BaseReading {
   record: BaseRecord;
   likeness?: Likeness;
 }
@@ -70,7 +70,7 @@ function renamed(
   return { ...record, stack: { ...stack, inputs } };
 }
 
-function overlayIn({ target: { location }, file }: LocalQcow2): Overlay {
+function overlayIn({ target: { location }, file }: LocalQcow2): OverlayFile {
   return { location, file };
 }
 
@@ -119,7 +119,7 @@ async function read(
   record: BaseRecord,
   typed: string[],
   old?: BaseRecord,
-): Promise<Reading> {
+): Promise<BaseReading> {
   const base = await openBase(session, image, record, typed);
   const likeness = old && (await likenessToOld(session, image, old, base, record));
   // The new record will answer for the whole chain, which the old one may not have done.
@@ -177,7 +177,7 @@ export async function relinked(
   image: LocalQcow2,
   backing: Partial<Backing>,
   options: OpenOptions,
-): Promise<Reading> {
+): Promise<BaseReading> {
   const old = recordIn((await image.headers()).header);
   const name = backing.name ?? old?.name;
   if (name === undefined) throw new VdmountError('EINVAL', 'it has no base; name one with -b');
@@ -189,7 +189,7 @@ export async function relinked(
     ? [fromHere(name, overlay), ...((old?.stack && options.parent) || [])]
     : (options.parent ?? []);
 
-  const attempt = (record: BaseRecord): Promise<Reading | VdmountError> =>
+  const attempt = (record: BaseRecord): Promise<BaseReading | VdmountError> =>
     withSession({ ...session.options, retryFor: options.retryFor ?? RETRY_SECONDS }, (reading) =>
       read(reading, image, record, typed, old),
     ).catch((error: unknown) => {
@@ -198,7 +198,7 @@ export async function relinked(
       if (hasCode(failure, 'ELOOP', 'ESTALE')) throw failure;
       return failure;
     });
-  const matches = (reading: Reading | VdmountError): boolean =>
+  const matches = (reading: BaseReading | VdmountError): boolean =>
     'record' in reading && reading.likeness !== undefined && reading.likeness !== 'different';
 
   let chosen = await attempt(carried);

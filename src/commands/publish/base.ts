@@ -35,7 +35,7 @@ export interface ArchivedBase {
   record: BaseRecord;
 }
 
-interface Candidate {
+interface BaseCandidate {
   location: Location;
   format?: string;
   /** Of the images in the overlay's chain that it may equal. */
@@ -72,7 +72,7 @@ async function* candidatesFor(
   session: Session,
   chain: OpenLayer[],
   target: Location,
-): AsyncIterable<Candidate> {
+): AsyncIterable<BaseCandidate> {
   for (const [depth, layer] of chain.entries()) {
     if (depth === 0 || layer.format === STACK_FORMAT) continue;
     const own = layer.location;
@@ -135,7 +135,7 @@ export async function findBase(
 ): Promise<ArchivedBase> {
   const chain = chainOf(top);
 
-  async function prove({ location, format, depths }: Candidate): Promise<ArchivedBase> {
+  async function prove({ location, format, depths }: BaseCandidate): Promise<ArchivedBase> {
     for (const depth of depths) {
       const own = chain[depth]!;
       const { disk } = readRecord(chain[depth - 1]!) ?? {};

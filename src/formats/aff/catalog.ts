@@ -5,7 +5,7 @@ import { readBytes } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import type { Part } from '../../wrappers/split/family.js';
+import type { SplitPart } from '../../wrappers/split/family.js';
 import {
   COMPRESSED,
   MAX_FIELD_LENGTH,
@@ -61,13 +61,13 @@ export class Catalog {
   readonly breaks: string[] = [];
   pageCount = 0;
   lastPage = -1;
-  readonly #parts: Part[] = [];
+  readonly #parts: SplitPart[] = [];
   readonly #groups: (Group | undefined)[] = [];
   #segments = 0;
   /** Each file of a set repeats the fields, but within one file a repeat counts. */
   #fieldsInPart = 0;
 
-  async add(part: Part): Promise<void> {
+  async add(part: SplitPart): Promise<void> {
     const { file, name } = part;
     const head = await readBytes(file, 0, Math.min(file.size, SECTOR), 'its start');
     if (startsEncrypted(head)) throw unsupported(ENCRYPTED);
@@ -89,7 +89,7 @@ export class Catalog {
     return { file, at: group.at[slot], length: group.length[slot]!, method: group.method[slot]! };
   }
 
-  #note(part: Part, segment: Segment): Promise<void> | void {
+  #note(part: SplitPart, segment: Segment): Promise<void> | void {
     if (++this.#segments > MAX_SEGMENTS) throw unsupported(`it has more than ${MAX_SEGMENTS} segments`);
     const { role } = segment;
     if (typeof role === 'number') return this.#notePage(part, role, segment);
@@ -97,7 +97,7 @@ export class Catalog {
     if (role === 'field') return this.#noteField(part, segment);
   }
 
-  #notePage(part: Part, number: number, { at, length, argument, zeros }: Segment): void {
+  #notePage(part: SplitPart, number: number, { at, length, argument, zeros }: Segment): void {
     if (number >= MAX_PAGES) throw unsupported(`it has more than ${MAX_PAGES} pages`);
     const group = (this.#groups[Math.floor(number / GROUP_PAGES)] ??= new Group());
     const slot = number % GROUP_PAGES;
@@ -114,7 +114,7 @@ export class Catalog {
     this.lastPage = Math.max(this.lastPage, number);
   }
 
-  async #noteField(part: Part, { name, argument, at, length }: Segment): Promise<void> {
+  async #noteField(part: SplitPart, { name, argument, at, length }: Segment): Promise<void> {
     const known = this.fields.get(name);
     if (++this.#fieldsInPart > MAX_FIELDS || (!known && this.fields.size === MAX_FIELDS)) {
       throw unsupported(`it has more than ${MAX_FIELDS} metadata segments`);

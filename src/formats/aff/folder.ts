@@ -2,7 +2,7 @@
 import { damaged, hasCode, unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
-import type { Part } from '../../wrappers/split/family.js';
+import type { SplitPart } from '../../wrappers/split/family.js';
 import { MAX_FILES } from './layout.js';
 
 const IN_FOLDER = /\.afd\/[^/?]*\.aff(\?|$)/i;
@@ -20,8 +20,8 @@ function checkCount(files: number): void {
   if (files > MAX_FILES) throw unsupported(`the folder has more than ${MAX_FILES} files`);
 }
 
-export async function openFolder(opener: Opener): Promise<Part[]> {
-  const parts: Part[] = [];
+export async function openFolder(opener: Opener): Promise<SplitPart[]> {
+  const parts: SplitPart[] = [];
   async function add(name: string): Promise<void> {
     checkCount(parts.length + 1);
     parts.push({ name, file: name === opener.name ? opener.file : await opener.sibling(name) });

@@ -4,7 +4,7 @@ import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
 import { salvageFor } from '../../disk/salvage.js';
 import { sampleOf } from '../../disk/sample.js';
-import type { Unlocked } from '../../wrappers/encrcdsa/index.js';
+import type { UnlockedFile } from '../../wrappers/encrcdsa/index.js';
 import { probeEncrcdsa } from '../../wrappers/encrcdsa/probe.js';
 import type { Image, Opener } from '../format.js';
 import { childNamed, numberIn, readXml, type XmlElement } from '../../codecs/xml.js';
@@ -29,7 +29,7 @@ async function readInfo(file: Disk): Promise<{ size: number; bandSize: number }>
 }
 
 /** The file `token` is empty, or has the header of an encrypted file. */
-async function unlockToken(opener: Opener): Promise<Unlocked | undefined> {
+async function unlockToken(opener: Opener): Promise<UnlockedFile | undefined> {
   const token = await siblingIfThere(opener, 'token');
   if (!token || !probeEncrcdsa(await sampleOf(token, ''))) return undefined;
   return (await import('../../wrappers/encrcdsa/index.js')).unlockFile(token, opener.unlock);

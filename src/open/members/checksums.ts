@@ -12,13 +12,13 @@ import { listedDigests } from './manifests.js';
 export type UsedFiles = ReadonlyMap<string, { file: ArchiveFile; source: Disk }>;
 
 /** A file, or one chunk of it. */
-interface Covered {
+interface DigestSubject {
   path: string;
   file: ArchiveFile;
   chunk?: Chunk;
 }
 
-async function locate(archive: OpenArchive, paths: string[]): Promise<Covered | undefined> {
+async function locate(archive: OpenArchive, paths: string[]): Promise<DigestSubject | undefined> {
   for (const path of paths) {
     const found = await archive.find(path);
     if (found) return found;

@@ -12,7 +12,7 @@ import type { OpenArchive } from './index.js';
 /** How many disks a message names, and how many `info` lists. */
 const [MOST_NAMED, MOST_LISTED] = [20, 1000];
 
-interface Choice {
+interface MemberChoice {
   path: string;
   /** For the archive that `path` is. */
   rest?: string;
@@ -52,7 +52,7 @@ const holdsDisks = ({ kind, path }: ListedDisk): boolean =>
   kind === 'packed' || /\.(cue|nrg|aff4)$/i.test(path);
 
 /** `inner.zip/disk.img` and `2/1` lead into an archive within this one. If there is only that, it may be left out. */
-function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): Choice | undefined {
+function choiceFor(archive: OpenArchive, disks: ListedDisk[], wanted: string): MemberChoice | undefined {
   const path = pathMeant(archive, disks, wanted);
   if (path) return { path };
   // The longest first, since a folder can stand for the disk in it.
@@ -70,7 +70,7 @@ function defaultChoice(
   disks: ListedDisk[],
   tops: ListedDisk[],
   { log, label }: PlacedFile,
-): Choice | undefined {
+): MemberChoice | undefined {
   const proved = tops[0]?.isProved === false ? tops.find(({ isProved }) => isProved) : undefined;
   const first = proved ?? tops[0] ?? disks[0];
   if (tops.length > 1) {
@@ -98,7 +98,7 @@ export async function chooseMember(
   const tops = disks.filter(({ path }) => !children.has(path));
   // Another disk may be an orphan's older state. Opening the orphan says what is wrong.
   const orphan = tops.find(({ path }) => orphans.has(path));
-  const choice: Choice | undefined =
+  const choice: MemberChoice | undefined =
     wanted === undefined ? (orphan ?? defaultChoice(disks, tops, around)) : choiceFor(archive, disks, wanted);
   if (!choice && wanted !== undefined)
     throw misuse(

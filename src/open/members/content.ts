@@ -19,7 +19,7 @@ import { innerName, isCompressor, type Compressor } from '../../wrappers/compres
 import { objectionToText } from '../../wrappers/text-files.js';
 import { signedAs } from '../recognise/content.js';
 
-export interface Content {
+export interface MemberContent {
   /** `featureless` may be a wiped or encrypted disk. `foreign` is a kind of file that is no disk. */
   shows: 'image' | 'raw' | 'packed' | 'featureless' | 'foreign';
   /** Unless the file is compressed, and too long to tell. */
@@ -46,7 +46,7 @@ const FOREIGN: Probe[] = [
 
 const isBootable = ({ head, size }: Sample): boolean => size >= SMALLEST_FLOPPY && hasBootSignature(head);
 
-async function contentWithin(file: Disk, name: string, method: Compressor): Promise<Content> {
+async function contentWithin(file: Disk, name: string, method: Compressor): Promise<MemberContent> {
   const head = await headOf({ name, method, stored: file }, LOOK).catch((error: unknown) => {
     if (!hasCode(error, 'EIO', 'ENOTSUP')) throw error;
   });
@@ -57,7 +57,7 @@ async function contentWithin(file: Disk, name: string, method: Compressor): Prom
   return { shows: (await contentOf(start, innerName(name), true)).shows, size, compressed: true };
 }
 
-export async function contentOf(file: Disk, path: string, isInner = false): Promise<Content> {
+export async function contentOf(file: Disk, path: string, isInner = false): Promise<MemberContent> {
   const { size } = file;
   const sample = await sampleOf(file, posix.basename(path));
   const signed = signedAs(sample);

@@ -11,12 +11,12 @@ import { sampleOf } from '../../disk/sample.js';
 import { wrapperNamed } from '../../formats/table.js';
 import { contentOf, SMALLEST_DISK } from './content.js';
 import { takeContent, weighNames } from './weigh.js';
-import { namingIn, type Kind } from './names.js';
+import { namingIn, type MemberKind } from './names.js';
 import type { OpenArchive } from './index.js';
 
 export interface ListedDisk {
   path: string;
-  kind: Kind;
+  kind: MemberKind;
   /** Set if its content shows that it is a disk. */
   isProved?: boolean;
 }
@@ -26,7 +26,7 @@ const DOCUMENT_MARKS = ['META-INF/MANIFEST.MF', '[Content_Types].xml', 'mimetype
 /** How many files whose names say nothing are looked into. The largest come first. */
 const MAX_LOOKS = 32;
 
-async function kindByFirstRules(file: Disk, path: string): Promise<Kind> {
+async function kindByFirstRules(file: Disk, path: string): Promise<MemberKind> {
   const signed = signedUnder(true, await sampleOf(file, posix.basename(path)));
   if (signed) return wrapperNamed(signed) ? 'packed' : 'image';
   return file.size >= SMALLEST_DISK && (await layoutOf(file)) ? 'raw' : 'unknown';
@@ -127,7 +127,7 @@ export async function disksIn(
 ): Promise<ListedDisk[]> {
   const { files, isAppliance } = surveyed;
   if (!firstRules) await weighNames(archive, surveyed);
-  const ofKinds = (...kinds: Kind[]): ListedDisk[] =>
+  const ofKinds = (...kinds: MemberKind[]): ListedDisk[] =>
     kinds.flatMap((kind) => files.filter((file) => file.kind === kind));
   const named = ofKinds('image', 'raw', 'removable');
   // A file beside the disk may be encrypted, or compressed in a way that nothing here reads.

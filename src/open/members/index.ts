@@ -9,7 +9,7 @@ import type { NameContext } from '../../wrappers/opener.js';
 import type { Archive, ArchiveFile, SymbolicLink } from '../../wrappers/wrapper.js';
 import type { Session } from '../session.js';
 import { readSide } from '../surroundings.js';
-import type { PlacedFile, PeeledFile, Member } from '../peeled-file.js';
+import type { PlacedFile, PeeledFile, PlaceInArchive } from '../peeled-file.js';
 import { previewOf } from './preview.js';
 import { parentObjection } from '../policy.js';
 
@@ -161,7 +161,7 @@ export class OpenArchive {
     return [...names];
   }
 
-  #member(path: string, children: string[]): Member {
+  #member(path: string, children: string[]): PlaceInArchive {
     return {
       path: this.fullPath(path),
       lacks: (name) => !this.mayHold(resolve(name, path)),

@@ -5,7 +5,7 @@ import { folderKindOf } from '../folders.js';
 import type { OpenArchive } from './index.js';
 
 /** `packed` is an archive, or a compressed file whose name does not say what it holds. `other` is surely no disk. */
-export type Kind = 'image' | 'raw' | 'removable' | 'packed' | 'unknown' | 'other';
+export type MemberKind = 'image' | 'raw' | 'removable' | 'packed' | 'unknown' | 'other';
 
 const COMPRESSED = /\.(gz|xz|bz2|zst)$/i;
 const DOCUMENT =
@@ -14,7 +14,7 @@ const DOCUMENT =
   'jpe?g|png|gif|tiff?|bmp|svg|sh|bat|ps1|py|exe|dll|jar';
 
 /** The first that matches counts. A name is asked without the suffix of a compressor. */
-const NAMES: [Kind, RegExp][] = [
+const NAMES: [MemberKind, RegExp][] = [
   // The attributes that macOS packs beside each file.
   ['other', /(^|\/)(\._[^/]*$|\.DS_Store$|__MACOSX\/)/],
   ['image', /(^|\/)DiskDescriptor\.xml$/],
@@ -30,7 +30,7 @@ const NAMES: [Kind, RegExp][] = [
   ['packed', /\.(zipx?|7z|tar|tgz|txz|tbz2?|tzst|ova|box)$/i],
 ];
 
-export function kindByName(path: string): Kind {
+export function kindByName(path: string): MemberKind {
   const name = path.replace(COMPRESSED, '');
   return NAMES.find(([, pattern]) => pattern.test(name))?.[0] ?? 'unknown';
 }
@@ -71,7 +71,7 @@ function partOf(path: string): { set: string; joined: string; counter: string; f
 }
 
 /** Returns what tells a file's kind by its name and those of the others. */
-export function namingIn({ members }: OpenArchive): (path: string) => Kind {
+export function namingIn({ members }: OpenArchive): (path: string) => MemberKind {
   const mains = mainFiles(members.keys());
   const firsts = new Map<string, string>();
   const withSheets = new Set<string>();

@@ -5,7 +5,7 @@ import { SECTOR } from '../../base/units.js';
 import { RAW_SECTOR } from '../../formats/cue/layout.js';
 import { innerName } from '../../wrappers/compressed/probe.js';
 import { readingsOf } from '../../wrappers/split/names.js';
-import { contentOf, type Content } from './content.js';
+import { contentOf, type MemberContent } from './content.js';
 import type { Survey, SurveyedFile } from './disks.js';
 import type { OpenArchive } from './index.js';
 import { kindByName } from './names.js';
@@ -56,7 +56,7 @@ export async function weighNames(
 }
 
 /** Gives a file whose name says nothing the kind of its content. */
-export function takeContent(file: SurveyedFile, { shows, size, compressed }: Content): void {
+export function takeContent(file: SurveyedFile, { shows, size, compressed }: MemberContent): void {
   const name = innerName(posix.basename(file.path));
   const named = kindByName(name);
   if (shows === 'foreign' || (shows === 'featureless' && isBootFile(file.path))) file.kind = 'other';

@@ -19,12 +19,12 @@ export const RETRY_SECONDS = 2;
 const STEP = 2 * MiB;
 const NOTICEABLE = GiB;
 
-export type Overlay = Pick<OpenLayer, 'location' | 'file'>;
+export type OverlayFile = Pick<OpenLayer, 'location' | 'file'>;
 
 /** Opens the base that `record` names, as `overlay` would, and does not check it. */
 export async function openRecorded(
   session: Session,
-  { location, file }: Overlay,
+  { location, file }: OverlayFile,
   record: BaseRecord,
   options: ChainOptions = {},
 ): Promise<OpenLayer> {
@@ -59,7 +59,7 @@ export async function sameBytes(
 /** Nothing if the original is gone, or is itself in doubt. */
 function likenessToOriginal(
   session: Session,
-  overlay: Overlay,
+  overlay: OverlayFile,
   record: BaseRecord,
   other: OpenLayer,
 ): Promise<Likeness | undefined> {
@@ -87,7 +87,7 @@ function likenessToOriginal(
 }
 
 /** Whether the recorded base is still there, as another file than `other`. */
-async function hasTwin({ location }: Overlay, { name }: BaseRecord, other: OpenLayer): Promise<boolean> {
+async function hasTwin({ location }: OverlayFile, { name }: BaseRecord, other: OpenLayer): Promise<boolean> {
   const recorded = parseName(name, location).location;
   if (recorded.kind !== 'file' || other.location.kind !== 'file') return false;
   return existsSync(recorded.path) && !(await sameFile(recorded.path, other.location.path));
@@ -99,7 +99,7 @@ async function hasTwin({ location }: Overlay, { name }: BaseRecord, other: OpenL
  */
 export async function likenessOfSuccessor(
   session: Session,
-  overlay: Overlay,
+  overlay: OverlayFile,
   record: BaseRecord,
   other: OpenLayer,
   rules: ProofRules,

@@ -9,7 +9,7 @@ import type { NameContext } from '../../wrappers/opener.js';
 import type { OpenLayer } from '../chain.js';
 import { realPlace } from '../references/places.js';
 import type { Target } from '../target.js';
-import { follow, openNamed, type Descent, type Expected } from './follow.js';
+import { follow, openNamed, type Descent, type ExpectedParent } from './follow.js';
 
 async function* namesFor({ names, search }: ParentRequest): AsyncIterable<string> {
   yield* names;
@@ -49,7 +49,7 @@ function inDoubt({ location, children }: Target, likelier: unknown, parent: Open
 export async function findParent(
   descent: Descent,
   request: ParentRequest,
-  expected: Expected,
+  expected: ExpectedParent,
 ): Promise<OpenLayer> {
   const { child } = descent;
   const moved = child.options.parent?.[child.children.length];

@@ -29,10 +29,10 @@ export interface Descent {
 }
 
 /** What an image knows of its parent, wherever that is found. */
-export type Expected = Pick<Target, 'format' | 'disk' | 'firstRules' | 'options'> & Credit;
+export type ExpectedParent = Pick<Target, 'format' | 'disk' | 'firstRules' | 'options'> & Credit;
 
 /** Opens what the image `child` names as its parent, if the policy lets it. */
-export async function follow(descent: Descent, name: string, expected: Expected): Promise<OpenLayer> {
+export async function follow(descent: Descent, name: string, expected: ExpectedParent): Promise<OpenLayer> {
   const { session, child } = descent;
   const from = child.location;
   const children = [...child.children, from];
@@ -62,7 +62,7 @@ async function checkNoRing(children: Location[], file: Location): Promise<void> 
 }
 
 /** Opens what the user names, with --parent, as the parent of `child`. */
-export function openNamed(descent: Descent, name: string, expected: Expected): Promise<OpenLayer> {
+export function openNamed(descent: Descent, name: string, expected: ExpectedParent): Promise<OpenLayer> {
   const { session, child } = descent;
   const { location, format } = namedTarget(session, name, { format: expected.format });
   const children = [...child.children, child.location];

@@ -10,7 +10,7 @@ import { formatToOpen, requestedRecord, withSecrets, type BaseRecord } from '../
 import type { OpenLayer } from '../chain.js';
 import type { Trials } from '../target.js';
 import { findParent } from './find.js';
-import type { Descent, Expected } from './follow.js';
+import type { Descent, ExpectedParent } from './follow.js';
 import { acquit } from './proof.js';
 
 const MAX_CHAIN = 1000;
@@ -37,7 +37,7 @@ export async function openParent(descent: Descent, request: ParentRequest): Prom
   const record = child.location.kind === 'file' ? await withSecrets(stored) : stored;
   expectCachedBase(session, record);
   const trials: Trials = new Map();
-  const expected: Expected = {
+  const expected: ExpectedParent = {
     format: formatToOpen(record),
     disk: record.disk,
     firstRules: record.firstRules,

@@ -5,10 +5,14 @@ import { movedFiles } from '../backing/moved-stack.js';
 import { filesOf, withFiles } from '../backing/record.js';
 import type { OpenLayer } from '../chain.js';
 import { openInputs, type InputStack, type Open } from '../inputs.js';
-import { follow, openNamed, type Descent, type Expected } from './follow.js';
+import { follow, openNamed, type Descent, type ExpectedParent } from './follow.js';
 
 /** For a stack, --parent names its files in order, and then the parents of the first. */
-export async function openStack(descent: Descent, stack: InputStack, expected: Expected): Promise<OpenLayer> {
+export async function openStack(
+  descent: Descent,
+  stack: InputStack,
+  expected: ExpectedParent,
+): Promise<OpenLayer> {
   const { session, child } = descent;
   const [depth, count] = [child.children.length, filesOf(stack).length];
   const { parent = [] } = child.options;

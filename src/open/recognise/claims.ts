@@ -8,7 +8,7 @@ import { mayEndBzip2 } from '../../codecs/stream/members.js';
 import { innerName, isDmgName } from '../../wrappers/compressed/probe.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 
-interface Claim {
+interface NameClaim {
   names: Pick<RegExp, 'test'>;
   what: string;
   /** What to do with a file that has no signature to miss, and is told by its name alone. */
@@ -46,7 +46,7 @@ const isCutDmg: Probe = (sample) =>
 const RESTORE = 'restore the disk from it first, with the program that made it';
 
 /** The first that matches counts. */
-const CLAIMS: Claim[] = [
+const CLAIMS: NameClaim[] = [
   { names: /\.(ex?|s)01$/i, what: 'EWF evidence', salvagedBy: 'ewf' },
   { names: /\.(ex?|s|lx?)\d\d$/i, what: 'a segment of EWF evidence' },
   { names: /\.af[fm]$/i, what: 'an AFF image' },

@@ -20,7 +20,7 @@ import { objectionToPackedName, objectionToPacking } from './packings.js';
 import { objectionToKind } from './refused.js';
 import { objectionToText } from '../../wrappers/text-files.js';
 
-export interface Known {
+export interface Foreknowledge {
   /** The format that the user or a child image says it is. */
   format?: string;
   /** Whether the user named the file, and may have left the wrappers out of its format. */
@@ -49,21 +49,21 @@ function isDevice({ file, isExport = false }: Candidate): boolean {
 }
 
 /** The ways to read the file's name as that of a part, which are worth a look at its neighbours. */
-function namingsOf(candidate: Candidate, { joined }: Known): PartName[] {
+function namingsOf(candidate: Candidate, { joined }: Foreknowledge): PartName[] {
   if (joined) return [];
   return readingsOf(candidate.name).filter(({ likelihood }) =>
     isDevice(candidate) ? likelihood === 'certain' : likelihood !== 'unlikely',
   );
 }
 
-async function startsSet(candidate: Candidate, known: Known, signed?: string): Promise<boolean> {
+async function startsSet(candidate: Candidate, known: Foreknowledge, signed?: string): Promise<boolean> {
   const namings = namingsOf(candidate, known).filter(isFirst);
   // A segmented DMG finds its own parts, and so does the first volume of a zip archive.
   if (namings.length === 0 || signed === 'dmg' || /\.zx?01$/i.test(candidate.name)) return false;
   return (await import('./neighbours.js')).startsSet(candidate, namings, { signed, salvage: known.salvage });
 }
 
-async function objectionToPart(candidate: Candidate, known: Known): Promise<Objection | undefined> {
+async function objectionToPart(candidate: Candidate, known: Foreknowledge): Promise<Objection | undefined> {
   const namings = namingsOf(candidate, known);
   const firsts = known.joined || isDevice(candidate) ? [] : possibleFirstsOf(candidate.name);
   if (namings.length + firsts.length === 0) return undefined;
@@ -80,7 +80,7 @@ async function standsForParallelsDisk(candidate: Candidate, signed = 'parallels'
 async function objectionToRaw(
   candidate: Candidate,
   sample: Sample,
-  known: Known,
+  known: Foreknowledge,
 ): Promise<Objection | undefined> {
   const byKind = objectionToKind(sample) ?? objectionToOldImage(sample);
   if (byKind) return byKind;
@@ -100,7 +100,7 @@ async function objectionToRaw(
   return (isDevice(candidate) ? undefined : objectionToDamagedImage(sample)) ?? objection ?? asPart;
 }
 
-function wayToSeeBytes({ typed, asRaw = 'raw' }: Known): string {
+function wayToSeeBytes({ typed, asRaw = 'raw' }: Foreknowledge): string {
   if (!typed) {
     return `If it is a raw disk all the same, record that in its child, with vdmount rebase -u -F ${asRaw} -b PARENT CHILD`;
   }
@@ -109,7 +109,7 @@ function wayToSeeBytes({ typed, asRaw = 'raw' }: Known): string {
 }
 
 /** A format that is given is believed, though the user may have named the one inside the wrappers. */
-async function confirm(candidate: Candidate, given: string, known: Known): Promise<string> {
+async function confirm(candidate: Candidate, given: string, known: Foreknowledge): Promise<string> {
   const mayBeWrapped = known.typed && given !== 'raw' && given !== 'split';
   if (!mayBeWrapped && given !== 'qcow2') return given;
   const signed = signedAs(await sampleOf(candidate.file, candidate.name));
@@ -120,7 +120,7 @@ async function confirm(candidate: Candidate, given: string, known: Known): Promi
 }
 
 /** The name of a format or wrapper. A file that is ambiguous, or no disk image, is refused with ENOTSUP. */
-export async function recognise(candidate: Candidate, known: Known = {}): Promise<string> {
+export async function recognise(candidate: Candidate, known: Foreknowledge = {}): Promise<string> {
   if (known.format) return confirm(candidate, formatNamed(known.format)?.name ?? known.format, known);
   const sample = await sampleOf(candidate.file, candidate.name);
   const bears = signedUnder(known.firstRules, sample);

@@ -3,7 +3,7 @@ import { MiB } from '../../base/units.js';
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { sampleOf, type Sample } from '../../disk/sample.js';
-import { layoutOf, type Layout } from '../../volumes/disk-layout.js';
+import { layoutOf, type DiskLayout } from '../../volumes/disk-layout.js';
 import type { Candidate } from '../../wrappers/candidate.js';
 import { countersAt, countingsFrom } from '../../wrappers/split/counting.js';
 import { nameWith, type PartName } from '../../wrappers/split/names.js';
@@ -13,7 +13,7 @@ import { signedAs } from './content.js';
 /** What one file shows of itself. */
 export interface Look extends Sample {
   signed?: string;
-  layout?: Layout;
+  layout?: DiskLayout;
   /** `whole`: it starts as an image or a disk does, and nothing says that it goes on. `cut`: something does. */
   shape?: 'whole' | 'cut';
 }

@@ -95,7 +95,7 @@ async function judgeUnclear(
   candidate: Candidate,
   { likelihood, first: plainFirst }: PartName,
   error: unknown,
-  { signed, salvage }: Findings,
+  { signed, salvage }: FirstPartFacts,
 ): Promise<void> {
   const [unanswered, { message }] = [failureOf(error) === 'unanswered', explain(error)];
   const first = await lookAt(candidate.file, candidate.name);
@@ -109,7 +109,7 @@ async function judgeUnclear(
   (signed || isFilled(first) ? noteDoubt : noteIncomplete)(candidate, `it may be part of a set; ${message}`);
 }
 
-interface Findings {
+interface FirstPartFacts {
   /** The format or wrapper that the file starts like, if any. */
   signed?: string;
   /** Whether the user asked for what is left of a damaged image. */
@@ -119,7 +119,7 @@ interface Findings {
 export async function startsSet(
   candidate: Candidate,
   readings: PartName[],
-  findings: Findings,
+  findings: FirstPartFacts,
 ): Promise<boolean> {
   const unclear: [PartName, unknown][] = [];
   for (const naming of readings.filter(isFirst)) {

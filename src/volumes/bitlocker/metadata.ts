@@ -48,29 +48,29 @@ export const DATASET = struct('LE', {
 });
 const ENTRY = struct('LE', { size: [0, 'u16'], role: [2, 'u16'], type: [4, 'u16'], version: [6, 'u16'] });
 
-export interface Entry {
+export interface TaggedEntry {
   role: number;
   type: number;
   data: Buffer;
 }
 
-export interface Copy extends RecordOf<typeof HEADER>, RecordOf<typeof DATASET> {
+export interface MetadataCopy extends RecordOf<typeof HEADER>, RecordOf<typeof DATASET> {
   offsets: number[];
-  entries: Entry[];
+  entries: TaggedEntry[];
 }
 
-export interface Metadata extends Copy {
+export interface Metadata extends MetadataCopy {
   boot: Buffer;
   sectorSize: number;
   /** The room that each copy has. */
   copySize: number;
   /** Every sound copy. They differ if Windows was stopped while it wrote them. */
-  copies: Copy[];
+  copies: MetadataCopy[];
   /** Set for "used space only": where the copies of its map are. */
   mapOffsets?: number[];
 }
 
-export function entriesIn(bytes: Buffer): Entry[] {
+export function entriesIn(bytes: Buffer): TaggedEntry[] {
   const entries = [];
   for (let at = 0; at + ENTRY.size <= bytes.length;) {
     const { size, role, type } = ENTRY.read(bytes, at);
@@ -87,7 +87,7 @@ export function offsetsIn(bytes: Buffer, at: number, count: number): number[] {
   );
 }
 
-async function readCopy(disk: Disk, offset: number): Promise<Copy | undefined> {
+async function readCopy(disk: Disk, offset: number): Promise<MetadataCopy | undefined> {
   const bytes = await readBytes(disk, offset, Math.min(COPY_SIZE, disk.size - offset), 'the metadata');
   if (!hasMagic(bytes, SIGNATURE)) return undefined;
   const header = HEADER.read(bytes);
@@ -105,7 +105,7 @@ export async function readMetadata(disk: Disk): Promise<Metadata> {
   if (!isPowerOfTwo(sectorSize, SECTOR, 4 * KiB)) throw damaged(`its sectors have ${sectorSize} bytes`);
   const clusterSize = sectorSize * sectorsPerCluster;
   const mark = bitLockerMarkIn(boot);
-  const copies: Copy[] = [];
+  const copies: MetadataCopy[] = [];
   for (const offset of mark ? offsetsIn(boot, mark.end, 3) : [Number(cluster) * clusterSize]) {
     const copy = await readCopy(disk, offset).catch(throwIfServerFailed);
     if (copy) copies.push(copy);

@@ -4,7 +4,7 @@ import { damaged, unsupported } from '../../base/error.js';
 import { guidText } from '../../base/guid.js';
 import { struct } from '../../base/struct.js';
 import type { Key } from '../system.js';
-import { DATASET, entriesIn, ROLE, TYPE, type Entry, type Metadata } from './metadata.js';
+import { DATASET, entriesIn, ROLE, TYPE, type TaggedEntry, type Metadata } from './metadata.js';
 import { stretch } from './stretch.js';
 
 /** Each one that takes a password costs a second for each key. */
@@ -34,7 +34,7 @@ export interface Protector {
   /** Windows shows it as the key's ID, and names a `.bek` file by it. */
   id: string;
   kind: number;
-  entries: Entry[];
+  entries: TaggedEntry[];
 }
 
 export interface VolumeKey {
@@ -42,9 +42,10 @@ export interface VolumeKey {
   bytes: Buffer;
 }
 
-const ofType = (entries: Entry[], type: number): Buffer | undefined =>
+const ofType = (entries: TaggedEntry[], type: number): Buffer | undefined =>
   entries.find((entry) => entry.type === type)?.data;
-const keyAmong = (entries: Entry[]): Buffer | undefined => ofType(entries, TYPE.key)?.subarray(KEY.size);
+const keyAmong = (entries: TaggedEntry[]): Buffer | undefined =>
+  ofType(entries, TYPE.key)?.subarray(KEY.size);
 const sha256 = (bytes: Buffer): Buffer => hash('sha256', bytes, 'buffer');
 
 export function protectorsOf({ entries }: Metadata): Protector[] {
@@ -71,7 +72,7 @@ export function keysThatOpen(protectors: Protector[]): string[] {
 }
 
 /** The entries that AES-CCM holds, or nothing if the key is wrong. */
-function unseal(sealed: Buffer | undefined, key: Buffer | undefined): Entry[] | undefined {
+function unseal(sealed: Buffer | undefined, key: Buffer | undefined): TaggedEntry[] | undefined {
   if (!sealed || key?.length !== KEY_LENGTH) return undefined;
   const { nonce, tag } = SEALED.read(sealed);
   const decipher = createDecipheriv('aes-256-ccm', key, nonce, { authTagLength: tag.length }).setAuthTag(tag);

@@ -7,10 +7,10 @@ import type { Range } from '../../disk/salvage.js';
 import { gap } from '../gap.js';
 import { patched } from '../patched.js';
 import { judgedByContent } from './by-content.js';
-import { STATE, type Copy, type Metadata } from './metadata.js';
+import { STATE, type MetadataCopy, type Metadata } from './metadata.js';
 import { readUsedSpaceMap, type Region } from './used-space.js';
 
-export interface Sectors {
+export interface ClearSectors {
   /** Every sector in the clear, where it is stored. */
   disk: Disk;
   /** Further room that BitLocker keeps for itself. */
@@ -19,21 +19,21 @@ export interface Sectors {
   gapsUpTo(size: number): string | undefined;
 }
 
-export const isWhollyEncrypted = ({ state, nextState }: Copy): boolean =>
+export const isWhollyEncrypted = ({ state, nextState }: MetadataCopy): boolean =>
   state === STATE.encrypted && nextState === STATE.encrypted;
 
-export const isWhollyPlain = ({ state, nextState }: Copy): boolean =>
+export const isWhollyPlain = ({ state, nextState }: MetadataCopy): boolean =>
   state === STATE.decrypted && nextState === STATE.decrypted;
 
 /** A copy says that all below the first offset is encrypted, and all from the second on is plain. */
-function marksOf(copy: Copy, end: number): [number, number] {
+function marksOf(copy: MetadataCopy, end: number): [number, number] {
   const { nextState, encryptedUpTo: mark, converting } = copy;
   if (isWhollyEncrypted(copy)) return [mark || end, end];
   if (isWhollyPlain(copy)) return [0, 0];
   return [Math.max(0, nextState === STATE.encrypted ? mark : mark - converting), mark + converting];
 }
 
-export function sectorsByMark(plain: Disk, decrypted: Disk, { copies }: Metadata): Sectors {
+export function sectorsByMark(plain: Disk, decrypted: Disk, { copies }: Metadata): ClearSectors {
   const marks = copies.flatMap((copy) => marksOf(copy, plain.size));
   const [low, high] = [Math.min(...marks), Math.max(...marks)];
   const doubt = gap(high - low, 'BitLocker was converting this part');
@@ -50,7 +50,7 @@ export function sectorsByMark(plain: Disk, decrypted: Disk, { copies }: Metadata
   };
 }
 
-export async function sectorsByMap(plain: Disk, decrypted: Disk, metadata: Metadata): Promise<Sectors> {
+export async function sectorsByMap(plain: Disk, decrypted: Disk, metadata: Metadata): Promise<ClearSectors> {
   const { chunkSize, regions, converting, reserved } = await readUsedSpaceMap(plain, metadata);
   const doubtful = judgedByContent(plain, decrypted, metadata.sectorSize);
   const endOf = ({ offset, length }: Region): number => offset + length;

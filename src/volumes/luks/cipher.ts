@@ -9,7 +9,7 @@ import { SectorCipher } from '../../disk/sector-cipher.js';
 const PLAIN_SECTORS = 2 ** 32;
 
 /** The sectors that a cipher will be given. */
-interface Sectors {
+interface CipherSectors {
   sectorSize: number;
   firstIv: number;
   /** Of them all, in bytes. */
@@ -25,7 +25,11 @@ export function digestWith(hash: string, ...parts: Buffer[]): Buffer {
 }
 
 /** Throws ENOTSUP for one that OpenSSL lacks, such as Serpent or Twofish. */
-export function cipherOf(spec: string, key: Buffer, { sectorSize, firstIv, size }: Sectors): SectorCipher {
+export function cipherOf(
+  spec: string,
+  key: Buffer,
+  { sectorSize, firstIv, size }: CipherSectors,
+): SectorCipher {
   const lacking = unsupported(
     `it uses the cipher ${printable(spec)} with ${8 * key.length} bits, which Node.js lacks`,
   );

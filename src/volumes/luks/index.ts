@@ -13,19 +13,19 @@ import { decrypted, luksFacts, overlapsData, presentSize, readLuksHeader } from 
 /** Every kind of content shows within this many bytes of a volume's start or end. */
 const TELLING = 128 * KiB;
 
-interface Headed {
+interface LuksMember {
   member: Member;
   header: LuksHeader;
   /** Once it has been derived, which is slow. */
   key?: Buffer;
 }
 
-const headed = onceEach(async (member: Member): Promise<Headed> => ({
+const headed = onceEach(async (member: Member): Promise<LuksMember> => ({
   member,
   header: await readLuksHeader(member.disk),
 }));
 
-const isDetached = ({ member, header }: Headed): boolean =>
+const isDetached = ({ member, header }: LuksMember): boolean =>
   overlapsData(header) || presentSize(header, member.disk) === 0;
 
 function volumeOf(header: LuksHeader, members: Member[]): Omit<Volume, 'disk'> {
@@ -49,10 +49,10 @@ function obstacleOf({ slots }: LuksHeader): Obstacle {
 
 /** `all` are headers of one volume, of which any may know the passphrase. */
 async function unlock(
-  all: Headed[],
+  all: LuksMember[],
   place: Member,
   { keys, signal }: VolumeContext,
-): Promise<Headed | undefined> {
+): Promise<LuksMember | undefined> {
   for (const { header } of all) checkAlgorithms(header, place.disk.size);
   if (all.every(({ header }) => header.slots.length === 0)) return undefined;
   const found = await keys.unlock(place.name, async (given) => {
@@ -65,7 +65,11 @@ async function unlock(
   return found && Object.assign(found.one, { key: found.key });
 }
 
-async function openAttached(own: Headed, backups: Headed[], context: VolumeContext): Promise<Volume[]> {
+async function openAttached(
+  own: LuksMember,
+  backups: LuksMember[],
+  context: VolumeContext,
+): Promise<Volume[]> {
   const { member, header } = own;
   const volume = volumeOf(header, [member]);
   const opened = await unlock([own, ...backups], member, context);
@@ -93,7 +97,7 @@ async function endsAreNoise(disk: Disk): Promise<boolean> {
 }
 
 /** Nothing in the data names its header. But a wrong key gives only noise, so anything else proves the pair. */
-async function openDetached(own: Headed, context: VolumeContext): Promise<Volume[]> {
+async function openDetached(own: LuksMember, context: VolumeContext): Promise<Volume[]> {
   const { member, header } = own;
   const missing = (reason: string): Volume[] => [
     { ...volumeOf(header, [member]), obstacle: { state: 'missing', reason } },
@@ -120,10 +124,10 @@ async function openDetached(own: Headed, context: VolumeContext): Promise<Volume
 }
 
 export async function setsAmong(members: Member[]): Promise<VolumeSet[]> {
-  const all: Headed[] = [];
+  const all: LuksMember[] = [];
   for (const member of members) all.push(await headed(member));
   const [detached, attached] = [all.filter(isDetached), all.filter((one) => !isDetached(one))];
-  const isBackupOf = (own: Headed, other: Headed): boolean => own.header.uuid === other.header.uuid;
+  const isBackupOf = (own: LuksMember, other: LuksMember): boolean => own.header.uuid === other.header.uuid;
   return [
     ...attached.map((own): VolumeSet => {
       const backups = detached.filter((other) => isBackupOf(own, other));

@@ -30,7 +30,7 @@ type KdfJson = { salt: string } & (
 );
 
 /** As it should be. Numbers of 64 bits are strings. */
-interface Metadata {
+interface MetadataJson {
   config: { requirements?: { mandatory?: string[] } };
   segments: Record<
     string,
@@ -53,7 +53,7 @@ interface Metadata {
   >;
 }
 
-interface Copy {
+interface HeaderCopy {
   sequence: bigint;
   uuid: string;
   label: string;
@@ -61,7 +61,7 @@ interface Copy {
 }
 
 /** Nothing unless a sound copy lies at `offset`. */
-async function copyAt(disk: Disk, offset: number): Promise<Copy | undefined> {
+async function copyAt(disk: Disk, offset: number): Promise<HeaderCopy | undefined> {
   const block = await readBytes(disk, offset, BLOCK.size, 'the LUKS header');
   if (!hasMagic(block, offset ? 'SKUL\xba\xbe\0\x02' : 'LUKS\xba\xbe\0\x02')) return undefined;
   const { size, sequence, ownOffset, checksum, ...texts } = BLOCK.read(block);
@@ -75,11 +75,11 @@ async function copyAt(disk: Disk, offset: number): Promise<Copy | undefined> {
   return { sequence, uuid: paddedText(texts.uuid), label: paddedText(texts.label), bytes };
 }
 
-async function newestCopy(disk: Disk): Promise<Copy> {
-  const soundAt = (offset: number): Promise<Copy | undefined> =>
+async function newestCopy(disk: Disk): Promise<HeaderCopy> {
+  const soundAt = (offset: number): Promise<HeaderCopy | undefined> =>
     copyAt(disk, offset).catch(throwIfServerFailed);
   const first = await soundAt(0);
-  let second: Copy | undefined;
+  let second: HeaderCopy | undefined;
   for (const offset of first ? [first.bytes.length] : COPY_SIZES) second ??= await soundAt(offset);
   const newest = second && (!first || second.sequence > first.sequence) ? second : first;
   if (!newest) throw damaged('both copies of its LUKS2 header are damaged');
@@ -98,7 +98,7 @@ function kdfOf(kdf: KdfJson): KeySlot['kdf'] {
   return { type: kdf.type, passes: kdf.time, kibibytes: kdf.memory, lanes: kdf.cpus, salt };
 }
 
-function checkFeatures({ config, segments }: Metadata): void {
+function checkFeatures({ config, segments }: MetadataJson): void {
   const required = config.requirements?.mandatory ?? [];
   const all = Object.values(segments);
   if (required.some((name) => name.includes('reencrypt')) || all.length > 1)
@@ -111,8 +111,8 @@ function checkFeatures({ config, segments }: Metadata): void {
   if (other !== undefined) throw unsupported(`this LUKS2 volume needs ${printable(other)}`);
 }
 
-function headerOf({ uuid, label, bytes }: Copy): LuksHeader {
-  const metadata = JSON.parse(paddedText(bytes.subarray(JSON_AT))) as Metadata;
+function headerOf({ uuid, label, bytes }: HeaderCopy): LuksHeader {
+  const metadata = JSON.parse(paddedText(bytes.subarray(JSON_AT))) as MetadataJson;
   checkFeatures(metadata);
   const [id, segment] = Object.entries(metadata.segments)[0]!;
   // A slot of another digest holds a key that is bound to no data.

@@ -3,7 +3,7 @@ import { onceEach } from '../../base/memo.js';
 import { groupBy, newestOf } from '../raid/members.js';
 import { missing, volumeOf } from '../raid/part.js';
 import type { Member, VolumeSet } from '../system.js';
-import { readPhysicalVolume, type Metadata, type PhysicalVolume } from './physical-volume.js';
+import { readPhysicalVolume, type GroupMetadata, type PhysicalVolume } from './physical-volume.js';
 import { VolumeGroup } from './volume-group.js';
 
 const physicalVolumeOf = onceEach(readPhysicalVolume);
@@ -12,7 +12,7 @@ const physicalVolumeOf = onceEach(readPhysicalVolume);
  * Cloned machines share every ID. Of the disks that claim to be one physical volume, those with this very metadata
  * belong to it, and the others make groups of their own.
  */
-function claimedBy(metadata: Metadata, owner: PhysicalVolume, all: PhysicalVolume[]): PhysicalVolume[] {
+function claimedBy(metadata: GroupMetadata, owner: PhysicalVolume, all: PhysicalVolume[]): PhysicalVolume[] {
   const ids = new Set(metadata.volumeIds);
   const listed = all.filter((one) => ids.has(one.id) && (one.metadata?.id ?? metadata.id) === metadata.id);
   if (ids.size === 1 || !ids.has(owner.id)) return [owner];

@@ -13,7 +13,7 @@ import type { Member } from '../system.js';
 import { parseText, type Section } from './text.js';
 
 /** One version of a volume group's metadata. */
-export interface Metadata {
+export interface GroupMetadata {
   group: Section;
   id: string;
   sequence: number;
@@ -26,7 +26,7 @@ export interface PhysicalVolume {
   member: Member;
   id: string;
   /** Its newest sound copy. A physical volume need not have any. */
-  metadata?: Metadata;
+  metadata?: GroupMetadata;
   /** Why a copy could not be read. */
   fault?: VdmountError;
 }
@@ -79,7 +79,7 @@ async function readLabel(disk: Disk): Promise<{ id: string; areas: Range[] }> {
 }
 
 /** The area is a ring of versions after its header, which points to the current one. */
-async function readMetadata(disk: Disk, start: number): Promise<Metadata | undefined> {
+async function readMetadata(disk: Disk, start: number): Promise<GroupMetadata | undefined> {
   const read = (at: number, length: number): Promise<Buffer> =>
     readBytes(disk, start + at, length, 'its LVM metadata');
   const header = await read(0, SECTOR);
@@ -100,7 +100,7 @@ async function readMetadata(disk: Disk, start: number): Promise<Metadata | undef
 
 export async function readPhysicalVolume(member: Member): Promise<PhysicalVolume> {
   const { id, areas } = await readLabel(member.disk);
-  const copies: Metadata[] = [];
+  const copies: GroupMetadata[] = [];
   let fault: VdmountError | undefined;
   for (const { offset } of areas) {
     const copy = await readMetadata(member.disk, offset).catch(

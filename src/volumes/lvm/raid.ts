@@ -38,10 +38,10 @@ const EXTENDED = 1;
 const RESHAPING = 1;
 const ALL_SECTORS = 2n ** 64n - 1n;
 
-type Superblock = RecordOf<typeof SUPERBLOCK> & RecordOf<typeof EXTENSION> & { disk: Disk };
+type ImageSuperblock = RecordOf<typeof SUPERBLOCK> & RecordOf<typeof EXTENSION> & { disk: Disk };
 
 /** Nothing if the image has never been in the array, or its state cannot be read. */
-async function readSuperblock({ disk }: Part): Promise<Superblock | undefined> {
+async function readSuperblock({ disk }: Part): Promise<ImageSuperblock | undefined> {
   const bytes = await readBytes(disk, 0, SECTOR, 'a RAID superblock').catch(
     (error: unknown) => void asFault(error),
   );
@@ -50,7 +50,7 @@ async function readSuperblock({ disk }: Part): Promise<Superblock | undefined> {
   return { disk, ...block, ...EXTENSION.read(block.features & EXTENDED ? bytes : Buffer.alloc(SECTOR)) };
 }
 
-function isCurrent(block: Superblock, role: number, newest: Superblock): boolean {
+function isCurrent(block: ImageSuperblock, role: number, newest: ImageSuperblock): boolean {
   const failed = Buffer.concat([newest.failed, newest.moreFailed]);
   const hasFailed = ((failed[role >> 3] ?? 0) >> (role & 7)) & 1;
   return (
@@ -65,7 +65,13 @@ function isCurrent(block: Superblock, role: number, newest: Superblock): boolean
  * The superblock does not say whether the array was stopped cleanly, but a clean stop clears the bitmap. An array that
  * runs without a member keeps its marks for that member's return, so there they tell nothing.
  */
-async function unsyncedIn({ disk, events, syncedSectors, failed, moreFailed }: Superblock): Promise<Range[]> {
+async function unsyncedIn({
+  disk,
+  events,
+  syncedSectors,
+  failed,
+  moreFailed,
+}: ImageSuperblock): Promise<Range[]> {
   const written = isZero(failed) && isZero(moreFailed) ? await writtenRanges(disk, BITMAP_AT, events) : [];
   return [...written, ...allFrom(Number(syncedSectors) * SECTOR)];
 }
@@ -83,7 +89,7 @@ export async function raid0Segment(segment: Section, scope: Scope): Promise<Part
 
 export async function raidSegment(segment: Section, scope: Scope): Promise<Part> {
   const names = segment.list('raids').map(String);
-  const images: { part: Part; block?: Superblock; isNew: boolean }[] = [];
+  const images: { part: Part; block?: ImageSuperblock; isNew: boolean }[] = [];
   for (let at = 0; at + 1 < names.length; at += 2) {
     const part = await scope.part(names[at + 1]!);
     const block = await readSuperblock(await scope.part(names[at]!));

@@ -6,7 +6,7 @@ import { pause } from '../../disk/io.js';
 import { groupBy } from '../raid/members.js';
 import { absent, copiesOfOne, joined, partOf, rangeOf, volumeOf, type Part } from '../raid/part.js';
 import type { Member, Volume } from '../system.js';
-import { idOf, type Metadata, type PhysicalVolume } from './physical-volume.js';
+import { idOf, type GroupMetadata, type PhysicalVolume } from './physical-volume.js';
 import { typeOf, type Scope } from './scope.js';
 import { buildSegment } from './segments.js';
 import { snapshotOf } from './snapshot.js';
@@ -34,7 +34,7 @@ export class VolumeGroup {
   readonly #away: Set<Member>;
 
   constructor(
-    private readonly metadata: Metadata,
+    private readonly metadata: GroupMetadata,
     private readonly present: PhysicalVolume[],
   ) {
     this.#extent = metadata.group.number('extent_size') * SECTOR;

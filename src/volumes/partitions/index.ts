@@ -60,14 +60,14 @@ async function readStart(disk: Disk): Promise<Buffer> {
 }
 
 /** A disk's first bytes, and what is known beforehand. */
-interface Start {
+interface DiskStart {
   disk: Disk;
   head: Buffer;
   recorded?: number;
   warn: Warn;
 }
 
-async function fromMbr({ disk, head, recorded, warn }: Start, slots: Slot[]): Promise<Table> {
+async function fromMbr({ disk, head, recorded, warn }: DiskStart, slots: Slot[]): Promise<Table> {
   // The table of a hybrid ISO is there for USB sticks, and does not count in the disc's sectors.
   const expected = optical(head) ? SECTOR : (recorded ?? SECTOR);
   const sectorSize = await confirmSectorSize(disk, { spans: slots, sectors: endOf(slots), expected }, warn);
@@ -75,7 +75,7 @@ async function fromMbr({ disk, head, recorded, warn }: Start, slots: Slot[]): Pr
 }
 
 /** An MBR with a protective slot. Its other slots, if any, should repeat entries of the GPT. */
-async function fromProtectiveMbr(start: Start, slots: Slot[], guard: Slot): Promise<Table> {
+async function fromProtectiveMbr(start: DiskStart, slots: Slot[], guard: Slot): Promise<Table> {
   const { disk, head, recorded, warn } = start;
   const own = slots.filter(({ type }) => type !== MBR_PROTECTIVE);
   const gpt = await readGpt(disk, head, { recorded, lastSector: guard.sectors }, warn);
@@ -95,7 +95,7 @@ async function fromProtectiveMbr(start: Start, slots: Slot[], guard: Slot): Prom
   return gpt;
 }
 
-async function fromSunLabel({ disk, head, warn }: Start): Promise<Table | undefined> {
+async function fromSunLabel({ disk, head, warn }: DiskStart): Promise<Table | undefined> {
   const label = sunLabelIn(head);
   if (!label) return undefined;
   const { entries, sectors } = label;
@@ -103,7 +103,7 @@ async function fromSunLabel({ disk, head, warn }: Start): Promise<Table | undefi
   return { scheme: 'Sun', sectorSize, entries };
 }
 
-async function fromBareGpt({ disk, head, recorded, warn }: Start): Promise<Table | undefined> {
+async function fromBareGpt({ disk, head, recorded, warn }: DiskStart): Promise<Table | undefined> {
   // What was made a volume since keeps the old backup at its end.
   if (!gptSectorSize(head) && volumeIn(head)) return undefined;
   const gpt = await readGpt(disk, head, { recorded }, warn);
@@ -111,7 +111,7 @@ async function fromBareGpt({ disk, head, recorded, warn }: Start): Promise<Table
   return gpt;
 }
 
-async function readTable(start: Start): Promise<Table | undefined> {
+async function readTable(start: DiskStart): Promise<Table | undefined> {
   const { disk, head, warn } = start;
   const slots = readFirstSector(head, disk.size);
   if (slots === 'volume') return undefined;

@@ -5,7 +5,7 @@ import { struct } from '../../base/struct.js';
 import { KiB, MiB, SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
 import { HFS_EXTENT, HFS_HEADER, HFS_HEADER_AT, HFS_SIGNATURES } from '../unallocated/layout.js';
-import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
+import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
 
 const CATALOG_EXTENTS = { at: 288, count: 8 };
 const TREE_HEADER = struct('BE', { firstLeaf: [24, 'u32'], nodeSize: [32, 'u16'] });
@@ -30,7 +30,7 @@ async function hfsPlusLabel(volume: Disk, base: number): Promise<string | undefi
   return parent === PARENT_OF_ROOT ? paddedText(name.subarray(0, characters * 2), 'utf-16be') : undefined;
 }
 
-const hfsPlus: Probe = (head) => {
+const hfsPlus: VolumeProbe = (head) => {
   const { signature, blockSize, blocks } = HFS_HEADER.read(head, HFS_HEADER_AT);
   const name = HFS_SIGNATURES.get(signature.toString('latin1'));
   if (!name || !isPowerOfTwo(blockSize, SECTOR, 16 * MiB)) return undefined;
@@ -49,7 +49,7 @@ const MASTER_BLOCK = struct('BE', {
   wrappedBlock: [126, 'u16'],
 });
 
-const hfs: Probe = (head) => {
+const hfs: VolumeProbe = (head) => {
   const block = MASTER_BLOCK.read(head, HFS_HEADER_AT);
   const { signature, blocks, blockSize, labelLength } = block;
   const name = hasMagic(signature, 'BD') ? 'HFS' : hasMagic(signature, '\xd2\xd7') ? 'MFS' : undefined;
@@ -68,7 +68,7 @@ const hfs: Probe = (head) => {
 
 const APFS = struct('LE', { magic: [32, 4], blockSize: [36, 'u32'], blocks: [40, 'big'] });
 
-const apfs: Probe = (head) => {
+const apfs: VolumeProbe = (head) => {
   const { magic, blockSize, blocks } = APFS.read(head);
   if (!hasMagic(magic, 'NXSB') || !isPowerOfTwo(blockSize, 4 * KiB, 64 * KiB)) return undefined;
   return { type: 'apfs', name: 'APFS container', size: Number(blocks) * blockSize };

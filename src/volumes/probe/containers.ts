@@ -4,7 +4,7 @@ import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { alignDown, KiB, SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { paddedText, type Probe, type VolumeSignature } from './volume.js';
+import { paddedText, type VolumeProbe, type VolumeSignature } from './volume.js';
 
 const RAID = struct('LE', { magic: [0, 'u32'], major: [4, 'u32'], name: [32, 32], ownSector: [144, 'big'] });
 export const RAID_MAGIC = 0xa92b4efc;
@@ -19,7 +19,7 @@ function raidAt(bytes: Buffer, at: number, place: number): VolumeSignature | und
   return { ...RAID_MEMBER, label: paddedText(name) };
 }
 
-const raid: Probe = (head) => raidAt(head, 0, 0) ?? raidAt(head, 4 * KiB, 4 * KiB);
+const raid: VolumeProbe = (head) => raidAt(head, 0, 0) ?? raidAt(head, 4 * KiB, 4 * KiB);
 
 /** Where a member of this size has a superblock of version 0.90, and where one of 1.0. */
 export function raidPlacesAtEnd(size: number): [old: number, current: number] {
@@ -39,7 +39,7 @@ export async function raidAtEnd(volume: Disk): Promise<VolumeSignature | undefin
 
 const LVM_LABEL = struct('LE', { magic: [0, 8], ownSector: [8, 'big'], kind: [24, 8], size: [64, 'big'] });
 
-const lvm: Probe = (head) => {
+const lvm: VolumeProbe = (head) => {
   for (let sector = 0; sector < 4; sector++) {
     const { magic, ownSector, kind, size } = LVM_LABEL.read(head, sector * SECTOR);
     if (hasMagic(magic, 'LABELONE') && hasMagic(kind, 'LVM2 001') && Number(ownSector) === sector) {
@@ -51,7 +51,7 @@ const lvm: Probe = (head) => {
 
 const LUKS = struct('BE', { version: [6, 'u16'], label2: [24, 48] });
 
-const luks: Probe = (head) => {
+const luks: VolumeProbe = (head) => {
   if (!hasMagic(head, 'LUKS\xba\xbe')) return undefined;
   const { version, label2 } = LUKS.read(head);
   return {
@@ -69,7 +69,7 @@ const SWAP_MARKS = [
   { mark: 'S1SUSPEND\0', type: 'swsuspend', name: 'Linux swap with a hibernation image' },
 ];
 
-const swap: Probe = (head) => {
+const swap: VolumeProbe = (head) => {
   for (let page = 4 * KiB; page <= 64 * KiB; page *= 2) {
     const found = SWAP_MARKS.find(({ mark }) => hasMagic(head, mark, page - mark.length));
     if (!found) continue;

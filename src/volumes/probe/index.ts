@@ -9,7 +9,7 @@ import { MICROSOFT_PROBES } from './microsoft.js';
 import { optical } from './optical.js';
 import { bySignature } from './signatures.js';
 import { UNIX_PROBES } from './unix.js';
-import type { Match, Probe, VolumeSignature } from './volume.js';
+import type { ProbedVolume, VolumeProbe, VolumeSignature } from './volume.js';
 
 export type { VolumeSignature };
 
@@ -17,7 +17,7 @@ export type { VolumeSignature };
 export const HEAD_SIZE = 68 * KiB;
 
 /** In the order of probing. What wraps a file system, or poses as one, comes before it. */
-const PROBES: Probe[] = [
+const PROBES: VolumeProbe[] = [
   ...CONTAINER_PROBES,
   optical,
   ...MICROSOFT_PROBES,
@@ -27,7 +27,7 @@ const PROBES: Probe[] = [
 ];
 
 /** The volume that begins with these bytes. With fewer than `HEAD_SIZE`, kinds that show later are missed. */
-export function volumeIn(start: Buffer): Match | undefined {
+export function volumeIn(start: Buffer): ProbedVolume | undefined {
   const head = start.length < HEAD_SIZE ? Buffer.concat([start], HEAD_SIZE) : start;
   for (const probe of PROBES) {
     const match = probe(head);
@@ -42,7 +42,7 @@ export function readHead(disk: Disk, offset = 0): Promise<Buffer> {
 }
 
 /** The volume that a disk begins with, in one read. Its label may be missing. */
-export async function volumeAt(disk: Disk): Promise<Match | undefined> {
+export async function volumeAt(disk: Disk): Promise<ProbedVolume | undefined> {
   return volumeIn(await readHead(disk));
 }
 

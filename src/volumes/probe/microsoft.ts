@@ -13,7 +13,7 @@ import {
   FAT_ROOT_ENTRY,
 } from '../unallocated/layout.js';
 import { bitLockerMarkIn } from './bitlocker.js';
-import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
+import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
 
 const MAKER_AT = 3;
 /** A label that was given late lies behind the files' entries. No root directory of FAT is longer than this. */
@@ -107,7 +107,7 @@ async function labelEntry(
   return undefined;
 }
 
-const fat: Probe = (head) => {
+const fat: VolumeProbe = (head) => {
   const boot = FAT_BOOT.read(head);
   const { media, rootCluster } = FAT_EXTRAS.read(head);
   const { sectorSize, sectorsPerCluster, reservedSectors, fats, rootEntries: rootCount } = boot;
@@ -145,7 +145,7 @@ const fat: Probe = (head) => {
   };
 };
 
-const exfat: Probe = (head) => {
+const exfat: VolumeProbe = (head) => {
   if (!hasMagic(head, 'EXFAT   ', MAKER_AT)) return undefined;
   const { sectors, fatSector, heapSector, rootCluster, sectorShift, clusterShift } = EXFAT_BOOT.read(head);
   const sectorSize = 2 ** sectorShift;
@@ -185,7 +185,7 @@ function ntfsLabel(record: Buffer): string | undefined {
   }
 }
 
-const ntfs: Probe = (head) => {
+const ntfs: VolumeProbe = (head) => {
   if (!hasMagic(head, 'NTFS    ', MAKER_AT)) return undefined;
   const { sectorSize, sectorsPerCluster, sectors, mftCluster, clustersPerRecord } = NTFS_BOOT.read(head);
   if (!isPowerOfTwo(sectorSize, 256, 4 * KiB)) return undefined;
@@ -206,12 +206,12 @@ const ntfs: Probe = (head) => {
   };
 };
 
-const bitLocker: Probe = (head) =>
+const bitLocker: VolumeProbe = (head) =>
   hasMagic(head, '-FVE-FS-', MAKER_AT) || bitLockerMarkIn(head)
     ? { type: 'BitLocker', name: 'BitLocker', sectorSize: FAT_BOOT.read(head).sectorSize }
     : undefined;
 
-const refs: Probe = (head) =>
+const refs: VolumeProbe = (head) =>
   hasMagic(head, 'ReFS\0\0\0\0', MAKER_AT) ? { type: 'ReFS', name: 'ReFS' } : undefined;
 
 export const MICROSOFT_PROBES = [bitLocker, ntfs, exfat, refs, fat];

@@ -4,7 +4,7 @@ import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
 import { KiB } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { paddedText, type Probe } from './volume.js';
+import { paddedText, type VolumeProbe } from './volume.js';
 
 const FIRST_DESCRIPTOR = 32 * KiB;
 const DESCRIPTOR_SIZE = 2 * KiB;
@@ -46,7 +46,7 @@ async function udfLabel(volume: Disk): Promise<string | undefined> {
 }
 
 /** A disc that is both counts as UDF, which is what systems mount. */
-export const optical: Probe = (head) => {
+export const optical: VolumeProbe = (head) => {
   const row = [];
   for (let at = FIRST_DESCRIPTOR; at + DESCRIPTOR_SIZE <= head.length; at += DESCRIPTOR_SIZE) {
     row.push(DESCRIPTOR.read(head, at));

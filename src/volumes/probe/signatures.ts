@@ -1,7 +1,7 @@
 // Volumes that a signature alone tells, with a label at a fixed place.
 import { KiB } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { paddedText, type Probe } from './volume.js';
+import { paddedText, type VolumeProbe } from './volume.js';
 
 type Label = [at: number, length: number, encoding?: BufferEncoding];
 type Signature = [type: string, name: string, at: number, magic: string, label?: Label];
@@ -24,7 +24,7 @@ const SIGNATURES: Signature[] = [
   ['iso9660', 'High Sierra', 32 * KiB + 9, 'CDROM', [32 * KiB + 48, 32]],
 ];
 
-export const bySignature: Probe = (head) => {
+export const bySignature: VolumeProbe = (head) => {
   const found = SIGNATURES.find(([, , at, magic]) => hasMagic(head, magic, at));
   if (!found) return undefined;
   const [type, name, , , [at, length, encoding] = [0, 0]] = found;

@@ -2,7 +2,7 @@
 import { struct } from '../../base/struct.js';
 import { KiB } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { isPowerOfTwo, paddedText, type Probe } from './volume.js';
+import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
 
 const EXT = struct('LE', {
   inodes: [0, 'u32'],
@@ -24,7 +24,7 @@ const EXT_64_BIT = 0x80;
 /** The features that ext3 knows. Any other makes it ext4. */
 const EXT3 = { incompatible: 0x16, readOnlyCompatible: 0x07 };
 
-const ext: Probe = (head) => {
+const ext: VolumeProbe = (head) => {
   const block = EXT.read(head, KiB);
   const { incompatible, readOnlyCompatible } = block;
   // A superblock of a later group is a spare, in the middle of a volume.
@@ -42,7 +42,7 @@ const ext: Probe = (head) => {
 
 const XFS = struct('BE', { blockSize: [4, 'u32'], blocks: [8, 'big'], label: [108, 12] });
 
-const xfs: Probe = (head) => {
+const xfs: VolumeProbe = (head) => {
   const { blockSize, blocks, label } = XFS.read(head);
   if (!hasMagic(head, 'XFSB') || !isPowerOfTwo(blockSize, 512, 64 * KiB)) return undefined;
   return { type: 'xfs', name: 'XFS', label: paddedText(label), size: Number(blocks) * blockSize };
@@ -50,7 +50,7 @@ const xfs: Probe = (head) => {
 
 const BTRFS = struct('LE', { magic: [64, 8], deviceSize: [209, 'big'], label: [299, 256] });
 
-const btrfs: Probe = (head) => {
+const btrfs: VolumeProbe = (head) => {
   const { magic, deviceSize, label } = BTRFS.read(head, 64 * KiB);
   if (!hasMagic(magic, '_BHRfS_M')) return undefined;
   return { type: 'btrfs', name: 'Btrfs', label: paddedText(label), size: Number(deviceSize) };
@@ -68,7 +68,7 @@ const UFS = [struct('LE', UFS_FIELDS), struct('BE', UFS_FIELDS)];
 const UFS1_MAGIC = 0x011954;
 const UFS2_MAGIC = 0x19540119;
 
-const ufs: Probe = (head) => {
+const ufs: VolumeProbe = (head) => {
   for (const block of [64 * KiB, 8 * KiB].flatMap((at) => UFS.map((layout) => layout.read(head, at)))) {
     const { magic, fragmentSize } = block;
     if (magic === UFS1_MAGIC) return { type: 'ufs', name: 'UFS1', size: block.fragments1 * fragmentSize };
@@ -84,7 +84,7 @@ const ZFS_LIST_AT = 16 * KiB;
 /** The pair `name`, of one string. Its length and text follow. */
 const ZFS_POOL_NAME = '\0\0\0\x04name\0\0\0\x09\0\0\0\x01';
 
-const zfs: Probe = (head) => {
+const zfs: VolumeProbe = (head) => {
   if (head[ZFS_LIST_AT] !== 1 || !hasMagic(head, '\0\0\0\x07version', ZFS_LIST_AT + 20)) return undefined;
   const list = head.subarray(ZFS_LIST_AT, ZFS_LIST_AT + KiB);
   const pair = list.indexOf(ZFS_POOL_NAME, 0, 'latin1');
@@ -107,7 +107,7 @@ const MINIX_MAGICS = [0x137f, 0x138f, 0x2468, 0x2478];
 const MINIX3_MAGIC = 0x4d5a;
 
 /** Two bytes of magic prove little, so more fields must agree. */
-const minix: Probe = (head) => {
+const minix: VolumeProbe = (head) => {
   const block = MINIX.read(head, KiB);
   const mapped = block.inodes > 0 && block.inodeMapBlocks * KiB * 8 > block.inodes;
   const early = MINIX_MAGICS.includes(block.magic) && mapped && block.zoneShift === 0 && block.state < 4;

@@ -16,13 +16,13 @@ export interface VolumeSignature {
   sectorSize?: number;
 }
 
-export interface Match extends VolumeSignature {
+export interface ProbedVolume extends VolumeSignature {
   /** For a label that lies beyond the first bytes. Throws if the way there is damaged. */
   readLabel?(volume: Disk): Promise<string | undefined>;
 }
 
 /** Given a volume's first bytes, padded with zeros to `HEAD_SIZE`. Never throws. */
-export type Probe = (head: Buffer) => Match | undefined;
+export type VolumeProbe = (head: Buffer) => ProbedVolume | undefined;
 
 /** A field of text that is padded with NULs or spaces. `encoding` is that of a field which is not ASCII. */
 export function paddedText(field: Buffer, encoding = 'utf-8'): string {

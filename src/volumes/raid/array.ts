@@ -32,7 +32,7 @@ export interface RaidArray {
 }
 
 type Assembly = Required<RaidArray> & { present: Part[] };
-type Reader = Pick<Part, 'disk' | 'gaps'>;
+type ArrayDisk = Pick<Part, 'disk' | 'gaps'>;
 
 export function checkChunk(chunk: number): number {
   if (!(chunk >= SECTOR)) throw damaged(`it claims chunks of ${chunk} bytes`);
@@ -61,14 +61,14 @@ function firstOf(copies: Disk[], unsynced: Range[]): Disk {
   return mirror(copies.map((disk, index) => (index === 0 ? disk : limited(disk))));
 }
 
-function raid1({ legs, present, legSize, unsynced }: Assembly): Reader {
+function raid1({ legs, present, legSize, unsynced }: Assembly): ArrayDisk {
   if (present.length === 0) throw tooFew(legs);
   const isWhole = (touches(unsynced, 0, legSize) ? present.slice(0, 1) : present).some(({ gaps }) => !gaps);
   const copies = present.map(({ disk }) => disk);
   return { disk: firstOf(copies, unsynced), gaps: isWhole ? undefined : gapsIn(present)[0] };
 }
 
-function raid10({ legs, present, legSize, layout, chunk, unsynced }: Assembly): Reader {
+function raid10({ legs, present, legSize, layout, chunk, unsynced }: Assembly): ArrayDisk {
   const raid = raid10Of(layout, legs.length, Math.floor(legSize / checkChunk(chunk)));
   const oneTurn = legs.map((_, index) => raid.placesOf(index).map(({ member }) => legs[member]));
   if (oneTurn.some((holders) => !holders.some(Boolean))) throw tooFew(legs);
@@ -79,7 +79,7 @@ function raid10({ legs, present, legSize, layout, chunk, unsynced }: Assembly): 
   return { disk, gaps: isWhole ? undefined : gapsIn(present)[0] };
 }
 
-function withParity({ level, layout, chunk, legs, present, legSize, unsynced }: Assembly): Reader {
+function withParity({ level, layout, chunk, legs, present, legSize, unsynced }: Assembly): ArrayDisk {
   const parities = level === 6 ? 2 : 1;
   if (legs.length <= parities) throw damaged(`it claims RAID ${level} on ${legs.length} members`);
   const lacking = legs.length - present.length;
@@ -93,7 +93,7 @@ function withParity({ level, layout, chunk, legs, present, legSize, unsynced }: 
   return { disk, gaps: rows.some(({ data }) => data.some((member) => !legs[member])) ? UNSYNCED : gaps[0] };
 }
 
-const LEVELS: Record<number, (array: Assembly) => Reader> = {
+const LEVELS: Record<number, (array: Assembly) => ArrayDisk> = {
   1: raid1,
   4: withParity,
   5: withParity,

@@ -16,7 +16,7 @@ export const PARITY_LAST = 5;
 /** RAID 6 layouts from this number on are those of RAID 5, with Q on a last member. */
 const Q_LAST = 16;
 
-interface Layout {
+interface ParityLayout {
   p(row: number, count: number): number;
   /** Set if data starts after the parity and wraps around. Otherwise it starts on the first member. */
   wraps?: boolean;
@@ -28,7 +28,7 @@ interface Layout {
 const left = (row: number, count: number): number => count - 1 - (row % count);
 const right = (row: number, count: number): number => row % count;
 
-const LAYOUTS: Record<number, Layout> = {
+const LAYOUTS: Record<number, ParityLayout> = {
   0: { p: left },
   1: { p: right },
   [LEFT_SYMMETRIC]: { p: left, wraps: true },
@@ -37,7 +37,7 @@ const LAYOUTS: Record<number, Layout> = {
   [PARITY_LAST]: { p: (_, count) => count - 1 },
 };
 
-const RAID6_LAYOUTS: Record<number, Layout> = {
+const RAID6_LAYOUTS: Record<number, ParityLayout> = {
   ...LAYOUTS,
   [PARITY_LAST]: { p: (_, count) => count - 2 },
   8: { p: right, isDdf: true },

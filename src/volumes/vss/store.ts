@@ -15,7 +15,7 @@ const DESCRIPTOR = { size: 32, original: 0, forwardsTo: 8, storedAt: 16, flags: 
 const FLAG = { forwarder: 1, overlay: 2, unused: 4 };
 
 /** Sectors that were written to the copy itself just after it was made. Older copies do not see them. */
-export interface Overlay {
+export interface SectorOverlay {
   at: number;
   /** A bit for each 512 bytes of the block. */
   sectors: number;
@@ -26,7 +26,7 @@ export interface Store {
   blocks: Uint32Array;
   /** For each of those, an offset in the volume. Or, if negative, -1 less an offset in the next copy. */
   places: Float64Array;
-  overlays: Map<number, Overlay>;
+  overlays: Map<number, SectorOverlay>;
   /** The blocks that others were moved to. */
   forwardedTo: Set<number>;
   /** How many its list has room for. */
@@ -85,7 +85,7 @@ export async function readStore(
   signal: AbortSignal,
 ): Promise<Store> {
   const journal = new Journal();
-  const overlays = new Map<number, Overlay>();
+  const overlays = new Map<number, SectorOverlay>();
   /** From where a block was moved to, back to where it belongs. */
   const origins = new Map<number, number>();
 

@@ -38,7 +38,7 @@ function failure(complaint: string, status: number | null, what: string): Error 
 }
 
 /** An archive in an open file. */
-interface Archive {
+interface ArchiveHandle {
   type: '7z' | 'dmg';
   descriptor: number;
   password?: string;
@@ -47,7 +47,7 @@ interface Archive {
 /** What `program` unpacks from an archive. `what` names the method in a sentence. */
 export async function* extract(
   program: string,
-  { type, descriptor, password = '' }: Archive,
+  { type, descriptor, password = '' }: ArchiveHandle,
   what: string,
 ): AsyncIterable<Buffer> {
   const child = spawn(program, ['x', '-so', '-bd', `-t${type}`, '/proc/self/fd/3'], {

@@ -58,7 +58,7 @@ const TRAILER = struct('BE', {
   signature: [1268, 8],
 });
 
-export interface Keys {
+export interface FileKeys {
   key: Buffer;
   ivKey: Buffer;
 }
@@ -149,7 +149,7 @@ export async function readHeader(file: Disk): Promise<Header> {
 export async function unwrapKeys(
   { passwords, keyBits }: Header,
   passphrase: string,
-): Promise<Keys | undefined> {
+): Promise<FileKeys | undefined> {
   for (const { salt, saltLength, iterations, wrapping, unwrap } of passwords) {
     const derived = await promisify(pbkdf2)(passphrase, salt.subarray(0, saltLength), iterations, 24, 'sha1');
     const [name, ivLength] = wrapping === ALGORITHM.aes ? ['aes-192-cbc', 16] : ['des-ede3-cbc', 8];

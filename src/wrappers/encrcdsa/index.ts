@@ -34,13 +34,13 @@ class DecryptedFile extends DecryptedDisk {
   }
 }
 
-export interface Unlocked extends Pick<Header, 'size' | 'dataAt' | 'blockSize'> {
+export interface UnlockedFile extends Pick<Header, 'size' | 'dataAt' | 'blockSize'> {
   facts: [name: string, value: string][];
   /** The whole blocks of `stored`, numbered from its start. */
   decrypted(stored: Disk): Disk;
 }
 
-export async function unlockFile(file: Disk, unlock: Unlock): Promise<Unlocked> {
+export async function unlockFile(file: Disk, unlock: Unlock): Promise<UnlockedFile> {
   const header = await readHeader(file);
   const keys = await unlock(async ({ passphrases }) => {
     for (const passphrase of passphrases) {
@@ -56,7 +56,7 @@ export async function unlockFile(file: Disk, unlock: Unlock): Promise<Unlocked> 
     sectorSize: blockSize,
     ivStep: 0,
   });
-  const facts: Unlocked['facts'] = [['encryption', `AES-${keyBits}`]];
+  const facts: UnlockedFile['facts'] = [['encryption', `AES-${keyBits}`]];
   return {
     size,
     dataAt,

@@ -7,7 +7,7 @@ import { isWebPage } from '../text-files.js';
 import { sampleOf } from '../../disk/sample.js';
 import { counterIn, nameWith, type PartName } from './names.js';
 
-export interface Part {
+export interface SplitPart {
   name: string;
   file: Disk;
 }
@@ -41,7 +41,7 @@ export class Family {
   async find(
     counters: string[],
     { bothCases = true } = {},
-  ): Promise<(Part & { counter: string }) | undefined> {
+  ): Promise<(SplitPart & { counter: string }) | undefined> {
     for (const counter of counters) {
       const part = await (this.#listed
         ? this.#open(this.#listed.get(counter))
@@ -51,7 +51,7 @@ export class Family {
     return undefined;
   }
 
-  async #open([name, twin]: string[] = []): Promise<Part | undefined> {
+  async #open([name, twin]: string[] = []): Promise<SplitPart | undefined> {
     if (name === undefined) return undefined;
     if (twin) throw damaged(`${printable(`${name} and ${twin}`)} claim to be the same part`);
     const part = { name, file: await this.opener.sibling(name) };
@@ -60,7 +60,7 @@ export class Family {
     return part;
   }
 
-  async #ask(counter: string, bothCases: boolean): Promise<Part | undefined> {
+  async #ask(counter: string, bothCases: boolean): Promise<SplitPart | undefined> {
     const { first } = this;
     for (const name of new Set([
       nameWith(first, counter),
@@ -80,7 +80,7 @@ export class Family {
   }
 
   /** Some servers answer every name, and some people save the answer. */
-  async #isWebPage({ name, file }: Part): Promise<boolean> {
+  async #isWebPage({ name, file }: SplitPart): Promise<boolean> {
     return file.size !== this.partSize && isWebPage(await sampleOf(file, name));
   }
 }

@@ -6,12 +6,12 @@ import { noteDoubt } from '../candidate.js';
 import { noteIncomplete } from '../opener.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 import type { InnerFile, WrapperOpener } from '../wrapper.js';
-import type { Part } from './family.js';
+import type { SplitPart } from './family.js';
 import { joinedName } from './names.js';
 import { openParts, unequalSizes, type PartSet } from './parts.js';
 
 /** A last part that is larger than the first shows that the first was cut short. */
-function checkLastSize(parts: Part[]): void {
+function checkLastSize(parts: SplitPart[]): void {
   const [first, last] = [parts[0]!, parts.at(-1)!];
   // `split -n` may leave a remainder to the last part.
   if (last.file.size < first.file.size + parts.length) return;

@@ -4,7 +4,7 @@ import { damaged, unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import type { Neighbours } from '../opener.js';
 import { countersAt, countingsFrom, previous, type Counting } from './counting.js';
-import { Family, type Part } from './family.js';
+import { Family, type SplitPart } from './family.js';
 import { isFirst, nameWith, readingsOf, type PartName } from './names.js';
 
 const MAX_PARTS = 100_000;
@@ -16,7 +16,7 @@ export const LOOK_AHEAD = 3;
 const HEX_LETTERS_AFTER_A = 5;
 
 export interface PartSet {
-  parts: Part[];
+  parts: SplitPart[];
   /** How the first part's name was read. Nothing if it has no counter. */
   naming?: PartName;
   /** What a server answered for the part after the last, if that was not a plain "there is none". */
@@ -25,14 +25,14 @@ export interface PartSet {
   deniedAlone?: boolean;
 }
 
-function gap(naming: PartName, counter: string, stray: Part): Error {
+function gap(naming: PartName, counter: string, stray: SplitPart): Error {
   return damaged(
     `the part ${printable(nameWith(naming, counter))} is missing, though ${printable(stray.name)} is there`,
   );
 }
 
 /** A listed file that looks like a part, and that the counting did not reach. */
-async function findStray(family: Family, used: string[], partSize: number): Promise<Part | undefined> {
+async function findStray(family: Family, used: string[], partSize: number): Promise<SplitPart | undefined> {
   const [last, reached] = [used.at(-1)!, new Set(used)];
   const numbered = /\d/.test(last);
   for (const counter of family.counters ?? []) {
@@ -54,7 +54,7 @@ function expected(countings: Counting[], index: number): string | undefined {
   return counters.find((counter) => /^\d+$/.test(counter)) ?? counters[0];
 }
 
-async function follow(opener: Neighbours, naming: PartName, first: Part): Promise<PartSet> {
+async function follow(opener: Neighbours, naming: PartName, first: SplitPart): Promise<PartSet> {
   const family = new Family(opener, naming, first.file.size, await opener.list());
   const earlier =
     !naming.first && naming.counter.endsWith('1') && (await family.find([previous(naming.counter)!]));
@@ -95,12 +95,12 @@ async function follow(opener: Neighbours, naming: PartName, first: Part): Promis
 }
 
 /** The reason that `odd` cannot belong with `first`. */
-export function unequalSizes(odd: Part, first: Part): string {
+export function unequalSizes(odd: SplitPart, first: SplitPart): string {
   return [odd, first].map(({ name, file }) => `${printable(name)} has ${file.size} bytes`).join(' but ');
 }
 
 /** A part that was cut short would shift all that follows it. */
-function checkSizes(parts: Part[]): void {
+function checkSizes(parts: SplitPart[]): void {
   const first = parts[0]!;
   // `split -n` spreads a remainder as one byte each.
   const odd = parts.slice(1, -1).find(({ file }) => Math.abs(file.size - first.file.size) > 1);

@@ -16,19 +16,19 @@ import type { Digests, FileHasher, ImageFile } from './files.js';
 const LONGEST_LIST = 32 * MiB;
 const HEX_DIGITS: Record<Digest, number> = { md5: 32, sha1: 40, sha256: 64, sha512: 128 };
 
-type Line = DigestLine & { algorithm: Digest };
+type KnownDigestLine = DigestLine & { algorithm: Digest };
 
 /** One value of --expect. */
-export interface Published {
+export interface PublishedDigests {
   /** The list, if it is one. */
   list?: string;
   /** Of a local list. */
   path?: string;
   size?: number;
-  lines: Line[];
+  lines: KnownDigestLine[];
 }
 
-export interface Expected {
+export interface ExpectedDigest {
   list?: string;
   /** The name on the list's line. */
   name?: string;
@@ -44,20 +44,20 @@ export interface Expected {
 }
 
 /** It holds if any of its lines gives the digest of the disk, or of the file. */
-interface Claim {
+interface DigestClaim {
   list?: string;
-  lines: Line[];
+  lines: KnownDigestLine[];
   file?: ImageFile;
   /** Set for a file other than the one that was named, which no one would mean the disk by. */
   isPart?: boolean;
 }
 
-function withAlgorithm({ algorithm, ...line }: DigestLine): Line[] {
+function withAlgorithm({ algorithm, ...line }: DigestLine): KnownDigestLine[] {
   const fitting = DIGESTS.find((digest) => HEX_DIGITS[digest] === line.stored.length);
   return fitting && (algorithm ?? fitting) === fitting ? [{ ...line, algorithm: fitting }] : [];
 }
 
-export async function readPublished(session: Session, value: string): Promise<Published> {
+export async function readPublished(session: Session, value: string): Promise<PublishedDigests> {
   const [, kind = '', digits] = /^([\w-]+):(?!\/\/)(.*)$/s.exec(value) ?? [];
   const algorithm = digestNamed(kind);
   if (algorithm || (/^[\da-f]+$/i.test(value) && !existsSync(value))) {
@@ -86,10 +86,14 @@ const baseName = (name = ''): string => name.split(/[/\\]/).at(-1)!.normalize();
  * Each name that a list has for the image must hold, in each algorithm. Lines with one name in several folders are
  * a choice. A download may have been renamed, so where no line names it, any may match.
  */
-export function claimsOf({ list, lines }: Published, layer: OpenLayer, files: ImageFile[]): Claim[] {
+export function claimsOf(
+  { list, lines }: PublishedDigests,
+  layer: OpenLayer,
+  files: ImageFile[],
+): DigestClaim[] {
   const [main] = files;
   const named = new Map(files.map((file) => [baseName(file.name), file]));
-  const claims = new Map<string, Claim>();
+  const claims = new Map<string, DigestClaim>();
   for (const line of lines) {
     const name = baseName(line.name);
     const file = named.get(name) ?? (name === baseName(layer.inner?.member ?? layer.name) ? main : undefined);
@@ -101,21 +105,21 @@ export function claimsOf({ list, lines }: Published, layer: OpenLayer, files: Im
   return claims.size > 0 ? [...claims.values()] : [{ list, lines, file: main }];
 }
 
-export const algorithmsOf = (claims: Claim[]): Digest[] =>
+export const algorithmsOf = (claims: DigestClaim[]): Digest[] =>
   DIGESTS.filter((digest) => claims.some(({ lines }) => lines.some(({ algorithm }) => algorithm === digest)));
 
 /** A file is read only if the disk's digest is not the one. */
 export async function judgeClaims(
-  claims: Claim[],
+  claims: DigestClaim[],
   layer: OpenLayer,
   ofDisk: Digests,
   hasher: FileHasher,
-): Promise<Expected[]> {
+): Promise<ExpectedDigest[]> {
   const algorithms = algorithmsOf(claims);
   const { inner, file: unpacked } = layer;
 
-  async function judge({ list, lines, file, isPart }: Claim): Promise<Expected> {
-    const subjects: [NonNullable<Expected['matched']>, () => Promise<Digests>][] = [];
+  async function judge({ list, lines, file, isPart }: DigestClaim): Promise<ExpectedDigest> {
+    const subjects: [NonNullable<ExpectedDigest['matched']>, () => Promise<Digests>][] = [];
     if (!isPart) subjects.push(['disk', async () => ofDisk]);
     if (file) subjects.push(['file', () => hasher.digestsOf(file, algorithms)]);
     if (!isPart && inner && inner.format !== 'raw') {
@@ -126,7 +130,7 @@ export async function judgeClaims(
       ]);
     }
     const tried: [string, Digests][] = [];
-    const about = ({ algorithm, name, stored }: Line): Omit<Expected, 'matches'> => ({
+    const about = ({ algorithm, name, stored }: KnownDigestLine): Omit<ExpectedDigest, 'matches'> => ({
       ...{ list, name, algorithm, expected: stored, file: file?.label },
       computed: Object.fromEntries(tried.map(([subject, digests]) => [subject, digests[algorithm]])),
     });
@@ -140,7 +144,7 @@ export async function judgeClaims(
     return lines.length === 1 ? failed : { ...failed, name: undefined, expected: undefined };
   }
 
-  const results: Expected[] = [];
+  const results: ExpectedDigest[] = [];
   for (const claim of claims) results.push(await judge(claim));
   return results;
 }

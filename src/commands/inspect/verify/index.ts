@@ -13,7 +13,7 @@ import { ChecksumCheck, type CheckedChecksum } from '../../checksums/index.js';
 import { offersOf } from '../../checksums/offers.js';
 import { noteCause, provenanceOf, stampSince, type Provenance, type Stamp } from '../../report.js';
 import { audited, type Trail } from '../../trail.js';
-import { readPublished, type Expected, type Published } from './expect.js';
+import { readPublished, type ExpectedDigest, type PublishedDigests } from './expect.js';
 import { FileHasher, type Digests } from './files.js';
 import { othersWordOn } from './others.js';
 
@@ -38,7 +38,7 @@ export interface Verification extends Provenance {
   /** The other checksums that the image, its wrappers and its parents store, and those of manifests beside it. */
   checksums: CheckedChecksum[];
   /** What came of --expect. */
-  expected: Expected[];
+  expected: ExpectedDigest[];
   /** What could not be read from the image, in order, with neighbours merged. */
   badRanges: Range[];
   /** What is wrong: each cause of a bad range, and damage that cost no data. */
@@ -73,7 +73,7 @@ class Verifier {
   readonly #checked = new Set<string>();
   readonly #fileDigests = new Map<string, Digests>();
   /** A list may be a pipe, which can be read only once. */
-  #published?: Published[];
+  #published?: PublishedDigests[];
   #badRanges: Range[] = [];
   #damage = new Set<string>();
 

@@ -9,7 +9,7 @@ import { openBytes } from '../../../open/surroundings.js';
 import { noteDamage } from '../../../wrappers/opener.js';
 import type { ImageFile } from './files.js';
 
-export interface ListedFile extends Pick<ListedDigest, 'algorithm' | 'stored'> {
+export interface ManifestLine extends Pick<ListedDigest, 'algorithm' | 'stored'> {
   /** The manifest's path. */
   manifest: string;
   file: Pick<ImageFile, 'label' | 'name' | 'open'>;
@@ -44,13 +44,13 @@ async function* manifestsAround(path: string): AsyncIterable<{ folder: string; n
  * What they list for `files`, and for the files that describe those: an appliance's descriptor, and a bag's tag files.
  * The rest of a bag is other people's disks, and is not read.
  */
-export async function listedBeside(session: Session, files: ImageFile[]): Promise<ListedFile[]> {
+export async function listedBeside(session: Session, files: ImageFile[]): Promise<ManifestLine[]> {
   const local = new Map(files.flatMap((file) => (file.path ? [[resolve(file.path), file] as const] : [])));
   const [first] = local.keys();
   if (!first) return [];
   const open = (path: string) => () => openBytes(session, { kind: 'file', path }, false);
   const read = manifestReader();
-  const listed: ListedFile[] = [];
+  const listed: ManifestLine[] = [];
 
   async function digestsIn(folder: string, name: string): Promise<ListedDigest[]> {
     const path = join(folder, name);
@@ -64,7 +64,7 @@ export async function listedBeside(session: Session, files: ImageFile[]): Promis
     }
   }
 
-  async function describingFile(manifest: string, name: string): Promise<ListedFile['file'] | undefined> {
+  async function describingFile(manifest: string, name: string): Promise<ManifestLine['file'] | undefined> {
     const path = join(dirname(manifest), name);
     if (!(await isPlainFile(path))) {
       noteDamage(

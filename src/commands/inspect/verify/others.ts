@@ -4,12 +4,12 @@ import type { OpenLayer } from '../../../open/chain.js';
 import type { Session } from '../../../open/session.js';
 import type { CheckedChecksum } from '../../checksums/index.js';
 import { layersUnder } from '../../checksums/offers.js';
-import { algorithmsOf, claimsOf, judgeClaims, type Expected, type Published } from './expect.js';
+import { algorithmsOf, claimsOf, judgeClaims, type ExpectedDigest, type PublishedDigests } from './expect.js';
 import { filesOf, type Digests, type FileHasher } from './files.js';
-import { listedBeside, type ListedFile } from './manifests.js';
+import { listedBeside, type ManifestLine } from './manifests.js';
 
-export interface Comparison {
-  expected: Expected[];
+export interface OthersVerdict {
+  expected: ExpectedDigest[];
   checksums: CheckedChecksum[];
   /** Whether what matched covers all that the disk is read from. */
   vouches: boolean;
@@ -20,19 +20,19 @@ export interface OthersWord {
   algorithms: string[];
   /** Set if the disk is all of this file, which then need not be read again. */
   sameAsDisk?: string;
-  compare(ofDisk: Digests, hasher: FileHasher): Promise<Comparison>;
+  compare(ofDisk: Digests, hasher: FileHasher): Promise<OthersVerdict>;
 }
 
 export async function othersWordOn(
   session: Session,
   top: OpenLayer,
-  published: Published[],
+  published: PublishedDigests[],
 ): Promise<OthersWord> {
   // A volume, or a disk that is joined from several, has no file of its own.
   const image = top.inputs?.[0] ?? top;
   const files = filesOf(session, image);
   const claims = published.flatMap((one) => claimsOf(one, image, files));
-  const listed: (ListedFile & { layer: OpenLayer })[] = [];
+  const listed: (ManifestLine & { layer: OpenLayer })[] = [];
   for (const layer of layersUnder(top))
     for (const one of await listedBeside(session, filesOf(session, layer))) listed.push({ ...one, layer });
   const sameAsDisk =
@@ -40,7 +40,7 @@ export async function othersWordOn(
   const algorithmsFor = (label?: string): string[] =>
     listed.filter(({ file }) => file.label === label).map(({ algorithm }) => algorithm);
 
-  async function compare(ofDisk: Digests, hasher: FileHasher): Promise<Comparison> {
+  async function compare(ofDisk: Digests, hasher: FileHasher): Promise<OthersVerdict> {
     const expected = await judgeClaims(claims, image, ofDisk, hasher);
     const matched = new Set(expected.filter(({ matched }) => matched === 'file').map(({ file }) => file));
     const checksums: CheckedChecksum[] = [];
