@@ -1,4 +1,4 @@
-// How a service tells the system about itself: unix datagrams, and its name in the process list.
+// How a service tells about itself: unix datagrams, its name in the process list, and who is asking.
 #include "shim.h"
 
 #include <errno.h>
@@ -36,6 +36,15 @@ static napi_value send_datagram(napi_env env, napi_callback_info info) {
   return shim_number(env, result);
 }
 
+// peerUser(fd). The user at the other end of a unix socket, as the kernel vouches.
+static napi_value peer_user(napi_env env, napi_callback_info info) {
+  int32_t fd;
+  if (!shim_args(env, info, "i", &fd)) return NULL;
+  struct ucred peer;
+  socklen_t length = sizeof peer;
+  return shim_number(env, getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &length) < 0 ? -errno : (int64_t)peer.uid);
+}
+
 // Where the kernel put the arguments and, right after them, the environment.
 static bool find_arguments(char **start, char **end) {
   char line[2048];
@@ -71,5 +80,6 @@ static napi_value set_long_title(napi_env env, napi_callback_info info) {
 
 void shim_init_notify(napi_env env, napi_value exports) {
   shim_export(env, exports, "sendDatagram", send_datagram);
+  shim_export(env, exports, "peerUser", peer_user);
   shim_export(env, exports, "setLongTitle", set_long_title);
 }

@@ -17,6 +17,8 @@ export interface Attachment {
   readonly transport: string;
   /** Tells it from others at the same place, where the kernel numbers it. */
   readonly device?: string;
+  /** The user to whom the disks are handed, if that is not the one who serves them. */
+  readonly handedTo?: number;
   /** Resolves when consumers have let go, whoever made them. No request starts after that. */
   readonly detached: Promise<void>;
   /** Resolves after `detached`, once no request is still using a disk. */

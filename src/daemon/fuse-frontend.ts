@@ -3,6 +3,7 @@ import { hasCode } from '../base/error.js';
 import { MOUNT_TYPE, mountAt } from '../base/proc.js';
 import { checkMountable, mountFuse } from '../serve/fuse/index.js';
 import { detach } from '../serve/fuse/mounts.js';
+import { parseOptions } from '../serve/fuse/options.js';
 import { socketsFor } from './control/socket.js';
 import type { Attachment, Frontend, Offer } from './frontend.js';
 import type { MountRequest } from './request/options.js';
@@ -14,9 +15,11 @@ export function fuseFrontend({ mountpoint, options }: MountRequest): Frontend {
   async function attach(offer: Offer): Promise<Attachment> {
     const { transport, detached, drained, unmount } = await mountFuse({ ...offer, ...settings });
     const device = mountAt(mountpoint)?.device;
+    const { owner, allow } = parseOptions(settings.mountOptions);
     return {
       transport,
       device,
+      handedTo: allow === 'allow_other' && owner.uid !== process.geteuid!() ? owner.uid : undefined,
       detached,
       drained,
       async stop() {

@@ -9,6 +9,8 @@ import { openDisks, type LeftOut, type Medium } from '../exports/index.js';
 import { looksForVolumes, takesWrites } from '../exports/request.js';
 import { pathsOf } from '../exports/tree.js';
 import type { Attachment, Frontend } from './frontend.js';
+import { HealthReporter } from './health/report.js';
+import { Requests } from './health/requests.js';
 import { MediaJobs } from './jobs/media-jobs.js';
 import type { RecordFile } from './logging/record-file.js';
 import { checkOptions, type ServeRequest } from './request/options.js';
@@ -39,6 +41,7 @@ export interface ServedFacts {
 export interface ServedDisk {
   readonly facts: ServedFacts;
   readonly counters: Counters;
+  readonly health: HealthReporter;
   readonly attachment: Attachment;
   readonly jobs: MediaJobs;
   /** Settles once consumers are gone, and all is flushed and closed. Rejects if that failed. */
@@ -79,6 +82,7 @@ export async function startServing(
   const session = new Session({ ...options, log, askKey, signal: cancel, isMount: true });
   const filling = options.remoteCache ? await import('../sources/remote/fill.js') : undefined;
   const { counters } = session;
+  const requests = new Requests(session.health);
 
   async function start(): Promise<Pick<ServedDisk, 'attachment' | 'facts' | 'jobs'>> {
     await frontend.check();
@@ -95,7 +99,7 @@ export async function startServing(
     audit?.open(session);
     const writable = takesWrites(options);
     const attachment = await frontend.attach({
-      entries,
+      entries: requests.watch(entries),
       scratch,
       readOnly: !writable,
       remote: session.hasRemoteSource,
@@ -168,6 +172,7 @@ export async function startServing(
   return {
     facts,
     counters,
+    health: new HealthReporter(session, requests),
     attachment,
     jobs,
     closed: finish(attachment, jobs),

@@ -4,6 +4,8 @@ import { shim } from './shim.js';
 interface NativeNotify {
   /** Sends to a unix socket, waiting at most `waitMs` for room there. */
   sendDatagram(address: Buffer, message: Buffer, waitMs: number): number;
+  /** The user at the other end of a connected unix socket. */
+  peerUser(fd: number): number;
   /** Sets a process title that is longer than the command line was. */
   setLongTitle(title: Buffer): number;
 }

@@ -2,6 +2,8 @@
 import { setMaxListeners } from 'node:events';
 import type { Disk } from '../disk/disk.js';
 import { VdmountError } from '../base/error.js';
+import { Health } from '../base/health.js';
+import { Quota } from '../disk/quota.js';
 import { newCounters, silentLog, withWarn, type Counters, type Log } from '../base/report.js';
 import type { ImageOptions, SharingOptions } from '../options/image.js';
 import type { UnpackOptions } from '../options/unpack.js';
@@ -12,6 +14,8 @@ export interface SessionOptions extends SourceOptions, SharingOptions, UnpackOpt
   /** Stops the work, with the signal's reason as the error. */
   signal?: AbortSignal;
   log?: Log;
+  /** The most that all the overlays of the session may take together. */
+  overlayLimit?: number;
 }
 
 export interface OpenOptions extends SessionOptions, ImageOptions {}
@@ -20,6 +24,8 @@ export class Session implements SourceContext {
   readonly options: Readonly<SessionOptions>;
   readonly log: Log;
   readonly counters: Counters = newCounters();
+  readonly health = new Health();
+  readonly quota?: Quota;
   readonly typedOrigins = new Set<string>();
   /** Everything that has been opened, by its label. */
   readonly sources = new Map<string, { size: number; path?: string }>();
@@ -41,6 +47,7 @@ export class Session implements SourceContext {
       if (fields.incomplete) this.incomplete.add(message);
       log.warn(fields, message);
     });
+    if (options.overlayLimit !== undefined) this.quota = new Quota(options.overlayLimit, this.health);
     setMaxListeners(0, this.signal);
     const { signal } = options;
     const stop = (): void => this.#abort.abort(signal?.reason);

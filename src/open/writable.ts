@@ -9,6 +9,7 @@ import type { OpenLayer } from './chain.js';
 import { driverOf } from './format-names.js';
 import { layerOf, openerFor } from './layer.js';
 import { namedTarget, type ChainOptions, type Target } from './target.js';
+import { watchOverlay } from '../sources/health/overlays.js';
 import { openNamedPart } from './references/parts.js';
 import { probeAt } from './probe.js';
 import type { Session } from './session.js';
@@ -17,7 +18,7 @@ export type WritableLayer<D extends WritableDisk = WritableDisk> = OpenLayer & {
 
 export type WritableOptions = ChainOptions & { writeback?: boolean };
 
-interface Qcow2Options extends Omit<WriterOptions, 'openData'> {
+interface Qcow2Options extends Omit<WriterOptions, 'openData' | 'quota'> {
   /** Supplies the parent, instead of following the recorded name. */
   parent?: Opener['parent'];
 }
@@ -53,6 +54,7 @@ export async function openQcow2Layer(
     const image = await openWriter({ ...opener, parent: parent ?? opener.parent }, file, {
       ...options,
       openData,
+      quota: session.quota,
     });
     const { disk } = image;
     return {
@@ -104,6 +106,7 @@ export async function openWritable(
     if (format === 'raw' || format === 'qcow2') {
       const file = session.own(await openWritableFile(location.path, { devices: true }));
       session.sources.set(image, { size: file.size, path: location.path });
+      watchOverlay(session, image, file);
       return format === 'raw'
         ? rawLayer(session, target, file)
         : openQcow2Layer(session, target, file, { writeback });

@@ -1,11 +1,16 @@
 import type { OptionTable, ValuesOf } from './declare.js';
-import { FILE, listOf, oneOf, splitMountOptions, SWITCH, TEXT } from './values.js';
+import { FILE, listOf, oneOf, SIZE, splitMountOptions, SWITCH, TEXT } from './values.js';
 
 /** Where a mount's writes go. */
 export const WRITE_OPTIONS = {
   overlay: { type: FILE, value: 'file', help: 'writes go to this qcow2, which is created if absent' },
   writable: { type: SWITCH, help: 'writes go to the top image itself' },
   ephemeral: { type: SWITCH, help: 'writes go to a temporary overlay that leaves nothing behind' },
+  overlayLimit: {
+    type: SIZE,
+    value: 'size',
+    help: 'the most that --overlay or --ephemeral may hold; writes that need more room fail',
+  },
   writeback: {
     type: SWITCH,
     help: 'keep no write log; if the mount is killed, about the last half second of unsynced ones may be lost',

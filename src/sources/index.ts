@@ -1,6 +1,7 @@
 // Location -> Disk. A protocol's code loads only when a location needs it.
 import type { SourceDisk } from '../disk/disk.js';
 import { explain, hasCode, VdmountError, type SourceFailure } from '../base/error.js';
+import { watchBase } from './health/bases.js';
 import { openFile } from './file/file.js';
 import { describe, type HttpLocation, type Location, type NbdLocation, type S3Location } from './location.js';
 import { isRestricted, privacyOf } from './privacy.js';
@@ -37,7 +38,12 @@ export async function openSource(
   { devices = false, lock = true } = {},
 ): Promise<SourceDisk> {
   try {
-    if (location.kind === 'file') return await openFile(location.path, { devices, lock });
+    if (location.kind === 'file') {
+      const file = await openFile(location.path, { devices, lock });
+      // Whoever takes no lock has only a look, or expects changes.
+      if (lock) watchBase(context, location.path, file.stats);
+      return file;
+    }
     privacyOf(context).ownerOnly ||= isRestricted(location, context.options);
     if (location.kind === 'qemu')
       return await (await import('./qemu/index.js')).openBridge(location, context);

@@ -1,4 +1,5 @@
 // What a source is given.
+import type { Health } from '../base/health.js';
 import type { Counters, Log } from '../base/report.js';
 import type { CacheOptions } from '../options/cache.js';
 import type { AccessOptions } from '../options/image.js';
@@ -9,7 +10,7 @@ export interface SourceOptions extends RemoteOptions, CacheOptions, AccessOption
   askKey?: (image: string) => Promise<string>;
   /** Contact no server that only a local image names. */
   typedServersOnly?: boolean;
-  /** Mounts of one image start alike, so the cache keeps the order of their reads. */
+  /** Mounts of one image start alike, so the cache keeps the order of their reads. Their files' health is watched. */
   isMount?: boolean;
 }
 
@@ -18,6 +19,7 @@ export interface SourceContext {
   readonly options: Readonly<SourceOptions>;
   readonly log: Log;
   readonly counters: Counters;
+  readonly health: Health;
   /** Aborted when the image is about to close: whatever waits for a server must then fail at once. */
   readonly signal: AbortSignal;
   /** The origins (see `originOf`) that the user typed, allowed or made an overlay on, as opposed to those that images name. */

@@ -1,12 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { VdmountError } from '../../base/error.js';
+import type { OverlayRoom } from '../../base/health.js';
 import type { Counters } from '../../base/report.js';
 import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
+import type { WaitingReads } from '../../daemon/health/requests.js';
 import type { JobReport } from '../../daemon/jobs/protocol.js';
 import { canonicalMountpoint, localName } from '../../daemon/request/mountpoint.js';
 import { mountStatus, type Status } from '../../daemon/control/status.js';
+import { metricsOf } from '../metrics.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
 
 const WATCH_MS = 1000;
@@ -33,8 +36,18 @@ function shareText({ bytes, total }: NonNullable<Status['local']>): string {
   return `${formatSize(bytes)} of ${formatSize(total)} (${total > 0 ? Math.floor((100 * bytes) / total) : 100}%)`;
 }
 
+function overlayText({ location, size, free }: OverlayRoom): string {
+  const room = free === undefined ? '' : `, with ${formatSize(free)} free on its disk`;
+  return `${location ? `${location}: ` : ''}${formatSize(size)}${room}`;
+}
+
+function waitingText({ count, longestSeconds }: WaitingReads): string {
+  if (count === 0) return 'no reads';
+  return `${count} ${count === 1 ? 'read' : 'reads'}, the longest for ${longestSeconds.toFixed(1)} s`;
+}
+
 function describe(status: Status, earlier?: Earlier): string {
-  const { state, pid, counters, chain = [] } = status;
+  const { state, pid, counters, chain = [], lastError, overlayLimit } = status;
   const before = earlier?.all.find((other) => other.pid === pid)?.counters;
   function bytes(key: keyof Counters): string | undefined {
     const rate =
@@ -43,7 +56,17 @@ function describe(status: Status, earlier?: Earlier): string {
   }
   const rows = [
     ['state', NOTES[state] ? `${state}: ${NOTES[state]}` : state],
-    ['process', pid && `${pid}, since ${status.since}${status.transport ? `, on ${status.transport}` : ''}`],
+    ...(status.conditions ?? []).map(({ kind, message, since }) => [
+      'condition',
+      `${kind}: ${message}${since ? ` (since ${since})` : ''}`,
+    ]),
+    [
+      'process',
+      pid &&
+        [pid, status.since && `since ${status.since}`, status.transport && `on ${status.transport}`]
+          .filter(Boolean)
+          .join(', '),
+    ],
     ['view', status.view && `${status.view}, ${status.writable ? 'writable' : 'read-only'}`],
     ['files', status.files?.join(', ')],
     ['uuid', status.uuid],
@@ -52,6 +75,8 @@ function describe(status: Status, earlier?: Earlier): string {
       depth === 0 ? 'chain' : '',
       `${location} (${format}, ${formatSize(size)})`,
     ]),
+    ...(status.overlays ?? []).map((overlay) => ['overlay', overlayText(overlay)]),
+    ['limit', overlayLimit && shareText({ bytes: overlayLimit.used, total: overlayLimit.bytes })],
     ...(status.jobs ?? []).map((job) => ['job', describeJob(job)]),
     ['read', bytes('bytesRead')],
     ['written', bytes('bytesWritten')],
@@ -60,6 +85,8 @@ function describe(status: Status, earlier?: Earlier): string {
     ['cache hits', counters?.cacheHits],
     ['retries', counters?.retries],
     ['errors', counters?.errors],
+    ['last error', lastError && `${lastError.time}: ${lastError.message ?? lastError.code}`],
+    ['waiting', status.waitingReads && waitingText(status.waitingReads)],
     ['log', status.log],
   ];
   const lines = rows
@@ -70,33 +97,46 @@ function describe(status: Status, earlier?: Earlier): string {
 
 async function show(
   name: string | undefined,
-  { output, watch }: OutputFlags & { watch?: boolean },
+  { output, watch, prometheus }: OutputFlags & { watch?: boolean; prometheus?: boolean },
 ): Promise<void> {
   const json = output === 'json';
   const mountpoint = name === undefined ? undefined : canonicalMountpoint(localName(name));
   let last: { all: Status[]; at: number } | undefined;
   do {
     if (last) await sleep(WATCH_MS);
-    const [all, at] = [await mountStatus(mountpoint), performance.now()];
+    const [all, at] = [await mountStatus(mountpoint, { check: true }), performance.now()];
     if (mountpoint && all.length === 0) {
       if (last) return;
       throw new VdmountError('ENOENT', 'vdmount has nothing mounted here', { image: printable(mountpoint) });
     }
+    if (prometheus) return void process.stdout.write(metricsOf(all));
     const earlier = last && { all: last.all, seconds: (at - last.at) / 1000 };
     const text = json
       ? `${jsonOf(mountpoint ? all[0] : all, watch ? 0 : 2)}\n`
       : all.map((status) => describe(status, earlier)).join('\n') || 'Nothing is mounted.\n';
     process.stdout.write((watch && !json && process.stdout.isTTY ? CLEAR_SCREEN : '') + text);
-    if (mountpoint && !watch && all[0]!.state !== 'serving') process.exitCode = 1;
+    const isWell = mountpoint
+      ? all[0]!.state === 'serving'
+      : !all.some(({ conditions }) => conditions?.length);
+    if (!watch && !isWell) process.exitCode = 1;
     last = { all, at };
   } while (watch);
 }
 
 export function command(): Command {
   return addOutputFlags(new Command('status'), 'print JSON: an object for one mountpoint, else an array')
-    .summary('show the mounts and their counters')
-    .description('Show all mounts, or one. Exits 1 if the one named is not being served.')
+    .summary('show the mounts, what is wrong with them, and their counters')
+    .description(
+      'Show all mounts, or one. Exits 1 if something is wrong with any, or if the one named is not being served.',
+    )
     .argument('[mountpoint]')
     .option('--watch', 'print again every second, with rates')
+    .addOption(
+      new Option('--prometheus', 'print metrics for Prometheus, and exit 0 whatever they say').conflicts([
+        'json',
+        'output',
+        'watch',
+      ]),
+    )
     .action(show);
 }

@@ -14,11 +14,12 @@ import {
   rmSync,
 } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
-import { isAbsolute, join } from 'node:path';
+import { basename, isAbsolute, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';
 import type { Counters } from '../../base/report.js';
 import { KiB } from '../../base/units.js';
 import { canAccess } from '../../serve/fuse/mounts.js';
+import type { HealthReport } from '../health/report.js';
 import type { JobReport } from '../jobs/protocol.js';
 import type { LocalShare } from '../../sources/remote/fill.js';
 import type { ServedFacts } from '../served-disk.js';
@@ -30,13 +31,13 @@ const LONGEST_REQUEST = KiB;
 const LONGEST_FOLDER = 70;
 const UID_MAP = '/proc/self/uid_map';
 
-export interface Report extends Partial<ServedFacts> {
+export interface Report extends Partial<ServedFacts>, Partial<HealthReport> {
   mountpoint: string;
   pid: number;
   /** `waiting` is for an earlier process at the mountpoint; `closing` comes after the kernel has let go. */
   state: 'waiting' | 'starting' | 'serving' | 'stopping' | 'closing';
   since: string;
-  log: string;
+  log?: string;
   /** The mount's `major:minor`, which tells it from others at the same path. */
   device?: string;
   /** The same for two mounts that were asked for alike. */
@@ -62,7 +63,14 @@ export interface Answers {
 }
 
 export type Command = keyof Answers;
-type Handlers = { [C in Command]: () => Answers[C] | Promise<Answers[C]> } & {
+
+/** What a request may say beside its command. */
+export interface Wishes {
+  /** For `status`: look at the files and servers first. */
+  check?: boolean;
+}
+
+type Handlers = { [C in Command]: (wishes: Wishes) => Answers[C] | Promise<Answers[C]> } & {
   /** Takes the connection over, and answers on it. `disk` is a place among those of a set. */
   job(socket: Socket, disk?: number): void;
 };
@@ -132,19 +140,23 @@ export function socketsFor(mountpoint: string | undefined, uids: number[]): stri
     );
 }
 
+export function isSocketFor(socket: string, mountpoint: string): boolean {
+  return basename(socket).startsWith(`${digestOf(mountpoint)}-`);
+}
+
 export function answerLine(answer: unknown): string {
   return `${JSON.stringify({ version: PROTOCOL, answer })}\n`;
 }
 
 async function answer(socket: Socket, line: string, handlers: Handlers): Promise<void> {
-  const { version, command, disk } = JSON.parse(line) as {
+  const { version, command, disk, check } = JSON.parse(line) as Wishes & {
     version: number;
     command: Command | 'job';
     disk?: number;
   };
   if (version !== PROTOCOL || !Object.hasOwn(handlers, command)) socket.end(answerLine(undefined));
   else if (command === 'job') handlers.job(socket, disk);
-  else socket.end(answerLine(await handlers[command]()));
+  else socket.end(answerLine(await handlers[command]({ check })));
 }
 
 function serveConnection(socket: Socket, handlers: Handlers): void {

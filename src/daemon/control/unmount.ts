@@ -50,7 +50,7 @@ export async function waitForMountpoint(
   }
   for (const deadline = performance.now() + PREDECESSOR_MS; ; await sleep(POLL_MS)) {
     cancel.throwIfAborted();
-    const servers = await findServers(mountpoint, [], ownSocket);
+    const servers = await findServers(mountpoint, [], { except: ownSocket });
     const first = servers[(await Promise.all(servers.map(isInTheWay))).indexOf(true)];
     if (!first) break;
     if (performance.now() > deadline) {

@@ -1,6 +1,7 @@
 // A mount's writable disk as the guest gets it: the one place where jobs can see its writes coming.
 import type { Extent, FileRange, WritableDisk } from '../../disk/disk.js';
 import { hasCode } from '../../base/error.js';
+import { isOverQuota } from '../../disk/quota.js';
 import { WriteGate } from '../../disk/write-gate.js';
 
 /** Called before a range changes. The write waits for its promise, if it has one, and that must never reject. */
@@ -67,7 +68,7 @@ export class GuestDisk implements WritableDisk {
     const { makeRoom } = this;
     if (!makeRoom) return work();
     return work().catch(async (error: unknown) => {
-      if (!hasCode(error, 'ENOSPC', 'EDQUOT')) throw error;
+      if (!hasCode(error, 'ENOSPC', 'EDQUOT') || isOverQuota(error)) throw error;
       await makeRoom();
       return work();
     });

@@ -4,8 +4,8 @@ import type { Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { nativeNotify } from '../../native/notify.js';
 import type { OpenOptions } from '../../open/session.js';
-import { digestOf, listen, type Outcome, type Report } from '../control/socket.js';
-import type { Frontend } from '../frontend.js';
+import { digestOf, listen, type Outcome, type Report, type Wishes } from '../control/socket.js';
+import type { Attachment, Frontend } from '../frontend.js';
 import { startServing, type ServedDisk, type ServedFacts, type StartHooks } from '../served-disk.js';
 import type { Notifier } from './systemd-notify.js';
 import type { ServeRequest } from '../request/options.js';
@@ -105,6 +105,22 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
     });
   }
 
+  async function status({ check }: Wishes): Promise<Report> {
+    const [local] = await Promise.all([served?.localShare?.(), check && served?.health.check(true)]);
+    return { local, ...report, ...served?.health.report(), jobs: served?.jobs.reports(), log: logPlace.name };
+  }
+
+  async function shareStatus({ handedTo, device, detached }: Attachment): Promise<void> {
+    if (handedTo === undefined || device === undefined) return;
+    try {
+      const { outlineAddress, serveOutline } = await import('../control/outline.js');
+      const end = await serveOutline(outlineAddress(place, device), handedTo, () => status({ check: true }));
+      void detached.then(end);
+    } catch (error) {
+      log.warn({}, `user ${handedTo} cannot ask for the status: ${explain(error).reason}`);
+    }
+  }
+
   async function run(socket: string): Promise<void> {
     const tune = (): void => void import('./v8-tuning.js').then(({ tuneV8 }) => tuneV8());
     setTimeout(tune, SLOW_START_MS).unref();
@@ -115,6 +131,7 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
       report.state = 'closing';
       notifier?.stopping();
     });
+    await shareStatus(attachment);
     if (startUp.signal.aborted) stop();
     else {
       notifier?.ready(served);
@@ -135,12 +152,7 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
   let end!: (outcome: Outcome) => void;
   const outcome = new Promise<Outcome>((resolve) => (end = resolve));
   const control = await listen(place, {
-    status: async () => ({
-      local: await served?.localShare?.(),
-      ...report,
-      jobs: served?.jobs.reports(),
-      log: logPlace.name,
-    }),
+    status,
     closed: () => outcome,
     job: (socket, disk) =>
       void (served?.jobs.accept(socket, disk).catch(() => socket.destroy()) ?? socket.destroy()),

@@ -1,5 +1,6 @@
 // systemd's notification protocol.
 import { fromErrno } from '../../base/error.js';
+import { CONDITIONS } from '../../base/health.js';
 import type { Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
@@ -13,6 +14,7 @@ const BEATS = 3;
 /** Each report of a pass gives the start this much longer: enough for a server to come back, or a sync to end. */
 const PASS_PATIENCE_US = 300_000_000;
 const PASS_STATUS_MS = 2000;
+const CHECK_EVERY_MS = 10_000;
 
 export interface Notifier {
   /** `log`, which also keeps systemd waiting for as long as a pass over a compressed file goes on. */
@@ -29,10 +31,15 @@ function send(socket: string, assignments: string[]): string | undefined {
   return result < 0 ? fromErrno(result).reason : undefined;
 }
 
-function statusOf({ facts, counters }: ServedDisk): string {
+function statusOf({ facts, counters, health }: ServedDisk): string {
   const { bytesRead, bytesWritten, errors } = counters;
   const totals = `${formatSize(bytesRead)} read, ${formatSize(bytesWritten)} written, ${errors} errors`;
-  return `STATUS=Serving ${printable(`${facts.mountpoint}/${facts.files[0]}`)}: ${totals}`;
+  const file = printable(`${facts.mountpoint}/${facts.files[0]}`);
+  // Every user can read this line, so it names no image.
+  const troubles = new Set(health.report().conditions.map(({ kind }) => `${CONDITIONS[kind]} (${kind})`));
+  return troubles.size > 0
+    ? `STATUS=Failing ${file}: ${[...troubles].join('; ')}; ${totals}`
+    : `STATUS=Serving ${file}: ${totals}`;
 }
 
 /** Takes the protocol's variables out of the environment, so that no child can speak for us. */
@@ -42,6 +49,7 @@ export function takeNotifier(log: Log): Notifier {
   let [warned, stopping] = [false, false];
   let [starting, nextPassStatus] = [true, 0];
   let watchdog: NodeJS.Timeout | undefined;
+  let checks: NodeJS.Timeout | undefined;
 
   function tell(...assignments: string[]): void {
     const complaint = send(socket, assignments);
@@ -59,7 +67,13 @@ export function takeNotifier(log: Log): Notifier {
       }),
     ready(mount) {
       starting = false;
-      tell('READY=1', statusOf(mount));
+      let told = statusOf(mount);
+      tell('READY=1', told);
+      function update(): void {
+        if (!stopping && told !== (told = statusOf(mount))) tell(told);
+      }
+      mount.health.onChange = update;
+      checks = setInterval(() => void mount.health.check(false).then(update), CHECK_EVERY_MS).unref();
       if (!(Number(period) > 0) || (watched && Number(watched) !== process.pid)) return;
       // Requests are answered on this same loop, so whatever blocks them silences this too.
       const beat = (): void => tell('WATCHDOG=1', ...(stopping ? [] : [statusOf(mount)]));
@@ -69,6 +83,9 @@ export function takeNotifier(log: Log): Notifier {
       if (!stopping) tell('STOPPING=1', 'STATUS=Flushing and closing');
       stopping = true;
     },
-    close: () => clearInterval(watchdog),
+    close() {
+      clearInterval(watchdog);
+      clearInterval(checks);
+    },
   };
 }

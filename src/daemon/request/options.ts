@@ -1,4 +1,5 @@
 import { misuse } from '../../base/error.js';
+import { MiB } from '../../base/units.js';
 import { takesWrites, type ImpliedOptions } from '../../exports/request.js';
 import type { FillOptions } from '../../options/cache.js';
 import type { AuditOptions, FuseOptions, WriteOptions } from '../../options/mount.js';
@@ -47,7 +48,7 @@ function withoutBraces(uuid: string): string {
 
 /** Throws on options that contradict each other. */
 export function checkOptions(options: MountOptions): void {
-  const { overlay, writable, ephemeral, name, uuid } = options;
+  const { overlay, overlayLimit, writable, ephemeral, name, uuid } = options;
   const writes = takesWrites(options);
   const problems: [boolean | undefined, string][] = [
     [
@@ -57,6 +58,8 @@ export function checkOptions(options: MountOptions): void {
     [options.fill && !options.remoteCache, '--fill needs --remote-cache'],
     [options.fill && options.offline, '--fill contradicts --offline'],
     [overlay === '', '--overlay needs a file name'],
+    [overlayLimit !== undefined && (!writes || writable), '--overlay-limit needs --overlay or --ephemeral'],
+    [overlayLimit !== undefined && overlayLimit < MiB, '--overlay-limit needs a size of 1M or more'],
     [options.writeback && !writes, '--writeback needs --overlay, --writable or --ephemeral'],
     [writes && options.mountOptions?.includes('ro'), '-o ro contradicts an option that takes writes'],
     [

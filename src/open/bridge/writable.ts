@@ -22,6 +22,7 @@ import { chainOf, type OpenLayer } from '../chain.js';
 import { enterFolder } from '../folders.js';
 import { bridgedNamed, driverOf } from '../format-names.js';
 import { openLayer } from '../layer.js';
+import { watchOverlay } from '../../sources/health/overlays.js';
 import { namedTarget, type Target } from '../target.js';
 import { withSession, type Session } from '../session.js';
 import type { WritableLayer, WritableOptions } from '../writable.js';
@@ -181,7 +182,10 @@ async function openFormatted(session: Session, target: Target, writeback: boolea
     }));
   const file = session.own(await openSource(location, session, { devices: true, lock: false }));
   session.sources.set(label, { size: file.size, path: location.kind === 'file' ? location.path : undefined });
-  if (location.kind === 'file') session.defer(await lockForChild(location.path));
+  if (location.kind === 'file') {
+    session.defer(await lockForChild(location.path));
+    watchOverlay(session, label, location.path);
+  }
   const link = await launchWriter(session, checked, writeback);
   session.defer(() => link.close());
   if (link.terms.size !== alignUp(layer.disk.size, SECTOR)) {

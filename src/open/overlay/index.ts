@@ -9,7 +9,7 @@ import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { open as openQcow2 } from '../../formats/qcow2/index.js';
 import { exactSize } from '../../formats/qcow2/metadata/state.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
-import { namelessFile, temporaryFolder } from '../../sources/file/nameless.js';
+import { BareFile, temporaryFolder, underNewKey } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { keepCachedBase } from '../backing/cached-base.js';
 import { recordOf, storedForm, type BaseRecord } from '../backing/record.js';
@@ -23,6 +23,7 @@ import type { Given } from './same-base.js';
 import { isInput } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { openQcow2Layer, qcow2At } from '../writable.js';
+import { watchOverlay } from '../../sources/health/overlays.js';
 import { isXmountCache, openXmountCache } from './xmount-cache.js';
 
 interface OverlayRequest extends Given {
@@ -59,6 +60,7 @@ async function create(session: Session, request: OverlayRequest, replace: boolea
   // With subclusters, a small first write need not copy the rest of its cluster from the base.
   await createQcow2(file, { size, backing, extendedL2: true, state: { ...state, size: exactSize(size) } });
   const layer = await openQcow2Layer(session, qcow2At(path), file, { writeback, parent: async () => base });
+  watchOverlay(session, layer.label, file);
   return { layer, publish };
 }
 
@@ -71,6 +73,7 @@ async function reopen(session: Session, request: OverlayRequest, file: FileDisk)
     return { layer: layerOf(session, target, opener, 'qcow2', await openQcow2(opener)), given: request };
   }
   const layer = await openQcow2Layer(session, target, file as WritableFile, { writeback, parent });
+  watchOverlay(session, layer.label, file as WritableFile);
   async function record(): Promise<void> {
     await storeRecord((change) => layer.disk.changeHeader(change), await recordFor(session, request));
   }
@@ -101,6 +104,8 @@ export async function openOverlay(session: Session, asked: OverlayRequest): Prom
     if (use === 'read' && kind === 'empty') return { layer: base };
     if (use === 'replace' || kind === 'empty') return await create(session, request, true);
     if (kind === 'qcow2') return await reopen(session, request, file);
+    if (session.quota) throw misuse('--overlay-limit needs a qcow2 overlay, and this is a cache of xmount');
+    if (use === 'write') watchOverlay(session, printable(path), file as WritableFile);
     const target = qcow2At(path);
     const image = { ...(await openXmountCache(file, base, request.view)), parent: base };
     const layer = layerOf(session, target, openerFor(session, target, file), 'xmount-cache', image);
@@ -115,7 +120,8 @@ export async function openEphemeral(session: Session, base: OpenLayer): Promise<
   const tmpdir = temporaryFolder();
   const name = join(tmpdir, 'ephemeral');
   try {
-    const file = session.own(await namelessFile(tmpdir));
+    const bare = await BareFile.create(tmpdir);
+    const file = session.own(underNewKey(bare));
     const { size } = base.disk;
     await createQcow2(file, {
       size,
@@ -127,7 +133,9 @@ export async function openEphemeral(session: Session, base: OpenLayer): Promise<
       writeback: true,
       parent: async () => base,
     });
-    return { ...layer, label: `a temporary overlay in ${printable(tmpdir)}` };
+    const label = `a temporary overlay in ${printable(tmpdir)}`;
+    watchOverlay(session, label, bare, tmpdir);
+    return { ...layer, label };
   } catch (error) {
     throw explain(error, { image: printable(tmpdir) });
   }

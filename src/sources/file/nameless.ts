@@ -35,10 +35,6 @@ export class BareFile extends WritableFile {
   /** Nobody can find it after a crash, so there is nothing to sync. */
   override async flush(): Promise<void> {}
 
-  get descriptor(): number {
-    return this.handle.fd;
-  }
-
   get roomTaken(): number {
     return roomTakenBy(fstatSync(this.handle.fd));
   }

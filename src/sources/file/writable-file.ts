@@ -29,15 +29,28 @@ const QUICK_SYNC_MS = 2;
 const LARGE_FILL = 256 * KiB;
 const EXT4 = 0xef53;
 
+export type FileStep = 'write' | 'resize' | 'sync';
+
+/** Told how each step ends. An error is as the system gave it. */
+export interface FileWatcher {
+  succeeded(step: FileStep): void;
+  failed(error: unknown, step: FileStep): void;
+}
+
 export class WritableFile extends FileDisk implements ResizableDisk {
   /** Whether a write that finds no room has the process's caches give theirs back. */
   takesRoomFromCaches = true;
+  watcher?: FileWatcher;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
   #isOnExt4?: boolean;
   readonly #writeOut = new EarlyWriteOut(() => nativeIo.writeOut(this.handle.fd));
-  readonly #barrier = new Barrier(() => this.#attempt(this.sync()));
+  readonly #barrier = new Barrier(() => this.#attempt('sync', this.sync()));
+
+  get descriptor(): number {
+    return this.handle.fd;
+  }
 
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
   async write(data: Buffer, offset: number): Promise<void> {
@@ -52,6 +65,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     } catch (error) {
       const wantsRoom = this.takesRoomFromCaches && isOutOfRoom(error);
       if (wantsRoom && (await reclaimRoom(this.stats.dev, started))) return await this.write(data, offset);
+      this.watcher?.failed(error, 'write');
       throw explain(error, { image: this.label, offset });
     } finally {
       this.#unsyncedBytes += data.length;
@@ -61,6 +75,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     if (now - started > SLOW_WRITE_MS) this.#usePoolUntil = now + POOL_SPELL_MS;
     this.size = Math.max(this.size, offset + data.length);
     this.#writeOut.wrote(data.length, now);
+    this.watcher?.succeeded('write');
   }
 
   /** A failure is left for the write to report. */
@@ -140,7 +155,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   /** A device keeps its size: it cannot grow, and shrinking it is not needed. */
   async resize(size: number): Promise<void> {
     if (this.stats.isFile()) {
-      await this.#attempt(this.handle.truncate(size));
+      await this.#attempt('resize', this.handle.truncate(size));
       this.size = size;
       this.#barrier.touch();
     } else if (size > this.size) {
@@ -159,8 +174,14 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     this.#writeOut.synced(bytes, now);
   }
 
-  #attempt(call: Promise<void>): Promise<void> {
-    return call.catch((error: unknown) => Promise.reject(explain(error, { image: this.label })));
+  #attempt(step: FileStep, call: Promise<void>): Promise<void> {
+    return call.then(
+      () => this.watcher?.succeeded(step),
+      (error: unknown) => {
+        this.watcher?.failed(error, step);
+        throw explain(error, { image: this.label });
+      },
+    );
   }
 }
 

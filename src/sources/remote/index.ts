@@ -10,6 +10,7 @@ import { extentsOf } from './extents.js';
 import { Link } from './link.js';
 import type { Connect } from './object.js';
 import type { RemoteFile } from './piece.js';
+import { watchLink } from './probes.js';
 import { remotesOf } from './remotes.js';
 
 export async function openRemote(
@@ -47,6 +48,7 @@ export async function openRemote(
   const file: RemoteFile = { id, size, link, meter, store, signal, pieces: new Map(), cold: !cached };
   signal.addEventListener('abort', () => fetcher.forget(file));
   if (!signal.aborted) remotes.add(file, key);
+  if (link) watchLink(context, link, signal, async () => (await cached?.bytesHeld()) === size);
   fetcher.pump();
 
   /** To a reader, every failure is EIO: ENOENT or EACCES would seem to be about the mounted file. */

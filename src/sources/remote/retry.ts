@@ -97,15 +97,18 @@ async function waitUntil(time: number, signal: AbortSignal): Promise<void> {
   }
 }
 
-function noteAnswer({ log }: SourceContext, server: Server): void {
+export function noteAnswer({ log, health }: SourceContext, server: Server): void {
+  health.clear(server.origin);
   if (server.down)
     log.info({ event: 'server-back', server: server.origin }, `${server.origin} answers again`);
   server.answeredAt = awakeNow();
   server.failing = server.down = false;
 }
 
-function noteOutage({ log }: SourceContext, server: Server, { reason }: VdmountError): void {
-  if (server.down || !server.answeredAt) return;
+export function noteOutage({ log, health }: SourceContext, server: Server, reason: string): void {
+  if (!server.answeredAt) return;
+  health.note(server.origin, 'server-down', reason);
+  if (server.down) return;
   server.down = true;
   log.warn({ event: 'server-down', server: server.origin, reason }, `${server.origin} is failing: ${reason}`);
 }
@@ -172,7 +175,7 @@ async function attempts<T>(context: SourceContext, job: Job<T>): Promise<T> {
         now + Math.min(error.retryAfterMs ?? 0, LONGEST_RETRY_AFTER_MS),
       );
       if (job.once || (firstContact && hasCode(error, ...UNREACHABLE))) throw error;
-      if (++failures > 2 || now >= deadline) noteOutage(context, server, error);
+      if (++failures > 2 || now >= deadline) noteOutage(context, server, error.reason);
       if (now >= deadline) throw gaveUp(error.reason);
       // Cold storage can be slow to its first byte, so each stall earns the server more time.
       if (error.code === 'ETIMEDOUT') silenceMs = Math.min(SILENCE_MS.most, silenceMs * 2);

@@ -23,7 +23,7 @@ import { keeperScript } from './keeper-script.js';
 import { encodeRecord, encodeStart, LOG_FORMAT, MOST_WITNESSED, type Item } from './records.js';
 
 const MOST_CLUSTERS = 64;
-/** A small disk has few entries to change, and gets a log of this part of its size. */
+/** A small disk, or a small quota, leaves few entries to change, and gets a log of this part of its size. */
 const PART_OF_DISK = 1 / 64;
 
 /** A point in the log: how many bytes of records lie before it, and how many bytes of the file those speak of. */
@@ -62,7 +62,9 @@ export class WriteLog {
   ): Promise<WriteLog | undefined> {
     const { clusterSize } = geometryOf(store.header);
     const fitting = alignUp(
-      LOG_FORMAT.ringAt + 1 + Math.floor(store.header.size * PART_OF_DISK),
+      LOG_FORMAT.ringAt +
+        1 +
+        Math.floor(Math.min(store.header.size, allocator.quota?.limit ?? Infinity) * PART_OF_DISK),
       clusterSize,
     );
     const length = Math.min(fitting, MOST_CLUSTERS * clusterSize, LIMITS.writeLogBytes);

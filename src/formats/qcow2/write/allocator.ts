@@ -5,6 +5,7 @@
 import { Mutex } from 'async-mutex';
 import type { ResizableDisk } from '../../../disk/disk.js';
 import { clearRange, knownZero } from '../../../disk/io.js';
+import type { Quota } from '../../../disk/quota.js';
 import { MiB } from '../../../base/units.js';
 import { clustersOfRuns, countOf, runsOf, takeFirst, type ClusterRun } from '../metadata/runs.js';
 import type { Refcounts } from './refcounts.js';
@@ -34,6 +35,8 @@ export class Allocator {
     private readonly clusterSize: number,
     private readonly durable: boolean,
     diskSize: number,
+    /** Charged for each cluster from when it is taken until it is free again. The reserve does not count. */
+    readonly quota?: Quota,
   ) {
     this.#startSize = this.cleanFrom = file.size;
     this.#largestBatch = Math.min(
@@ -47,12 +50,26 @@ export class Allocator {
     return this.#exclusive(() => this.#refill(1));
   }
 
+  /** Throws if the guest may not have so many more clusters. Take them in the same turn. */
+  admit(count: number): void {
+    this.quota?.require(count * this.clusterSize);
+  }
+
   /** As few runs as the free space allows. */
   async take(count: number): Promise<ClusterRun[]> {
-    while (this.#reserved < count) await this.#exclusive(() => this.#refill(count));
+    this.#charge(count);
+    try {
+      while (this.#reserved < count) await this.#exclusive(() => this.#refill(count));
+    } catch (error) {
+      this.#charge(-count);
+      throw error;
+    }
     const taken = takeFirst(this.#reserve, count);
     this.#reserved -= count;
-    if (this.#reserved < this.#lowWater) {
+    if (
+      this.#reserved < this.#lowWater &&
+      this.#reserved * this.clusterSize < (this.quota?.free ?? Infinity)
+    ) {
       this.#lowWater = 0;
       // Whoever needs the clusters meets the same failure.
       this.#exclusive(() => this.#refill(this.#reserved + 1)).catch(() => {});
@@ -67,6 +84,7 @@ export class Allocator {
       const first = await this.refcounts.findRun(count);
       await this.#makeRoom([{ first, count }]);
       await this.refcounts.adjust(clustersOfRuns([{ first, count }]), 1);
+      this.#charge(count);
       return first;
     });
   }
@@ -79,7 +97,8 @@ export class Allocator {
   /** Drops one reference to each cluster. The tables that pointed to them must have changed durably. */
   release(clusters: number[]): Promise<void> {
     return this.#exclusive(async () => {
-      await this.#clear(runsOf(await this.refcounts.adjust(clusters, -1)));
+      const freed = await this.refcounts.adjust(clusters, -1);
+      await this.#clear(runsOf(freed)).finally(() => this.#charge(-freed.length));
     });
   }
 
@@ -93,6 +112,10 @@ export class Allocator {
     });
   }
 
+  #charge(clusters: number): void {
+    this.quota?.charge(clusters * this.clusterSize);
+  }
+
   #exclusive<T>(work: () => Promise<T>): Promise<T> {
     return this.#mutex.runExclusive(work).catch((error: unknown) => {
       this.leaked = true;
@@ -103,7 +126,9 @@ export class Allocator {
   async #refill(needed: number): Promise<void> {
     const missing = needed - this.#reserved;
     if (missing <= 0) return;
-    const batch = Math.min(MOST_CLUSTERS, Math.ceil(this.#batchBytes / this.clusterSize));
+    // The file's length stays within a quota too, since holes may take room.
+    const allowed = Math.floor((this.quota?.free ?? Infinity) / this.clusterSize) - this.#reserved;
+    const batch = Math.min(MOST_CLUSTERS, Math.ceil(this.#batchBytes / this.clusterSize), allowed);
     const free = await this.#makeRoomForMost(
       await this.refcounts.findFree(Math.max(missing, batch)),
       missing,

@@ -210,6 +210,7 @@ export async function place(target: Target, writing: Writing, data: Buffer, offs
     else if (placed.witnesses && host < writing.allocator.cleanFrom && (await holdsStaleData(target, piece)))
       placed.witnesses = undefined;
   }
+  if (needed > 0) writing.allocator.admit(needed);
   const taken = needed > 0 ? await writing.allocator.take(needed) : [];
   if (needed > 0) pieces = housed(pieces, taken, clusterSize);
   try {

@@ -4,7 +4,7 @@
 // memory and file apart; the allocator above makes the calls few.
 import { SECTOR } from '../../../base/units.js';
 import { isZero } from '../../../disk/buffers.js';
-import type { ResizableDisk } from '../../../disk/disk.js';
+import type { Disk, ResizableDisk } from '../../../disk/disk.js';
 import { pause, readBytes } from '../../../disk/io.js';
 import { clustersIn, encodePointer } from '../metadata/entry.js';
 import { inconsistent } from '../metadata/inconsistent.js';
@@ -23,6 +23,20 @@ import {
   type RefTable,
 } from '../metadata/refcount-layout.js';
 import type { ClusterRun } from '../metadata/runs.js';
+
+/** How many bytes of the file lie in clusters that have a count. */
+export async function bytesCounted(file: Disk, geometry: Geometry, { blocks }: RefTable): Promise<number> {
+  const { clusterSize, perRefBlock, refcountBits } = geometry;
+  let clusters = 0;
+  for (const [slot, offset] of blocks.entries()) {
+    const within = Math.min(perRefBlock, Math.ceil(file.size / clusterSize) - slot * perRefBlock);
+    if (!offset || within <= 0) continue;
+    await pause();
+    const block = await readBytes(file, offset, clusterSize, 'a refcount block');
+    for (let index = 0; index < within; index++) if (getCount(block, index, refcountBits) > 0) clusters++;
+  }
+  return clusters * clusterSize;
+}
 
 export class Refcounts {
   /** Told of each range of clusters whose counts have changed in the file, or may have. A live snapshot relies on it. */

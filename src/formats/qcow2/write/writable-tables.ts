@@ -125,6 +125,7 @@ export class WritableTables extends Tables {
       const { clusterSize } = this.geometry;
       const bytes = Buffer.alloc(clusterSize);
       if (old.host !== 0) await this.file.read(bytes, old.host);
+      allocator.admit(1);
       const taken = await allocator.takeRun(1);
       const host = taken * clusterSize;
       try {

@@ -3,13 +3,14 @@
 // A write puts its data into the file, and leaves its entries pending for the next commit. Before it is acknowledged,
 // they are in the write log, or else committed. `writeback` does without both.
 import type { Disk, Extent, FileRange, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
-import { explain, VdmountError } from '../../../base/error.js';
+import { explain, unsupported, VdmountError } from '../../../base/error.js';
 import { joinAll, knownZero, writeZeros } from '../../../disk/io.js';
+import { isOverQuota, type Quota } from '../../../disk/quota.js';
 import { RangeLock } from '../../../disk/range-lock.js';
 import type { Log } from '../../../base/report.js';
 import { alignDown, alignUp } from '../../../base/units.js';
 import type { Image, Opener, OverlayState } from '../../format.js';
-import { beginWriting, needsRefcountRebuild } from './begin.js';
+import { beginWriting, bytesInUse, needsRefcountRebuild } from './begin.js';
 import { clustersOf, UNMAPPED, zeroEntry } from '../metadata/entry.js';
 import type { HeaderStore } from '../metadata/header-store.js';
 import { geometryOf, hasFeature, type Header } from '../metadata/header.js';
@@ -42,6 +43,8 @@ export interface WriterParts {
   writeback: boolean;
   /** Record zeros even where no parent shows now, because another one will. */
   rebasing?: boolean;
+  /** Bounds the clusters in use. It has been charged for those that the image has now. */
+  quota?: Quota;
   log: Log;
 }
 
@@ -80,6 +83,7 @@ export class Qcow2Writer implements WritableDisk {
       });
     const tables = (this.#tables = new WritableTables(file, geometry, () => store.header, barrier));
     this.#target = { tables, data, current: mapClusters({ ...parts, header, tables, data }) };
+    parts.quota?.reclaimers.add(() => this.#giveRoomBack());
   }
 
   read(into: Buffer, offset: number): Promise<void> {
@@ -98,13 +102,23 @@ export class Qcow2Writer implements WritableDisk {
   }
 
   write(data: Buffer, offset: number): Promise<void> {
+    const { quota } = this.parts;
+    return quota ? quota.retrying(() => this.#write(data, offset)) : this.#write(data, offset);
+  }
+
+  zero(offset: number, length: number): Promise<void> {
+    const { quota } = this.parts;
+    return quota ? quota.retrying(() => this.#zero(offset, length)) : this.#zero(offset, length);
+  }
+
+  #write(data: Buffer, offset: number): Promise<void> {
     return this.#change(offset, data.length, async (writing) => {
       const placed = await place(this.#target, writing, data, offset);
       if (placed.entries.length > 0) await this.#apply(placed, placed.witnesses);
     });
   }
 
-  async zero(offset: number, length: number): Promise<void> {
+  async #zero(offset: number, length: number): Promise<void> {
     const { header } = this.store;
     const { perTable, external } = this.#tables.geometry;
     // A raw data file must read the same without the tables.
@@ -114,12 +128,19 @@ export class Qcow2Writer implements WritableDisk {
     const end = offset + length;
     const from = Math.min(end, alignUp(offset, this.#clusterSize));
     const to = end === this.size ? end : Math.max(from, alignDown(end, this.#clusterSize));
-    await this.#fillZeros(offset, from);
+    // One part may need room that only the later parts give back.
+    let refusal: unknown;
+    const goOn = (error: unknown): void => {
+      if (!isOverQuota(error)) throw error;
+      refusal = error;
+    };
+    await this.#fillZeros(offset, from).catch(goOn);
     const span = perTable * this.#clusterSize;
     for (let start = from; start < to; start = alignDown(start, span) + span) {
-      await this.#zeroClusters(start, Math.min(to, alignDown(start, span) + span));
+      await this.#zeroClusters(start, Math.min(to, alignDown(start, span) + span)).catch(goOn);
     }
     await this.#fillZeros(to, end);
+    if (refusal) throw refusal;
   }
 
   async flush(): Promise<void> {
@@ -166,14 +187,24 @@ export class Qcow2Writer implements WritableDisk {
     };
   }
 
+  /** Releases what has been trimmed, and what a crash has leaked. */
+  async #giveRoomBack(): Promise<void> {
+    if (this.#closing) return;
+    if (!this.#writing && needsRefcountRebuild(this.store.header)) await this.#begin();
+    if (!this.#writing) return;
+    await this.flush();
+    // Another flush may have taken the clusters, and still be releasing them.
+    await this.#writing.allocator.whileIdle(async () => {});
+  }
+
   /** Readies the image for its first write. Mending may move tables, so no read runs meanwhile. */
   #begin(): Promise<Writing> {
-    const { file, store, writeback, label } = this.parts;
+    const { file, store, writeback, label, quota } = this.parts;
     this.#hasBegun = true;
     return this.#locks.with(BEGINNING, needsRefcountRebuild(store.header) ? Infinity : 0, true, async () => {
       if (this.#writing) return this.#writing;
       try {
-        this.#writing = await beginWriting(file, store, writeback);
+        this.#writing = await beginWriting(file, store, writeback, quota);
         this.#tables.writeLog = this.#writing.writeLog;
         return this.#writing;
       } catch (error) {
@@ -215,7 +246,8 @@ export class Qcow2Writer implements WritableDisk {
         writing.tracker.note(offset, length);
         await work(writing);
       } catch (error) {
-        this.#failures++;
+        // A refusal comes before any data or entry is written.
+        if (!isOverQuota(error)) this.#failures++;
         throw explain(error, { image: label, offset });
       }
     });
@@ -287,7 +319,7 @@ export class Qcow2Writer implements WritableDisk {
   }
 }
 
-export interface WriterOptions extends Partial<Pick<WriterParts, 'writeback' | 'rebasing'>> {
+export interface WriterOptions extends Partial<Pick<WriterParts, 'writeback' | 'rebasing' | 'quota'>> {
   /** Opens the external data file, by its path relative to the image. */
   openData(path: string): Promise<WritableDisk>;
 }
@@ -296,7 +328,7 @@ export interface WriterOptions extends Partial<Pick<WriterParts, 'writeback' | '
 export async function openWriter(
   opener: Opener,
   file: ResizableDisk,
-  { writeback = false, rebasing, openData }: WriterOptions,
+  { writeback = false, rebasing, quota, openData }: WriterOptions,
 ): Promise<Image & { disk: Qcow2Writer }> {
   const store = await openForChanges(file);
   const { header } = store;
@@ -310,8 +342,21 @@ export async function openWriter(
   const image = await describeImage(opener, header);
   const { label, log } = opener;
   const parent = image.parent?.disk;
+  if (quota && data) throw unsupported('--overlay-limit cannot bound an overlay that has a data file');
+  quota?.charge(await bytesInUse(file, header));
   return {
     ...image,
-    disk: new Qcow2Writer({ label, size: image.size, file, store, data, parent, writeback, rebasing, log }),
+    disk: new Qcow2Writer({
+      label,
+      size: image.size,
+      file,
+      store,
+      data,
+      parent,
+      writeback,
+      rebasing,
+      quota,
+      log,
+    }),
   };
 }
