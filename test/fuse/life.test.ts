@@ -87,6 +87,8 @@ describe.each(TRANSPORTS)('%s', (transport) => {
     fs.mkdirSync(mountpoint);
     const mount = await serve(transport, { mountpoint, source });
     const entry = {
+      id: expect.stringMatching(/^\d+$/),
+      options: expect.stringContaining('user_id=0,group_id=0'),
       mountpoint,
       source,
       type: 'fuse.vdmount',
