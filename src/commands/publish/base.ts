@@ -7,6 +7,7 @@ import { openDisks } from '../../exports/index.js';
 import { fingerprintOf, likenessOf } from '../../open/backing/fingerprint.js';
 import { publicName } from '../../open/backing/public-name.js';
 import {
+  asRelativeName,
   backingFormatOf,
   chosenByUser,
   chosenDisk,
@@ -61,7 +62,7 @@ async function nameOf(base: Location, target: Location): Promise<string> {
   const whole = publicName(spell(base));
   if (!onOneServer(base, target)) return whole;
   const path = posix.relative(dirname(await pathOf(target)), await pathOf(base));
-  const name = /^[^/]*:/.test(path) ? `./${path}` : path;
+  const name = asRelativeName(path);
   if (base.kind === 'file') return name;
   const leadsThere = publicName(spell(resolvePath(name, target))) === whole;
   return leadsThere && !(base.kind === 'http' && NEEDS_ESCAPE.test(name)) ? name : whole;

@@ -98,12 +98,14 @@ export function storedForm(record: BaseRecord | undefined): StoredRecord {
   };
 }
 
+/** A relative path that no reader takes for a protocol's name. */
+export const asRelativeName = (path: string): string => (/^[^/]*:/.test(path) ? `./${path}` : path);
+
 /** Relative where the base is in or below the overlay's folder, so that the two can move together. */
 export function nameFrom(overlayPath: string, location: Location): string {
   if (location.kind !== 'file') return spell(location);
   const path = relative(dirname(overlayPath), location.path);
-  if (path.startsWith('../')) return location.path;
-  return /^[^/]*:/.test(path) ? `./${path}` : path;
+  return path.startsWith('../') ? location.path : asRelativeName(path);
 }
 
 /** The name of the base's format as an overlay records it. */

@@ -5,13 +5,7 @@ import { struct } from '../../base/struct.js';
 import { KiB, MiB, SECTOR } from '../../base/units.js';
 import type { Range } from '../../disk/salvage.js';
 import { hasMagic } from '../../disk/sample.js';
-import {
-  FAT12_MAX_CLUSTERS,
-  FAT_BOOT,
-  FAT_FIRST_CLUSTER,
-  FAT_KINDS,
-  FAT_ROOT_ENTRY,
-} from '../unallocated/layout.js';
+import { FAT_BOOT, FAT_FIRST_CLUSTER, FAT_KINDS, FAT_ROOT_ENTRY, fatAreasOf } from '../unallocated/layout.js';
 import { bitLockerMarkIn } from './bitlocker.js';
 import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
 
@@ -113,29 +107,20 @@ const fat: VolumeProbe = (head) => {
   const { sectorSize, sectorsPerCluster, reservedSectors, fats, rootEntries: rootCount } = boot;
   if (!isPowerOfTwo(sectorSize, 128, 32 * KiB) || !isPowerOfTwo(sectorsPerCluster, 1, 128)) return undefined;
   if (reservedSectors === 0 || fats < 1 || fats > 4 || media < 0xf0) return undefined;
-  const sectors = boot.sectors16 || boot.sectors32;
-  const fatSectors = boot.fatSectors16 || boot.fatSectors32;
-  const rootSector = reservedSectors + fats * fatSectors;
-  const dataSector = rootSector + Math.ceil((rootCount * FAT_ROOT_ENTRY) / sectorSize);
-  if (fatSectors === 0 || sectors <= dataSector) return undefined;
-  const clusters = Math.floor((sectors - dataSector) / sectorsPerCluster);
-  const bits = boot.fatSectors16 === 0 ? 32 : clusters > FAT12_MAX_CLUSTERS ? 16 : 12;
-  const heap = {
-    fatAt: reservedSectors * sectorSize,
-    at: dataSector * sectorSize,
-    cluster: sectorsPerCluster * sectorSize,
-  };
+  const { fatAt, fatSize, rootAt, dataAt, size, clusterSize, bits } = fatAreasOf(boot);
+  if (fatSize === 0 || size <= dataAt) return undefined;
+  const heap = { fatAt, at: dataAt, cluster: clusterSize };
   return {
     type: 'vfat',
     name: `FAT${bits}`,
-    size: sectors * sectorSize,
+    size,
     sectorSize,
     // The boot sector has a label too, which Windows neither shows nor keeps up to date.
     async readLabel(volume) {
       const root =
         bits === 32
           ? chainFrom(volume, heap, rootCluster)
-          : [{ offset: rootSector * sectorSize, length: rootCount * FAT_ROOT_ENTRY }];
+          : [{ offset: rootAt, length: rootCount * FAT_ROOT_ENTRY }];
       const entry = await labelEntry(volume, root, isFatLabel);
       if (!entry) return undefined;
       const { name } = FAT_ENTRY.read(entry);

@@ -3,14 +3,13 @@ import { damaged } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
 import { SECTOR } from '../../base/units.js';
 import {
-  FAT12_MAX_CLUSTERS,
   FAT_ACTIVE_MASK,
   FAT_BOOT,
   FAT_FIRST_CLUSTER,
   FAT_JUMPS,
   FAT_KINDS,
-  FAT_ROOT_ENTRY,
   FAT_UNMIRRORED,
+  fatAreasOf,
   type AllocationMap,
 } from './layout.js';
 
@@ -18,21 +17,16 @@ import {
 export function findFat(disk: Disk, head: Buffer): AllocationMap | undefined {
   const boot = FAT_BOOT.read(head);
   const { sectorSize, reservedSectors, fats } = boot;
-  const blockSize = sectorSize * boot.sectorsPerCluster;
+  const { fatAt, fatSize, dataAt: start, clusterSize: blockSize, clusters: blocks, bits } = fatAreasOf(boot);
   const sized = sectorSize >= SECTOR && Number.isInteger(Math.log2(blockSize));
   if (!FAT_JUMPS.includes(boot.jump) || !sized || reservedSectors === 0 || fats === 0) return undefined;
 
-  const fatSize = (boot.fatSectors16 || boot.fatSectors32) * sectorSize;
-  const rootSectors = Math.ceil((boot.rootEntries * FAT_ROOT_ENTRY) / sectorSize);
-  const start = (reservedSectors + rootSectors) * sectorSize + fats * fatSize;
-  const blocks = Math.floor(((boot.sectors16 || boot.sectors32) * sectorSize - start) / blockSize);
-  const bits = boot.fatSectors16 === 0 ? 32 : blocks > FAT12_MAX_CLUSTERS ? 16 : 12;
   const { mask, bad } = FAT_KINDS[bits];
   const active = bits === 32 && boot.flags32 & FAT_UNMIRRORED ? boot.flags32 & FAT_ACTIVE_MASK : 0;
   if (blocks <= 0 || blocks > bad || ((blocks + FAT_FIRST_CLUSTER) * bits) / 8 > fatSize || active >= fats) {
     throw damaged('the sizes in the FAT boot sector contradict each other');
   }
-  const table = reservedSectors * sectorSize + active * fatSize;
+  const table = fatAt + active * fatSize;
 
   return {
     name: `FAT${bits}`,

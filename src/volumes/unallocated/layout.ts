@@ -1,5 +1,6 @@
 // As much of FAT and HFS+ as it takes to tell which blocks are free.
-import { struct } from '../../base/struct.js';
+import { struct, type RecordOf } from '../../base/struct.js';
+import { alignUp } from '../../base/units.js';
 
 /** A file system's allocation blocks. */
 export interface AllocationMap {
@@ -28,7 +29,7 @@ export const FAT_BOOT = struct('LE', {
 export const FAT_JUMPS = [0xeb, 0xe9];
 export const FAT_ROOT_ENTRY = 32;
 export const FAT_FIRST_CLUSTER = 2;
-export const FAT12_MAX_CLUSTERS = 4084;
+const FAT12_MAX_CLUSTERS = 4084;
 /** In `flags32`: the copies are not mirrored, and the low bits name the one in use. */
 export const FAT_UNMIRRORED = 0x80;
 export const FAT_ACTIVE_MASK = 0x0f;
@@ -38,6 +39,34 @@ export const FAT_KINDS = {
   16: { mask: 0xffff, bad: 0xfff7 },
   32: { mask: 0xfffffff, bad: 0xffffff7 },
 };
+
+/** Offsets and sizes are in bytes. */
+interface FatAreas {
+  /** Of the first copy of the table. */
+  fatAt: number;
+  fatSize: number;
+  rootAt: number;
+  dataAt: number;
+  size: number;
+  clusterSize: number;
+  clusters: number;
+  /** Of an entry of the table. */
+  bits: keyof typeof FAT_KINDS;
+}
+
+/** What follows from a boot sector. Nothing is checked. */
+export function fatAreasOf(boot: RecordOf<typeof FAT_BOOT>): FatAreas {
+  const { sectorSize } = boot;
+  const fatAt = boot.reservedSectors * sectorSize;
+  const fatSize = (boot.fatSectors16 || boot.fatSectors32) * sectorSize;
+  const rootAt = fatAt + boot.fats * fatSize;
+  const dataAt = rootAt + alignUp(boot.rootEntries * FAT_ROOT_ENTRY, sectorSize);
+  const size = (boot.sectors16 || boot.sectors32) * sectorSize;
+  const clusterSize = boot.sectorsPerCluster * sectorSize;
+  const clusters = Math.floor((size - dataAt) / clusterSize);
+  const bits = boot.fatSectors16 === 0 ? 32 : clusters > FAT12_MAX_CLUSTERS ? 16 : 12;
+  return { fatAt, fatSize, rootAt, dataAt, size, clusterSize, clusters, bits };
+}
 
 export const HFS_HEADER_AT = 1024;
 export const HFS_HEADER = struct('BE', {
