@@ -172,6 +172,43 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
   ]);
 });
 
+test('the example machine comes back when its mount does', async () => {
+  const at = setUp();
+  fs.copyFileSync(at('disk.raw'), at('win98.raw'));
+  const { check } = boot(at);
+  const [unit, state] = ['vdmount@win98', show('win98-vm', 'ActiveState')];
+  const pid = show('win98-vm', 'MainPID');
+  /** After `event`, another QEMU has the disk open, on a mount that works. */
+  const isBackAfter = (event) =>
+    check(
+      `old=$(${pid}); ${event}
+      await 'new=$(${pid}); [ $new != $old ] && fuser /mnt/win98/win98.vdi 2>/dev/null | grep -qw $new'; ${state}`,
+      ['active'],
+    );
+
+  await isBackAfter('systemctl enable -q --now win98-vm');
+  await isBackAfter(`systemctl kill -s KILL ${unit}`);
+  await isBackAfter(`systemctl restart ${unit}`);
+  // The mount's first tries fail.
+  await isBackAfter(
+    `mv win98.raw away; systemctl kill -s KILL ${unit}; await '[ $(${show(unit, 'NRestarts')}) -ge 2 ]'; mv away win98.raw`,
+  );
+  await check(`systemctl stop ${unit}; sleep 7; ${state}`, ['inactive']);
+  await isBackAfter(`systemctl start ${unit}`);
+  await check(`systemctl stop win98-vm; sleep 7; ${state}; ${show(unit, 'ActiveState')}`, [
+    'inactive',
+    'active',
+  ]);
+
+  // With BindsTo= alone, it stays off.
+  await isBackAfter('systemctl disable -q win98-vm; systemctl start win98-vm');
+  await check(
+    `old=$(${show(unit, 'MainPID')}); systemctl kill -s KILL ${unit}
+    await '[ $(${show(unit, 'SubState')}) = running ] && [ $(${show(unit, 'MainPID')}) != $old ]'; sleep 3; ${state}`,
+    [expect.stringMatching(/^(inactive|failed)$/)],
+  );
+});
+
 /** Copies a mount as it is now, but runs a command before it reads any of it. */
 const HELD_COPY = `
 import { execSync } from 'node:child_process';
