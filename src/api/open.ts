@@ -9,6 +9,7 @@ import { summaryOf, type LayerSummary, type OpenLayer } from '../open/chain.js';
 import { openDisks } from '../exports/index.js';
 import type { DiskRequest } from '../exports/request.js';
 import { Session, type OpenOptions } from '../open/session.js';
+import { showingOf } from '../open/shown.js';
 import { imageOf, writeOptionsOf } from '../open/xmount.js';
 
 export interface OpenImageOptions
@@ -51,20 +52,21 @@ export async function openImage(name: string, given: OpenImageOptions = {}): Pro
   return session.guard(async () => {
     const { top, requireKeysUsed } = await openDisks(session, requestFor(name, options));
     await requireKeysUsed();
+    const { layer } = await showingOf(session, top);
     return {
-      size: top.disk.size,
+      size: layer.disk.size,
       chain: summaryOf(top),
       async incomplete() {
-        await (await import('../open/whole.js')).noteTruncation(session, top);
+        await (await import('../open/whole.js')).noteTruncation(session, layer);
         return [...session.incomplete];
       },
       async read(into, offset) {
-        checkRange(top, offset, into.length);
-        await top.disk.read(into, offset);
+        checkRange(layer, offset, into.length);
+        await layer.disk.read(into, offset);
       },
       async *extents(offset, length) {
-        checkRange(top, offset, length);
-        yield* top.disk.extents(offset, length);
+        checkRange(layer, offset, length);
+        yield* layer.disk.extents(offset, length);
       },
       close: () => session.close(),
     };

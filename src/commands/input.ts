@@ -1,5 +1,5 @@
 // The disk that `convert`, `compare` and `measure` read: an image or a running mount, or one of its snapshots.
-import { VdmountError } from '../base/error.js';
+import { misuse, VdmountError } from '../base/error.js';
 import { printable } from '../base/text.js';
 import { readBitmaps, type Bitmap } from '../formats/qcow2/metadata/bitmaps.js';
 import { readHeader, type Header } from '../formats/qcow2/metadata/header.js';
@@ -8,6 +8,7 @@ import type { ImageOptions } from '../options/image.js';
 import type { OpenLayer } from '../open/chain.js';
 import { openDisks } from '../exports/index.js';
 import type { Session } from '../open/session.js';
+import { showingOf } from '../open/shown.js';
 import type { WritableLayer } from '../open/writable.js';
 import { findMount, takeInstant, type Purpose } from './mounts.js';
 import { snapshotsIn } from './edit/snapshot.js';
@@ -30,11 +31,13 @@ function snapshotKey(snapshots: Snapshot[], { id, name, either }: SnapshotChoice
   );
 }
 
-/** A mount is shown as it is at this instant, and with `bitmaps` so are those. */
-export async function openInput(
+type InputOptions = ImageOptions & { load?: SnapshotChoice; bitmaps?: boolean; geometry?: string };
+
+/** The chain as it is stored. A mount is shown as it is at this instant, and with `bitmaps` so are those. */
+export async function openStored(
   session: Session,
   name: string,
-  { load, bitmaps, ...options }: ImageOptions & { load?: SnapshotChoice; bitmaps?: boolean },
+  { load, bitmaps, ...options }: InputOptions,
   purpose: Purpose,
 ): Promise<OpenLayer> {
   const mount = await findMount(session, name, options, purpose);
@@ -42,6 +45,20 @@ export async function openInput(
   if (!mount) return (await openDisks(session, { image: name, options: { ...options, snapshot } })).top;
   await takeInstant([mount], { snapshot, bitmaps: bitmaps ? 'all' : undefined });
   return (await mount.open()).layer;
+}
+
+/** The disk as a guest is shown it. Bitmaps describe the one that is stored, so a copy of them is of that. */
+export async function openInput(
+  session: Session,
+  name: string,
+  options: InputOptions,
+  purpose: Purpose,
+): Promise<OpenLayer> {
+  const { addMbr, bitmaps, geometry } = options;
+  if (addMbr && bitmaps) throw misuse('bitmaps do not describe the disk that --add-mbr makes');
+  const top = await openStored(session, name, options, purpose);
+  if (bitmaps) return top;
+  return (await showingOf(session, addMbr && !top.addMbr ? { ...top, addMbr: { geometry } } : top)).layer;
 }
 
 /** An image that a command writes into. The command flushes it. */

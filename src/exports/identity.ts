@@ -78,10 +78,10 @@ export class Identity {
   }
 
   static async of(session: Session, layer: OpenLayer, request: DiskRequest, uuid: string): Promise<Identity> {
-    const { ephemeral = false, out = 'raw' } = request.options;
+    const { ephemeral = false, out = 'raw', overlay, addMbr } = request.options;
     const lasting = ephemeral ? layer.parent! : layer;
-    // An overlay's record has the choices, and they need not be given again to open it.
-    const choices = request.options.overlay === undefined ? choicesOf(request).filter(Boolean) : [];
+    // An overlay's record has the other choices, and they need not be given again to open it.
+    const choices = (overlay === undefined ? choicesOf(request) : [addMbr]).filter(Boolean);
     const age = await DiskAge.of(lasting, {
       choices,
       anyCopy: session.options.assumeUnchanged,

@@ -2,7 +2,7 @@
 //
 //     inputs -> image -> volume -> whatever takes the writes -> named disks
 import { misuse, VdmountError } from '../base/error.js';
-import type { Disk } from '../disk/disk.js';
+import { isWritable, type Disk } from '../disk/disk.js';
 import { chainOf, type OpenLayer } from '../open/chain.js';
 import { checkWritesTo, overlayUseOn } from '../open/encryption.js';
 import type { Open } from '../open/inputs.js';
@@ -13,6 +13,7 @@ import { expectCachedBaseOf } from '../open/backing/cached-base.js';
 import type { Opened } from '../open/overlay/index.js';
 import type { Session } from '../open/session.js';
 import type { LeftOut } from '../open/set.js';
+import { showingOf, type Showing } from '../open/shown.js';
 import { uuidFrom, uuidOf } from '../open/uuid.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import type { Identity } from './identity.js';
@@ -25,7 +26,7 @@ export interface Medium {
   readonly file?: string;
   /** What the user named as the image. */
   readonly image: OpenLayer;
-  /** The disk itself: the image, and on top of it whatever takes the writes. */
+  /** The disk as it is stored: the image, and on top of it whatever takes the writes. `showingOf` gives the guest's. */
   readonly top: OpenLayer;
   /** What hypervisors know the disk by. */
   readonly uuid: string;
@@ -145,6 +146,23 @@ async function followProfile(session: Session, top: OpenLayer): Promise<void> {
   if (image) await (await import('../open/published.js')).followPublishedProfile(session, image);
 }
 
+/** `top` as it must be if --add-mbr is given. */
+async function readyForTable(
+  session: Session,
+  top: OpenLayer,
+  options: DiskOptions,
+  beforeClosing: () => Promise<unknown>,
+): Promise<OpenLayer> {
+  if (!options.addMbr) return top;
+  const marked = { ...top, addMbr: { geometry: options.geometry } };
+  if (!isWritable(top.disk)) return marked;
+  const { withRoomForTable } = await import('../open/added-mbr.js');
+  return withRoomForTable(session, marked, {
+    writeback: options.writeback || options.ephemeral,
+    beforeClosing,
+  });
+}
+
 /** `member` is the image, if a set has opened it. */
 async function openDisk(session: Session, asked: DiskRequest, member?: OpenLayer): Promise<Disks> {
   const { options } = asked;
@@ -157,9 +175,23 @@ async function openDisk(session: Session, asked: DiskRequest, member?: OpenLayer
   const request = chosen ? { ...asked, image: chosen.stack } : asked;
   const image = chosen?.layer ?? member ?? (await openBase(session, request));
   const opened = await openTop(session, request, image);
-  const { layer: top } = opened;
-  await followProfile(session, top);
-  const outdated = !request.unchecked && (await checkBases(session, image, opened));
+  await followProfile(session, opened.layer);
+  let outdated = !request.unchecked && (await checkBases(session, image, opened));
+
+  async function recordBase(): Promise<boolean> {
+    if (!outdated || !takesWrites(options)) return false;
+    outdated = false;
+    if (opened.record) await opened.record();
+    else {
+      const { renewRecord } = await import('../open/overlay/renew.js');
+      for (const layer of opened.layer.inputs ?? [opened.layer]) await renewRecord(session, layer);
+    }
+    return true;
+  }
+
+  const top = await readyForTable(session, opened.layer, options, recordBase);
+  let showing: Promise<Showing> | undefined;
+  const show = (): Promise<Showing> => (showing ??= showingOf(session, top));
   const uuid = uuidFor(top, request);
   let opening: Promise<Identity> | undefined;
   const openIdentity = (): Promise<Identity> =>
@@ -169,18 +201,8 @@ async function openDisk(session: Session, asked: DiskRequest, member?: OpenLayer
 
   async function volumes(): Promise<VolumeNode[]> {
     const { findAllVolumes } = await import('./volumes.js');
-    const first = { name: image.name, layer: top };
+    const first = { name: image.name, layer: options.addMbr ? (await show()).layer : top };
     return (nodes ??= await findAllVolumes(session, request, first, openerFor(session, request)));
-  }
-
-  async function recordBase(): Promise<boolean> {
-    if (!outdated || !takesWrites(options)) return false;
-    if (opened.record) await opened.record();
-    else {
-      const { renewRecord } = await import('../open/overlay/renew.js');
-      for (const layer of top.inputs ?? [top]) await renewRecord(session, layer);
-    }
-    return true;
   }
 
   return {
@@ -192,9 +214,10 @@ async function openDisk(session: Session, asked: DiskRequest, member?: OpenLayer
       const [{ filesOf }, identity] = await Promise.all([import('./files.js'), openIdentity()]);
       const { age } = identity;
       session.defer(() => identity.close());
+      const shown = await show();
       const files = await filesOf(
         image,
-        { ...top, disk: age.watch(through) },
+        { ...top, geometry: shown.layer.geometry, disk: shown.of(age.watch(through)) },
         identity,
         options,
         session,

@@ -27,6 +27,21 @@ export async function contentsOf(layer: OpenLayer, wanted: boolean, log: Log): P
   return contents;
 }
 
+/** For a view of a hard disk that is meant for a hypervisor. `label` is the image's. */
+export async function hintAtTable(
+  layer: OpenLayer,
+  contents: Contents,
+  label: string,
+  log: Log,
+): Promise<void> {
+  const { table, volume } = contents;
+  if (table || !volume || (await import('../open/added-mbr.js')).obstacleIn(layer, contents)) return;
+  log.warn(
+    { event: 'partitions' },
+    `${label} is a bare volume (${volume.name}), which few guests boot or find as a hard disk; --add-mbr gives it a partition table`,
+  );
+}
+
 /** `titleOf` names a partition by its number. */
 export function contentsSections(contents: Contents, titleOf: (number: number) => string): Section[] {
   const { table, volume, partitions, warnings, truncation, failure } = contents;

@@ -34,7 +34,8 @@ export interface DiskRequest {
 /** The options that select a disk from the image. */
 export function choicesOf({ image, options }: DiskRequest): unknown[] {
   const cut = typeof image === 'string' ? [] : [image.morph, image.offset, image.sizeLimit];
-  return [...cut, options.snapshot, options.disk, typeof image !== 'string' && image.volume?.name];
+  const volume = typeof image !== 'string' && image.volume?.name;
+  return [...cut, options.snapshot, options.disk, volume, options.addMbr];
 }
 
 export function takesWrites({

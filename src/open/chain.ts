@@ -24,6 +24,8 @@ export interface OpenLayer extends Layer {
   readonly inputs?: OpenLayer[];
   /** Set if it was recognised by the rules in `recognise/first-rules.ts`. */
   readonly firstRules?: boolean;
+  /** Set on the top of a chain if a guest is to see a table before it: see `shown.ts`. `geometry` is the user's. */
+  readonly addMbr?: { geometry?: string };
   /** Set if the image lies in wrappers. `format` then names them too, as in `xz+tar+qcow2`. */
   readonly inner?: {
     /** The format of the image itself. */

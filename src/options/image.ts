@@ -46,7 +46,14 @@ export const VOLUME_OPTIONS = {
     value: 'image',
     help: 'another disk of the same case, or a detached LUKS header; repeat for more',
   },
+  addMbr: {
+    type: SWITCH,
+    help: 'put a partition table and boot code before a bare volume, so that it boots',
+  },
 } satisfies OptionTable;
+
+/** For the images of a command but the first. */
+export const NOT_OF_FIRST = { parent: undefined, volume: undefined, with: undefined, addMbr: undefined };
 
 /** What may be opened, and with which key. These hold for every image that a command opens. */
 export const ACCESS_OPTIONS = {

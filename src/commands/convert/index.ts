@@ -10,6 +10,7 @@ import { isSameChain, showsWrites } from '../../open/backing/stamp.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { requireKeysUsed } from '../../open/keys.js';
 import { withSession, type Session } from '../../open/session.js';
+import { NOT_OF_FIRST } from '../../options/image.js';
 import type { AuditOptions } from '../../options/mount.js';
 import { openBacking } from '../backing.js';
 import type { Digest } from '../checksums/digests.js';
@@ -181,9 +182,7 @@ export async function convert(
       trail.watch(session);
       const layers: OpenLayer[] = [];
       for (const [index, name] of names.entries()) {
-        // --parent and --volume speak of the first source.
-        const own =
-          index === 0 ? options : { ...options, parent: undefined, volume: undefined, with: undefined };
+        const own = index === 0 ? options : { ...options, ...NOT_OF_FIRST };
         layers.push(await openInput(session, name, own, { command: 'convert', targets: [path] }));
       }
       // The trail must be none of the base's files either, and a key may be the base's.

@@ -6,12 +6,13 @@ import type { Disk } from '../../disk/disk.js';
 import { VdmountError } from '../../base/error.js';
 import { printable, pasteable } from '../../base/text.js';
 import { alignUp, SECTOR } from '../../base/units.js';
-import { fitTables } from '../../formats/qcow2/edit/changes.js';
+import { dropBefore, fitTables } from '../../formats/qcow2/edit/changes.js';
 import { keepSnapshots } from '../../formats/qcow2/edit/keep-snapshots.js';
 import { openFile } from '../../sources/file/file.js';
 import { checkWriteBit } from '../../sources/file/write-bit.js';
 import { parseName } from '../../sources/json-name.js';
 import { spell } from '../../sources/location.js';
+import { layoutIn, requireOneVolume } from '../../open/added-mbr.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { openDisks } from '../../exports/index.js';
 import type { ChainOptions } from '../../open/target.js';
@@ -89,11 +90,18 @@ function namedBase(overlay: string, { base }: CommitOptions): string[] {
   return places.filter(({ kind }) => kind === 'file').map(spell);
 }
 
-/** What the layers above `depth` hold, or hide. It can be walked more than once. */
-function rangesAbove(disk: Disk, depth: number, { holes = true } = {}): AsyncIterable<Range> {
+/** The size of the volume, if the overlay has the table of --add-mbr behind it and the base has none. */
+async function volumeSizeIn(overlay: OpenLayer, base: OpenLayer): Promise<number | undefined> {
+  const layout = base.disk.size < overlay.disk.size ? await layoutIn(overlay) : undefined;
+  if (layout) await requireOneVolume(overlay, layout);
+  return layout?.volumeSize;
+}
+
+/** What the layers above `depth` hold, or hide, up to `end`. It can be walked more than once. */
+function rangesAbove(disk: Disk, depth: number, end: number, { holes = true } = {}): AsyncIterable<Range> {
   return {
     async *[Symbol.asyncIterator]() {
-      for await (const extent of disk.extents(0, disk.size)) {
+      for await (const extent of disk.extents(0, end)) {
         if (extent.depth < depth && (holes || extent.kind !== 'hole'))
           yield [extent.offset, extent.offset + extent.length];
       }
@@ -132,10 +140,12 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     if (depth > 1 && !options.salvage)
       await whileChecking(session, await sourcesOf(session, [overlay], {}), async () => {});
 
+    const volumeSize = await volumeSizeIn(overlay, base);
+    const size = volumeSize ?? overlay.disk.size;
     const committing = await digestOfSamples(overlay.disk);
 
     if ((await image.headers()).header.snapshotCount > 0) {
-      const ranges = rangesAbove(overlay.disk, 1, { holes: false });
+      const ranges = rangesAbove(overlay.disk, 1, size, { holes: false });
       const change = { label: image.label, before: parent.disk, after: overlay.disk, ranges };
       await image.edit((draft) => keepSnapshots(draft, change));
     }
@@ -158,12 +168,11 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
       format: base.format,
       parent: options.parent?.slice(depth),
     };
-    const { size } = top.disk;
     if (base.disk.size < size)
       await resize(path, () => (base.format === 'raw' ? size : alignUp(size, SECTOR)), baseOptions);
     await withSession(baseOptions, async (writing) => {
       const { disk, state, keepState } = await openInPlace(writing, path, baseOptions);
-      await copyRanges(top.disk, disk, rangesAbove(top.disk, depth), {
+      await copyRanges(top.disk, disk, rangesAbove(top.disk, depth, size), {
         signal: session.signal,
         progress: options.progress,
       });
@@ -177,6 +186,9 @@ export function commit(name: string, options: CommitOptions = {}): Promise<void>
     }
     if (options.keep || options.base !== undefined) return;
     // The second time, the new tables move into the space that the first has freed, and the file shrinks.
-    for (let turn = 0; turn < 2; turn++) await image.edit((draft) => fitTables(draft, 0, draft.header.size));
+    for (let turn = 0; turn < 2; turn++)
+      await image.edit((draft) =>
+        volumeSize === undefined ? fitTables(draft, 0, draft.header.size) : dropBefore(draft, volumeSize),
+      );
   });
 }

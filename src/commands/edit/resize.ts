@@ -16,7 +16,7 @@ import { openerFor } from '../../open/layer.js';
 import { withSession, type OpenOptions, type Session } from '../../open/session.js';
 import { dataOpener } from '../../open/writable.js';
 import { identify, openLocalQcow2, type LocalQcow2 } from './local-qcow2.js';
-import { refuseOtherBase } from './untouched-disk.js';
+import { checkResizable } from './untouched-disk.js';
 
 /** The size that is wanted, given the present one. */
 type NewSize = (size: number) => number;
@@ -119,7 +119,7 @@ export function resize(name: string, newSize: NewSize, options: ResizeOptions = 
         image: label,
       });
     const image = await openLocalQcow2(session, name, options);
-    await refuseOtherBase(session, name, options);
+    await checkResizable(session, name, options);
     const { header } = await image.headers();
     const size = newSize(header.size);
     checkSize(size, header.size, options, label);

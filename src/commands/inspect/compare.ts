@@ -3,6 +3,7 @@ import { padded } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { firstDifference, pause } from '../../disk/io.js';
 import { alignUp, KiB, MiB, SECTOR } from '../../base/units.js';
+import { NOT_OF_FIRST } from '../../options/image.js';
 import type { FileDisk } from '../../sources/file/file.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { requireKeysUsed } from '../../open/keys.js';
@@ -99,7 +100,7 @@ export function compare(
       await openInput(
         session,
         secondName,
-        { ...options, format: options.secondFormat, parent: undefined, volume: undefined, with: undefined },
+        { ...options, format: options.secondFormat, ...NOT_OF_FIRST },
         { command: 'compare' },
       ),
     );

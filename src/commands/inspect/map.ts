@@ -2,6 +2,7 @@
 import { pause } from '../../disk/io.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { openDisks } from '../../exports/index.js';
+import { showingOf } from '../../open/shown.js';
 import { withSession, type OpenOptions } from '../../open/session.js';
 import { allocatedDisk, type Allocation } from '../../open/allocation.js';
 import { namesOf } from './info/names.js';
@@ -65,7 +66,8 @@ export function map<T>(name: string, options: MapOptions, use: (map: DiskMap) =>
   return withSession(options, async (session) => {
     const { top, requireKeysUsed } = await openDisks(session, { image: name, options });
     await requireKeysUsed();
-    const [chain, disk] = [chainOf(top), await allocatedDisk(top)];
+    const layer = top.addMbr ? (await showingOf(session, top)).layer : top;
+    const [chain, disk] = [chainOf(layer), await allocatedDisk(layer)];
     const { startOffset: start = 0, maxLength = Infinity } = options;
     const end = Math.max(start, Math.min(disk.size, start + maxLength));
 

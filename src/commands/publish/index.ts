@@ -28,7 +28,7 @@ import { formatProfile } from '../../sources/remote/profile.js';
 import { copyInto } from '../convert/feed.js';
 import { geometryFor } from '../convert/geometry.js';
 import { sourcesOf } from '../convert/source.js';
-import { openInput } from '../input.js';
+import { openStored } from '../input.js';
 import type { JobOptions } from '../job.js';
 import { checkIsNoBase, findBase, type ArchivedBase } from './base.js';
 import { deliveryTo } from './deliver.js';
@@ -96,7 +96,7 @@ export function publish(name: string, targetName: string, options: PublishOption
   if (options.offline)
     throw misuse('publish must see the base as its server has it, so --offline does not apply');
   return withSession(options, async (session) => {
-    const top = await openInput(session, name, options, {
+    const top = await openStored(session, name, options, {
       command: 'publish',
       targets: [redact(targetName)],
     });

@@ -57,6 +57,7 @@ export interface LayerFacts {
   qemuIncompatible?: boolean;
   decrypted?: boolean;
   firstRules?: boolean;
+  addMbr?: { geometry?: string };
   severalDisks?: boolean;
   volumeCountsAudio?: boolean;
   evidence?: Evidence;

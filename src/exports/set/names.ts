@@ -13,6 +13,8 @@ const LONGEST_NAME = 236;
 const ARCHIVE_ENDING = /(?<=[^/.])\.(zipx?|7z|ova|tar(\.\w+)?|t[gx]z)(?=\/|$)/gi;
 
 export interface ShownMember extends SetMember {
+  /** Set if it gets the table of --add-mbr. */
+  addMbr?: boolean;
   kind: MediumKind;
   view: ViewName;
 }

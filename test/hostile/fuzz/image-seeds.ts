@@ -3,9 +3,12 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
 import { KiB, MiB } from '../../../src/base/units.js';
+import { fromBytes } from '../../../src/disk/compose.js';
+import { withAnnex } from '../../../src/volumes/added-mbr/index.js';
+import { planFor } from '../../../src/volumes/added-mbr/plan.js';
 import { cowd, descriptor, seSparse, stream } from '../../formats/vmdk-builders.js';
 import { converted, put } from '../../support/containers.js';
-import { noise } from '../../support/data.js';
+import { noise, readRange } from '../../support/data.js';
 import { acquire, checked, digestOf, ex01Segment, record } from '../../support/ewf.js';
 import { openQcow2 } from '../../support/qcow2.js';
 import { qemuImg, qemuIo, run } from '../../support/run.js';
@@ -216,6 +219,11 @@ export async function bridged() {
   ];
 }
 
+async function annexed(fat32) {
+  const { layout, table } = await planFor(fromBytes(fat32), { type: 'vfat', name: 'FAT32' });
+  return readRange(withAnnex(fromBytes(fat32), layout, table));
+}
+
 export async function volumes() {
   const at = scratch();
   const onDisk = async (name, share, target, size, program, args, input = '') => {
@@ -254,6 +262,8 @@ export async function volumes() {
     await onDisk('BSD label', 6, 'partitions', MiB, 'sh', parted('bsd mkpart')),
     await onDisk('ext4', 4, 'partitions', MiB, 'mkfs.ext4', ['-q', '-L', 'root']),
     await onDisk('NTFS', 6, 'partitions', 2 * MiB, 'mkfs.ntfs', ['-qFf', '-L', 'Data']),
+    await onDisk('a bare FAT32', 3, 'addedMbr', MiB, 'mkfs.fat', ['-F', 32, '-s', 1]),
+    image('an annex', 3, { disk: await annexed(readFileSync(at('disk'))) }, { target: 'addedMbr' }),
     image('an xmount cache', 4, filesAt(at('cache')), { target: 'xmountCache', baseSize: size, view: 'vdi' }),
   ];
 }

@@ -8,6 +8,7 @@ import { describeHeld, readContents } from '../../../dist/volumes/partitions/con
 import { openUnallocated } from '../../../dist/volumes/unallocated/index.js';
 import { detailsOf } from '../../../dist/commands/inspect/info/details.js';
 import { readHeader } from '../../../dist/sources/qemu/header.js';
+import { withoutTable, withTable } from '../../../dist/open/added-mbr.js';
 import { peel } from '../../../dist/open/wrappers.js';
 import { openXmountCache } from '../../../dist/open/overlay/xmount-cache.js';
 import { attempt, checkText, fault, FuzzDisk, log, run, WritableFuzzDisk } from './disk.js';
@@ -135,6 +136,16 @@ export async function xmountCache(input) {
 export async function bridged({ files, seed, next }) {
   const file = new FuzzDisk('disk', files.disk);
   await readHeader(file, next(2) ? seed.driver : undefined);
+}
+
+/** A bare volume, or one with the annex of an overlay. */
+export async function addedMbr({ files, next }) {
+  const top = { disk: new FuzzDisk('disk', files.disk), label: 'disk', addMbr: next(4) ? {} : undefined };
+  const { disk } =
+    (top.addMbr ? (await withTable({ log }, top)).layer : (await withoutTable(top))?.layer) ?? top;
+  const { partitions } = await readContents({ disk });
+  for (const offset of [0, partitions[0]?.offset ?? 0, Math.max(0, disk.size - WINDOW)])
+    await disk.read(guest.subarray(0, Math.min(WINDOW, disk.size - offset)), offset);
 }
 
 export async function partitions({ files, next }) {

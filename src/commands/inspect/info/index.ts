@@ -16,6 +16,7 @@ import { checkChain } from '../../../open/overlay/check-chain.js';
 import { openDisks } from '../../../exports/index.js';
 import type { ChainOptions } from '../../../open/target.js';
 import { withSession, type OpenOptions, type Session } from '../../../open/session.js';
+import { showingOf } from '../../../open/shown.js';
 import { detailsOf, type Details } from './details.js';
 import { beside, namesOf, withoutSecrets } from './names.js';
 import { findMount } from '../../mounts.js';
@@ -111,18 +112,19 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
     const owners = new Map<string, number>();
     let depth = 0;
     const wantsVolumes = Boolean(options.volumes || options.with?.length || options.volume !== undefined);
+    const needsDisk = wantsVolumes || options.addMbr;
     const descend = (step: number): void => {
       for (const label of [...session.sources.keys()].slice(owners.size)) owners.set(label, depth);
       depth += step;
     };
     const viaParent: ChainOptions['viaParent'] = async (open) => {
-      if (options.topOnly && !wantsVolumes) return UNOPENED;
+      if (options.topOnly && !needsDisk) return UNOPENED;
       descend(1);
       try {
         return await open();
       } catch (error) {
         session.signal.throwIfAborted();
-        if (isMisuse(error) || wantsVolumes) throw error;
+        if (isMisuse(error) || needsDisk) throw error;
         failure = explain(error);
         return UNOPENED;
       } finally {
@@ -135,6 +137,7 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
       ? undefined
       : await openDisks(session, { ...request, unchecked: true, listsVolumes: true });
     const chain = chainOf(mounted ?? disks!.top);
+    const addMbr = chain[0]!.addMbr ?? (options.addMbr ? {} : undefined);
     if (!mounted) descend(0);
     else
       for (const [index, { label, files }] of chain.entries())
@@ -167,7 +170,13 @@ export function info(name: string, options: InfoOptions = {}): Promise<ChainInfo
       images[0]!.contents = options.volume === undefined ? nodes[0]!.contents : await readContents(chain[0]!);
       if (wantsVolumes || hasDepth(nodes)) images[0]!.volumes = nodes;
       keyFailure = await requireKeysUsed(session, nodes).then(() => undefined, explain);
-      images[0]!.geometry = await findGeometry(chain[0]!.disk, chain, session.log);
+      const shown = addMbr && (await showingOf(session, { ...chain[0]!, addMbr })).layer;
+      if (shown) Object.assign(images[0]!, { size: shown.disk.size, contents: await readContents(shown) });
+      images[0]!.geometry = await findGeometry(
+        (shown ?? chain[0]!).disk,
+        shown ? [shown] : chain,
+        session.log,
+      );
     }
     session.signal.throwIfAborted();
     return { images, failure, keyFailure };

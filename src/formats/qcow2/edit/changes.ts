@@ -105,6 +105,14 @@ export async function fitTables(draft: Rewrite, kept: number, size: number): Pro
   draft.set(entries === trimmed.l1Entries ? trimmed : await draft.copyL1(trimmed, entries));
 }
 
+/** Drops the clusters that lie wholly before the byte `end`. */
+export async function dropBefore(draft: Rewrite, end: number): Promise<void> {
+  const isBefore = (cluster: number): boolean => (cluster + 1) * draft.clusterSize <= end;
+  draft.set(
+    await draft.editEntries(draft.header, (entry, cluster) => (isBefore(cluster) ? UNMAPPED : entry)),
+  );
+}
+
 /** The tables must fit already. */
 export async function setSize(draft: Rewrite, size: number, changedFrom: number): Promise<void> {
   const old = draft.header;

@@ -1,0 +1,22 @@
+// What a guest is shown of a layer. That is its disk, unless --add-mbr is given, or was when an overlay took writes.
+import type { Disk } from '../disk/disk.js';
+import { chainOf, type OpenLayer } from './chain.js';
+import type { Session } from './session.js';
+
+export interface Showing {
+  readonly layer: OpenLayer;
+  /** Makes the disk of `layer` anew, from one that has the stored bytes. */
+  of(stored: Disk): Disk;
+}
+
+/** Only an overlay that is larger than its base is asked for an annex, so that other mounts pay nothing. */
+export function mayHaveAnnex(top: OpenLayer): boolean {
+  return chainOf(top).some(({ disk, parent }) => parent && disk.size > parent.disk.size);
+}
+
+export async function showingOf(session: Session, top: OpenLayer): Promise<Showing> {
+  const asStored: Showing = { layer: top, of: (stored) => stored };
+  if (!top.addMbr && !mayHaveAnnex(top)) return asStored;
+  const { withoutTable, withTable } = await import('./added-mbr.js');
+  return top.addMbr ? withTable(session, top) : ((await withoutTable(top)) ?? asStored);
+}
