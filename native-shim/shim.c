@@ -8,5 +8,6 @@ NAPI_MODULE_INIT() {
   shim_init_argon2(env, exports);
   shim_init_notify(env, exports);
   shim_init_detach(env, exports);
+  shim_init_socket(env, exports);
   return exports;
 }

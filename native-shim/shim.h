@@ -25,5 +25,6 @@ void shim_init_cipher(napi_env env, napi_value exports);
 void shim_init_argon2(napi_env env, napi_value exports);
 void shim_init_notify(napi_env env, napi_value exports);
 void shim_init_detach(napi_env env, napi_value exports);
+void shim_init_socket(napi_env env, napi_value exports);
 
 #endif

@@ -1,8 +1,9 @@
 // From the words of a mount, typed or in fstab, to the request for its process.
 import { createLog } from '../daemon/logging/log.js';
 import type { DaemonRequest } from '../daemon/process/background.js';
-import { mountRequest, type GivenMountOptions } from '../daemon/request/options.js';
+import { mountRequest, type GivenMountOptions, type MountRequest } from '../daemon/request/options.js';
 import type { InputGroup } from '../open/xmount.js';
+import type { OptionTable } from '../options/declare.js';
 import type { ConfigOptions, LogOptions } from '../options/mount.js';
 import { inputsAndMountpoint } from './xmount.js';
 
@@ -12,14 +13,18 @@ export type MountFlags = GivenMountOptions & LogOptions & ConfigOptions;
 export async function withConfig(
   names: string[],
   { config, ...options }: MountFlags,
+  table?: OptionTable,
 ): Promise<{ names: string[]; options: MountFlags }> {
   if (config === undefined) return { names, options };
-  return (await import('./system/config.js')).applyConfig(config, names, options, createLog(options));
+  return (await import('./system/config.js')).applyConfig(config, names, options, createLog(options), table);
 }
 
 /** `groups` are the inputs that `--in` names on the command line. */
-export function requestOf(names: string[], options: MountFlags, groups: InputGroup[] = []): DaemonRequest {
-  const declared = groups.length === 0 && options.in ? [{ type: options.in, files: [] }] : groups;
-  const { groups: inputs, mountpoint } = inputsAndMountpoint(declared, names);
+export function requestOf(
+  names: string[],
+  options: MountFlags,
+  groups: InputGroup[] = [],
+): DaemonRequest & MountRequest {
+  const { groups: inputs, mountpoint } = inputsAndMountpoint(groups, names, options.in);
   return mountRequest(inputs, mountpoint, options);
 }

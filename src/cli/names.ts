@@ -10,6 +10,7 @@ interface CommandModule {
 /** In the order of the help. */
 export const LOADERS: Record<string, () => Promise<CommandModule>> = {
   mount: () => import('./commands/mount.js'),
+  serve: () => import('./commands/serve.js'),
   unmount: () => import('./commands/unmount.js'),
   status: () => import('./commands/status.js'),
   fetch: () => import('./commands/fetch.js'),

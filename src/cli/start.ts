@@ -15,7 +15,7 @@ async function hideSecretsFromPs(args: string[]): Promise<void> {
 
 export async function start(args: string[]): Promise<void> {
   const launcher = findLauncher();
-  const isMount = args.length > 1 && (commandNamed(args[0]!) ?? 'mount') === 'mount';
+  const isMount = args.length > 1 && ['mount', 'serve'].includes(commandNamed(args[0]!) ?? 'mount');
   // A guess, which costs little if it is wrong.
   if (!launcher && isMount && !args.some((arg) => NOT_IN_BACKGROUND.test(arg))) launchEarly();
 

@@ -48,18 +48,26 @@ export function extractInputs(args: string[]): { groups: InputGroup[]; rest: str
   return { groups, rest };
 }
 
-/** Sorts the other arguments into inputs and the mountpoint, in either grammar. */
-export function inputsAndMountpoint(
-  given: InputGroup[],
-  positional: string[],
-): { groups: InputGroup[]; mountpoint: string } {
-  const [groups, names] = [structuredClone(given), [...positional]];
-  const mountpoint = names.pop() ?? groups.at(-1)?.files.pop();
+/** The inputs of `--in`, or else of the other arguments. Nothing if a file is missing. `type` is a configuration's. */
+export function inputsOf(given: InputGroup[], positional: string[], type?: string): InputGroup[] | undefined {
+  const groups = given.length === 0 && type ? [{ type, files: [] }] : structuredClone(given);
+  const names = [...positional];
   if (groups.length === 0) groups.push({ files: names.splice(0, 1) });
   // xmount's old form names the files last: --in TYPE [options] FILE... MOUNTPOINT.
   else if (groups.length === 1 && groups[0]!.files.length === 0) groups[0]!.files = names.splice(0);
   if (names.length > 0) throw misuse(`unexpected argument ${printable(names[0]!)}`);
-  if (mountpoint === undefined || groups.some(({ files }) => files.length === 0))
-    throw misuse('name an image and a mountpoint; see vdmount --help');
+  return groups.some(({ files }) => files.length === 0) ? undefined : groups;
+}
+
+/** Sorts the arguments into inputs and the mountpoint, in either grammar. */
+export function inputsAndMountpoint(
+  given: InputGroup[],
+  positional: string[],
+  type?: string,
+): { groups: InputGroup[]; mountpoint: string } {
+  const [typed, names] = [structuredClone(given), [...positional]];
+  const mountpoint = names.pop() ?? typed.at(-1)?.files.pop();
+  const groups = inputsOf(typed, names, type);
+  if (mountpoint === undefined || !groups) throw misuse('name an image and a mountpoint; see vdmount --help');
   return { groups, mountpoint };
 }

@@ -1,13 +1,17 @@
-// Mountpoints that a command names in place of images.
+// Mountpoints, and the places of NBD servers, that a command names in place of images.
+import { lstatSync } from 'node:fs';
 import { isAbsolute, join, relative } from 'node:path';
 import { explain, hasCode, misuse, VdmountError } from '../base/error.js';
+import { orElse } from '../base/or-else.js';
 import { listMounts, MOUNT_TYPE, mountAt, type MountEntry } from '../base/proc.js';
 import { joinAll } from '../disk/io.js';
 import { pasteable, printable } from '../base/text.js';
+import { socketsFor, usersAt } from '../daemon/control/socket.js';
 import type { Status } from '../daemon/control/status.js';
 import type { JobFacts, Wanted } from '../daemon/jobs/protocol.js';
 import type { RunningMount } from '../daemon/jobs/running-mount.js';
 import { canonicalMountpoint } from '../daemon/request/mountpoint.js';
+import { placeNamed } from '../daemon/request/place.js';
 import type { ImageOptions } from '../options/image.js';
 import { sameFile } from '../open/files/same-file.js';
 import type { Session } from '../open/session.js';
@@ -17,29 +21,40 @@ export type Purpose = Pick<JobFacts, 'command' | 'targets'>;
 
 const CHOSEN = 'a mount has chosen its parents and its disk, so --parent and --disk do not apply';
 
-function mountNamed(name: string): MountEntry | undefined {
-  const mount = mountAt(canonicalMountpoint(name));
-  return mount?.type === MOUNT_TYPE ? mount : undefined;
+/** A mount, or an NBD server, which has only its place. */
+type Served = MountEntry | Pick<MountEntry, 'mountpoint'>;
+
+function mountNamed(name: string): Served | undefined {
+  const place = placeNamed(name);
+  const mount = mountAt(place);
+  if (mount) return mount.type === MOUNT_TYPE ? mount : undefined;
+  const mayBeServer = !isAbsolute(place) || orElse(() => lstatSync(place).isSocket());
+  return mayBeServer && socketsFor(place, usersAt(place)).length > 0 ? { mountpoint: place } : undefined;
+}
+
+async function controlSocketOf(served: Served): Promise<string> {
+  if ('device' in served) return (await import('../daemon/control/client.js')).socketOf(served);
+  return (await import('../daemon/control/nbd-servers.js')).nbdSocketOf(served.mountpoint);
 }
 
 /** One disk of a running mount. */
 interface MountedDisk {
-  entry: MountEntry;
+  entry: Served;
   label: string;
   /** Its place among those of a set. */
   index?: number;
 }
 
-async function filesOfSet({ mountpoint }: MountEntry): Promise<string[] | undefined> {
+async function filesOfSet({ mountpoint }: Served): Promise<string[] | undefined> {
   return (await statusOf(mountpoint))[0]?.disks?.map(({ file }) => file);
 }
 
-function diskOfSet(entry: MountEntry, files: string[], index: number): MountedDisk {
+function diskOfSet(entry: Served, files: string[], index: number): MountedDisk {
   return { entry, index, label: printable(join(entry.mountpoint, files[index]!)) };
 }
 
 /** `wanted` is the value of --disk. */
-async function diskAtMountpoint(entry: MountEntry, wanted?: string): Promise<MountedDisk> {
+async function diskAtMountpoint(entry: Served, wanted?: string): Promise<MountedDisk> {
   const [files, label] = [await filesOfSet(entry), printable(entry.mountpoint)];
   if (!files) {
     if (wanted === undefined) return { entry, label };
@@ -48,7 +63,11 @@ async function diskAtMountpoint(entry: MountEntry, wanted?: string): Promise<Mou
   const index = wanted === undefined ? (files.length === 1 ? 0 : -1) : files.indexOf(wanted);
   if (index >= 0) return diskOfSet(entry, files, index);
   const problem = wanted === undefined ? `holds ${files.length} disks` : `has no disk ${printable(wanted)}`;
-  throw misuse(`${label} ${problem}; name one, such as ${pasteable(diskOfSet(entry, files, 0).label)}`);
+  const example =
+    'device' in entry
+      ? pasteable(diskOfSet(entry, files, 0).label)
+      : `--disk ${pasteable(printable(files[0]!))}`;
+  throw misuse(`${label} ${problem}; name one, such as ${example}`);
 }
 
 /** The disk of a mountpoint, or the disk of a set whose file `name` is. Any other file in a mount is just a file. */
@@ -84,9 +103,13 @@ export async function findMount(
   if (parent?.length) throw misuse(CHOSEN);
   if (wantsVolume)
     throw misuse("--volume and --with need an image, so name the mount's file, or mount with them");
-  const { socketOf } = await import('../daemon/control/client.js');
   const { RunningMount } = await import('../daemon/jobs/running-mount.js');
-  const mount = await RunningMount.connect(session, await socketOf(found.entry), found.label, found.index);
+  const mount = await RunningMount.connect(
+    session,
+    await controlSocketOf(found.entry),
+    found.label,
+    found.index,
+  );
   session.defer(() =>
     mount.end(session.failure === undefined ? undefined : explain(session.failure).message),
   );
@@ -145,8 +168,10 @@ const LIVE_COMMANDS = 'snapshot, bitmap, backup, publish, convert, compare, dd, 
 async function mountWriting(path: string): Promise<string | undefined> {
   for (const mount of await statusOf().catch(() => [])) {
     for (const { file, writable, chain } of mount.disks ?? [{ ...mount, file: undefined }]) {
-      if (writable && (await sameFile(chain![0]!.location, path)))
-        return file === undefined ? `the mountpoint ${mount.mountpoint}` : join(mount.mountpoint, file);
+      if (!writable || !(await sameFile(chain![0]!.location, path))) continue;
+      if (mount.uri)
+        return `the server ${mount.mountpoint}${file === undefined ? '' : ` with --disk ${file}`}`;
+      return file === undefined ? `the mountpoint ${mount.mountpoint}` : join(mount.mountpoint, file);
     }
   }
   return undefined;

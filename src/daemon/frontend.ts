@@ -1,6 +1,7 @@
 // How consumers reach a served disk. The disk's life, its status and its jobs know no more of that than this.
 import type { Counters, Log } from '../base/report.js';
 import type { ViewFiles } from '../exports/views/view.js';
+import type { MediaJobs } from './jobs/media-jobs.js';
 
 /** The named disks to serve. */
 export interface Offer extends Pick<ViewFiles, 'entries' | 'scratch'> {
@@ -11,6 +12,25 @@ export interface Offer extends Pick<ViewFiles, 'entries' | 'scratch'> {
   source: string;
   log: Log;
   counters: Counters;
+  /** The images behind the disks, for a frontend that tells more of them than their bytes. */
+  jobs: MediaJobs;
+}
+
+export interface ServerState {
+  /** How many connections have a disk open. */
+  clients: number;
+  /** Whether a new one would be taken. */
+  listening: boolean;
+}
+
+/** What a server has that a mount leaves to the kernel. */
+export interface ServerAttachment {
+  /** Of the default export. */
+  readonly uri: string;
+  readonly exports: string[];
+  state(): ServerState;
+  /** Takes no new clients, and is detached once the others have left. */
+  retire(): void;
 }
 
 export interface Attachment {
@@ -19,6 +39,7 @@ export interface Attachment {
   readonly device?: string;
   /** The user to whom the disks are handed, if that is not the one who serves them. */
   readonly handedTo?: number;
+  readonly server?: ServerAttachment;
   /** Resolves when consumers have let go, whoever made them. No request starts after that. */
   readonly detached: Promise<void>;
   /** Resolves after `detached`, once no request is still using a disk. */

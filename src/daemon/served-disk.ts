@@ -27,6 +27,8 @@ export interface ServedFacts {
   pid: number;
   view: string;
   transport: string;
+  /** Only an NBD server has one. */
+  uri?: string;
   uuid: string;
   writable: boolean;
   /** The names of the disks, the main one first. */
@@ -106,6 +108,7 @@ export async function startServing(
       source,
       log,
       counters,
+      jobs,
     });
     try {
       cancel?.throwIfAborted();
@@ -128,7 +131,7 @@ export async function startServing(
       throw error;
     }
     const chain = summaryOf(top);
-    const files = pathsOf(entries);
+    const files = attachment.server?.exports ?? pathsOf(entries);
     log.debug(
       { chain, files },
       `serving ${chain.map(({ location }) => location).join(' on ')} through ${attachment.transport}`,
@@ -141,6 +144,7 @@ export async function startServing(
         pid: process.pid,
         view,
         transport: attachment.transport,
+        uri: attachment.server?.uri,
         uuid,
         writable,
         files,

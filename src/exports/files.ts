@@ -90,7 +90,7 @@ export async function filesOf(
     entries.push(...folders);
     sections.push(section);
   }
-  entries.push({ name: `${stem}.info`, disk: fromBytes(render(sections)) });
+  entries.push({ name: `${stem}.info`, disk: fromBytes(render(sections)), isText: true });
 
   const names = new Set(entries.map((entry) => entry.name));
   if (names.size < entries.length)

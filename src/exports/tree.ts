@@ -19,6 +19,8 @@ export interface TreeFile {
   window?: Window;
   /** Set if a write to another file may change it anywhere, so that no cache of it may outlive an open. */
   changesUnseen?: boolean;
+  /** Set for a text about the disks, which is not one of them. */
+  isText?: boolean;
   /** Emulators save a floppy by truncating its file and writing it anew. */
   isFloppy?: boolean;
 }

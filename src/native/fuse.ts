@@ -63,7 +63,12 @@ interface NativeFuse {
   fuseClose(session: Session): void;
 }
 
-export const fuseAddon = loadAddon('fuse');
+/** Only for use once `loadFuseAddon` has had no problem. */
+export let nativeFuse: NativeFuse;
 
-/** Only for use where `fuseAddon` has no problem. */
-export const nativeFuse = fuseAddon.calls as NativeFuse;
+/** Left to the first mount, so that an NBD server never loads libfuse. */
+export function loadFuseAddon(): ReturnType<typeof loadAddon> {
+  const addon = loadAddon('fuse');
+  nativeFuse = addon.calls as NativeFuse;
+  return addon;
+}

@@ -1,6 +1,6 @@
 import { misuse } from '../base/error.js';
 import type { OptionTable, ValuesOf, ValueType } from './declare.js';
-import { listOf, SECONDS, SECRET_FILE, SWITCH, TEXT } from './values.js';
+import { FILE, listOf, SECONDS, SECRET_FILE, SWITCH, TEXT } from './values.js';
 
 const COUNT: ValueType<number> = {
   expected: 'a whole number, 1 or more',
@@ -26,6 +26,13 @@ export const REMOTE_OPTIONS = {
     help: 'trust only the certificate authorities in this PEM file',
   },
   insecure: { type: SWITCH, conflicts: 'caFile', help: 'accept any TLS certificate' },
+  nbdCertificates: {
+    type: FILE,
+    value: 'folder',
+    conflicts: 'nbdPsk',
+    help: 'for nbds://; holds ca-cert.pem, client-cert.pem and client-key.pem',
+  },
+  nbdPsk: { type: SECRET_FILE, value: 'file', help: 'for nbds://, the first USER:KEY in this file' },
   authFile: { type: SECRET_FILE, value: 'file', help: 'HTTP credentials: USER:PASSWORD or Bearer TOKEN' },
   headerFile: { type: SECRET_FILE, value: 'file', help: 'extra HTTP headers, one "Name: value" a line' },
   authOrigin: {

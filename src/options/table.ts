@@ -4,6 +4,7 @@ import type { OptionTable } from './declare.js';
 import { ACCESS_OPTIONS, IMAGE_OPTIONS, READING_OPTIONS, SHARING_OPTIONS, VOLUME_OPTIONS } from './image.js';
 import { AUDIT_OPTIONS, CONFIG_OPTIONS, FUSE_OPTIONS, LOG_OPTIONS, WRITE_OPTIONS } from './mount.js';
 import { REMOTE_OPTIONS } from './remote.js';
+import { SERVER_OPTIONS } from './server.js';
 import { UNPACK_OPTIONS } from './unpack.js';
 import { VIEW_OPTIONS } from './view.js';
 import { CACHE_FILE_OPTIONS, INPUT_OPTIONS } from './xmount.js';
@@ -34,10 +35,24 @@ export const MOUNT_SECTIONS: Sections = {
   ...OPEN_SECTIONS,
 };
 
+const without = (table: OptionTable, others: OptionTable): OptionTable =>
+  Object.fromEntries(Object.entries(table).filter(([key]) => !(key in others)));
+
+/** A server has a meaning of its own for --insecure. */
+export const SERVE_SECTIONS: Sections = {
+  'Server options:': SERVER_OPTIONS,
+  ...Object.fromEntries(
+    Object.entries(MOUNT_SECTIONS).map(([heading, table]) => [heading, without(table, SERVER_OPTIONS)]),
+  ),
+};
+
 const merged = (sections: Sections): OptionTable => Object.assign({}, ...Object.values(sections));
 
 /** Of a mount: on the command line, in a configuration file and in fstab. */
 export const MOUNT_OPTIONS: OptionTable = merged(MOUNT_SECTIONS);
+
+/** Of a server. Those of a mount are all among them, though it refuses some. */
+export const SERVE_OPTIONS: OptionTable = merged(SERVE_SECTIONS);
 
 /** Of the API's `openImage`. */
 export const OPEN_IMAGE_OPTIONS: OptionTable = {
@@ -52,6 +67,10 @@ export const OPEN_IMAGE_OPTIONS: OptionTable = {
 };
 
 /** Of the API's `mountImage`. A program has no need of a configuration file. */
-export const MOUNT_IMAGE_OPTIONS: OptionTable = Object.fromEntries(
-  Object.entries({ ...MOUNT_OPTIONS, ...SHARING_OPTIONS }).filter(([key]) => !(key in CONFIG_OPTIONS)),
+export const MOUNT_IMAGE_OPTIONS: OptionTable = without(
+  { ...MOUNT_OPTIONS, ...SHARING_OPTIONS },
+  CONFIG_OPTIONS,
 );
+
+/** Of the API's `serveImage`. */
+export const SERVE_IMAGE_OPTIONS: OptionTable = { ...MOUNT_IMAGE_OPTIONS, ...SERVER_OPTIONS };

@@ -35,6 +35,8 @@ test("uninstall removes what install wrote, and neither touches someone else's f
     'bash-completion/completions/vdmount',
     'fish/vendor_completions.d/vdmount.fish',
     'man/man1/vdmount.1',
+    'systemd/user/vdmount-nbd@.service',
+    'systemd/user/vdmount-nbd@.socket',
     'systemd/user/vdmount@.service',
     'zsh/site-functions/_vdmount',
   ]);
@@ -57,8 +59,9 @@ test('systemd-analyze passes the units and the examples, and man the manual page
     });
   const examples = ['win98-vm.service', 'mnt-evidence.mount', 'mnt-evidence.automount'];
   const paths = examples.map((name) => join(PROJECT, 'examples/systemd', name));
-  expect(await verify('system', 'vdmount@win98.service', ...paths)).toEqual(printed(''));
-  expect(await verify('user', 'vdmount@win98.service')).toEqual(printed(''));
+  const units = ['vdmount@win98.service', 'vdmount-nbd@win98.service', 'vdmount-nbd@win98.socket'];
+  expect(await verify('system', ...units, ...paths)).toEqual(printed(''));
+  expect(await verify('user', ...units)).toEqual(printed(''));
 
   const page = await attempt('man', ['--warnings', 'vdmount'], { env });
   expect(page.stderr).toBe('');

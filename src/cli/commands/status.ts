@@ -7,7 +7,7 @@ import { jsonOf, printable } from '../../base/text.js';
 import { formatSize } from '../../base/units.js';
 import type { WaitingReads } from '../../daemon/health/requests.js';
 import type { JobReport } from '../../daemon/jobs/protocol.js';
-import { canonicalMountpoint, localName } from '../../daemon/request/mountpoint.js';
+import { typedPlace } from '../../daemon/request/place.js';
 import { mountStatus, type Status } from '../../daemon/control/status.js';
 import { metricsOf } from '../metrics.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
@@ -20,6 +20,8 @@ const NOTES: Partial<Record<Status['state'], string>> = {
   stale: 'its process has died; "vdmount unmount" or the next mount clears it',
   unreachable: "its process does not answer, or is another user's",
 };
+
+const NO_SOCKET = 'it was ended while in use, or its socket was removed, so no new client can reach it';
 
 /** The look before this one. */
 interface Earlier {
@@ -54,8 +56,9 @@ function describe(status: Status, earlier?: Earlier): string {
       counters && before && formatSize(Math.round((counters[key] - before[key]) / earlier.seconds));
     return counters && formatSize(counters[key]) + (rate ? ` (${rate}/s)` : '');
   }
+  const note = state === 'detached' && status.uri ? NO_SOCKET : NOTES[state];
   const rows = [
-    ['state', NOTES[state] ? `${state}: ${NOTES[state]}` : state],
+    ['state', note ? `${state}: ${note}` : state],
     ...(status.conditions ?? []).map(({ kind, message, since }) => [
       'condition',
       `${kind}: ${message}${since ? ` (since ${since})` : ''}`,
@@ -68,7 +71,9 @@ function describe(status: Status, earlier?: Earlier): string {
           .join(', '),
     ],
     ['view', status.view && `${status.view}, ${status.writable ? 'writable' : 'read-only'}`],
-    ['files', status.files?.join(', ')],
+    [status.uri ? 'exports' : 'files', status.files?.join(', ')],
+    ['uri', status.uri],
+    ['clients', status.clients],
     ['uuid', status.uuid],
     ['source', chain.length === 0 ? status.source : undefined],
     ...chain.map(({ location, format, size }, depth) => [
@@ -100,7 +105,7 @@ async function show(
   { output, watch, prometheus }: OutputFlags & { watch?: boolean; prometheus?: boolean },
 ): Promise<void> {
   const json = output === 'json';
-  const mountpoint = name === undefined ? undefined : canonicalMountpoint(localName(name));
+  const mountpoint = name === undefined ? undefined : typedPlace(name);
   let last: { all: Status[]; at: number } | undefined;
   do {
     if (last) await sleep(WATCH_MS);

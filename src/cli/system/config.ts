@@ -1,4 +1,4 @@
-// A mount's configuration file: one `key = value` a line.
+// A mount's or a server's configuration file: one `key = value` a line.
 import { mkdirSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explain, misuse } from '../../base/error.js';
@@ -10,7 +10,7 @@ import { canonicalMountpoint } from '../../daemon/request/mountpoint.js';
 import { checkOptions, type GivenMountOptions } from '../../daemon/request/options.js';
 import { absoluteFile, absoluteLocation, absoluteOption } from '../../daemon/request/paths.js';
 import { writeOptionsOf } from '../../open/xmount.js';
-import { MOUNT_OPTIONS } from '../../options/table.js';
+import { MOUNT_OPTIONS, SERVE_OPTIONS } from '../../options/table.js';
 import { linesOf, readSmallFile } from '../../sources/remote/small-file.js';
 import { applySetting, keyNamed, normalName } from './settings.js';
 
@@ -54,7 +54,8 @@ function parseLine(text: string, line: number): Setting {
 function likelyMistake({ key, value = '', written = '' }: Setting): string | undefined {
   if (!QUOTES[written.charAt(0)] && /\s;/.test(value))
     return `";" starts no comment here, so the value is "${printable(value)}"; start a comment with "#", or quote the value`;
-  const isPath = key === 'image' || key === 'mountpoint' || MOUNT_OPTIONS[keyNamed(key) ?? '']?.type.path;
+  const isPath =
+    key === 'image' || key === 'mountpoint' || SERVE_OPTIONS[keyNamed(key, SERVE_OPTIONS) ?? '']?.type.path;
   const [start] = /^(~[\w-]*|\$\w+|\$\{\w+\}|%[a-z])(?=\/|$)/i.exec(value) ?? [];
   return isPath && start
     ? `"${start}" is not expanded, so it names a file beside this one; write the whole path, or "./${start}" if that is meant`
@@ -100,32 +101,34 @@ export async function configuredMountpoint(path: string): Promise<string> {
 /** The file that takes the mount's writes and outlives it, if there is one. */
 export async function configuredOverlay(path: string): Promise<string | undefined> {
   const [image] = required(path, await readSettings(path), 'image');
-  const { options } = await applyConfig(path, [image!], {}, silentLog);
+  const { options } = await applyConfig(path, [image!], {}, silentLog, SERVE_OPTIONS);
   const { overlay, overlayUse, writable } = { ...options, ...writeOptionsOf(options) };
   return writable ? image : overlayUse === 'read' ? undefined : overlay;
 }
 
 /**
  * Returns the options that were typed, with those of the file that were not, and the typed `names`. If there
- * are none, it returns the file's images and mountpoint, which it creates.
+ * are none, it returns the file's images and mountpoint, which it creates. A server has no mountpoint.
  */
 export async function applyConfig(
   path: string,
   names: string[],
   typed: GivenMountOptions,
   log: Log,
+  table = MOUNT_OPTIONS,
 ): Promise<{ names: string[]; options: GivenMountOptions }> {
   const settings = await readSettings(path);
   const options = { ...typed };
   const seen = new Set<string>();
+  const command = table === SERVE_OPTIONS ? 'serve' : 'mount';
 
   function apply({ key: name, value }: Setting): void {
-    const key = keyNamed(name);
+    const key = keyNamed(name, table);
     if (!key || key === 'config')
-      throw misuse(`unknown key "${name}"; the keys are the long options of "vdmount mount"`);
+      throw misuse(`unknown key "${name}"; the keys are the long options of "vdmount ${command}"`);
     if (key in typed && key !== 'mountOptions') return;
-    applySetting(options, key, value && absoluteOption(key, value, () => dirname(resolve(path))));
-    if (seen.has(key) && !MOUNT_OPTIONS[key]!.type.repeats) throw misuse(`${name} is given twice`);
+    applySetting(options, key, value && absoluteOption(key, value, () => dirname(resolve(path))), table);
+    if (seen.has(key) && !table[key]!.type.repeats) throw misuse(`${name} is given twice`);
     seen.add(key);
     // Checked here too, where the line is known.
     if (key === 'mountOptions') parseOptions(options.mountOptions!);
@@ -140,6 +143,11 @@ export async function applyConfig(
   }
   if (names.length > 0) return { names, options };
   const images = required(path, settings, 'image');
+  if (command === 'serve') {
+    const line = settings.find(({ key }) => key === 'mountpoint')?.line;
+    if (line) throw misuse(`${printable(path)}:${line}: a server has no mountpoint`);
+    return { names: images, options };
+  }
   const mountpoint = canonicalMountpoint(required(path, settings, 'mountpoint')[0]!);
   try {
     if (!mountAt(mountpoint)) mkdirSync(mountpoint, { recursive: true });

@@ -6,7 +6,8 @@ import { MOUNT_TYPE, mountAt } from '../../base/proc.js';
 import { printable } from '../../base/text.js';
 import { runProgram } from '../../serve/fuse/mounts.js';
 import { parseOptions } from '../../serve/fuse/options.js';
-import { mountInBackground, type DaemonRequest } from '../../daemon/process/background.js';
+import { mountInBackground } from '../../daemon/process/background.js';
+import type { MountRequest } from '../../daemon/request/options.js';
 import { digestOf } from '../../daemon/control/socket.js';
 import { createLog } from '../../daemon/logging/log.js';
 import { withAbsolutePaths } from '../../daemon/request/paths.js';
@@ -43,7 +44,7 @@ function isFuseOption(item: string): boolean {
   }
 }
 
-async function requestFor(names: string[], { o: items = [], s: sloppy }: Flags): Promise<DaemonRequest> {
+async function requestFor(names: string[], { o: items = [], s: sloppy }: Flags): Promise<MountRequest> {
   const values: Values = {};
   const forFuse: string[] = [];
   for (const item of items) {
@@ -65,7 +66,7 @@ async function requestFor(names: string[], { o: items = [], s: sloppy }: Flags):
 }
 
 /** `mount -a` cannot tell for every source that its line is mounted, and then asks again. */
-async function isMounted(request: DaemonRequest): Promise<boolean> {
+async function isMounted(request: MountRequest): Promise<boolean> {
   const mount = mountAt(request.mountpoint);
   if (mount?.type !== MOUNT_TYPE) return false;
   return serverOf(mount, await findServers(mount.mountpoint, [mount]))?.report?.digest === digestOf(request);

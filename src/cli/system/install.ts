@@ -19,7 +19,7 @@ import { printable } from '../../base/text.js';
 import { createLog } from '../../daemon/logging/log.js';
 import { completions } from './completions.js';
 import { manualPage } from './manual.js';
-import { helperScript, serviceUnit } from './units.js';
+import { helperScript, serviceUnit, SOCKET_UNIT } from './units.js';
 
 export interface Destination {
   /** For this user alone, with no mount helper. */
@@ -31,11 +31,18 @@ export interface Destination {
 
 /** A file without this is somebody else's, and is neither replaced nor removed. */
 const MARK = 'Written by "vdmount system install", which will replace any change.';
-const UNIT = 'vdmount@.service';
 /** mount(8) looks nowhere else. */
 export const HELPER_FOLDER = '/sbin';
 
-type Kind = `${'system' | 'user'}Unit` | `${'mount' | 'umount'}Helper` | 'manual' | 'bash' | 'zsh' | 'fish';
+type Scope = 'system' | 'user';
+type Kind =
+  | `${Scope}${'Mount' | 'Server'}Unit`
+  | 'socketUnit'
+  | `${'mount' | 'umount'}Helper`
+  | 'manual'
+  | 'bash'
+  | 'zsh'
+  | 'fish';
 
 /** The Debian package's launcher, if this is the package. */
 function packageLauncher(): string | undefined {
@@ -60,13 +67,24 @@ const modeOf = (kind: Kind): number => (kind.endsWith('Helper') ? 0o755 : 0o644)
 
 function contents(launcher: string[], program: Command): Record<Kind, string> {
   return {
-    systemUnit: serviceUnit(launcher, 'system'),
-    userUnit: serviceUnit(launcher, 'user'),
+    systemMountUnit: serviceUnit(launcher, 'system', 'mount'),
+    userMountUnit: serviceUnit(launcher, 'user', 'mount'),
+    systemServerUnit: serviceUnit(launcher, 'system', 'serve'),
+    userServerUnit: serviceUnit(launcher, 'user', 'serve'),
+    socketUnit: SOCKET_UNIT,
     mountHelper: helperScript(launcher, 'mount-helper'),
     umountHelper: helperScript(launcher, 'umount-helper'),
     manual: manualPage(program),
     ...completions(program),
   };
+}
+
+function unitsIn(folder: string, scope: Scope): [string, Kind][] {
+  return [
+    [join(folder, 'systemd', scope, 'vdmount@.service'), `${scope}MountUnit`],
+    [join(folder, 'systemd', scope, 'vdmount-nbd@.service'), `${scope}ServerUnit`],
+    [join(folder, 'systemd', scope, 'vdmount-nbd@.socket'), 'socketUnit'],
+  ];
 }
 
 function places({ user, prefix, root = '/' }: Destination): {
@@ -76,17 +94,16 @@ function places({ user, prefix, root = '/' }: Destination): {
   const base = resolve(prefix ?? '/usr/local');
   const share = user && prefix === undefined ? userFolder('DATA') : join(base, 'share');
   const forSystem: [string, Kind][] = [
-    [join(base, 'lib/systemd/system', UNIT), 'systemUnit'],
-    [join(base, 'lib/systemd/user', UNIT), 'userUnit'],
+    ...unitsIn(join(base, 'lib'), 'system'),
+    ...unitsIn(join(base, 'lib'), 'user'),
     // The kernel lists the type as fuse.vdmount, so that is a name for it too.
     ...['vdmount', 'fuse.vdmount'].flatMap((type): [string, Kind][] => [
       [join(HELPER_FOLDER, `mount.${type}`), 'mountHelper'],
       [join(HELPER_FOLDER, `umount.${type}`), 'umountHelper'],
     ]),
   ];
-  const forUser: [string, Kind][] = [[join(share, 'systemd/user', UNIT), 'userUnit']];
   const files: [string, Kind][] = [
-    ...(user ? forUser : forSystem),
+    ...(user ? unitsIn(share, 'user') : forSystem),
     [join(share, 'man/man1/vdmount.1'), 'manual'],
     [join(share, 'bash-completion/completions/vdmount'), 'bash'],
     [join(share, 'zsh/site-functions/_vdmount'), 'zsh'],

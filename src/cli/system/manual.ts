@@ -9,6 +9,8 @@ const PROSE = {
     'The unit vdmount@NAME.service mounts what /etc/vdmount/NAME.conf says; the user unit reads ' +
       '~/.config/vdmount/NAME.conf. Each line is KEY = VALUE. The keys are image, mountpoint, options (as -o) and ' +
       'the long options of "vdmount mount"; a switch takes yes or no. A line that starts with # is a comment.',
+    'The units vdmount-nbd@NAME.socket and vdmount-nbd@NAME.service serve over NBD what such a file says. It has no ' +
+      'mountpoint, and its keys are the long options of "vdmount serve".',
     'The same long options are mount options of the file system type vdmount, for mount(8), fstab(5) and mount ' +
       'units: mount -t vdmount IMAGE DIR -o out=vdi,overlay=FILE',
   ],

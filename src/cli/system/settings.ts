@@ -2,7 +2,7 @@
 import { explain, misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { longNameOf } from '../../options/declare.js';
-import { MOUNT_OPTIONS } from '../../options/table.js';
+import { MOUNT_OPTIONS, SERVE_OPTIONS } from '../../options/table.js';
 
 const YES = /^(yes|true|on|1)$/i;
 const NO = /^(no|false|off|0)$/i;
@@ -18,15 +18,15 @@ export function normalName(name: string): string {
     .replace(/[_\s]+/g, '-');
 }
 
-const nameOf = (key: string): string | undefined => longNameOf(key, MOUNT_OPTIONS[key]);
+const nameOf = (key: string): string | undefined => longNameOf(key, SERVE_OPTIONS[key]);
 
 /** The key in the table of options that a setting's name stands for. */
-export function keyNamed(name: string): string | undefined {
-  return Object.keys(MOUNT_OPTIONS).find((key) => nameOf(key) === normalName(name));
+export function keyNamed(name: string, table = MOUNT_OPTIONS): string | undefined {
+  return Object.keys(table).find((key) => nameOf(key) === normalName(name));
 }
 
 function parseValue(key: string, text: string | undefined, earlier: unknown): unknown {
-  const spec = MOUNT_OPTIONS[key]!;
+  const spec = SERVE_OPTIONS[key]!;
   if (!spec.type.parse) {
     if (text === undefined || YES.test(text)) return true;
     if (NO.test(text)) return earlier;
@@ -42,11 +42,16 @@ function parseValue(key: string, text: string | undefined, earlier: unknown): un
 }
 
 /** Acts as if the option had been typed. Throws a usage error that does not say where it came from. */
-export function applySetting(values: Values, key: string, text: string | undefined): void {
+export function applySetting(
+  values: Values,
+  key: string,
+  text: string | undefined,
+  table = MOUNT_OPTIONS,
+): void {
   const value = parseValue(key, text, values[key]);
   if (value === undefined) return;
   const rival = Object.keys(values).find(
-    (other) => MOUNT_OPTIONS[key]!.conflicts === other || MOUNT_OPTIONS[other]?.conflicts === key,
+    (other) => table[key]!.conflicts === other || table[other]?.conflicts === key,
   );
   if (rival) throw misuse(`choose one of ${nameOf(rival)} and ${nameOf(key)}`);
   values[key] = value;

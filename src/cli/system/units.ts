@@ -17,16 +17,40 @@ export function helperScript(launcher: string[], name: string): string {
 
 const CREDENTIALS = ['key', 'http-auth', 'http-headers', 'aws-credentials', 'aws-config'];
 
-const SYSTEM_ORDER = `Wants=network-online.target
-After=network-online.target remote-fs.target modprobe@fuse.service
+/** How the units of the two commands differ. */
+const KINDS = {
+  mount: {
+    description: 'Disk image mount %i',
+    after: ' modprobe@fuse.service',
+    credentials: CREDENTIALS,
+    confinement: `# Whatever gives the service a mount namespace (ProtectSystem=, PrivateTmp= and the like) hides the mount.
+CapabilityBoundingSet=CAP_SYS_ADMIN CAP_DAC_OVERRIDE CAP_DAC_READ_SEARCH CAP_FOWNER
+SystemCallFilter=@system-service @mount`,
+    forUser:
+      '\n# No hardening: every such setting either hides the mount or disarms the setuid fusermount3.\n',
+  },
+  serve: {
+    description: 'NBD server %i',
+    after: '',
+    credentials: [...CREDENTIALS, 'tls-psk'],
+    confinement: `ProtectSystem=full
+CapabilityBoundingSet=CAP_DAC_OVERRIDE CAP_DAC_READ_SEARCH CAP_FOWNER
+SystemCallFilter=@system-service`,
+    forUser: 'NoNewPrivileges=yes\n',
+  },
+};
+
+type Kind = (typeof KINDS)[keyof typeof KINDS];
+
+const systemOrder = ({ after }: Kind): string => `Wants=network-online.target
+After=network-online.target remote-fs.target${after}
 `;
 
-const SYSTEM_SETTINGS = `
+const systemSettings = ({ credentials, confinement }: Kind): string => `
 # Each is optional, and is looked for in /etc/credstore/.
-${CREDENTIALS.map((name) => `LoadCredential=${name}:vdmount.%i.${name}`).join('\n')}
+${credentials.map((name) => `LoadCredential=${name}:vdmount.%i.${name}`).join('\n')}
 
-# Whatever gives the service a mount namespace (ProtectSystem=, PrivateTmp= and the like) hides the mount.
-CapabilityBoundingSet=CAP_SYS_ADMIN CAP_DAC_OVERRIDE CAP_DAC_READ_SEARCH CAP_FOWNER
+${confinement}
 NoNewPrivileges=yes
 LockPersonality=yes
 RestrictAddressFamilies=AF_UNIX AF_INET AF_INET6 AF_NETLINK
@@ -34,24 +58,39 @@ RestrictNamespaces=yes
 RestrictRealtime=yes
 RestrictSUIDSGID=yes
 SystemCallArchitectures=native
-SystemCallFilter=@system-service @mount
 SystemCallErrorNumber=EPERM
 `;
 
-const USER_SETTINGS = `
-# No hardening: every such setting either hides the mount or disarms the setuid fusermount3.
+/** The same for the system and for a user. */
+export const SOCKET_UNIT = `[Unit]
+Description=Socket of the NBD server %i
+Documentation=man:vdmount(1)
+
+[Socket]
+ListenStream=%t/vdmount-nbd/%i.sock
+# To hand it to a hypervisor's user, add SocketUser= in a drop-in.
+SocketMode=0600
+RemoveOnStop=yes
+
+[Install]
+WantedBy=sockets.target
 `;
 
-export function serviceUnit(launcher: string[], scope: 'system' | 'user'): string {
+export function serviceUnit(
+  launcher: string[],
+  scope: 'system' | 'user',
+  command: keyof typeof KINDS,
+): string {
   const [vdmount, system] = [unitCommand(launcher), scope === 'system'];
+  const kind = KINDS[command];
   const config = '--config "%E/vdmount/%i.conf"';
   return `[Unit]
-Description=Disk image mount %i
+Description=${kind.description}
 Documentation=man:vdmount(1)
-${system ? SYSTEM_ORDER : ''}
+${system ? systemOrder(kind) : ''}
 [Service]
 Type=notify
-ExecStart=${vdmount} mount --foreground ${config}
+ExecStart=${vdmount} ${command} --foreground ${config}
 ExecStopPost=-${vdmount} system clear-stale ${config}
 SyslogIdentifier=vdmount
 Restart=on-failure
@@ -68,7 +107,7 @@ CacheDirectory=vdmount
 CacheDirectoryMode=0700
 StateDirectory=vdmount
 StateDirectoryMode=0700
-${system ? SYSTEM_SETTINGS : USER_SETTINGS}
+${system ? systemSettings(kind) : kind.forUser}
 [Install]
 WantedBy=${system ? 'multi-user' : 'default'}.target
 `;

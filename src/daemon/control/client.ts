@@ -11,13 +11,21 @@ import { printable } from '../../base/text.js';
 import { MiB } from '../../base/units.js';
 import { findProgram, isRoot } from '../../serve/fuse/mounts.js';
 import { outlineAddress, peerUser } from './outline.js';
-import { PROTOCOL, socketsFor, type Answers, type Command, type Report, type Wishes } from './socket.js';
+import {
+  PROTOCOL,
+  socketsFor,
+  usersAt,
+  type Answers,
+  type Command,
+  type Report,
+  type Wishes,
+} from './socket.js';
 
 const LONGEST_ANSWER = 4 * MiB;
 /** A process that is silent for this long is stopped or stuck. */
 const SILENCE_MS = 6000;
 /** How long a process may take to notice that its mount has gone. */
-const NOTICE_MS = 400;
+export const NOTICE_MS = 400;
 export const POLL_MS = 20;
 
 export interface Server {
@@ -114,7 +122,9 @@ export async function findServers(
   { except, ...wishes }: Wishes & { except?: string } = {},
 ): Promise<Server[]> {
   const makers = mounts.filter(({ type }) => type === MOUNT_TYPE).map((mount) => makerOf(mount).uid);
-  const sockets = socketsFor(mountpoint, [process.geteuid!(), ...makers]).filter((path) => path !== except);
+  const sockets = socketsFor(mountpoint, [...usersAt(mountpoint), ...makers]).filter(
+    (path) => path !== except,
+  );
   const servers = await Promise.all(sockets.map((socket) => serverAt(socket, wishes)));
   return servers.filter((server) => server !== undefined);
 }

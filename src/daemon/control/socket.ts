@@ -16,9 +16,12 @@ import {
 import { createServer, type Socket } from 'node:net';
 import { basename, isAbsolute, join } from 'node:path';
 import { VdmountError } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
+import { mountAt } from '../../base/proc.js';
 import type { Counters } from '../../base/report.js';
 import { KiB } from '../../base/units.js';
 import { canAccess } from '../../serve/fuse/mounts.js';
+import type { ServerState } from '../frontend.js';
 import type { HealthReport } from '../health/report.js';
 import type { JobReport } from '../jobs/protocol.js';
 import type { LocalShare } from '../../sources/remote/fill.js';
@@ -31,7 +34,7 @@ const LONGEST_REQUEST = KiB;
 const LONGEST_FOLDER = 70;
 const UID_MAP = '/proc/self/uid_map';
 
-export interface Report extends Partial<ServedFacts>, Partial<HealthReport> {
+export interface Report extends Partial<ServedFacts>, Partial<HealthReport>, Partial<ServerState> {
   mountpoint: string;
   pid: number;
   /** `waiting` is for an earlier process at the mountpoint; `closing` comes after the kernel has let go. */
@@ -60,6 +63,10 @@ export interface Answers {
   closed: Outcome;
   /** Does what SIGTERM does. */
   stop: object;
+  /** Stops an NBD server if it has no clients. */
+  release: Partial<ServerState>;
+  /** The same, but one with clients takes no new ones, and stops after the last. */
+  retire: Partial<ServerState>;
 }
 
 export type Command = keyof Answers;
@@ -138,6 +145,12 @@ export function socketsFor(mountpoint: string | undefined, uids: number[]): stri
         .filter((name) => pattern.test(name))
         .map((name) => join(folder, name)),
     );
+}
+
+/** Whose processes may serve a place: this user's, and at a socket its owner's. A mount is not looked at, as it may hang. */
+export function usersAt(place?: string): number[] {
+  const stats = place && isAbsolute(place) && !mountAt(place) ? orElse(() => lstatSync(place)) : undefined;
+  return [process.geteuid!(), ...(stats?.isSocket() ? [stats.uid] : [])];
 }
 
 export function isSocketFor(socket: string, mountpoint: string): boolean {

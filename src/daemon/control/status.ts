@@ -66,7 +66,7 @@ export async function mountStatus(mountpoint?: string, { check = false } = {}): 
   function describeUnmounted(server: Server): Status {
     const { report, pid } = server;
     if (!report) return { mountpoint: mountpoint ?? placeOf(server), pid, ...lost('process-silent') };
-    const isDetached = report.state === 'serving' && report.device !== undefined;
+    const isDetached = report.state === 'serving' && (report.device !== undefined || !report.listening);
     return isDetached ? { ...statusOf(report), state: 'detached' } : statusOf(report);
   }
 

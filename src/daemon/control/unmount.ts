@@ -7,7 +7,8 @@ import { silentLog, type Log } from '../../base/report.js';
 import { printable } from '../../base/text.js';
 import { detach } from '../../serve/fuse/mounts.js';
 import { holdersOf } from './holders.js';
-import { canonicalMountpoint, localName } from '../request/mountpoint.js';
+import { nbdServerAmong, releaseServer } from './nbd-servers.js';
+import { typedPlace } from '../request/place.js';
 import { ask, findServers, isDead, POLL_MS, serverOf, isStillServing, type Server } from './client.js';
 
 export interface UnmountOptions {
@@ -89,7 +90,7 @@ export async function unmount(
   name: string,
   { lazy = false, log = silentLog }: UnmountOptions = {},
 ): Promise<void> {
-  const place = { mountpoint: canonicalMountpoint(localName(name)) };
+  const place = { mountpoint: typedPlace(name) };
   const top = mountAt(place.mountpoint);
   const mount = top?.type === MOUNT_TYPE ? top : undefined;
   const servers = await findServers(place.mountpoint, mount ? [mount] : []);
@@ -102,6 +103,8 @@ export async function unmount(
   const awaited = mount ? servers.filter((server) => server === own) : servers;
   const questions = await Promise.all(awaited.map(({ socket }) => ask(socket, 'closed')));
   try {
+    const exporter = nbdServerAmong(awaited);
+    if (exporter && !(await releaseServer(exporter, lazy))) return;
     if (mount) await detachOrNameUsers(mount, lazy);
     if (mount && !own && !mount.readOnly && !lazy)
       throw failure(mount, 'EIO', 'unmounted, but its process is out of reach and may still be writing');

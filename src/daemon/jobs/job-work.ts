@@ -39,7 +39,7 @@ type Handlers = {
 /** One for each mount that writes a qcow2 itself. */
 const editors = new WeakMap<Jobs, LiveEditor>();
 
-function editorOf(jobs: Jobs): LiveEditor | undefined {
+export function editorOf(jobs: Jobs): LiveEditor | undefined {
   const { layer, session } = jobs.image;
   if (!editors.has(jobs) && jobs.guest && layer.disk instanceof Qcow2Writer)
     editors.set(jobs, new LiveEditor(layer.disk, layer.file, jobs.guest.gate, session.log));

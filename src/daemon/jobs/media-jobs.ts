@@ -13,10 +13,10 @@ function isAbout({ top }: Medium, message: string): boolean {
 }
 
 export class MediaJobs {
-  readonly #byDisk: Jobs[];
+  readonly byDisk: Jobs[];
 
   constructor(session: Session, media: Medium[], ephemeral: boolean) {
-    this.#byDisk = media.map((medium) => {
+    this.byDisk = media.map((medium) => {
       const { top: layer, uuid, file } = medium;
       // A cut disk must not stop the jobs on the others.
       const counts = (message: string): boolean =>
@@ -35,22 +35,22 @@ export class MediaJobs {
 
   /** For each disk that takes writes, what its files must write to. */
   get guests(): (Disk | undefined)[] {
-    return this.#byDisk.map(({ guest }) => guest);
+    return this.byDisk.map(({ guest }) => guest);
   }
 
   reports(): JobReport[] {
-    return this.#byDisk.flatMap((jobs) => jobs.reports());
+    return this.byDisk.flatMap((jobs) => jobs.reports());
   }
 
   /** Serves a job until its connection ends. `disk` counts from 0, and may be left out if there is only one. */
-  async accept(socket: Socket, disk = this.#byDisk.length === 1 ? 0 : -1): Promise<void> {
-    const jobs = this.#byDisk[disk];
+  async accept(socket: Socket, disk = this.byDisk.length === 1 ? 0 : -1): Promise<void> {
+    const jobs = this.byDisk[disk];
     if (jobs) return jobs.accept(socket);
-    const { code, reason } = misuse(`it holds ${this.#byDisk.length} disks; say which with --disk`);
+    const { code, reason } = misuse(`it holds ${this.byDisk.length} disks; say which with --disk`);
     socket.end(`${JSON.stringify({ error: { code, reason } } satisfies Reply)}\n`);
   }
 
   async close(): Promise<void> {
-    await Promise.all(this.#byDisk.map((jobs) => jobs.close()));
+    await Promise.all(this.byDisk.map((jobs) => jobs.close()));
   }
 }

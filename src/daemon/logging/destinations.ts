@@ -7,7 +7,7 @@ import { nativeNotify } from '../../native/notify.js';
 import { ownFolder } from '../control/socket.js';
 import { PRIORITIES, type Line, type Sink } from './log.js';
 import { RecordFile } from './record-file.js';
-import type { MountRequest } from '../request/options.js';
+import type { ServeRequest } from '../request/options.js';
 
 interface LogPlace {
   /** What `status` calls it. */
@@ -54,7 +54,7 @@ export function systemLog(mountpoint: string): LogPlace {
 }
 
 /** Lines that the file does not take, as on a full disk, go to `fallback`. */
-export function logFile(path: string, request: MountRequest, fallback: Sink): LogPlace {
+export function logFile(path: string, request: ServeRequest, place: string, fallback: Sink): LogPlace {
   const file = new RecordFile(path, 'the log', request);
   if (file.isFamiliar) file.open();
   return {
@@ -63,7 +63,7 @@ export function logFile(path: string, request: MountRequest, fallback: Sink): Lo
     sink(line) {
       try {
         // Nobody would read a file that has been deleted.
-        if (!file.isDeleted) return file.append(withTimestamp(line, request.mountpoint));
+        if (!file.isDeleted) return file.append(withTimestamp(line, place));
       } catch {
         // The line goes elsewhere.
       }

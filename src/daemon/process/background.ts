@@ -7,9 +7,10 @@ import { waitingLauncher } from './launcher.js';
 import type { LogOptions } from '../../options/mount.js';
 import type { ServedFacts } from '../served-disk.js';
 import type { MountRequest } from '../request/options.js';
+import type { ServerRequest } from '../request/server.js';
 import { withAbsolutePaths } from '../request/paths.js';
 
-export type DaemonRequest = MountRequest & { options: LogOptions };
+export type DaemonRequest = (MountRequest | ServerRequest) & { options: LogOptions };
 
 export type ToDaemon =
   { type: 'mount'; request: DaemonRequest; canAsk: boolean } | { type: 'key'; key: string };

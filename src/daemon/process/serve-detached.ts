@@ -1,12 +1,11 @@
 // A background mount's life. Until it is ready it reports to whoever asked for it, and after that to its own log.
 import { explain, type VdmountError } from '../../base/error.js';
 import { silentLog, type Log } from '../../base/report.js';
-import type { LogOptions } from '../../options/mount.js';
 import type { OpenOptions } from '../../open/session.js';
 import { logFile, systemLog } from '../logging/destinations.js';
-import { fuseFrontend } from '../fuse-frontend.js';
+import { frontendFor } from '../frontends.js';
 import { createLog, logOf } from '../logging/log.js';
-import type { MountRequest } from '../request/options.js';
+import type { DaemonRequest } from './background.js';
 import type { ServedFacts } from '../served-disk.js';
 import { serve } from './serve.js';
 
@@ -24,11 +23,8 @@ export function stopServing(): void {
 }
 
 /** Ends the process when the mount has ended or failed. */
-export async function serveDetached(
-  request: MountRequest & { options: LogOptions },
-  caller: Caller,
-): Promise<void> {
-  const { mountpoint, options } = request;
+export async function serveDetached(request: DaemonRequest, caller: Caller): Promise<void> {
+  const { options } = request;
   const toFile = options.logFile !== undefined;
   let mounted = false;
   let own = silentLog;
@@ -38,10 +34,12 @@ export async function serveDetached(
   });
 
   try {
+    const frontend = await frontendFor(request);
+    const mountpoint = frontend.place;
     const system = systemLog(mountpoint);
-    const logPlace = toFile ? logFile(options.logFile!, request, system.sink) : system;
+    const logPlace = toFile ? logFile(options.logFile!, request, mountpoint, system.sink) : system;
     own = createLog({ logLevel: toFile ? 'info' : 'warn', ...options }, logPlace.sink, { mountpoint });
-    await serve(request, fuseFrontend(request), {
+    await serve(request, frontend, {
       log,
       logPlace,
       askKey: caller.askKey,

@@ -5,7 +5,7 @@ import { printable } from '../../base/text.js';
 import { nativeNotify } from '../../native/notify.js';
 import type { OpenOptions } from '../../open/session.js';
 import { digestOf, listen, type Outcome, type Report, type Wishes } from '../control/socket.js';
-import type { Attachment, Frontend } from '../frontend.js';
+import type { Attachment, Frontend, ServerState } from '../frontend.js';
 import { startServing, type ServedDisk, type ServedFacts, type StartHooks } from '../served-disk.js';
 import type { Notifier } from './systemd-notify.js';
 import type { ServeRequest } from '../request/options.js';
@@ -107,7 +107,22 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
 
   async function status({ check }: Wishes): Promise<Report> {
     const [local] = await Promise.all([served?.localShare?.(), check && served?.health.check(true)]);
-    return { local, ...report, ...served?.health.report(), jobs: served?.jobs.reports(), log: logPlace.name };
+    return {
+      local,
+      ...report,
+      ...served?.attachment.server?.state(),
+      ...served?.health.report(),
+      jobs: served?.jobs.reports(),
+      log: logPlace.name,
+    };
+  }
+
+  function release(isLazy: boolean): Partial<ServerState> {
+    const server = report.state === 'serving' ? served?.attachment.server : undefined;
+    const state = server?.state();
+    if (state?.clients === 0) stop();
+    else if (isLazy) server?.retire();
+    return state ?? {};
   }
 
   async function shareStatus({ handedTo, device, detached }: Attachment): Promise<void> {
@@ -136,12 +151,15 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
     else {
       notifier?.ready(served);
       hooks.ready?.(facts);
-      log.info({ uuid: facts.uuid }, `mounted ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`);
+      log.info(
+        { uuid: facts.uuid },
+        `${facts.uri ? 'serving' : 'mounted'} ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`,
+      );
     }
     tune();
     await closed;
     if (crash) throw crash;
-    log.info({ ...counters }, 'unmounted, with everything flushed');
+    log.info({ ...counters }, `${facts.uri ? 'stopped' : 'unmounted'}, with everything flushed`);
   }
 
   setTitle(place);
@@ -154,6 +172,8 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
   const control = await listen(place, {
     status,
     closed: () => outcome,
+    release: () => release(false),
+    retire: () => release(true),
     job: (socket, disk) =>
       void (served?.jobs.accept(socket, disk).catch(() => socket.destroy()) ?? socket.destroy()),
     stop() {

@@ -3,9 +3,8 @@ import { fstatSync, readdirSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { silentLog } from '../../base/report.js';
 import { nativeDetach } from '../../native/detach.js';
-import type { LogOptions } from '../../options/mount.js';
 import type { OpenOptions } from '../../open/session.js';
-import type { MountRequest } from '../request/options.js';
+import type { DaemonRequest } from './background.js';
 import type { Launcher } from './launcher.js';
 import type { ServedFacts } from '../served-disk.js';
 import { serveDetached, stopServing } from './serve-detached.js';
@@ -48,7 +47,7 @@ function leave(launcher: Launcher, detached: boolean): void {
 /** If this fails, the process ends as soon as the command has said why. */
 export function mountAndStayBehind(
   launcher: Launcher,
-  request: MountRequest & { options: LogOptions },
+  request: DaemonRequest,
   { log = silentLog, askKey }: Pick<OpenOptions, 'log' | 'askKey'>,
   detached: boolean,
 ): Promise<ServedFacts> {

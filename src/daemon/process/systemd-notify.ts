@@ -34,7 +34,7 @@ function send(socket: string, assignments: string[]): string | undefined {
 function statusOf({ facts, counters, health }: ServedDisk): string {
   const { bytesRead, bytesWritten, errors } = counters;
   const totals = `${formatSize(bytesRead)} read, ${formatSize(bytesWritten)} written, ${errors} errors`;
-  const file = printable(`${facts.mountpoint}/${facts.files[0]}`);
+  const file = printable(facts.uri ?? `${facts.mountpoint}/${facts.files[0]}`);
   // Every user can read this line, so it names no image.
   const troubles = new Set(health.report().conditions.map(({ kind }) => `${CONDITIONS[kind]} (${kind})`));
   return troubles.size > 0

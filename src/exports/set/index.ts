@@ -132,7 +132,7 @@ export async function openAllDisks(
       entriesOfFolder(entries, posix.dirname(files[index]!)).push(...view.entries.slice(0, -1));
       texts.push(fromBytes(Buffer.from('\n')), (view.entries.at(-1) as TreeFile).disk);
     }
-    entries.push({ name: infoName, disk: concat(texts) });
+    entries.push({ name: infoName, isText: true, disk: concat(texts) });
     return { entries, scratch: views.some(({ scratch }) => scratch) };
   }
 

@@ -6,7 +6,7 @@ import { listMounts, mountAt } from '../../base/proc.js';
 import { settlesWithin } from '../../disk/io.js';
 import type { Counters, Log } from '../../base/report.js';
 import type { TreeEntry } from '../../exports/tree.js';
-import { fuseAddon } from '../../native/fuse.js';
+import { loadFuseAddon } from '../../native/fuse.js';
 import { cannotMount, checkMountpoint, checkSystem } from './checks.js';
 import { Faults } from './faults.js';
 import { Files } from './files.js';
@@ -59,6 +59,7 @@ const WRITE_BACK_MS = 20_000;
 
 async function loadTransport(name: TransportName): Promise<Transport> {
   if (name === 'fuse-native') return (await import('./portable/index.js')).transport;
+  const fuseAddon = loadFuseAddon();
   if (!fuseAddon.calls) throw unsupported(`${fuseAddon.problem}: ${fuseAddon.mend}`);
   return (await import('./shim/index.js')).transport;
 }
@@ -67,7 +68,7 @@ async function prepare(
   request: Request,
 ): Promise<{ name: TransportName; transport: Transport; settings: Settings }> {
   const settings = parseOptions(request.mountOptions);
-  const name = request.transport ?? (fuseAddon.calls ? 'native-shim' : 'fuse-native');
+  const name = request.transport ?? (loadFuseAddon().calls ? 'native-shim' : 'fuse-native');
   const transport = await loadTransport(name);
   await checkMountpoint(request.mountpoint, settings);
   await checkSystem(request.mountpoint, settings, transport.helper);

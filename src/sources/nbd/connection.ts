@@ -4,7 +4,7 @@ import type { NbdServer } from '../location.js';
 import { alarmAt, awakeNow } from '../remote/awake.js';
 import { LEAST_RATE, TransientError } from '../remote/object.js';
 import { handshake, type Terms, type Wanted } from './handshake.js';
-import { COMMAND, COMMAND_DONT_FRAGMENT, EXPORT_FLAG, MAGIC, REQUEST } from './layout.js';
+import { COMMAND, COMMAND_FLAG, EXPORT_FLAG, MAGIC, REQUEST } from './layout.js';
 import { replyParser, type Pending, type Request } from './replies.js';
 import { Wire } from './wire.js';
 
@@ -130,7 +130,7 @@ export class Connection {
       request.command === COMMAND.read &&
       this.options.unfragmented &&
       this.terms.flags & EXPORT_FLAG.dontFragment;
-    this.wire.send(requestHeader(request, cookie, whole ? COMMAND_DONT_FRAGMENT : 0));
+    this.wire.send(requestHeader(request, cookie, whole ? COMMAND_FLAG.dontFragment : 0));
     this.#timer ??= setInterval(() => this.#check(), this.options.stallMs / CHECKS_PER_STALL).unref();
     return waiting;
   }

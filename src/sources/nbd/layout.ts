@@ -12,22 +12,54 @@ export const MAGIC = {
 };
 
 export const HANDSHAKE_FLAG = { fixedNewstyle: 1, noZeroes: 2 };
-export const EXPORT_FLAG = { hasFlags: 1, readOnly: 2, flush: 4, writeZeroes: 64, dontFragment: 128 };
-export const OPTION = { exportName: 1, abort: 2, list: 3, startTls: 5, go: 7, structured: 8, setContext: 10 };
+export const EXPORT_FLAG = {
+  hasFlags: 1,
+  readOnly: 2,
+  flush: 4,
+  forceUnitAccess: 8,
+  trim: 32,
+  writeZeroes: 64,
+  dontFragment: 128,
+  multiConnection: 256,
+  cache: 1024,
+  fastZero: 2048,
+};
+export const OPTION = {
+  exportName: 1,
+  abort: 2,
+  list: 3,
+  startTls: 5,
+  info: 6,
+  go: 7,
+  structured: 8,
+  listContexts: 9,
+  setContext: 10,
+};
 export const REPLY = { ack: 1, server: 2, info: 3, context: 4 };
 /** Every reply type from this one up is an error. */
 export const REPLY_ERROR = 2 ** 31;
 export const REFUSAL = {
   unsupported: REPLY_ERROR + 1,
   policy: REPLY_ERROR + 2,
+  invalid: REPLY_ERROR + 3,
   tlsRequired: REPLY_ERROR + 5,
   unknownExport: REPLY_ERROR + 6,
   shutdown: REPLY_ERROR + 7,
+  tooBig: REPLY_ERROR + 9,
 };
-export const INFO = { export: 0, blockSize: 3 };
-export const COMMAND = { read: 0, write: 1, disconnect: 2, flush: 3, writeZeroes: 6, blockStatus: 7 };
-export const COMMAND_DONT_FRAGMENT = 4;
-export const CHUNK_TYPE = { none: 0, data: 1, hole: 2, blockStatus: 5 };
+export const INFO = { export: 0, name: 1, blockSize: 3 };
+export const COMMAND = {
+  read: 0,
+  write: 1,
+  disconnect: 2,
+  flush: 3,
+  trim: 4,
+  cache: 5,
+  writeZeroes: 6,
+  blockStatus: 7,
+};
+export const COMMAND_FLAG = { forceUnitAccess: 1, noHole: 2, dontFragment: 4, onlyOne: 8, fastZero: 16 };
+export const CHUNK_TYPE = { none: 0, data: 1, hole: 2, blockStatus: 5, error: 0x8001 };
 export const CHUNK_IS_ERROR = 0x8000;
 export const CHUNK_DONE = 1;
 
@@ -45,6 +77,9 @@ export const ERROR = {
 export const ALLOCATION_CONTEXT = 'base:allocation';
 /** In the allocation context. The flag beside it, "hole", promises nothing about the content. */
 export const STATE_ZERO = 2;
+export const STATE_HOLE = 1;
+/** With a bitmap's name after it, QEMU's context whose value is 1 where the bitmap has noted a write. */
+export const BITMAP_CONTEXT = 'qemu:dirty-bitmap:';
 /** QEMU's context whose value is 0 where no layer of the image holds the range. */
 export const DEPTH_CONTEXT = 'qemu:allocation-depth';
 

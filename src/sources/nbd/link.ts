@@ -1,10 +1,12 @@
 // An export across connections: when one has ended, the next call makes another.
+import type { ConnectionOptions } from 'node:tls';
 import { hasCode, VdmountError } from '../../base/error.js';
 import type { NbdLocation } from '../location.js';
 import { ChangedError, TransientError } from '../remote/object.js';
 import { unlessAborted } from '../remote/shared.js';
 import { trustOf } from '../remote/trust.js';
 import type { SourceContext } from '../source.js';
+import { isAnonymous } from '../standing.js';
 import { openConnection, type Connection } from './connection.js';
 import { ALLOCATION_CONTEXT } from './layout.js';
 
@@ -20,12 +22,21 @@ export interface Link {
   close(): void | Promise<void>;
 }
 
+/** A key or a certificate names no server of its own, so one that only an image names gets neither. */
+async function tlsFor(location: NbdLocation, context: SourceContext): Promise<ConnectionOptions> {
+  const { options } = context;
+  const hasIdentity = (options.nbdCertificates ?? options.nbdPsk) !== undefined;
+  if (!hasIdentity || isAnonymous(context, location)) return trustOf(options);
+  return (await import('./credentials.js')).clientCredentials(options);
+}
+
 export async function openLink(
-  { server, exportName, tls, tlsHostname }: NbdLocation,
+  location: NbdLocation,
   context: SourceContext,
   stallMs = STALL_MS,
 ): Promise<Link> {
-  const secure = tls ? { ...(await trustOf(context.options)), host: tlsHostname } : undefined;
+  const { server, exportName, tls, tlsHostname } = location;
+  const secure = tls ? { ...(await tlsFor(location, context)), host: tlsHostname } : undefined;
   const options = { exportName, contexts: [ALLOCATION_CONTEXT], tls: secure, stallMs };
   const closing = new AbortController();
   let current = await openConnection(server, options, context.signal);

@@ -39,20 +39,16 @@ export class Wire {
   #onChange = (): void => {};
   readonly #dialling = new AbortController();
 
-  constructor(private readonly peer: NbdServer | Socket) {
-    if (peer instanceof Socket) {
-      this.#socket = peer.on('data', (bytes: Buffer) => this.#onData(bytes));
-    } else {
-      const buffer = (received ??= allocate(RECEIVE_BUFFER));
-      const callback = (length: number): boolean => {
-        this.#onData(buffer.subarray(0, length));
-        return true;
-      };
-      const onread = { buffer, callback };
-      // The server speaks first, so nothing is sent while the socket is a placeholder.
-      this.#socket = 'socket' in peer ? connect({ path: peer.socket, onread }) : new Socket();
-      if ('host' in peer) void this.#dial(peer, onread);
-    }
+  constructor(private readonly peer: NbdServer) {
+    const buffer = (received ??= allocate(RECEIVE_BUFFER));
+    const callback = (length: number): boolean => {
+      this.#onData(buffer.subarray(0, length));
+      return true;
+    };
+    const onread = { buffer, callback };
+    // The server speaks first, so nothing is sent while the socket is a placeholder.
+    this.#socket = 'socket' in peer ? connect({ path: peer.socket, onread }) : new Socket();
+    if ('host' in peer) void this.#dial(peer, onread);
     this.#watch(networkError);
   }
 
@@ -103,9 +99,18 @@ export class Wire {
     );
     this.#socket.on('data', (bytes: Buffer) => this.#onData(bytes));
     this.#watch((error) => {
-      if (secure || hasCode(error, 'ECONNRESET', 'EPIPE', 'ETIMEDOUT')) return networkError(error);
       const { library, reason = error.message } = error as { library?: string; reason?: string };
-      const advice = library ? '' : '. To trust a private authority, pass --ca-file';
+      // In TLS 1.3 a server turns a client down only after the client has finished.
+      const isRefusal = /alert (certificate|handshake|bad cert|unknown (ca|psk)|illegal|decrypt)/.test(
+        reason,
+      );
+      if (!isRefusal && (secure || hasCode(error, 'ECONNRESET', 'EPIPE', 'ETIMEDOUT')))
+        return networkError(error);
+      const advice = isRefusal
+        ? '. It may need the right --nbd-certificates or --nbd-psk'
+        : library
+          ? ''
+          : '. To trust a private authority, pass --ca-file';
       return new VdmountError('EACCES', `TLS with the NBD server failed: ${reason}${advice}`);
     });
     await this.#until(() => secure);

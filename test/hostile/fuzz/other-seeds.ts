@@ -5,6 +5,7 @@ import { VIEWS } from '../../../src/exports/views/table.js';
 import { readRange } from '../../support/data.js';
 import { MemoryDisk } from '../../support/memory-disk.js';
 import { chunk, optionReply, pack, simpleReply } from '../../support/nbd.js';
+import { go, metaContexts, option, request } from '../../support/nbd-client.js';
 import { asJson } from '../naming.js';
 
 function seed(name, share, target, files, more = {}) {
@@ -55,6 +56,31 @@ function nbd() {
       { replies: pack(...parts) },
       { refused: /ing$/.test(kind) },
     ),
+  );
+}
+
+function nbdClients() {
+  const payload = Buffer.alloc(24, 7);
+  const reads = [request(0, 1, 0, 9000), request(0, 2, 500, 100, 4), request(5, 3, 0, 4096)];
+  const changes = [request(1, 4, 10, 24, 1), payload, request(6, 5, 0, 512, 2), request(4, 6, 512, 512)];
+  const end = [request(3, 7, 0, 0), request(2, 8, 0, 0)];
+  const structured = (name) => [[4, 3], option(8), metaContexts(10, name, 'base:allocation'), go(name)];
+  const talks = {
+    writing: [...structured(''), ...reads, ...changes, request(7, 9, 0, 9000, 8), ...end],
+    'read-only': [...structured('sealed'), ...changes, ...reads, request(7, 9, 100, 9000), ...end],
+    old: [
+      [4, 1],
+      option(3),
+      metaContexts(9, '', 'base:'),
+      option(5),
+      option(1),
+      ...reads,
+      ...changes,
+      ...end,
+    ],
+  };
+  return Object.entries(talks).map(([kind, parts]) =>
+    seed(`the requests of a ${kind} NBD client`, 15, 'nbdRequests', { requests: pack(...parts) }),
   );
 }
 
@@ -124,6 +150,10 @@ export async function others() {
   return [
     ...NAMES.map((name) => seed(`the name ${name}`, 10, 'name', { name }, { refused: true })),
     ...nbd(),
+    ...nbdClients(),
+    seed('pre-shared keys', 3, 'presharedKeys', {
+      keys: `# two\nme:${'0a'.repeat(16)}\nyou:${'B1'.repeat(32)}\n`,
+    }),
     ...http(),
     await view('vdi', 0, (header) => header.fill(7, 408, 424)),
     await view('vhd', 1024, (footer) => footer.fill(7, 64, 84)),

@@ -38,7 +38,7 @@ export async function whole(files, name) {
 }
 
 /** Puts the files into the worker's own folder. */
-async function onDisk(files) {
+export async function onDisk(files) {
   for (const name of Object.keys(files)) writeFileSync(name, await whole(files, name));
 }
 

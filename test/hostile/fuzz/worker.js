@@ -8,12 +8,13 @@ import { http } from './http.js';
 import * as images from './images.js';
 import { luks } from './luks.js';
 import { generator, mutate } from './mutate.js';
+import * as nbdServer from './nbd-server.js';
 import * as others from './others.js';
 import * as qcow2 from './qcow2.js';
 import { raidMembers } from './raid.js';
 import { findSeals } from './seals.js';
 
-const TARGETS = { ...images, ...qcow2, ...others, ...desktopVolumes, http, luks, raidMembers };
+const TARGETS = { ...images, ...qcow2, ...others, ...desktopVolumes, ...nbdServer, http, luks, raidMembers };
 const MiB = 2 ** 20;
 const MOST_ALLOCATED = 128 * MiB;
 const MOST_RESIDENT = 400 * MiB;

@@ -9,7 +9,7 @@ import { printable } from '../../../base/text.js';
 import type { WriteGate } from '../../../disk/write-gate.js';
 import { applyBitmapChange, type BitmapChange } from '../edit/bitmap-actions.js';
 import { granularityBitsFor, withMarks, withRanges } from '../edit/bitmaps.js';
-import { findBitmap, flawOf, isEnabled, readBitmaps, type Bitmap } from '../metadata/bitmaps.js';
+import { findBitmap, flawOf, isEnabled, readBitmaps, readMarks, type Bitmap } from '../metadata/bitmaps.js';
 import type { Header } from '../metadata/header.js';
 import { findSnapshot, readSnapshots } from '../metadata/snapshots.js';
 import type { Qcow2Writer } from '../write/writer.js';
@@ -102,6 +102,17 @@ export class LiveEditor {
         .filter((bitmap) => !flawOf(bitmap, this.writer.store.header))
         .map(({ name }) => name),
     );
+  }
+
+  /** The bits that a bitmap has now, for a range of the disk. This changes nothing, and needs no claim. */
+  marksOf(name: string, start: number, end: number): Promise<Marks> {
+    return this.#mutex.runExclusive(async () => {
+      const { writer } = this;
+      const bitmap = findBitmap(await this.#bitmaps(), name, writer.store.header);
+      const tracked = writer.hasBegun ? (await writer.internals()).tracker.tracked : [];
+      const unsaved = tracked.find((each) => each.bitmap.tableOffset === bitmap.tableOffset)?.marks;
+      return readMarks(this.file, writer.store.header, bitmap, { start, end, unsaved });
+    });
   }
 
   claimBitmap(name: string): Promise<BitmapClaim> {

@@ -2,6 +2,7 @@
 import type { Disk } from '../../../disk/disk.js';
 import { damaged, unsupported, VdmountError } from '../../../base/error.js';
 import { readBytes } from '../../../disk/io.js';
+import { Marks } from '../../../disk/marks.js';
 import type { RecordOf } from '../../../base/struct.js';
 import { printable } from '../../../base/text.js';
 import { alignUp } from '../../../base/units.js';
@@ -162,6 +163,26 @@ export async function readBitmapCluster(
   clusterSize: number,
 ): Promise<Buffer> {
   return host ? readBytes(file, host, clusterSize, 'a bitmap') : Buffer.alloc(clusterSize, fill);
+}
+
+/** The stored bits for a range of the disk, with those that `unsaved` has there. The bitmap must be sound. */
+export async function readMarks(
+  file: Disk,
+  header: Header,
+  bitmap: Bitmap,
+  { start, end, unsaved }: { start: number; end: number; unsaved?: Marks },
+): Promise<Marks> {
+  const clusterSize = 1 << header.clusterBits;
+  const span = clusterSize * 8 * 2 ** bitmap.granularityBits;
+  const marks = new Marks(bitmap.granularityBits, clusterSize);
+  const table = await readBitmapTable(file, bitmap, clusterSize);
+  for (let index = Math.floor(start / span); index * span < end; index++) {
+    const [cluster, added] = [table[index]!, unsaved?.pages.get(index)];
+    if (cluster.host || cluster.fill)
+      marks.pages.set(index, await readBitmapCluster(file, cluster, clusterSize));
+    if (added) marks.addPage(index, added);
+  }
+  return marks;
 }
 
 /** The byte ranges of the disk whose bits are set, in order. The bitmap must be sound. */
