@@ -77,14 +77,14 @@ test('an awkward place of installation stays text in the units and helpers', asy
   );
   for (const program of [AWKWARD, 'a b%i é']) {
     fs.copyFileSync('/bin/true', at(`${program}.`));
-    fs.writeFileSync(at('t@.service'), serviceUnit([at(`${program}.`), CLI], 'system'));
+    fs.writeFileSync(at('t@.service'), serviceUnit([at(`${program}.`), CLI], 'system', 'mount'));
     expect(await attempt('systemd-analyze', ['verify', '--man=no', at('t@.service')])).toEqual(printed(''));
   }
 });
 
 const COMPLETIONS = [
   ['unm', 'unmount'],
-  ['--overl', '--overlay'],
+  ['--ephem', '--ephemeral'],
   ['disk.raw --out vh', 'vhd'],
   ['status --wa', '--watch'],
   ['system unin', 'uninstall'],
