@@ -4,8 +4,9 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { createFile, syncFolder, type WritableFile } from '../../sources/file/writable-file.js';
+import { isPublic } from '../references/places.js';
 import type { Session } from '../session.js';
-import { isOpenToAll, modeFor, readersOf } from './readers.js';
+import { modeFor, readersOf } from './readers.js';
 
 const ORDINARY_MODE = 0o666;
 const PRIVATE_MODE = 0o600;
@@ -61,7 +62,7 @@ export async function newFile(
     const { mode } = await file.setMode((old?.mode ?? ORDINARY_MODE & ~process.umask()) & allowed);
     if (mode & READ_BITS & ~allowed) {
       const problem = 'its file system ignores modes, so it is more readable than its source';
-      if (!force && (await isOpenToAll(draft))) {
+      if (!force && (await isPublic(await realpath(draft)))) {
         const advice =
           'choose another place, or mount that with umask=077; create, convert and dd go on with --force';
         throw new VdmountError('EPERM', `${problem}; ${advice}`, { image: printable(path) });

@@ -67,10 +67,3 @@ export async function readersOf(session: Session, target: string): Promise<Reade
 export function modeFor(readers: Readers, gid: number): number {
   return readers === 'everyone' ? 0o777 : readers === gid ? 0o770 : 0o700;
 }
-
-/** Whether every user can reach the file and read it. */
-export async function isOpenToAll(path: string): Promise<boolean> {
-  const file = await realpath(path);
-  for (const folder of foldersAbove(file)) if (!((await stat(folder)).mode & ENTER)) return false;
-  return ((await stat(file)).mode & READ) !== 0;
-}

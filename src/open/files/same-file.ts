@@ -22,9 +22,13 @@ export async function sameFile(a: string, b: string): Promise<boolean> {
 }
 
 /** A presigned URL is the same place whatever its signature. */
+export function unsignedName(location: Location): string {
+  return location.kind === 'http' ? unsigned(location.url) : spell(location);
+}
+
 export async function samePlace(a: Location, b: Location): Promise<boolean> {
   if (a.kind === 'file' && b.kind === 'file') return sameFile(a.path, b.path);
-  return a.kind === 'http' && b.kind === 'http' ? unsigned(a.url) === unsigned(b.url) : spell(a) === spell(b);
+  return unsignedName(a) === unsignedName(b);
 }
 
 /** The files of passphrases, credentials and certificates that the options name. */

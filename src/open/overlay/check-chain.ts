@@ -6,12 +6,12 @@ import { pasteable } from '../../base/text.js';
 import { mayBeWritten } from '../../sources/file/write-bit.js';
 import { OPEN_SECTIONS } from '../../options/table.js';
 import { spell } from '../../sources/location.js';
-import { unsigned } from '../../sources/remote/identity.js';
 import { keepCachedBase } from '../backing/cached-base.js';
 import { digestOfSamples } from '../backing/fingerprint.js';
 import { readRecord } from '../backing/record.js';
 import { imagesOf, stampOfContent } from '../backing/stamp.js';
 import type { OpenLayer } from '../chain.js';
+import { unsignedName } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { FINDING_DIGITS, isAccepted } from './accepted.js';
 import { choiceOf, verdictOn, type Check, type Given, type Verdict } from './same-base.js';
@@ -28,12 +28,7 @@ interface Doubt extends Verdict {
 async function findingOf(overlay: OpenLayer, given: Given | undefined): Promise<string> {
   const { location, inner, state, parent } = overlay;
   const base = parent!;
-  const place =
-    location.kind === 'file'
-      ? realpathSync(location.path)
-      : location.kind === 'http'
-        ? unsigned(location.url)
-        : spell(location);
+  const place = location.kind === 'file' ? realpathSync(location.path) : unsignedName(location);
   const seen = [base.format, stampOfContent(base), await digestOfSamples(base.disk)];
   const choice = choiceOf(base, given ?? readRecord(overlay) ?? {});
   const text = JSON.stringify([place, inner?.member, state?.base, choice, seen]);
