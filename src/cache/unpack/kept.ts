@@ -78,6 +78,7 @@ export class KeptResult {
     const { cache, entry } = this;
     try {
       await cache.trim();
+      begun.expectSync();
       const cipher = ownCipher(entry.key);
       const destination = new Destination(new EncryptedDisk(begun, cipher), cache.path, cache);
       const summary = await runPass(context, this.pass, destination);

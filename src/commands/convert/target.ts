@@ -120,12 +120,14 @@ async function lockExisting(
 function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
   let [written, syncedTo] = [0, 0];
   let syncing: Promise<void> | undefined;
+  file.isCopy = true;
   return {
     get size() {
       return file.size;
     },
     async write(data, offset) {
       await pause(signal);
+      file.willFill(offset, data.length);
       await file.write(data, offset);
       written += data.length;
       onWrite?.(written);

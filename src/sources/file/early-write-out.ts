@@ -14,9 +14,14 @@ export class EarlyWriteOut {
   /** `start` promises nothing about the data, and never fails. */
   constructor(private readonly start: () => Promise<unknown>) {}
 
+  /** Begins a spell that has no end. */
+  expectSync(): void {
+    this.#until = Infinity;
+  }
+
   synced(bytes: number, now: number): void {
     this.#waitingBytes = 0;
-    if (bytes >= LARGE_SYNC) this.#until = now + SPELL_MS;
+    if (bytes >= LARGE_SYNC) this.#until = Math.max(this.#until, now + SPELL_MS);
   }
 
   wrote(bytes: number, now: number): void {

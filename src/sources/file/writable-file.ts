@@ -27,6 +27,8 @@ const SMALL_SYNC = 256 * KiB;
 const QUICK_SYNC_MS = 2;
 /** From this size on, ext4 fills blocks a third faster if one call has allocated them. Other file systems may lose by it. */
 const LARGE_FILL = 256 * KiB;
+/** Beside so much, the hand-off to the pool is nothing. */
+const LARGE_COPY_WRITE = 512 * KiB;
 const EXT4 = 0xef53;
 
 export type FileStep = 'write' | 'resize' | 'sync';
@@ -41,6 +43,8 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   /** Whether a write that finds no room has the process's caches give theirs back. */
   takesRoomFromCaches = true;
   watcher?: FileWatcher;
+  /** Set for the target of a copy. Its large writes then go to the pool, while this thread gets the next data. */
+  isCopy = false;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
@@ -52,11 +56,16 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     return this.handle.fd;
   }
 
+  /** Has the disk work as the data comes, so that a last sync finds little left to do. */
+  expectSync(): void {
+    this.#writeOut.expectSync();
+  }
+
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
   async write(data: Buffer, offset: number): Promise<void> {
     const { fd } = this.handle;
     const started = performance.now();
-    const inline = started >= this.#usePoolUntil;
+    const inline = started >= this.#usePoolUntil && !(this.isCopy && data.length >= LARGE_COPY_WRITE);
     try {
       for (let done = 0; done < data.length;) {
         if (inline) done += writeSync(fd, data, done, data.length - done, offset + done);
