@@ -4,6 +4,7 @@ import { alignUp, SECTOR } from '../../base/units.js';
 import { preallocate, type Preallocation } from '../../formats/preallocate.js';
 import { preallocateFrom } from '../../formats/qcow2/edit/preallocate.js';
 import { fitTables, setSize } from '../../formats/qcow2/edit/changes.js';
+import type { Rewrite } from '../../formats/qcow2/edit/rewrite.js';
 import { geometryOf, type Header } from '../../formats/qcow2/metadata/header.js';
 import { describeImage, openDataFile } from '../../formats/qcow2/index.js';
 import { stateOf, withState } from '../../formats/qcow2/metadata/state.js';
@@ -70,27 +71,25 @@ async function resizeQcow2(
   const { parent, size: old } = await describeImage(openerFor(session, target, file), header);
   // Zeroing the rest of the last cluster copies its start up.
   checkOverlayOn(parent as OpenLayer | undefined);
-  await image.edit((draft) => fitTables(draft, header.size, size));
-  if (data) {
-    await clearRange(data, old, size - old);
-    if (data.size < size) await data.resize(size);
-    await data.flush();
-  }
   const { clusterSize } = geometryOf(header);
   const exposed = Math.min(size, alignUp(Math.max(old, parent?.disk.size ?? 0), clusterSize));
-  const store = await image.headers();
-  const writer = new Qcow2Writer({
-    label,
-    size,
-    file,
-    store,
-    data,
-    parent: parent?.disk,
-    writeback: true,
-    log: session.log,
-  });
-  await clearRange(writer, old, exposed - old).finally(() => writer.close());
+  const fit = (draft: Rewrite): Promise<void> => fitTables(draft, header.size, size);
+  // Each edit walks all the tables, so there is only one where nothing has to be zeroed between them.
+  const zeroesFirst = exposed > old || data !== undefined;
+  if (zeroesFirst) {
+    await image.edit(fit);
+    if (data) {
+      await clearRange(data, old, size - old);
+      if (data.size < size) await data.resize(size);
+      await data.flush();
+    }
+    const store = await image.headers();
+    const parts = { label, size, file, store, data, parent: parent?.disk, log: session.log };
+    const writer = new Qcow2Writer({ ...parts, writeback: true });
+    await clearRange(writer, old, exposed - old).finally(() => writer.close());
+  }
   await image.edit(async (draft) => {
+    if (!zeroesFirst) await fit(draft);
     await setSize(draft, size, header.size);
     if (endsMidSector(draft.header)) draft.header = withState(draft.header, { size: undefined });
     if (preallocation !== 'off') await preallocateFrom(draft, header.size, preallocation, { file, data });

@@ -99,9 +99,10 @@ function l1EntriesOf(header: Header, size: number): number {
 export async function fitTables(draft: Rewrite, kept: number, size: number): Promise<void> {
   const entries = l1EntriesOf(draft.header, size);
   const cut = await draft.copyL1(draft.header, l1EntriesOf(draft.header, kept));
-  const trimmed = await draft.editEntries(cut, (entry, cluster) =>
-    cluster * draft.clusterSize < kept ? entry : UNMAPPED,
-  );
+  const from = Math.ceil(kept / draft.clusterSize);
+  const trimmed = await draft.editEntries(cut, (entry, cluster) => (cluster < from ? entry : UNMAPPED), {
+    from,
+  });
   draft.set(entries === trimmed.l1Entries ? trimmed : await draft.copyL1(trimmed, entries));
 }
 

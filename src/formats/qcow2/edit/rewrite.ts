@@ -111,17 +111,19 @@ export class Rewrite implements Draft {
 
   /**
    * Passes each entry under an L1 table through `edit`, and stores copies of the tables that change. `done` remembers
-   * where each table went, so that what several L1 tables share is edited once and stays shared.
+   * where each table went, so that what several L1 tables share is edited once and stays shared. Tables that lie wholly
+   * before the cluster `from` are left as they are.
    */
   editEntries(
     l1: L1,
     edit: (entry: L2Entry, cluster: number) => L2Entry | Promise<L2Entry>,
-    { done }: { done?: Map<number, number> } = {},
+    { done, from = 0 }: { done?: Map<number, number>; from?: number } = {},
   ): Promise<L1> {
     const geometry = geometryOf(this.header);
     const { entrySize, perTable } = geometry;
     const [table, edited] = [Buffer.alloc(this.clusterSize), Buffer.alloc(this.clusterSize)];
     return this.editPointers(l1, async (old, index) => {
+      if ((index + 1) * perTable <= from) return old;
       let host = done?.get(old.host);
       if (host === undefined) {
         await this.file.read(table, old.host);
