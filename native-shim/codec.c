@@ -155,6 +155,14 @@ static napi_value adler32(napi_env env, napi_callback_info info) {
   return shim_number(env, libdeflate_adler32(1, in.data, in.length));
 }
 
+static napi_value crc32(napi_env env, napi_callback_info info) {
+  shim_bytes in;
+  int64_t before;
+  if (!shim_args(env, info, "bl", &in, &before)) return NULL;
+  // An empty buffer may have no address, which the library takes for a request to start afresh.
+  return shim_number(env, in.length ? libdeflate_crc32(before, in.data, in.length) : before);
+}
+
 typedef struct {
   method run;
   shim_bytes in, out;
@@ -226,4 +234,5 @@ void shim_init_codec(napi_env env, napi_value exports) {
   shim_export(env, exports, "transcodeBatch", transcode_batch);
   shim_export(env, exports, "loadLzfse", load_lzfse);
   shim_export(env, exports, "adler32", adler32);
+  shim_export(env, exports, "crc32", crc32);
 }

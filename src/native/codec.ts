@@ -23,6 +23,7 @@ interface NativeCodec {
   /** Loads liblzfse, which is optional. Returns 1 if `decodeLzfse` can be used. */
   loadLzfse(): number;
   adler32(bytes: Buffer): number;
+  crc32(bytes: Buffer, before: number): number;
 }
 
 export const nativeCodec = shim as NativeCodec;

@@ -1,6 +1,6 @@
 // Deflate has no index, but decoding can resume between any two of its blocks, given the 32 KiB before them.
 // One pass keeps such checkpoints, and no data. The span from each to the next is then a block of an index.
-import { crc32 } from 'node:zlib';
+import { crc32 } from '../crc32.js';
 import { zstd } from '../block.js';
 import type { Disk } from '../../disk/disk.js';
 import { hasCode, type VdmountError } from '../../base/error.js';

@@ -1,5 +1,5 @@
 // The pass over a deflate stream. It cuts the stream into spans at checkpoints, and keeps the window of each.
-import { crc32 } from 'node:zlib';
+import { crc32 } from '../crc32.js';
 import { METHOD, nativeCodec } from '../../native/codec.js';
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';

@@ -1,5 +1,5 @@
 // Holding decoded bytes to the size and checksums that an archive records for them.
-import { crc32 } from 'node:zlib';
+import { crc32 } from '../crc32.js';
 import { damaged } from '../../base/error.js';
 import { invalidData } from './method.js';
 

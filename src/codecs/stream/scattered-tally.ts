@@ -1,5 +1,5 @@
 // As `Tally`, for a stream of known size whose stretches are decoded side by side.
-import { crc32 } from 'node:zlib';
+import { crc32 } from '../crc32.js';
 import { firstWhere } from '../../base/search.js';
 import type { Expected } from './expected.js';
 import { invalidData } from './method.js';

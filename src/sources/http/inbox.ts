@@ -3,8 +3,9 @@
 // whoever takes them.
 import type { OnReadOpts, Socket } from 'node:net';
 import { KiB } from '../../base/units.js';
+import { allocate } from '../../disk/buffers.js';
 
-const inbox = Buffer.allocUnsafeSlow(256 * KiB);
+const inbox = allocate(256 * KiB);
 
 export const onread: OnReadOpts = {
   buffer: inbox,

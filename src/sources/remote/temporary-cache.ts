@@ -2,7 +2,7 @@
 // newest block takes the place of the oldest. Trouble here is a miss, never an error.
 //
 // A fast stream would spend most of its time here, and is seldom read again. It is kept when it comes a second time.
-import { crc32 } from 'node:zlib';
+import { crc32 } from '../../codecs/crc32.js';
 import { explain } from '../../base/error.js';
 import { GiB, MiB } from '../../base/units.js';
 import { Marks } from '../../disk/marks.js';

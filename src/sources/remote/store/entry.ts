@@ -2,7 +2,7 @@
 import { constants } from 'node:fs';
 import { mkdir, open, readdir, type FileHandle } from 'node:fs/promises';
 import { basename, extname, join } from 'node:path';
-import { crc32 } from 'node:zlib';
+import { crc32 } from '../../../codecs/crc32.js';
 import { isZero } from '../../../disk/buffers.js';
 import { writeSparse } from '../../../disk/sparse.js';
 import { hasCode, VdmountError } from '../../../base/error.js';
@@ -23,6 +23,8 @@ import {
 const READ = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const WRITE = READ | constants.O_WRONLY | constants.O_CREAT;
 const VALIDATOR_OFFSET = VERSION_RECORD.size + VALIDATOR_HEAD.size;
+/** Room for an offset in decimal. */
+const DIGITS = Buffer.alloc(16);
 
 export interface Version {
   /** 16 bytes. */
@@ -56,7 +58,7 @@ async function writeBlocks(file: FileHandle, data: Buffer, at: number): Promise<
 }
 
 function recordChecksum(folder: string, record: Buffer): number {
-  return crc32(record.subarray(0, VERSION_RECORD.offsetOf('checksum')), crc32(basename(folder)));
+  return crc32(record.subarray(0, VERSION_RECORD.offsetOf('checksum')), crc32(Buffer.from(basename(folder))));
 }
 
 /** The version that the file `name` points to, if it is there and sound. */
@@ -75,6 +77,8 @@ export function readRecord(folder: string, name: string): Promise<Version | unde
 /** Ranges start at a block, end at one or at the object's end, and lie within one chunk. */
 export class CacheEntry {
   readonly #name: string;
+  /** The part of a seal's `place` that all blocks share. */
+  readonly #crcOfNames: number;
   /** The chunks that were whole at the last count. */
   #whole = new Set<string>();
 
@@ -83,6 +87,7 @@ export class CacheEntry {
     private readonly version: Version,
   ) {
     this.#name = version.version.toString('hex');
+    this.#crcOfNames = crc32(Buffer.from(`${basename(folder)} ${this.#name} `));
   }
 
   /** Points the file `name` to this version. */
@@ -182,7 +187,7 @@ export class CacheEntry {
 
   #seal(data: Buffer, offset: number, index: number): { place: number; content: number } {
     const start = index * BLOCK;
-    const place = crc32(`${basename(this.folder)} ${this.#name} ${offset + start}`);
+    const place = crc32(DIGITS.subarray(0, DIGITS.write(String(offset + start), 'latin1')), this.#crcOfNames);
     return { place, content: crc32(data.subarray(start, start + BLOCK), place) };
   }
 }
