@@ -25,7 +25,7 @@ function running(pid, end) {
     for (const written of ['fresh.qcow2', 'fresh.cache']) rmSync(written, { force: true });
   }
   stops.add(stop);
-  return { pid, stop, isRunning: () => stops.has(stop) };
+  return { pid, stop, isRunning: () => commandOf(pid) !== '' };
 }
 
 /** Empty once the process has ended. */
