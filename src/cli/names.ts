@@ -14,6 +14,7 @@ export const LOADERS: Record<string, () => Promise<CommandModule>> = {
   unmount: () => import('./commands/unmount.js'),
   status: () => import('./commands/status.js'),
   fetch: () => import('./commands/fetch.js'),
+  cache: () => import('./commands/cache.js'),
   verify: () => import('./commands/verify.js'),
   create: () => import('./commands/create.js'),
   info: () => import('./commands/info.js'),

@@ -30,7 +30,7 @@ export async function filesOf(
   layer: OpenLayer,
   { uuid, version, store }: Identity,
   options: DiskOptions,
-  { log, hasRemoteSource }: Session,
+  { log, hasRemoteSource, quota }: Session,
   nodes?: VolumeNode[],
 ): Promise<ViewFiles> {
   warnOfMisleadingName(options, log);
@@ -57,6 +57,7 @@ export async function filesOf(
     remote: hasRemoteSource,
     store,
     log,
+    quota,
   });
   const isFloppy = (await findFloppy(disk, chain)) !== undefined;
   const entries: TreeEntry[] = view.entries.map((entry) =>

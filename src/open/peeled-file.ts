@@ -1,6 +1,7 @@
 // A file on the way from a location to its disk: the one at the location, or one that a wrapper holds.
 import type { Disk } from '../disk/disk.js';
 import type { Image, Opener } from '../formats/format.js';
+import type { Location } from '../sources/location.js';
 import type { Candidate } from '../wrappers/candidate.js';
 import type { WrapperOpener } from '../wrappers/wrapper.js';
 
@@ -24,6 +25,8 @@ export interface PeeledFile {
    * source cannot tell whether they have changed. It may hold a secret, so store only its hash.
    */
   identity?: string;
+  /** Of the file that it is or lies in. */
+  location: Location;
   /** The size of the files that its wrappers were read from. */
   outerSize?: number;
   /** The compressed file that it lies in, if that has blocks too large for scattered reads. */

@@ -5,8 +5,8 @@ import type { Layer } from '../formats/format.js';
 import type { ImageOptions } from '../options/image.js';
 import type { ViewOptions } from '../options/view.js';
 import { parseName } from '../sources/json-name.js';
-import { originOf, type Location } from '../sources/location.js';
-import { noteStanding } from '../sources/standing.js';
+import { originOf, spell, type Location } from '../sources/location.js';
+import { noteStanding, typedImagesOf } from '../sources/standing.js';
 import type { FileFacts, OpenLayer } from './chain.js';
 import { ALL_FORMATS, isKnownFormat } from './format-names.js';
 import type { PlaceInArchive } from './peeled-file.js';
@@ -60,6 +60,7 @@ export function namedTarget(
   const { location, format: spelled } = parseName(name, base);
   if (location.kind !== 'file' && location.kind !== 'qemu') session.typedOrigins.add(originOf(location));
   noteStanding(session, location, 'vouched');
+  typedImagesOf(session).add(spell(location));
   if (format && !isKnownFormat(format)) {
     const known = ALL_FORMATS.map((entry) => entry.name).sort();
     throw misuse(`unknown format ${printable(format)}; known are ${known.join(', ')}`);

@@ -43,7 +43,14 @@ export interface PeelRequest {
 export function fileAt(location: Location, around: PlacedFile): PeeledFile {
   const stamp = stampOf(around.file);
   const place = location.kind === 'http' ? unsigned(location.url) : spell(location);
-  return { around, wrappers: [], facts: [], shownName: around.name, identity: stamp && `${place} ${stamp}` };
+  return {
+    around,
+    location,
+    wrappers: [],
+    facts: [],
+    shownName: around.name,
+    identity: stamp && `${place} ${stamp}`,
+  };
 }
 
 async function unpackingOf(session: Session, found: PeeledFile, outerSize: () => number): Promise<Unpacking> {
@@ -51,6 +58,7 @@ async function unpackingOf(session: Session, found: PeeledFile, outerSize: () =>
   const { label } = found.around;
   return unpackingFor(session, {
     label,
+    location: found.location,
     // What was decrypted is not kept for the next run, which may have no key.
     identity: found.decrypted
       ? undefined

@@ -20,6 +20,9 @@ export function noteStanding(context: SourceContext, location: Location, standin
   if (!earlier || STANDINGS.indexOf(standing) > STANDINGS.indexOf(earlier)) standings.set(place, standing);
 }
 
+/** The locations that the user has given as images, as opposed to their parents and parts, by their spelling. */
+export const typedImagesOf = perSession(() => new Set<string>());
+
 export function standingOf(context: SourceContext, location: Location): Standing {
   return standingsOf(context).get(spell(location)) ?? 'vouched';
 }

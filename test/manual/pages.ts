@@ -125,6 +125,11 @@ export const PROMISES: Record<string, Page> = {
     prints: ['serving'],
     leaves: ['mnt', 'var'],
   },
+  'docs/status.md': {
+    inputs: { 'disk.raw': input.raw },
+    prints: ['vdmount_healthy{', '} 1', 'vdmount_overlay_limit_bytes{', '} 2147483648'],
+    leaves: ['mnt'],
+  },
   'docs/virtualbox.md': {
     inputs: {
       'https://archive.example/disks/pc.qcow2': input.qcow2,

@@ -7,6 +7,7 @@ import { mount } from '../support/mount.js';
 import { expectQcow2 } from '../support/qcow2.js';
 import { attempt, vdmount, vdmountOk } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
+import { Hypervisor } from '../views/hypervisor.js';
 
 const [KiB, MiB] = [2 ** 10, 2 ** 20];
 const LIMIT = 3 * MiB;
@@ -113,4 +114,30 @@ test('a mount refuses with ENOSPC, says so in its status, and can still be snaps
 
   for (const wrong of [['4M'], ['4M', '--writable'], ['0', '--ephemeral']])
     expect((await vdmount(['--overlay-limit', ...wrong, at('disk.raw'), at('mnt')])).code).toBe(2);
+});
+
+test('a VDI view gives no way around the limit, and can still be trimmed at it', async () => {
+  const at = scratch();
+  fs.writeFileSync(at('base'), Buffer.alloc(8 * MiB));
+  const session = new Session({ overlayLimit: LIMIT });
+  onTestFinished(() => session.close());
+  const options = { format: 'raw', ephemeral: true, out: 'vdi' };
+  const file = (await (await openDisks(session, { image: at('base'), options })).named()).entries[0].disk;
+  const vdi = await new Hypervisor(file, { cache: false }).open();
+  await vdi.discard(7);
+  for (const block of [0, 1]) await vdi.write(block, 0, noise(MiB, block));
+  expect(await codeOf(vdi.write(7, 0, noise(MiB)))).toBe('ENOSPC');
+  await file.flush();
+  await vdi.open();
+  expectBytes(await vdi.read(7), Buffer.alloc(MiB));
+  await file.zero(MiB, MiB);
+  await vdi.write(7, 0, noise(MiB));
+  expectBytes(await vdi.read(7), noise(MiB));
+
+  // Slots that no block owns are kept in memory, and then in a temporary file.
+  const end = file.size;
+  await file.resize(end + 64 * MiB);
+  let appended = 0;
+  while (appended < 64 && !(await codeOf(file.write(noise(MiB), end + appended * MiB)))) appended++;
+  expect(appended).toBeLessThanOrEqual(8);
 });

@@ -83,7 +83,7 @@ test('status shows the chain, the view, the process and live counters', async ()
     counters: { bytesWritten: 8192, bytesFetched: 0, cacheHits: 0, retries: 0, errors: 0 },
   });
   expect(title(report.pid)).toBe(`vdmount ${mountpoint}`);
-  expect((await vdmount(['status'])).stdout).toContain(
+  expect((await vdmount(['status', mountpoint])).stdout).toContain(
     `${mountpoint}\n  state       serving\n  process     ${report.pid},`,
   );
 

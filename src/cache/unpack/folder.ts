@@ -3,10 +3,10 @@
 //     DIR/unpacked-v1/NAME.v2         a result
 //     DIR/unpacked-v1/NAME.v2.part    a pass that is running, if it is locked, or else one that was killed
 //
-// Whoever makes or uses a result pins it, by a lock on one byte of the folder, so that a thousand results need one
-// descriptor. Nothing pinned is evicted. Where locks do not hold, each user has a lock file in DIR/unpacked-v1/users,
+// Whoever makes or uses a result marks it as in use. Neither such a result is evicted, nor one of a pinned image.
+// Where locks do not hold, each user has a lock file in DIR/unpacked-v1/users,
 // and while there is another, results go only for want of room. But anyone may delete the folder at any time.
-import { constants, lstatSync, readdirSync, unlinkSync } from 'node:fs';
+import { constants, existsSync, lstatSync, readdirSync, unlinkSync } from 'node:fs';
 import { lstat, mkdir, open, rename, unlink, utimes, type FileHandle } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
 import { hasCode } from '../../base/error.js';
@@ -15,22 +15,25 @@ import { orElse } from '../../base/or-else.js';
 import { nativeIo } from '../../native/io.js';
 import {
   checkCacheFolder,
+  isMarkedInUse,
+  markInUse,
   PRIVATE_FILE,
   PRIVATE_FOLDER,
   roomTakenBy,
 } from '../../sources/file/cache-folder.js';
+import { CacheNames } from '../../sources/file/cache-names.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
 import { lockByFile, type Release } from '../../sources/file/lock-files.js';
 import { offerRoom, spareRoomIn } from '../../sources/file/room.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 
-const FOLDER = 'unpacked-v1';
+export const FOLDER = 'unpacked-v1';
 const USERS = 'users';
 const TRIAL_BYTE = 0;
-const [RESULT, PART] = ['.v2', '.v2.part'];
-const OUR_FILE = /^([0-9a-f]{32})\.v2(\.part)?$/;
+export const [RESULT, PART] = ['.v2', '.v2.part'];
+export const OUR_FILE = /^([0-9a-f]{32})\.v2(\.part)?$/;
 /** Version 1 of a result, which is not encrypted. */
-const CLEAR_FILE = /^[0-9a-f]{32}(\.part)?$/;
+export const CLEAR_FILE = /^([0-9a-f]{32})(\.part)?$/;
 /** A listing serves for this many times as long as it took, so that a set's passes spend little on listing. */
 const LISTING_LIFE = 50;
 
@@ -65,8 +68,6 @@ async function lock(path: string): Promise<WritableFile | undefined> {
   await file.close();
 }
 
-const pinByteOf = (name: string): number => Number.parseInt(name.slice(0, 8), 16) >>> 1;
-
 async function holdsLocks(path: string, { fd }: FileHandle): Promise<boolean> {
   const other = await open(path, 'r');
   nativeIo.lockByte(fd, TRIAL_BYTE);
@@ -76,7 +77,7 @@ async function holdsLocks(path: string, { fd }: FileHandle): Promise<boolean> {
 }
 
 export class CacheFolder {
-  readonly #pinned = new Set<string>();
+  readonly #inUse = new Set<string>();
   readonly #endOffer: () => void;
   /** What may be evicted, the first to go last, and the room that all files take. */
   #listed: Listed[] = [];
@@ -90,6 +91,7 @@ export class CacheFolder {
     private readonly handle: FileHandle,
     device: number,
     private readonly limit: number,
+    readonly names: CacheNames,
   ) {
     // A quota can be used up while the file system has room.
     this.#endOffer = offerRoom(device, async () => (await this.makeRoom(0)) || this.#evictAnew((any) => any));
@@ -100,16 +102,23 @@ export class CacheFolder {
     const { dev } = await checkCacheFolder(path);
     for (const name of readdirSync(path))
       if (CLEAR_FILE.test(name)) orElse(() => unlinkSync(join(path, name)));
-    const folder = new CacheFolder(path, await open(path, 'r'), dev, limit);
+    const names = await CacheNames.open(cache, 'unpack');
+    const folder = new CacheFolder(path, await open(path, 'r'), dev, limit, names);
     if (!(await holdsLocks(path, folder.handle)))
       folder.#leave = lockByFile(join(path, USERS), { writable: false, reach: 'nobody', announces: true });
     return folder;
   }
 
   /** Until the folder is closed. */
-  pin(name: string): void {
-    this.#pinned.add(name);
-    nativeIo.lockByte(this.handle.fd, pinByteOf(name));
+  use(name: string): void {
+    this.#inUse.add(name);
+    markInUse(this.handle.fd, name);
+  }
+
+  pinnedRoom(): number {
+    const roomOf = (name: string): number =>
+      orElse(() => roomTakenBy(lstatSync(join(this.path, name + RESULT))), 0);
+    return [...this.names.pinnedParts()].reduce((sum, name) => sum + roomOf(name), 0);
   }
 
   /** A result, which counts as used now. */
@@ -154,7 +163,7 @@ export class CacheFolder {
 
   /** Evicts until the cache is within its size. */
   async trim(): Promise<void> {
-    if (this.#hasUnseenPins()) return;
+    if (this.#hasUnseenUsers()) return;
     if (performance.now() >= this.#listingEnds) this.#list();
     await this.#evict(() => this.#taken <= this.limit);
   }
@@ -173,7 +182,7 @@ export class CacheFolder {
     return this.handle.close();
   }
 
-  #hasUnseenPins(): boolean {
+  #hasUnseenUsers(): boolean {
     const alone = { writable: true, reach: 'nobody', announces: false, takesOver: true } as const;
     return !!this.#leave && !orElse(() => lockByFile(join(this.path, USERS), alone));
   }
@@ -185,7 +194,7 @@ export class CacheFolder {
     for (const file of orElse(() => readdirSync(this.path)) ?? []) {
       const [, name, part] = OUR_FILE.exec(file) ?? [];
       const stats = name && orElse(() => lstatSync(join(this.path, file)));
-      if (!stats || (part && this.#pinned.has(name))) continue;
+      if (!stats || (part && this.#inUse.has(name))) continue;
       files.push({ name, isPart: Boolean(part), used: part ? 0 : stats.mtimeMs, room: roomTakenBy(stats) });
     }
     this.#listed = files.sort((one, other) => other.used - one.used);
@@ -200,20 +209,24 @@ export class CacheFolder {
 
   /** Removes what killed passes left, then the results used longest ago. Tells whether anything went. */
   async #evict(enough: (evicted: boolean) => boolean): Promise<boolean> {
-    let evicted = false;
-    while (this.#listed.length > 0 && (this.#listed.at(-1)!.isPart || !enough(evicted))) {
+    const gone = new Set<string>();
+    let pinned: Set<string> | undefined;
+    while (this.#listed.length > 0 && (this.#listed.at(-1)!.isPart || !enough(gone.size > 0))) {
       const file = this.#listed.pop()!;
+      if (!file.isPart && (pinned ??= this.names.pinnedParts()).has(file.name)) continue;
       if (!(await this.#removeIfUnused(file))) continue;
       this.#taken -= file.room;
-      evicted = true;
+      gone.add(file.name);
     }
-    return evicted;
+    const left = [...gone].filter((name) => !existsSync(join(this.path, name + RESULT)));
+    orElse(() => this.names.forgetParts(new Set(left)));
+    return gone.size > 0;
   }
 
   async #removeIfUnused({ name, isPart }: Listed): Promise<boolean> {
-    if (this.#pinned.has(name) || nativeIo.probeByte(this.handle.fd, pinByteOf(name)) === 1) return false;
+    if (this.#inUse.has(name) || isMarkedInUse(this.handle.fd, name)) return false;
     if (!isPart) return this.discard(name).then(() => true);
-    // Another machine's pins cannot be seen, but its lock on a file can.
+    // Another machine's marks cannot be seen, but its lock on a file can.
     const killed = await lock(join(this.path, name + PART)).catch(ignore);
     if (killed) await this.abandon(name, killed);
     return killed !== undefined;

@@ -4,11 +4,14 @@ import { Mutex } from 'async-mutex';
 import { BlockPool } from '../../codecs/stream/block-pool.js';
 import type { Pass, PassResult, Unpacking } from '../../codecs/stream/unpacking.js';
 import { damaged, VdmountError } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
 import { GiB } from '../../base/units.js';
 import type { UnpackOptions } from '../../options/unpack.js';
 import { CacheFile } from '../../sources/file/cache-file.js';
-import { cannotUseCache } from '../../sources/file/cache-folder.js';
+import { cannotUseCache, pinsLeaveNoRoom } from '../../sources/file/cache-folder.js';
 import { checkSpareRoom } from '../../sources/file/room.js';
+import { nameInCache } from '../../sources/cache-identity.js';
+import type { Location } from '../../sources/location.js';
 import type { SourceContext } from '../../sources/source.js';
 import { nameAndKeyOf } from './entry.js';
 import { CacheFolder, defaultCacheFolder } from './folder.js';
@@ -22,6 +25,8 @@ type Mount = Pick<SourceContext, 'log' | 'signal' | 'defer'> & { readonly option
 export interface CompressedFile extends Pick<KeptContext, 'label' | 'outerSize' | 'pooled'> {
   /** Names the file's bytes from one run to the next. Without it, nothing is kept. */
   readonly identity?: string;
+  /** Of the file that it is or lies in, by which the cache lists it. */
+  readonly location: Location;
   /** How many wrappers lie around it. */
   readonly depth: number;
 }
@@ -31,6 +36,8 @@ class Unpacker {
   /** Files take turns only with those of their own depth, since they are read through files of less. */
   readonly #levels = new Map<number, { blocks: BlockPool; restoring: Mutex }>();
   readonly #told = new Set<string>();
+  /** Those that have results in the cache. */
+  readonly #images = new Set<string>();
   #cache?: Promise<CacheFolder>;
 
   constructor(private readonly mount: Mount) {
@@ -51,13 +58,21 @@ class Unpacker {
     };
     this.#levels.set(file.depth, { blocks, restoring });
     const context = { ...file, options, log, signal, announce, restoring, unpacked: { size: 0, data: 0 } };
-    return { label: file.label, resultOf: (pass) => this.#resultOf(context, pass, file.identity), blocks };
+    return { label: file.label, resultOf: (pass) => this.#resultOf(context, pass, file), blocks };
   }
 
-  async #resultOf(context: KeptContext, pass: Pass, identity?: string): Promise<PassResult> {
+  async pin(): Promise<void> {
+    for (const image of this.#images) await (await this.#cache!).names.pin(image);
+  }
+
+  async #resultOf(
+    context: KeptContext,
+    pass: Pass,
+    { identity, location }: CompressedFile,
+  ): Promise<PassResult> {
     const { label, log, options } = context;
     const keeps = identity !== undefined && options.unpackCacheSize !== 0;
-    const kept = keeps ? await this.#keptResult(context, pass, identity) : undefined;
+    const kept = keeps ? await this.#keptResult(context, pass, identity, nameInCache(location)) : undefined;
     const { file, table, notes } = kept?.result ?? (await this.#unkept.make(context, pass));
     for (const note of notes) {
       const incomplete = typeof note === 'string';
@@ -78,6 +93,7 @@ class Unpacker {
     context: KeptContext,
     pass: Pass,
     identity: string,
+    image: string,
   ): Promise<{ place: KeptResult; result: OpenResult } | undefined> {
     const { unpackCache: named, unpackCacheSize = DEFAULT_CACHE_SIZE } = context.options;
     const entry = await nameAndKeyOf(identity, pass);
@@ -91,6 +107,12 @@ class Unpacker {
         checkSpareRoom(cache.path, 1);
       }
       state = found ? { found } : await place.findOrBegin();
+      // Without its name, a result is still listed and used.
+      orElse(() => cache.names.add(image, entry.name));
+      this.#images.add(image);
+      const pinned = found ? 0 : cache.pinnedRoom();
+      if (pinned >= unpackCacheSize)
+        this.#tell('pins', pinsLeaveNoRoom(pinned, unpackCacheSize, '--unpack-cache-size'));
     } catch (error) {
       context.signal.throwIfAborted();
       const problem = cannotUseCache(named ?? 'in your home folder', error);
@@ -114,6 +136,11 @@ class Unpacker {
 }
 
 const unpackers = new WeakMap<Mount, Unpacker>();
+
+/** Pins the images that have been unpacked so far. */
+export async function pinUnpacked(mount: Mount): Promise<void> {
+  await unpackers.get(mount)?.pin();
+}
 
 export function unpackingFor(mount: Mount, file: CompressedFile): Unpacking {
   if (!unpackers.has(mount)) unpackers.set(mount, new Unpacker(mount));

@@ -41,7 +41,7 @@ export class KeptResult {
     private readonly pass: Pass,
     private readonly entry: { name: string; key: Buffer },
   ) {
-    cache.pin(entry.name);
+    cache.use(entry.name);
   }
 
   async find(): Promise<OpenEntry | undefined> {

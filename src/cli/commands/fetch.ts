@@ -8,6 +8,7 @@ import { withProgress } from '../progress.js';
 
 interface Flags extends OpenOptions {
   in?: string;
+  pin?: boolean;
   quiet?: boolean;
 }
 
@@ -20,12 +21,13 @@ export function command(): Command {
     )
     .argument('<image>')
     .option('--in <format>', "the image's format (default: detected)")
+    .option('--pin', 'keep it from being evicted, until "vdmount cache unpin"')
     .option('-q, --quiet', 'print nothing');
   return addOpenFlags(fetching).action(async (image: string, flags: Flags) => {
     const options = { ...openOptions(flags), format: formatOfType(flags.in) };
     const { size, fetched } = await withProgress(
       'Fetching',
-      (progress) => fetchImage(image, { ...options, progress }),
+      (progress) => fetchImage(image, { ...options, pin: flags.pin, progress }),
       flags.quiet,
     );
     if (!flags.quiet)

@@ -1,6 +1,7 @@
 // A view shows a disk as the files that one kind of consumer wants.
 import type { Disk } from '../../disk/disk.js';
 import type { Chs, Geometry } from '../../disk/geometry.js';
+import type { Quota } from '../../disk/quota.js';
 import type { Log } from '../../base/report.js';
 import type { TreeEntry, Window } from '../tree.js';
 
@@ -32,6 +33,8 @@ export interface ViewContext {
   remote?: boolean;
   store: ContainerStore;
   log: Log;
+  /** Bounds what the view keeps in temporary files, together with the overlay. */
+  quota?: Quota;
 }
 
 export interface ViewFiles {

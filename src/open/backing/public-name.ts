@@ -2,10 +2,8 @@
 import { exactUrl } from '../../sources/exact-url.js';
 import { parseName } from '../../sources/json-name.js';
 import { redact, spell } from '../../sources/location.js';
+import { publicUrl } from '../../sources/remote/identity.js';
 
-/** Servers have many names for a token, so every parameter counts as one but these, which choose a file. */
-const SELECTOR =
-  /^(version_?id|generation|snapshot|version|v|rev|ref|id|file|name|path|disk|format|alt|raw|download|dl|inline)(=|$)/i;
 /** A password, a query, Ceph's key, or a graph's cookie. */
 const SECRET_FOR_QEMU = /\/\/[^/]*[:%][^/]*@|(ftp|http)s?:\/\/[^"?]*\?|:key=|cookie["']/;
 
@@ -25,9 +23,6 @@ export function publicName(name: string): string {
   const { location } = parseName(plain);
   if (location.kind === 'qemu') return SECRET_FOR_QEMU.test(plain) ? redact(plain) : plain;
   if (location.kind !== 'http') return plain;
-  const url = exactUrl(location.url);
-  const parameters = url.search.slice(1).split('&').filter(Boolean);
-  const kept = parameters.filter((parameter) => SELECTOR.test(parameter));
-  if (kept.length === parameters.length && !url.hash) return plain;
-  return url.origin + url.pathname + (kept.length > 0 ? `?${kept.join('&')}` : '');
+  const { url, isCut } = publicUrl(location.url);
+  return isCut ? url : plain;
 }

@@ -1,7 +1,8 @@
 // Tells a mount's health how the file that takes its writes is doing, and how much room it has.
-import { constants } from 'node:fs';
+import { constants, write } from 'node:fs';
 import { access, realpath, stat, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import { promisify } from 'node:util';
 import { explain, hasCode } from '../../base/error.js';
 import type { ConditionKind, Health, OverlayRoom } from '../../base/health.js';
 import { formatSize, MiB } from '../../base/units.js';
@@ -17,6 +18,11 @@ const LEAST_ROOM = MiB;
 interface Trouble {
   kind: ConditionKind;
   reason: string;
+}
+
+/** What a request met. It ends when `until` next succeeds, or else when a check finds room. */
+interface MetTrouble extends Trouble {
+  until?: FileStep;
 }
 
 function kindOf(error: unknown): ConditionKind {
@@ -38,18 +44,19 @@ async function lacksRoom(folder: string): Promise<boolean> {
 
 class OverlayWatch implements FileWatcher {
   readonly room: OverlayRoom;
-  /** What a request met. It ends when `until` next succeeds, or else when a check finds room. */
-  #met?: Trouble & { until?: FileStep };
+  readonly #path: string;
+  #met?: MetTrouble;
   /** What the last check found. */
   #found?: Trouble;
 
   constructor(
     private readonly health: Health,
     private readonly label: string,
-    private readonly path: string,
+    private readonly file: WritableFile | string,
     /** The folder of a file that has no name. */
     private readonly folder?: string,
   ) {
+    this.#path = typeof file === 'string' ? file : `/proc/self/fd/${file.descriptor}`;
     this.room = { location: label, size: 0 };
   }
 
@@ -80,21 +87,23 @@ class OverlayWatch implements FileWatcher {
       kind: kindOf(error),
       reason: explain(error).reason,
     }));
+    const earlier = this.#found;
     this.#found = found;
-    if (met && !found && (await this.#hasEnded(met)) && met === this.#met) this.#met = undefined;
+    if (met && !found && (await this.#hasEnded(met, earlier)) && met === this.#met) this.#met = undefined;
     this.#tell();
   }
 
-  async #hasEnded({ kind, until }: Trouble & { until?: FileStep }): Promise<boolean> {
-    if (until) return kind === 'overlay-read-only';
-    return !(await lacksRoom(this.folder ?? dirname(await realpath(this.path))));
+  /** For when a check has found nothing wrong. `earlier` is what the one before it found. */
+  async #hasEnded({ kind, until }: MetTrouble, earlier?: Trouble): Promise<boolean> {
+    if (until) return kind === 'overlay-read-only' && earlier?.kind === kind;
+    return !(await lacksRoom(this.folder ?? dirname(await realpath(this.#path))));
   }
 
   async #look(): Promise<Trouble | undefined> {
-    const stats = await stat(this.path);
+    const stats = await stat(this.#path);
     this.room.size = roomTakenBy(stats);
     if (!stats.isFile()) return undefined;
-    const { bavail, bsize, blocks } = await statfs(this.path);
+    const { bavail, bsize, blocks } = await statfs(this.#path);
     const free = (this.room.free = blocks > 0 ? bavail * bsize : undefined);
     if (stats.nlink === 0 && !this.folder)
       return {
@@ -102,9 +111,11 @@ class OverlayWatch implements FileWatcher {
         reason: 'it has been deleted, so all that it holds ends with the mount',
       };
     // An open file is written whatever its mode has become.
-    await access(this.path, constants.W_OK).catch((error: unknown) => {
+    await access(this.#path, constants.W_OK).catch((error: unknown) => {
       if (!hasCode(error, 'EACCES')) throw error;
     });
+    // After an error, ext4 refuses even a write of nothing, while it still calls itself writable.
+    if (typeof this.file !== 'string') await promisify(write)(this.file.descriptor, Buffer.alloc(1), 0, 0, 0);
     if (free === undefined || free >= LEAST_ROOM) return undefined;
     return { kind: 'overlay-full', reason: `its disk is full, with ${formatSize(free)} free` };
   }
@@ -124,8 +135,7 @@ export function watchOverlay(
   folder?: string,
 ): void {
   if (!options.isMount) return;
-  const path = typeof file === 'string' ? file : `/proc/self/fd/${file.descriptor}`;
-  const watch = new OverlayWatch(health, label, path, folder);
+  const watch = new OverlayWatch(health, label, file, folder);
   if (typeof file !== 'string') file.watcher = watch;
   health.overlays.push(watch.room);
   health.watch(() => watch.check());

@@ -137,9 +137,14 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
       throw new VdmountError('ENOTSUP', 'this QEMU does not tell what an image leaves to its parent');
     }
     running.logMessages();
+    const stopped = (): string => `the bridge has stopped: ${running.outcome || 'QEMU is gone'}`;
+    let isClosed = false;
+    context.health.watch(async () => {
+      if (connection.failure && !isClosed) context.health.note(label, 'reads-failing', stopped());
+    });
     const cause = (error: unknown): unknown => {
       if (connection.failure && !hasCode(connection.failure, 'ETIMEDOUT', 'EPROTO')) {
-        return new VdmountError('EIO', `the bridge has stopped: ${running.outcome || 'QEMU is gone'}`);
+        return new VdmountError('EIO', stopped());
       }
       const { code, reason } = explain(error);
       return feed?.takeFault() ?? new VdmountError(code, reason.replace('the NBD server', 'QEMU'));
@@ -149,6 +154,7 @@ export async function launch(how: Launch, context: SourceContext): Promise<Link>
       connection: () => connection,
       cause,
       async close() {
+        isClosed = true;
         const wasRunning = !connection.failure;
         connection.close();
         const outcome = await stop();

@@ -133,12 +133,13 @@ class Filler {
   }
 }
 
-async function fill(context: SourceContext, manner: Manner, progress?: Progress): Promise<void> {
+async function fill(context: SourceContext, manner: Manner, progress?: Progress, pin = false): Promise<void> {
   const { known, cache } = await remotesOf(context);
   const total = totalOf(known.values());
   if (total === 0) return;
   if (!cache) throw new VdmountError('EINVAL', 'there is no cache that can be used');
-  cache.checkRoomFor(total);
+  await cache.checkRoomFor(total);
+  if (pin) await cache.pin();
   let done = 0;
   for (const object of known.values())
     await new Filler(context, object, manner).run((bytes) => progress?.((done += bytes), total));
@@ -148,8 +149,8 @@ const totalOf = (objects: Iterable<Known>): number =>
   [...objects].reduce((sum, { seen }) => sum + seen.size, 0);
 
 /** As fast as the link allows. What is there already is checked, and not fetched again. */
-export function fillCache(context: SourceContext, progress?: Progress): Promise<void> {
-  return fill(context, ALONE, progress);
+export function fillCache(context: SourceContext, progress?: Progress, pin?: boolean): Promise<void> {
+  return fill(context, ALONE, progress, pin);
 }
 
 /** Starts filling while readers leave the server alone. Throws at once if the files cannot fit. */
@@ -157,7 +158,7 @@ export async function fillBehindReaders(context: SourceContext): Promise<void> {
   const { log, signal } = context;
   const { known, cache } = await remotesOf(context);
   if (known.size === 0) return log.warn({}, '--fill has nothing to do: no part of this image is on a server');
-  cache?.checkRoomFor(totalOf(known.values()));
+  await cache?.checkRoomFor(totalOf(known.values()));
 
   async function keepTrying(): Promise<void> {
     for (let warned = false; !signal.aborted; warned = true) {

@@ -1,4 +1,5 @@
 // What names a remote object from one mount to the next.
+import { exactUrl } from '../exact-url.js';
 import { fileNameOf, type Location } from '../location.js';
 
 /**
@@ -27,6 +28,19 @@ export function unsigned(href: string): string {
     .split('&')
     .filter((pair) => !added?.test(pair.split('=')[0]!));
   return `${origin}${pathname}?${kept.join('&')}`;
+}
+
+/** Servers have many names for a token, so every parameter counts as one but these, which choose a file. */
+const SELECTOR =
+  /^(version_?id|generation|snapshot|version|v|rev|ref|id|file|name|path|disk|format|alt|raw|download|dl|inline)(=|$)/i;
+
+/** The URL with nothing in it that may be a secret, and whether its query or fragment has lost anything by that. */
+export function publicUrl(href: string): { url: string; isCut: boolean } {
+  const { origin, pathname, search, hash } = exactUrl(href);
+  const parameters = search.slice(1).split('&').filter(Boolean);
+  const kept = parameters.filter((parameter) => SELECTOR.test(parameter));
+  const url = origin + pathname + (kept.length > 0 ? `?${kept.join('&')}` : '');
+  return { url, isCut: kept.length < parameters.length || hash !== '' };
 }
 
 /** Loose on purpose: mistaking one file for another costs a profile only some fetches. */

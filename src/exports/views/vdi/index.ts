@@ -80,7 +80,7 @@ function writableView(context: ViewContext, disk: WritableDisk, bare: Plan): Vie
   const { dataOffset } = plan;
   // The rest of the last block. Another block may be copied over it, so it takes any bytes while mounted.
   const tail = Buffer.alloc(map.blocks * BLOCK_SIZE - disk.size);
-  const slots = new Slots(tail.length > 0 ? concat([disk, inMemory(tail)]) : disk, map);
+  const slots = new Slots(tail.length > 0 ? concat([disk, inMemory(tail)]) : disk, map, context.quota);
   const largest = (plan.blocks + SPARE_SLOTS) * BLOCK_SIZE;
   const area: WritableDisk = {
     size: largest,

@@ -3,6 +3,7 @@
 import { borrow, giveBack, isZero, withBuffer } from '../../../disk/buffers.js';
 import { inMemory, zeros, type Piece } from '../../../disk/compose.js';
 import type { Disk, WritableDisk } from '../../../disk/disk.js';
+import type { Quota } from '../../../disk/quota.js';
 import { BLOCK_SIZE } from '../../../formats/vdi/layout.js';
 import { namelessFile } from '../../../sources/file/nameless.js';
 
@@ -27,6 +28,8 @@ export class LooseSlots {
   constructor(
     private readonly blocks: Disk,
     private readonly drained: (slot: number) => Promise<void>,
+    /** Charged for the temporary file. */
+    private readonly quota?: Quota,
   ) {}
 
   get isEmpty(): boolean {
@@ -89,6 +92,7 @@ export class LooseSlots {
     this.#freeOffsets.push(offset);
     if (this.#inFile.size > 0) return;
     const file = this.#file;
+    this.quota?.charge(-this.#freeOffsets.length * BLOCK_SIZE);
     [this.#file, this.#freeOffsets] = [undefined, []];
     await file?.close();
   }
@@ -121,9 +125,17 @@ export class LooseSlots {
       return;
     }
     this.#file ??= await namelessFile();
-    const offset = this.#freeOffsets.at(-1) ?? this.#inFile.size * BLOCK_SIZE;
-    await this.#file.write(bytes, offset);
-    this.#freeOffsets.pop();
-    this.#inFile.set(slot, offset);
+    if (this.#freeOffsets.length === 0) await this.#grow();
+    await this.#file.write(bytes, this.#freeOffsets.at(-1)!);
+    this.#inFile.set(slot, this.#freeOffsets.pop()!);
+  }
+
+  async #grow(): Promise<void> {
+    const { quota } = this;
+    await quota?.retrying(async () => {
+      quota.require(BLOCK_SIZE);
+      quota.charge(BLOCK_SIZE);
+    });
+    this.#freeOffsets.push(this.#inFile.size * BLOCK_SIZE);
   }
 }

@@ -17,6 +17,7 @@ import { pieced, type Piece } from '../../../disk/compose.js';
 import type { Extent, FileRange, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
 import { VdmountError } from '../../../base/error.js';
 import { clearRange } from '../../../disk/io.js';
+import { isOverQuota, type Quota } from '../../../disk/quota.js';
 import { WriteGate } from '../../../disk/write-gate.js';
 import { KiB } from '../../../base/units.js';
 import { BLOCK_SIZE, ENTRY_SIZE } from '../../../formats/vdi/layout.js';
@@ -60,9 +61,10 @@ export class Slots implements ResizableDisk {
   constructor(
     private readonly blocks: WritableDisk,
     private readonly map: BlockMap,
+    quota?: Quota,
   ) {
     this.size = this.#end = (map.blocks + map.fillers) * BLOCK_SIZE;
-    this.#loose = new LooseSlots(blocks, (slot) => this.#drained(slot));
+    this.#loose = new LooseSlots(blocks, (slot) => this.#drained(slot), quota);
     this.#bytes = pieced(Infinity, [blocks], (offset) => this.#locate(offset)) as WritableDisk;
   }
 
@@ -215,6 +217,17 @@ export class Slots implements ResizableDisk {
     const old = this.map.entryOf(block);
     const leavesLoose = isSlot(old) && old * BLOCK_SIZE < this.#end && this.map.ownersOf(old).length === 1;
     if (leavesLoose) await this.#loose.mirror(old, block);
+    await this.#enter(block, entry).catch(async (error: unknown) => {
+      if (!isOverQuota(error)) throw error;
+      // Left unsettled, the block would hold up the very trims that make room for it. So its entry is taken back.
+      if (isSlot(entry)) this.map.occupy(block);
+      await this.#enter(block, old);
+      throw error;
+    });
+  }
+
+  async #enter(block: number, entry: number): Promise<void> {
+    const old = this.map.entryOf(block);
     this.map.setEntry(block, entry);
     this.#unsettled = block;
     await Promise.all([old, entry].map((slot) => this.#drained(slot)));

@@ -1,24 +1,32 @@
 // --remote-cache: fetched blocks kept on disk, for this mount and others. See layout.ts.
-import { open, unlink } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
+import { open, unlink, type FileHandle } from 'node:fs/promises';
+import { basename, join, resolve } from 'node:path';
 import { explain, VdmountError } from '../../../base/error.js';
+import { orElse } from '../../../base/or-else.js';
 import { printable } from '../../../base/text.js';
 import { formatSize, GiB } from '../../../base/units.js';
-import { cannotUseCache, checkCacheFolder, PRIVATE_FILE } from '../../file/cache-folder.js';
+import {
+  cannotUseCache,
+  checkCacheFolder,
+  markInUse,
+  pinsLeaveNoRoom,
+  PRIVATE_FILE,
+} from '../../file/cache-folder.js';
+import { CacheNames } from '../../file/cache-names.js';
 import { checkSpareRoom, offerRoom, roomIn } from '../../file/room.js';
 import { describe, spell, type RemoteLocation } from '../../location.js';
 import { privacyOf } from '../../privacy.js';
 import type { SourceContext } from '../../source.js';
-import { isAnonymous } from '../../standing.js';
-import { identityOf } from '../../cache-identity.js';
+import { isAnonymous, typedImagesOf } from '../../standing.js';
+import { nameInCache } from '../../cache-identity.js';
 import type { Link, Seen } from '../link.js';
 import type { BlockStore } from '../piece.js';
 import { download } from './download.js';
 import { CacheEntry } from './entry.js';
 import { BLOCK, FORMAT_FOLDER, TALLY } from './layout.js';
 import { pinsOf } from './pins.js';
-import { sweep } from './sweep.js';
-import { digest, Versions } from './versions.js';
+import { pinnedRoom, sweep } from './sweep.js';
+import { objectNameOf, Versions } from './versions.js';
 
 const DEFAULT_SIZE = 10 * GiB;
 /** A sweep is due when all mounts together have written this share of the limit. It leaves room for twice that. */
@@ -40,13 +48,20 @@ export class Cache {
   #swept = false;
   #restUntil = 0;
   readonly #warned = new Set<string>();
+  /** The objects that the session uses, each with the image that it came with. */
+  readonly #images = new Map<string, string>();
+  /** Parents and segments are opened after their image. */
+  #lastImage?: string;
 
   constructor(
     private readonly context: SourceContext,
     readonly root: string,
     device: number,
+    private readonly handle: FileHandle,
+    private readonly names: CacheNames,
   ) {
     this.limit = context.options.remoteCacheSize ?? DEFAULT_SIZE;
+    context.defer(() => handle.close());
     context.defer(() => this.#sweeping);
     context.defer(offerRoom(device, () => this.#giveBackHalf()));
   }
@@ -63,13 +78,14 @@ export class Cache {
     const { wanted, opened } = pinsOf(this.context);
     const version = await versions.shownBy(seen, assumeUnchanged);
     await versions.makeLatest(version, wanted);
+    this.#name(location, versions);
     if (isAnonymous(this.context, location) || !privacyOf(this.context).ownerOnly)
       await versions.notePublic(spell(location), version);
     opened.push((base) => versions.pin(base, version));
     const entry = new CacheEntry(versions.folder, version);
     const cached = this.#guarded(entry);
     if (link.needsDownload) {
-      this.checkRoomFor(seen.size);
+      await this.checkRoomFor(seen.size);
       await download(this.context, { link, image, size: seen.size, read: cached.read, write: cached.keep });
     }
     return cached;
@@ -87,15 +103,42 @@ export class Cache {
       throw new VdmountError('EACCES', 'what the cache holds of it may have taken credentials to fetch');
     if (!version)
       throw new VdmountError('ENOENT', 'it is not in the cache, and --offline forbids fetching it');
+    this.#name(location, versions);
     const seen = { size: version.size, version: version.validator };
     return { seen, cached: this.#guarded(new CacheEntry(versions.folder, version)) };
   }
 
   /** For files that are to be fetched whole. */
-  checkRoomFor(size: number): void {
-    if (size <= this.limit * WHOLE_SHARE) return;
-    const advice = `Pass --remote-cache-size ${Math.ceil(size / WHOLE_SHARE / GiB)}G`;
-    throw new VdmountError('ENOSPC', `its ${formatSize(size)} would not stay in the cache. ${advice}`);
+  async checkRoomFor(size: number): Promise<void> {
+    const others = [...this.names.pinnedParts()].filter((object) => !this.#images.has(object));
+    const pinned = await pinnedRoom(this.root, others);
+    if (size + pinned <= this.limit * WHOLE_SHARE) return;
+    const beside = pinned > 0 ? ` beside the ${formatSize(pinned)} of pinned images` : '';
+    const advice = `Pass --remote-cache-size ${Math.ceil((size + pinned) / WHOLE_SHARE / GiB)}G`;
+    throw new VdmountError(
+      'ENOSPC',
+      `its ${formatSize(size)} would not stay in the cache${beside}. ${advice}`,
+    );
+  }
+
+  /** Pins the images that the session has opened. */
+  async pin(): Promise<void> {
+    for (const [object, image] of this.#images) this.names.add(image, object);
+    for (const image of new Set(this.#images.values())) await this.names.pin(image);
+  }
+
+  #name(location: RemoteLocation, { folder }: Versions): void {
+    if (typedImagesOf(this.context).has(spell(location))) this.#lastImage = undefined;
+    const [object, image] = [basename(folder), (this.#lastImage ??= nameInCache(location))];
+    this.#images.set(object, image);
+    // A cache that cannot be written is told of elsewhere, and is no fault for --offline.
+    orElse(() => this.names.add(image, object));
+  }
+
+  #targetBeside(pinned: number): number {
+    const target = this.limit * (1 - 2 * SWEEP_SHARE) - pinned;
+    if (target < 0) this.#warnOnce('pins', pinsLeaveNoRoom(pinned, this.limit, '--remote-cache-size'));
+    return target;
   }
 
   /** For an overlay that has no room left. Blocks that could not be fetched again stay. */
@@ -103,13 +146,14 @@ export class Cache {
     const { offline, download } = this.context.options;
     if (offline || download) return false;
     const before = roomIn(this.root).free;
-    await sweep(this.root, (taken) => taken / 2);
+    await sweep(this.root, this.names, ({ evictable }) => evictable / 2);
     return roomIn(this.root).free > before;
   }
 
   async #versionsOf(location: RemoteLocation): Promise<Versions> {
-    const folder = join(this.root, digest(await identityOf(location)).toString('hex'));
-    return new Versions(folder, (error) => this.#failed(error));
+    const object = await objectNameOf(location);
+    markInUse(this.handle.fd, object);
+    return new Versions(join(this.root, object), (error) => this.#failed(error));
   }
 
   async #write(entry: CacheEntry, data: Buffer, offset: number): Promise<void> {
@@ -154,7 +198,7 @@ export class Cache {
       ));
     if (!ours && this.#swept) return;
     this.#swept = true;
-    this.#sweeping ??= sweep(this.root, () => this.limit * (1 - 2 * SWEEP_SHARE))
+    this.#sweeping ??= sweep(this.root, this.names, ({ pinned }) => this.#targetBeside(pinned))
       .catch((error: unknown) => this.#failed(error))
       .finally(() => (this.#sweeping = undefined));
   }
@@ -179,7 +223,8 @@ export async function openCache(context: SourceContext, folder: string): Promise
   const root = resolve(folder, FORMAT_FOLDER);
   try {
     const { dev } = await checkCacheFolder(root, { create: !context.options.offline });
-    return new Cache(context, root, dev);
+    const names = await CacheNames.open(folder, 'remote');
+    return new Cache(context, root, dev, await open(root, 'r'), names);
   } catch (error) {
     const problem = cannotUseCache(root, error);
     if (context.options.offline) throw new VdmountError('EINVAL', problem);

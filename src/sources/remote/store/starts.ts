@@ -6,12 +6,11 @@ import { explain } from '../../../base/error.js';
 import { MiB } from '../../../base/units.js';
 import type { RemoteLocation } from '../../location.js';
 import type { SourceContext } from '../../source.js';
-import { identityOf } from '../../cache-identity.js';
 import { bytesIn, parseProfile, Recording, saveProfile, type Profile, type Recorder } from '../profile.js';
 import { readSmallFile } from '../small-file.js';
 import { PRIVATE_FILE, PRIVATE_FOLDER } from '../../file/cache-folder.js';
 import { STARTS } from './layout.js';
-import { digest } from './versions.js';
+import { objectNameOf } from './versions.js';
 
 /** Where a start is taken to end. */
 const LONGEST = { bytes: 512 * MiB, lines: 20_000 };
@@ -31,7 +30,7 @@ async function dropOldest(folder: string): Promise<void> {
 }
 
 async function pathOf(root: string, location: RemoteLocation): Promise<string> {
-  return join(root, STARTS, digest(await identityOf(location)).toString('hex'));
+  return join(root, STARTS, await objectNameOf(location));
 }
 
 /** Empty if there was none. */

@@ -1,5 +1,7 @@
 // Which of an object's cached versions to use: for what its server shows now, and for --offline.
 import { createHash, randomUUID } from 'node:crypto';
+import { identityOf } from '../../cache-identity.js';
+import type { RemoteLocation } from '../../location.js';
 import { unsigned } from '../identity.js';
 import type { Seen } from '../link.js';
 import { CacheEntry, readRecord, type Version } from './entry.js';
@@ -10,6 +12,10 @@ const CONTENT_HASH = /^"[0-9a-f]{32,}(-\d+)?"$/i;
 
 export function digest(...parts: unknown[]): Buffer {
   return createHash('sha256').update(JSON.stringify(parts)).digest().subarray(0, 16);
+}
+
+export async function objectNameOf(location: RemoteLocation): Promise<string> {
+  return digest(await identityOf(location)).toString('hex');
 }
 
 const refNamed = (...key: unknown[]): string => `${digest(...key).toString('hex')}.ref`;
