@@ -63,7 +63,7 @@ export const ACCESS_OPTIONS = {
     value: 'prefix',
     help: 'let images name files or URLs under this prefix',
   },
-  noRefs: { type: SWITCH, help: 'refuse an image that names a parent' },
+  noRefs: { type: SWITCH, help: 'refuse an image that names a parent, an extent or a data file' },
   encoding: {
     type: ENCODING,
     value: 'name',
