@@ -31,7 +31,10 @@ test.each([
   { seed: 6, cache: false, size: 3 * MiB + 777, piece: MiB, remote: true },
 ])("VirtualBox's operations give what they give on a plain VDI: %o", async ({ seed, size, ...options }) => {
   const next = random(seed);
-  const { disk, file, plain, stored, logged } = await pair(noise(size, seed).fill(0, MiB, 2 * MiB), options.remote);
+  const { disk, file, plain, stored, logged } = await pair(
+    noise(size, seed).fill(0, MiB, 2 * MiB),
+    options.remote,
+  );
   const box = await new Hypervisor(together([file, plain]), { ...options, shuffle: shuffler(next) }).open();
   for (let turn = 0; turn < 60; turn++) await box.act(next, size);
   await file.flush();
@@ -58,7 +61,7 @@ test.each([
         expectBytes(blockOf(disk.bytes, block), blockOf(before, block), `block ${block}`);
     }
   });
-  const { file } = show(vdiView, { ...watched, extents: disk.extents }, { remote });
+  const { file } = show(vdiView, { ...watched, extents: disk.extents, async flush() {} }, { remote });
   const box = await new Hypervisor(file, { cache, piece: 512 * KiB, shuffle: shuffler(next) }).open();
   for (let turn = 0; turn < 60; turn++) {
     before = Buffer.from(disk.bytes);
@@ -231,6 +234,21 @@ describe.each(['native-shim', 'fuse-native'])('a mount through %s', (transport) 
     expectBytes(await box.read(4), blockOf(model, 3));
     await expect(partition.write(Buffer.from('no slot'), 0)).rejects.toThrow();
     await Promise.all([file.close(), partition.close()]);
+  });
+
+  test('needs little room in the overlay for the copies of a long discard', async () => {
+    const at = scratch();
+    const args = ['--out', 'vdi', '--overlay', at('top.qcow2'), put(at('base.raw'), noise(96 * MiB))];
+    const mounted = await mount([...through, ...args], at('mnt'));
+    const file = await opened(mounted.path('base.vdi'));
+    const box = await new Hypervisor(file, { cache: true }).open();
+    let most = 0;
+    for (let block = 0; block < 48; block++) {
+      await box.discard(block);
+      most = Math.max(most, statSync(at('top.qcow2')).blocks * 512);
+    }
+    await file.close();
+    expect(most).toBeLessThan(20 * MiB);
   });
 
   test('gives the space of discarded blocks back, in a file of more than 4 GiB', async () => {

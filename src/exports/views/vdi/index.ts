@@ -88,9 +88,11 @@ function writableView(context: ViewContext, disk: WritableDisk, bare: Plan): Vie
     extents: (offset, length) => slots.extents(offset, length),
     // Few blocks ever leave their slots, and a wrong hint costs only a fetch.
     willRead: slice(disk, 0, disk.size).willRead,
-    // The copy of a filler should take no space in the overlay, even for a moment.
+    // The copy of a filler, or of another empty block, should take no space in the overlay, even for a moment.
     write: (data, offset) =>
-      map.fillers > 0 && isZero(data) ? slots.zero(offset, data.length) : slots.write(data, offset),
+      (map.fillers > 0 || !map.untouched) && isZero(data)
+        ? slots.zero(offset, data.length)
+        : slots.write(data, offset),
     zero: (offset, length) => slots.zero(offset, length),
     flush: () => slots.flush(),
     close: () => slots.close(),

@@ -16,7 +16,7 @@ import { isZero, withBuffer } from '../../../disk/buffers.js';
 import { pieced, type Piece } from '../../../disk/compose.js';
 import type { Extent, FileRange, ResizableDisk, WritableDisk } from '../../../disk/disk.js';
 import { VdmountError } from '../../../base/error.js';
-import { clearRange } from '../../../disk/io.js';
+import { knownZero } from '../../../disk/io.js';
 import { isOverQuota, type Quota } from '../../../disk/quota.js';
 import { WriteGate } from '../../../disk/write-gate.js';
 import { KiB } from '../../../base/units.js';
@@ -26,6 +26,8 @@ import { LooseSlots } from './loose-slots.js';
 
 /** Blocks are compared and written in pieces of an overlay's usual cluster, so that zeros take no space. */
 const CLUSTER = 64 * KiB;
+/** A block is overwritten with a copy before it is freed, and an overlay reuses that space only after a flush. */
+const FREED_PER_FLUSH = 16;
 
 /** The part of a range that lies in one block or slot, and how much of the range comes before it. */
 type Step = [index: number, skip: number, length: number, done: number];
@@ -50,6 +52,8 @@ export class Slots implements ResizableDisk {
   #end: number;
   /** A block whose entry has changed and whose bytes have yet to follow, if only because that failed. */
   #unsettled?: number;
+  /** How many blocks with data have been freed since the last flush. */
+  #freed = 0;
   readonly #loose: LooseSlots;
   readonly #bytes: WritableDisk;
   /** The sizes that have been asked for, and whose turn has not ended. */
@@ -110,7 +114,7 @@ export class Slots implements ResizableDisk {
 
   async flush(): Promise<void> {
     if (this.#unsettled !== undefined && !this.#turn.isLocked()) await this.#exclusive(async () => {});
-    await this.blocks.flush();
+    await this.#flushBlocks();
   }
 
   close(): Promise<void> {
@@ -243,11 +247,22 @@ export class Slots implements ResizableDisk {
       await this.#copyDifferences(entry, block);
       this.map.occupy(block);
     } else {
-      await this.#loose.beforeChange(block);
-      await clearRange(this.blocks, block * BLOCK_SIZE, BLOCK_SIZE);
+      await this.#clear(block);
     }
     this.#unsettled = undefined;
     await this.#loose.forget(entry);
+  }
+
+  async #clear(block: number): Promise<void> {
+    await this.#loose.beforeChange(block);
+    if (await knownZero(this.blocks, block * BLOCK_SIZE, BLOCK_SIZE)) return;
+    await this.blocks.zero(block * BLOCK_SIZE, BLOCK_SIZE);
+    if (++this.#freed >= FREED_PER_FLUSH) await this.#flushBlocks();
+  }
+
+  #flushBlocks(): Promise<void> {
+    this.#freed = 0;
+    return this.blocks.flush();
   }
 
   async #copyDifferences(slot: number, block: number): Promise<void> {
