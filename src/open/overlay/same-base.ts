@@ -26,6 +26,8 @@ export interface Given {
   stack?: InputStack;
   /** Which of its disks was chosen. */
   disk?: string;
+  /** The view that the overlay is to be shown in. */
+  view?: string;
 }
 
 export interface Check {
@@ -132,6 +134,14 @@ function samplesSuffice({ options }: Session, overlay: OpenLayer, record: BaseRe
   return overlay.location.kind !== 'file' && !wasSeenThere;
 }
 
+/**
+ * A hypervisor that has been shown the disk's UUID may have put a snapshot on it. That holds the guest's writes while
+ * the overlay stays empty, and VirtualBox would lay it over any content with that UUID.
+ */
+function mayHaveChildren({ state }: OpenLayer, { view = 'raw' }: Given): boolean {
+  return state?.uuid !== undefined && view !== 'raw' && view !== 'dmg';
+}
+
 /** An overlay that holds nothing fits any content. */
 async function holdsNothing({ disk, file, parent }: OpenLayer): Promise<boolean> {
   const { readHeader } = await import('../../formats/qcow2/metadata/header.js');
@@ -213,7 +223,8 @@ export async function verdictOn(
     const problem = `it was made ${record.disk ? `with --disk ${printable(record.disk)}` : 'without --disk'}`;
     return { problem, elsewhere };
   }
-  if (given && !move && (await holdsNothing(overlay))) return { outdated: true };
+  if (given && !move && !mayHaveChildren(overlay, given) && (await holdsNothing(overlay)))
+    return { outdated: true };
   const moved = given && move ? `it was made on ${describe(move[0])}, not on ${describe(move[1])}` : '';
   const problems = [moved, fingerprint && problemWith(base, likeness)];
   return { problem: problems.filter(Boolean).join(', and '), elsewhere };
