@@ -1,7 +1,7 @@
 // Runs the VBoxManage commands that the manual and the archive example show, as a user would paste them.
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
-import { MiB } from '../../src/base/units.js';
+import { GiB, MiB } from '../../src/base/units.js';
 import { launch, projectFile } from '../boot/machine.js';
 import { awaitPowerButton, print, withGuest, write } from '../boot/scripted-guest.js';
 import { USER } from '../service/harness.js';
@@ -64,10 +64,12 @@ test('every command of docs/virtualbox.md works, in order, in an empty folder', 
   }
 
   await paste('Boot the disk');
-  await paste('Boot the disk');
   await box.machine('pc').prints(FIRST_BOOT);
-  await paste('Shut down, and come back later');
-  await paste('Shut down, and come back later');
+  await paste('Stop, and come back later');
+  await paste('Stop, and come back later');
+  await paste('Stop, and come back later');
+  // The guest resumed, and did not boot again.
+  expect(await box.machine('pc').stopped()).not.toContain(filled('N'));
   expect(await visit('pc')).toBe(LATER_BOOT);
 
   await paste('Add a CD or a floppy');
@@ -78,10 +80,8 @@ test('every command of docs/virtualbox.md works, in order, in an empty folder', 
   expect(fs.statSync(`${cwd}/mnt/system.vdi`).size).toBe(disk.length);
   expect(await visit('pc')).toBe(LATER_BOOT);
 
+  // Nothing may come between these two, since it could make VirtualBox look at the disk again.
   await paste('Make the disk larger');
-  expect(await visit('pc')).toBe(LATER_BOOT);
-  expect(await box.manage('list', 'hdds')).toMatch(/Capacity: +1028 MBytes/);
-
   await paste('Take snapshots');
   expect(await visit('pc')).toBe(LATER_BOOT);
 
@@ -89,7 +89,6 @@ test('every command of docs/virtualbox.md works, in order, in an empty folder', 
   expect([await visit('desk1'), await visit('desk1')]).toEqual([FIRST_BOOT, FIRST_BOOT]);
 
   await paste('Run VirtualBox as another user');
-  await paste('Retire the machine');
   await paste('Retire the machine');
   expect([...sections.values()].flat(), 'blocks that were not run').toEqual([]);
   expect(mountsUnder(at())).toEqual([]);
@@ -99,6 +98,7 @@ test('every command of docs/virtualbox.md works, in order, in an empty folder', 
   const overlay = `${cwd}/changes.qcow2`;
   await qemuImg('rebase', '-u', '-b', at('pc.raw'), '-F', 'raw', overlay);
   await qemuImg('check', overlay);
+  expect(JSON.parse(await qemuImg('info', '--output=json', overlay))['virtual-size']).toBe(disk.length + GiB);
   await qemuImg('compare', overlay, put(at('expected.raw'), fill(disk, NOTE, 1, 'N')));
 });
 

@@ -4,8 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { MiB, SECTOR } from '../../src/base/units.js';
 import { awaitPowerButton, print, printChs, trim, withGuest, write } from '../boot/scripted-guest.js';
 import { put } from '../support/containers.js';
-import { expectBytes, expectImage as expectOpens } from '../support/data.js';
+import { expectBytes, expectImage as expectOpens, noise } from '../support/data.js';
 import { mount } from '../support/mount.js';
+import { nginx } from '../support/nginx.js';
 import { fixedVhd, numberedDisk } from '../support/old-disk.js';
 import { qemuImg, vdmountOk } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
@@ -98,6 +99,62 @@ describe.each(CACHES)('with the host cache %s', (cache) => {
     await mounted.unmount();
     await expectOverlay(withNotes(model));
   });
+});
+
+test.each(CACHES)(
+  'a TRIM fetches only the blocks that it covers in part, with the host cache %s',
+  async (cache) => {
+    const steps = [trim('sata', 8 * BLOCK + 8, 24 * BLOCK), write(12 * BLOCK, 'A'), write(13 * BLOCK, 'B')];
+    steps.push(trim('sata', 40 * BLOCK, 24 * BLOCK), print(12 * BLOCK), print(13 * BLOCK), print(36 * BLOCK));
+    const { at, box, model, overlay, expectImage, expectOverlay } = await setUp(
+      labelledDisk(64 * MiB),
+      steps,
+    );
+    fill(fill(model, 9 * BLOCK, 23 * BLOCK), 40 * BLOCK, 24 * BLOCK);
+    fill(fill(model, 12 * BLOCK, 1, 'A'), 13 * BLOCK, 1, 'B');
+    const server = await nginx(at());
+    const fetched = () => server.requests().reduce((sum, { bytes }) => sum + bytes, 0);
+    const args = ['--read-around', 0, '--out', 'vdi', '--overlay', overlay, server.url('pc.raw')];
+    const mounted = await mount(args, at('mnt'));
+    const view = mounted.path('pc.vdi');
+    const pc = await box.create('pc', view, { bus: 'sata', cache, attach: ['--discard', 'on'] });
+    const before = fetched();
+    const output = lines(filled('A'), filled('B'), `sector ${36 * BLOCK}`);
+    expect(await pc.boot()).toBe(output);
+    // Of 48 MiB, two blocks are trimmed in part. The rest is the guest's own reading, and what is read ahead of it.
+    expect(fetched() - before).toBeLessThan(8 * MiB);
+    // VirtualBox may zero the trimmed part of a block, or leave it.
+    await qemuImg('convert', view, at('trimmed.raw'));
+    const seen = readFileSync(at('trimmed.raw'));
+    for (const [from, to] of [
+      [8 * BLOCK + 8, 9 * BLOCK],
+      [32 * BLOCK, 32 * BLOCK + 8],
+    ])
+      seen.copy(model, from * SECTOR, from * SECTOR, to * SECTOR);
+    expectBytes(seen, model);
+
+    await pc.snapshot('take', 'clean');
+    expect(await pc.boot()).toBe(output);
+    await pc.snapshot('delete', 'clean');
+    await box.manage('modifymedium', 'disk', view, '--compact');
+    expect(statSync(view).size).toBe((1 + 64 - 23 - 24 + 2) * MiB);
+    expect(await pc.boot()).toBe(output);
+    await expectImage(view, 'vdi');
+    await mounted.unmount();
+    await qemuImg('rebase', '-u', '-b', at('pc.raw'), '-F', 'raw', overlay);
+    await expectOverlay();
+  },
+);
+
+test('an overlay beneath a multiattach disk refuses a replaced image', async () => {
+  const { at, box, model, mountView, expectOverlay } = await noteTaker();
+  const mounted = await mountView('vdi');
+  const pc = await box.create('pc', mounted.path('pc.vdi'), { attach: ['--mtype', 'multiattach'] });
+  expect([await pc.boot(), await pc.boot()]).toEqual([FIRST_BOOT, LATER_BOOT]);
+  await mounted.unmount();
+  await expectOverlay(model);
+  put(at('pc.raw'), noise(SIZE, 2));
+  await expect(mountView('vdi')).rejects.toThrow('other content');
 });
 
 /** How many bytes of data an overlay itself stores. */
@@ -200,6 +257,25 @@ describe.each(FORMATS)('the %s view', (view) => {
     await mounted.unmount();
     await expectOverlay(fill(Buffer.concat([withNotes(model)], 16 * MiB), 15 * BLOCK, 1, 'G'));
   });
+
+  test.each(['before', 'after'])(
+    "survives a merge if resize's advice is followed %s the remount",
+    async (when) => {
+      const { box, model, overlay, mountView, expectOverlay } = await noteTaker();
+      let mounted = await mountView(view);
+      const pc = await box.create('pc', mounted.path(`pc.${view}`));
+      await mounted.unmount();
+      const [, advice] = /^ +VBoxManage (.*)/m.exec(await vdmountOk('resize', overlay, '16M'));
+      if (when === 'before') await box.manage(...advice.split(' '));
+      mounted = await mountView(view);
+      if (when === 'after') await box.manage(...advice.split(' '));
+      await pc.snapshot('take', 'clean');
+      expect(await pc.boot()).toBe(FIRST_BOOT);
+      await pc.snapshot('delete', 'clean');
+      await mounted.unmount();
+      await expectOverlay(Buffer.concat([withNotes(model)], 16 * MiB));
+    },
+  );
 
   test('of a new overlay is refused, until it has the UUID that the error names', async () => {
     const { at, box, mountView } = await noteTaker();

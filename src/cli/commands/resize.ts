@@ -5,13 +5,19 @@ import { checkSizeComesLast } from '../hints.js';
 import { imageCommand, runJob, say, type ImageFlags } from '../options/image.js';
 import { sizeFrom } from '../../options/values.js';
 
+/** VirtualBox tries to grow a disk that it remembers as smaller than its snapshot, and does not survive the refusal. */
+const VIRTUALBOX_ADVICE =
+  'If VirtualBox uses this disk, make it read the new size, or deleting a snapshot will crash it:\n' +
+  '  VBoxManage list hdds';
+
 async function action(image: string, text: string, flags: ImageFlags & ResizeOptions): Promise<void> {
   const sign = { '+': 1, '-': -1 }[text.charAt(0)];
   const amount = sizeFrom(sign ? text.slice(1) : text);
-  await runJob('Resizing', flags, (options) =>
+  const { outgrewMount } = await runJob('Resizing', flags, (options) =>
     resize(image, (size) => (sign ? size + sign * amount : amount), options),
   );
   say(flags, 'Image resized.');
+  if (outgrewMount) say(flags, VIRTUALBOX_ADVICE);
 }
 
 export function command(): Command {

@@ -96,7 +96,12 @@ async function resizeQcow2(
   });
 }
 
-export function resize(name: string, newSize: NewSize, options: ResizeOptions = {}): Promise<void> {
+export interface Resized {
+  /** Whether an image that has been mounted before has grown, so that a hypervisor may remember a smaller size. */
+  outgrewMount: boolean;
+}
+
+export function resize(name: string, newSize: NewSize, options: ResizeOptions = {}): Promise<Resized> {
   const { preallocation = 'off' } = options;
   return withSession(options, async (session) => {
     const { target, path, format } = await identify(session, name, options);
@@ -111,7 +116,8 @@ export function resize(name: string, newSize: NewSize, options: ResizeOptions = 
         await file.resize(old);
         throw error;
       });
-      return file.flush();
+      await file.flush();
+      return { outgrewMount: false };
     }
     if (format !== 'qcow2')
       throw unsupported(`vdmount resizes raw and qcow2 images, not ${format}; convert it first`, {
@@ -124,5 +130,6 @@ export function resize(name: string, newSize: NewSize, options: ResizeOptions = 
     checkSize(size, header.size, options, label);
     if (size % SECTOR !== 0) throw misuse(`the new size must be a multiple of ${SECTOR}`);
     if (size !== header.size || endsMidSector(header)) await resizeQcow2(session, image, size, preallocation);
+    return { outgrewMount: size > header.size && stateOf(header).uuid !== undefined };
   });
 }
