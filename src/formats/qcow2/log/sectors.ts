@@ -13,6 +13,12 @@ function isBlank(words: DataView, from: number): boolean {
   return true;
 }
 
+/** Passes the sectors that show data at their first byte. It is short, to be quick before V8 has optimised it. */
+function pastPlainData(bytes: Buffer, from: number, end: number): number {
+  while (from < end && bytes[from] !== 0) from += SECTOR;
+  return Math.min(from, end);
+}
+
 /** Cuts the bytes that are written at `at` into runs of sectors with data, and of sectors that get only zeros. */
 export function sortSectors(bytes: Buffer, at: number): Item[] {
   const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
@@ -21,6 +27,7 @@ export function sortSectors(bytes: Buffer, at: number): Item[] {
   for (let from = 0, to = (SECTOR - (at % SECTOR)) | 0; from < bytes.length; from = to, to += SECTOR) {
     to = Math.min(to, bytes.length);
     const blank = to - from === SECTOR ? isBlank(words, from) : isZero(bytes, from, to);
+    if (!blank) to = pastPlainData(bytes, to, bytes.length);
     const kind = blank ? 'blanked' : 'filled';
     if (last?.kind === kind) last.length += to - from;
     else runs.push((last = { kind, offset: at + from, length: to - from }));
