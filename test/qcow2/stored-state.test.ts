@@ -61,6 +61,15 @@ test('version 1 of the state gives the inputs, the exact size and a fingerprint 
   await expect(openImage(path)).rejects.toThrow('has other content');
 });
 
+test("a snapshot lies on its overlay's inputs, and is refused on others", async () => {
+  const at = scratch();
+  const path = await storedOverlay(at, 1);
+  await vdmount(['snapshot', '-c', 'first', path]);
+  await expectImage(path, noise(SIZE).subarray(512), { snapshot: 'first' });
+  writeFileSync(at('base.raw'), noise(SIZE, 2));
+  await expect(openImage(path, { snapshot: 'first' })).rejects.toThrow('has other content');
+});
+
 test('a fingerprint with no stamp is doubted only once the base is newer than the overlay', async () => {
   const at = scratch();
   const path = await firstReleaseOverlay(at);

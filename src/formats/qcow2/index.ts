@@ -78,7 +78,8 @@ export async function open(opener: Opener): Promise<Image> {
     parent: image.parent?.disk,
     salvage: salvageFor(opener),
   });
-  return snapshot
-    ? { ...image, disk, state: undefined, facts: [['Snapshot', snapshot.name]] }
-    : { ...image, disk };
+  if (!snapshot) return { ...image, disk };
+  // A snapshot is another disk than the image, but it lies on the same base.
+  const { base, inputs, published } = image.state!;
+  return { ...image, disk, state: { base, inputs, published }, facts: [['Snapshot', snapshot.name]] };
 }
