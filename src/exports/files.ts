@@ -16,7 +16,7 @@ import { takesWrites, type DiskOptions } from './request.js';
 import type { Identity } from './identity.js';
 import { layerSection, render, sizeText, type Section } from './info-file.js';
 import { warnOfMisleadingName } from './name.js';
-import { contentsOf, contentsSections } from './partitions.js';
+import { contentsOf, contentsSections, hintAtTable } from './partitions.js';
 
 /** Leaves room for an extension within the 255 bytes of a file name. */
 const LONGEST_STEM = 240;
@@ -40,13 +40,9 @@ export async function filesOf(
   const stem = stemOf(name);
   const { disk } = layer;
   const chain = chainOf(layer);
+  const isContainer = out !== 'raw' && out !== 'dmg';
   // Raw bytes state no geometry, so a doubt about it is worth no warning.
-  const geometry = await findGeometry(
-    disk,
-    chain,
-    out === 'raw' || out === 'dmg' ? silentLog : log,
-    options.geometry,
-  );
+  const geometry = await findGeometry(disk, chain, isContainer ? log : silentLog, options.geometry);
   const view = (await load())({
     disk,
     name,
@@ -74,12 +70,13 @@ export async function filesOf(
 
   const { partitions = false } = options;
   const contents = await contentsOf(layer, partitions, log);
-  const misfit = out !== 'raw' && out !== 'dmg' && sectorMisfit(contents, out);
+  const misfit = isContainer && sectorMisfit(contents, out);
   if (misfit)
     log.warn(
       { event: 'partitions' },
       `${image.label}: ${misfit}; use --out raw, and give the drive that sector size`,
     );
+  if (isContainer && !isFloppy) await hintAtTable(layer, contents, image.label, log);
   const nameOf = (number: number): string => (partitions ? `${stem}.p${number}` : `Partition ${number}`);
   sections.push(...contentsSections(contents, nameOf));
   for (const { number, offset, length } of partitions ? contents.partitions : []) {

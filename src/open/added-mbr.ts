@@ -63,7 +63,7 @@ export async function withRoomForTable(
   }
   await beforeClosing();
   await top.disk.close();
-  const { grownOverlay } = await import('./overlay/grow.js');
+  const { grownOverlay } = await import('./grow.js');
   const size = diskSizeOf(layout) + SECTOR;
   const grown = await grownOverlay(session, { path: location.path, file, parent, size, writeback });
   await writeAnnex(grown.disk, layout, table);

@@ -3,11 +3,13 @@ import { readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { assemble, QEMU } from '../../examples/support/guest.js';
+import { silentLog } from '../../src/base/report.js';
 import { openDisks } from '../../src/exports/index.js';
 import { openImage } from '../../src/index.js';
 import { withSession } from '../../src/open/session.js';
 import { BOOT_CODE } from '../../src/volumes/added-mbr/boot-code.js';
 import { vdmount, vdmountOk } from '../commands/in-process.js';
+import { put } from '../support/containers.js';
 import { expectBytes, expectImage, noise, random, readRange } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { qemuImg, qemuIo, run } from '../support/run.js';
@@ -250,4 +252,30 @@ test('an overlay holds the volume where the base has it, and every command keeps
     expect((await vdmount(command)).stderr).toContain('has repartitioned');
   await vdmountOk('snapshot', '-a', 'fresh', overlay);
   expectBytes(await served(overlay, { addMbr: true, writable: true }, readRange), fresh);
+});
+
+test('only a container of a bare hard disk hints at the flag, and in a set only that gets a table', async () => {
+  const at = scratch();
+  await volume(put(at('set/bare.img'), ''), 5 * MiB, FAT16);
+  await volume(at('set/floppy.img'), 1440 * 1024, ['mkfs.fat']);
+  await vdmountOk('convert', '--add-mbr', at('set/bare.img'), at('set/disk.img'));
+  await run('genisoimage', ['-o', at('set/cd.iso'), at('set/bare.img')]);
+  async function hints(name, options) {
+    const warnings = [];
+    const log = { ...silentLog, warn: (_, message) => warnings.push(message) };
+    await served(at('set', name), { ...options, log }, () => {});
+    return warnings.join().includes('--add-mbr');
+  }
+  for (const out of ['vdi', 'vmdk', 'vhd']) expect(await hints('bare.img', { out })).toBe(true);
+  expect(await hints('bare.img', {})).toBe(false);
+  expect(await hints('bare.img', { out: 'vdi', addMbr: true })).toBe(false);
+  for (const name of ['floppy.img', 'disk.img', 'cd.iso'])
+    expect(await hints(name, { out: 'vdi' })).toBe(false);
+
+  const { path } = await mount(
+    ['--all-disks', '--add-mbr', '--overlay', at('changes'), at('set')],
+    at('mnt'),
+  );
+  for (const name of ['floppy.img', 'disk.img', 'cd.iso', 'bare.img'])
+    expectBytes(readFileSync(path(name)), readFileSync(at('set', name.replace('bare', 'disk'))), name);
 });

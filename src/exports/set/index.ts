@@ -5,6 +5,7 @@ import { misuse } from '../../base/error.js';
 import { concat, fromBytes } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { joinAll } from '../../disk/io.js';
+import { isBareVolume } from '../../open/added-mbr.js';
 import type { OpenLayer } from '../../open/chain.js';
 import { kindOfMedium } from '../../open/medium.js';
 import type { Session } from '../../open/session.js';
@@ -60,11 +61,11 @@ async function forEach<T, R>(items: T[], work: (item: T, index: number) => Promi
 }
 
 function optionsFor({ options }: DiskRequest, member: ShownMember, file: string): DiskOptions {
-  const { kind, view, disk } = member;
+  const { kind, view, disk, addMbr } = member;
   const overlay = options.overlay && join(resolve(options.overlay), overlayPathOf(member));
   return {
     ...options,
-    ...{ disk, overlay, name: posix.basename(file), out: view, allDisks: false },
+    ...{ disk, overlay, addMbr, name: posix.basename(file), out: view, allDisks: false },
     ...(kind !== 'hard disk' && { partitions: false }),
     ...(kind === 'cd' && { overlay: undefined, ephemeral: false }),
   };
@@ -113,7 +114,8 @@ export async function openAllDisks(
   const set = await openSet(session, image, options, options.overlay);
   const members = await forEach(set.members, async (member): Promise<ShownMember> => {
     const kind = await kindOfMedium(member.layer);
-    return { ...member, kind, view: kind === 'hard disk' ? (options.out ?? 'raw') : 'raw' };
+    const addMbr = options.addMbr && kind === 'hard disk' && (await isBareVolume(member.layer));
+    return { ...member, kind, addMbr, view: kind === 'hard disk' ? (options.out ?? 'raw') : 'raw' };
   });
   const infoName = `${shortened(stemOf(set.name)) || 'set'}.info`;
   const files = pathsFor(members, infoName, options.partitions);

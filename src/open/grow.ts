@@ -1,12 +1,13 @@
-import { unsupported } from '../../base/error.js';
-import type { ResizableDisk } from '../../disk/disk.js';
-import { fitTables, setSize } from '../../formats/qcow2/edit/changes.js';
-import { rewrite } from '../../formats/qcow2/edit/rewrite.js';
-import { openForChanges } from '../../formats/qcow2/log/index.js';
-import { hasFeature } from '../../formats/qcow2/metadata/header.js';
-import type { OpenLayer } from '../chain.js';
-import type { Session } from '../session.js';
-import { openQcow2Layer, qcow2At, type WritableLayer } from '../writable.js';
+// Makes an overlay larger as a mount starts.
+import { unsupported } from '../base/error.js';
+import type { ResizableDisk } from '../disk/disk.js';
+import { fitTables, setSize } from '../formats/qcow2/edit/changes.js';
+import { rewrite } from '../formats/qcow2/edit/rewrite.js';
+import { openForChanges } from '../formats/qcow2/log/index.js';
+import { hasFeature } from '../formats/qcow2/metadata/header.js';
+import type { OpenLayer } from './chain.js';
+import type { Session } from './session.js';
+import { openQcow2Layer, qcow2At, type WritableLayer } from './writable.js';
 
 interface Growth {
   path: string;
@@ -17,7 +18,7 @@ interface Growth {
   writeback?: boolean;
 }
 
-/** Makes an overlay larger, and opens it for writing. The caller must write or clear all that is added. */
+/** Opens it for writing too. The caller must write or clear all that is added. */
 export async function grownOverlay(
   session: Session,
   { path, file, parent, size, writeback }: Growth,
