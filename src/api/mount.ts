@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { misuse } from '../base/error.js';
 import { checkApiOptions, HOOKS } from '../options/api.js';
 import { UNMOUNT_OPTIONS, type LogOptions } from '../options/mount.js';
 import { MOUNT_IMAGE_OPTIONS } from '../options/table.js';
@@ -27,6 +28,8 @@ export async function mountImage(
   mountpoint: string,
   given: MountImageOptions = {},
 ): Promise<Mount> {
+  if (typeof image !== 'string' || typeof mountpoint !== 'string')
+    throw misuse('mountImage takes the names of an image and a mountpoint, and then its options');
   const table = { ...MOUNT_IMAGE_OPTIONS, log: HOOKS.log, askKey: HOOKS.askKey };
   const { log, askKey, ...options } = checkApiOptions('mountImage', table, given);
   const request = mountRequest([{ type: options.in, files: [image] }], mountpoint, options);
