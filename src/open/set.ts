@@ -9,9 +9,11 @@ import { describe, fileNameOf, type FileLocation } from '../sources/location.js'
 import { chainOf, type OpenLayer } from './chain.js';
 import { folderKindOf } from './folders.js';
 import { openOuter, openPeeled } from './layer.js';
-import { LARGEST_FLOPPY } from './medium.js';
+import { findFloppy, kindOfMedium, LARGEST_FLOPPY, type MediumKind } from './medium.js';
 import { allDisksIn, type AllDisks } from './members/all.js';
 import { allDisksInFolder } from './members/folder.js';
+import type { OpenArchive } from './members/index.js';
+import { isPart } from './members/weigh.js';
 import type { PeeledFile } from './peeled-file.js';
 import type { Session } from './session.js';
 import { namedTarget, type ChainOptions, type Target } from './target.js';
@@ -21,8 +23,8 @@ import { peel } from './wrappers.js';
 const MOST_MEMBERS = 4096;
 /** Of a folder with more disks than this, the small ones share a few descriptors, as an image's parts do. */
 const MOST_HELD_OPEN = 64;
-/** Enough to hide the wait for a server or a sync. */
-export const AT_ONCE = 8;
+/** Hides some of the wait for a server or a sync. The cache of decoded blocks holds no more floppies than this. */
+export const AT_ONCE = 6;
 
 export interface SetMember {
   /** Within the set, through any archives. */
@@ -33,6 +35,7 @@ export interface SetMember {
   image: string;
   disk?: string;
   layer: OpenLayer;
+  kind: MediumKind;
 }
 
 /** A file that should be one of a set's disks, and cannot be opened. */
@@ -57,6 +60,15 @@ interface Root {
   outer: PeeledFile;
 }
 
+/** A file's disks, or an archive whose disks are yet to be opened. */
+type Contents = SetMember[] | { root: Root; archive: OpenArchive; all: AllDisks };
+
+/** Those of a folder or an archive, by their paths. */
+interface Files {
+  open(path: string): Promise<Contents>;
+  wasOpened(path: string): boolean;
+}
+
 /** As people count: disk2 comes before disk10. */
 const byName = new Intl.Collator('en', { numeric: true }).compare;
 
@@ -67,6 +79,11 @@ function usedBy(layer: OpenLayer): string[] {
   const chain = chainOf(layer);
   const files = chain.flatMap(({ files }) => [...(files?.keys() ?? [])]);
   return [...chain.map(keyOf), ...files.map(posix.normalize)].filter((key) => key !== keyOf(layer));
+}
+
+/** `disk.001` and `disk.002` are no parts if each is a whole floppy by its own boot sector. */
+async function formatOfNumbered({ around: { file, name } }: PeeledFile): Promise<'raw' | undefined> {
+  return isPart(name) && (await findFloppy(file, []))?.origin === 'the boot sector' ? 'raw' : undefined;
 }
 
 class SetOpener {
@@ -81,31 +98,50 @@ class SetOpener {
 
   async inFolder(location: FileLocation, except?: string): Promise<SetMember[]> {
     const { files, ...found } = await allDisksInFolder(this.session, location, except);
-    return this.#each(found, '', async (path) => {
-      const file = files.get(path)!;
-      await file.admit();
-      const pooled = found.disks.length > MOST_HELD_OPEN && file.size <= LARGEST_FLOPPY;
-      const target = { location: file.location, trusted: false, children: [], options: this.options, pooled };
-      return this.inFile(path, file.location.path, target);
-    });
+    const open: Files['open'] = async (path) => {
+      const { location, size, admit } = files.get(path)!;
+      await admit();
+      const pooled = found.disks.length > MOST_HELD_OPEN && size <= LARGEST_FLOPPY;
+      return this.#openRoot(path, location.path, {
+        location,
+        trusted: false,
+        children: [],
+        options: this.options,
+        pooled,
+      });
+    };
+    const wasOpened = (path: string): boolean =>
+      this.session.sources.has(describe(files.get(path)!.location));
+    return this.#all(found, '', { open, wasOpened });
   }
 
-  async inFile(path: string, image: string, asked: Target): Promise<SetMember[]> {
-    const opened = await this.#turns.runExclusive(() => openOuter(this.session, asked));
-    return this.#within({ path, image, ...opened }, opened.outer, asked.format);
+  async inFile(image: string, target: Target): Promise<SetMember[]> {
+    return this.#within(await this.#openRoot('', image, target));
   }
 
-  async #within(root: Root, file: PeeledFile, given?: string): Promise<SetMember[]> {
-    const { session } = this;
-    const request = { format: given, typed: true, options: { onCorrupt: this.options.onCorrupt }, all: true };
-    const { found, format, archive } = await this.#turns.runExclusive(() => peel(session, file, request));
-    if (!archive) return this.#disksOf(root, found, format);
+  async #openRoot(path: string, image: string, asked: Target): Promise<Contents> {
+    const opened = await openOuter(this.session, asked);
+    return this.#open({ path, image, ...opened }, opened.outer);
+  }
+
+  async #open(root: Root, file: PeeledFile): Promise<Contents> {
     const isNamed = root.path === '' && !file.member;
-    const all = await this.#turns.runExclusive(() => allDisksIn(archive, isNamed));
+    const format = isNamed ? root.target.format : await formatOfNumbered(file);
+    const request = { format, typed: true, options: { onCorrupt: this.options.onCorrupt }, all: true };
+    const { found, format: last, archive } = await peel(this.session, file, request);
+    if (!archive) return this.#disksOf(root, found, last);
+    const all = await allDisksIn(archive, isNamed);
     if (all.disks.length === 0 && archive.mayBeRaw) return this.#disksOf(root, found, 'raw');
-    return this.#each(all, posix.join(root.path, archive.fullPath('')), async (path) =>
-      this.#within(root, await this.#turns.runExclusive(() => archive.enter(path))),
-    );
+    return { root, archive, all };
+  }
+
+  async #within(contents: Contents): Promise<SetMember[]> {
+    if (Array.isArray(contents)) return contents;
+    const { root, archive, all } = contents;
+    return this.#all(all, posix.join(root.path, archive.fullPath('')), {
+      open: async (path) => this.#open(root, await archive.enter(path)),
+      wasOpened: (path) => archive.wasOpened(path),
+    });
   }
 
   /** A CD or an AFF4 volume may hold several. */
@@ -114,35 +150,36 @@ class SetOpener {
     found: PeeledFile,
     format: string,
   ): Promise<SetMember[]> {
-    const open = (wantedDisk?: string): Promise<OpenLayer> =>
-      this.#turns.runExclusive(() =>
-        openPeeled(this.session, target, outer, { ...found, wantedDisk }, format),
-      );
     const { member, around } = found;
-    const place = { path: posix.join(path, member?.path ?? '').replace(/^\.$/, outer.shownName), image };
-    const labelled = (layer: OpenLayer): OpenLayer => ({ ...layer, label: around.label });
-    const first = await open();
+    const place = path || member ? posix.join(path, member?.path ?? '') : outer.shownName;
+    const open = async (disk?: string, part?: string): Promise<SetMember> => {
+      const layer = await openPeeled(this.session, target, outer, { ...found, wantedDisk: part }, format);
+      const kind = await kindOfMedium(layer);
+      return { path: place, part, image, disk, kind, layer: { ...layer, label: around.label } };
+    };
     // --disk would take a bare number for a place in the list.
-    const disk = member && (isNaN(Number(member.path)) ? member.path : `./${member.path}`);
-    if (!first.unchosen) return [{ ...place, disk, layer: labelled(first) }];
+    const first = await open(member && (isNaN(Number(member.path)) ? member.path : `./${member.path}`));
     const members = [];
-    for (const value of first.unchosen) {
-      const part = posix.basename(value);
-      members.push({ ...place, part, disk: value, layer: labelled(await open(part)) });
-    }
-    return members;
+    for (const value of first.layer.unchosen ?? []) members.push(await open(value, posix.basename(value)));
+    return members.length > 0 ? members : [first];
   }
 
-  /** In the order of `disks`. Their paths count from `folder`. */
-  async #each(
-    { disks, doubtful }: AllDisks,
-    folder: string,
-    open: (path: string) => Promise<SetMember[]>,
-  ): Promise<SetMember[]> {
-    if ((this.#count += disks.length) > MOST_MEMBERS) throw this.#tooMany();
+  /** The paths count from `folder`. */
+  async #all({ disks, unlessUsed, doubtful }: AllDisks, folder: string, files: Files): Promise<SetMember[]> {
     for (const [path, reason] of doubtful) this.#leaveOut(posix.join(folder, path), reason);
-    const opening = disks.map(({ path }) =>
-      open(path).catch((error: unknown) => (this.#leaveOut(posix.join(folder, path), error), [])),
+    const members = await this.#each(disks, folder, files);
+    const unused = unlessUsed.filter((path) => !files.wasOpened(path));
+    return [...members, ...(await this.#each(unused, folder, files))];
+  }
+
+  /** A file is done in one turn, while it is still in the cache. */
+  async #each(paths: string[], folder: string, { open }: Files): Promise<SetMember[]> {
+    if ((this.#count += paths.length) > MOST_MEMBERS) throw this.#tooMany();
+    const opening = paths.map((path) =>
+      this.#turns
+        .runExclusive(() => open(path))
+        .then((contents) => this.#within(contents))
+        .catch((error: unknown) => (this.#leaveOut(posix.join(folder, path), error), [])),
     );
     await joinAll(opening);
     return (await Promise.all(opening)).flat();
@@ -184,7 +221,7 @@ export async function openSet(
   const opening =
     location.kind === 'file' && (await isFolder(location))
       ? opener.inFolder(location, except)
-      : opener.inFile('', image, target);
+      : opener.inFile(image, target);
   const opened = await opening.catch((error: unknown) => Promise.reject(explain(error, { image: label })));
 
   const used = new Set(opened.flatMap(({ layer }) => usedBy(layer)));

@@ -133,7 +133,8 @@ describe.each(TRANSPORTS)('%s', (transport) => {
     fs.writeFileSync(mount.path('text'), 'g');
     expect(fs.readFileSync(mount.at('text'), 'utf8')).toBe('g');
     expect(codeOf(() => fs.openSync(mount.path('info'), 'r+'))).toBe('EACCES');
-    expect((await mount.state()).logged).toEqual([]);
+    const refused = (await mount.state()).logged.map(({ action, code }) => `${action} ${code}`);
+    expect(refused).toEqual([...Array(3).fill('resize EPERM'), ...Array(3).fill('write ENOSPC')]);
   });
 
   test.each([{ readOnly: true }, { mountOptions: ['ro'] }])('%j gives EROFS', async (options) => {

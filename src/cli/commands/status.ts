@@ -8,6 +8,7 @@ import { formatSize } from '../../base/units.js';
 import type { WaitingReads } from '../../daemon/health/requests.js';
 import type { JobReport } from '../../daemon/jobs/protocol.js';
 import { typedPlace } from '../../daemon/request/place.js';
+import type { ServedMedium } from '../../daemon/served-disk.js';
 import { mountStatus, type Status } from '../../daemon/control/status.js';
 import { metricsOf } from '../metrics.js';
 import { addOutputFlags, type OutputFlags } from '../options/output.js';
@@ -29,9 +30,14 @@ interface Earlier {
   seconds: number;
 }
 
-function describeJob({ command, targets = [], pid, since, bytesRead }: JobReport): string {
+function describeJob({ command, disk, targets = [], pid, since, bytesRead }: JobReport): string {
   const into = targets.length > 0 ? ` into ${targets.join(', ')}` : '';
-  return `${command}${into} (process ${pid}, since ${since}, ${formatSize(bytesRead)} read)`;
+  return `${command}${disk === undefined ? '' : ` of ${disk}`}${into} (process ${pid}, since ${since}, ${formatSize(bytesRead)} read)`;
+}
+
+function diskText({ file, writable, chain }: ServedMedium): string {
+  const layers = chain.map(({ location }) => location).join(' on ');
+  return `${file} (${formatSize(chain[0]!.size)}, ${writable ? 'writable' : 'read-only'}): ${layers}`;
 }
 
 function shareText({ bytes, total }: NonNullable<Status['local']>): string {
@@ -49,7 +55,7 @@ function waitingText({ count, longestSeconds }: WaitingReads): string {
 }
 
 function describe(status: Status, earlier?: Earlier): string {
-  const { state, pid, counters, chain = [], lastError, overlayLimit } = status;
+  const { state, pid, counters, chain = [], disks, lastError, overlayLimit } = status;
   const before = earlier?.all.find((other) => other.pid === pid)?.counters;
   function bytes(key: keyof Counters): string | undefined {
     const rate =
@@ -71,12 +77,14 @@ function describe(status: Status, earlier?: Earlier): string {
           .join(', '),
     ],
     ['view', status.view && `${status.view}, ${status.writable ? 'writable' : 'read-only'}`],
-    [status.uri ? 'exports' : 'files', status.files?.join(', ')],
+    [status.uri ? 'exports' : 'files', disks ? undefined : status.files?.join(', ')],
     ['uri', status.uri],
     ['clients', status.clients],
-    ['uuid', status.uuid],
-    ['source', chain.length === 0 ? status.source : undefined],
-    ...chain.map(({ location, format, size }, depth) => [
+    ...(disks ?? []).map((disk) => ['disk', diskText(disk)]),
+    ...(status.leftOut ?? []).map(({ member, reason }) => ['left out', `${member}: ${reason}`]),
+    ['uuid', disks ? undefined : status.uuid],
+    ['source', chain.length === 0 || disks ? status.source : undefined],
+    ...(disks ? [] : chain).map(({ location, format, size }, depth) => [
       depth === 0 ? 'chain' : '',
       `${location} (${format}, ${formatSize(size)})`,
     ]),

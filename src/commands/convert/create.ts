@@ -3,12 +3,14 @@ import { existsSync } from 'node:fs';
 import { misuse, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { alignUp, SECTOR } from '../../base/units.js';
+import { zeros } from '../../disk/compose.js';
 import { LIMITS } from '../../formats/qcow2/layout.js';
 import { parseName } from '../../sources/json-name.js';
 import { describe, spell } from '../../sources/location.js';
 import { samePlace } from '../../open/files/same-file.js';
 import { withSession } from '../../open/session.js';
 import { openBacking, uncheckedBacking } from '../backing.js';
+import { geometryFor } from './geometry.js';
 import { makeImage, targetPath, writerOf, type TargetSettings } from './target.js';
 import type { JobOptions } from '../job.js';
 
@@ -57,8 +59,13 @@ export function create(name: string, settings: TargetSettings, options: CreateOp
     const onWrite = (written: number): void => {
       if (preallocation === 'full') options.progress?.(written, size);
     };
-    await makeImage(session, self.path, withSubclusters(settings), { size, base, onWrite }, (writer) =>
-      writer.finish(),
+    const geometry = base ? undefined : await geometryFor(session, settings.format, zeros(size), []);
+    await makeImage(
+      session,
+      self.path,
+      withSubclusters(settings),
+      { size, base, geometry, onWrite },
+      (writer) => writer.finish(),
     );
     return size;
   });

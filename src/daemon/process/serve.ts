@@ -151,10 +151,10 @@ export async function serve(request: ServeRequest, frontend: Frontend, hooks: Se
     else {
       notifier?.ready(served);
       hooks.ready?.(facts);
-      log.info(
-        { uuid: facts.uuid },
-        `${facts.uri ? 'serving' : 'mounted'} ${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`,
-      );
+      const what = facts.disks
+        ? `a set of ${facts.disks.length}`
+        : `${facts.chain[0]!.location} as ${printable(facts.files[0]!)}`;
+      log.info({ uuid: facts.uuid }, `${facts.uri ? 'serving' : 'mounted'} ${what}`);
     }
     tune();
     await closed;

@@ -2,7 +2,7 @@
 import { posix } from 'node:path';
 import { shortDigest } from '../../open/backing/stamp.js';
 import { folderKindOf } from '../../open/folders.js';
-import { ownName, type MediumKind } from '../../open/medium.js';
+import { ownName } from '../../open/medium.js';
 import type { SetMember } from '../../open/set.js';
 import type { ViewName } from '../../options/view.js';
 import { VIEWS } from '../views/table.js';
@@ -15,7 +15,6 @@ const ARCHIVE_ENDING = /(?<=[^/.])\.(zipx?|7z|ova|tar(\.\w+)?|t[gx]z)(?=\/|$)/gi
 export interface ShownMember extends SetMember {
   /** Set if it gets the table of --add-mbr. */
   addMbr?: boolean;
-  kind: MediumKind;
   view: ViewName;
 }
 
@@ -86,7 +85,9 @@ function foldersFor(wishes: Wish[]): string[][] {
 /** The path of each member's main file. None is `reserved`. */
 export function pathsFor(members: ShownMember[], reserved: string, withPartitions = false): string[] {
   const wishes = members.map((member) => wishOf(member, withPartitions));
-  const folders = foldersFor(wishes);
+  const folders = foldersFor(wishes).map((steps) =>
+    steps[0] === reserved ? steps.with(0, `${reserved}-2`) : steps,
+  );
   const taken = new Set(folders.flatMap((steps) => steps.map((_, at) => steps.slice(0, at + 1).join('/'))));
   taken.add(reserved);
   const paths: string[] = [];

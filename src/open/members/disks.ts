@@ -48,6 +48,8 @@ export interface Survey {
   /** In the archive's order, without those that are surely no disks, and with only the largest unknown ones. */
   files: SurveyedFile[];
   unknown: { count: number; bytes: number };
+  /** The first of those that are named as extents, segments or tracks. */
+  namedParts: SurveyedFile[];
   /** Whether an OVF descriptor comes with the disks. */
   isAppliance: boolean;
 }
@@ -57,15 +59,17 @@ export async function survey(archive: OpenArchive, mostLooks = MAX_LOOKS): Promi
   const [kindOf, unknown] = [namingIn(archive), { count: 0, bytes: 0 }];
   const named: SurveyedFile[] = [];
   const largest: SurveyedFile[] = [];
+  const namedParts: SurveyedFile[] = [];
   let [order, isAppliance] = [0, false];
   for (const path of archive.members.keys()) {
     isAppliance ||= /\.ovf$/i.test(path);
     if (++order % 1024 === 0) await archive.pause();
     const kind = kindOf(path);
-    if (kind === 'other') continue;
+    if (kind === 'other' || (kind === 'part' && namedParts.length === mostLooks)) continue;
     const size = sizeOf(archive, path);
     const file = { path, kind, order, size, isWhole: size % SECTOR === 0 };
-    if (kind !== 'unknown') named.push(file);
+    if (kind === 'part') namedParts.push(file);
+    else if (kind !== 'unknown') named.push(file);
     else if (file.size > 0) {
       [unknown.count, unknown.bytes] = [unknown.count + 1, unknown.bytes + file.size];
       largest.splice(
@@ -79,6 +83,7 @@ export async function survey(archive: OpenArchive, mostLooks = MAX_LOOKS): Promi
   return {
     files: [...named, ...largest].sort((one, other) => one.order - other.order),
     unknown,
+    namedParts,
     isAppliance,
   };
 }

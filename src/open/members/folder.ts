@@ -1,7 +1,8 @@
 // A local folder as an archive, so that its disks are told from its other files by the same rules.
-import { readdir, stat } from 'node:fs/promises';
+import { readdir, realpath, stat } from 'node:fs/promises';
 import { join, posix } from 'node:path';
 import { unsupported } from '../../base/error.js';
+import { listMounts, MOUNT_TYPE } from '../../base/proc.js';
 import { fromBytes } from '../../disk/compose.js';
 import { openSource } from '../../sources/index.js';
 import { describe, type FileLocation } from '../../sources/location.js';
@@ -28,10 +29,13 @@ interface Listing {
   unread: AllDisks['doubtful'];
 }
 
-/** Hidden files, links to folders and the folder `except` are passed over. */
+/** Hidden files, links to folders, our own mounts and the folder `except` are passed over. */
 async function list(session: Session, root: string, except?: string): Promise<Listing> {
   const listing: Listing = { files: new Map(), unread: [] };
   const from: FileLocation = { kind: 'file', path: join(root, 'set') };
+  const real = await realpath(root);
+  // Listing an automount point might ask for the very mount that we are making.
+  const mounts = listMounts().filter(({ type }) => type === MOUNT_TYPE || type === 'autofs');
   async function walk(folder: string): Promise<void> {
     session.signal.throwIfAborted();
     const entries = await readdir(join(root, folder), { withFileTypes: true });
@@ -40,6 +44,7 @@ async function list(session: Session, root: string, except?: string): Promise<Li
       const path = posix.join(folder, entry.name);
       const to: FileLocation = { kind: 'file', path: join(root, path) };
       if (entry.isDirectory()) {
+        if (mounts.some(({ mountpoint }) => mountpoint === join(real, path))) continue;
         if (except !== undefined && (await sameFile(to.path, except))) continue;
         await walk(path).catch((error: unknown) => listing.unread.push([path, error]));
       } else if (entry.isFile() || entry.isSymbolicLink()) {
@@ -74,7 +79,7 @@ export async function allDisksInFolder(
 ): Promise<AllDisks & Pick<Listing, 'files'>> {
   const { files, unread } = await list(session, location.path, except);
   const { options, signal, log } = session;
-  const { disks, doubtful } = await withSession({ ...options, signal, log }, (looking) => {
+  const found = await withSession({ ...options, signal, log }, (looking) => {
     const members = new Map([...files].map(([path, file]) => [path, forLooking(looking, file)]));
     const outer = fileAt(location, {
       ...folderAround(looking, { location }),
@@ -82,5 +87,5 @@ export async function allDisksInFolder(
     });
     return allDisksIn(new OpenArchive(looking, { members }, outer), false);
   });
-  return { files, disks, doubtful: [...unread, ...doubtful] };
+  return { ...found, files, doubtful: [...unread, ...found.doubtful] };
 }

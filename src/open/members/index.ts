@@ -67,6 +67,10 @@ export class OpenArchive {
     return this.#opened.get(path)!;
   }
 
+  wasOpened(path: string): boolean {
+    return this.#opened.has(path);
+  }
+
   /** A file for a look at it, which needs no pass and does not count as a use. Nothing if there is no such way. */
   async preview(name: string): Promise<Disk | undefined> {
     const { file } = (await this.find(name)) ?? {};

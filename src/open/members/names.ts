@@ -4,8 +4,8 @@ import { isFirst, readingsOf } from '../../wrappers/split/names.js';
 import { folderKindOf } from '../folders.js';
 import type { OpenArchive } from './index.js';
 
-/** `packed` is an archive, or a compressed file whose name does not say what it holds. `other` is surely no disk. */
-export type MemberKind = 'image' | 'raw' | 'removable' | 'packed' | 'unknown' | 'other';
+/** `packed` is an archive, or a compressed file whose name does not say what it holds. `part` is opened through another file, and `other` is surely no disk. */
+export type MemberKind = 'image' | 'raw' | 'removable' | 'packed' | 'unknown' | 'part' | 'other';
 
 const COMPRESSED = /\.(gz|xz|bz2|zst)$/i;
 const DOCUMENT =
@@ -20,7 +20,7 @@ const NAMES: [MemberKind, RegExp][] = [
   ['image', /(^|\/)DiskDescriptor\.xml$/],
   // Extents, segments and volumes, which are opened through another file.
   [
-    'other',
+    'part',
     /(-([sf]\d{3,}|flat|delta|sesparse|ctk)\.vmdk|\.(ex?|s)(?!01)\d\d|\.dmgpart|\.aff?4\.a?\d+|\.zx?\d\d+)$/i,
   ],
   ['other', new RegExp(`(\\.(${DOCUMENT})|(^|/)(README|LICEN[SC]E|COPYING|Vagrantfile|\\w+SUMS))$`, 'i')],
@@ -82,15 +82,16 @@ export function namingIn({ members }: OpenArchive): (path: string) => MemberKind
   }
   return (path) => {
     // The tracks of a CD are opened through its cue sheet.
-    if (/\.bin$/i.test(path) && withSheets.has(posix.dirname(path))) return 'other';
+    if (/\.bin$/i.test(path) && withSheets.has(posix.dirname(path)))
+      return kindByName(path) === 'other' ? 'other' : 'part';
     const main = mainFileOver(path, mains);
     if (main) return path === main ? 'image' : 'other';
     const kind = kindByName(path);
-    const part = kind === 'other' || firsts.size === 0 ? undefined : partOf(path);
+    const part = kind === 'other' || kind === 'part' || firsts.size === 0 ? undefined : partOf(path);
     // Any extension is a counter of letters, and numbered images each stand alone.
     if (!part || !firsts.has(part.set) || kind === 'image' || (kind !== 'unknown' && /\D/.test(part.counter)))
       return kind;
-    if (firsts.get(part.set) !== part.counter) return 'other';
+    if (firsts.get(part.set) !== part.counter) return 'part';
     const whole = kindByName(part.joined);
     return whole === 'unknown' ? 'raw' : whole;
   };

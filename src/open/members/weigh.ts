@@ -18,7 +18,8 @@ const BOOT_FILE =
 
 export const isBootFile = (path: string): boolean => BOOT_FILE.test(innerName(posix.basename(path)));
 
-const isPart = (name: string): boolean => readingsOf(name).some(({ likelihood }) => likelihood === 'certain');
+export const isPart = (name: string): boolean =>
+  readingsOf(name).some(({ likelihood }) => likelihood === 'certain');
 
 /** Whether a file that is named as a disk, and shows nothing, may be a wiped or encrypted one. */
 function suitsDisk({ path, kind }: SurveyedFile, size: number | undefined, isAlone: boolean): boolean {
