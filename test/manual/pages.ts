@@ -86,6 +86,12 @@ export const PROMISES: Record<string, Page> = {
         expect(await firstLineIn(at(name)), name).toBe('tuesday');
     },
   },
+  'docs/media.md': {
+    inputs: { 'game.zip': input.floppies },
+    shows: ['mnt/disk1.img', 'mnt/disk2.img', 'mnt/game.info'],
+    prints: ['No files'],
+    leaves: ['mnt', 'saves', 'copy.img'],
+  },
   'docs/overlays.md': {
     inputs: { 'base.raw': input.raw },
     prints: ['hello\n'],

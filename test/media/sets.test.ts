@@ -193,7 +193,14 @@ test('a hundred floppies share descriptors, and their archive is opened once', a
       expect(open() - before).toBeLessThan(70);
     });
   }
-  expect(server.requests.length).toBeLessThan(10);
+  const before = open();
+  await shown(server.url('set.zip'), { ephemeral: true }, async (disks) => {
+    const written = [1, 100, 101, 120].map((n) => [disks[`${n}.st`], noise(100_000, n)]);
+    await Promise.all(written.map(([disk, bytes]) => disk.write(bytes, 999)));
+    for (const [disk, bytes] of written) expectBytes(await readRange(disk, 999, bytes.length), bytes);
+    expect(open() - before).toBeLessThan(80);
+  });
+  expect(server.requests.length).toBeLessThan(15);
 });
 
 test('in a mount, QEMU swaps media, and jobs, status and the audit trail name each disk', async () => {

@@ -9,7 +9,7 @@ import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { open as openQcow2 } from '../../formats/qcow2/index.js';
 import { exactSize } from '../../formats/qcow2/metadata/state.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
-import { BareFile, temporaryFolder, underNewKey } from '../../sources/file/nameless.js';
+import { temporaryFolder } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
 import { keepCachedBase } from '../backing/cached-base.js';
 import { recordOf, storedForm, type BaseRecord } from '../backing/record.js';
@@ -24,6 +24,7 @@ import { isInput } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { openQcow2Layer, qcow2At } from '../writable.js';
 import { watchOverlay } from '../../sources/health/overlays.js';
+import { temporaryOverlayFile } from './temporary-files.js';
 import { isXmountCache, openXmountCache } from './xmount-cache.js';
 
 interface OverlayRequest extends Given {
@@ -120,9 +121,9 @@ export async function openEphemeral(session: Session, base: OpenLayer): Promise<
   const tmpdir = temporaryFolder();
   const name = join(tmpdir, 'ephemeral');
   try {
-    const bare = await BareFile.create(tmpdir);
-    const file = session.own(underNewKey(bare));
     const { size } = base.disk;
+    const label = `a temporary overlay in ${printable(tmpdir)}`;
+    const file = await temporaryOverlayFile(session, tmpdir, label, size);
     await createQcow2(file, {
       size,
       backing: { name: basename(name) },
@@ -133,8 +134,6 @@ export async function openEphemeral(session: Session, base: OpenLayer): Promise<
       writeback: true,
       parent: async () => base,
     });
-    const label = `a temporary overlay in ${printable(tmpdir)}`;
-    watchOverlay(session, label, bare, tmpdir);
     return { ...layer, label };
   } catch (error) {
     throw explain(error, { image: printable(tmpdir) });

@@ -40,7 +40,7 @@ export class BareFile extends WritableFile {
   }
 }
 
-export function underNewKey(file: BareFile): ResizableDisk {
+export function underNewKey(file: ResizableDisk): ResizableDisk {
   return new EncryptedDisk(file, ownCipher(randomBytes(OWN_KEY_LENGTH)));
 }
 
