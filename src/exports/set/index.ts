@@ -7,7 +7,6 @@ import type { Disk } from '../../disk/disk.js';
 import { joinAll } from '../../disk/io.js';
 import { isBareVolume } from '../../open/added-mbr.js';
 import type { OpenLayer } from '../../open/chain.js';
-import { kindOfMedium } from '../../open/medium.js';
 import type { Session } from '../../open/session.js';
 import { AT_ONCE, openSet, type OpenSet } from '../../open/set.js';
 import { uuidFrom, uuidOf } from '../../open/uuid.js';
@@ -113,9 +112,9 @@ export async function openAllDisks(
   if (options.overlay) await expectOverlaysIn(session, options.overlay, image);
   const set = await openSet(session, image, options, options.overlay);
   const members = await forEach(set.members, async (member): Promise<ShownMember> => {
-    const kind = await kindOfMedium(member.layer);
+    const { kind } = member;
     const addMbr = options.addMbr && kind === 'hard disk' && (await isBareVolume(member.layer));
-    return { ...member, kind, addMbr, view: kind === 'hard disk' ? (options.out ?? 'raw') : 'raw' };
+    return { ...member, addMbr, view: kind === 'hard disk' ? (options.out ?? 'raw') : 'raw' };
   });
   const infoName = `${shortened(stemOf(set.name)) || 'set'}.info`;
   const files = pathsFor(members, infoName, options.partitions);
