@@ -25,17 +25,25 @@ function fromStart(contender, work, name) {
 
 const readThrough = { run: ({ file }) => run('dd', `if=${file}`, 'of=/dev/null', 'bs=1M') };
 
-function rows(kind, filter, name, ours, more) {
-  const timing = (title, work, target) => ({
-    title: `${kind}: ${title}, from the start of the server`,
-    ours: fromStart(ours, work, name),
-    peers: [fromStart(filtered(filter, name), work, name)],
-    target,
-    ...more,
-  });
-  return [timing('sequential', readThrough, 1.5), timing("a boot's reads", boot, 1)];
+const WORKS = [
+  { title: 'sequential', work: readThrough, target: 1.5 },
+  { title: "a boot's reads", work: boot, target: 1 },
+];
+
+/** nbdkit keeps nothing for a later mount, so the rows of one file share its figures. */
+function rowsFor(filter, name) {
+  const peers = WORKS.map(({ work }) => fromStart(filtered(filter, name), work, name));
+  return (kind, ours, more) =>
+    WORKS.map(({ title, work, target }, index) => ({
+      title: `${kind}: ${title}, from the start of the server`,
+      ours: fromStart(ours, work, name),
+      peers: [peers[index]],
+      target,
+      ...more,
+    }));
 }
 
+const gzipRows = rowsFor('gzip', 'base.raw.gz');
 const mounted = (name) => vdmount(() => image(name), '--unpack-cache', CACHE);
 const gzip = mounted('base.raw.gz');
 const afresh = { ...gzip, before: () => rmSync(CACHE, { recursive: true, force: true }) };
@@ -68,9 +76,9 @@ function firstMount(kind, name, ...peers) {
 const rapidgzip = (name) => ({ ...unpacker('rapidgzip -dc')(name), optional: true });
 
 export const COMPRESSED = [
-  ...rows('xz in blocks of 24 MiB', 'xz', 'base.raw.xz', mounted('base.raw.xz')),
-  ...rows('gzip, first mount', 'gzip', 'base.raw.gz', afresh),
-  ...rows('gzip, later mount', 'gzip', 'base.raw.gz', gzip, indexed),
+  ...rowsFor('xz', 'base.raw.xz')('xz in blocks of 24 MiB', mounted('base.raw.xz')),
+  ...gzipRows('gzip, first mount', afresh),
+  ...gzipRows('gzip, later mount', gzip, indexed),
   firstMount('bzip2', 'volume.raw.bz2', syncing('lbzip2 -dc')),
   firstMount('7z', 'volume.7z', syncing('7zz x -so')),
   firstMount('zstd', 'volume.raw.zst', syncing('zstd -dc --sparse')),

@@ -40,19 +40,19 @@ function fetchedBy(work, { perRequest = false } = {}) {
   };
 }
 
-/** A likely winner comes first, so that the others can be stopped early. */
-const BLOCK_SIZES = ['1M', '4M', '2M', '512K', '256K', '64K'];
-const READ_AHEAD_SIZES = [MiB, 4 * MiB, 256 * KiB];
-
-const caching = (url) =>
-  BLOCK_SIZES.map((size) =>
+/**
+ * Each row tries the block size that has been the best for it, of 64 KiB to 4 MiB, and then those beside it, which are
+ * stopped once they have lost.
+ */
+const caching = (url, sizes) =>
+  sizes.map((size) =>
     nbdkit(`nbdkit, cache of ${size} blocks`, async () => [
       ...['--filter=cache', 'curl', await url()],
       ...['cache-on-read=true', `cache-min-block-size=${size}`],
     ]),
   );
 
-const readingAhead = (url, driver = 'raw', sizes = READ_AHEAD_SIZES) =>
+const readingAhead = (url, driver, sizes) =>
   sizes.map((size) => ({
     ...storageDaemon(
       async () => `driver=${driver},file.driver=http,file.url=${await url()},file.readahead=${size}`,
@@ -60,9 +60,16 @@ const readingAhead = (url, driver = 'raw', sizes = READ_AHEAD_SIZES) =>
     name: `QEMU, reading ${size / MiB} MiB ahead`,
   }));
 
-function firstRun(title, work, mbit, target) {
+function firstRun(title, work, mbit, target, blockSizes) {
   const url = urlOf('base.raw', mbit);
-  return row(title, work, vdmount(url), [...caching(url), ...readingAhead(url)], target, { headline: true });
+  return row(
+    title,
+    work,
+    vdmount(url),
+    [...caching(url, blockSizes), ...readingAhead(url, 'raw', [MiB])],
+    target,
+    { headline: true },
+  );
 }
 
 /** A bound that nothing can pass, in place of a peer. */
@@ -113,15 +120,21 @@ async function publishDerivative() {
 }
 
 export const FAR = [
-  firstRun('First boot, 1 Gbit/s', boot, FAST, 1.6),
-  firstRun('First boot, 100 Mbit/s', boot, SLOW, 1.3),
-  firstRun('First search of an NTFS volume, 1 Gbit/s', search, FAST, 1.3),
-  row('First boot of a compressed qcow2, 1 Gbit/s', boot, vdmount(qcow2), readingAhead(qcow2, 'qcow2'), 2),
+  firstRun('First boot, 1 Gbit/s', boot, FAST, 1.6, ['2M', '1M', '4M']),
+  firstRun('First boot, 100 Mbit/s', boot, SLOW, 1.3, ['512K', '256K', '1M']),
+  firstRun('First search of an NTFS volume, 1 Gbit/s', search, FAST, 1.3, ['4M', '2M']),
+  row(
+    'First boot of a compressed qcow2, 1 Gbit/s',
+    boot,
+    vdmount(qcow2),
+    readingAhead(qcow2, 'qcow2', [256 * KiB, MiB]),
+    2,
+  ),
   row(
     'First boot of an E01, 1 Gbit/s',
     boot,
     vdmount(ewf),
-    caching(ewf).map((below) => stacked(below, 'far.E01', (file) => xmount('ewf', file))),
+    caching(ewf, ['4M', '2M']).map((below) => stacked(below, 'far.E01', (file) => xmount('ewf', file))),
     2,
   ),
   {

@@ -5,6 +5,8 @@ import { median } from './tools.js';
 
 /** How far behind the best peer another one is still worth running. */
 const MARGIN = 1.05;
+/** A peer that takes longer is timed once. Such times differ by a few percent, and would fill a third of the run. */
+const LONG_S = 7;
 
 /** Rows that share a probe share its samples, so it is measured once. */
 const samples = new Map();
@@ -17,6 +19,7 @@ const bestCostOf = (probes) => Math.min(...probes.filter(wasTried).map(costOf));
 
 /** Another release of a program is tried only at the setting that suits the first one best. */
 function isWorthRunning(peer, peers) {
+  if (wasTried(peer) && peer.unit === 's' && costOf(peer) > LONG_S) return false;
   if (wasTried(peer)) return costOf(peer) <= MARGIN * bestCostOf(peers);
   const { original, family } = peer;
   if (!original || !wasTried(original)) return true;

@@ -13,7 +13,8 @@ function figure(value) {
 function summarise({ name, unit }, samples) {
   const values = samples.map(({ value }) => value);
   const value = median(values);
-  const spread = value && (Math.max(...values) - Math.min(...values)) / value;
+  const range = value && (Math.max(...values) - Math.min(...values)) / value;
+  const spread = values.length > 1 ? ` ±${Math.round(range * 50)}%` : '';
   const of = (key) => samples.map((sample) => sample[key]);
   return { name, unit, value, spread, cpu: median(of('cpu')), memory: Math.max(...of('memory')) };
 }
@@ -45,8 +46,7 @@ export function judge(row, samplesOf) {
 }
 
 function table(results) {
-  const value = (side) =>
-    side ? `${figure(side.value)} ${side.unit} ±${Math.round(side.spread * 50)}%` : '';
+  const value = (side) => (side ? `${figure(side.value)} ${side.unit}${side.spread}` : '');
   const pair = ({ ours, peer }, key, digits) =>
     [ours, peer]
       .filter((side) => side?.[key] >= 0)

@@ -4,7 +4,7 @@ import { closeSync, constants, openSync, readdirSync, readFileSync, readSync } f
 import { forgetCached } from './images.js';
 import { KiB, MiB, run, usageOf } from './tools.js';
 
-const TIMED = '--time_based --ramp_time=500ms --runtime=1500ms';
+const TIMED = '--time_based --ramp_time=500ms --runtime=1000ms';
 
 /**
  * A virtual machine hands its free memory back to the host within a second, and the next use of such a page costs ten
