@@ -168,7 +168,8 @@ const LIVE_COMMANDS = 'snapshot, bitmap, backup, publish, convert, compare, dd, 
 async function mountWriting(path: string): Promise<string | undefined> {
   for (const mount of await statusOf().catch(() => [])) {
     for (const { file, writable, chain } of mount.disks ?? [{ ...mount, file: undefined }]) {
-      if (!writable || !(await sameFile(chain![0]!.location, path))) continue;
+      // Another user's mount names no images.
+      if (!writable || !chain || !(await sameFile(chain[0]!.location, path))) continue;
       if (mount.uri)
         return `the server ${mount.mountpoint}${file === undefined ? '' : ` with --disk ${file}`}`;
       return file === undefined ? `the mountpoint ${mount.mountpoint}` : join(mount.mountpoint, file);

@@ -12,9 +12,18 @@ export interface WaitingReads {
   longestSeconds: number;
 }
 
+/** A place for one read. Places are used again, so that watching a read allocates next to nothing. */
+interface Read {
+  /** Infinite while the place is free. */
+  since: number;
+  offset: number;
+  length: number;
+  ended(): void;
+  failed(error: unknown): void;
+}
+
 export class Requests {
-  /** In the order in which they began. */
-  readonly #waiting = new Set<{ since: number }>();
+  readonly #reads: Read[] = [];
   /** The latest read that failed for no known reason. Repeating it shows whether that has passed. */
   #failedRead?: { subject: string; repeat(): Promise<void> };
 
@@ -29,9 +38,10 @@ export class Requests {
   }
 
   get waitingReads(): WaitingReads {
-    const [first] = this.#waiting;
-    const waited = first ? performance.now() - first.since : 0;
-    return { count: this.#waiting.size, longestSeconds: Math.round(waited) / 1000 };
+    const now = performance.now();
+    const waiting = this.#reads.filter(({ since }) => since <= now);
+    const first = waiting.reduce((earliest, { since }) => Math.min(earliest, since), now);
+    return { count: waiting.length, longestSeconds: Math.round(now - first) / 1000 };
   }
 
   /** The same entries, with their disks watched. */
@@ -48,19 +58,7 @@ export class Requests {
       get size() {
         return disk.size;
       },
-      read: (into, offset) => {
-        const read = { since: performance.now() };
-        const reading = disk.read(into, offset);
-        this.#waiting.add(read);
-        reading.then(
-          () => this.#waiting.delete(read),
-          (error: unknown) => {
-            this.#waiting.delete(read);
-            this.#readFailed(error, `reading ${name}`, disk, offset, into.length);
-          },
-        );
-        return reading;
-      },
+      read: this.#readsOf(disk, `reading ${name}`),
       extents: disk.extents.bind(disk),
       findInFiles: disk.findInFiles?.bind(disk),
       willRead: disk.willRead?.bind(disk),
@@ -73,6 +71,36 @@ export class Requests {
     watched.flush = () => sync(disk.flush());
     if (isResizable(disk)) watched.resize = (size) => write(disk.resize(size));
     return watched;
+  }
+
+  #readsOf(disk: Disk, subject: string): Disk['read'] {
+    const free: Read[] = [];
+    const newPlace = (): Read => {
+      const read: Read = {
+        since: Infinity,
+        offset: 0,
+        length: 0,
+        ended() {
+          read.since = Infinity;
+          free.push(read);
+        },
+        failed: (error) => {
+          this.#readFailed(error, subject, disk, read.offset, read.length);
+          read.ended();
+        },
+      };
+      this.#reads.push(read);
+      return read;
+    };
+    return (into, offset) => {
+      const reading = disk.read(into, offset);
+      const read = free.pop() ?? newPlace();
+      read.since = performance.now();
+      read.offset = offset;
+      read.length = into.length;
+      reading.then(read.ended, read.failed);
+      return reading;
+    };
   }
 
   /** A source or an overlay that knows the cause has said so by now, and will tell of its end. */
