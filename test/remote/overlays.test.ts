@@ -1,12 +1,16 @@
 // Overlays on a remote base: the cached version that they were made on, and the secret in their URL.
-import { readdirSync, readFileSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { MiB } from '../../src/base/units.js';
 import { openDisks } from '../../src/exports/index.js';
 import { create } from '../../src/commands/convert/create.js';
+import { editQcow2 } from '../../src/commands/edit/local-qcow2.js';
 import { rebase } from '../../src/commands/edit/rebase.js';
+import { changeSnapshot } from '../../src/commands/edit/snapshot.js';
+import { stateOf, withState } from '../../src/formats/qcow2/metadata/state.js';
 import { withSession } from '../../src/open/session.js';
+import { VERSION_RECORD } from '../../src/sources/remote/store/layout.js';
 import { expectImage, noise } from '../support/data.js';
 import { faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';
@@ -41,6 +45,24 @@ test.each([
   await expectImage(server.url(), bytes, { ...offline, overlay });
   await expectImage(server.url(), replaced, offline);
   expect(said).toEqual([]);
+});
+
+test('an overlay keeps its record under --offline, if the cache is of the first release and has no ETag', async () => {
+  const [server, at] = [await faultyHttp(bytes), scratch()];
+  const options = { overlay: at('top.qcow2'), remoteCache: at('cache') };
+  await makeOverlay(server.url(), options);
+  // An overlay that holds nothing would fit any base.
+  await changeSnapshot(options.overlay, 'create', 'held');
+  await expectImage(server.url(), bytes, options);
+  await editQcow2(options.overlay, {}, async (draft) => {
+    const base = { ...stateOf(draft.header).base, stamp: undefined, copy: undefined };
+    draft.header = withState(draft.header, { base });
+  });
+  for (const name of readdirSync(options.remoteCache, { recursive: true }) as string[])
+    if (/(latest|\.ref)$/.test(name)) truncateSync(join(options.remoteCache, name), VERSION_RECORD.size);
+
+  await makeOverlay(server.url(), { ...options, offline: true });
+  await expectImage(server.url(), bytes, options);
 });
 
 test('an overlay holds no signature, however it came by its URL', async () => {

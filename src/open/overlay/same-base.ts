@@ -14,7 +14,7 @@ import {
   withSecrets,
   type BaseRecord,
 } from '../backing/record.js';
-import { imagesOf, shortDigest } from '../backing/stamp.js';
+import { imagesOf, shortDigest, showsWrites } from '../backing/stamp.js';
 import type { OpenLayer } from '../chain.js';
 import { samePlace } from '../files/same-file.js';
 import type { InputStack } from '../inputs.js';
@@ -215,7 +215,9 @@ export async function verdictOn(
     }
     // A presigned URL may have been renewed.
     const renewed = places.some(([from, to]) => from.kind === 'http' && spell(from) !== spell(to));
-    const current = fingerprint !== undefined && (samplesCount || isCurrent(base, fingerprint));
+    // A cache may lack the server's ETag, and a stamp without it would not match once the server answers.
+    const knowsLess = session.options.offline && !imagesOf(base).every(showsWrites);
+    const current = fingerprint !== undefined && (samplesCount || knowsLess || isCurrent(base, fingerprint));
     const outdated = given ? elsewhere || renewed || !current : !elsewhere && !current;
     return { proved: !samplesCount && fingerprint?.stamp !== undefined, outdated, elsewhere };
   }
