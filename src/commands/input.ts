@@ -47,17 +47,20 @@ export async function openStored(
   return (await mount.open()).layer;
 }
 
-/** The disk as a guest is shown it. Bitmaps describe the one that is stored, so a copy of them is of that. */
+/**
+ * The disk as a guest is shown it. But bitmaps describe the one that is stored, and so a copy of them is of that, as is
+ * a backup's copy that `restores` the overlay.
+ */
 export async function openInput(
   session: Session,
   name: string,
-  options: InputOptions,
+  options: InputOptions & { restores?: boolean },
   purpose: Purpose,
 ): Promise<OpenLayer> {
-  const { addMbr, bitmaps, geometry } = options;
+  const { addMbr, bitmaps, geometry, restores } = options;
   if (addMbr && bitmaps) throw misuse('bitmaps do not describe the disk that --add-mbr makes');
   const top = await openStored(session, name, options, purpose);
-  if (bitmaps) return top;
+  if (bitmaps || (restores && top.state?.backup && !addMbr)) return top;
   return (await showingOf(session, addMbr && !top.addMbr ? { ...top, addMbr: { geometry } } : top)).layer;
 }
 

@@ -5,7 +5,7 @@ import { slice } from '../disk/compose.js';
 import { isResizable, type Disk } from '../disk/disk.js';
 import { chsFrom } from '../disk/geometry.js';
 import { isStillOneVolume, shownDisk, withAnnex, writeAnnex } from '../volumes/added-mbr/index.js';
-import { diskSizeOf, geometryOf, storedLayout, type Layout } from '../volumes/added-mbr/layout.js';
+import { geometryOf, labelAt, storedLayout, type Layout } from '../volumes/added-mbr/layout.js';
 import { obstacleTo, planFor } from '../volumes/added-mbr/plan.js';
 import { readContents, type Contents } from '../volumes/partitions/contents.js';
 import { chainOf, type OpenLayer } from './chain.js';
@@ -64,7 +64,7 @@ export async function withRoomForTable(
   await beforeClosing();
   await top.disk.close();
   const { grownOverlay } = await import('./grow.js');
-  const size = diskSizeOf(layout) + SECTOR;
+  const size = labelAt(layout) + SECTOR;
   const grown = await grownOverlay(session, { path: location.path, file, parent, size, writeback });
   await writeAnnex(grown.disk, layout, table);
   return { ...grown, label, addMbr };

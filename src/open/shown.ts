@@ -1,6 +1,7 @@
 // What a guest is shown of a layer. That is its disk, unless --add-mbr is given, or was when an overlay took writes.
+import { SECTOR } from '../base/units.js';
 import type { Disk } from '../disk/disk.js';
-import { chainOf, type OpenLayer } from './chain.js';
+import type { OpenLayer } from './chain.js';
 import type { Session } from './session.js';
 
 export interface Showing {
@@ -9,9 +10,9 @@ export interface Showing {
   of(stored: Disk): Disk;
 }
 
-/** Only an overlay that is larger than its base is asked for an annex, so that other mounts pay nothing. */
-export function mayHaveAnnex(top: OpenLayer): boolean {
-  return chainOf(top).some(({ disk, parent }) => parent && disk.size > parent.disk.size);
+/** Only a qcow2 with an odd number of sectors is asked for an annex, so that other mounts pay nothing. */
+function mayHaveAnnex({ disk, format, inner }: OpenLayer): boolean {
+  return (inner?.format ?? format) === 'qcow2' && disk.size % (2 * SECTOR) === SECTOR;
 }
 
 export async function showingOf(session: Session, top: OpenLayer): Promise<Showing> {

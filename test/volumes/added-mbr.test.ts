@@ -231,8 +231,8 @@ test('an overlay holds the volume where the base has it, and every command keeps
   expectBytes(readFileSync(at('qemu.raw')).subarray(0, bare.length), bare);
   await vdmountOk('publish', overlay, at('published.qcow2'));
   await vdmountOk('convert', '-O', 'qcow2', at('full.qcow2'), at('restored.qcow2'));
-  for (const image of [overlay, at('published.qcow2')]) await expectImage(image, bare);
   for (const image of [overlay, at('published.qcow2'), at('restored.qcow2')]) {
+    await expectImage(image, bare);
     await expectImage(image, model, { addMbr: true });
     expectBytes(await served(image, { addMbr: true, ephemeral: true }, readRange), model);
   }

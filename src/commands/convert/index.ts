@@ -182,7 +182,8 @@ export async function convert(
       trail.watch(session);
       const layers: OpenLayer[] = [];
       for (const [index, name] of names.entries()) {
-        const own = index === 0 ? options : { ...options, ...NOT_OF_FIRST };
+        const restores = names.length === 1 && settings.format === 'qcow2';
+        const own = index === 0 ? { ...options, restores } : { ...options, ...NOT_OF_FIRST };
         layers.push(await openInput(session, name, own, { command: 'convert', targets: [path] }));
       }
       // The trail must be none of the base's files either, and a key may be the base's.

@@ -33,7 +33,7 @@ function spellings(manifest: string, names: string[]): string[] {
 export const isBagManifest = (path: string): boolean => BAG_MANIFEST.test(posix.basename(path));
 
 /** `manifest` is the path of an appliance's or a bag's, and the paths in the result start where that does. */
-function manifestDigests(manifest: string, text: string): ListedDigest[] {
+export function manifestDigests(manifest: string, text: string): ListedDigest[] {
   const ofBag = BAG_MANIFEST.exec(posix.basename(manifest))?.[1];
   return digestLines(text).flatMap(({ name, stored, algorithm = ofBag }) => {
     if (!name || !algorithm) return [];

@@ -4,7 +4,7 @@
 // of those sectors, which are then shown as they are. The note is durable first, and the one before it is kept too.
 import { createHash } from 'node:crypto';
 import { Mutex } from 'async-mutex';
-import { isWritable, type Disk, type WritableDisk } from '../../disk/disk.js';
+import { isWritable, type Disk, type Extent, type WritableDisk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import { mended, unmended } from './boot-sectors.js';
 import { NOTES, type Layout } from './layout.js';
@@ -13,6 +13,11 @@ const DIGEST_SIZE = NOTES.size / 2;
 
 const digestOf = (bytes: Buffer): Buffer =>
   createHash('sha256').update(bytes).digest().subarray(0, DIGEST_SIZE);
+
+/** `extents` for bytes that are computed. */
+export async function* inNoFile(offset: number, length: number): AsyncIterable<Extent> {
+  if (length > 0) yield { offset, length, kind: 'data', depth: 0 };
+}
 
 /** `stored` is just those sectors, and `notes` their part of the label. */
 export function bootDisk(stored: Disk, notes: Disk, layout: Layout): Disk {
@@ -31,9 +36,7 @@ export function bootDisk(stored: Disk, notes: Disk, layout: Layout): Disk {
         const { old, shown } = await load();
         shown(old).copy(into, 0, offset);
       }),
-    async *extents(offset, length) {
-      if (length > 0) yield { offset, length, kind: 'data', depth: 0 };
-    },
+    extents: inNoFile,
     close: async () => {},
   };
   if (!isWritable(stored) || !isWritable(notes)) return readable;

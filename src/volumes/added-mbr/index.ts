@@ -4,16 +4,16 @@ import { concat, fromBytes, pieced, readOnly, slice, zeros } from '../../disk/co
 import type { Disk, WritableDisk } from '../../disk/disk.js';
 import { clearRange, readBytes } from '../../disk/io.js';
 import { readFirstSector } from '../partitions/mbr.js';
-import { bootDisk } from './boot-disk.js';
-import { diskSizeOf, labelOf, NOTES, tableAt, type Layout } from './layout.js';
+import { bootDisk, inNoFile } from './boot-disk.js';
+import { diskSizeOf, labelAt, labelOf, NOTES, tableAt, type Layout } from './layout.js';
 
 /** For a volume that takes no writes. */
 export function withAnnex(volume: Disk, layout: Layout, table: Buffer): Disk {
   const parts = [
     readOnly(volume),
     zeros(tableAt(layout) - volume.size),
-    fromBytes(table),
-    zeros((layout.start - 1) * SECTOR),
+    { ...fromBytes(table), extents: inNoFile },
+    zeros(labelAt(layout) - tableAt(layout) - SECTOR),
     fromBytes(labelOf(layout)),
   ];
   return concat(parts);
@@ -24,7 +24,7 @@ export async function writeAnnex(stored: WritableDisk, layout: Layout, table: Bu
   await clearRange(stored, layout.volumeSize, stored.size);
   await stored.write(table, tableAt(layout));
   await stored.flush();
-  await stored.write(labelOf(layout), diskSizeOf(layout));
+  await stored.write(labelOf(layout), labelAt(layout));
   await stored.flush();
 }
 
@@ -34,7 +34,7 @@ export function shownDisk(stored: Disk, layout: Layout): Disk {
   const length = bootSectors * SECTOR;
   const places = length === 0 ? [] : bootCopy === 0 ? [0] : [0, bootCopy * SECTOR];
   const mends = places.map((at, index) => {
-    const notes = slice(stored, diskSizeOf(layout) + NOTES.at + index * NOTES.size, NOTES.size);
+    const notes = slice(stored, labelAt(layout) + NOTES.at + index * NOTES.size, NOTES.size);
     return { at, disk: bootDisk(slice(stored, at, length), notes, layout) };
   });
   return pieced(diskSizeOf(layout), [stored], (offset) => {

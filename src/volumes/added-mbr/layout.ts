@@ -5,7 +5,7 @@
 //
 // So the volume keeps the offsets that it has in the base, and any reader of the overlay finds it. The rest is the annex.
 // It is disk content like any other, which snapshots, bitmaps, backups and published images hold with no code for it.
-import { damaged, unsupported } from '../../base/error.js';
+import { damaged, throwIfServerFailed, unsupported } from '../../base/error.js';
 import { struct } from '../../base/struct.js';
 import { alignUp, SECTOR } from '../../base/units.js';
 import type { Disk } from '../../disk/disk.js';
@@ -46,8 +46,11 @@ const LAYOUT = struct('LE', {
 /** Where the table is stored. */
 export const tableAt = ({ volumeSize }: Layout): number => alignUp(volumeSize, SECTOR);
 
-/** The size of the disk that is shown, which is also where the label is stored. */
+/** The size of the disk that is shown. */
 export const diskSizeOf = (layout: Layout): number => tableAt(layout) + layout.start * SECTOR;
+
+/** The stored disk has an odd number of sectors, as few others do, so only such disks need a look for a label. */
+export const labelAt = (layout: Layout): number => alignUp(diskSizeOf(layout), 2 * SECTOR);
 
 export const geometryOf = (layout: Layout): Chs => spanning(diskSizeOf(layout), layout);
 
@@ -60,13 +63,14 @@ export function labelOf(layout: Layout): Buffer {
 
 /** Nothing if the disk has no annex. One whose label was copied into another disk has none. */
 export async function storedLayout(stored: Disk): Promise<Layout | undefined> {
-  if (stored.size < SECTOR) return undefined;
-  const label = await readBytes(stored, stored.size - SECTOR, SECTOR, 'the last sector');
-  if (!hasMagic(label, MAGIC)) return undefined;
+  if (stored.size % (2 * SECTOR) !== SECTOR) return undefined;
+  // Damage at a volume's end must not keep it from opening.
+  const label = await readBytes(stored, stored.size - SECTOR, SECTOR, 'it').catch(throwIfServerFailed);
+  if (!label || !hasMagic(label, MAGIC)) return undefined;
   const { version } = HEAD.read(label);
   if (version !== VERSION) throw unsupported(`a newer vdmount added its table (version ${version})`);
   const layout = LAYOUT.read(label);
-  if (diskSizeOf(layout) + SECTOR !== stored.size) return undefined;
+  if (labelAt(layout) + SECTOR !== stored.size) return undefined;
   const { start, bootSectors, bootCopy } = layout;
   const isSound =
     start > 0 &&
