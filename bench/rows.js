@@ -5,6 +5,7 @@ import { COMPRESSED } from './compressed.js';
 import { FAR, urlOf } from './far.js';
 import { image } from './images.js';
 import { LIVE } from './live.js';
+import { NBD } from './nbd.js';
 import { NEAR } from './near.js';
 import { ewfmount, passThrough, storageDaemon, vdmount, xmount } from './servers.js';
 import { START } from './start.js';
@@ -243,6 +244,7 @@ export const SECTIONS = {
   'Writes, with other settings': OTHER_WRITES,
   'Far away': FAR,
   'Near servers': NEAR,
+  'Serving over NBD': NBD,
   'Compressed images': COMPRESSED,
   'Volumes of Windows': WINDOWS_VOLUMES,
   'Image commands': COMMANDS,

@@ -1,22 +1,15 @@
 // Answers a read with cached ranges of files. A long one goes through a pipe, which only refers to the page cache, so
 // its bytes are copied once. That is done when the call returns. After a failure the request still awaits its reply.
 #include "fuse.h"
+#include "ranges.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fuse.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 // The most that an ordinary user may ask for by default.
 #define PIPE_BYTES (1 << 20)
-#define PROBE_STEP (128 << 10)
-// Below this, splicing's further system calls cost more than a second copy.
-#define SHORTEST_SPLICE (64 << 10)
-
-typedef struct {
-  double fd, at, length;
-} range;
 
 void session_close_pipe(session *s) {
   if (!s->has_pipe) return;
@@ -30,19 +23,6 @@ static int open_pipe(session *s) {
   if (pipe2(s->pipe, O_CLOEXEC | O_NONBLOCK) < 0) return errno;
   s->has_pipe = true;
   return fcntl(s->pipe[1], F_SETPIPE_SZ, PIPE_BYTES) < 0 ? errno : 0;
-}
-
-static bool read_cached(int fd, char *into, ssize_t length, off_t at) {
-  return preadv2(fd, &(struct iovec){into, length}, 1, at, RWF_NOWAIT) == length;
-}
-
-// splice cannot be told not to wait for the disk, and this thread must not. So the page cache is sampled first.
-static bool seems_cached(range r) {
-  char byte;
-  off_t last = r.at + r.length - 1;
-  for (off_t at = r.at; at < last; at += PROBE_STEP)
-    if (!read_cached(r.fd, &byte, 1, at)) return false;
-  return read_cached(r.fd, &byte, 1, last);
 }
 
 static int fill_pipe(int pipe, range r) {
@@ -67,11 +47,9 @@ static int splice_ranges(session *s, int32_t index, const range *ranges, size_t 
   return error;
 }
 
-static int copy_ranges(session *s, int32_t index, const range *ranges, size_t count) {
+static int copy_ranges(session *s, int32_t index, const range *ranges, size_t count, size_t length) {
   _Alignas(64) char bytes[SHORTEST_SPLICE];
-  size_t length = 0;
-  for (size_t i = 0; i < count; length += ranges[i++].length)
-    if (!read_cached(ranges[i].fd, bytes + length, ranges[i].length, ranges[i].at)) return EAGAIN;
+  if (!copy_if_cached(ranges, count, bytes)) return EAGAIN;
   fuse_reply_buf(session_take(s, index).request, bytes, length);
   return 0;
 }
@@ -79,21 +57,12 @@ static int copy_ranges(session *s, int32_t index, const range *ranges, size_t co
 napi_value session_reply_ranges(napi_env env, napi_callback_info info) {
   napi_value handle, list;
   int32_t index, count;
-  napi_typedarray_type type;
-  size_t room;
   range *ranges;
   if (!shim_args(env, info, "vivi", &handle, &index, &list, &count)) return NULL;
   session *s = session_of(env, handle);
-  if (!session_is_pending(s, index) ||
-      napi_get_typedarray_info(env, list, &type, &room, (void **)&ranges, NULL, NULL) != napi_ok ||
-      type != napi_float64_array || (size_t)count > room * sizeof(double) / sizeof *ranges)
-    return shim_number(env, -EINVAL);
-  size_t length = 0;
-  for (int32_t i = 0; i < count; i++) {
-    if (!(ranges[i].length > 0 && ranges[i].length <= MAX_REQUEST)) return shim_number(env, -EINVAL);
-    length += ranges[i].length;
-  }
-  int error = length < SHORTEST_SPLICE ? copy_ranges(s, index, ranges, count)
+  size_t length = ranges_in(env, list, count, MAX_REQUEST, &ranges);
+  if (!session_is_pending(s, index) || length == 0) return shim_number(env, -EINVAL);
+  int error = length < SHORTEST_SPLICE ? copy_ranges(s, index, ranges, count, length)
                                        : splice_ranges(s, index, ranges, count, length);
   return shim_number(env, -error);
 }

@@ -30,7 +30,7 @@ function traitsOf(
   const own = byDisk.find(({ image }) => (image.file ?? entries[0]!.name) === name);
   if (!own) return { zeroesQuickly: !name.includes('/') && byDisk.every(zeroesQuickly) };
   // The bitmaps speak of the image's own disk, at its own offsets.
-  if (options.snapshot !== undefined || 'addMbr' in options) return { zeroesQuickly: zeroesQuickly(own) };
+  if (options.snapshot !== undefined || options.addMbr) return { zeroesQuickly: zeroesQuickly(own) };
   return {
     zeroesQuickly: zeroesQuickly(own),
     bitmaps: async () => (await import('./jobs/dirty-bitmaps.js')).dirtyBitmapsOf(own),

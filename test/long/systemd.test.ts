@@ -143,6 +143,18 @@ test('start, automount, kill and restart, and an ordered stop', async () => {
     [SUM],
   );
 
+  // An NBD server starts with its first client, survives a kill, and flushes when it is stopped.
+  const [server, uri] = ['vdmount-nbd@lent', 'nbd+unix:///?socket=/run/vdmount-nbd/lent.sock'];
+  await check(
+    `printf 'image = /srv/images/disk.raw\\noverlay = /var/lib/vdmount/lent.qcow2\\n' >/etc/vdmount/lent.conf
+    systemctl start ${server}.socket; ${show(server, 'ActiveState')}; stat -c %a /run/vdmount-nbd/lent.sock
+    qemu-io -f raw -c 'write -q -P 5 0 4k' '${uri}'; vdmount status /run/vdmount-nbd/lent.sock | grep -o serving
+    systemctl kill -s KILL ${server}; qemu-io -f raw -c 'read -q -P 5 0 4k' -c 'write -q -P 6 4k 4k' '${uri}'
+    systemctl stop ${server}.socket ${server}; ${show(server, 'Result')}
+    qemu-io -c 'read -q -P 6 4k 4k' /var/lib/vdmount/lent.qcow2; qemu-img check -q /var/lib/vdmount/lent.qcow2`,
+    ['inactive', '600', 'serving', 'success'],
+  );
+
   // With a short watchdog.
   await check(
     `mkdir /etc/systemd/system/${unit}.service.d

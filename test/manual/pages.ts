@@ -92,6 +92,12 @@ export const PROMISES: Record<string, Page> = {
     prints: ['No files'],
     leaves: ['mnt', 'saves', 'copy.img'],
   },
+  'docs/nbd.md': {
+    inputs: EVIDENCE,
+    prints: ['nbd+unix:///?socket=', 'file format: raw', 'nbds://127.0.0.1:'],
+    leaves: ['changes.qcow2', 'copy.raw', 'keys.psk'],
+    check: async (at) => expectBytes(readFileSync(at('copy.raw')), await input.raw()),
+  },
   'docs/overlays.md': {
     inputs: { 'base.raw': input.raw },
     prints: ['hello\n'],

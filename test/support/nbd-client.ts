@@ -24,13 +24,21 @@ export async function greeted(path) {
   const socket = connect(path).on('error', () => {});
   onTestFinished(() => void socket.destroy());
   const closed = new Promise((resolve) => socket.on('close', resolve));
-  const changed = () => new Promise((resolve) => socket.once('readable', resolve));
+  let [pieces, held, wanted, onChange] = [[], 0, 0, () => {}];
+  void closed.then(() => onChange());
+  socket.on('data', (bytes) => {
+    pieces.push(bytes);
+    if ((held += bytes.length) < wanted) return;
+    socket.pause();
+    onChange();
+  });
   async function read(length) {
-    for (let bytes; length > 0; await Promise.race([changed(), closed])) {
-      if ((bytes = socket.read(length))?.length === length) return bytes;
-      if (bytes || socket.destroyed) throw new Error('the server hung up');
+    for (wanted = length; held < length; await new Promise((resolve) => (onChange = resolve))) {
+      if (socket.resume().destroyed) throw new Error('the server hung up');
     }
-    return Buffer.alloc(0);
+    const bytes = Buffer.concat(pieces);
+    [pieces, held, wanted] = [[bytes.subarray(length)], held - length, 0];
+    return bytes.subarray(0, length);
   }
   const send = (...fields) => socket.write(pack(...fields));
   /** Resolves to the type of the last reply. */
@@ -51,7 +59,7 @@ export async function greeted(path) {
   await once(socket, 'connect');
   await read(18);
   send([4, 3]);
-  return { socket, read, send, ask, reply, hungUp: () => (socket.resume(), closed) };
+  return { socket, read, send, ask, reply, hungUp: () => read(Infinity).catch(() => {}) };
 }
 
 /** Ready for requests, with simple replies. */

@@ -5,7 +5,7 @@ import { readBytes } from '../../disk/io.js';
 import { VdmountError } from '../../base/error.js';
 import type { Counters } from '../../base/report.js';
 import { SEEK_DATA } from '../../native/io.js';
-import type { Action, Faults, Refusal } from './faults.js';
+import type { Action, Faults, Refusal } from '../faults.js';
 import { FloppyFile } from './floppy-file.js';
 import { asFile, pathOf, refuse, type File, type Node, type Tree } from './tree.js';
 

@@ -8,7 +8,7 @@ import type { Counters, Log } from '../../base/report.js';
 import type { TreeEntry } from '../../exports/tree.js';
 import { loadFuseAddon } from '../../native/fuse.js';
 import { cannotMount, checkMountpoint, checkSystem } from './checks.js';
-import { Faults } from './faults.js';
+import { Faults } from '../faults.js';
 import { Files } from './files.js';
 import { detach, runProgram } from './mounts.js';
 import { parseOptions, type Settings } from './options.js';

@@ -1,5 +1,5 @@
 import { allData, type ResizableDisk } from '../../disk/disk.js';
-import { Refusal } from './faults.js';
+import { Refusal } from '../faults.js';
 
 /** The content of a file that a consumer made. Its bytes come out of `room`, which all such files share. */
 export function scratchDisk(room: { bytes: number }): ResizableDisk {

@@ -5,7 +5,7 @@ import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import type { TreeEntry } from '../../exports/tree.js';
 import { KiB, MiB, SECTOR, TiB } from '../../base/units.js';
-import { Refusal } from './faults.js';
+import { Refusal } from '../faults.js';
 import { FloppyFile } from './floppy-file.js';
 import type { Owner } from './options.js';
 import { scratchDisk } from './scratch-disk.js';

@@ -6,7 +6,7 @@ import { addressText } from '../../options/server.js';
 import type { StartTls } from '../../sources/nbd/server/channel.js';
 import type { Export } from '../../sources/nbd/server/export.js';
 import { ExportServer } from '../../sources/nbd/server/index.js';
-import { Faults } from '../fuse/faults.js';
+import { Faults } from '../faults.js';
 import type { Listener } from './listener.js';
 
 /** How long a stop waits for clients to take their last answers. */

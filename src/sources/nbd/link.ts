@@ -45,8 +45,8 @@ export async function openLink(
 
   async function reconnect(): Promise<Connection> {
     const fresh = await openConnection(server, options, closing.signal).catch((error: VdmountError) => {
-      // A server that is starting may listen before it has its exports.
-      throw hasCode(error, 'ENOENT') ? new TransientError('EIO', error.reason) : error;
+      // A server that is starting may listen before it has its exports, and one that is ending may hang up at any point.
+      throw hasCode(error, 'ENOENT', 'ECONNABORTED') ? new TransientError('EIO', error.reason) : error;
     });
     if (fresh.terms.size === terms.size && !closing.signal.aborted) return (current = fresh);
     fresh.close();

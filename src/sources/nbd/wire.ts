@@ -11,6 +11,7 @@ import { TransientError } from '../remote/object.js';
 const RECEIVE_BUFFER = 512 * KiB;
 const MAX_BACKLOG = MiB;
 const GOODBYE_MS = 1000;
+const REFUSING_ALERT = /alert (certificate|handshake|bad cert|unknown (ca|psk)|illegal|decrypt)/;
 
 /** Shared by all connections: each consumes what it received before the next one reads. */
 let received: Buffer | undefined;
@@ -97,20 +98,20 @@ export class Wire {
         this.#onChange();
       },
     );
-    this.#socket.on('data', (bytes: Buffer) => this.#onData(bytes));
+    let isHeard = false;
+    this.#socket.once('data', () => (isHeard = true)).on('data', (bytes: Buffer) => this.#onData(bytes));
+    // In TLS 1.3 a server turns a client down only after the client has finished, and may just hang up.
+    const turnedDown = (reason: string): VdmountError =>
+      new VdmountError(
+        'ECONNABORTED',
+        `TLS with the NBD server failed: ${reason}. It may need the right --nbd-certificates or --nbd-psk`,
+      );
+    this.#socket.on('close', () => secure && !isHeard && this.close(turnedDown('it hung up')));
     this.#watch((error) => {
       const { library, reason = error.message } = error as { library?: string; reason?: string };
-      // In TLS 1.3 a server turns a client down only after the client has finished.
-      const isRefusal = /alert (certificate|handshake|bad cert|unknown (ca|psk)|illegal|decrypt)/.test(
-        reason,
-      );
-      if (!isRefusal && (secure || hasCode(error, 'ECONNRESET', 'EPIPE', 'ETIMEDOUT')))
-        return networkError(error);
-      const advice = isRefusal
-        ? '. It may need the right --nbd-certificates or --nbd-psk'
-        : library
-          ? ''
-          : '. To trust a private authority, pass --ca-file';
+      if (!isHeard && (secure || REFUSING_ALERT.test(reason))) return turnedDown(reason);
+      if (secure || hasCode(error, 'ECONNRESET', 'EPIPE', 'ETIMEDOUT')) return networkError(error);
+      const advice = library ? '' : '. To trust a private authority, pass --ca-file';
       return new VdmountError('EACCES', `TLS with the NBD server failed: ${reason}${advice}`);
     });
     await this.#until(() => secure);

@@ -1,6 +1,6 @@
 // The tree as fuse-native wants it: by path, with callbacks that take -errno or a count first.
 import { constants } from 'node:fs';
-import { errnoOf } from '../faults.js';
+import { errnoOf } from '../../faults.js';
 import type { Served } from '../transport.js';
 import { asFile, linkTarget, refuse, setMtime, type Node } from '../tree.js';
 

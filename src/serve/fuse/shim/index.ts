@@ -12,7 +12,7 @@ import {
   type Session,
 } from '../../../native/fuse.js';
 import { cannotMount } from '../checks.js';
-import { errnoOf, Refusal } from '../faults.js';
+import { errnoOf, Refusal } from '../../faults.js';
 import type { Handle } from '../files.js';
 import { libfuseOptions } from '../options.js';
 import { signal, type Connection, type Served, type Transport } from '../transport.js';

@@ -2,7 +2,7 @@
 import { constants } from 'node:os';
 import { borrow, capacityOf, giveBack } from '../../../disk/buffers.js';
 import { KiB, MiB } from '../../../base/units.js';
-import { errnoOf } from '../faults.js';
+import { errnoOf } from '../../faults.js';
 import type { Files } from '../files.js';
 import type { File } from '../tree.js';
 import type { Splicer } from './splicer.js';

@@ -3,13 +3,16 @@
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { VdmountError } from '../../../base/error.js';
-import { KiB } from '../../../base/units.js';
+import { KiB, MiB } from '../../../base/units.js';
 import { allocate } from '../../../disk/buffers.js';
+import { nativeSocket } from '../../../native/socket.js';
 import { REQUEST } from '../layout.js';
 
 const RECEIVE_BUFFER = 128 * KiB;
 /** From this size on, a payload is received where it belongs. That costs a system call, and saves a copy. */
 const LARGE = 32 * KiB;
+/** TCP's grows by itself. A unix socket's holds less than one large reply, so the two ends would take turns. */
+const UNIX_SEND_BUFFER = MiB;
 const NOTHING: Buffer = Buffer.alloc(0);
 
 /** Shared by all connections: each consumes or copies what it received before the next one reads. */
@@ -26,9 +29,13 @@ export class Channel {
   /** Why we hung up, if it was for a fault. */
   fault?: unknown;
   isClosed = false;
+  /** Whether more bytes had arrived behind those that were last handed out. */
+  hasMore = false;
   /** Called once no more bytes will come for the buffer that is waiting. It may be called again. */
   onEnd = (): void => {};
   #socket: Duplex;
+  /** Of a socket that carries plain text. */
+  #descriptor?: number;
   #wanted?: Buffer;
   #filled = 0;
   #onFilled = (): void => {};
@@ -50,6 +57,11 @@ export class Channel {
   /** How many bytes the kernel has yet to take. */
   get backlog(): number {
     return this.#outgoingBytes + this.#socket.writableLength;
+  }
+
+  /** The socket itself, while what is written to it would come next in the stream. */
+  get idleDescriptor(): number | undefined {
+    return this.backlog > 0 || this.#socket.destroyed ? undefined : this.#descriptor;
   }
 
   /** Fills `into`, which is not empty, with the next bytes, and then calls `then`. One call at a time. */
@@ -90,6 +102,7 @@ export class Channel {
     // Such bytes would later pass for ones that came encrypted.
     if (this.#kept.length > 0) throw clientFault('it sent plain text after asking for TLS');
     const plain = this.#socket.pause();
+    this.#descriptor = undefined;
     await this.write(agreement);
     this.#socket = this.#listenTo(await start(plain));
     this.#watch();
@@ -123,7 +136,9 @@ export class Channel {
         return true;
       },
     };
-    const holder = accepted as Socket & { _handle: unknown };
+    const holder = accepted as Socket & { _handle: { fd: number } | null };
+    this.#descriptor = holder._handle!.fd;
+    if (accepted.remoteAddress === undefined) nativeSocket.setSendBuffer(this.#descriptor, UNIX_SEND_BUFFER);
     const options = { handle: holder._handle, onread, allowHalfOpen: true };
     holder._handle = null;
     accepted.destroy();
@@ -161,6 +176,7 @@ export class Channel {
       this.#filled += count;
       if (this.#filled < wanted.length) break;
       this.#wanted = undefined;
+      this.hasMore = used < length;
       this.#wasLarge = wanted.length >= LARGE;
       this.#onFilled();
     }

@@ -5,6 +5,7 @@ import { withBuffer } from '../../../disk/buffers.js';
 import type { WritableDisk } from '../../../disk/disk.js';
 import { pause, writeZeros } from '../../../disk/io.js';
 import { COMMAND, COMMAND_FLAG, DESCRIPTOR, ERROR } from '../layout.js';
+import { sendDirectly } from './direct.js';
 import { MAX_DESCRIPTORS, MAX_PAYLOAD, type Action, type MetaContext, type Witness } from './export.js';
 import type { Agreement } from './handshake.js';
 import {
@@ -80,6 +81,21 @@ export class Commands {
     return command === COMMAND.blockStatus
       ? this.agreed.contexts.length * MAX_DESCRIPTORS * DESCRIPTOR.size
       : 0;
+  }
+
+  /** Answers a read on the spot, if its bytes are at hand. See `sendDirectly`. */
+  readDirectly(request: Request, socket: number): ReturnType<typeof sendDirectly> {
+    const { export: served, structured } = this.agreed;
+    const header = (): Buffer =>
+      structured ? contentChunk(request, 0, request.length) : simpleReply(request);
+    try {
+      const rest = sendDirectly(socket, served.disk, request, header);
+      if (rest) this.witness.counters.bytesRead += request.length;
+      return rest;
+    } catch (error) {
+      this.witness.failed(error, 'read', served.name, request.offset);
+      throw error;
+    }
   }
 
   /** Resolves to the reply, and never rejects. `data` is a write's payload, or a read's buffer, unless that is empty. */

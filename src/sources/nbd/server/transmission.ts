@@ -11,6 +11,7 @@ import { Commands } from './commands.js';
 import { MAX_PAYLOAD, type Witness } from './export.js';
 import type { Agreement } from './handshake.js';
 import { readRequest, type Request } from './messages.js';
+import { Vigil } from './vigil.js';
 
 /** Taken in and not yet answered. The next ones stay in the socket. */
 const MAX_REQUESTS = 256;
@@ -20,6 +21,7 @@ const SHARE = 16 * MiB;
 const ALLOWANCE = 256 * KiB;
 /** No query starts while so much is unsent, or was started in this turn of the loop. Replies then leave from the CPU's cache. */
 const PACE = 256 * KiB;
+const SMALL = 64 * KiB;
 
 const QUERIES = [COMMAND.read, COMMAND.blockStatus, COMMAND.cache];
 
@@ -27,6 +29,7 @@ export class Transmission {
   /** Resolves once the connection is closed, no request uses the disk, and what was written is durable. */
   readonly done: Promise<void>;
   readonly #commands: Commands;
+  readonly #vigil = new Vigil();
   readonly #header = Buffer.alloc(REQUEST.size);
   readonly #queries: Request[] = [];
   /** A write whose payload has no memory yet. */
@@ -35,6 +38,7 @@ export class Transmission {
   #arriving?: Buffer;
   #isReading = false;
   #isEnding = false;
+  #wasDirect = false;
   #isAdvancing = false;
   #requests = 0;
   #held = 0;
@@ -107,6 +111,7 @@ export class Transmission {
     if (command === COMMAND.write && length > MAX_PAYLOAD)
       return this.channel.close(clientFault(`it sent a write of ${length} bytes`));
     this.#requests++;
+    this.#vigil.end();
     if (command === COMMAND.write && length > 0) this.#nextWrite = request;
     else if (!this.#refuses(request)) {
       if (QUERIES.includes(command)) this.#queries.push(request);
@@ -123,7 +128,9 @@ export class Transmission {
     const data = (this.#arriving = borrow(request.length));
     this.#nextWrite = undefined;
     this.#isReading = true;
+    if (cost > SMALL && cost <= MiB) this.#vigil.begin(cost);
     this.channel.expect(data, () => {
+      this.#vigil.end();
       this.#arriving = undefined;
       this.#isReading = false;
       this.#hasMoved = true;
@@ -135,13 +142,34 @@ export class Transmission {
 
   #startQuery(): boolean {
     const request = this.#queries[0];
-    if (!request || this.#startedInTurn >= PACE || this.channel.backlog >= PACE) return false;
+    // After a direct read the next will be one too, but only into a socket that has nothing waiting.
+    const mostUnsent = this.#wasDirect ? 0 : PACE;
+    if (!request || this.#startedInTurn >= PACE || this.channel.backlog > mostUnsent) return false;
     const cost = capacityOf(this.#commands.memoryFor(request));
     if (!this.#reserve(cost)) return false;
     this.#queries.shift();
-    if ((this.#startedInTurn += cost) >= PACE) setImmediate(this.#nextTurn);
     const { command, length } = request;
-    this.#run(request, command === COMMAND.read && length > 0 ? borrow(length) : undefined, cost);
+    const isRead = command === COMMAND.read && length > 0;
+    if ((this.#wasDirect = isRead && this.#readsDirectly(request, cost))) return true;
+    if ((this.#startedInTurn += cost) >= PACE) setImmediate(this.#nextTurn);
+    this.#run(request, isRead ? borrow(length) : undefined, cost);
+    return true;
+  }
+
+  #readsDirectly(request: Request, cost: number): boolean {
+    const socket = this.channel.idleDescriptor;
+    // Small replies to several requests do better to leave together.
+    if (socket === undefined || (cost < SMALL && (this.#requests > 1 || this.channel.hasMore))) return false;
+    try {
+      const rest = this.#commands.readDirectly(request, socket);
+      if (!rest) return false;
+      if (rest.data) this.channel.send(rest.parts, () => this.#finish(rest.data, cost));
+      else this.#finish(undefined, cost);
+    } catch (error) {
+      // Half a reply cannot be taken back.
+      this.channel.close(error);
+      this.#finish(undefined, cost);
+    }
     return true;
   }
 
@@ -175,7 +203,7 @@ export class Transmission {
     if (data) giveBack(data);
     this.#held -= cost;
     this.budget.give(cost);
-    this.#requests--;
+    if (--this.#requests === 0) this.#vigil.begin();
     this.#hasMoved = true;
     this.#advance();
   }

@@ -1,8 +1,8 @@
 // What a failure becomes: a line in the log, a count, and an errno that the caller can act on.
 import { constants } from 'node:os';
-import { explain, type ErrorCode } from '../../base/error.js';
-import type { Counters, Log } from '../../base/report.js';
-import { printable } from '../../base/text.js';
+import { explain, type ErrorCode } from '../base/error.js';
+import type { Counters, Log } from '../base/report.js';
+import { printable } from '../base/text.js';
 
 /** An ordinary "no" to a caller, such as ENOENT. It is not logged. */
 export class Refusal extends Error {
