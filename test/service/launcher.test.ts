@@ -144,3 +144,16 @@ test("mount(8)'s helper starts Node once, and keeps its exit codes", async () =>
   );
   expect((await root('mount -t vdmount absent mnt')).code).toBe(32);
 });
+
+test('an NBD server goes into the background, or takes the socket that systemd hands it', async () => {
+  const at = setUp();
+  const uri = await run(launcher, ['serve', '--socket', at('own'), at('disk.raw')]);
+  await qemuImg('compare', '-f', 'raw', '-F', 'raw', uri.trim(), at('disk.raw')).finally(() =>
+    run(launcher, ['unmount', at('own')]),
+  );
+  const { child } = start('systemd-socket-activate', ['-l', at('s'), launcher, 'serve', at('disk.raw')]);
+  await until(() => fs.existsSync(at('s')), 'the socket');
+  await qemuImg('compare', '-f', 'raw', '-F', 'raw', `nbd:unix:${at('s')}`, at('disk.raw'));
+  expect((await status(at('s'))).pid).toBe(child.pid);
+  await run(launcher, ['unmount', at('s')]);
+});
