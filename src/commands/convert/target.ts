@@ -134,9 +134,11 @@ function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content
       if (written - syncedTo < WRITE_BACK_BYTES) return;
       syncedTo = written;
       await syncing;
-      await file.uncache();
       // A failure lasts, so the final sync reports it.
-      syncing = file.flush().catch(() => {});
+      syncing = file
+        .uncache()
+        .then(() => file.flush())
+        .catch(() => {});
     },
     read: (into, offset) => file.read(into, offset),
     extents: (offset, length) => file.extents(offset, length),
