@@ -62,7 +62,7 @@ async function* frame(input: Input): AsyncIterable<Buffer> {
     const block = await takeBlock(input, length, { most, flags, window }, word >= STORED_BLOCK);
     if (flags & FLAG.checksum) hash.update(block);
     if (!(flags & FLAG.independent))
-      window = Buffer.concat([...(window ? [window] : []), block.subarray(-WINDOW)]).subarray(-WINDOW);
+      window = (window && block.length < WINDOW ? Buffer.concat([window, block]) : block).subarray(-WINDOW);
     made += block.length;
     yield block;
   }
