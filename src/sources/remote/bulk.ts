@@ -13,7 +13,7 @@ export function readInBulk(file: RemoteFile, into: Buffer, offset: number): Prom
   const { link, meter } = file;
   const { length } = into;
   if (length < BULK_READ || !link || link.server.failing) return undefined;
-  if (meter.bytesPerMs <= FAST_LINK || meter.roundTripMs > NEAR_MS) return undefined;
+  if (meter.best.bytesPerMs <= FAST_LINK || meter.best.roundTripMs > NEAR_MS) return undefined;
   const release = meter.reserve(length);
   return meter.measureForReader(length, () => link.fetch(into, offset, {})).finally(release);
 }

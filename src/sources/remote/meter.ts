@@ -27,6 +27,8 @@ export class LinkMeter {
   /** Zero until a request has been answered. */
   roundTripMs = 0;
   bytesPerMs = 0;
+  /** The best that has been seen. The two above also suffer from this process being busy. */
+  readonly best = { roundTripMs: Infinity, bytesPerMs: 0 };
   readonly #roundTrips: number[] = [];
   #pace = PACE.probing;
   #lateInARow = 0;
@@ -89,6 +91,8 @@ export class LinkMeter {
     const tookMs = Math.max(0.01, performance.now() - started);
     // All that arrived meanwhile, for any request, came over the same link.
     const arrived = this.counters.bytesFetched - fetchedBefore;
+    this.best.roundTripMs = Math.min(this.best.roundTripMs, tookMs);
+    this.best.bytesPerMs = Math.max(this.best.bytesPerMs, arrived / tookMs);
     this.bytesPerMs ||= FIRST_CAPACITY / tookMs;
     // Requests that were made later may have shared the link with it.
     const alone = arrived - ahead <= 2 * SMALL_REQUEST || tookMs < LATE * this.roundTripMs;
