@@ -45,12 +45,13 @@ async function finish(code) {
   if (!keep) rmSync(folder, { recursive: true, force: true });
   process.exit(code);
 }
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => finish(1));
+const interrupt = new AbortController();
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => interrupt.abort());
 process.on('uncaughtException', (error) => noteFailure('In the background', error));
 
 async function measure(row) {
   const started = performance.now();
-  for (const [{ name, optional }, error] of await race(row, rounds))
+  for (const [{ name, optional }, error] of await race(row, rounds, interrupt.signal))
     if (!optional) noteFailure(`${row.title}, ${name}`, error);
   results.push({ ...judge(row, samplesOf), section: row.section });
   const { ours, peer, result, goal, missed } = results.at(-1);
@@ -62,8 +63,9 @@ async function measure(row) {
 // Figures of a program that shows wrong bytes are worth nothing.
 if (!pattern) await checkBytes().catch((error) => (noteFailure('The check of the bytes', error), finish(1)));
 for (const [index, row] of rows.entries()) {
+  if (interrupt.signal.aborted) break;
   process.stderr.write(`${index + 1}/${rows.length} ${row.title}: `);
   await measure(row).catch((error) => noteFailure(row.title, error));
   await stopAll();
 }
-await finish(failures.length > 0 ? 1 : 0);
+await finish(failures.length > 0 || interrupt.signal.aborted ? 1 : 0);

@@ -28,7 +28,7 @@ function isWorthRunning(peer, peers) {
 }
 
 /** Returns the peers that failed, each with its error. It throws if vdmount fails. */
-export async function race({ ours, peers, prepare, repeats = 1 }, rounds) {
+export async function race({ ours, peers, prepare, repeats = 1 }, rounds, signal) {
   const probes = [ours, ...peers].filter((probe) => !wasTried(probe));
   const failed = new Map();
   await prepare?.();
@@ -36,6 +36,7 @@ export async function race({ ours, peers, prepare, repeats = 1 }, rounds) {
     // Whoever goes first may find the machine in another state, so they swap.
     for (const probe of round % 2 ? probes.toReversed() : probes) {
       if (probe !== ours && (failed.has(probe) || !isWorthRunning(probe, peers))) continue;
+      signal.throwIfAborted();
       try {
         const sample = await probe.run(probe === ours ? Infinity : MARGIN * bestCostOf(peers));
         samples.set(probe, [...samplesOf(probe), sample]);

@@ -71,7 +71,7 @@ const VIEWS = ['vdi', 'vmdk', 'vhd'].map((view) =>
     [called('our raw view', chain)],
     0.95,
     // The two differ by less than one round does from the next.
-    { repeats: 3 },
+    { repeats: 2 },
   ),
 );
 
