@@ -13,6 +13,10 @@ export function alignUp(value: number, unit: number): number {
   return Math.ceil(value / unit) * unit;
 }
 
+export function isPowerOfTwo(value: number, least = 1, most = Infinity): boolean {
+  return value >= least && value <= most && Number.isInteger(Math.log2(value));
+}
+
 /** A size for people, to three digits: `1.5 GiB`. */
 export function formatSize(bytes: number): string {
   const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];

@@ -2,17 +2,12 @@
 import { statSync, type Stats } from 'node:fs';
 import { Command } from 'commander';
 import { explain, misuse } from '../base/error.js';
+import { orElse } from '../base/or-else.js';
 import { mountAt } from '../base/proc.js';
 import { printable } from '../base/text.js';
 import { canonicalMountpoint } from '../daemon/request/mountpoint.js';
 
-function statOf(path: string): Stats | undefined {
-  try {
-    return statSync(path);
-  } catch {
-    return undefined;
-  }
-}
+const statOf = (path: string): Stats | undefined => orElse(() => statSync(path));
 
 /** What other tools call our commands. */
 const SYNONYMS = new Map([

@@ -2,6 +2,7 @@
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import { explain, VdmountError } from '../base/error.js';
+import { onceEach } from '../base/memo.js';
 import { decodeText, printable } from '../base/text.js';
 import { formatSize, MiB } from '../base/units.js';
 import { privacyOf } from './privacy.js';
@@ -56,17 +57,21 @@ async function readKeyFile(path: string): Promise<HeldKey> {
   return { bytes, passphrases: passphrasesIn(bytes), path };
 }
 
+interface HeldKeys {
+  files?: Promise<HeldKey[]>;
+  typed: HeldKey[];
+}
+
 /** A key file may be a pipe, and nobody wants to be asked twice. So sessions with the same options share their keys. */
-const held = new WeakMap<SourceOptions, { files?: Promise<HeldKey[]>; typed: HeldKey[] }>();
+const keysOf = onceEach<SourceOptions, HeldKeys>(() => ({ typed: [] }));
 
 export class Keys {
   readonly #context: SourceContext;
-  readonly #held: { files?: Promise<HeldKey[]>; typed: HeldKey[] };
+  readonly #held: HeldKeys;
 
   constructor(context: SourceContext) {
     this.#context = context;
-    this.#held = held.get(context.options) ?? { typed: [] };
-    held.set(context.options, this.#held);
+    this.#held = keysOf(context.options);
   }
 
   get canAsk(): boolean {

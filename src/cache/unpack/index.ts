@@ -4,6 +4,7 @@ import { Mutex } from 'async-mutex';
 import { BlockPool } from '../../codecs/stream/block-pool.js';
 import type { Pass, PassResult, Unpacking } from '../../codecs/stream/unpacking.js';
 import { damaged, VdmountError } from '../../base/error.js';
+import { onceEach } from '../../base/memo.js';
 import { orElse } from '../../base/or-else.js';
 import { GiB } from '../../base/units.js';
 import type { UnpackOptions } from '../../options/unpack.js';
@@ -135,14 +136,13 @@ class Unpacker {
   }
 }
 
-const unpackers = new WeakMap<Mount, Unpacker>();
+const unpackerOf = onceEach((mount: Mount) => new Unpacker(mount));
 
 /** Pins the images that have been unpacked so far. */
 export async function pinUnpacked(mount: Mount): Promise<void> {
-  await unpackers.get(mount)?.pin();
+  await unpackerOf(mount).pin();
 }
 
 export function unpackingFor(mount: Mount, file: CompressedFile): Unpacking {
-  if (!unpackers.has(mount)) unpackers.set(mount, new Unpacker(mount));
-  return unpackers.get(mount)!.unpackingFor(file);
+  return unpackerOf(mount).unpackingFor(file);
 }

@@ -1,8 +1,8 @@
 // What mount(8) and umount(8) run for the type vdmount.
-import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
 import { isMisuse, misuse } from '../../base/error.js';
-import { MOUNT_TYPE, mountAt } from '../../base/proc.js';
+import { orElse } from '../../base/or-else.js';
+import { kernelText, listMounts, MOUNT_TYPE, mountAt } from '../../base/proc.js';
 import { printable } from '../../base/text.js';
 import { runProgram } from '../../serve/fuse/mounts.js';
 import { parseOptions } from '../../serve/fuse/options.js';
@@ -36,14 +36,6 @@ interface Flags {
   N?: string;
 }
 
-function isFuseOption(item: string): boolean {
-  try {
-    return Boolean(parseOptions([item]));
-  } catch {
-    return false;
-  }
-}
-
 async function requestFor(names: string[], { o: items = [], s: sloppy }: Flags): Promise<MountRequest> {
   const values: Values = {};
   const forFuse: string[] = [];
@@ -52,7 +44,7 @@ async function requestFor(names: string[], { o: items = [], s: sloppy }: Flags):
     const [, name = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(item)!;
     const key = keyNamed(name);
     if (key && key !== 'mountOptions') applySetting(values, key, value);
-    else if (!FOR_MOUNT.test(item) && (!sloppy || isFuseOption(item))) forFuse.push(item);
+    else if (!FOR_MOUNT.test(item) && (!sloppy || orElse(() => parseOptions([item])))) forFuse.push(item);
   }
   // To mount(8), "ro" means the same data, read-only.
   const given = await withConfig(names, { ...values, mountOptions: forFuse.filter((item) => item !== 'ro') });
@@ -87,8 +79,8 @@ async function noteMount(mountpoint: string, items: string[]): Promise<void> {
 
 /** autofs makes every process wait at the mountpoint until we are done, except those of one group. */
 function isAutomounter(): boolean {
-  const group = /.*\) \S+ \d+ ([1-9]\d*)/s.exec(readFileSync('/proc/self/stat', 'utf8'))?.[1];
-  return new RegExp(` autofs .*,pgrp=${group},`).test(readFileSync('/proc/self/mounts', 'utf8'));
+  const group = /.*\) \S+ \d+ ([1-9]\d*)/s.exec(kernelText('/proc/self/stat'))?.[1];
+  return listMounts().some(({ type, options }) => type === 'autofs' && options.includes(`,pgrp=${group},`));
 }
 
 async function mount(image: string, mountpoint: string, flags: Flags): Promise<void> {

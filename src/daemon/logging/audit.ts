@@ -3,6 +3,7 @@ import { statSync } from 'node:fs';
 import { hostname, userInfo } from 'node:os';
 import { jsonOf } from '../../base/text.js';
 import { explain } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
 import type { Log, LogFields } from '../../base/report.js';
 import { redact } from '../../sources/location.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
@@ -15,14 +16,6 @@ const AUDIT_VERSION = 1;
 
 /** Names of options whose values may be secret. */
 const SECRET = /header|auth|token|password/i;
-
-function userName(): string | undefined {
-  try {
-    return userInfo().username;
-  } catch {
-    return undefined;
-  }
-}
 
 /** Lines are held back until `open`, which first makes sure that the file is none of the images. */
 export class Audit {
@@ -86,7 +79,11 @@ export class Audit {
           ? redact(value)
           : value;
     const { image, options } = JSON.parse(JSON.stringify(this.request, scrub)) as ServeRequest;
-    const user = { uid: process.getuid?.(), name: userName(), sudo: process.env.SUDO_USER };
+    const user = {
+      uid: process.getuid?.(),
+      name: orElse(() => userInfo().username),
+      sudo: process.env.SUDO_USER,
+    };
     // The record says whether references were followed, even where that is the default.
     const { noRefs, noSignRequest, ...others } = options;
     const signRequest = noSignRequest ? false : undefined;

@@ -6,6 +6,7 @@ import { closeSync, existsSync, fdatasyncSync, fstatSync, openSync, readSync } f
 import { realpathSync, rmSync, statSync, writeFileSync, type BigIntStats } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { explain, hasCode, misuse } from '../../base/error.js';
+import { orElse } from '../../base/or-else.js';
 import { printable } from '../../base/text.js';
 import { KiB } from '../../base/units.js';
 import { keyFilesOf } from '../../open/files/same-file.js';
@@ -19,13 +20,7 @@ const SNIFFED_BYTES = 64 * KiB;
 const OWN_LINE = /^(\d{4}-[\d-]+T[\d:.]+Z (debug|info|warn|error) |\{"level":"|\{"version":\d+,"time":")/m;
 
 /** The name of an image need not be a path at all. */
-function statOf(name: string): BigIntStats | undefined {
-  try {
-    return statSync(name, { bigint: true });
-  } catch {
-    return undefined;
-  }
-}
+const statOf = (name: string): BigIntStats | undefined => orElse(() => statSync(name, { bigint: true }));
 
 function identityOf(name: string): string[] {
   const stats = statOf(name);

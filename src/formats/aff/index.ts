@@ -3,7 +3,7 @@ import { concat, readOnly } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { SECTOR } from '../../base/units.js';
+import { isPowerOfTwo, SECTOR } from '../../base/units.js';
 import type { Image, Opener } from '../format.js';
 import { noteDamage, noteIncomplete } from '../../wrappers/opener.js';
 import { openParts } from '../../wrappers/split/parts.js';
@@ -78,7 +78,7 @@ export async function open(opener: Opener): Promise<Image> {
   return {
     disk: content.disk,
     variant: extension ? 'AFM' : inFolder ? 'AFD' : 'AFF',
-    sectorSize: sectorSize >= SECTOR && Number.isInteger(Math.log2(sectorSize)) ? sectorSize : undefined,
+    sectorSize: isPowerOfTwo(sectorSize, SECTOR) ? sectorSize : undefined,
     blockSize: extension ? undefined : pageSize,
     facts: [...factsOf(fields), ...faults.map((fault): [string, string] => ['Damage', fault])],
     evidence: evidenceOf(fields),

@@ -3,7 +3,7 @@ import { damaged } from '../../base/error.js';
 import { crcInHex } from '../../disk/checksums.js';
 import { slice } from '../../disk/compose.js';
 import { salvageFor } from '../../disk/salvage.js';
-import { SECTOR } from '../../base/units.js';
+import { isPowerOfTwo, SECTOR } from '../../base/units.js';
 import { chooseDisk } from '../choose-disk.js';
 import { DIGEST_SIZES, type Evidence, type Image, type Opener } from '../format.js';
 import { disksIn, streamOfImage } from './disks.js';
@@ -73,7 +73,7 @@ export async function open(opener: Opener): Promise<Image> {
   return {
     disk: new StreamDisk(top, opener.label, size, salvageFor(opener), () => streams.close()),
     variant: set.isSplit ? 'split' : volumes.length > 1 ? 'striped' : undefined,
-    sectorSize: sectorSize >= SECTOR && Number.isInteger(Math.log2(sectorSize)) ? sectorSize : undefined,
+    sectorSize: isPowerOfTwo(sectorSize, SECTOR) ? sectorSize : undefined,
     blockSize: streams.imageStreams[0]?.shape.chunkSize,
     facts: facts.filter((fact): fact is [string, string] => Boolean(fact[1])),
     ids: { image },

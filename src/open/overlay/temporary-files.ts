@@ -1,5 +1,6 @@
 // The files of a session's temporary overlays. A set may have thousands of floppies, so those share one descriptor.
 import { VdmountError } from '../../base/error.js';
+import { onceEach } from '../../base/memo.js';
 import { MiB } from '../../base/units.js';
 import { allData, type ResizableDisk } from '../../disk/disk.js';
 import { readPadded } from '../../disk/io.js';
@@ -19,7 +20,7 @@ interface SessionFiles {
   shares: number;
 }
 
-const sessions = new WeakMap<Session, SessionFiles>();
+const filesOf = onceEach<Session, SessionFiles>(() => ({ count: 0, shares: 0 }));
 
 /** The part of `file` from `start` on, as a file of its own. */
 function shareOf(file: BareFile, start: number): ResizableDisk {
@@ -59,8 +60,7 @@ export async function temporaryOverlayFile(
     watchOverlay(session, label, file, folder);
     return file;
   }
-  const files = sessions.get(session) ?? { count: 0, shares: 0 };
-  sessions.set(session, files);
+  const files = filesOf(session);
   if (++files.count <= MOST_APART || size > LARGEST_FLOPPY) return underNewKey(await create());
   return underNewKey(shareOf(await (files.shared ??= create()), SHARE * files.shares++));
 }

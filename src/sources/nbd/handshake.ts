@@ -2,7 +2,7 @@
 import type { ConnectionOptions } from 'node:tls';
 import { unsupported, VdmountError } from '../../base/error.js';
 import { printable } from '../../base/text.js';
-import { alignDown, KiB, MiB, SECTOR } from '../../base/units.js';
+import { alignDown, isPowerOfTwo, KiB, MiB, SECTOR } from '../../base/units.js';
 import { TransientError } from '../remote/object.js';
 import {
   BLOCK_SIZES,
@@ -123,7 +123,7 @@ async function refusedExport(
 function blockSizes(bytes: Buffer, size: number): Partial<Terms> {
   const { minimum, maximum } = BLOCK_SIZES.read(bytes);
   if (
-    !Number.isInteger(Math.log2(minimum)) ||
+    !isPowerOfTwo(minimum) ||
     minimum > MAX_MINIMUM_BLOCK ||
     maximum < Math.max(minimum, Math.min(size, SECTOR))
   ) {

@@ -1,14 +1,9 @@
 // Small tools for state and waiting that the remote sources have in common.
+import { onceEach } from '../../base/memo.js';
 import type { SourceContext } from '../source.js';
 
 /** `make`, run once for each open image. */
-export function perSession<T>(make: (context: SourceContext) => T): (context: SourceContext) => T {
-  const made = new WeakMap<SourceContext, T>();
-  return (context) => {
-    if (!made.has(context)) made.set(context, make(context));
-    return made.get(context)!;
-  };
-}
+export const perSession: <T>(make: (context: SourceContext) => T) => (context: SourceContext) => T = onceEach;
 
 /** Stops waiting for `work` when `signal` aborts. The work itself goes on. */
 export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {

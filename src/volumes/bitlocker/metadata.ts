@@ -2,12 +2,11 @@
 import { crc32 } from 'node:zlib';
 import { damaged, throwIfServerFailed, unsupported } from '../../base/error.js';
 import { struct, toNumber, type RecordOf } from '../../base/struct.js';
-import { alignUp, KiB, SECTOR } from '../../base/units.js';
+import { alignUp, isPowerOfTwo, KiB, SECTOR } from '../../base/units.js';
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import { hasMagic } from '../../disk/sample.js';
 import { bitLockerMarkIn } from '../probe/bitlocker.js';
-import { isPowerOfTwo } from '../probe/volume.js';
 
 export const SIGNATURE = '-FVE-FS-';
 export const VISTA = 1;

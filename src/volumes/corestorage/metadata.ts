@@ -2,13 +2,12 @@
 import crc32c from 'crc-32/crc32c.js';
 import { damaged, throwIfServerFailed, unsupported } from '../../base/error.js';
 import { struct } from '../../base/struct.js';
-import { alignDown, KiB, MiB, SECTOR } from '../../base/units.js';
+import { alignDown, isPowerOfTwo, KiB, MiB, SECTOR } from '../../base/units.js';
 import { isZero } from '../../disk/buffers.js';
 import type { Disk } from '../../disk/disk.js';
 import { pause, readBytes } from '../../disk/io.js';
 import { hasMagic } from '../../disk/sample.js';
 import { SectorCipher } from '../../disk/sector-cipher.js';
-import { isPowerOfTwo } from '../probe/volume.js';
 
 export const TYPE = { label: 0x11, family: 0x19, volume: 0x1a, more: 0x24, extents: 0x305, area: 0x505 };
 

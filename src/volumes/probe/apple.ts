@@ -2,10 +2,10 @@
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
-import { KiB, MiB, SECTOR } from '../../base/units.js';
+import { isPowerOfTwo, KiB, MiB, SECTOR } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
 import { HFS_EXTENT, HFS_HEADER, HFS_HEADER_AT, HFS_SIGNATURES } from '../unallocated/layout.js';
-import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
+import { paddedText, type VolumeProbe } from './volume.js';
 
 const CATALOG_EXTENTS = { at: 288, count: 8 };
 const TREE_HEADER = struct('BE', { firstLeaf: [24, 'u32'], nodeSize: [32, 'u16'] });

@@ -2,12 +2,12 @@
 import type { Disk } from '../../disk/disk.js';
 import { readBytes } from '../../disk/io.js';
 import { struct } from '../../base/struct.js';
-import { KiB, MiB, SECTOR } from '../../base/units.js';
+import { isPowerOfTwo, KiB, MiB, SECTOR } from '../../base/units.js';
 import type { Range } from '../../disk/salvage.js';
 import { hasMagic } from '../../disk/sample.js';
 import { FAT_BOOT, FAT_FIRST_CLUSTER, FAT_KINDS, FAT_ROOT_ENTRY, fatAreasOf } from '../unallocated/layout.js';
 import { bitLockerMarkIn } from './bitlocker.js';
-import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
+import { paddedText, type VolumeProbe } from './volume.js';
 
 const MAKER_AT = 3;
 /** A label that was given late lies behind the files' entries. No root directory of FAT is longer than this. */

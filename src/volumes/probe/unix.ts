@@ -1,8 +1,8 @@
 // The file systems of Linux, the BSDs and Solaris.
 import { struct } from '../../base/struct.js';
-import { KiB } from '../../base/units.js';
+import { isPowerOfTwo, KiB } from '../../base/units.js';
 import { hasMagic } from '../../disk/sample.js';
-import { isPowerOfTwo, paddedText, type VolumeProbe } from './volume.js';
+import { paddedText, type VolumeProbe } from './volume.js';
 
 const EXT = struct('LE', {
   inodes: [0, 'u32'],

@@ -31,7 +31,3 @@ export function paddedText(field: Buffer, encoding = 'utf-8'): string {
     .split('\0')[0]!
     .trimEnd();
 }
-
-export function isPowerOfTwo(value: number, least: number, most: number): boolean {
-  return value >= least && value <= most && Number.isInteger(Math.log2(value));
-}

@@ -1,7 +1,7 @@
 import type { Disk } from '../../disk/disk.js';
 import { damaged } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { SECTOR } from '../../base/units.js';
+import { isPowerOfTwo, SECTOR } from '../../base/units.js';
 import {
   FAT_ACTIVE_MASK,
   FAT_BOOT,
@@ -18,7 +18,7 @@ export function findFat(disk: Disk, head: Buffer): AllocationMap | undefined {
   const boot = FAT_BOOT.read(head);
   const { sectorSize, reservedSectors, fats } = boot;
   const { fatAt, fatSize, dataAt: start, clusterSize: blockSize, clusters: blocks, bits } = fatAreasOf(boot);
-  const sized = sectorSize >= SECTOR && Number.isInteger(Math.log2(blockSize));
+  const sized = sectorSize >= SECTOR && isPowerOfTwo(blockSize);
   if (!FAT_JUMPS.includes(boot.jump) || !sized || reservedSectors === 0 || fats === 0) return undefined;
 
   const { mask, bad } = FAT_KINDS[bits];

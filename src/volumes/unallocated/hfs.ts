@@ -2,18 +2,14 @@ import { concat, slice } from '../../disk/compose.js';
 import type { Disk } from '../../disk/disk.js';
 import { damaged, unsupported } from '../../base/error.js';
 import { readBytes } from '../../disk/io.js';
-import { SECTOR } from '../../base/units.js';
+import { isPowerOfTwo, SECTOR } from '../../base/units.js';
 import { HFS_EXTENT, HFS_HEADER, HFS_HEADER_AT, HFS_SIGNATURES, type AllocationMap } from './layout.js';
 
 export function findHfs(disk: Disk, head: Buffer): AllocationMap | undefined {
   const { signature, blockSize, blocks, bitmapExtents } = HFS_HEADER.read(head, HFS_HEADER_AT);
   const name = HFS_SIGNATURES.get(signature.toString('latin1'));
   if (!name) return undefined;
-  if (
-    blockSize < SECTOR ||
-    !Number.isInteger(Math.log2(blockSize)) ||
-    !Number.isSafeInteger(blocks * blockSize)
-  ) {
+  if (blockSize < SECTOR || !isPowerOfTwo(blockSize) || !Number.isSafeInteger(blocks * blockSize)) {
     throw damaged(`the ${name} header claims ${blocks} blocks of ${blockSize} bytes`);
   }
 
