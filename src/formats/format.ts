@@ -21,6 +21,8 @@ export interface Image {
   readonly facts?: [name: string, value: string][];
   /** What children know this image by, such as a UUID or CID. The keys are the format's own. */
   readonly ids?: Record<string, string>;
+  /** The `modificationUuid` that the parent's `ids` had when this image was made. */
+  readonly parentModificationUuid?: string;
   /** The parent as this image records it. */
   readonly backing?: { name: string; format?: string };
   /** Set if QEMU cannot read this image, or would read other bytes from it than vdmount does. */

@@ -1,7 +1,9 @@
-import { chmodSync, renameSync, statSync, truncateSync } from 'node:fs';
+import { chmodSync, renameSync, statSync, truncateSync, utimesSync } from 'node:fs';
+import { split } from 'shlex';
 import { expect, test } from 'vitest';
 import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { createWriter } from '../../src/formats/vdi/write.js';
+import { vdmount } from '../commands/in-process.js';
 import { converted, edit, expectPlainErrors, layerAt, put, written } from '../support/containers.js';
 import { diskLike, expectBytes, expectDisk, expectImage, noise, readRange } from '../support/data.js';
 import { nginx } from '../support/nginx.js';
@@ -114,9 +116,24 @@ test('a parent that is missing, another disk or changed is named', async () => {
     edit(at('moved.vdi'), (bytes) => bytes[408]++),
     base,
   );
-  const layer = await layerAt(top);
-  expect(layer.warnings).toEqual([expect.stringContaining('base.vdi has been written to')]);
-  await expectDisk(layer.disk, model);
+  await expectImage(top, model);
+});
+
+test('a parent that a merge has changed opens, and one that was used on its own since must be accepted', async () => {
+  const { base, top } = machine();
+  edit(base, (bytes) => bytes[408]++);
+  expect(await vdmount(['map', '--json', top])).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining('merged'),
+  });
+  const later = Date.now() / 1000 + 3600;
+  utimesSync(base, later, later);
+  const { code, stderr } = await vdmount(['map', '--json', top]);
+  expect([code, stderr]).toEqual([1, expect.stringContaining('since this snapshot was last used')]);
+  expect((await vdmount(['info', top])).code).toBe(0);
+  const accept = split(/vdmount (rebase .*)/.exec(stderr)[1]);
+  expect((await vdmount(accept)).code).toBe(0);
+  expect(await vdmount(['map', '--json', top])).toMatchObject({ code: 0, stderr: '' });
 });
 
 test("over HTTP, a parent is found under VirtualBox's name for it", async () => {

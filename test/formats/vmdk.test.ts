@@ -1,11 +1,19 @@
-import { mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  mkdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+  utimesSync,
+} from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { silentLog } from '../../src/base/report.js';
 import { GiB, KiB, MiB, TiB } from '../../src/base/units.js';
 import { openLayer } from '../../src/open/layer.js';
 import { namedTarget } from '../../src/open/target.js';
 import { Session } from '../../src/open/session.js';
-import { diskLike, expectBytes, expectDisk, noise, random, readRange } from '../support/data.js';
+import { diskLike, expectBytes, expectDisk, expectImage, noise, random, readRange } from '../support/data.js';
 import { attempt, qemuImg, qemuIo } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 import { cowd, descriptor, seSparse, stream } from './vmdk-builders.js';
@@ -290,6 +298,19 @@ describe('parents', () => {
     renameSync(at('p.vmdk'), at('moved'));
     await expect(open(at('Snapshots/d.vmdk'))).rejects.toThrow(`its parent with the UUID ${uuid} is missing`);
     await expectDisk((await open(at('Snapshots/d.vmdk'), { parent: [at('moved')] })).disk, SMALL);
+  });
+
+  test("VirtualBox's is refused if it was used on its own after the snapshot", async () => {
+    const [uuid, before, now] = ['a', 'b', 'c'].map((digit) => `01234567-89ab-4cde-8f01-23456789abc${digit}`);
+    const at = folder({
+      'd.vmdk': delta({ ddb: [`ddb.uuid.parent="${uuid}"`, `ddb.uuid.parentmodification="${before}"`] }),
+      delta: EMPTY,
+      'p.vmdk': flat('f.bin', { ddb: [`ddb.uuid.image="${uuid}"`, `ddb.uuid.modification="${now}"`] }),
+      'f.bin': SMALL,
+    });
+    await expectImage(at('d.vmdk'), SMALL);
+    for (const name of ['d.vmdk', 'delta']) utimesSync(at(name), 1e9, 1e9);
+    await expect(expectImage(at('d.vmdk'), SMALL)).rejects.toThrow('since this snapshot was last used');
   });
 
   test.each([

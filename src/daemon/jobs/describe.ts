@@ -13,6 +13,7 @@ const UNSENT: Record<Exclude<keyof OpenLayer, keyof LayerFacts>, undefined> = {
   disk: undefined,
   file: undefined,
   parent: undefined,
+  parentModificationUuid: undefined,
   inputs: undefined,
   checksums: undefined,
   unchosen: undefined,

@@ -20,7 +20,7 @@ import {
   ZEROED,
   type Header,
 } from './layout.js';
-import { openParent } from './parent.js';
+import { openParent, recordedModification } from './parent.js';
 import { probeVdi } from './probe.js';
 
 async function readHeader(file: Disk): Promise<Header> {
@@ -101,6 +101,7 @@ export async function open(opener: Opener): Promise<Image> {
     sectorSize: SECTOR,
     geometry: geometryOf(header),
     ids,
+    parentModificationUuid: parent && recordedModification(header),
     facts: facts.filter(([, value]) => value),
     backing: parent && { name: `{${guidText(header.parentUuid)}}`, format: 'vdi' },
     qemuIncompatible: hasParent || !qemuReads(header),

@@ -12,24 +12,20 @@ function identityIn(head: Buffer | undefined): Identity | undefined {
   return { uuid: field('uuid'), modificationUuid: field('modificationUuid') };
 }
 
-export async function openParent(opener: Opener, child: Header): Promise<Layer> {
+export function recordedModification(child: Header): string | undefined {
   const recorded = guidText(child.parentModificationUuid);
-  const parent = await opener.parent(
+  return recorded === NULL_GUID ? undefined : recorded;
+}
+
+export function openParent(opener: Opener, child: Header): Promise<Layer> {
+  return opener.parent(
     parentByUuid(opener, {
       format: 'vdi',
       // With no name to go by, no file is ruled out.
       fileName: /./,
       uuid: guidText(child.parentUuid),
-      modificationUuid: recorded === NULL_GUID ? undefined : recorded,
+      modificationUuid: recordedModification(child),
       identify: async (path) => identityIn(await opener.peek(path, HEADER.size)),
     }),
   );
-  // VirtualBox opens such chains, and deleting a snapshot can leave one, so this is no reason to refuse.
-  if (recorded !== NULL_GUID && recorded !== parent.ids?.modificationUuid) {
-    opener.log.warn(
-      { image: opener.label },
-      `${parent.label} has been written to since ${opener.label} was made from it; unless a snapshot was merged into it, the disk may be inconsistent`,
-    );
-  }
-  return parent;
 }

@@ -98,6 +98,7 @@ export async function open(opener: Opener): Promise<Image> {
   const hint = link?.hint;
   const parentMoved = parent && !(hint && parent.name === lastPart(hint) && (await opener.peek(hint, 1)));
   const cid = normalCid(valueOf(descriptor, 'CID'));
+  const modificationUuid = uuidOf(descriptor, 'modification');
   const uuid = uuidOf(descriptor, 'image');
   return {
     disk: joinPieces(opener, pieces, parent?.disk),
@@ -106,7 +107,8 @@ export async function open(opener: Opener): Promise<Image> {
     blockSize: pieces.find(({ map }) => map)?.map?.sparse.grainSize,
     geometry: geometryIn(descriptor),
     facts: factsOf(descriptor),
-    ids: { ...(cid && { cid }), ...(uuid && { uuid }) },
+    ids: { ...(cid && { cid }), ...(uuid && { uuid }), ...(modificationUuid && { modificationUuid }) },
+    parentModificationUuid: link?.modificationUuid,
     backing: parent && { name: hint ?? parent.name, format: 'vmdk' },
     qemuIncompatible:
       parentMoved || pieces.some((piece) => piece.qemuIncompatible) || !qemuUnderstands(found, link),

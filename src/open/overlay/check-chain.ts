@@ -15,6 +15,7 @@ import { unsignedName } from '../files/same-file.js';
 import type { Session } from '../session.js';
 import { FINDING_DIGITS, isAccepted } from './accepted.js';
 import { choiceOf, verdictOn, type Check, type Given, type Verdict } from './same-base.js';
+import { problemWithSnapshot } from './snapshot-parent.js';
 
 /** An overlay opens just the same without these. */
 const NEEDLESS_OPTIONS = ['format', 'retryFor'];
@@ -38,7 +39,8 @@ async function findingOf(overlay: OpenLayer, given: Given | undefined): Promise<
 /** Walks down until an overlay's record answers for all below it. */
 async function examine(session: Session, layer: OpenLayer, check: Check): Promise<Verdict | Doubt> {
   const { given, quick } = check;
-  let verdict: Verdict = layer.parent ? await verdictOn(session, layer, check) : {};
+  const problem = problemWithSnapshot(session, layer);
+  let verdict: Verdict = problem ? { problem } : layer.parent ? await verdictOn(session, layer, check) : {};
   if (verdict.problem) {
     const finding = await findingOf(layer, given);
     if (!isAccepted(finding)) return { ...verdict, overlay: layer, finding };
