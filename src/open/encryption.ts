@@ -21,11 +21,12 @@ function isEncrypted(layer: OpenLayer): boolean {
   return chainOf(layer).some(storesEncrypted);
 }
 
-/** The ways to write to `base`. QEMU writes only over a local image that it reads itself. */
+/** The ways to write to `base`. QEMU writes only over a local image that it reads itself, and it has no LUKS2. */
 function waysToWrite(base: OpenLayer): string {
-  const { location, format, disk } = base;
+  const { location, format, disk, variant } = base;
   const [driver, ephemeral] = [driverOf(format), 'Mount it with --ephemeral'];
-  if (location.kind !== 'file' || !driver || !storesEncrypted(base)) return `${ephemeral}, or ${COPY}`;
+  if (location.kind !== 'file' || !driver || variant === 'LUKS2' || !storesEncrypted(base))
+    return `${ephemeral}, or ${COPY}`;
   const command =
     'qemu-img create --object secret,id=key,file=KEYFILE -f qcow2 -o encrypt.format=luks,encrypt.key-secret=key ' +
     `-u -b ${printable(pasteable(location.path))} -F ${driver} OVERLAY ${disk.size}`;

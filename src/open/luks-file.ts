@@ -26,6 +26,7 @@ export async function openLuksFile(session: Session, opener: Opener): Promise<Im
   if (gaps) noteIncomplete(opener, gaps);
   return {
     disk,
+    variant: `LUKS${header.version}`,
     sectorSize: header.version === 2 ? header.sectorSize : undefined,
     facts: [['Encryption', `LUKS${header.version}`], ...luksFacts(header)],
     qemuIncompatible: true,

@@ -101,6 +101,11 @@ export async function openWritable(
     const format = await probeAt(session, location, target.format);
     if (!driverOf(format)) throw readOnly(`vdmount never changes ${format} images`);
     if (format === 'raw' && !target.format) {
+      if (session.options.keyFile?.length) {
+        const reason =
+          'only LUKS1 and encrypted qcow images are written through a key; mount it with --ephemeral';
+        throw new VdmountError('EROFS', reason, { image });
+      }
       throw misuse(`${image} looks like a raw disk; to write into it, say so with --in raw`);
     }
     if (format === 'raw' || format === 'qcow2') {

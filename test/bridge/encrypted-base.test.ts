@@ -91,3 +91,16 @@ test("a mount's refusal prints a command that makes an encrypted overlay", async
   const read = await readWithQemu(at, `${at('OVERLAY')},backing.encrypt.key-secret=key`, 'qcow2', true);
   expectBytes(read, Buffer.from(bytes).fill('changed', 0, 7));
 });
+
+test('the refusals of LUKS2, which QEMU cannot write, advise only --ephemeral', async () => {
+  const at = scratch();
+  const format =
+    'truncate -s 2M volume; printf key > key; /sbin/cryptsetup luksFormat -q --disable-locks --pbkdf pbkdf2 ' +
+    '--pbkdf-force-iterations 1000 --luks2-keyslots-size 512k --offset 2048 volume key';
+  await run('sh', ['-ec', format], { cwd: at() });
+  for (const flags of [['--overlay', 'new'], ['--writable']]) {
+    const message = await refusalOf(at, ...flags, 'volume');
+    expect(message).toContain('with --ephemeral');
+    expect(message).not.toMatch(/--writable|--in raw|qemu-img create/);
+  }
+});
