@@ -1,7 +1,8 @@
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { afterEach, expect, test, vi } from 'vitest';
 import { openSource } from '../../src/sources/index.js';
-import { noise, readRange } from '../support/data.js';
+import { vdmountOk } from '../commands/in-process.js';
+import { expectImage, noise, readRange } from '../support/data.js';
 import { faults, faultyHttp } from '../support/faulty-http.js';
 import { scratch } from '../support/scratch.js';
 import { failureOf, newSession, openBytes } from './support.js';
@@ -122,6 +123,18 @@ test('a 401 after a redirect names its origin, which gets .netrc only once the u
   expect(sent(store)).toEqual([undefined]);
   await openBytes(front.url(), { authOrigin: [store.origin] });
   expect(sent(front)).toEqual([undefined]);
+});
+
+test("an overlay's base keeps the user that picks its entry of .netrc, outside the overlay", async () => {
+  vi.stubEnv(
+    'NETRC',
+    file('machine 127.0.0.1 login bob password a\nmachine 127.0.0.1 login annabel password b'),
+  );
+  const server = await guarded(`Basic ${btoa('annabel:b')}`);
+  const overlay = scratch()('overlay.qcow2');
+  await vdmountOk('create', '-b', server.url().replace('//', '//annabel@'), overlay);
+  expect(readFileSync(overlay).includes('annabel')).toBe(false);
+  await expectImage(overlay, bytes);
 });
 
 test('a wildcard covers subdomains, and cookies stay with their own site', async () => {

@@ -65,7 +65,8 @@ async function consentTo(overlay: Location, name: string): Promise<string> {
   if (!(await needsConsent(overlay, location))) return NONE;
   if (!(await readState('key'))) await writeState(['key'], randomBytes(KEY_BYTES), link);
   const token = await tokenFor(location);
-  const whole = withoutPassword(name);
+  // A user with no password picks the entry of .netrc.
+  const whole = location.kind === 'http' && !new URL(location.url).password ? name : withoutPassword(name);
   if (token && whole !== publicName(name)) await writeState(['names', token], whole, rename);
   return token ?? NONE;
 }
