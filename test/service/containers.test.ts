@@ -30,6 +30,19 @@ test('a user with no home or passwd line reads a compressed image under an overl
   expect(await root(`${nobody} sh -ec '${convert}'`)).toMatchObject({ code: 0 });
 });
 
+test('/var/tmp may be the only folder that can be written', async () => {
+  const at = setUp();
+  const { root } = await machine(at);
+  await run('qemu-img', ['convert', '-O', 'qed', at('disk.raw'), at('disk.qed')]);
+  const script = `
+    mkdir -p /dev/shm; mount -t tmpfs -o ro none /dev/shm; mount -o remount,ro /run
+    mount --rbind /tmp /tmp; mount -o remount,bind,ro /tmp; cd "$AT"; mount -t tmpfs none /var/tmp
+    unset TMPDIR XDG_RUNTIME_DIR
+    ${ONCE.replace('disk.raw', 'disk.qed')}
+    ls /var/tmp`;
+  expect(await root(script)).toEqual(printed('vdmount-0\n'));
+});
+
 test('/run and /tmp may be read-only, and /sys empty', async () => {
   const at = setUp();
   const { root } = await machine(at);

@@ -99,7 +99,9 @@ function outerId(uid: number): number {
 function foldersOf(uid: number): string[] {
   const { XDG_RUNTIME_DIR = '', TMPDIR = '' } = process.env;
   const name = `vdmount-${outerId(uid)}`;
-  const shared = ['/tmp', '/dev/shm', XDG_RUNTIME_DIR, TMPDIR].filter((parent) => isAbsolute(parent));
+  const shared = ['/tmp', '/dev/shm', XDG_RUNTIME_DIR, TMPDIR, '/var/tmp'].filter((parent) =>
+    isAbsolute(parent),
+  );
   const own = uid === 0 ? '/run/vdmount' : `/run/user/${uid}/vdmount`;
   const folders = new Set([own, ...shared.map((parent) => join(parent, name))]);
   return [...folders].filter((folder) => Buffer.byteLength(folder) <= LONGEST_FOLDER);

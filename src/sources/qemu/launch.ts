@@ -81,7 +81,7 @@ async function connectTo(
 
 /** A container may have a read-only /tmp. */
 async function socketFolder(): Promise<string> {
-  const places = [resolve(tmpdir()), '/tmp', '/dev/shm'].filter(
+  const places = [resolve(tmpdir()), '/tmp', '/dev/shm', '/var/tmp'].filter(
     (place) => Buffer.byteLength(place) <= MAX_TEMP_FOLDER,
   );
   let failure: unknown;
