@@ -98,6 +98,11 @@ test('ftp:// is read, and a refusal shows no password', async () => {
   await startServer('/usr/bin/python3', ['-m', 'pyftpdlib', ...options], port);
   const url = (name) => `ftp://tester:open%20sesame@127.0.0.1:${port}/${name}`;
   await expectImage(url('image'), bytes);
+  const image = await openImage(url('image?token=sesame'));
+  const children = processesWith(`127.0.0.1:${port}/image`);
+  await expectDisk(image, bytes).finally(() => image.close());
+  expect(children.length).toBeGreaterThan(0);
+  expect(JSON.stringify(children)).not.toContain('sesame');
   const { message } = await openImage(url('none')).catch((error) => error);
   expect(message).toContain(`ftp://127.0.0.1:${port}/none: QEMU: `);
   expect(message).not.toContain('sesame');

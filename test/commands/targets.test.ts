@@ -276,3 +276,16 @@ test.each(['disk', 'mnt'])('a backup of %s does not read the holes of a prealloc
   expect(bytesRead() - before).toBeLessThan(100 * MiB);
   await qemuImg('compare', at('expected'), at('next'));
 });
+
+test('--owcache leaves a backup alone', async () => {
+  const at = setUp();
+  await succeed(at, ...words('create -b source disk'));
+  await succeed(at, ...words('bitmap --add disk b'));
+  await succeed(at, ...words('backup --bitmap b disk full'));
+  await succeed(at, ...words('backup --bitmap b -b full disk backup'));
+  const before = fs.readFileSync(at('backup'));
+  fs.mkdirSync(at('mnt'));
+  const { stderr } = await vdmount(words('--owcache backup source mnt'), { cwd: at() });
+  expect(stderr).toContain('this is a backup');
+  expectBytes(fs.readFileSync(at('backup')), before);
+});

@@ -332,7 +332,7 @@ test('each format that the refusal of a signed set offers shows what it promises
   await expectImage(first, bytes, { format: raw });
 });
 
-test.each(['guest.raw', 'guest.DD'])(
+test.each(['guest.raw', 'guest.DD', 'guest.dd.001'])(
   '%s with a container’s signature opens only as the user says',
   async (name) => {
     const bytes = await qcow2();

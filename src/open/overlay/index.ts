@@ -7,7 +7,7 @@ import type { Opener } from '../../formats/format.js';
 import { createQcow2 } from '../../formats/qcow2/create/empty.js';
 import { readHeader } from '../../formats/qcow2/metadata/header.js';
 import { open as openQcow2 } from '../../formats/qcow2/index.js';
-import { exactSize } from '../../formats/qcow2/metadata/state.js';
+import { exactSize, stateOf } from '../../formats/qcow2/metadata/state.js';
 import { openFile, type FileDisk } from '../../sources/file/file.js';
 import { temporaryFolder } from '../../sources/file/nameless.js';
 import { openWritableFile, type WritableFile } from '../../sources/file/writable-file.js';
@@ -103,6 +103,8 @@ export async function openOverlay(session: Session, asked: OverlayRequest): Prom
     if (!file) return await create(session, request, false);
     const kind = await kindOf(session.own(file), path);
     if (use === 'read' && kind === 'empty') return { layer: base };
+    if (use === 'replace' && kind === 'qcow2' && stateOf((await readHeader(file)).header).backup)
+      throw new VdmountError('EEXIST', 'this is a backup, and no overlay, so it is left alone');
     if (use === 'replace' || kind === 'empty') return await create(session, request, true);
     if (kind === 'qcow2') return await reopen(session, request, file);
     if (session.quota) throw misuse('--overlay-limit needs a qcow2 overlay, and this is a cache of xmount');

@@ -41,7 +41,8 @@ export interface Foreknowledge {
   luksFile?: 'stored' | 'clear';
 }
 
-const RAW_NAME = /\.(raw|dd)$/i;
+/** An imager numbers its parts even if there is only one. */
+const RAW_NAME = /\.(raw|dd)(\.0*[01]|\.a{2,})?$/i;
 
 /** A block device or an NBD export is a disk, whatever it is called. */
 function isDevice({ file, isExport = false }: Candidate): boolean {

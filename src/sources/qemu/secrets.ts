@@ -17,6 +17,9 @@ const CEPH_KEY = /(?<!\\):key=((?:\\.|[^:\\])*)/gs;
 export const decoded = (text: string): string =>
   text.replace(/(%[\da-f]{2})+/gi, (escapes) => Buffer.from(escapes.replaceAll('%', ''), 'hex').toString());
 
+/** FTP has no queries, and curl sends none. One that was pasted with the URL may still be a token. */
+const withoutFtpQuery = (url: string): string => (/^ftps?:\/\//.test(url) ? url.replace(/\?.*/s, '') : url);
+
 function withLoginApart(node: BlockNode): BlockNode {
   const [, scheme, user = '', password = '', rest] = LOGIN.exec(String(node.url)) ?? [];
   if (!scheme) return { ...node };
@@ -38,7 +41,7 @@ export class Secrets {
   takeFromName(name: string): string {
     if (/^ssh:\/\/[^/]*:[^/]*@/.test(name))
       throw misuse('QEMU logs in to SSH through an agent, and takes no password');
-    if (!name.startsWith('rbd:')) return name;
+    if (!name.startsWith('rbd:')) return withoutFtpQuery(name);
     return name.replace(CEPH_KEY, (_, key: string) => {
       const settings = `${process.env.CEPH_ARGS ?? ''} --key=${key.replace(/\\(.)/gs, '$1')}`;
       if ((this.environment.CEPH_ARGS ??= settings) !== settings)
@@ -52,6 +55,7 @@ export class Secrets {
     for (const [option, value] of Object.entries(node)) {
       if (isNode(value)) node[option] = this.takeFromGraph(value);
       else if (option === 'filename') node.filename = this.takeFromName(String(value));
+      else if (option === 'url') node.url = withoutFtpQuery(String(value));
       else if (SECRET_OPTIONS.includes(option)) {
         const id = (node[`${option}-secret`] = `vdmount-${this.#values.size}`);
         this.add(id, Buffer.from(String(value)));
