@@ -21,6 +21,7 @@ const SHARE = 16 * MiB;
 const ALLOWANCE = 256 * KiB;
 /** No query starts while so much is unsent, or was started in this turn of the loop. Replies then leave from the CPU's cache. */
 const PACE = 256 * KiB;
+/** Below this, a system call costs more than a copy. */
 const SMALL = 64 * KiB;
 
 const QUERIES = [COMMAND.read, COMMAND.blockStatus, COMMAND.cache];
@@ -128,9 +129,7 @@ export class Transmission {
     const data = (this.#arriving = borrow(request.length));
     this.#nextWrite = undefined;
     this.#isReading = true;
-    if (cost > SMALL && cost <= MiB) this.#vigil.begin(cost);
     this.channel.expect(data, () => {
-      this.#vigil.end();
       this.#arriving = undefined;
       this.#isReading = false;
       this.#hasMoved = true;

@@ -2,8 +2,6 @@
 // keeps turning for a moment. Each wait in vain doubles the chances passed up, so a busy or idle machine pays little.
 
 const WAIT_MS = 0.06;
-/** What a client on this machine sends at the least. */
-const BYTES_PER_MS = 2 ** 21;
 const MOST_SKIPS = 255;
 
 export class Vigil {
@@ -13,15 +11,15 @@ export class Vigil {
   #backoff = 0;
   #skips = 0;
 
-  /** For when the last request has been answered, or `bytes` of a payload are on their way. */
-  begin(bytes = 0): void {
+  /** For when the last request has been answered. */
+  begin(): void {
     if (this.#skips > 0) return void this.#skips--;
-    this.#until = performance.now() + WAIT_MS + bytes / BYTES_PER_MS;
+    this.#until = performance.now() + WAIT_MS;
     if (!this.#isTurning) setImmediate(this.#turn);
     this.#isTurning = true;
   }
 
-  /** For when that has come. */
+  /** For when a request has come. */
   end(): void {
     if (this.#until > 0) this.#backoff >>= 1;
     this.#until = 0;
