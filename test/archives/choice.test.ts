@@ -143,6 +143,11 @@ test('an overlay remembers the disk, and QEMU refuses it', async () => {
 test.each([
   ['a boot folder', 'head -c 90001 /dev/urandom > kernel7.img; head -c 70003 /dev/urandom > start.elf'],
   ['a padded kernel', 'head -c 128k /dev/urandom > kernel8.img'],
+  [
+    'firmware',
+    'for f in splash.img tee.img bl31.img firmware.bin a.elf; do head -c 128k /dev/urandom > $f; done',
+  ],
+  ['a document', '(echo %PDF-1.4; head -c 128k /dev/urandom) > manual.img; truncate -s %512 manual.img'],
   ['programs', 'cp /bin/cat app.img; truncate -s %512 app.img; seq 9000 | gzip > man.1.gz; cp /bin/ls .'],
   ['an initramfs', 'cp /bin/cat .; head -c 900001 /dev/urandom | gzip > initramfs-6.1.img'],
 ])('files that are only named as disks are none: %s', async (_, script) => {

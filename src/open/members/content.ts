@@ -32,10 +32,10 @@ export const SMALLEST_DISK = 64 * KiB;
 const SMALLEST_FLOPPY = 160 * KiB;
 const LOOK = 128 * KiB;
 
-/** Programs, and what a boot loader loads. */
+/** Programs, documents, and what a boot loader loads. */
 const FOREIGN: Probe[] = [
   startsWith('\x7fELF', '\x27\x05\x19\x56', '\xd0\x0d\xfe\xed', '\xd7\xb7\xab\x1e', '070701', '070702'),
-  startsWith('ANDROID!', 'VNDRBOOT', 'AVB0\0', '\x89PNG\r\n'),
+  startsWith('ANDROID!', 'VNDRBOOT', 'AVB0\0', '\x89PNG\r\n', '\xff\xd8\xff', '%PDF-'),
   // Linux for ARM, ARM64 and RISC-V.
   ({ head }) =>
     hasMagic(head, '\x18\x28\x6f\x01', 36) || ['ARM\x64', 'RSC\x05'].some((mark) => hasMagic(head, mark, 56)),

@@ -14,7 +14,7 @@ import { kindByName } from './names.js';
 const MOST_LOOKS = 32;
 /** Kernels and pieces of boot loaders are often named .img, and may be padded to whole sectors. */
 const BOOT_FILE =
-  /^(kernel|vmlinu|initr|(bz|z|u)image|u-?boot|(cd|disk|lnx|pxe)?boot\d*\.|core\.|dtbo|vbmeta|trust\.|\w*loader|\w*[-_]ucode)/i;
+  /^(kernel|vmlinu|initr|(bz|z|u)image|u-?boot|(cd|disk|lnx|pxe)?boot\d*\.|core\.|dtbo|vbmeta|trust\.|\w*loader|\w*[-_]ucode|(firmware|splash|logo|spl|tee|tz|fip|bl\d+|mlo)(\.img|\.bin)?$)|\.(elf|dtbo?)$/i;
 
 export const isBootFile = (path: string): boolean => BOOT_FILE.test(innerName(posix.basename(path)));
 
