@@ -54,11 +54,26 @@ test('a digest may be that of the disk, of the download, or of the image in that
   for (const [value, message] of [
     ['sha256:abcd', 'SHA-256 has 64'],
     [`md5:${right}`, 'MD5 has 32'],
+    [`sha384:${right}`, 'takes md5, sha1, sha256, sha512, not sha384'],
     ['empty', 'lists no digest'],
     ['absent', 'absent'],
   ]) {
     const { code, stderr } = await vdmount(['verify', '--expect', value, 'disk.img'], { cwd: at() });
     expect([code > 0, stderr]).toEqual([true, expect.stringContaining(message)]);
+  }
+});
+
+test('a list may have been pasted from a page, or from PowerShell', async () => {
+  const at = await downloads();
+  const [right, wrong] = [hex('sha256', bytes), '0'.repeat(64)];
+  expect(await outcome(at, '--expect', `sha256=${right}`, 'disk.img')).toBe('verified disk');
+  for (const [list, result] of [
+    [`    ${right}  disk.img\n`, 'verified disk'],
+    [`Algorithm  Hash  Path\n---\nSHA256     ${right.toUpperCase()}   C:\\dl\\disk.img  \n`, 'verified disk'],
+    [`${wrong}  disk.img \n${right}  other.img \n`, 'mismatch nothing'],
+  ]) {
+    writeFileSync(at('SUMS'), list);
+    expect(await outcome(at, '--expect', 'SUMS', 'disk.img'), list).toBe(result);
   }
 });
 

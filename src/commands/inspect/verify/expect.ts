@@ -58,7 +58,7 @@ function withAlgorithm({ algorithm, ...line }: DigestLine): KnownDigestLine[] {
 }
 
 export async function readPublished(session: Session, value: string): Promise<PublishedDigests> {
-  const [, kind = '', digits] = /^([\w-]+):(?!\/\/)(.*)$/s.exec(value) ?? [];
+  const [, kind = '', digits] = /^([\w-]+)[:=](?!\/\/)(.*)$/s.exec(value) ?? [];
   const algorithm = digestNamed(kind);
   if (algorithm || (/^[\da-f]+$/i.test(value) && !existsSync(value))) {
     const stored = (algorithm ? digits! : value).trim().toLowerCase();
@@ -69,6 +69,8 @@ export async function readPublished(session: Session, value: string): Promise<Pu
     );
     throw misuse(`--expect ${printable(value)} is no digest: ${needed.join(', ')} hexadecimal digits`);
   }
+  if (kind && /^[\da-f]{8,}$/i.test(digits!) && !existsSync(value))
+    throw misuse(`--expect takes ${DIGESTS.join(', ')}, not ${kind}`);
   const location = parseLocation(value);
   const text = await readText(value, session, LONGEST_LIST);
   const lines = digestLines(text).flatMap(withAlgorithm);
@@ -80,7 +82,8 @@ export async function readPublished(session: Session, value: string): Promise<Pu
   return { list: describe(location), path, size: Buffer.byteLength(text), lines };
 }
 
-const baseName = (name = ''): string => name.split(/[/\\]/).at(-1)!.normalize();
+/** A list that was copied from a web page may have spaces after its names. */
+const baseName = (name = ''): string => name.trimEnd().split(/[/\\]/).at(-1)!.normalize();
 
 /**
  * Each name that a list has for the image must hold, in each algorithm. Lines with one name in several folders are
