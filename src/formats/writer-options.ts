@@ -27,8 +27,11 @@ export function checkOptions(
   options: Record<string, string>,
 ): void {
   for (const [key, value] of Object.entries(options)) {
-    if (!Object.hasOwn(rules, key))
-      throw misuse(`${format} has no option ${printable(key)}; known are ${Object.keys(rules).join(', ')}`);
+    if (!Object.hasOwn(rules, key)) {
+      const advice = /^\w+$/.test(key) ? '' : '. For a comma within a value, write two';
+      const known = Object.keys(rules).join(', ');
+      throw misuse(`${format} has no option ${printable(key.trim())}; known are ${known}${advice}`);
+    }
     const { valid, expected } = rules[key]!;
     if (!valid.test(value)) throw misuse(`${key} must be ${expected}, not ${printable(value)}`);
   }

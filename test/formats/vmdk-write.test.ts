@@ -68,6 +68,7 @@ test("qemu-img's options reach the descriptor", async () => {
 
 test.each([
   [{ cluster_size: '1' }, MiB, 'vmdk has no option cluster_size'],
+  [{ ' John': 'on' }, MiB, 'For a comma within a value, write two'],
   [{ adapter_type: 'sata' }, MiB, 'adapter_type must be ide'],
   [{ subformat: 'twoGbMaxExtentFlat' }, MiB, 'subformat must be'],
   [{ compat6: 'on', hwversion: '7' }, MiB, 'exclude each other'],
