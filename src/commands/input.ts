@@ -43,7 +43,11 @@ export async function openStored(
   const mount = await findMount(session, name, options, purpose);
   const snapshot = load ? snapshotKey(await snapshotsIn(session, name, mount), load) : options.snapshot;
   if (!mount) return (await openDisks(session, { image: name, options: { ...options, snapshot } })).top;
-  await takeInstant([mount], { snapshot, bitmaps: bitmaps ? 'all' : undefined });
+  await takeInstant([mount], {
+    snapshot,
+    bitmaps: bitmaps ? 'all' : undefined,
+    profile: purpose.command === 'publish',
+  });
   return (await mount.open()).layer;
 }
 

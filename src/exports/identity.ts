@@ -1,5 +1,6 @@
 // What a mount remembers from one time to the next: the disk's UUID, its age, and a hypervisor's changes to the container.
 import { randomUUID } from 'node:crypto';
+import { dirname, relative } from 'node:path';
 import type { OverlayState } from '../formats/format.js';
 import { HeaderFullError } from '../formats/qcow2/metadata/header-store.js';
 import { withState } from '../formats/qcow2/metadata/state.js';
@@ -107,6 +108,11 @@ export class Identity {
     if (layer.state?.uuid !== uuid && (layer.format === 'qcow2' || given)) changes.uuid = uuid;
     if (this.#qcow2 && this.#pin(this.version, (key) => !this.#tended.has(key)))
       changes.versions = this.#versionsToStore();
+    const { recordProfile } = this.session.options;
+    if (this.#qcow2 && recordProfile && layer.location.kind === 'file') {
+      const profile = relative(dirname(layer.location.path), recordProfile);
+      if (layer.state?.profile !== profile) changes.profile = profile;
+    }
     if (Object.keys(changes).length > 0 || (edited && this.#qcow2)) await this.#keep(changes);
   }
 

@@ -95,6 +95,8 @@ export interface OverlayState extends DiskIdentity {
   backup?: DiskIdentity & { token: string; follows?: string; place: string };
   /** Set by `publish`: a digest of where the base was, and whether a profile lies beside the image. */
   published?: { base: string; profile?: boolean };
+  /** The path, from the overlay's folder, of the last profile that was recorded with it. */
+  profile?: string;
   /** By a digest of each bitmap's name. */
   backedUp?: Record<string, BackupMark | undefined>;
 }

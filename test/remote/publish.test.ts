@@ -15,7 +15,7 @@ import { MiB } from '../../src/base/units.js';
 import { expectImage, noise } from '../support/data.js';
 import { mount } from '../support/mount.js';
 import { nginx } from '../support/nginx.js';
-import { CLI, qemuImg, qemuIo, until, vdmount, vdmountOk } from '../support/run.js';
+import { CLI, qemuImg, qemuIo, run, until, vdmount, vdmountOk } from '../support/run.js';
 import { scratch } from '../support/scratch.js';
 
 const DAV = 'dav_methods PUT DELETE; create_full_put_path on; client_max_body_size 0;';
@@ -152,6 +152,18 @@ test('a mount follows the profile beside a published image, and asks for no othe
     () => fetched('base.raw').reduce((sum, { bytes }) => sum + bytes, 0) >= 2 * MiB,
     'the prefetch',
   );
+});
+
+test('a boot that was recorded under any name is published, during the mount and after it', async () => {
+  const { at, server } = await setUp();
+  const flags = ['--overlay', at('own.qcow2'), '--record-profile', at('boot'), server.url('base.raw')];
+  const { path, unmount } = await mount(flags, at('mnt'));
+  await run('dd', [`if=${path('base.dd')}`, 'of=/dev/null', 'bs=1M', 'skip=5', 'count=1']);
+  await vdmountOk('publish', at('mnt'), server.url('live.qcow2'));
+  await unmount();
+  await vdmountOk('publish', at('own.qcow2'), server.url('later.qcow2'));
+  for (const name of ['live', 'later'])
+    expect(readFileSync(at(`archive/${name}.qcow2.profile`), 'utf8')).toContain(`\n${5 * MiB} `);
 });
 
 test('a server that takes no PUT, and an encrypted base, are refused', async () => {

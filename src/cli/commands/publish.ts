@@ -29,7 +29,10 @@ export function command(): Command {
       "the archive's copy of the base, relative to the target (default: found)",
     )
     .option('-F, --base-format <format>', 'the format of --base (default: detected)')
-    .option('--profile <file|url>', 'a recorded boot, to go beside the image (default: OVERLAY.profile)')
+    .option(
+      '--profile <file|url>',
+      'a recorded boot, to go beside the image (default: the one recorded with the overlay)',
+    )
     .option('--force', 'replace a target that exists')
     .option('--salvage', 'publish a disk that is damaged or partial')
     .argument('<overlay>', 'an overlay or a mountpoint')

@@ -4,15 +4,19 @@ import { explain, misuse } from '../../base/error.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { profileBeside, profileKeysOf } from '../../open/published.js';
 import type { Session } from '../../open/session.js';
-import { redact, spell } from '../../sources/location.js';
+import { redact, resolvePath, spell } from '../../sources/location.js';
 import { MAX_PROFILE_BYTES, parseProfile, type Profile } from '../../sources/remote/profile.js';
 import { lastStart } from '../../sources/remote/store/starts.js';
 import { readText } from '../../sources/whole-text.js';
 
-/** The one that is named, or lies beside the overlay, or else the last start that the cache has kept. */
+/** The one that is named, or was recorded with the overlay, or lies beside it, or else the last start that the cache has kept. */
 export async function recordedBoot(session: Session, top: OpenLayer, given?: string): Promise<Profile> {
-  const beside = spell(profileBeside(top.location));
-  const name = given ?? (existsSync(beside) ? beside : undefined);
+  const own = top.location.kind === 'file' ? top.state?.profile : undefined;
+  const places = [
+    ...(typeof own === 'string' ? [resolvePath(own, top.location)] : []),
+    profileBeside(top.location),
+  ];
+  const name = given ?? places.map(spell).find(existsSync);
   if (name !== undefined) {
     return readText(name, session, MAX_PROFILE_BYTES)
       .then(parseProfile)

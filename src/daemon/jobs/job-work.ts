@@ -19,6 +19,7 @@ import { chainOf } from '../../open/chain.js';
 import { Instant } from '../instant/instant.js';
 import { openerFor } from '../../open/layer.js';
 import { Session } from '../../open/session.js';
+import { saveRecording } from '../../sources/remote/profile.js';
 import { checksumsIn, factsOfChecksums, type DiskChecksum } from './checksums.js';
 import { describe } from './describe.js';
 import type { Jobs } from './jobs.js';
@@ -131,10 +132,11 @@ export class JobWork {
     );
   }
 
-  async #prepare({ snapshot, bitmaps }: Wanted): Promise<void> {
+  async #prepare({ snapshot, bitmaps, profile }: Wanted): Promise<void> {
     await this.close();
     const { guest, image } = this.jobs;
     const { layer } = image;
+    if (profile) await saveRecording(image.session);
     const session = (this.#prepared = new Session({ log: image.session.log }));
     const claims: BitmapClaim[] | undefined = (this.#claims = bitmaps && []);
     for (const name of (bitmaps === 'all' ? await this.#editor?.soundBitmaps() : bitmaps) ?? []) {

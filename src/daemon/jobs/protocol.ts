@@ -86,6 +86,8 @@ export interface Wanted {
   snapshot?: string;
   /** Bitmaps to see as they are at the instant. `all` leaves out those that may have missed changes. */
   bitmaps?: string[] | 'all';
+  /** Has the profile that is being recorded saved first. */
+  profile?: boolean;
 }
 
 /** A layer's disk, or the file that it is read from. */

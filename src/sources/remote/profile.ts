@@ -141,6 +141,13 @@ export class Recording {
   }
 }
 
+const savers = new WeakMap<SourceContext, () => Promise<void>>();
+
+/** Saves what --record-profile has noted so far, if anything. */
+export async function saveRecording(context: SourceContext): Promise<void> {
+  await savers.get(context)?.();
+}
+
 /** Notes the blocks that are read, and saves the profile when the session closes. */
 export async function startRecording(context: SourceContext, name: string): Promise<Recorder> {
   const path = resolve(name);
@@ -150,7 +157,7 @@ export async function startRecording(context: SourceContext, name: string): Prom
     throw new VdmountError('EINVAL', problem(error));
   });
   const recording = new Recording();
-  context.defer(async () => {
+  savers.set(context, async () => {
     // An image that failed to open leaves the last profile alone.
     if (recording.bytes === 0) return;
     await checkReplaceable(path)
@@ -159,5 +166,6 @@ export async function startRecording(context: SourceContext, name: string): Prom
       )
       .catch((error: unknown) => context.log.warn({}, problem(error)));
   });
+  context.defer(() => saveRecording(context));
   return (key, offset, length) => recording.note(key, offset, length);
 }
