@@ -6,6 +6,11 @@ import type { FileOpener, NameContext } from './opener.js';
 /** How many of a folder's names the detector is asked about. */
 const MOST_GUESSED = 256;
 
+/** Letters of Japanese and Chinese code pages, such as ソ and 表, end in the byte of a backslash. */
+export const DOUBTFUL_BACKSLASH = /(?<=\P{ASCII})\\/gu;
+/** How a zip lists that byte, where it separates no folders. */
+export const HALF_LETTER = '＼';
+
 export const isPlain = (name: string): boolean => /^\p{ASCII}*$/u.test(name);
 
 export const folded = (name: string): string => name.normalize().toLowerCase();
@@ -17,6 +22,8 @@ export function readingsOf({ text, bytes, encoding: stated }: RecordedName, cont
   const asListed = guesses[0] === 'utf-8' ? 'utf-8' : context.listedIn;
   const encodings = [asListed, stated, context.encoding, ...guesses].filter((one) => one !== undefined);
   const readings = encodings.map((encoding) => decode(bytes, encoding));
+  if (asListed && asListed !== 'utf-8')
+    readings.unshift(readings[0]!.replace(DOUBTFUL_BACKSLASH, HALF_LETTER));
   return [...new Set([...readings, text])].filter(
     (reading) => reading === text || !reading.includes('\ufffd'),
   );
@@ -26,7 +33,9 @@ export function readingsOf({ text, bytes, encoding: stated }: RecordedName, cont
 export function misreadAs(wanted: string, listed: string[], { encoding, listedIn }: NameContext): string[] {
   if (!listedIn || encoding || isPlain(wanted)) return [];
   const readsAsWanted = (text: string): boolean =>
-    readingsOf({ text, bytes: encode(text, listedIn) }, {}).some((one) => folded(one) === folded(wanted));
+    readingsOf({ text, bytes: encode(text.replaceAll(HALF_LETTER, '\\'), listedIn) }, {}).some(
+      (one) => folded(one) === folded(wanted),
+    );
   return listed
     .filter((name) => !isPlain(name) && folded(posix.extname(name)) === folded(posix.extname(wanted)))
     .slice(0, MOST_GUESSED)

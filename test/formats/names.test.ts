@@ -21,16 +21,22 @@ const descriptor = (label, extent) =>
 async function packed(kind, page, files) {
   const at = scratch();
   fs.mkdirSync(at('in'));
-  for (const [name, bytes] of Object.entries(files))
-    fs.writeFileSync(Buffer.concat([Buffer.from(`${at('in')}/`), await inPage(name, page)]), bytes);
+  for (const [name, bytes] of Object.entries(files)) {
+    const path = Buffer.concat([Buffer.from(`${at('in')}/`), await inPage(name, page)]);
+    fs.mkdirSync(path.subarray(0, path.lastIndexOf('/')), { recursive: true });
+    fs.writeFileSync(path, bytes);
+  }
   const args = kind === 'zip' ? ['-qr', at('vm.zip'), '.'] : ['cf', at('vm.tar'), '.'];
   await run(kind, args, { cwd: at('in'), env: { LC_ALL: 'C' } });
   return at(`vm.${kind}`);
 }
 
-async function machine(kind, stem, names, text, label) {
+async function machine(kind, stem, names, text, label, folder = '') {
   const flat = `${stem}-flat.vmdk`;
-  return packed(kind, names, { [`${stem}.vmdk`]: await inPage(descriptor(label, flat), text), [flat]: DISK });
+  return packed(kind, names, {
+    [`${folder}${stem}.vmdk`]: await inPage(descriptor(label, flat), text),
+    [folder + flat]: DISK,
+  });
 }
 
 test.each([
@@ -38,16 +44,28 @@ test.each([
   ['zip', '経理サーバー', 'cp932', 'utf-8', 'UTF-8'],
   ['zip', 'Сервер', 'cp866', 'cp1251', 'windows-1251'],
   ['zip', 'Büro', 'cp850', 'cp1252', 'windows-1252'],
+  // These have letters that end in the byte of a backslash, or a backslash after a letter.
+  ['zip', 'ソフト', 'cp932', 'cp932', 'Shift_JIS'],
+  ['zip', '表', 'cp932', 'cp932', 'Shift_JIS'],
+  ['zip', '仮想マシン構成', 'cp932', 'utf-8', 'UTF-8', '予定表/'],
+  ['zip', 'ソフト', 'cp932', 'cp932', 'Shift_JIS', 'パソコン\\'],
+  ['zip', '許功蓋磁碟', 'big5', 'big5', 'Big5'],
+  ['zip', 'Диск', 'cp866', 'cp1251', 'windows-1251', 'Папка\\'],
   ['tar', 'Сервер', 'cp1251', 'cp1251', 'windows-1251'],
 ])('a %s of the machine %s needs no flag', async (...row) => {
   await expectImage(await machine(...row), DISK);
 });
 
-test('where a letter ends in the byte of a backslash, the error leads to --encoding', async () => {
-  const zip = await machine('zip', 'ソフト', 'cp932', 'cp932', 'Shift_JIS');
+test('where a name is too short for the detector, the error leads to --encoding', async () => {
+  const zip = await machine('zip', '表', 'cp932', 'utf-8', 'UTF-8');
   await expect(openImage(zip)).rejects.toThrow(/--encoding, such as cp932/);
   await expectImage(zip, DISK, { encoding: 'cp932' });
   await expect(openImage(zip, { encoding: 'klingon' })).rejects.toThrow('encoding');
+});
+
+test('--disk takes a path that was cut within a letter, as overlays have stored it', async () => {
+  const zip = await packed('zip', 'cp932', { 'a.img': noise(4096, 2), 'ソフト.img': DISK });
+  for (const disk of ['ソフト.img', 'â/âtâg.img']) await expectImage(zip, DISK, { disk });
 });
 
 test('--disk takes a name as its owner typed it', async () => {

@@ -22,7 +22,7 @@ import {
   WRAP,
 } from './layout.js';
 import { NameTable } from './name-table.js';
-import { decodeName } from './names.js';
+import { nameDecoder } from './names.js';
 
 const ENTRY = struct('LE', {
   headerAt: [0, 'u64'],
@@ -99,6 +99,7 @@ async function* entriesOf(
   encoding?: string,
 ): AsyncIterable<[name: string, record: EntryRecord]> {
   const input = new Input(chunksOf(slice(end.file, end.directoryAt, end.directorySize)));
+  const decodeName = nameDecoder();
   try {
     for (let bytes; (bytes = await input.peek(CENTRAL_HEADER.size)).length > 0;) {
       // A digital signature may follow the last entry. The count tells that from damage.
