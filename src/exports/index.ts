@@ -60,9 +60,9 @@ export interface Disks extends Medium {
 function openerFor(session: Session, { options, relativeTo }: DiskRequest): Open {
   const hasKey = session.options.keyFile !== undefined && !options.writable;
   const luksFile = looksForVolumes(options) ? 'stored' : hasKey ? 'clear' : options.luksFile;
-  return async (name, format, isOther) => {
+  return async (name, format, other) => {
     const asked: DiskOptions = {
-      ...(isOther ? { onCorrupt: options.onCorrupt } : options),
+      ...(other ? { ...other, allDisks: true, onCorrupt: options.onCorrupt } : options),
       format,
       luksFile,
     };

@@ -3,11 +3,10 @@ import { misuse } from '../base/error.js';
 import type { Log } from '../base/report.js';
 import { salvageFor } from '../disk/salvage.js';
 import { skippingUnreadable } from '../disk/unreadable.js';
-import type { OpenLayer } from '../open/chain.js';
-import type { Open } from '../open/inputs.js';
+import type { InputStack, Open } from '../open/inputs.js';
 import { checkChain } from '../open/overlay/check-chain.js';
 import type { Session } from '../open/session.js';
-import { openVolume, volumesIn, type CaseDisk, type ChosenVolume } from '../open/volume.js';
+import { openOthers, openVolume, volumesIn, type CaseDisk, type ChosenVolume } from '../open/volume.js';
 import { treeLines, troubleOf } from '../volumes/describe.js';
 import type { VolumeNode } from '../volumes/tree.js';
 import type { Section } from './info-file.js';
@@ -15,7 +14,8 @@ import { takesWrites, type DiskOptions, type DiskRequest } from './request.js';
 import type { TreeFolder } from './tree.js';
 
 /** In one order, so that names and an overlay's record do not depend on how they were typed. */
-const othersOf = (options: DiskOptions): string[] => [...new Set(options.with)].sort();
+const othersOf = (options: DiskOptions): InputStack['inputs'] =>
+  [...new Set(options.with)].sort().map((file) => ({ files: [file] }));
 
 export async function openChosenVolume(
   session: Session,
@@ -24,7 +24,7 @@ export async function openChosenVolume(
 ): Promise<ChosenVolume> {
   if (options.writable) throw misuse('a --volume cannot be written in place; use --overlay or --ephemeral');
   const stack = typeof image === 'string' ? { inputs: [{ format: options.format, files: [image] }] } : image;
-  const others = othersOf(options).map((file) => ({ files: [file] }));
+  const others = othersOf(options);
   const volume = { name: options.volume!, others: others.length };
   const chosen = await openVolume(
     session,
@@ -44,8 +44,7 @@ export async function findAllVolumes(
   first: CaseDisk,
   open: Open,
 ): Promise<VolumeNode[]> {
-  const others: OpenLayer[] = [];
-  for (const file of othersOf(options)) others.push(await open(file, undefined, true));
+  const others = await openOthers(othersOf(options), open);
   for (const other of others) if (other.parent && !unchecked) await checkChain(session, other);
   return volumesIn(session, first, others, { shouldAsk: () => Boolean(options.volumes) });
 }

@@ -26,9 +26,9 @@ export interface InputStack {
 
 /**
  * Opens one named image: as typed by the user, or under the policy if an overlay names it.
- * What chooses a disk, a snapshot or a parent does not hold for one that `isOther`.
+ * What chooses a disk, a snapshot or a parent does not hold for one that is an `other` of the case.
  */
-export type Open = (name: string, format?: string, isOther?: boolean) => Promise<OpenLayer>;
+export type Open = (name: string, format?: string, other?: { disk?: string }) => Promise<OpenLayer>;
 type Facts = [name: string, value: string][];
 type Morph = (disks: Disk[], options: Record<string, string>, label: string) => Image | Promise<Image>;
 

@@ -5,7 +5,12 @@ import type { Unlock } from '../wrappers/opener.js';
 import type { Session } from './session.js';
 
 export function unlockerFor(session: Session, label: string): Unlock {
-  return async (attempt) => new (await import('../sources/keyring.js')).Keys(session).open(label, attempt);
+  return async (attempt) => {
+    const keys = new (await import('../sources/keyring.js')).Keys(session);
+    const opened = await keys.open(label, attempt);
+    await keys.tryUnused(attempt);
+    return opened;
+  };
 }
 
 /** For when all the images of a session are open. `nodes` are the volumes, if those were looked for. */

@@ -117,7 +117,7 @@ async function openFound(session: Session, target: Target, outer: PeeledFile): P
     format: target.format,
     typed: top,
     luksFile: top ? target.options.luksFile : undefined,
-    options: { onCorrupt, disk: top ? disk : target.disk },
+    options: { onCorrupt, disk: top ? disk : target.disk, allDisks: target.options.allDisks },
   };
   const { firstRules } = top ? target.options : target;
   const { found, format } = await peel(session, { ...outer, firstRules }, request);

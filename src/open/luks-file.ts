@@ -1,10 +1,10 @@
 // A file that is one LUKS volume, as an image of the format `luks`.
 import { damaged, hasCode } from '../base/error.js';
 import type { Image, Opener } from '../formats/format.js';
-import { Keys } from '../sources/keyring.js';
 import { checkAlgorithms, volumeKey } from '../volumes/luks/key-slots.js';
 import { decrypted, luksFacts, overlapsData, readLuksHeader } from '../volumes/luks/volume.js';
 import { noteIncomplete } from '../wrappers/opener.js';
+import { unlockerFor } from './keys.js';
 import type { Session } from './session.js';
 
 /** Nothing for LUKS1 with a cipher or hash that only QEMU has. */
@@ -21,7 +21,7 @@ export async function openLuksFile(session: Session, opener: Opener): Promise<Im
     if (header.version === 1 && hasCode(error, 'ENOTSUP')) return undefined;
     throw error;
   }
-  const key = await new Keys(session).open(label, (given) => volumeKey(file, header, given, session.signal));
+  const key = await unlockerFor(session, label)((given) => volumeKey(file, header, given, session.signal));
   const { disk, gaps } = decrypted(header, key, file);
   if (gaps) noteIncomplete(opener, gaps);
   return {

@@ -1,5 +1,5 @@
 // The volumes in open images, and one of them as a layer.
-import { extname } from 'node:path';
+import { basename, extname } from 'node:path';
 import { misuse, VdmountError } from '../base/error.js';
 import { printable } from '../base/text.js';
 import { Keys } from '../sources/keyring.js';
@@ -29,6 +29,22 @@ export interface CaseDisk {
 }
 
 const asDisk = (layer: OpenLayer): CaseDisk => ({ name: layer.name, layer });
+
+/** A layer for each of the case's other images, in order, and then the further disks of those that hold several. */
+export async function openOthers(inputs: InputStack['inputs'], open: Open): Promise<OpenLayer[]> {
+  const firsts: OpenLayer[] = [];
+  const further: OpenLayer[] = [];
+  for (const { files, format } of inputs) {
+    const first = await open(files[0]!, format, {});
+    const { unchosen: disks = [], inner } = first;
+    const named = (layer: OpenLayer): OpenLayer =>
+      disks.length > 0 && layer.inner?.member ? { ...layer, name: basename(layer.inner.member) } : layer;
+    firsts.push(named(first));
+    for (const disk of disks.toSpliced(Math.max(0, disks.indexOf(inner?.member ?? '')), 1))
+      further.push(named(await open(files[0]!, undefined, { disk })));
+  }
+  return [...firsts, ...further];
+}
 
 /** `others` are the case's other disks. One that is named twice would pose as a second member of its sets. */
 export async function volumesIn(
@@ -92,8 +108,7 @@ export async function openVolume(
   const { name, others: count } = wanted!;
   const own = inputs.slice(0, inputs.length - count);
   const image = await openInputs(session, { ...cuts, inputs: own }, open);
-  const others = [];
-  for (const { files, format } of inputs.slice(own.length)) others.push(await open(files[0]!, format, true));
+  const others = await openOthers(inputs.slice(own.length), open);
   const nodes = await volumesIn(session, asDisk(image), others, {
     shouldAsk: (found) => asksForAll || !nodesCalled(found, name).some(({ member }) => member),
   });

@@ -120,7 +120,7 @@ async function unwrap(
     ]);
     const archive = new OpenArchive(session, inside, next);
     if (all) return archive;
-    const chosen = await chooseMember(archive, around, found.wantedDisk, found.firstRules);
+    const chosen = await chooseMember(archive, around, found, options.allDisks);
     if (chosen || (inside.mayBeRaw && !given)) return chosen;
     throw unsupported(
       `this archive holds no disk. --disk takes the name of any file in it, and --in ${rawWithin(found.wrappers)} shows the archive's own bytes`,

@@ -57,14 +57,21 @@ export function nameNodes(nodes: VolumeNode[]): void {
   });
 }
 
+/** What fstab and crypttab put before a volume's name, UUID or label. */
+const DEVICE_PREFIX = /^(\/dev\/(mapper\/|disk\/by-(uuid|label)\/)?|(UUID|LABEL)=)/;
+
 /** The volumes that `name` may mean: by the tree's name, else by their system's, else by an alias or a label. */
 export function nodesCalled(nodes: VolumeNode[], name: string): VolumeNode[] {
   const volumes = nodes.filter(({ volume }) => volume);
   const tests: ((node: VolumeNode) => boolean | undefined)[] = [
     (node) => node.name === name || node.fileName === name,
+    // `p1` is a disk's own partition, before one of a table within a volume.
+    ({ volume, depth }) => volume!.isRelative && depth === 1 && volume!.name === name,
     ({ volume }) => volume!.name === name || fileNameOf(volume!.name) === name,
     ({ volume }) => volume!.aliases?.includes(name),
     ({ contents }) => contents?.volume?.label === name,
+    ({ volume }) => volume!.aliases?.some((alias) => alias.toLowerCase() === name.toLowerCase()),
   ];
-  return tests.map((test) => volumes.filter(test)).find((found) => found.length > 0) ?? [];
+  const found = tests.map((test) => volumes.filter(test)).find((matches) => matches.length > 0);
+  return found ?? (DEVICE_PREFIX.test(name) ? nodesCalled(nodes, name.replace(DEVICE_PREFIX, '')) : []);
 }

@@ -106,6 +106,7 @@ test('a terminal is asked only while the volume is lacking, and what was typed i
 test('without its key, a LUKS file is verified as it was acquired', async () => {
   const at = scratch();
   writeFileSync(at('key'), 'secret');
+  writeFileSync(at('again'), 'secret\n');
   for (const [make, name] of [
     [luks1, 'sda1.dd'],
     [luks2, 'sda2.img'],
@@ -114,6 +115,7 @@ test('without its key, a LUKS file is verified as it was acquired', async () => 
     expect(await vdmountOk('verify', at(name))).toContain(sha256(stored));
     expect(await vdmountOk('info', at(name))).toMatch(/locked: /);
     expect(await vdmountOk('verify', '--key-file', at('key'), at(name))).toContain(sha256(INNER));
+    await expectImage(at(name), INNER, { keyFile: [at('key'), at('again')] });
   }
 });
 
@@ -148,6 +150,31 @@ test('an overlay takes the writes to a volume, and finds it again', async () => 
   expectBytes(readFileSync(at('one.img')), before);
   const stored = readFileSync(at('o.qcow2'));
   expect(stored.readUInt16BE(stored.indexOf('vdms') + 8)).toBe(2);
+});
+
+test('--with takes every disk of an archive, and an overlay finds them again', async () => {
+  const at = scratch();
+  const contents = { 'a.img': OPEN, 'b.img': OTHER, 'c.img': INNER };
+  for (const [name, content] of Object.entries(contents)) await partitioned(at(name), content);
+  await run('tar', ['cf', 'rest.tar', 'b.img', 'c.img'], { cwd: at() });
+  const flags = ['--volume', 'c.p1', at('a.img'), '--with', at('rest.tar')];
+  expect(await vdmount(['convert', ...flags, at('out')])).toMatchObject({ code: 0, stderr: '' });
+  expectBytes(readFileSync(at('out')), INNER);
+  await expectImage(at('rest.tar'), INNER, { volume: 'c.p1', with: [at('rest.tar')] });
+  const { unmount } = await mount(['--overlay', at('o.qcow2'), ...flags], at('mnt'));
+  await unmount();
+  await expectImage(at('o.qcow2'), INNER);
+});
+
+test("a volume may be named as in fstab, and p1 is the disk's own", async () => {
+  const at = scratch();
+  await partitioned(at('nested.img'), OPEN, await partitioned(at('t'), OTHER));
+  await expectImage(at('nested.img'), OPEN, { volume: 'p1' });
+  writeFileSync(at('key'), 'secret');
+  const uuid = 'abcdef01-2345-4678-89ab-cdef01234567';
+  await luks2(at('l.img'), INNER, at('key'), [...QUICK, '--uuid', uuid]);
+  for (const volume of [`/dev/mapper/luks-${uuid}`, `UUID=${uuid}`, uuid.toUpperCase()])
+    await expectImage(at('l.img'), INNER, { volume, keyFile: [at('key')] });
 });
 
 test('a volume that is longer than its partition fails in its gap', async () => {

@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import { misuse } from '../../base/error.js';
 import { printable } from '../../base/text.js';
 import { memberPath } from '../../wrappers/archive.js';
-import { encodingAdvice, misreadAs } from '../../wrappers/names.js';
+import { encodingAdvice, HALF_LETTER, misreadAs } from '../../wrappers/names.js';
 import type { PlacedFile, PeeledFile } from '../peeled-file.js';
 import { disksIn, survey, type ListedDisk } from './disks.js';
 import { referencesAmong } from './references.js';
@@ -40,6 +40,8 @@ function pathMeant(archive: OpenArchive, disks: ListedDisk[], wanted: string): s
   };
   return (
     meant((path) => path) ??
+    // An overlay may have stored a path in which half a letter was taken for a separator.
+    meant((path) => memberPath(path.replaceAll(HALF_LETTER, '/'))) ??
     disks[Number(wanted) - 1]?.path ??
     [name, memberPath(wanted)].find((path) => archive.members.get(path)) ??
     meant(posix.basename) ??
@@ -70,10 +72,11 @@ function defaultChoice(
   disks: ListedDisk[],
   tops: ListedDisk[],
   { log, label }: PlacedFile,
+  allDisks?: boolean,
 ): MemberChoice | undefined {
   const proved = tops[0]?.isProved === false ? tops.find(({ isProved }) => isProved) : undefined;
   const first = proved ?? tops[0] ?? disks[0];
-  if (tops.length > 1) {
+  if (tops.length > 1 && !allDisks) {
     const shown = first === disks[0] ? 'the first' : `number ${disks.indexOf(first!) + 1}`;
     const message = `${label}: showing ${shown} of the disks ${listOf(disks)}; --disk chooses another, and a mount with --all-disks shows them all`;
     log.warn({ unchosen: true }, message);
@@ -85,8 +88,8 @@ function defaultChoice(
 export async function chooseMember(
   archive: OpenArchive,
   around: PlacedFile,
-  wanted?: string,
-  firstRules?: boolean,
+  { wantedDisk: wanted, firstRules }: PeeledFile,
+  allDisks?: boolean,
 ): Promise<PeeledFile | undefined> {
   const surveyed = await survey(archive);
   const candidates = await disksIn(archive, surveyed, firstRules);
@@ -99,7 +102,9 @@ export async function chooseMember(
   // Another disk may be an orphan's older state. Opening the orphan says what is wrong.
   const orphan = tops.find(({ path }) => orphans.has(path));
   const choice: MemberChoice | undefined =
-    wanted === undefined ? (orphan ?? defaultChoice(disks, tops, around)) : choiceFor(archive, disks, wanted);
+    wanted === undefined
+      ? (orphan ?? defaultChoice(disks, tops, around, allDisks))
+      : choiceFor(archive, disks, wanted);
   if (!choice && wanted !== undefined)
     throw misuse(
       `${around.label} has no disk ${printable(wanted)}; it has ${listOf(disks) || 'none'}${encodingAdvice(wanted, archive.names)}`,

@@ -27,15 +27,16 @@ export async function openStack(
     (file, index) => named[index] ?? (places[index] ? spell(places[index]) : file),
   );
   const [first] = filesOf(now);
-  const open: Open = (name, format, isOther) => {
+  const open: Open = (name, format, other) => {
     const options = {
       ...child.options,
+      allDisks: other !== undefined,
       parent: name === first ? parent.toSpliced(depth + 1, count - 1) : [],
     };
     return (named.includes(name) ? openNamed : follow)(descent, name, {
       ...expected,
       format,
-      disk: isOther ? undefined : expected.disk,
+      disk: (other ?? expected).disk,
       options,
     });
   };
