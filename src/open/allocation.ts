@@ -1,9 +1,13 @@
 // What a chain holds where, for whoever walks a whole disk.
 import { MappedDisk } from '../disk/block-map.js';
 import { isWritable, type Disk, type Extent } from '../disk/disk.js';
-import { SECTOR } from '../base/units.js';
+import { MiB, SECTOR } from '../base/units.js';
 import { FileDisk } from '../sources/file/file.js';
 import { chainOf, type OpenLayer } from './chain.js';
+
+const RUNS_COUNTED = 256;
+/** In a smaller file, the unused ends of tables make as many holes. */
+const SMALLEST_RESERVED = 16 * MiB;
 
 export interface Allocation extends Extent {
   /** Zeros that the format counts as data, but that lie in a hole of its file. */
@@ -25,6 +29,18 @@ function isPreallocated({ format, variant, file, blockSize = 1 }: OpenLayer): bo
   return Math.ceil(file.size / blockSize) >= Math.max(Math.floor((used * 10) / 9), used + 2);
 }
 
+/** Room that was reserved and never written takes space, and is a hole all the same. Only the first runs are counted. */
+async function hasReservedRoom({ format, file }: OpenLayer): Promise<boolean> {
+  if (format !== 'qcow2' || !(file instanceof FileDisk) || file.size < SMALLEST_RESERVED) return false;
+  let [runs, seen, holes] = [0, 0, 0];
+  for await (const { length, kind } of file.extents(0, file.size)) {
+    seen += length;
+    if (kind !== 'data') holes += length;
+    if (++runs === RUNS_COUNTED) break;
+  }
+  return holes * 10 >= seen;
+}
+
 /** The local file that the `at` of the layer's own extents counts in, for the formats where that is certain. */
 export async function plainFileOf({ format, disk, file }: OpenLayer): Promise<FileDisk | undefined> {
   if (!(file instanceof FileDisk)) return undefined;
@@ -35,11 +51,13 @@ export async function plainFileOf({ format, disk, file }: OpenLayer): Promise<Fi
   return hasFeature((await readHeader(file)).header, 'dataFile') ? undefined : file;
 }
 
-/** The layer's disk, knowing also which preallocated clusters were never written. */
-export async function allocatedDisk(top: OpenLayer): Promise<AllocatedDisk> {
+/** The layer's disk, knowing also which preallocated clusters were never written. `asQemu` finds only those that QEMU does. */
+export async function allocatedDisk(top: OpenLayer, { asQemu = false } = {}): Promise<AllocatedDisk> {
   const { disk } = top;
   const files = await Promise.all(
-    chainOf(top).map(async (layer) => (isPreallocated(layer) ? plainFileOf(layer) : undefined)),
+    chainOf(top).map(async (layer) =>
+      isPreallocated(layer) || (!asQemu && (await hasReservedRoom(layer))) ? plainFileOf(layer) : undefined,
+    ),
   );
   if (!files.some(Boolean)) return disk;
   return {

@@ -53,7 +53,9 @@ export function measure(
       if (!footprintOf) throw misuse(`the length of ${format} files depends on how well the data compresses`);
       const sectorSize = layer && (await sectorsOf(layer)).size;
       const { blockSize, lengthWith } = footprintOf({ size, sectorSize, options: settings.options ?? {} });
-      const stored = layer ? await storedBytes(await allocatedDisk(layer), blockSize, session.signal) : 0;
+      const stored = layer
+        ? await storedBytes(await allocatedDisk(layer, { asQemu: true }), blockSize, session.signal)
+        : 0;
       return {
         required: lengthWith(stored / blockSize),
         fullyAllocated: lengthWith(Math.ceil(size / blockSize)),
@@ -66,7 +68,8 @@ export function measure(
     let stored = 0;
     // Nothing is known of a new base, so every cluster may differ from it.
     if (preallocation === 'falloc' || preallocation === 'full' || (layer && backing)) stored = whole;
-    else if (layer) stored = await storedBytes(await allocatedDisk(layer), clusterSize, session.signal);
+    else if (layer)
+      stored = await storedBytes(await allocatedDisk(layer, { asQemu: true }), clusterSize, session.signal);
     const found = layer && header.version > 2 ? await bitmapsOf(layer) : undefined;
     const fullyAllocated = fullyAllocatedSize(header);
     const bitmaps = found && bitmapsSize(found.bitmaps, header);

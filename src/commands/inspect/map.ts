@@ -67,7 +67,7 @@ export function map<T>(name: string, options: MapOptions, use: (map: DiskMap) =>
     const { top, requireKeysUsed } = await openDisks(session, { image: name, options });
     await requireKeysUsed();
     const layer = top.addMbr ? (await showingOf(session, top)).layer : top;
-    const [chain, disk] = [chainOf(layer), await allocatedDisk(layer)];
+    const [chain, disk] = [chainOf(layer), await allocatedDisk(layer, { asQemu: true })];
     const { startOffset: start = 0, maxLength = Infinity } = options;
     const end = Math.max(start, Math.min(disk.size, start + maxLength));
 
