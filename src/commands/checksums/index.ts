@@ -2,7 +2,7 @@
 import type { FileChecksum } from '../../disk/checksums.js';
 import type { Disk } from '../../disk/disk.js';
 import type { Session } from '../../open/session.js';
-import type { Offer } from './offers.js';
+import type { Offered } from './offers.js';
 import { HashPass, Ring, type Advance } from './pass.js';
 import { HashThreads } from './threads.js';
 
@@ -31,7 +31,7 @@ export class ChecksumCheck {
   /** `disk` has the bytes of `sameAsDisk`, which is what the offers know it by. */
   constructor(
     session: Session,
-    private readonly offers: Offer[],
+    private readonly offers: Offered[],
     { disk, sameAsDisk = disk }: { disk: Disk; sameAsDisk?: Disk },
     private readonly advance: Advance,
   ) {

@@ -3,9 +3,12 @@ import type { StoredChecksum } from '../../disk/checksums.js';
 import { chainOf, type OpenLayer } from '../../open/chain.js';
 import { describe } from '../../sources/location.js';
 
-export interface Offer {
+export interface Offered {
   layer: OpenLayer;
   checksum: StoredChecksum;
+}
+
+export interface Offer extends Offered {
   /** The same for the same checksum of the same file. */
   key: string;
   /** Set for a hash that was stored at acquisition. */

@@ -13,6 +13,7 @@ import { noteTruncation, requireChosen, requireWhole } from '../../open/whole.js
 import { noteDamage } from '../../wrappers/opener.js';
 import { allocatedDisk } from '../../open/allocation.js';
 import { ChecksumCheck, type CheckedChecksum } from '../checksums/index.js';
+import { offersBeside } from '../checksums/manifests.js';
 import { offersOf } from '../checksums/offers.js';
 import type { Advance, HashPass } from '../checksums/pass.js';
 
@@ -62,7 +63,8 @@ async function checkOf(session: Session, { layer, disk }: Source, advance: Advan
   const offers = (await offersOf(layer)).filter(
     ({ checksum }) => !('open' in checksum) && !checksum.checkedOnOpen,
   );
-  return new ChecksumCheck(session, offers, { disk, sameAsDisk: layer.disk }, advance);
+  const listed = await offersBeside(session, layer);
+  return new ChecksumCheck(session, [...offers, ...listed], { disk, sameAsDisk: layer.disk }, advance);
 }
 
 function judge(session: Session, { layer, salvage }: Source, results: CheckedChecksum[]): void {

@@ -2,11 +2,12 @@
 import { printable } from '../../../base/text.js';
 import type { OpenLayer } from '../../../open/chain.js';
 import type { Session } from '../../../open/session.js';
+import { filesOf } from '../../checksums/files.js';
 import type { CheckedChecksum } from '../../checksums/index.js';
+import { listedBeside, type ManifestLine } from '../../checksums/manifests.js';
 import { layersUnder } from '../../checksums/offers.js';
 import { algorithmsOf, claimsOf, judgeClaims, type ExpectedDigest, type PublishedDigests } from './expect.js';
-import { filesOf, type Digests, type FileHasher } from './files.js';
-import { listedBeside, type ManifestLine } from './manifests.js';
+import type { Digests, FileHasher } from './files.js';
 
 export interface OthersVerdict {
   expected: ExpectedDigest[];

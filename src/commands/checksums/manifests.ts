@@ -1,13 +1,15 @@
 // The manifests that lie beside a local image: an unpacked appliance's, or those of the bag that it is in.
 import { lstat, readdir } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve } from 'node:path';
-import { explain, hasCode } from '../../../base/error.js';
-import { printable } from '../../../base/text.js';
-import { isBagManifest, manifestReader, type ListedDigest } from '../../../open/members/manifests.js';
-import type { Session } from '../../../open/session.js';
-import { openBytes } from '../../../open/surroundings.js';
-import { noteDamage } from '../../../wrappers/opener.js';
-import type { ImageFile } from './files.js';
+import { explain, hasCode } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { isBagManifest, manifestReader, type ListedDigest } from '../../open/members/manifests.js';
+import type { OpenLayer } from '../../open/chain.js';
+import type { Session } from '../../open/session.js';
+import { openBytes } from '../../open/surroundings.js';
+import { noteDamage } from '../../wrappers/opener.js';
+import { filesOf, type ImageFile } from './files.js';
+import { layersUnder, type Offered } from './offers.js';
 
 export interface ManifestLine extends Pick<ListedDigest, 'algorithm' | 'stored'> {
   /** The manifest's path. */
@@ -42,9 +44,13 @@ async function* manifestsAround(path: string): AsyncIterable<{ folder: string; n
 
 /**
  * What they list for `files`, and for the files that describe those: an appliance's descriptor, and a bag's tag files.
- * The rest of a bag is other people's disks, and is not read.
+ * The rest of a bag is other people's disks, and is not read. `ownOnly` leaves out the describing files too.
  */
-export async function listedBeside(session: Session, files: ImageFile[]): Promise<ManifestLine[]> {
+export async function listedBeside(
+  session: Session,
+  files: ImageFile[],
+  { ownOnly = false } = {},
+): Promise<ManifestLine[]> {
   const local = new Map(files.flatMap((file) => (file.path ? [[resolve(file.path), file] as const] : [])));
   const [first] = local.keys();
   if (!first) return [];
@@ -91,11 +97,29 @@ export async function listedBeside(session: Session, files: ImageFile[]): Promis
       for (const digest of digests) {
         const { algorithm, stored, paths } = digest;
         const [file, other] = [ownFile(digest), paths[0]!];
-        const describes = !other.includes('/') && (isOfTags || /\.ovf$/i.test(other));
+        const describes = !ownOnly && !other.includes('/') && (isOfTags || /\.ovf$/i.test(other));
         const covered = file ?? (describes ? await describingFile(manifest, other) : undefined);
         if (covered) listed.push({ manifest, algorithm, stored, file: covered });
       }
     }
   }
   return listed;
+}
+
+/** What they list for the files that the disk of `top` is read from, as checksums for a copy to check. */
+export async function offersBeside(session: Session, top: OpenLayer): Promise<Offered[]> {
+  const offers: Offered[] = [];
+  for (const layer of layersUnder(top)) {
+    const files = filesOf(session, layer);
+    for (const { manifest, file, algorithm, stored } of await listedBeside(session, files, {
+      ownOnly: true,
+    })) {
+      const { size } = files.find(({ label }) => label === file.label)!;
+      const listed = { name: `file ${file.name} in ${manifest}`, algorithm, stored };
+      // A raw file is hashed as it is copied.
+      const isDisk = layer.format === 'raw' && layer.disk.size === size;
+      offers.push({ layer, checksum: isDisk ? listed : { ...listed, length: size, open: file.open } });
+    }
+  }
+  return offers;
 }
