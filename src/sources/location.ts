@@ -38,6 +38,9 @@ const PARSERS: [RegExp, (text: string) => Location][] = [
   [QEMU_SCHEMES, (spec) => ({ kind: 'qemu', spec })],
 ];
 
+/** What a program makes of a URL that it takes for a path. It may hold a password. */
+const LOST_SLASH = /^(https?|ftps?|nbds?|s3):\/(?!\/)/i;
+
 function malformed(text: string, why: string): VdmountError {
   return new VdmountError('EINVAL', why, { image: redact(text) });
 }
@@ -46,6 +49,7 @@ function malformed(text: string, why: string): VdmountError {
 export function redact(text: string): string {
   if (text.startsWith('json:')) return 'json:{…}';
   if (text.startsWith('rbd:')) return printable(text.replace(/:(?=[\w-]+=).*/s, ''));
+  if (LOST_SLASH.test(text)) return text.replace(/\/.*/s, '/…');
   if (!text.includes('://')) return printable(text);
   // A slash, a question mark or a hash in a password ends the host too soon, and seldom leaves a valid port.
   const login = URL.canParse(text.slice(text.search(/[\w+]*:\/\//))) ? /\/\/[^/?#]*@/ : /\/\/.*@/s;
@@ -55,7 +59,7 @@ export function redact(text: string): string {
 /** An argument of the command line as others may see it. The name in it may follow an option's `=`. */
 export function redactArgument(argument: string): string {
   if (/^nbds?\+unix:\/\/\/[^?]*\?socket=[^&]*$/.test(argument)) return argument;
-  return argument.replace(/(?<=^|=)(json:|rbd:|[\w+]+:\/\/).*/s, redact);
+  return argument.replace(/(?<=^|=)(json:|rbd:|[\w+]+:\/).*/s, redact);
 }
 
 function parseUrl(text: string): URL {
@@ -198,6 +202,7 @@ export function parseLocation(text: string, base?: Location): Location {
   if (parser) return parser(text);
   if (text.startsWith('file://')) return resolvePath(decoded(parseUrl(text).pathname));
   if (text.startsWith('file:')) return resolvePath(text.slice('file:'.length), base);
+  if (LOST_SLASH.test(text)) throw malformed(text, 'a URL has two slashes after its colon');
   const scheme = /^([a-z][a-z0-9+]+):\/\//i.exec(text)?.[1];
   if (scheme) throw malformed(text, `vdmount knows no ${scheme}:// locations`);
   return resolvePath(text, base);

@@ -186,11 +186,13 @@ test.each(['native-shim', 'fuse-native'])(
     expect(keeperOf(server.pid)).toBeUndefined();
     write(0);
     const first = keeperOf(server.pid);
-    const held = fs.readdirSync(`/proc/${first}/fd`).map((fd) => fs.readlinkSync(`/proc/${first}/fd/${fd}`));
-    expect(held.filter((name) => !/^socket:|^\/dev\/null$/.test(name))).toEqual([
-      path,
-      fs.realpathSync(process.execPath),
-    ]);
+    const held = () =>
+      fs
+        .readdirSync(`/proc/${first}/fd`)
+        .map((fd) => fs.readlinkSync(`/proc/${first}/fd/${fd}`))
+        .filter((name) => !/^socket:|^\/dev\/null$/.test(name));
+    // A shell that is still starting has its libraries open.
+    await expect.poll(held, { timeout: 10_000 }).toEqual([path, fs.realpathSync(process.execPath)]);
     expect(fs.readlinkSync(`/proc/${first}/cwd`)).toBe('/');
     process.kill(first, 'SIGKILL');
     const second = await until(

@@ -7,7 +7,7 @@ import { readHeader } from '../../src/formats/qcow2/metadata/header.js';
 import { stateOf } from '../../src/formats/qcow2/metadata/state.js';
 import { openImage } from '../../src/index.js';
 import { digest } from '../../src/open/backing/stamp.js';
-import { redactArgument } from '../../src/sources/location.js';
+import { parseLocation, redactArgument } from '../../src/sources/location.js';
 import { vdmount, vdmountOk } from '../commands/in-process.js';
 import { descriptor } from '../formats/vmdk-builders.js';
 import { put } from '../support/containers.js';
@@ -301,6 +301,7 @@ test.each([
   ['https://a.test:8443/vm@1/d', 'https://a.test:8443/vm@1/d'],
   ['rbd:pool/d:key=secret', 'rbd:pool/d'],
   ['a:b?.raw', 'a:b?.raw'],
+  ['https:/user:secret@host/disk.raw', 'https:/…'],
 ])('%s is shown as %s', (argument, shown) => expect(redactArgument(argument)).toBe(shown));
 
 test('an argument that is not understood is repeated without its secrets', async () => {
@@ -343,3 +344,9 @@ test.each(['guest.raw', 'guest.DD', 'guest.dd.001'])(
     await expectImage(path, Buffer.alloc(SIZE), { format: 'qcow2' });
   },
 );
+
+test('a URL that has lost a slash is refused, without its password', () => {
+  expect(() => parseLocation('http:/user:secret@host/disk.raw')).toThrow(
+    /^http:\/…: a URL has two slashes after its colon$/,
+  );
+});

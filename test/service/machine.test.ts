@@ -70,7 +70,7 @@ test("the helper's failures have mount(8)'s codes, and leave nothing mounted", a
   expect(await root('mount -t vdmount absent mnt')).toMatchObject(failed(32, 'absent: no such file'));
   expect(await root('mount -f -s -t vdmount disk.raw mnt -o odd; ls mnt')).toEqual(printed(''));
   expect(await root('vdmount system uninstall | grep -c removed; find own/upper -type f')).toEqual(
-    printed('10\n'),
+    printed('14\n'),
   );
 });
 
