@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { diskLike, expectBytes, expectDisk, expectImage, noise } from '../support/data.js';
@@ -61,6 +62,25 @@ test('the second copy of a LUKS2 header stands in for the first, and the newer o
   ]) {
     writeFileSync(at('v'), Buffer.concat([first, after.subarray(16384)]));
     await expectImage(at('v'), PLAIN, { keyFile: at('binary') });
+  }
+});
+
+test('JSON of the wrong shape in a LUKS2 header is damage', async () => {
+  const at = keys();
+  const sound = await luks2(at('v'), PLAIN, at('key'));
+  for (const [right, wrong] of [
+    ['"digests"', '"digestz"'],
+    ['"area"', '"arez"'],
+    [/"salt":"[^"]*"/, '"salt":{"length":4000000000}'],
+  ]) {
+    const bytes = Buffer.from(sound).fill(0, 448, 512).fill(0, 4096, 32_768);
+    bytes.write(sound.toString('latin1', 4096, 8192).replace(right, wrong), 4096);
+    createHash('sha256').update(bytes.subarray(0, 16_384)).digest().copy(bytes, 448);
+    await partitioned(at('disk'), bytes);
+    const { nodes } = await treeOf([at('disk')], [at('key')]);
+    expect(nodes.at(-1).volume).toMatchObject({
+      obstacle: { state: 'damaged', reason: 'the JSON in its LUKS2 header is malformed' },
+    });
   }
 });
 

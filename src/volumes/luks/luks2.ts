@@ -89,8 +89,11 @@ async function newestCopy(disk: Disk): Promise<HeaderCopy> {
 const figure = (text: string, what: string): number =>
   counted(/^\d+$/.test(text) ? Number(text) : text, what);
 
+/** Throws on what is no text, where `Buffer.from` alone would allocate any object's `length`. */
+const fromBase64 = (text: string): Buffer => Buffer.from(text.trim(), 'base64');
+
 function kdfOf(kdf: KdfJson): KeySlot['kdf'] {
-  const salt = Buffer.from(kdf.salt, 'base64');
+  const salt = fromBase64(kdf.salt);
   if (kdf.type === 'pbkdf2')
     return { type: kdf.type, hash: String(kdf.hash), iterations: kdf.iterations, salt };
   if (!['argon2i', 'argon2id'].includes(kdf.type))
@@ -136,7 +139,7 @@ function headerOf({ uuid, label, bytes }: HeaderCopy): LuksHeader {
     firstIv: figure(segment.iv_tweak, 'first IV'),
     dataOffset: figure(segment.offset, 'data offset'),
     dataSize: segment.size === 'dynamic' ? undefined : figure(segment.size, 'data size'),
-    digest: { kdf: kdfOf(digest) as Pbkdf2, value: Buffer.from(digest.digest, 'base64') },
+    digest: { kdf: kdfOf(digest) as Pbkdf2, value: fromBase64(digest.digest) },
   });
 }
 
@@ -144,9 +147,8 @@ export async function readLuks2(disk: Disk): Promise<LuksHeader> {
   const copy = await newestCopy(disk);
   try {
     return headerOf(copy);
-  } catch (cause) {
-    throw cause instanceof VdmountError
-      ? cause
-      : damaged('the JSON in its LUKS2 header is malformed', { cause });
+  } catch (error) {
+    // Any field may be missing, or of another type.
+    throw error instanceof VdmountError ? error : damaged('the JSON in its LUKS2 header is malformed');
   }
 }
