@@ -123,6 +123,22 @@ describe('what cannot be proved', () => {
     ]);
   });
 
+  test('of two members with one count of events, the one that has dropped the other is right', async () => {
+    const members = [raidMember(0, MIRROR), raidMember(1, MIRROR, { 256: 0x1fffe })];
+    for (const order of [members, members.toReversed()])
+      expectBytes(await (await treeIn(order)).bytes('md/data'), dataOf(members[1]));
+  });
+
+  test('an image that LVM has split off, or that its twin has dropped, is left out whatever its events', async () => {
+    const splitOff = physicalVolume('raid1', (text) => text.replace('"i0" status = [', '$&"VISIBLE"'));
+    const dropped = physicalVolume('raid1');
+    dropped[48 * KiB + 24] = 1;
+    for (const disk of [splitOff, dropped]) {
+      disk.fill('stale', 16 * KiB, 48 * KiB);
+      expectBytes(await (await treeIn([disk])).bytes('vg/top'), noise(32 * KiB));
+    }
+  });
+
   test('a member whose superblock fails its checksum is left out', async () => {
     const members = [raidMember(0, MIRROR), raidMember(1, MIRROR)];
     members[0][4 * KiB + 128]--;

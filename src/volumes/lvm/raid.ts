@@ -50,11 +50,13 @@ async function readSuperblock({ disk }: Part): Promise<ImageSuperblock | undefin
   return { disk, ...block, ...EXTENSION.read(block.features & EXTENDED ? bytes : Buffer.alloc(SECTOR)) };
 }
 
+function hasFailed({ failed, moreFailed }: ImageSuperblock, role: number): boolean {
+  return (((Buffer.concat([failed, moreFailed])[role >> 3] ?? 0) >> (role & 7)) & 1) === 1;
+}
+
 function isCurrent(block: ImageSuperblock, role: number, newest: ImageSuperblock): boolean {
-  const failed = Buffer.concat([newest.failed, newest.moreFailed]);
-  const hasFailed = ((failed[role >> 3] ?? 0) >> (role & 7)) & 1;
   return (
-    !hasFailed &&
+    !hasFailed(newest, role) &&
     block.role === role &&
     block.events + 1 >= newest.events &&
     block.rebuiltSectors === ALL_SECTORS
@@ -92,12 +94,18 @@ export async function raidSegment(segment: Section, scope: Scope): Promise<Part>
   const images: { part: Part; block?: ImageSuperblock; isNew: boolean }[] = [];
   for (let at = 0; at + 1 < names.length; at += 2) {
     const part = await scope.part(names[at + 1]!);
-    const block = await readSuperblock(await scope.part(names[at]!));
-    images.push({ part, block, isNew: scope.volume(names[at + 1]!).hasFlag('REBUILD') });
+    const image = scope.volume(names[at + 1]!);
+    // An image that is split off, and may come back, stays listed. All that LVM notes of that is to show it.
+    const block = image.hasFlag('VISIBLE') ? undefined : await readSuperblock(await scope.part(names[at]!));
+    images.push({ part, block, isNew: image.hasFlag('REBUILD') });
   }
   const blocks = images.flatMap(({ block }) => block ?? []);
   if (blocks.length === 0) throw tooFew(images.map(() => undefined));
-  const newest = newestOf(blocks, ({ events }) => events);
+  const newest = newestOf(
+    blocks,
+    ({ events }) => events,
+    (block) => images.filter((_, role) => hasFailed(block, role)).length,
+  );
   const { level, layout } = newest;
   if (newest.flags & RESHAPING) throw unsupported(RESHAPE_UNDER_WAY);
   if (newest.incompatible) throw unsupported('its RAID superblock has unknown features');

@@ -99,7 +99,11 @@ function setOf(devices: Device[], newest: Device): VolumeSet {
 function setsOf(devices: Device[]): VolumeSet[] {
   if (devices.length === 0) return [];
   const active = devices.filter((device) => roleOf(device, device) !== undefined);
-  const newest = newestOf(active.length > 0 ? active : devices, ({ events }) => events);
+  const newest = newestOf(
+    active.length > 0 ? active : devices,
+    ({ events }) => events,
+    ({ count, roles }) => count - roles.filter((role) => role !== undefined).length,
+  );
   const ranApart = (device: Device): boolean =>
     roleOf(device, newest) === undefined && !device.roles.includes(roleOf(newest, newest));
   const isTwin = (device: Device): boolean =>
