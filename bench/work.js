@@ -20,7 +20,9 @@ export async function warmMemory(bytes) {
 function fio(unit, options, memory) {
   return {
     unit,
-    async run({ file, uri }) {
+    async run({ file, uri, pid }) {
+      // Such a machine also drops a program's unused pages, and reading one back waits behind all that is being written.
+      if (memory) await run('dd', `if=/proc/${pid}/exe`, 'of=/dev/null', 'bs=1M');
       const target = uri ? ['--ioengine=nbd', `--uri=${uri}`] : [`--filename=${file}`];
       const { stdout } = await run(
         'fio',
@@ -54,7 +56,7 @@ export function writes({ size, direct = false, syncEvery = 0, total = 400 * MiB 
   return fio(
     size > 4 * KiB ? 'MiB/s' : 'IOPS',
     `--rw=${order} --bs=${size} --direct=${Number(direct)} --fsync=${syncEvery} --io_size=${total} --runtime=1500ms`,
-    (direct ? 500 : 900) * MiB,
+    (direct ? 1 : 2) * total + 100 * MiB,
   );
 }
 

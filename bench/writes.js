@@ -3,7 +3,7 @@ import { resolve } from 'node:path';
 import { image } from './images.js';
 import { freshOverlay, storageDaemon, vdmount } from './servers.js';
 import { KiB, MiB } from './tools.js';
-import { probe, writes } from './work.js';
+import { probe, row, writes } from './work.js';
 
 const SIZES = { '4 KiB': 4 * KiB, '64 KiB': 64 * KiB, '1 MiB': MiB };
 
@@ -69,6 +69,14 @@ export const DEFAULT_WRITES = rows(
 );
 
 export const OTHER_WRITES = [
+  // Long enough for the commits that vdmount makes unasked, and QEMU does not.
+  row(
+    'The whole disk: 64 KiB direct',
+    writes({ size: 64 * KiB, direct: true, total: 1024 * MiB }),
+    SIDES.ours,
+    [SIDES.qemu],
+    1.2,
+  ),
   ...rows('A sync takes 10 ms', 'oursSlow', 'qemuSlow', (kind) => kind.direct && isCommon(kind)),
   ...rows('Both with subclusters', 'ours', 'qemuOnSubclusters', isCommon),
   ...rows('Both without subclusters', 'oursOnClusters', 'qemu', isCommon),

@@ -3,7 +3,7 @@
 // Node cannot fork, so on its own it needs a second Node for a background mount. Here the launcher is the process
 // that returns to the shell, and its child goes on to serve the mount: see src/daemon/process/stay-behind.ts.
 // For every other command the launcher becomes Node. Which of the two it is need only be guessed, since either
-// way works for any command. The build takes OTHER_COMMANDS and NOT_IN_BACKGROUND from src/cli.
+// way works for any command. The build takes OTHER_COMMANDS, NOT_IN_BACKGROUND and SERVING_FLAG from src.
 // SNAPSHOT is where a Node that has no start-up snapshot built in keeps one.
 #include <dirent.h>
 #include <errno.h>
@@ -61,9 +61,10 @@ static char *installed_path(const char *name) {
 
 // A process title can be no longer than the command line, and a mount's holds a path.
 static _Noreturn void become_node(int argc, char **argv, int room_for_title) {
-  char *node = installed_path("bin/node"), **args = calloc(argc + 5, sizeof *args);
+  char *node = installed_path("bin/node"), **args = calloc(argc + 6, sizeof *args);
   if (!args || asprintf(&args[0], "%-*s", room_for_title, node) < 0) fail("cannot start");
   char *snapshot = installed_path(SNAPSHOT), **next = args + 1;
+  *next++ = SERVING_FLAG;
   if (access(snapshot, R_OK) == 0) {
     *next++ = "--snapshot-blob";
     *next++ = snapshot;

@@ -4,6 +4,7 @@ import { mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { COMMANDS } from '../dist/cli/names.js';
 import { NOT_IN_BACKGROUND } from '../dist/cli/start.js';
+import { SERVING_FLAG } from '../dist/daemon/process/node-flags.js';
 import { SNAPSHOT } from '../scripts/node-conda.js';
 
 /** Makes `folder`/bin/vdmount, which runs `folder`/dist under `folder`/bin/node. Returns its path. */
@@ -18,6 +19,7 @@ export function buildLauncher(folder, extraFlags = []) {
       `-DOTHER_COMMANDS=${others.map((name) => JSON.stringify(name)).join(',')}`,
       `-DNOT_IN_BACKGROUND=${JSON.stringify(NOT_IN_BACKGROUND.source)}`,
       `-DSNAPSHOT=${JSON.stringify(SNAPSHOT)}`,
+      `-DSERVING_FLAG=${JSON.stringify(SERVING_FLAG)}`,
       ...extraFlags,
       ...[join(import.meta.dirname, 'launcher.c'), '-o', output],
     ],

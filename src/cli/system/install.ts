@@ -13,6 +13,7 @@ import {
 import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
+import { SERVING_FLAG } from '../../daemon/process/node-flags.js';
 import { explain, hasCode, VdmountError } from '../../base/error.js';
 import { userFolder } from '../../base/folders.js';
 import { printable } from '../../base/text.js';
@@ -55,7 +56,7 @@ function ownCommand(): string[] {
   const launcher = packageLauncher();
   return launcher
     ? [launcher]
-    : [process.execPath, fileURLToPath(new URL('../../bundle/vdmount.cjs', import.meta.url))];
+    : [process.execPath, SERVING_FLAG, fileURLToPath(new URL('../../bundle/vdmount.cjs', import.meta.url))];
 }
 
 /** Whether the files are the Debian package's business. */

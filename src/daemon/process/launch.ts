@@ -1,6 +1,7 @@
-// Starts the process for a background mount. Imports nothing of ours, so that it can run first.
+// Starts the process for a background mount. Imports next to nothing, so that it can run first.
 import { fork, type ChildProcess } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
+import { SERVING_FLAG } from './node-flags.js';
 
 /** A process title can be no longer than the command line, and ours holds a path. */
 const ROOM_FOR_TITLE = ' '.repeat(4096);
@@ -13,7 +14,7 @@ function launch(detached = true): ChildProcess {
   return fork(daemon, [ROOM_FOR_TITLE], {
     detached,
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
-    execArgv: [],
+    execArgv: [SERVING_FLAG],
     env: { ...process.env, NOTIFY_SOCKET: undefined },
   });
 }

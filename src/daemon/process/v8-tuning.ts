@@ -24,8 +24,8 @@ export function tuneV8(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
   // Waking other threads takes longer than collecting so little, and they want the cores that readers need.
   setFlagsFromString('--no-parallel-scavenge');
-  // Node 20's one optimising compiler wants those cores too, for hundreds of functions during a guest's boot.
-  if (process.versions.node.startsWith('20.')) setFlagsFromString('--ticks-before-optimization=12');
+  // Node 20 has no middle tier, and writes run at half their speed until their code has been optimised.
+  if (process.versions.node.startsWith('20.')) setFlagsFromString('--ticks-before-optimization=1');
   setFlagsFromString('--expose-gc');
   let collect: (() => void) | undefined;
   let [least, nextCheck] = [bytesInUse(), 0];
