@@ -41,7 +41,7 @@ sync; busybox poweroff -f
  * Runs each recipe in a subfolder of its name, on disks of its sizes, and leaves them there with what it has kept.
  * What an earlier run has made from the same recipe stays.
  */
-export async function makeInGuest(folder, modules, recipes) {
+export async function makeInGuest(folder, modules, recipes, boots = 4) {
   const textOf = ({ script, sizes }) => `# ${sizes}${TOOLS}${script}\n`;
   const isMade = (recipe) => {
     const path = join(folder, recipe.name, 'made');
@@ -67,4 +67,6 @@ export async function makeInGuest(folder, modules, recipes) {
   // The guest signals its whole process group as it ends.
   const { stdout } = await attempt('setsid', ['-w', 'timeout', '1500', 'linux.uml', ...kernel.split(' ')]);
   fs.writeFileSync(join(folder, 'console'), stdout);
+  // On a busy host the guest's kernel panics now and then, before any of our code has run.
+  if (boots > 1 && stdout.includes('Kernel panic')) await makeInGuest(folder, modules, recipes, boots - 1);
 }
