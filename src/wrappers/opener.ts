@@ -1,4 +1,5 @@
 // A file and the files around it, as a wrapper or a format is given them.
+import { hasCode } from '../base/error.js';
 import type { Log } from '../base/report.js';
 import type { Disk, SourceDisk } from '../disk/disk.js';
 import type { ImageOptions } from '../options/image.js';
@@ -49,6 +50,13 @@ export type Unlock = <T>(attempt: Attempt<T>) => Promise<T>;
 
 /** The means to look at the files beside one. */
 export type Neighbours = Pick<FileOpener, 'sibling' | 'list'>;
+
+export function siblingIfThere(opener: Neighbours, path: string): Promise<Disk | undefined> {
+  return opener.sibling(path).catch((error: unknown) => {
+    if (!hasCode(error, 'ENOENT')) throw error;
+    return undefined;
+  });
+}
 
 export type Reporter = Pick<FileOpener, 'log' | 'label'>;
 

@@ -1,5 +1,5 @@
 // Packed or wrapped bytes are read or refused by name, and are never the disk.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { KiB, MiB } from '../../src/base/units.js';
@@ -61,6 +61,28 @@ test('sectors behind a header are read, and refused if they are cut', async () =
   }
   await expect(openImage(at('hqx'))).rejects.toThrow('BinHex');
   await expect(openImage(await file('d.bin', macBinary(DISK, Buffer.from('bcem'))))).rejects.toThrow('NDIF');
+});
+
+test('any piece of an Android sparse image opens them all, and a missing one is named', async () => {
+  const at = await packed(
+    { 'd.img': DISK },
+    `img2simg d.img whole; simg2simg whole d.simg 100000
+    for set in gap late cut; do for piece in d.simg.*; do cp $piece $set.\${piece##*.}; done; done
+    rm gap.1 late.0; truncate -s -9 cut.2; cp d.simg.0 d.img_sparsechunk.0; cp d.simg.0 twin.0; cp d.simg.0 twin.1`,
+  );
+  expect(existsSync(at('d.simg.3'))).toBe(true);
+  for (const piece of ['d.simg.0', 'd.simg.2']) await expectImage(at(piece), DISK);
+  for (const [piece, message] of [
+    ['gap.0', 'the piece gap.1 is missing, though gap.2 is there'],
+    ['gap.3', 'the piece gap.1 is missing, though gap.0 is there'],
+    ['late.2', 'the piece before late.1 is missing'],
+    ['cut.0', /cut\.2.*truncated/],
+    ['d.img_sparsechunk.0', 'the others are not beside it'],
+  ])
+    await expect(openImage(at(piece))).rejects.toThrow(message);
+  // Images that hold the same range are no set.
+  pack(`simg2img ${at('twin.1')} ${at('alone')}`);
+  await expectImage(at('twin.0'), readFileSync(at('alone')));
 });
 
 test('verify checks the checksums of Disk Copy and Android sparse images', async () => {

@@ -1,124 +1,75 @@
-// An Android sparse image: chunks in the disk's order, each stored, filled with one word, or left out.
-import { damaged, unsupported } from '../../base/error.js';
-import { firstWhere } from '../../base/search.js';
-import { struct, type RecordOf } from '../../base/struct.js';
-import { KiB } from '../../base/units.js';
-import { MappedDisk, type Run } from '../../disk/block-map.js';
-import { crcInHex, type RangeChecksum } from '../../disk/checksums.js';
-import { allData, type Disk } from '../../disk/disk.js';
-import { pause, readBytes } from '../../disk/io.js';
-import { salvageFor } from '../../disk/salvage.js';
+// An Android sparse image, in one file or in numbered pieces.
+//
+// Each piece has the whole disk's size, and leaves out what those before and after it hold. Nothing else ties them
+// together, so a numbered neighbour belongs to the set if it fits in that way.
+import { damaged, explain } from '../../base/error.js';
+import { printable } from '../../base/text.js';
+import { concat, slice } from '../../disk/compose.js';
+import { siblingIfThere } from '../../wrappers/opener.js';
 import type { Image, Opener } from '../format.js';
+import { isSparseFile, readSparseFile, type SparseFile } from './file.js';
 
-const HEADER = struct('LE', {
-  magic: [0, 'u32'],
-  version: [4, 'u16'],
-  headerSize: [8, 'u16'],
-  chunkHeaderSize: [10, 'u16'],
-  blockSize: [12, 'u32'],
-  blocks: [16, 'u32'],
-  chunks: [20, 'u32'],
-  crc: [24, 'u32'],
-});
-const CHUNK = struct('LE', { type: [0, 'u16'], blocks: [4, 'u32'], storedLength: [8, 'u32'] });
-const [MAGIC, VERSION, WORD] = [0xed26ff3a, 1, 4];
-const TYPE = { stored: 0xcac1, fill: 0xcac2, skipped: 0xcac3, crc: 0xcac4 };
-const MAX_CHUNKS = 2 ** 20;
-/** Chunks without data follow each other closely, so one read brings many headers. */
-const WINDOW = 4 * KiB;
-/** Each piece of a set has the whole disk's size, and leaves out what the others hold. */
-const PIECE_NAME = /sparsechunk\.?\d+$/i;
+const NUMBERED = /^(.*\.|.*sparsechunk)(\d{1,3})$/is;
+/** Only pieces are named so. */
+const SURELY_PIECE = /sparsechunk\.?\d+$/i;
+const LAST_NUMBER = 999;
+/** How many missing pieces in a row are noticed. */
+const WIDEST_GAP = 3;
 
-interface Chunks {
-  ends: number[];
-  types: number[];
-  /** Where the data lies, or the word that fills the chunk. */
-  values: number[];
-  /** The last one, which covers all of the disk before it. */
-  crc?: RangeChecksum;
+interface Piece extends SparseFile {
+  name: string;
 }
 
-async function readChunks(file: Disk, header: RecordOf<typeof HEADER>): Promise<Chunks> {
-  const { chunkHeaderSize, blockSize } = header;
-  const chunks: Chunks = { ends: [], types: [], values: [] };
-  let window: Buffer = Buffer.alloc(0);
-  let [at, windowAt, end] = [header.headerSize, 0, 0];
-  for (let number = 0; number < header.chunks; number++) {
-    if (at + chunkHeaderSize + WORD > windowAt + window.length) {
-      const length = Math.max(chunkHeaderSize, Math.min(chunkHeaderSize + WINDOW, file.size - at));
-      [window, windowAt] = [await readBytes(file, at, length, 'a chunk'), at];
-      await pause();
-    }
-    const { type, blocks, storedLength } = CHUNK.read(window, at - windowAt);
-    const [dataAt, length] = [at + chunkHeaderSize, type === TYPE.crc ? 0 : blocks * blockSize];
-    const expected = type === TYPE.stored ? length : type === TYPE.skipped ? 0 : WORD;
-    if (!Object.values(TYPE).includes(type) || storedLength !== chunkHeaderSize + expected)
-      throw damaged('the header of a chunk is damaged', { offset: at });
-    if ((at += storedLength) > file.size) throw damaged('this Android sparse image is truncated');
-    const value = type === TYPE.fill || type === TYPE.crc ? window.readUInt32LE(dataAt - windowAt) : dataAt;
-    if (type === TYPE.crc) {
-      const covered = [{ offset: 0, length: end }];
-      chunks.crc = { name: 'chunks', algorithm: 'crc32', stored: crcInHex(value), ranges: () => covered };
-    }
-    if (length === 0) continue;
-    chunks.ends.push((end += length));
-    chunks.types.push(type);
-    chunks.values.push(value);
+/** The pieces after `own`, or before it if `step` is -1, the nearest first. */
+async function piecesBeyond(opener: Opener, own: Piece, step: 1 | -1): Promise<Piece[]> {
+  const [, stem, digits] = NUMBERED.exec(own.name) ?? [];
+  if (digits === undefined) return [];
+  const nameOf = (number: number): string =>
+    stem + String(number).padStart(digits.startsWith('0') ? digits.length : 1, '0');
+  const pieces: Piece[] = [];
+  let [edge, next] = [own, Number(digits) + step];
+  for (let number = next; number >= 0 && number <= LAST_NUMBER; number += step) {
+    const leavesRoom = step > 0 ? edge.end < own.disk.size : edge.start > 0;
+    if (!leavesRoom || Math.abs(number - next) > WIDEST_GAP) break;
+    const name = nameOf(number);
+    const file = await siblingIfThere(opener, name);
+    if (!file) continue;
+    if (file.size > 0 && !(await isSparseFile(file))) break;
+    const piece = await readSparseFile(opener, file).catch((error: unknown) => {
+      throw explain(error, { image: printable(name) });
+    });
+    const fits = step > 0 ? piece.start >= edge.end : piece.end <= edge.start;
+    if (piece.disk.size !== own.disk.size || !fits) break;
+    if (number !== next)
+      throw damaged(`the piece ${printable(nameOf(next))} is missing, though ${printable(name)} is there`);
+    pieces.push((edge = { ...piece, name }));
+    next += step;
   }
-  if (end !== header.blocks * blockSize) throw damaged('its chunks do not add up to the size of the disk');
-  if (at + WORD <= file.size && (await readBytes(file, at, WORD, 'the end')).readUInt32LE() === MAGIC)
-    throw unsupported('this is several Android sparse images in one file: unpack it first, with simg2img');
-  return chunks;
-}
-
-/** A disk that repeats a word. */
-function filledWith(word: number, size: number): Disk {
-  const twice = Buffer.alloc(2 * WORD);
-  twice.writeUInt32LE(word, twice.writeUInt32LE(word));
-  return {
-    size,
-    read: async (into, offset) => void into.fill(twice.subarray(offset % WORD).subarray(0, WORD)),
-    extents: allData,
-    close: async () => {},
-  };
+  return pieces;
 }
 
 export async function open(opener: Opener): Promise<Image> {
-  const { file, name, label } = opener;
-  const header = HEADER.read(await readBytes(file, 0, HEADER.size, 'the header'));
-  const { magic, version, headerSize, chunkHeaderSize, blockSize } = header;
-  const size = header.blocks * blockSize;
-  if (magic !== MAGIC) throw damaged('this is not an Android sparse image');
-  if (version !== VERSION) throw unsupported(`Android sparse images of version ${version} are not supported`);
-  if (
-    headerSize < HEADER.size ||
-    chunkHeaderSize < CHUNK.size ||
-    blockSize % WORD ||
-    !Number.isSafeInteger(size)
-  )
-    throw damaged('the header of this Android sparse image is damaged');
-  if (header.chunks > MAX_CHUNKS) throw unsupported(`it has more than ${MAX_CHUNKS} chunks`);
-  if (PIECE_NAME.test(name))
-    throw unsupported(
-      'this is a piece of an Android sparse image: join all pieces first, with simg2img PIECE... OUT',
-    );
-  const { ends, types, values, crc } = await readChunks(file, header);
-
-  function locate(offset: number): Run {
-    const index = firstWhere(ends.length, (each) => ends[each]! > offset);
-    const [type, value, length] = [types[index], values[index]!, ends[index]! - offset];
-    if (type === TYPE.stored)
-      return { kind: 'stored', length, file, at: value + offset - (ends[index - 1] ?? 0) };
-    if (type === TYPE.skipped) return { kind: 'parent', length };
-    return value === 0
-      ? { kind: 'zero', length }
-      : { kind: 'stored', length, file: filledWith(value, size), at: offset };
+  const own = { name: opener.name, ...(await readSparseFile(opener, opener.file)) };
+  const before = await piecesBeyond(opener, own, -1);
+  const pieces = [...before.reverse(), own, ...(await piecesBeyond(opener, own, 1))];
+  const first = pieces[0]!;
+  if (first.start > 0 && Number(NUMBERED.exec(first.name)?.[2]) > 0)
+    throw damaged(`the piece before ${printable(first.name)} is missing`);
+  if (pieces.length === 1) {
+    if (SURELY_PIECE.test(own.name) && own.end - own.start < own.disk.size)
+      throw damaged('this is a piece of an Android sparse image, and the others are not beside it');
+    return { disk: own.disk, checksums: async () => own.checksums };
   }
-
-  const checksums = crc ? [crc] : [];
-  if (header.crc !== 0) checksums.push({ name: 'disk', algorithm: 'crc32', stored: crcInHex(header.crc) });
+  const parts = pieces.map(({ disk, start }, index) => {
+    const from = index === 0 ? 0 : start;
+    return slice(disk, from, (pieces[index + 1]?.start ?? disk.size) - from);
+  });
   return {
-    disk: new MappedDisk({ label, size, salvage: salvageFor(opener), locate }),
-    checksums: async () => checksums,
+    disk: concat(parts),
+    facts: [['Parts', `${pieces.length}, ${first.name} to ${pieces.at(-1)!.name}`]],
+    checksums: async () =>
+      pieces.flatMap(({ name, disk, checksums }) =>
+        checksums.map((checksum) => ({ ...checksum, name: `${checksum.name} of ${name}`, source: disk })),
+      ),
   };
 }

@@ -4,6 +4,7 @@ import type { Disk } from '../../disk/disk.js';
 import { damaged, explain, hasCode, unsupported, VdmountError } from '../../base/error.js';
 import { readPadded } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
+import { siblingIfThere } from '../../wrappers/opener.js';
 import type { Opener } from '../format.js';
 import { hasMagic } from '../../disk/sample.js';
 import { FILE_HEADER_2 } from './layout.js';
@@ -83,9 +84,7 @@ async function openLater(
   }
   const found: Segment[] = [];
   for (const name of spell(wanted)) {
-    const file = await opener.sibling(name).catch((error: unknown) => {
-      if (!hasCode(error, 'ENOENT')) throw error;
-    });
+    const file = await siblingIfThere(opener, name);
     if (file) found.push(await segmentOf(opener, file, name, number, note));
     // Without a listing each spelling costs a request, and the server may ignore case anyway.
     if (file && spell === spellings) break;

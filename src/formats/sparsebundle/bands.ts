@@ -1,10 +1,10 @@
 // The band files of a sparse bundle. One that is absent reads as zeros, so absence must be certain.
 import type { Disk } from '../../disk/disk.js';
-import { damaged, hasCode, throwIfServerFailed, unsupported } from '../../base/error.js';
+import { damaged, throwIfServerFailed, unsupported } from '../../base/error.js';
 import { firstWhere } from '../../base/search.js';
 import { printable } from '../../base/text.js';
 import type { Opener } from '../format.js';
-import { noteIncomplete } from '../../wrappers/opener.js';
+import { noteIncomplete, siblingIfThere } from '../../wrappers/opener.js';
 
 const FOLDER = 'bands';
 const BAND_NAME = /^(0|[1-9a-f][0-9a-f]*)$/;
@@ -21,13 +21,6 @@ export interface Bands {
 }
 
 const pathOf = (band: number): string => `${FOLDER}/${band.toString(16)}`;
-
-export function siblingIfThere(opener: Opener, path: string): Promise<Disk | undefined> {
-  return opener.sibling(path).catch((error: unknown) => {
-    if (!hasCode(error, 'ENOENT')) throw error;
-    return undefined;
-  });
-}
 
 /** Opens each band once. A failure is not kept. */
 function openedOnce(open: (band: number) => Promise<Disk | undefined>): Bands['open'] {

@@ -6,9 +6,10 @@ import { salvageFor } from '../../disk/salvage.js';
 import { sampleOf } from '../../disk/sample.js';
 import type { UnlockedFile } from '../../wrappers/encrcdsa/index.js';
 import { probeEncrcdsa } from '../../wrappers/encrcdsa/probe.js';
+import { siblingIfThere } from '../../wrappers/opener.js';
 import type { Image, Opener } from '../format.js';
 import { childNamed, numberIn, readXml, type XmlElement } from '../../codecs/xml.js';
-import { findBands, siblingIfThere } from './bands.js';
+import { findBands } from './bands.js';
 import { BUNDLE_TYPE } from './probe.js';
 
 const VERSIONS = [1, 2];
