@@ -34,6 +34,12 @@ test.each([
   else await expect(openImage(twice)).rejects.toThrow('more follows the end');
 });
 
+test.each(['.1', '.part', '~'])('brotli whose name has gained %s is not shown as the disk', async (mark) => {
+  const path = await file(`d.img.br${mark}`, pack('brotli -q 2', DISK));
+  await expect(openImage(path)).rejects.toThrow('give it its own name back');
+  await expectImage(await file(`d.img.gz${mark}`, pack('gzip -1', DISK)), DISK);
+});
+
 test.each(['lz4', 'lzip -0'])('%s checks its data, whatever its length', async (command) => {
   for (const length of [1, 15, 16, 23, 4099]) {
     const bytes = pack(command, noise(length));

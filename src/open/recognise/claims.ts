@@ -5,7 +5,7 @@ import { SECTOR } from '../../base/units.js';
 import { hasMagic, startsWith, type Probe, type Sample } from '../../disk/sample.js';
 import type { Candidate, Objection } from '../../wrappers/candidate.js';
 import { mayEndBzip2 } from '../../codecs/stream/members.js';
-import { innerName, isDmgName } from '../../wrappers/compressed/probe.js';
+import { innerName, isDmgName, isNamedAs } from '../../wrappers/compressed/probe.js';
 import { layoutOf } from '../../volumes/disk-layout.js';
 
 interface NameClaim {
@@ -43,6 +43,9 @@ const startsCompressed = startsWith('BZh', 'bvx', '\xfd7zXZ');
 const isCutDmg: Probe = (sample) =>
   sample.size % SECTOR !== 0 || startsCompressed(sample) || startsWithZlib(sample);
 
+/** What a downloader or a backup adds to a name. */
+const COPY_MARK = /(\.(\d{1,2}|part|partial|crdownload|download|bak|orig|old|tmp)|~)$/i;
+
 const RESTORE = 'restore the disk from it first, with the program that made it';
 
 /** The first that matches counts. */
@@ -64,6 +67,12 @@ const CLAIMS: NameClaim[] = [
   { names: /\.sparseimage$/i, what: 'an Apple sparse image' },
   { names: /\.(ova|tar|zip|7z|rar|zipx)$/i, what: 'an archive', packs: true },
   { names: { test: (name) => innerName(name) !== name }, what: 'a compressed file', packs: true },
+  {
+    names: { test: (name) => isNamedAs('brotli', name.replace(COPY_MARK, '')) },
+    what: 'a copy of a brotli file, which only its name reveals',
+    advice: 'if it is whole, give it its own name back',
+    packs: true,
+  },
   { names: /\.(macbin|simg)$/i, what: 'a MacBinary file or an Android sparse image', packs: true },
   { names: /\.(cso|zso|daa|chd|wim|swm|esd)$/i, what: 'a packed image', packs: true },
   {
