@@ -10,6 +10,7 @@ import { openDisks } from '../exports/index.js';
 import type { Session } from '../open/session.js';
 import { showingOf } from '../open/shown.js';
 import type { WritableLayer } from '../open/writable.js';
+import { WritableFile } from '../sources/file/writable-file.js';
 import { findMount, takeInstant, type Purpose } from './mounts.js';
 import { snapshotsIn } from './edit/snapshot.js';
 
@@ -68,7 +69,7 @@ export async function openInput(
   return (await showingOf(session, addMbr && !top.addMbr ? { ...top, addMbr: { geometry } } : top)).layer;
 }
 
-/** An image that a command writes into. The command flushes it. */
+/** An image that a command copies into. The command flushes it. */
 export async function openInPlace(
   session: Session,
   image: string,
@@ -79,6 +80,7 @@ export async function openInPlace(
     options: { ...options, writable: true, writeback: true },
   });
   await recordBase();
+  if (top.file instanceof WritableFile) top.file.expectCopy();
   return top as WritableLayer;
 }
 

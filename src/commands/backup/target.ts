@@ -71,6 +71,7 @@ export async function planTarget(
       writeback: true,
       parent: async () => previous!.layer,
     });
+    file.expectCopy();
     let published = false;
     return {
       async copy(progress) {

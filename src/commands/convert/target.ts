@@ -5,7 +5,6 @@ import { explain, misuse, unsupported, VdmountError } from '../../base/error.js'
 import type { Geometry } from '../../disk/geometry.js';
 import { pause } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
-import { MiB } from '../../base/units.js';
 import type { DiskIdentity, OverlayState } from '../../formats/format.js';
 import type { AllocatingDisk, Preallocation } from '../../formats/preallocate.js';
 import type { Qcow2Settings } from '../../formats/qcow2/create/empty.js';
@@ -59,9 +58,6 @@ interface Content {
   onWrite?(total: number): void;
 }
 
-/** The disk is set to work after this much, so that the last sync finds little left to do. */
-const WRITE_BACK_BYTES = 32 * MiB;
-
 export function writableFormat(name: string): FormatEntry {
   const format = formatNamed(name);
   if (format?.write) return format;
@@ -113,14 +109,10 @@ async function lockExisting(
   });
 }
 
-/**
- * The file as a writer sees it. It stops on an interrupt. As it fills, it is synced and dropped from the page
- * cache, so the same few pages are used over and over, and nobody else's are pushed out.
- */
-function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
-  let [written, syncedTo] = [0, 0];
-  let syncing: Promise<void> | undefined;
-  file.isCopy = true;
+/** The file as a writer sees it. It stops on an interrupt. */
+function asTarget(file: WritableFile, signal: AbortSignal, onWrite: Content['onWrite']): AllocatingDisk {
+  let written = 0;
+  file.expectCopy();
   return {
     get size() {
       return file.size;
@@ -131,14 +123,6 @@ function withWriteback(file: WritableFile, signal: AbortSignal, onWrite: Content
       await file.write(data, offset);
       written += data.length;
       onWrite?.(written);
-      if (written - syncedTo < WRITE_BACK_BYTES) return;
-      syncedTo = written;
-      await syncing;
-      // A failure lasts, so the final sync reports it.
-      syncing = file
-        .uncache()
-        .then(() => file.flush())
-        .catch(() => {});
     },
     read: (into, offset) => file.read(into, offset),
     extents: (offset, length) => file.extents(offset, length),
@@ -206,7 +190,7 @@ export async function makeImage(
   const { size, geometry } = content;
   const { createWriter } = await writerOf(format);
   const files = new NewFiles(session, settings);
-  const forWriter = (file: WritableFile): AllocatingDisk => withWriteback(file, session.signal, onWrite);
+  const forWriter = (file: WritableFile): AllocatingDisk => asTarget(file, session.signal, onWrite);
   const file = await files.add(path);
   const dataFile = qcow2?.dataFile && { ...qcow2.dataFile, name: dataFileName(qcow2.dataFile.name, path) };
   const kept: OverlayState = {

@@ -159,6 +159,7 @@ export function rebase(
       // Throws if the name is too long, before anything has been copied.
       withRecord(header, record);
       const below = padded(next ? next.layer.disk : zeros(0), disk.size);
+      image.file.expectCopy();
       await keepDifferences(disk, 1 << header.clusterBits, below, session, options);
       await disk.close();
       if (header.snapshotCount > 0) {

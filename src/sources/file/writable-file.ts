@@ -10,6 +10,7 @@ import { writeZeros } from '../../disk/io.js';
 import { printable } from '../../base/text.js';
 import { KiB } from '../../base/units.js';
 import { nativeIo, PUNCH_HOLE } from '../../native/io.js';
+import { CopyFlow } from './copy-flow.js';
 import { EarlyWriteOut } from './early-write-out.js';
 import { FileDisk, openHandle, type FileOptions } from './file.js';
 import { KeeperProcess } from './keeper.js';
@@ -43,8 +44,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   /** Whether a write that finds no room has the process's caches give theirs back. */
   takesRoomFromCaches = true;
   watcher?: FileWatcher;
-  /** Set for the target of a copy. Its large writes then go to the pool, while this thread gets the next data. */
-  isCopy = false;
+  #copy?: CopyFlow;
   #usePoolUntil = 0;
   #unsyncedBytes = 0;
   #syncsAreQuick = false;
@@ -61,11 +61,16 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     this.#writeOut.expectSync();
   }
 
+  /** Makes it the target of a copy. Its large writes then go to the pool, while this thread gets the next data. */
+  expectCopy(): void {
+    this.#copy ??= new CopyFlow(() => this.uncache().then(() => this.flush()));
+  }
+
   /** Writes into the page cache on this thread, unless that has lately held up the event loop. */
   async write(data: Buffer, offset: number): Promise<void> {
     const { fd } = this.handle;
     const started = performance.now();
-    const inline = started >= this.#usePoolUntil && !(this.isCopy && data.length >= LARGE_COPY_WRITE);
+    const inline = started >= this.#usePoolUntil && !(this.#copy && data.length >= LARGE_COPY_WRITE);
     try {
       for (let done = 0; done < data.length;) {
         if (inline) done += writeSync(fd, data, done, data.length - done, offset + done);
@@ -85,6 +90,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
     this.size = Math.max(this.size, offset + data.length);
     this.#writeOut.wrote(data.length, now);
     this.watcher?.succeeded('write');
+    if (this.#copy) await this.#copy.wrote(data.length);
   }
 
   /** A failure is left for the write to report. */
@@ -124,6 +130,7 @@ export class WritableFile extends FileDisk implements ResizableDisk {
   }
 
   override async close(): Promise<void> {
+    await this.#copy?.running;
     await this.#writeOut.running;
     await super.close();
   }
