@@ -179,10 +179,48 @@ function onMapped(...words) {
   return { title, target: 1, ours: side('vdmount', ...VDMOUNT), peers: [side('qemu-img', 'qemu-img')] };
 }
 
+/** A command on result.qcow2, which `prepare` makes anew each time. qemu-img syncs what these commands write. */
+function inPlace(title, prepare, ...words) {
+  const side = (name, ...program) => ({
+    name,
+    unit: 's',
+    async run() {
+      await prepare(await image('mixed.raw'));
+      await run('sync');
+      const result = await timed(...program, ...words, 'result.qcow2');
+      for (const made of ['result.qcow2', 'result.base']) rmSync(made, { force: true });
+      await run('sync');
+      return result;
+    },
+  });
+  return { title, target: 1, ours: side('vdmount', ...VDMOUNT), peers: [side('qemu-img', 'qemu-img')] };
+}
+
+const emptyOverlayOn = (base) =>
+  run('qemu-img', 'create', '-f', 'qcow2', '-b', base, '-F', 'raw', 'result.qcow2');
+
+async function overlayThatHolds(content) {
+  await run('qemu-img', 'create', '-f', 'qcow2', 'result.base', '1G');
+  await run(
+    'qemu-img',
+    'convert',
+    '-O',
+    'qcow2',
+    '-B',
+    'result.base',
+    '-F',
+    'qcow2',
+    content,
+    'result.qcow2',
+  );
+}
+
 const COMMANDS = [
   converting('convert 4 GiB, raw to qcow2', 1, '-O', 'qcow2', 'large.raw'),
   converting('convert 4 GiB, qcow2 to raw', 1, '-O', 'raw', 'large.qcow2'),
   imageCommand('compare 4 GiB', 1, ['compare', 'large.raw', 'large.qcow2']),
+  inPlace('commit 1 GiB', overlayThatHolds, 'commit'),
+  inPlace('rebase 1 GiB onto no base', emptyOverlayOn, 'rebase', '-b', ''),
   onMapped('snapshot', '-c', 'first'),
   onMapped('check'),
   onMapped('map', '--output=json'),
