@@ -55,6 +55,7 @@ const EXTENT_KINDS = { stored: 'data', packed: 'data', lost: 'data', zero: 'zero
 const RUNS_PER_STEP = 512;
 /** How many runs a read works on at once, so that tiny blocks cannot make it take much memory. */
 const RUNS_PER_READ = 2048;
+const IMAGES_PER_STACK = 100;
 
 export class MappedDisk implements Disk {
   readonly #packed: PackedReader;
@@ -248,8 +249,11 @@ export class MappedDisk implements Disk {
     const covered = Math.max(0, Math.min(length, (parent?.size ?? 0) - offset));
     if (shallow && covered > 0) yield { offset, length: covered, kind: 'data', depth: 1 };
     else if (parent && covered > 0) {
-      for await (const extent of parent.extents(offset, covered))
+      for await (const extent of parent.extents(offset, covered)) {
         yield { ...extent, depth: extent.depth + 1 };
+        // Asking for the next one resumes every image below on one stack, which a long chain would overflow.
+        if ((extent.depth + 1) % IMAGES_PER_STACK === 0) await Promise.resolve();
+      }
     }
     if (covered < length)
       yield { offset: offset + covered, length: length - covered, kind: 'hole', depth: 0 };
