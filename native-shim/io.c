@@ -28,6 +28,16 @@ static napi_value bytes_to_boundary(napi_env env, napi_callback_info info) {
   return shim_number(env, -(uintptr_t)bytes.data & (unit - 1));
 }
 
+static napi_value lasting_buffer(napi_env env, napi_callback_info info) {
+  int32_t length;
+  napi_value buffer = NULL;
+  if (!shim_args(env, info, "i", &length)) return NULL;
+  void *data = calloc(1, length);
+  if (data) napi_create_external_buffer(env, length, data, NULL, NULL, &buffer);
+  else napi_throw_range_error(env, NULL, "out of memory");
+  return buffer;
+}
+
 static napi_value seek(napi_env env, napi_callback_info info) {
   int32_t fd, whence;
   int64_t offset;
@@ -152,6 +162,7 @@ static napi_value write_out(napi_env env, napi_callback_info info) {
 void shim_init_io(napi_env env, napi_value exports) {
   shim_export(env, exports, "readCached", read_cached);
   shim_export(env, exports, "bytesToBoundary", bytes_to_boundary);
+  shim_export(env, exports, "lastingBuffer", lasting_buffer);
   shim_export(env, exports, "seek", seek);
   shim_export(env, exports, "reserve", reserve);
   shim_export(env, exports, "fileSystemType", file_system_type);

@@ -11,6 +11,8 @@ interface NativeIo {
   readCached(fd: number, into: Buffer, offset: number): number;
   /** How far into the buffer the first address lies that is a multiple of `unit`, a power of two. */
   bytesToBoundary(bytes: Buffer, unit: number): number;
+  /** Zeros in memory that is never freed, not even while Node ends. */
+  lastingBuffer(length: number): Buffer;
   seek(fd: number, offset: number, whence: number): number;
   /** Allocates blocks on this thread, and leaves the file's length as it is. */
   reserve(fd: number, offset: number, length: number): number;

@@ -3,11 +3,11 @@
 import { createRequire } from 'node:module';
 import { dirname } from 'node:path';
 import { explain, hasCode, unsupported } from '../../../base/error.js';
+import { nativeIo } from '../../../native/io.js';
 import type { Operations } from './operations.js';
 
 interface Fuse {
   _thread: Buffer;
-  _malloc: unknown;
   _handlers: unknown;
   _getImplementedArray(): unknown;
 }
@@ -48,16 +48,16 @@ const { Fuse, binding } = load();
 /** Mounts, or throws. Until the returned function is called, the mount keeps the process alive. */
 export function startFuse(mountpoint: string, options: string, operations: Operations): () => void {
   const fuse = new Fuse(mountpoint, operations, { timeout: false });
-  // The binding holds on to `fuse` for good, and so to the memory that its threads use.
-  const thread = (fuse._thread = Buffer.alloc(binding.sizeof_fuse_thread_t));
-  const { _malloc: allocate, _handlers: handlers } = fuse;
+  // The binding keeps libuv handles in this memory and never closes them, so Node still writes to it as it ends.
+  const allocate = (length: number): Buffer => nativeIo.lastingBuffer(length);
+  const thread = (fuse._thread = allocate(binding.sizeof_fuse_thread_t));
   binding.fuse_native_mount(
     mountpoint,
     `-o${options}`,
     thread,
     fuse,
     allocate,
-    handlers,
+    fuse._handlers,
     fuse._getImplementedArray(),
   );
   return () => binding.fuse_native_unmount(mountpoint, thread);
