@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import tmp from 'tmp';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { ADDON_NAMES, buildAddon } from '../../native-shim/build.js';
+import { nodeRelease } from '../../scripts/node-release.js';
 import { flipped, pack, quickDisk } from '../compression/packers.js';
 import { DIST, fioArgs, keepOpen, serve, SERVER, start, xfsIo } from '../fuse/harness.js';
 import { put } from '../support/containers.js';
@@ -116,4 +117,18 @@ test.each(rounds)('$ending with requests in flight, stalled: $stalled', async ({
   for (const { done } of users) expect((await done).code).not.toBe(0);
   await mount.fault();
   await mount.finished();
+});
+
+// The writes would be libuv's, which no sanitizer was compiled into. Node 20 ends in an order that makes none.
+test('Node writes to no freed memory as it ends after a mount through fuse-native', async () => {
+  const at = scratch();
+  const valgrind = ['valgrind', '--fair-sched=yes', '--undef-value-errors=no', `--log-file=${at('log')}`];
+  const node = join(nodeRelease('lts'), 'bin/node');
+  const mount = await serve('fuse-native', { command: [...valgrind, node, SERVER], at });
+  expectBytes(fs.readFileSync(mount.path()), fs.readFileSync(at('disk')));
+  await mount.unmount();
+  await mount.finished();
+  const log = fs.readFileSync(at('log'), 'utf8');
+  expect(log).toContain('ERROR SUMMARY');
+  expect(log).not.toContain('Invalid write');
 });
